@@ -9,4 +9,4 @@ import { loadGeoLookups } from '../test/support/geo-lookups.js';
 const { programs } = await loadGeoLookups();
 const { ifindex } = (await readTopology()).links.find(({ name }) => name === UPLINK);
 const link = await addon().linkCreate(programs.drop_all_xdp, ifindex, BPF_XDP, XDP_FLAGS.xdp);
-addon().pin(link, `${PRIVATE_BPFFS}/drop-all`);
+await addon().pin(link, `${PRIVATE_BPFFS}/drop-all`);

@@ -16,6 +16,6 @@ await attachServiceHooks(pins, programs.floor_netfilter);
 for (const { ifindex } of (await readTopology()).veths) {
   for (const hook of [BPF_TCX_INGRESS, BPF_TCX_EGRESS]) {
     const link = await addon().linkCreate(programs.floor_tc, ifindex, hook, 0);
-    addon().pin(link, `${pins.links}/${ifindex}-${hook}`);
+    await addon().pin(link, `${pins.links}/${ifindex}-${hook}`);
   }
 }

@@ -108,13 +108,11 @@ async function comeAndGo(server, maps, first, count) {
     const object = largePod(pods + n, pods);
     const address = parseAddress(object.status.podIPs[0].ip);
     for (const type of ['ADDED', 'DELETED']) {
-      const epoch = maps.epoch.get(0);
       tell(server, type, object);
-      for (let waited = 0; maps.epoch.get(0) === epoch; waited++) {
+      for (let waited = 0; !maps.peers.get(address) === (type === 'ADDED'); waited++) {
         assert.ok(waited < 60_000, 'a pod event never reached the kernel');
         await sleep(1);
       }
-      assert.equal(maps.peers.get(address) !== undefined, type === 'ADDED');
     }
   }
 }

@@ -19,7 +19,7 @@
 /* Only the fields in use. libbpf finds where each lies in the running kernel. */
 #define KERNEL_TYPE __attribute__((preserve_access_index))
 
-/* Read whole, with one call. It has had this layout since Linux 2.6. */
+/* It has had this layout since Linux 2.6. */
 struct nf_conntrack_tuple {
 	struct tuple_end {
 		__be32 address[4];
@@ -63,12 +63,17 @@ extern void *bpf_rdonly_cast(const void *address, __u32 type) __ksym;
 /* It must be to a kernel type. This one, less its suffix, begins with 65 plain bytes. */
 struct new_utsname___bytes {};
 
+/* Lockdown forbids bpf_probe_read_kernel, and a module's types, such as nf_conn, take no cast. */
+static __always_inline const void *kernel_bytes(const void *address)
+{
+	return bpf_rdonly_cast(address, bpf_core_type_id_kernel(struct new_utsname___bytes));
+}
+
 static __always_inline bool netfilter_glance(const struct bpf_nf_ctx *context, struct tuple *tuple)
 {
 	const struct sk_buff *skb = context->skb;
 	struct glance at = {
-		.words = bpf_rdonly_cast(skb->data,
-					 bpf_core_type_id_kernel(struct new_utsname___bytes)),
+		.words = kernel_bytes(skb->data),
 		.length = skb->len - skb->data_len,
 		.kind = FRAME_NETFILTER,
 	};
@@ -105,15 +110,14 @@ static __always_inline void netfilter_undo_nat(__u64 connection, struct tuple *t
 {
 	const struct nf_conn *entry = (void *)(connection & ~NFCT_INFO_MASK);
 	bool ipv4 = address_is_ipv4(&tuple->source);
-	struct nf_conntrack_tuple sent;
+	const volatile struct nf_conntrack_tuple *sent;
 
-	if (!entry ||
-	    bpf_probe_read_kernel(&sent, sizeof(sent),
-				  netfilter_is_reply(connection) ? &entry->tuplehash[1].tuple :
-								   &entry->tuplehash[0].tuple))
+	if (!entry)
 		return;
-	tuple->source = address_from_words(sent.source.address, ipv4);
-	tuple->destination = address_from_words(sent.destination.address, ipv4);
-	tuple->source_port = sent.source.port;
-	tuple->destination_port = sent.destination.port;
+	sent = kernel_bytes(netfilter_is_reply(connection) ? &entry->tuplehash[1].tuple :
+							     &entry->tuplehash[0].tuple);
+	tuple->source = address_from_words(sent->source.address, ipv4);
+	tuple->destination = address_from_words(sent->destination.address, ipv4);
+	tuple->source_port = sent->source.port;
+	tuple->destination_port = sent->destination.port;
 }

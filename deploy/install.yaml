@@ -1,5 +1,24 @@
 # Rendered from deploy/helm/bitfence by "make deploy".
 ---
+# Source: bitfence/templates/network-policy.yaml
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: bitfence
+  namespace: "kube-system"
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  podSelector:
+    matchExpressions:
+      - { key: app.kubernetes.io/name, operator: In, values: ["bitfence-controller","ip-auth"] }
+  policyTypes: [Ingress, Egress]
+  ingress: [{}]
+  egress: [{}]
+
+---
 # Source: bitfence/templates/controller-rbac.yaml
 apiVersion: v1
 kind: ServiceAccount
@@ -10,7 +29,6 @@ metadata:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.1.0"
-
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: v1
@@ -22,7 +40,6 @@ metadata:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.1.0"
-
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: v1
@@ -34,7 +51,6 @@ metadata:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.1.0"
-
 ---
 # Source: bitfence/templates/access-policy-crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -488,7 +504,14 @@ rules:
     resources: [services]
     resourceNames: ["istio-ingressgateway"]
     verbs: [get]
-
+  # Which of the gateway's ports carry no HTTP, and whether istiod allows a second provider.
+  - apiGroups: [networking.istio.io, gateway.networking.k8s.io]
+    resources: [gateways]
+    verbs: [list]
+  - apiGroups: [apps]
+    resources: [deployments]
+    resourceNames: ["istiod"]
+    verbs: [get]
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -513,7 +536,6 @@ rules:
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list, watch]
-
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -548,7 +570,18 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
-
+---
+# Source: bitfence/templates/startup-taint.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: bitfence-startup-taint
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - { apiGroups: [''], resources: [nodes], verbs: [patch] }
 ---
 # Source: bitfence/templates/controller-rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -563,7 +596,6 @@ roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfenc
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
   - { kind: ServiceAccount, name: bitfence-uninstall, namespace: "kube-system" }
-
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -577,7 +609,6 @@ metadata:
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-ip-auth }
 subjects:
   - { kind: ServiceAccount, name: ip-auth, namespace: "kube-system" }
-
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -589,6 +620,19 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.1.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence }
+subjects:
+  - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
+---
+# Source: bitfence/templates/startup-taint.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: bitfence-startup-taint
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-startup-taint }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
 
@@ -611,7 +655,6 @@ rules:
     resources: [leases]
     resourceNames: [bitfence-controller]
     verbs: [get, update]
-
 ---
 # Source: bitfence/templates/controller-rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -632,6 +675,10 @@ rules:
     resources: [secrets]
     resourceNames: ["gb-secret"]
     verbs: [get]
+  # To find the pods of ip-auth, and ask each whether it follows the API server.
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [list, watch]
@@ -659,7 +706,6 @@ rules:
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [get, list, watch]
-
 ---
 # Source: bitfence/templates/controller-rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -675,7 +721,6 @@ roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lease
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
   - { kind: ServiceAccount, name: bitfence-uninstall, namespace: "kube-system" }
-
 ---
 # Source: bitfence/templates/controller-rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -691,7 +736,6 @@ roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-contr
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
   - { kind: ServiceAccount, name: bitfence-uninstall, namespace: "kube-system" }
-
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -736,6 +780,8 @@ spec:
         app.kubernetes.io/name: bitfence
         app.kubernetes.io/instance: "bitfence"
         app.kubernetes.io/version: "0.1.0"
+      annotations:
+        kubectl.kubernetes.io/default-container: agent
     spec:
       serviceAccountName: bitfence
       hostNetwork: true
@@ -745,6 +791,41 @@ spec:
         kubernetes.io/os: linux
       tolerations:
         - operator: Exists
+        - key: bitfence.dev/not-ready
+          operator: Exists
+      initContainers:
+        # A mount of the pod's own would take the pins with it, so this one is made in the node's namespace.
+        - name: mount-bpffs
+          image: "localhost/bitfence:0.1.0"
+          imagePullPolicy: IfNotPresent
+          command:
+            - sh
+            - -c
+            - >-
+              [ "`stat -f -c %t /run/host/bpffs`" = cafe4a11 ] ||
+              nsenter --mount=/run/host/ns/mnt -- mount -t bpf -o nosuid,nodev,noexec,mode=700 bpf "$0"
+            - "/sys/fs/bpf"
+          resources:
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 50m
+              memory: 192Mi
+          terminationMessagePolicy: FallbackToLogsOnError
+          securityContext:
+            runAsUser: 0
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+              # To mount; to enter the namespace; to open it.
+              add: [SYS_ADMIN, SYS_CHROOT, SYS_PTRACE]
+            seccompProfile: { type: RuntimeDefault }
+            # The default profile forbids every mount.
+            appArmorProfile: { type: Unconfined }
+            seLinuxOptions: { type: spc_t }
+          volumeMounts:
+            - { name: bpffs, mountPath: /run/host/bpffs, readOnly: true }
+            - { name: node-namespaces, mountPath: /run/host/ns, readOnly: true }
       containers:
         - name: agent
           image: "localhost/bitfence:0.1.0"
@@ -760,12 +841,13 @@ spec:
               value: '127.0.0.1:9641'
             - { name: BITFENCE_PIN_DIR, value: /run/host/bpffs/bitfence }
             - { name: BITFENCE_POD_HOOK, value: tc }
-            - { name: BITFENCE_UPLINK_HOOK, value: xdp }
+            - { name: BITFENCE_UPLINK_HOOK, value: auto }
             - { name: BITFENCE_OTHER_PROTOCOLS, value: allow }
             - { name: BITFENCE_EARLY_DROP, value: "on" }
             - { name: BITFENCE_AUDIT, value: "off" }
             - { name: BITFENCE_LOG_LEVEL, value: info }
             - { name: BITFENCE_GEOBLOCKING_NAMESPACE, value: "kube-system" }
+            - { name: BITFENCE_STARTUP_TAINT, value: "bitfence.dev/not-ready" }
             - { name: BITFENCE_CNI_PLUGIN, value: "on" }
             - { name: BITFENCE_CNI_CONF_DIR, value: /run/host/cni-conf }
             - { name: BITFENCE_CNI_BIN_DIR, value: /run/host/cni-bin }
@@ -816,6 +898,8 @@ spec:
       volumes:
         - name: bpffs
           hostPath: { path: "/sys/fs/bpf", type: Directory }
+        - name: node-namespaces
+          hostPath: { path: /proc/1/ns }
         - name: cni-conf
           hostPath: { path: "/etc/cni/net.d", type: DirectoryOrCreate }
         - name: cni-bin
@@ -847,6 +931,9 @@ spec:
       serviceAccountName: bitfence-controller
       enableServiceLinks: false
       nodeSelector: { kubernetes.io/os: linux }
+      tolerations:
+        - key: bitfence.dev/not-ready
+          operator: Exists
       
       containers:
         - name: controller
@@ -919,14 +1006,48 @@ spec:
     - message: ip-auth runs "bitfence authz" alone, without privileges
       expression: >-
         variables.pod.containers.all(c, c.image == "localhost/bitfence:0.1.0" &&
-        c.args[0] == 'authz' && !has(c.command) && !has(c.env) &&
+        c.args[0] == 'authz' && !has(c.command) &&
+        c.?env.orValue([]).all(e, e.name in ['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] && !has(e.valueFrom)) &&
         !has(c.envFrom) && !has(c.lifecycle) && !has(c.startupProbe) && has(c.readinessProbe.httpGet) &&
         has(c.livenessProbe.httpGet) && !c.securityContext.allowPrivilegeEscalation &&
         !has(c.securityContext.capabilities.add))
     - message: ip-auth mounts only the Secrets that the chart's geoblocking.secrets names
       expression: >-
         variables.pod.?volumes.orValue([]).all(v, v.secret.secretName in ["gb-secret"])
-
+---
+# Source: bitfence/templates/startup-taint.yaml
+# RBAC cannot grant less than a patch of every Node. This holds an agent to one taint of its own.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: bitfence-startup-taint
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  matchConstraints:
+    resourceRules:
+      - { apiGroups: [''], apiVersions: [v1], resources: [nodes], operations: [CREATE, UPDATE] }
+  matchConditions:
+    - name: by-an-agent
+      expression: request.userInfo.username == 'system:serviceaccount:kube-system:bitfence'
+  variables:
+    # As maps, so that fields which Kubernetes adds later are compared too.
+    - { name: now, expression: dyn(object) }
+    - { name: was, expression: dyn(oldObject) }
+  validations:
+    - message: an agent may change only the Node that its pod runs on
+      reason: Forbidden
+      expression: >-
+        request.userInfo.?extra[?'authentication.kubernetes.io/node-name'].orValue([]) == [object.metadata.name]
+    - message: an agent may only lift the taint bitfence.dev/not-ready
+      reason: Forbidden
+      expression: >-
+        variables.was.spec.?taints.orValue([]).exists(t, t.key == "bitfence.dev/not-ready") &&
+        variables.now.spec.?taints.orValue([]) == variables.was.spec.taints.filter(t, t.key != "bitfence.dev/not-ready") &&
+        ['metadata', 'spec'].all(part, [variables.now[part], variables.was[part]].all(side, side.all(field,
+        field in ['taints', 'managedFields'] || variables.now[part][?field] == variables.was[part][?field])))
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: admissionregistration.k8s.io/v1
@@ -938,3 +1059,15 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.1.0"
 spec: { policyName: bitfence-ip-auth, validationActions: [Deny] }
+
+---
+# Source: bitfence/templates/startup-taint.yaml
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: bitfence-startup-taint
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+spec: { policyName: bitfence-startup-taint, validationActions: [Deny] }

@@ -15,8 +15,43 @@ metadata:
   annotations:
     helm.sh/hook: pre-delete
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
-
-
+---
+# Source: bitfence/templates/uninstall.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: bitfence-uninstall
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+  annotations:
+    helm.sh/hook: pre-delete
+    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+rules:
+  # To tell which nodes are down, and to leave an Event on each of those.
+  - apiGroups: ['']
+    resources: [nodes]
+    verbs: [list]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+# Source: bitfence/templates/uninstall.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: bitfence-uninstall
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.1.0"
+  annotations:
+    helm.sh/hook: pre-delete
+    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-uninstall }
+subjects:
+  - { kind: ServiceAccount, name: bitfence-uninstall, namespace: "kube-system" }
 ---
 # Source: bitfence/templates/uninstall.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -44,8 +79,13 @@ rules:
     resources: [deployments/scale]
     resourceNames: [bitfence-controller]
     verbs: [patch]
-
-
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [bitfence-controller]
+    verbs: [delete]
+  - apiGroups: ['']
+    resources: [pods]
+    verbs: [list]
 ---
 # Source: bitfence/templates/uninstall.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -63,8 +103,6 @@ metadata:
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-uninstall }
 subjects:
   - { kind: ServiceAccount, name: bitfence-uninstall, namespace: "kube-system" }
-
-
 ---
 # Source: bitfence/templates/uninstall.yaml
 apiVersion: batch/v1
@@ -80,8 +118,9 @@ metadata:
     helm.sh/hook: pre-delete
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
     helm.sh/hook-weight: '1'
+    helm.sh/hook-output-log-policy: hook-succeeded,hook-failed
 spec:
-  backoffLimit: 2
+  backoffLimit: 3
   template:
     spec:
       restartPolicy: Never
@@ -92,7 +131,18 @@ spec:
       nodeSelector:
         kubernetes.io/os: linux
       tolerations:
-        - operator: Exists
+        - effect: NoSchedule
+          operator: Exists
+        - effect: NoExecute
+          key: node.kubernetes.io/not-ready
+          value: never
+        - effect: NoExecute
+          key: node.kubernetes.io/unreachable
+          value: never
+        - key: bitfence.dev/not-ready
+          operator: Exists
+      # A pod on a node that is down would otherwise stay Terminating, and the Job would never complete.
+      terminationGracePeriodSeconds: 0
       containers:
         - name: uninstall
           image: "localhost/bitfence:0.1.0"

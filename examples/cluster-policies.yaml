@@ -1,5 +1,5 @@
 # What the owners of the payments namespace cannot override, and what holds until they do.
-apiVersion: policy.networking.k8s.io/v1alpha2
+apiVersion: policy.networking.k8s.io/v1beta1
 kind: ClusterNetworkPolicy
 metadata: { name: guard-rails }
 spec:

@@ -54,14 +54,42 @@ Napi::Value LinkDetach(const Napi::CallbackInfo &call)
 	});
 }
 
-Napi::Value LinkInterface(const Napi::CallbackInfo &call)
+// The kernel takes the RTNL lock to answer.
+uint32_t InterfaceOf(int link)
 {
 	bpf_link_info info = {};
 	uint32_t size = sizeof(info);
 
-	Check(bpf_obj_get_info_by_fd(Int(call[0]), &info, &size), "BPF_OBJ_GET_INFO_BY_FD");
+	Check(bpf_obj_get_info_by_fd(link, &info, &size), "BPF_OBJ_GET_INFO_BY_FD");
 	// A tcx link has its ifindex in the same place.
-	return Napi::Number::New(call.Env(), info.xdp.ifindex);
+	return info.xdp.ifindex;
+}
+
+Napi::Value PinnedInterfaces(const Napi::CallbackInfo &call)
+{
+	auto array = call[0].As<Napi::Array>();
+	std::vector<std::string> pins;
+
+	for (uint32_t i = 0; i < array.Length(); i++)
+		pins.push_back(Text(array.Get(i)));
+	return Defer(call, [pins = std::move(pins)]() -> Finish {
+		std::vector<uint32_t> indexes;
+
+		for (const auto &pin : pins) {
+			Descriptor link(bpf_obj_get(pin.c_str()));
+
+			if (link.Get() < 0 && errno != ENOENT)
+				throw Failure{ errno, "BPF_OBJ_GET" };
+			indexes.push_back(link.Get() < 0 ? 0 : InterfaceOf(link.Get()));
+		}
+		return [indexes = std::move(indexes)](Napi::Env env) {
+			auto result = Napi::Array::New(env, indexes.size());
+
+			for (uint32_t i = 0; i < indexes.size(); i++)
+				result.Set(i, indexes[i]);
+			return result;
+		};
+	});
 }
 
 } // namespace
@@ -72,5 +100,5 @@ void ExportLinks(Napi::Object exports)
 	Export(exports, "linkNetfilter", LinkNetfilter);
 	Export(exports, "linkUpdate", LinkUpdate);
 	Export(exports, "linkDetach", LinkDetach);
-	Export(exports, "linkInterface", LinkInterface);
+	Export(exports, "pinnedInterfaces", PinnedInterfaces);
 }

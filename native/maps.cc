@@ -5,6 +5,7 @@
 #include <bpf/libbpf.h>
 
 #include <algorithm>
+#include <optional>
 
 namespace {
 
@@ -66,19 +67,33 @@ Napi::Value CreateArray(const Napi::CallbackInfo &call)
 	});
 }
 
-Napi::Value MapLookup(const Napi::CallbackInfo &call)
+std::optional<Bytes> Lookup(const Map &map, const View &key)
 {
-	Map map(call[0]);
-	View key(call[1]);
 	Bytes value(map.value_size);
 
 	if (map.Count(key) != 1)
 		throw Failure{ EINVAL, "key of the wrong size" };
 	if (bpf_map_lookup_elem(map.fd, key.data, value.data()) == 0)
-		return ToBuffer(call.Env(), value);
+		return value;
 	if (errno != ENOENT)
 		throw Failure{ errno, "BPF_MAP_LOOKUP_ELEM" };
-	return call.Env().Undefined();
+	return std::nullopt;
+}
+
+Napi::Value MapLookup(const Napi::CallbackInfo &call)
+{
+	auto value = Lookup(Map(call[0]), View(call[1]));
+
+	return value ? ToBuffer(call.Env(), *value) : call.Env().Undefined();
+}
+
+Napi::Value MapHas(const Napi::CallbackInfo &call)
+{
+	return Defer(call, [map = Map(call[0]), key = View(call[1])]() -> Finish {
+		return [found = Lookup(map, key).has_value()](Napi::Env env) {
+			return Napi::Boolean::New(env, found);
+		};
+	});
 }
 
 Napi::Value MapUpdate(const Napi::CallbackInfo &call)
@@ -177,6 +192,7 @@ void ExportMaps(Napi::Object exports)
 	Export(exports, "mapInfo", MapInfo);
 	Export(exports, "createArray", CreateArray);
 	Export(exports, "mapLookup", MapLookup);
+	Export(exports, "mapHas", MapHas);
 	Export(exports, "mapUpdate", MapUpdate);
 	Export(exports, "mapDelete", MapDelete);
 	Export(exports, "mapDump", MapDump);

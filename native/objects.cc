@@ -1,15 +1,18 @@
-// Pins in a BPF file system, and the lock that says who owns them.
+// Pins in a BPF file system, and what Node.js cannot ask of a descriptor.
 #include "addon.h"
 
 #include <bpf/bpf.h>
+#include <poll.h>
 #include <sys/file.h>
 
 namespace {
 
 Napi::Value Pin(const Napi::CallbackInfo &call)
 {
-	Check(bpf_obj_pin(Int(call[0]), Text(call[1]).c_str()), "BPF_OBJ_PIN");
-	return call.Env().Undefined();
+	return Defer(call, [object = Int(call[0]), path = Text(call[1])] {
+		Check(bpf_obj_pin(object, path.c_str()), "BPF_OBJ_PIN");
+		return Nothing();
+	});
 }
 
 Napi::Value OpenPin(const Napi::CallbackInfo &call)
@@ -28,6 +31,15 @@ Napi::Value TryLock(const Napi::CallbackInfo &call)
 	return Napi::Boolean::New(call.Env(), locked);
 }
 
+Napi::Value HasReader(const Napi::CallbackInfo &call)
+{
+	pollfd output = { Int(call[0]), 0, 0 };
+
+	if (poll(&output, 1, 0) < 0 && errno != EINTR)
+		throw Failure{ errno, "poll" };
+	return Napi::Boolean::New(call.Env(), !(output.revents & (POLLERR | POLLHUP)));
+}
+
 } // namespace
 
 void ExportObjects(Napi::Object exports)
@@ -35,4 +47,5 @@ void ExportObjects(Napi::Object exports)
 	Export(exports, "pin", Pin);
 	Export(exports, "openPin", OpenPin);
 	Export(exports, "tryLock", TryLock);
+	Export(exports, "hasReader", HasReader);
 }

@@ -101,16 +101,18 @@ Napi::Value LoadObject(const Napi::CallbackInfo &call)
 
 Napi::Value LoadProbe(const Napi::CallbackInfo &call)
 {
-	const bpf_insn return_zero[] = { { BPF_ALU64 | BPF_MOV | BPF_K, BPF_REG_0, 0, 0, 0 },
-					 { BPF_JMP | BPF_EXIT, 0, 0, 0, 0 } };
-	bpf_prog_load_opts options = {};
+	return Defer(call, [type = Unsigned(call[0]), attach_type = Unsigned(call[1])] {
+		const bpf_insn return_zero[] = { { BPF_ALU64 | BPF_MOV | BPF_K, BPF_REG_0, 0, 0,
+						   0 },
+						 { BPF_JMP | BPF_EXIT, 0, 0, 0, 0 } };
+		bpf_prog_load_opts options = {};
 
-	options.sz = sizeof(options);
-	options.expected_attach_type = static_cast<bpf_attach_type>(Unsigned(call[1]));
-	int fd = bpf_prog_load(static_cast<bpf_prog_type>(Unsigned(call[0])), "probe", "GPL",
-			       return_zero, std::size(return_zero), &options);
-
-	return Napi::Number::New(call.Env(), Check(fd, "BPF_PROG_LOAD"));
+		options.sz = sizeof(options);
+		options.expected_attach_type = static_cast<bpf_attach_type>(attach_type);
+		return Number(Check(bpf_prog_load(static_cast<bpf_prog_type>(type), "probe", "GPL",
+						  return_zero, std::size(return_zero), &options),
+				    "BPF_PROG_LOAD"));
+	});
 }
 
 Napi::Value VerifiedInstructions(const Napi::CallbackInfo &call)

@@ -49,6 +49,8 @@ interface Parts {
   readonly locator: Locator;
   readonly interfaces: Interfaces;
   readonly installer: CniInstaller | undefined;
+  /** For the status. They do not make the agent unready. */
+  readonly notices?: () => readonly Problem[];
   readonly pins: Pins;
   readonly loaded: Loaded;
   readonly log: Logger;
@@ -224,6 +226,7 @@ export class Agent {
         ...interfaces.problems,
         ...this.#enforcer.problems,
         installer?.problem,
+        ...(this.#parts.notices?.() ?? []),
         this.#failure,
       ].filter((problem) => problem !== undefined),
     };

@@ -1,24 +1,29 @@
-/** Puts the CNI plugin at the end of the node's chain, and takes it out again. */
-import {
-  existsSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  watch,
-  writeFileSync,
-} from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+/** Keeps the CNI plugin installed on the node, and takes it out again. */
+import { watch } from 'node:fs';
+import { lstat, readFile, rm, stat, writeFile } from 'node:fs/promises';
+import { uptime } from 'node:os';
+import { basename, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { isDeepStrictEqual } from 'node:util';
 
-import { isRecord } from '../source/record.js';
+import { Inbox } from '../daemon/inbox.js';
+import { isOurs, PLUGIN, pluginsOf, replace, unlessMissing } from '../dataplane/cni-files.js';
 import { messageOf, type Problem } from '../source/problem.js';
+import { isRecord } from '../source/record.js';
+import {
+  type Chain,
+  findPrimary,
+  leaveChains,
+  planChain,
+  tendWrappers,
+  writeChain,
+} from './cni-chain.js';
+import { dropIns, removeDropIns, writeDropIn } from './cni-drop-in.js';
 
-const PLUGIN = 'bitfence-cni';
 const BUILT = fileURLToPath(new URL(`../../build/${PLUGIN}`, import.meta.url));
 const POLL_MS = 1000;
+/** An empty file beside the binary. Its time is when an agent last loaded its programs on this node. */
+const MARKER = `.${PLUGIN}.loaded`;
 
 export interface CniOptions {
   readonly confDir: string;
@@ -29,157 +34,146 @@ export interface CniOptions {
   readonly isWanted: boolean;
 }
 
-type Config = Record<string, unknown>;
-
-/** In the order in which a runtime tries them. It uses the first. */
-function configFiles(confDir: string): string[] {
-  const names = existsSync(confDir) ? readdirSync(confDir) : [];
-  return names
-    .filter((name) => /\.(conf|conflist|json)$/.test(name))
-    .sort()
-    .map((name) => join(confDir, name));
+/** A time for which the node's configuration lacked the plugin, having had it before. It has just ended. */
+export interface Gap {
+  readonly file: string;
+  readonly since: Date;
+  /** No agent was there to end it at once. */
+  readonly wasUnattended: boolean;
 }
 
-function readConfig(file: string): Config {
-  const config: unknown = JSON.parse(readFileSync(file, 'utf8'));
-  if (isRecord(config)) return config;
-  throw new Error('expected a JSON object');
-}
-
-function otherPlugins({ plugins }: Config): unknown[] {
-  if (!Array.isArray(plugins) || plugins.length === 0) throw new Error('plugins: expected a list');
-  return plugins.filter((plugin) => !isRecord(plugin) || plugin.type !== PLUGIN);
-}
-
-/** The runtime may read or run it at any moment, so it appears whole. */
-function replace(file: string, content: Buffer | string, mode: number): void {
-  const draft = join(dirname(file), `.${basename(file)}.new`);
-  writeFileSync(draft, content, { mode });
-  renameSync(draft, file);
-}
-
-function writeConfig(file: string, config: Config, like = file): void {
-  replace(file, `${JSON.stringify(config, null, 2)}\n`, statSync(like).mode);
-}
-
-/** A file of one plugin cannot hold a chain. This list sorts just before it, and so takes its place. */
-function wrapperOf(file: string): string {
-  return file.replace(/\.(conf|json)$/, '-bitfence.conflist');
-}
-
-function isWrapper(file: string): boolean {
-  return file.endsWith('-bitfence.conflist');
+/** A link counts: k3s's lead to paths of the node, which the agent's container does not have. */
+async function exists(file: string): Promise<boolean> {
+  return (await lstat(file).catch(unlessMissing)) !== undefined;
 }
 
 export class CniInstaller {
   problem: Problem | undefined;
   readonly #options: CniOptions;
+  readonly #onGap: (gap: Gap) => void;
+  readonly #stop = new AbortController();
   #hasBinary = false;
-  #isKeeping = false;
+  /** No agent has loaded its programs on this node since bitfence was installed. */
+  #isFirst = false;
+  /** The last agent ran before this boot, which on some systems empties the configuration's folder. */
+  #isAfterBoot = false;
+  #kept: Promise<void> | undefined;
   #onNews: (() => void) | undefined;
 
-  constructor(options: CniOptions) {
+  constructor(options: CniOptions, onGap: (gap: Gap) => void) {
     this.#options = options;
+    this.#onGap = onGap;
   }
 
   /**
-   * After a boot the primary CNI has written its file anew, and pods are starting. A node that has had
-   * the plugin before therefore holds them from the agent's first moment.
+   * Resolves after the first attempt. The primary CNI writes its file anew whenever it restarts, so
+   * the attempts go on until `stop`.
    */
-  resume(signal: AbortSignal): void {
-    if (existsSync(join(this.#options.binDir, PLUGIN))) this.keep(signal, () => undefined);
-  }
-
-  /** The primary CNI writes its file anew whenever it restarts, so this goes on until the signal. */
-  keep(signal: AbortSignal, onNews: () => void): void {
-    this.#onNews = onNews;
-    if (this.#isKeeping) return;
-    this.#isKeeping = true;
-    if (!this.#options.isWanted) {
-      removeCni(this.#options.confDir);
-      return;
-    }
-    const check = (): void => {
-      const before = this.problem;
-      this.problem = this.#install();
-      if (!isDeepStrictEqual(before, this.problem)) this.#onNews?.();
+  async start(): Promise<void> {
+    const { confDir, binDir, isWanted } = this.#options;
+    if (!isWanted) return removeCni(this.#options);
+    const earlier = await stat(join(binDir, MARKER)).catch(() => undefined);
+    this.#isFirst = !earlier;
+    this.#isAfterBoot = earlier !== undefined && earlier.mtimeMs < Date.now() - 1000 * uptime();
+    const { signal } = this.#stop;
+    const inbox = new Inbox();
+    const wake = (): void => {
+      inbox.post();
     };
-    const timer = setInterval(check, POLL_MS);
-    signal.addEventListener('abort', () => {
-      clearInterval(timer);
-    });
     try {
-      watch(this.#options.confDir, { signal }, check).on('error', check);
+      watch(confDir, { signal }, wake).on('error', wake);
     } catch {
       // The folder is yet to be made: polling finds it.
     }
-    check();
+    signal.addEventListener('abort', wake);
+    await this.#check(true);
+    this.#kept = (async (): Promise<void> => {
+      const timer = setInterval(wake, POLL_MS);
+      for (await inbox.take(); !signal.aborted; await inbox.take()) await this.#check(false);
+      clearInterval(timer);
+    })();
+    wake();
   }
 
-  #install(): Problem | undefined {
+  /** Calls back whenever the problem changes, until the signal. */
+  keep(signal: AbortSignal, onNews: () => void): void {
+    this.#onNews = (): void => {
+      if (!signal.aborted) onNews();
+    };
+  }
+
+  /** For an agent that has loaded its programs. From now on, no agent withdraws the plugin. */
+  async commit(): Promise<void> {
+    const { binDir, isWanted } = this.#options;
+    // A folder that cannot be written is reported when the binary is installed.
+    if (isWanted) await writeFile(join(binDir, MARKER), '').catch(() => undefined);
+  }
+
+  /** Resolves once the attempt that is under way has ended, so that no file is left half-written. */
+  async stop(): Promise<void> {
+    this.#stop.abort();
+    await this.#kept;
+  }
+
+  /** For an agent that cannot run. A node that has never had one must go on starting pods. */
+  async withdraw(): Promise<void> {
+    if (!this.#isFirst) return;
+    await this.stop();
+    await removeCni(this.#options);
+  }
+
+  async #check(wasUnattended: boolean): Promise<void> {
+    const before = this.problem;
+    this.problem = await this.#install(wasUnattended);
+    if (!isDeepStrictEqual(before, this.problem)) this.#onNews?.();
+  }
+
+  async #install(wasUnattended: boolean): Promise<Problem | undefined> {
     const { confDir, binDir, socket } = this.#options;
-    const binary = join(binDir, PLUGIN);
+    const entry = { type: PLUGIN, socket };
     let file = confDir;
     try {
-      const files = configFiles(confDir);
-      const primary = files.find((name) => !isWrapper(name));
-      const target = primary && wrapperOf(primary);
-      for (const stale of files) if (isWrapper(stale) && stale !== target) rmSync(stale);
-      if (!primary || !target) throw new Error('there is no network configuration yet');
-
+      await tendWrappers(confDir, entry);
+      const primary = await findPrimary(confDir);
+      if (!primary) throw new Error('there is no network configuration yet');
       file = primary;
-      const config = readConfig(primary);
-      const { cniVersion, name } = config;
-      if (typeof cniVersion !== 'string' || /^0\.[12]\./.test(cniVersion)) {
-        throw new Error('cniVersion: plugins can be chained from 0.3.0 on');
-      }
-      const chain = target === primary ? config : { cniVersion, name, plugins: [config] };
-      const others = otherPlugins(chain);
-      const wanted = { ...chain, plugins: [...others, { type: PLUGIN, socket }] };
-      const present = existsSync(target) ? readConfig(target) : {};
-
+      const chain = await planChain(primary, entry);
       file = binDir;
-      // A chain that names a binary which the runtime cannot find starts no pod at all.
-      if (!others.some((each) => isRecord(each) && existsSync(join(binDir, String(each.type))))) {
-        throw new Error(`none of the plugins of ${basename(primary)} is in this folder`);
-      }
-      if (!this.#hasBinary || !existsSync(binary)) replace(binary, readFileSync(BUILT), 0o755);
-      this.#hasBinary = true;
+      await this.#installBinary(chain);
 
-      file = target;
-      if (!hasChain(present, wanted)) writeConfig(target, wanted, primary);
+      file = chain.file;
+      // Unlike the binary, a drop-in goes with an uninstall.
+      const isGap =
+        chain.change === 'join' && (this.#isAfterBoot || (await dropIns(confDir)).length > 0);
+      const since = isGap && (await stat(primary)).mtime;
+      await writeChain(chain);
+      if (since) this.#onGap({ file: primary, since, wasUnattended });
+      await writeDropIn(confDir, chain.wanted.name, entry);
       return undefined;
     } catch (error) {
       return { file, message: `the CNI plugin is not installed: ${messageOf(error)}` };
     }
   }
-}
 
-/** Anywhere after the first will do: another plugin that also wants to be last must not start a fight. */
-function hasChain(present: Config, wanted: Config & { plugins: unknown[] }): boolean {
-  const { plugins } = present;
-  return (
-    Array.isArray(plugins) &&
-    plugins.slice(1).some((plugin) => isDeepStrictEqual(plugin, wanted.plugins.at(-1))) &&
-    isDeepStrictEqual(
-      { ...present, plugins: otherPlugins(present) },
-      { ...wanted, plugins: otherPlugins(wanted) },
-    )
-  );
+  async #installBinary({ source, wanted }: Chain): Promise<void> {
+    const { binDir } = this.#options;
+    const others = pluginsOf(wanted).filter((plugin) => !isOurs(plugin));
+    const found = others.filter(isRecord).map(({ type }) => exists(join(binDir, String(type))));
+    // A chain that names a binary which the runtime cannot find starts no pod at all.
+    if (!(await Promise.all(found)).includes(true)) {
+      throw new Error(`none of the plugins of ${basename(source)} is in this folder`);
+    }
+    const binary = join(binDir, PLUGIN);
+    if (this.#hasBinary && (await exists(binary))) return;
+    await replace(binary, await readFile(BUILT), 0o755);
+    this.#hasBinary = true;
+  }
 }
 
 /** The binary stays: some runtimes delete a pod by the chain that it was made with. */
-export function removeCni(confDir: string): void {
-  for (const file of configFiles(confDir)) {
-    if (isWrapper(file)) {
-      rmSync(file);
-    } else if (readFileSync(file, 'utf8').includes(`"${PLUGIN}"`)) {
-      // At any depth, since Multus keeps a copy of the chain inside its own configuration.
-      const isOther = (item: unknown): boolean => !isRecord(item) || item.type !== PLUGIN;
-      const config: unknown = JSON.parse(readFileSync(file, 'utf8'), (_, value: unknown) =>
-        Array.isArray(value) ? value.filter(isOther) : value,
-      );
-      if (isRecord(config)) writeConfig(file, config);
-    }
-  }
+export async function removeCni(folders: Pick<CniOptions, 'confDir' | 'binDir'>): Promise<void> {
+  const { confDir, binDir } = folders;
+  await rm(join(binDir, MARKER), { force: true });
+  await removeDropIns(confDir);
+  await leaveChains(confDir);
 }

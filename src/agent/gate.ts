@@ -1,6 +1,6 @@
 /** The agent's end of the CNI plugin (see cni/): a pod starts only when its rules are in the kernel. */
 import { once } from 'node:events';
-import { chmodSync, mkdirSync, rmSync } from 'node:fs';
+import { chmod, mkdir, rm } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
 import { dirname } from 'node:path';
 
@@ -18,6 +18,8 @@ import type { AgentInstruments } from './metrics.js';
 
 /** Below the plugin's own limit, so that the runtime is told why. */
 const PATIENCE_MS = 20_000;
+/** How long a chain may take between two calls of the plugin. */
+const REPEAT_MS = 5000;
 const MAX_REQUEST_LENGTH = 65_536;
 
 /** One line of JSON. A plugin and an agent of different releases may meet, so add fields only. */
@@ -50,6 +52,8 @@ export class Gate {
   /** Those that the current reconciliation is to admit. */
   #arrivals = new Map<Waiter, Arrival>();
   readonly #sockets = new Set<Socket>();
+  /** A runtime that reads drop-ins has the plugin twice in its chain, and so asks the same again. */
+  readonly #admitted = new Set<string>();
   #server: Server | undefined;
 
   constructor(parts: GateParts) {
@@ -62,11 +66,11 @@ export class Gate {
       this.#serve(socket);
     });
     try {
-      mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
-      rmSync(path, { force: true });
+      await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+      await rm(path, { force: true });
       await once(server.listen(path), 'listening');
       this.#server = server;
-      chmodSync(path, 0o600);
+      await chmod(path, 0o600);
     } catch (cause) {
       throw new UserError(`--cni-socket: ${messageOf(cause)}`, { cause });
     }
@@ -132,6 +136,7 @@ export class Gate {
   /** Resolves to why the pod may not start, if it may not. */
   async #admit(text: string, closed: AbortSignal): Promise<string | undefined> {
     const { feed, log, instruments, onNews, node } = this.#parts;
+    if (this.#admitted.delete(text)) return undefined;
     let asked: z.output<typeof request>;
     try {
       asked = request.parse(JSON.parse(text));
@@ -162,9 +167,15 @@ export class Gate {
     done.abort();
 
     const pod = podName(asked);
-    if (error === undefined) instruments.podWait.observe((performance.now() - began) / 1000);
-    if (error === undefined) log.info({ pod }, 'admitted');
-    else log.warn({ pod }, `not admitted: ${error}`);
-    return error;
+    if (error !== undefined) {
+      log.warn({ pod }, `not admitted: ${error}`);
+      return error;
+    }
+    instruments.podWait.observe((performance.now() - began) / 1000);
+    log.info({ pod }, 'admitted');
+    // Without a uid, a later pod could ask the same.
+    if (asked.uid) this.#admitted.add(text);
+    setTimeout(() => this.#admitted.delete(text), REPEAT_MS).unref();
+    return undefined;
   }
 }

@@ -1,3 +1,4 @@
+import { type Cni, findCni } from '../dataplane/cni.js';
 import { type Binding, discover, type Endpoint } from '../dataplane/discovery.js';
 import type { EndpointMaps, Legacy } from '../dataplane/endpoint-maps.js';
 import { type Hooks, meansInterfaceGone, type Mode, type Role } from '../dataplane/hooks.js';
@@ -11,7 +12,11 @@ export interface InterfaceOptions {
   /** If empty, the interfaces of the default routes. */
   readonly uplinks: readonly string[];
   readonly podHook: Mode;
-  readonly uplinkHook: Mode;
+  /** `auto` is native XDP, but tc beside Calico. */
+  readonly uplinkHook: Mode | 'auto';
+  /** Where to look for signs of the CNI. */
+  readonly pinDir?: string;
+  readonly cni?: { readonly confDir: string } | undefined;
 }
 
 /** A pod for which the CNI plugin has just found the veth. */
@@ -41,6 +46,7 @@ export class Interfaces {
   readonly #hooks: Hooks;
   #bindings: Map<number, Binding>;
   #lastId: number;
+  #cni: Cni = { isCalico: false, refusal: undefined, foreign: new Set() };
 
   constructor(options: InterfaceOptions, hooks: Hooks, { bindings, lastId }: Legacy) {
     this.#options = options;
@@ -99,15 +105,19 @@ export class Interfaces {
     const isIt = (endpoint: Endpoint): boolean =>
       endpoint.veth.ifindex === ifindex && isSamePod(endpoint.pod, pod);
     if (this.attached.some(isIt)) return undefined;
-    return this.endpoints.some(isIt)
-      ? 'the programs could not be attached to its veth'
-      : "its interface is not a veth that ends in the node's network namespace";
+    if (this.endpoints.some(isIt)) return 'the programs could not be attached to its veth';
+    return (
+      this.#cni.refusal ?? "its interface is not a veth that ends in the node's network namespace"
+    );
   }
 
   async rescan(): Promise<void> {
     for (const ifindex of await this.#hooks.prune()) this.#bindings.delete(ifindex);
     this.topology = await readTopology((ifindex) => this.#bindings.has(ifindex));
-    const { uplinks: names } = this.#options;
+    const { uplinks: names, pinDir, cni } = this.#options;
+    const found = await findCni(this.topology, { pinDir, confDir: cni?.confDir });
+    // Calico's signs may go with its last pod, and a driver may reset its link at each change of XDP.
+    this.#cni = { ...found, isCalico: found.isCalico || this.#cni.isCalico };
     // An uplink whose default route goes away for a while stays guarded, even across a restart.
     const hooked = this.#hooks.uplinks();
     const wasUplink = (link: Link): boolean => this.#isUplink(link) || hooked.has(link.ifindex);
@@ -121,7 +131,9 @@ export class Interfaces {
     this.endpoints = discover({
       cluster,
       node: this.#options.node,
-      veths: this.topology.veths.filter((veth) => !this.#isUplink(veth)),
+      veths: this.topology.veths.filter(
+        (veth) => !this.#isUplink(veth) && !this.#cni.foreign.has(veth.ifindex),
+      ),
       bindings: this.#bindings,
       nextId: () => ++this.#lastId,
     });
@@ -137,7 +149,8 @@ export class Interfaces {
 
   /** What goes out is hooked first, so that it is on record when the answer comes in. */
   async attach(onAttached: (endpoint: Endpoint) => Promise<void>): Promise<void> {
-    const failures: Problem[] = [];
+    const { isCalico, refusal } = this.#cni;
+    const failures: Problem[] = refusal === undefined ? [] : [{ message: refusal }];
     const ensure = async ({ ifindex, name }: Link, role: Role, mode: Mode): Promise<boolean> => {
       try {
         await this.#hooks.ensure(ifindex, role, mode);
@@ -157,9 +170,11 @@ export class Interfaces {
       attached.push(endpoint);
       if (!earlier.has(endpoint.id)) await onAttached(endpoint);
     }
+    const { uplinkHook } = this.#options;
+    const automatic = isCalico ? 'tc' : 'xdp';
     for (const uplink of this.uplinks) {
       await ensure(uplink, 'uplink_out', 'tc');
-      await ensure(uplink, 'uplink_in', this.#options.uplinkHook);
+      await ensure(uplink, 'uplink_in', uplinkHook === 'auto' ? automatic : uplinkHook);
     }
     this.attached = attached;
     this.failures = failures;

@@ -18,6 +18,8 @@ export class Locator {
   #policies: readonly string[] = [];
   #applied: CountryDatabase | undefined;
   #failure: string | undefined;
+  /** Whether the kernel has a table, from this agent or an earlier one. */
+  #hasTable: boolean | undefined;
 
   constructor(database: CountryDb, maps: Maps) {
     this.database = database;
@@ -33,15 +35,15 @@ export class Locator {
     const cause =
       this.#failure ?? failure ?? (isPending ? 'the country database is still loading' : undefined);
     if (cause === undefined) return undefined;
-    const effect =
-      this.#maps.countries.get(0) === undefined
-        ? 'a rule that denies any country denies every outside address'
-        : 'the last good one stays';
+    const effect = this.#hasTable
+      ? 'the last good one stays'
+      : 'a rule that denies any country denies every outside address';
     return { message: `${cause}; ${effect}`, policies: this.#policies };
   }
 
   /** Before rules that may name countries are in force. True if the table has changed. */
   async provide(cluster: Cluster): Promise<boolean> {
+    this.#hasTable ??= await this.#maps.countries.has(0);
     const isNew = this.#policies.length === 0;
     this.#policies = cluster.orderedPolicies().filter(namesCountries).map(keyOf);
     if (this.#policies.length === 0) return false;
@@ -58,7 +60,7 @@ export class Locator {
       this.#failure = `the country table cannot be loaded: ${messageOf(error)}`;
       return false;
     }
-    [this.#applied, this.#failure] = [current, undefined];
+    [this.#applied, this.#failure, this.#hasTable] = [current, undefined, true];
     return true;
   }
 
@@ -67,6 +69,8 @@ export class Locator {
     if (this.#policies.length > 0) return;
     this.database.stop();
     this.#applied = this.#failure = undefined;
-    if (!isInUse) await writeCountries(this.#maps, undefined);
+    if (isInUse || this.#hasTable === false) return;
+    await writeCountries(this.#maps, undefined);
+    this.#hasTable = false;
   }
 }

@@ -10,7 +10,7 @@ import { openSources, refuse } from '../daemon/sources.js';
 import { ownDatabases } from '../daemon/options.js';
 import { BpfMap } from '../dataplane/bpf-map.js';
 import { readLegacy } from '../dataplane/endpoint-maps.js';
-import { Hooks, isAttached, pinnedHooks } from '../dataplane/hooks.js';
+import { attachedHooks, Hooks } from '../dataplane/hooks.js';
 import { hostChecks } from '../dataplane/host.js';
 import { MAPS } from '../dataplane/layout.js';
 import { load } from '../dataplane/load.js';
@@ -22,19 +22,26 @@ import { API_SERVER_SLICES, PEER_SLICES, PEERS, RESOURCES } from '../source/api-
 import type { Contents } from '../source/documents.js';
 import { type Problem, quote } from '../source/problem.js';
 import { Agent, type AgentOptions } from './agent.js';
+import { GapReporter } from './cni-gaps.js';
 import { CniInstaller } from './cni-install.js';
 import { logFlows } from './flow-log.js';
 import { Geoblocker } from './geoblocker.js';
 import { Interfaces, uplinkProblems } from './interfaces.js';
 import { Locator } from './locator.js';
 import { AgentInstruments } from './metrics.js';
+import { StartupTaint } from './startup-taint.js';
 import { reportTallies } from './tallies.js';
 
 const REMEDY = 'if that is meant, run "bitfence detach" first';
 
+export interface StartOptions extends AgentOptions {
+  /** The key of a taint to lift from the node once the agent is ready. */
+  readonly startupTaint?: string;
+}
+
 /** Finds all that can be wrong with the host or the input, and only then touches the kernel. */
-export async function runAgent(options: AgentOptions, stopped: AbortSignal): Promise<void> {
-  const { node } = options;
+export async function runAgent(options: StartOptions, stopped: AbortSignal): Promise<void> {
+  const { node, startupTaint: key } = options;
   const log = createLog(options.logLevel, { node });
   const instruments = new AgentInstruments();
   checkGeoOptions(options, options.paths !== undefined);
@@ -47,7 +54,7 @@ export async function runAgent(options: AgentOptions, stopped: AbortSignal): Pro
   const { feed } = sources;
   const isOnFiles = 'paths' in sources;
 
-  for (const check of hostChecks(options.pinDir)) await check.run();
+  for (const check of hostChecks(options.pinDir, options.cni?.confDir)) await check.run();
   refuse(uplinkProblems(options.uplinks, await readTopology()));
   const pins = new Pins(options.pinDir);
   const earlier = await predecessor(pins);
@@ -69,6 +76,12 @@ export async function runAgent(options: AgentOptions, stopped: AbortSignal): Pro
   const { keeper, service } = geo;
   registerGeoMetrics(instruments.registry, () => geo);
   const hasList = inForce !== null && inForce.standing !== 'closed';
+  const { client, events } = isOnFiles ? {} : sources;
+  const gaps = new GapReporter({ node, log, registry: instruments.registry, events });
+  const installer = options.cni && new CniInstaller(options.cni, gaps.report);
+  const taint =
+    client && key ? new StartupTaint({ node, key, client, isReady, log, instruments }) : undefined;
+  const notices = (): Problem[] => [gaps, taint].flatMap((each) => each?.problem ?? []);
   try {
     if (isOnFiles) {
       // Files have no status. An earlier agent that never loaded their GeoBlocking shows it to be new.
@@ -76,22 +89,26 @@ export async function runAgent(options: AgentOptions, stopped: AbortSignal): Pro
       refuse(keeper.faults);
     }
     await pins.claim();
-    const installer = options.cni && new CniInstaller(options.cni);
-    installer?.resume(signal);
+    // From here on, new pods wait for this agent.
+    await installer?.start();
+    void taint?.run(signal);
     if (!isOnFiles) {
       await sources.feed.sync(signal);
       await keeper.start({ hasList, wasInForce: inForce !== null });
     }
     if (signal.aborted) return;
 
-    const loaded = await load(pins, options.mapSizes);
+    const loaded = await load(pins, options.mapSizes).catch(async (error: unknown) => {
+      if (!earlier) await installer?.withdraw();
+      throw error;
+    });
+    await installer?.commit();
     const { maps, programs } = loaded;
     const interfaces = new Interfaces(options, new Hooks(pins, programs), await readLegacy(maps));
     const geoblocker = new Geoblocker(keeper, inForce);
     const locator = new Locator(new CountryDb(ownDatabases(options)), maps);
     const parts = { feed, keeper, geoblocker, locator, interfaces, installer, pins, loaded, log };
-    agent = new Agent(options, { ...parts, instruments });
-    const events = isOnFiles ? undefined : sources.events;
+    agent = new Agent(options, { ...parts, notices, instruments });
     void reportTallies(
       { node, periodMs: options.reportMs, maps, keeper, log, service, events },
       signal,
@@ -102,6 +119,7 @@ export async function runAgent(options: AgentOptions, stopped: AbortSignal): Pro
     ended.abort();
     server.close();
     server.closeAllConnections();
+    await installer?.stop();
     await geo.ended;
   }
 }
@@ -110,7 +128,7 @@ export async function runAgent(options: AgentOptions, stopped: AbortSignal): Pro
 async function predecessor(pins: Pins): Promise<AgentStatus | undefined> {
   if (!pins.exists()) return undefined;
   closeSync(await pins.claim());
-  if (!pinnedHooks(pins).some((hook) => isAttached(pins, hook))) return undefined;
+  if ((await attachedHooks(pins)).length === 0) return undefined;
   // An earlier release may have had fewer maps.
   const fds = pins.openPinned();
   const fd = fds[MAPS.notes.name];

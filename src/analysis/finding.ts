@@ -10,6 +10,7 @@ export const CODES = [
   'ignored-rules',
   'rule-limit',
   'caveat',
+  'foreign-policy',
 ] as const;
 
 export interface Finding extends Problem {

@@ -38,7 +38,7 @@ export function lintSelectors(scene: Scene): Finding[] {
       return fault ? [warning('selects-nothing', policy, path, `${effect}: ${fault}`)] : [];
     };
     return [
-      ...report(subject, [field], 'the policy applies to nothing'),
+      ...(awaitsIpAuth(policy) ? [] : report(subject, [field], 'the policy applies to nothing')),
       ...writtenRules(policy).flatMap((rule) => [
         ...peersOf(rule).flatMap((peer, index) =>
           isSelection(peer) && !mayBeAbroad(scene, peer)
@@ -49,6 +49,15 @@ export function lintSelectors(scene: Scene): Finding[] {
       ]),
     ];
   });
+}
+
+/** The chart's own policy is there before ip-auth, which runs only while it is needed. */
+function awaitsIpAuth(policy: Policy): boolean {
+  return (
+    policy.kind === 'NetworkPolicy' &&
+    policy.name === 'bitfence' &&
+    selects(policy.subjects, new Map([['app.kubernetes.io/name', 'ip-auth']]))
+  );
 }
 
 /** What another site runs now says little, and manifests do not show it. */

@@ -70,7 +70,9 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
   const gates = new Gates({ ...options, home }, feed, database, ended.signal);
   const authorizer = new Authorizer({ proxy, cluster, keeper, gates, service, log, registry });
   const checks = new CheckServer(authorizer.check);
-  const isReady = (): boolean => authorizer.hasList && !stopped.aborted;
+  const isCutOff = (): boolean => 'client' in sources && sources.feed.isCutOff;
+  const isReady = (query: URLSearchParams): boolean =>
+    authorizer.hasList && !stopped.aborted && !(query.get('include') === 'api' && isCutOff());
   const admin = await serveAdmin(options.adminListen, isReady, registry);
 
   const start = async (): Promise<void> => {

@@ -21,7 +21,7 @@ export interface AgentFlags extends DaemonFlags, CniFlags, PolicyFlags {
   readonly uplink?: string[];
   readonly pinDir: string;
   readonly podHook: Mode | 'tcx';
-  readonly uplinkHook: Mode | 'tcx';
+  readonly uplinkHook: Mode | 'tcx' | 'auto';
   readonly earlyDrop: 'on' | 'off';
   readonly sites?: boolean;
   readonly mapSize?: string[];
@@ -39,11 +39,11 @@ export async function agent(flags: AgentFlags): Promise<void> {
       ...daemonOptionsOf(flags),
       ...loweringOptionsOf(flags),
       reportMs: 1000 * flags.reportSeconds,
-      cniSocket: confDir || flags.cniSocket ? socket : undefined,
+      cniSocket: (confDir && flags.cniPlugin === 'on') || flags.cniSocket ? socket : undefined,
       cni: confDir ? { confDir, binDir, socket, isWanted: flags.cniPlugin === 'on' } : undefined,
       uplinks: flags.uplink ?? [],
       podHook: mode(flags.podHook),
-      uplinkHook: mode(flags.uplinkHook),
+      uplinkHook: flags.uplinkHook === 'auto' ? 'auto' : mode(flags.uplinkHook),
       earlyDrop: flags.earlyDrop === 'on',
       sites: flags.sites ?? false,
       mapSizes: parseMapSizes(flags.mapSize ?? []),

@@ -2,9 +2,10 @@ import { CODES, type Finding } from '../analysis/finding.js';
 import { lint } from '../analysis/lint.js';
 import { formatProblem, type Problem, quote, UserError } from '../source/problem.js';
 import { suggestion } from '../source/suggest.js';
+import { foreignPolicies } from './foreign-policies.js';
 import type { Gathered } from './gather.js';
 import type { OutputOptions } from './options.js';
-import { plural, print } from './print.js';
+import { plural, print, warn } from './print.js';
 import { showProgress } from './progress.js';
 import { accepted, gather, settingsOf, worldOf, type WorldFlags } from './world.js';
 
@@ -22,7 +23,7 @@ export async function check(flags: CheckFlags): Promise<void> {
     );
 
   const gathered = await gather(flags, true);
-  const findings = (await findingsIn(gathered, flags))
+  const findings = [...(await findingsIn(gathered, flags)), ...(await foreignIn(gathered))]
     .filter(({ severity, code }) => severity === 'error' || !ignore.includes(code))
     .sort(byPlace);
   const errors = findings.filter(({ severity }) => severity === 'error').length;
@@ -75,6 +76,14 @@ async function findingsIn(gathered: Gathered, flags: CheckFlags): Promise<Findin
     if (!(error instanceof UserError)) throw error;
     return [...errors, ...error.problems.map(invalid)];
   }
+}
+
+/** A kind that cannot be listed is no finding, so that `--strict` needs no right to it. */
+async function foreignIn({ origin }: Gathered): Promise<readonly Finding[]> {
+  if ('paths' in origin) return [];
+  const { findings, unlisted } = await foreignPolicies(origin.client);
+  warn(unlisted);
+  return findings;
 }
 
 function byPlace(a: Finding, b: Finding): number {

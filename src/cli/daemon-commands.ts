@@ -87,13 +87,17 @@ function addAgent(program: Command): void {
       '--cni-socket <path>',
       'where the CNI plugin is answered (default with --cni-conf-dir: /run/bitfence/cni.sock)',
     ),
+    new Option(
+      '--startup-taint <key>',
+      'on a cluster: a taint to lift from this node once the agent is ready',
+    ),
     pinDirOption(),
     new Option('--pod-hook <hook>', "for pods' egress (tcx is tc); XDP on a veth costs throughput")
       .choices(['tc', 'tcx', 'xdp', 'xdp-generic'])
       .default('tc'),
-    new Option('--uplink-hook <hook>', 'the first to try on an uplink; then those after it')
-      .choices(['xdp', 'xdp-generic', 'tc', 'tcx'])
-      .default('xdp'),
+    new Option('--uplink-hook <hook>', 'auto is native XDP, or tc without it and beside Calico')
+      .choices(['auto', 'xdp', 'xdp-generic', 'tc', 'tcx'])
+      .default('auto'),
     ...policyOptions(),
     switchOption('--sites', "on a cluster: follow its Peers, and know other sites' workloads"),
     new Option('--early-drop <switch>', 'drop denied connections to pods on the uplink already')

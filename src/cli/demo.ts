@@ -29,7 +29,8 @@ export async function demo(options: OutputOptions): Promise<void> {
   );
   const world = await loadWorld({ filename: [EXAMPLES], otherProtocols: 'allow' });
 
-  const connections = (await tour(world.cluster)).map(({ flow, outcome }) => {
+  const trials = await tour(world.cluster, (flow) => explain(world, flow).verdict === 'allow');
+  const connections = trials.map(({ flow, outcome }) => {
     const { verdict, steps } = explain(world, flow);
     const step = decidingStep(steps);
     return {

@@ -26,7 +26,7 @@ export async function detachCommand(flags: DetachFlags): Promise<void> {
     checkBpffs(pins.root);
     await pins.claim();
   }
-  if (flags.cniConfDir) removeCni(flags.cniConfDir);
+  if (flags.cniConfDir) await removeCni({ confDir: flags.cniConfDir, binDir: flags.cniBinDir });
 
   // The veths go first: they pass packets for the service hooks to judge.
   const [hooks, serviceHooks] = [pinnedHooks(pins), pinnedServiceHooks(pins)];

@@ -5,7 +5,7 @@ import { addon, OBJECT_PATH } from '../dataplane/addon.js';
 import { type Check, hostChecks } from '../dataplane/host.js';
 import { readTopology } from '../dataplane/topology.js';
 import { messageOf } from '../source/problem.js';
-import type { PinOptions } from './options.js';
+import type { CniFlags, PinOptions } from './options.js';
 import { print, table } from './print.js';
 
 interface Finding {
@@ -28,9 +28,11 @@ async function describeNetwork(): Promise<string> {
   return `default uplinks: ${names}; veths to other namespaces: ${others.length}`;
 }
 
-export async function doctor(options: PinOptions): Promise<void> {
+export type DoctorFlags = PinOptions & Pick<CniFlags, 'cniConfDir'>;
+
+export async function doctor(options: DoctorFlags): Promise<void> {
   const checks: Check[] = [
-    ...hostChecks(options.pinDir),
+    ...hostChecks(options.pinDir, options.cniConfDir),
     { name: 'programs', needs: ['privileges', 'build'], run: checkPrograms },
     { name: 'network', needs: ['privileges', 'build'], run: describeNetwork },
   ];

@@ -1,6 +1,6 @@
 import { ruleLists } from '../dataplane/counters.js';
 import { addressesOf } from '../dataplane/endpoint-maps.js';
-import { isAttached, pinnedHooks } from '../dataplane/hooks.js';
+import { attachedHooks, pinnedHooks } from '../dataplane/hooks.js';
 import { RULE_SET_CLOSED, RULE_SET_OPEN } from '../dataplane/layout.js';
 import { inForce, type Versioned } from '../dataplane/versioned.js';
 import { formatAddress } from '../net/address.js';
@@ -35,9 +35,8 @@ export function directionView(ruleSet: number, list: RuleList | undefined): Dire
 
 export async function endpointViews({ pins, maps, epoch }: Pinned): Promise<EndpointView[]> {
   const lists = await ruleLists(maps);
-  const hooks = pinnedHooks(pins).filter(
-    (hook) => hook.role === 'pod_egress' && isAttached(pins, hook),
-  );
+  const egress = pinnedHooks(pins).filter(({ role }) => role === 'pod_egress');
+  const hooks = await attachedHooks(pins, egress);
   const direction = (value: Versioned): DirectionView => {
     const ruleSet = inForce(value, epoch);
     return directionView(ruleSet, lists.get(ruleSet));

@@ -75,7 +75,7 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
   const asked = parseQuery(world, ends, query);
   const found = answer(world, ends, asked);
   const [flow, explanation] = withAttributes(world, asked, found);
-  const live = node && compareLive(node, flow, found);
+  const live = node && (await compareLive(node, flow, found));
   const lines = (): string[] => [
     ...describeExplanation(flow, explanation),
     ...(live ? describeLive(flow, live, flags.filename ? 'manifests' : 'cluster') : []),
@@ -102,7 +102,7 @@ async function answerBatch(world: World, node: LiveNode | undefined): Promise<vo
     try {
       const flow = parseQuery(world, ends, JSON.parse(text.trim()));
       const found = answer(world, ends, flow);
-      const live = node && compareLive(node, flow, found);
+      const live = node && (await compareLive(node, flow, found));
       reply = toJson(flow, found, live);
       if (live?.differs) process.exitCode ??= 1;
     } catch (error) {

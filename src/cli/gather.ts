@@ -8,14 +8,19 @@ import { elect } from '../geo/election.js';
 import { ApiIntake, readApiObject } from '../model/api-intake.js';
 import type { Cluster } from '../model/cluster.js';
 import { CACHE_NAME } from '../model/config-map.js';
+import { namespaceName } from '../model/fields.js';
 import { Intake } from '../model/intake.js';
 import type { Pod } from '../model/pod.js';
-import { addPlannedPods, readWorkloads, withNamespace } from '../model/workloads.js';
+import {
+  addPlannedPods,
+  namespaceProblems,
+  readWorkloads,
+  withNamespace,
+} from '../model/workloads.js';
 import { resourcesFor } from '../request/resources.js';
 import { ApiClient, statusOf } from '../source/api-client.js';
 import {
   ENDPOINT_SLICES,
-  list,
   oneConfigMap,
   PEER_SLICES,
   PEERS,
@@ -23,10 +28,11 @@ import {
   type Resource,
   RESOURCES,
 } from '../source/api-resources.js';
+import { isServed, listServed, versionProblems } from '../source/api-versions.js';
 import type { Contents } from '../source/documents.js';
 import type { ClusterAccess } from '../source/kubeconfig.js';
 import { Manifests } from '../source/manifests.js';
-import { messageOf, type Problem, UserError } from '../source/problem.js';
+import { formatProblem, messageOf, type Problem, UserError } from '../source/problem.js';
 import { COMMAND_SILENCE_MS, type GeoFlags, geoOptionsOf } from './options.js';
 import { showProgress } from './progress.js';
 
@@ -59,6 +65,10 @@ export function gatherFiles(
   contents: readonly Contents[],
   defaultNamespace?: string,
 ): Gathered {
+  const [fault] = defaultNamespace
+    ? (namespaceName.safeParse(defaultNamespace).error?.issues ?? [])
+    : [];
+  if (fault) throw new UserError(`the default namespace ${fault.message}`);
   const files = contents.map((file) => ({
     ...file,
     objects: file.objects.map((raw) => withNamespace(raw, defaultNamespace)),
@@ -66,7 +76,13 @@ export function gatherFiles(
   showProgress('Validating');
   const intake = new Intake();
   intake.accept(files);
-  const { pods, problems, warnings } = readWorkloads(files.flatMap(({ objects }) => objects));
+  const raws = files.flatMap(({ objects }) => objects);
+  const { pods, problems, warnings } = readWorkloads(raws);
+  const faults = [...intake.problems, ...problems];
+  const told = new Set(faults.map(formatProblem));
+  const misplaced = raws
+    .flatMap(namespaceProblems)
+    .filter((each) => !told.has(formatProblem(each)));
   addPlannedPods(intake.cluster, pods);
   const emptyPipes = files
     .filter(({ file, isBlank }) => isBlank && file === 'stdin')
@@ -74,7 +90,7 @@ export function gatherFiles(
   return {
     cluster: intake.cluster,
     origin: { paths },
-    problems: [...intake.problems, ...problems, ...emptyPipes],
+    problems: [...faults, ...misplaced, ...emptyPipes],
     warnings: [...intake.warnings, ...warnings],
     planned: pods,
   };
@@ -93,7 +109,7 @@ export async function gatherCluster(
   setMaxListeners(0, stop.signal);
   const read = async (resource: Resource): Promise<void> => {
     try {
-      await list(
+      const listed = await listServed(
         client,
         resource,
         (object) => {
@@ -102,11 +118,12 @@ export async function gatherCluster(
         },
         stop.signal,
       );
+      if (listed) warnings.push(...versionProblems(listed.served));
     } catch (cause) {
       // A cluster that has no sites gives nobody the right to list them.
       if (OF_SITES.includes(resource) && statusOf(cause) === 403) {
         const message = `other sites are left out: you may not list ${resource.plural}`;
-        if (await isServed(client, resource)) warnings.push({ message });
+        if (await isServed(client, resource).catch(() => false)) warnings.push({ message });
         return;
       }
       stop.abort();
@@ -129,12 +146,4 @@ export async function gatherCluster(
   for (const name of [CACHE_NAME, active?.spec?.configMap])
     if (active && name) await read(oneConfigMap(active.namespace, name));
   return { cluster, origin: { client }, problems: intake.problems, warnings, planned: [] };
-}
-
-/** Anyone may ask which kinds a server has. */
-function isServed(client: ApiClient, { apiVersion, plural }: Resource): Promise<boolean> {
-  return client.json({ path: `/apis/${apiVersion}` }).then(
-    ({ resources }) => JSON.stringify(resources ?? []).includes(`"${plural}"`),
-    () => false,
-  );
 }

@@ -28,23 +28,25 @@ export interface Live extends Comparison {
   readonly backends?: readonly (Backend & Comparison)[];
 }
 
-export function compareLive(
+export async function compareLive(
   node: LiveNode,
   flow: Flow,
   explanation: Explanation | ServiceExplanation,
-): Live {
+): Promise<Live> {
   const about = {
     node: node.status.node,
     agent: node.isAgentRunning ? 'running' : 'stopped',
   } as const;
   if (!('backends' in explanation))
-    return { ...about, ...compare(node, flow, undefined, explanation.steps) };
+    return { ...about, ...(await compare(node, flow, undefined, explanation.steps)) };
 
-  const backends = explanation.backends.map(({ to, port, steps }) => ({
-    to,
-    port,
-    ...compare(node, flow, { to, port }, steps),
-  }));
+  const backends = await Promise.all(
+    explanation.backends.map(async ({ to, port, steps }) => ({
+      to,
+      port,
+      ...(await compare(node, flow, { to, port }, steps)),
+    })),
+  );
   const deciding =
     backends.find(({ differs }) => differs) ??
     backends.find(({ verdict }) => verdict === 'deny') ??
@@ -69,12 +71,12 @@ interface Check extends Pick<LiveStep, 'stage' | 'subject' | 'foundPod'> {
   readonly question: Question | LiveRuling | undefined;
 }
 
-function compare(
+async function compare(
   node: LiveNode,
   dialled: Flow,
   backend: Backend | undefined,
   expectations: readonly Step[],
-): Comparison {
+): Promise<Comparison> {
   const steps: LiveStep[] = [];
   for (const { isHere, question, ...place } of checksOf(node, dialled, backend)) {
     const expected = expectations.find(
@@ -86,7 +88,7 @@ function compare(
       if (expected) steps.push({ ...step, result: question ? 'elsewhere' : 'no_address' });
       continue;
     }
-    const kernel = 'verdict' in question ? question : node.ask(question);
+    const kernel = 'verdict' in question ? question : await node.ask(question);
     const isPodStep = 'stage' in question && ['egress', 'ingress'].includes(question.stage);
     // A node may do without an uplink, but no pod without its hooks.
     const isUnhooked = isPodStep && kernel.reason === 'not_attached';

@@ -10,7 +10,7 @@ import { countryOf } from '../geo/country-rows.js';
 import { has } from '../net/address-set.js';
 import { wordsOf } from '../net/words.js';
 import { pause } from '../source/backoff.js';
-import { codeOf, printable, UserError } from '../source/problem.js';
+import { printable, UserError } from '../source/problem.js';
 import type { Highlights } from './colour.js';
 import { describeVerdict } from './live-wording.js';
 import { subscriptionOf } from './monitor-filter.js';
@@ -18,6 +18,7 @@ import type { MonitorFlags } from './monitor-options.js';
 import { geoOptionsOf } from './options.js';
 import { openPinned } from './pinned.js';
 import { plural, printLines, warn } from './print.js';
+import { Reader } from './monitor-reader.js';
 import { untilTerminated } from './signals.js';
 
 const POLL_MS = 50;
@@ -35,7 +36,8 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
   if (problems.length > 0) throw new UserError(problems);
   const { pins, maps } = openPinned(flags);
   const asked = await subscriptionOf(maps, flags);
-  const signal = AbortSignal.any([untilTerminated(), untilPipeCloses()]);
+  const reader = new Reader();
+  const signal = AbortSignal.any([untilTerminated(), reader.gone]);
 
   const database = new CountryDb(sources);
   const rules = new RuleNames(maps);
@@ -69,34 +71,27 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
   };
 
   try {
-    console.error(`bitfence: watching ${printable(readStatus(maps)?.node ?? 'this node')}`);
+    await reader.greet(`bitfence: watching ${printable(readStatus(maps)?.node ?? 'this node')}`);
     for (let keptAt = performance.now(); left > 0 && !signal.aborted;) {
       await pause(POLL_MS, signal);
-      await showNews();
+      // What a slow reader cannot take stays in the ring, which counts what it loses, until the end.
+      if (!process.stdout.writableNeedDrain) await showNews();
       if (performance.now() - keptAt < UPKEEP_MS) continue;
       keptAt = performance.now();
+      await reader.check();
       if (!slot.isPinned) throw new UserError(`the programs in ${pins.root} have been detached`);
       naming.geoPolicy = readStatus(maps)?.geoblocking?.policy ?? naming.geoPolicy;
       await slot.renew(subscription());
       showLosses(flags, await slot.takeLosses());
     }
+    if (left > 0) await showNews();
     showLosses(flags, await slot.takeLosses());
   } finally {
     database.stop();
     await slot.close();
   }
-}
-
-/** Left to main.ts, it would end the process with the slot still leased. */
-function untilPipeCloses(): AbortSignal {
-  const closed = new AbortController();
-  for (const stream of [process.stdout, process.stderr]) {
-    stream.on('error', (error: Error) => {
-      if (codeOf(error) !== 'EPIPE') throw error;
-      closed.abort();
-    });
-  }
-  return closed.signal;
+  // Output that nobody takes would keep the process alive.
+  if (reader.gone.aborted) process.exit();
 }
 
 /** The database takes a second to read, so that waits for the first address that it may know. */

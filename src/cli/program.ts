@@ -6,6 +6,7 @@ import { Argument, Command, Option } from 'commander';
 import type { Shell } from './completion.js';
 import { addDaemons } from './daemon-commands.js';
 import type { DetachFlags } from './detach.js';
+import type { DoctorFlags } from './doctor.js';
 import type { ExplainFlags } from './explain.js';
 import { addMonitor } from './monitor-options.js';
 import {
@@ -166,11 +167,9 @@ addMonitor(
   ),
 );
 
-nodeCommand(
-  'doctor',
-  'check that this machine can run the agent',
-  'Attaches and changes nothing.',
-).action(async (flags: PinOptions) => (await import('./doctor.js')).doctor(flags));
+nodeCommand('doctor', 'check that this machine can run the agent', 'Attaches and changes nothing.')
+  .addOption(withVariable(new Option('--cni-conf-dir <dir>', 'also look at the CNI configuration')))
+  .action(async (flags: DoctorFlags) => (await import('./doctor.js')).doctor(flags));
 
 const detach = nodeCommand(
   'detach',

@@ -2,9 +2,10 @@ import { stringify } from 'yaml';
 
 import { render } from '../istio/render.js';
 import { ApiOrigin } from '../model/api-intake.js';
-import { ApiClient } from '../source/api-client.js';
+import { ApiClient, statusOf } from '../source/api-client.js';
 import {
   AUTHORIZATION_POLICIES,
+  DEPLOYMENTS,
   list,
   REQUEST_POLICIES,
   type Resource,
@@ -47,13 +48,16 @@ async function readManifests(paths: readonly string[]): Promise<RawObject[]> {
   return files.flatMap(({ objects }) => objects);
 }
 
-async function readCluster(access: ClusterAccess): Promise<RawObject[]> {
-  const client = await ApiClient.create(access, COMMAND_SILENCE_MS);
+async function readCluster(flags: RenderFlags): Promise<RawObject[]> {
+  const client = await ApiClient.create(flags, COMMAND_SILENCE_MS);
   const raws: RawObject[] = [];
-  for (const resource of RESOURCES) {
+  const istiod = { ...DEPLOYMENTS, namespace: flags.istioNamespace, labelSelector: 'app=istiod' };
+  for (const resource of [...RESOURCES, istiod]) {
     await list(client, resource, ({ key, value }) =>
       raws.push({ value, origin: new ApiOrigin(key), problems: [] }),
     ).catch((cause: unknown) => {
+      // Without it, Istio is taken to have its defaults.
+      if (resource === istiod && statusOf(cause) === 403) return;
       throw new UserError(
         `cannot list ${resource.plural} at ${client.server}: ${messageOf(cause)}`,
         { cause },

@@ -1,5 +1,5 @@
 import { packetCounts, ruleCounts } from '../dataplane/counters.js';
-import { isAttached, pinnedHooks } from '../dataplane/hooks.js';
+import { attachedHooks } from '../dataplane/hooks.js';
 import { nodeRuleSet } from '../dataplane/node-maps.js';
 import { readRules, readStatus } from '../dataplane/notes.js';
 import { inForce } from '../dataplane/versioned.js';
@@ -15,7 +15,7 @@ const DAY_MS = 86_400_000;
 export async function status(options: PinOptions): Promise<void> {
   const { pins, maps, epoch } = openPinned(options);
   const note = readStatus(maps);
-  const hooks = pinnedHooks(pins).filter((hook) => isAttached(pins, hook));
+  const hooks = await attachedHooks(pins);
   const nameOf = (ifindex: number): string =>
     note?.uplinks.find((uplink) => uplink.ifindex === ifindex)?.name ?? `ifindex ${ifindex}`;
   const podHooks = hooks.filter(({ role }) => role === 'pod_egress');

@@ -7,8 +7,9 @@ import type { GeoSpec } from '../model/geoblocking.js';
 import type { ApiClient, Json } from '../source/api-client.js';
 import { applyObject, getObject, isOurs, type Target } from '../source/api-objects.js';
 import { DEPLOYMENTS, SERVICES } from '../source/api-resources.js';
+import { proxyVariables } from '../source/proxy.js';
 
-const ADMIN_PORT = 9642;
+export const ADMIN_PORT = 9642;
 const CREDENTIALS = '/run/credentials';
 const LABELS = { 'app.kubernetes.io/name': IP_AUTH.name };
 
@@ -56,13 +57,27 @@ export async function keepIpAuth(
       },
     },
   });
-  return (rollout.safeParse(stored).data?.status.availableReplicas ?? 0) > 0;
+  return hasReadyPod(stored);
+}
+
+export async function isIpAuthReady(client: ApiClient, namespace: string): Promise<boolean> {
+  const [deployment] = ipAuthTargets(namespace);
+  return hasReadyPod(await getObject(client, deployment));
+}
+
+function hasReadyPod(deployment: Json | undefined): boolean {
+  return (rollout.safeParse(deployment).data?.status.availableReplicas ?? 0) > 0;
 }
 
 function podOf(spec: GeoSpec | undefined, options: IpAuthOptions): Json {
   const { service } = spec ?? {};
   const secretName = service?.events ? service.secret : undefined;
   const probe = (path: string): Json => ({ httpGet: { path, port: 'admin' }, timeoutSeconds: 5 });
+  // The kubelet reads $(NAME) as a reference, and $$ as one dollar sign.
+  const env = proxyVariables().map(({ name, value }) => ({
+    name,
+    value: value.split('$').join('$$'),
+  }));
   const container = {
     name: IP_AUTH.name,
     image: options.image,
@@ -73,6 +88,7 @@ function podOf(spec: GeoSpec | undefined, options: IpAuthOptions): Json {
       ...(secretName ? [`--credentials-dir=${CREDENTIALS}`] : []),
       ...options.authzFlags,
     ],
+    ...(env.length > 0 && { env }),
     ports: [
       { name: 'http', containerPort: IP_AUTH.port },
       { name: 'admin', containerPort: ADMIN_PORT },

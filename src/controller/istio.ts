@@ -3,13 +3,23 @@ import { parse } from 'yaml';
 import { z } from 'zod';
 
 import { PROXY_HEADERS } from '../authz/forwarded.js';
+import { allowsSeveralProviders, SEVERAL_PROVIDERS } from '../istio/istiod.js';
 import { customPolicy } from '../istio/kyma.js';
 import { IP_AUTH } from '../istio/providers.js';
 import { matchesHeader } from '../model/authorizer.js';
 import type { ApiClient, Json } from '../source/api-client.js';
 import { applyObject, getObject, isOurs, type Target } from '../source/api-objects.js';
-import { AUTHORIZATION_POLICIES, CONFIG_MAPS, list, SERVICES } from '../source/api-resources.js';
+import {
+  AUTHORIZATION_POLICIES,
+  CONFIG_MAPS,
+  DEPLOYMENTS,
+  list,
+  SERVICES,
+} from '../source/api-resources.js';
+import { messageOf } from '../source/problem.js';
 import type { Finding } from './conditions.js';
+import { GATEWAY_NAME_LABEL, type Ingress, uncheckedPorts } from './gateway-ports.js';
+import { isIpAuthReady } from './ip-auth.js';
 
 export interface IstioOptions {
   /** Of the mesh's ConfigMap, the gateway and its policies. */
@@ -33,17 +43,40 @@ const provider = z.object({
     includeHeadersInCheck: names,
     headersToUpstreamOnAllow: names,
     headersToDownstreamOnAllow: names,
+    headersToDownstreamOnDeny: names,
     pathPrefix: z.string().optional(),
   }),
 });
 export type DeclaredProvider = z.output<typeof provider>;
 
+/** Istio reads the deprecated list only if the newer one is empty. */
+export function headersInCheck({ envoyExtAuthzHttp: http }: DeclaredProvider): readonly string[] {
+  const newer = http.includeRequestHeadersInCheck;
+  return newer.length > 0 ? newer : http.includeHeadersInCheck;
+}
+
 const mesh = z.object({ extensionProviders: z.array(z.unknown()) });
+const namedEntry = z.object({ name: z.string() });
 const meshMap = z.object({ data: z.object({ mesh: z.string() }) });
 
 const gatewayService = z.object({
   metadata: z.object({ labels }),
-  spec: z.object({ selector: labels, externalTrafficPolicy: z.string().optional() }),
+  spec: z.object({
+    selector: labels,
+    externalTrafficPolicy: z.string().optional(),
+    ports: z.array(z.object({ port: z.number(), targetPort: z.unknown().optional() })).default([]),
+  }),
+});
+
+const reference = z.object({ kind: z.string(), name: z.string() });
+const attachedPolicy = z.object({
+  metadata: namedEntry,
+  spec: z.object({
+    action: z.literal('CUSTOM'),
+    provider: namedEntry,
+    targetRef: reference.optional(),
+    targetRefs: z.array(reference).default([]),
+  }),
 });
 
 export function policyTarget(namespace: string): Target {
@@ -57,13 +90,17 @@ export interface Gateway {
 }
 
 /**
- * Istio denies every request if a policy's provider is undeclared, unreachable or one of two, so the
+ * Istio denies every request if a policy's provider is undeclared, unreachable or one too many, so the
  * policy is made only when none of that holds. Once made it stays: to remove it would let everyone in.
+ *
+ * The objects are read one by one, so a reading may mix those from before and after an edit into a
+ * state that never was. The policy is therefore made only if a second reading allows it too.
  */
 export async function keepGateway(
   client: ApiClient,
   options: IstioOptions,
   authorizer: { readonly namespace: string; readonly isReady: boolean },
+  isSecondReading = false,
 ): Promise<Gateway> {
   const { istioNamespace: namespace } = options;
   const target = policyTarget(namespace);
@@ -91,16 +128,36 @@ export async function keepGateway(
       ? outage('NotDeclared', declared)
       : protection('Warning', 'NotDeclared', declared);
 
-  const rival = findRival(policies, declared.name, {
-    ...gateway.metadata.labels,
-    ...gateway.spec.selector,
-  });
-  if (rival) {
-    const message = `the AuthorizationPolicies ${rival} and ${POLICY_NAME} in ${namespace} would name different providers for one gateway, which Istio answers with 403`;
+  const missing = PROXY_HEADERS.envoy.filter(
+    (name) => !matchesHeader(headersInCheck(declared), name),
+  );
+  if (missing.length > 0) {
+    const message = `the provider ${declared.name} in ConfigMap ${namespace}/${options.istioConfig} needs ${missing.join(' and ')} in includeRequestHeadersInCheck`;
+    return protection(exists ? 'Error' : 'Warning', 'NotDeclared', message);
+  }
+
+  const ingress: Ingress = {
+    namespace,
+    labels: { ...gateway.metadata.labels, ...gateway.spec.selector },
+    ports: gateway.spec.ports.flatMap(({ port, targetPort }) => [port, targetPort]),
+  };
+  const rival = findRival(policies, declared.name, ingress.labels);
+  // A revision's ConfigMap and Deployment have the same suffix.
+  const istiod = {
+    ...DEPLOYMENTS,
+    namespace,
+    name: options.istioConfig.replace(/^istio/, 'istiod'),
+  };
+  if (rival && !allowsSeveralProviders(await getObject(client, istiod))) {
+    const message = `the AuthorizationPolicies ${rival} and ${POLICY_NAME} in ${namespace} ${exists ? 'name' : 'would name'} different providers for one gateway, which Istio answers with 403 unless the Deployment ${istiod.name} sets ${SEVERAL_PROVIDERS}`;
     return protection('Error', 'ProviderConflict', message);
   }
   if (!exists && !authorizer.isReady)
     return protection('Processing', 'AwaitingAuthorizer', `${IP_AUTH.name} is not ready yet`);
+  if (!exists && !isSecondReading) {
+    const isReady = await isIpAuthReady(client, authorizer.namespace);
+    return keepGateway(client, options, { ...authorizer, isReady }, true);
+  }
   await applyObject(client, target, {
     spec: {
       selector: { matchLabels: gateway.spec.selector },
@@ -112,17 +169,20 @@ export async function keepGateway(
   const { failOpen } = declared.envoyExtAuthzHttp;
   if (!authorizer.isReady && !failOpen)
     return outage('AuthorizerDown', `no pod of ${IP_AUTH.name} is ready`);
-  return failOpen
-    ? protection(
-        'Warning',
-        'FailsOpen',
-        `the provider ${declared.name} has failOpen, so all pass while ${IP_AUTH.name} is down`,
-      )
-    : protection(
-        'Ready',
-        'PolicyApplied',
-        `${namespace}/${POLICY_NAME} sends each request to ${IP_AUTH.name}`,
-      );
+  const unchecked = await uncheckedPorts(client, ingress).then(
+    (ports) => ports.length > 0 && `these ports get no check: ${ports.join(', ')}`,
+    (error: unknown) =>
+      `some ports may get no check; cannot list the Gateways: ${messageOf(error)}`,
+  );
+  const gaps = [
+    failOpen &&
+      `the provider ${declared.name} has failOpen, so all pass while ${IP_AUTH.name} is down`,
+    unchecked && `Istio asks ${IP_AUTH.name} only about HTTP, so ${unchecked}`,
+  ].filter(Boolean);
+  if (gaps.length > 0)
+    return protection('Warning', failOpen ? 'FailsOpen' : 'UncheckedPorts', gaps.join('; '));
+  const message = `${namespace}/${POLICY_NAME} sends each request to ${IP_AUTH.name}`;
+  return protection('Ready', 'PolicyApplied', message);
 }
 
 function addressFinding(gateway: string, trafficPolicy: string | undefined): Finding {
@@ -133,7 +193,7 @@ function addressFinding(gateway: string, trafficPolicy: string | undefined): Fin
   return { type, level: 'Warning', reason: 'Masqueraded', message };
 }
 
-/** The provider that leads to ip-auth with the headers that it needs; or what is missing. */
+/** The provider that leads to ip-auth; or why Istio has none that it can use. */
 async function findProvider(
   client: ApiClient,
   { istioNamespace: namespace, istioConfig: name }: IstioOptions,
@@ -154,11 +214,13 @@ async function findProvider(
   if (!found)
     return `${place} has no envoyExtAuthzHttp with service ${host}cluster.local and port ${IP_AUTH.port}`;
 
-  const { includeRequestHeadersInCheck, includeHeadersInCheck } = found.envoyExtAuthzHttp;
-  const included = [...includeRequestHeadersInCheck, ...includeHeadersInCheck];
-  const missing = PROXY_HEADERS.envoy.filter((header) => !matchesHeader(included, header));
-  if (missing.length === 0) return found;
-  return `${found.name} of ${place} needs ${missing.join(' and ')} in includeRequestHeadersInCheck`;
+  const isTwin = (entry: unknown): boolean => namedEntry.safeParse(entry).data?.name === found.name;
+  if (extensionProviders.filter(isTwin).length > 1) return `${place} has ${found.name} twice`;
+  if (
+    Object.values(found.envoyExtAuthzHttp).some((each) => Array.isArray(each) && each.includes('*'))
+  )
+    return `${found.name} of ${place} lists the header "*", which Istio refuses`;
+  return found;
 }
 
 /** The name of a CUSTOM policy that gives the gateway another provider. */
@@ -167,12 +229,19 @@ function findRival(
   ours: string,
   gatewayLabels: Readonly<Record<string, string>>,
 ): string | undefined {
-  return policies
+  const selecting = policies
     .flatMap((policy) => customPolicy.safeParse(policy).data ?? [])
-    .find(
-      ({ metadata, spec }) =>
-        metadata.name !== POLICY_NAME &&
-        spec.provider.name !== ours &&
-        [...spec.selector.matchLabels].every(([key, value]) => gatewayLabels[key] === value),
-    )?.metadata.name;
+    .filter(({ spec }) =>
+      [...spec.selector.matchLabels].every(([key, value]) => gatewayLabels[key] === value),
+    );
+  const attached = policies
+    .flatMap((policy) => attachedPolicy.safeParse(policy).data ?? [])
+    .filter(({ spec }) =>
+      [spec.targetRef, ...spec.targetRefs].some(
+        (each) => each?.kind === 'Gateway' && each.name === gatewayLabels[GATEWAY_NAME_LABEL],
+      ),
+    );
+  return [...selecting, ...attached].find(
+    ({ metadata, spec }) => metadata.name !== POLICY_NAME && spec.provider.name !== ours,
+  )?.metadata.name;
 }

@@ -12,6 +12,8 @@ const TRY_EVERY = 1 / 8;
 const ANSWER_WITHIN = 1 / 4;
 const STOP_AFTER = 1 / 2;
 
+export const LEASES = { kind: 'Lease', apiVersion: 'coordination.k8s.io/v1', plural: 'leases' };
+
 const lease = z.object({
   metadata: z.looseObject({ resourceVersion: z.string() }),
   spec: z
@@ -41,13 +43,7 @@ export class Lease {
   constructor(parts: Candidacy) {
     const { namespace, name } = parts;
     this.#parts = parts;
-    this.#target = {
-      kind: 'Lease',
-      apiVersion: 'coordination.k8s.io/v1',
-      plural: 'leases',
-      namespace,
-      name,
-    };
+    this.#target = { ...LEASES, namespace, name };
   }
 
   /** Runs `lead` for each term, with a signal that ends it. Ends only with `stopped`. */

@@ -8,7 +8,6 @@ import type { Instruments } from '../daemon/instruments.js';
 import { Journal } from '../daemon/log.js';
 import type { DaemonOptions } from '../daemon/options.js';
 import { summarize } from '../geo/snapshot.js';
-import { IP_AUTH } from '../istio/providers.js';
 import type { GeoBlocking, GeoSpec } from '../model/geoblocking.js';
 import { assignHosts } from '../request/hosts.js';
 import type { ApiClient } from '../source/api-client.js';
@@ -19,6 +18,7 @@ import { messageOf, type Problem } from '../source/problem.js';
 import type { Finding } from './conditions.js';
 import { dismantle } from './dismantle.js';
 import { ipAuthTargets, keepIpAuth } from './ip-auth.js';
+import { authorizerFinding } from './ip-auth-health.js';
 import { type Gateway, type IstioOptions, keepGateway } from './istio.js';
 import { PolicyStatuses } from './policy-status.js';
 import { relayTallies } from './relay.js';
@@ -182,14 +182,7 @@ export class Reconciler {
     const type = 'AuthorizerReady';
     try {
       const isReady = await keepIpAuth(client, namespace, spec, { ...this.#options, image });
-      const own: Finding = isReady
-        ? { type, level: 'Ready', reason: 'Available', message: '' }
-        : {
-            type,
-            level: 'Processing',
-            reason: 'Unavailable',
-            message: `no pod of ${IP_AUTH.name} is ready`,
-          };
+      const own = await authorizerFinding(client, namespace, isReady);
       const gateway = await keepGateway(client, this.#options, { namespace, isReady }).catch(
         (error: unknown) => failed('GatewayProtected', error),
       );

@@ -5,12 +5,10 @@ import { headerNeeds } from '../request/header-needs.js';
 import type { Hosts } from '../request/hosts.js';
 import { keyOf } from '../source/key.js';
 import type { Finding } from './conditions.js';
-import type { DeclaredProvider } from './istio.js';
+import { type DeclaredProvider, headersInCheck } from './istio.js';
 
-function headersFinding(
-  policy: RequestPolicy,
-  { name, envoyExtAuthzHttp: declared }: DeclaredProvider,
-): Finding {
+function headersFinding(policy: RequestPolicy, provider: DeclaredProvider): Finding {
+  const { name, envoyExtAuthzHttp: declared } = provider;
   const { inCheck, toUpstream, toDownstream } = headerNeeds([policy]);
   const lacks = (
     field: keyof typeof declared,
@@ -21,11 +19,7 @@ function headersFinding(
     return missing.length > 0 ? [`${missing.join(', ')} in ${field}`] : [];
   };
   // Envoy always sends the first.
-  const sent = [
-    'authorization',
-    ...declared.includeRequestHeadersInCheck,
-    ...declared.includeHeadersInCheck,
-  ];
+  const sent = ['authorization', ...headersInCheck(provider)];
   const faults = [
     ...lacks('includeRequestHeadersInCheck', inCheck, sent),
     ...lacks('headersToUpstreamOnAllow', toUpstream, declared.headersToUpstreamOnAllow),

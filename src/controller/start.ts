@@ -73,7 +73,7 @@ export async function runController(
   };
 
   let isSynced = false;
-  const admin = await serveAdmin(options.adminListen, () => isSynced, registry);
+  const admin = await serveAdmin(options.adminListen, () => isSynced && !feed.isCutOff, registry);
   setMaxListeners(0, stopped);
   try {
     leadCompanion = await companion?.({ client: everClient, log, instruments, stopped });

@@ -13,12 +13,15 @@ export interface ListenAddress {
 /** Probes and metrics. Nothing here changes anything. */
 export async function serveAdmin(
   address: ListenAddress,
-  isReady: () => boolean,
+  isReady: (query: URLSearchParams) => boolean,
   metrics: Registry,
 ): Promise<Server> {
-  const answer = async (path: string): Promise<[status: number, body: string]> => {
+  const answer = async (
+    path: string,
+    query: URLSearchParams,
+  ): Promise<[status: number, body: string]> => {
     if (path === '/healthz') return [200, 'ok\n'];
-    if (path === '/readyz') return isReady() ? [200, 'ready\n'] : [503, 'not ready\n'];
+    if (path === '/readyz') return isReady(query) ? [200, 'ready\n'] : [503, 'not ready\n'];
     if (path === '/metrics') return [200, await metrics.metrics()];
     return [404, 'not found\n'];
   };
@@ -28,7 +31,7 @@ export async function serveAdmin(
       response.writeHead(405, { allow: 'GET, HEAD' }).end();
       return;
     }
-    void answer(url.replace(/\?.*/, ''))
+    void answer(url.replace(/\?.*/, ''), new URLSearchParams(url.replace(/^[^?]*/, '')))
       .catch((error: unknown) => [500, `${messageOf(error)}\n`] as const)
       .then(([status, body]) => {
         response.writeHead(status, { 'content-type': metrics.contentType }).end(body);

@@ -10,13 +10,13 @@ import { CACHE_NAME } from '../model/config-map.js';
 import type { ApiClient } from '../source/api-client.js';
 import {
   CLUSTER_POLICIES,
-  list,
   NAMESPACES,
   NETWORK_POLICIES,
   oneConfigMap,
   pathOf,
   type Resource,
 } from '../source/api-resources.js';
+import { knownVersions, listFirst, versionProblems } from '../source/api-versions.js';
 import { Watch } from '../source/api-watch.js';
 import { keyOf } from '../source/key.js';
 import type { Problem } from '../source/problem.js';
@@ -77,6 +77,11 @@ export class ApiFeed implements Feed {
     return this.#all().every(({ failure }) => failure === undefined);
   }
 
+  /** A watch of one of its own resources is failing. An extra may merely be forbidden. */
+  get isCutOff(): boolean {
+    return [...this.#watches.values()].some(({ failure }) => failure !== undefined);
+  }
+
   has(resource: Resource): boolean {
     return this.#extras.get(idOf(resource))?.isTaken ?? false;
   }
@@ -85,7 +90,8 @@ export class ApiFeed implements Feed {
     const failures = this.#all().flatMap(({ resource, failure }) =>
       failure === undefined ? [] : { message: `cannot follow ${resource.plural}: ${failure}` },
     );
-    return [...this.#intake.problems, ...failures];
+    const versions = this.#all().flatMap(({ served }) => (served ? versionProblems(served) : []));
+    return [...this.#intake.problems, ...versions, ...failures];
   }
 
   /** Resolves once the cluster has every list, however long the server takes to come; or on the signal. */
@@ -142,13 +148,17 @@ export class ApiFeed implements Feed {
     let answeredAt = performance.now();
     for (let pause = POLL_MS; ; pause = Math.min(2 * pause, CATCH_UP_MS / 3)) {
       const current = new Map<string, string>();
-      const isAnswered = await list(
+      const { served } = this.#watches.get(resource) ?? {};
+      const others = knownVersions(resource).filter(
+        ({ apiVersion }) => apiVersion !== served?.apiVersion,
+      );
+      const isAnswered = await listFirst(
         this.#parts.client,
-        { ...resource, namespace },
+        [...(served ? [served] : []), ...others].map((each) => ({ ...each, namespace })),
         ({ key, version }) => current.set(key, version),
         AbortSignal.timeout(CATCH_UP_MS),
       ).then(
-        (version) => version !== undefined || !this.#watches.get(resource)?.versions.size,
+        (listed) => listed !== undefined || !this.#watches.get(resource)?.versions.size,
         () => false,
       );
       if (isAnswered) answeredAt = performance.now();

@@ -41,7 +41,7 @@ export class Instruments {
     });
     new Gauge({
       name: 'bitfence_api_silence_seconds',
-      help: 'Since the API server was last heard on each watch. A healthy one speaks every minute.',
+      help: 'Since the API server was last heard on each watch. A healthy one is heard within --api-timeout.',
       labelNames: ['resource'],
       registers: [this.registry],
       collect(): void {

@@ -1,15 +1,16 @@
-import { type Logger, pino, stdTimeFunctions } from 'pino';
+import { type DestinationStream, type Logger, pino, stdTimeFunctions } from 'pino';
 
 import type { BlocklistSummary } from '../geo/snapshot.js';
 import { formatProblem, type Problem } from '../source/problem.js';
 
-export function createLog(level: string, base: Record<string, string>): Logger {
-  return pino({
-    level,
-    base,
-    timestamp: stdTimeFunctions.isoTime,
-    formatters: { level: (name) => ({ level: name }) },
-  });
+/** It writes to stdout, unless it is given a `destination`. */
+export function createLog(
+  level: string,
+  base: Record<string, string>,
+  destination?: DestinationStream,
+): Logger {
+  const formatters = { level: (name: string) => ({ level: name }) };
+  return pino({ level, base, timestamp: stdTimeFunctions.isoTime, formatters }, destination);
 }
 
 /** Logs what holds for a while, as it comes and as it goes. */

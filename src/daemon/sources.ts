@@ -12,6 +12,9 @@ import { ManifestFeed } from './feed.js';
 import type { Instruments } from './instruments.js';
 import type { DaemonOptions } from './options.js';
 
+/** The shortest watch lasts a second, and may say nothing. */
+const MIN_SILENCE_MS = 2000;
+
 export type Sources =
   | { readonly feed: ManifestFeed; readonly paths: readonly string[]; readonly files: Contents[] }
   | ClusterSources;
@@ -48,7 +51,7 @@ export async function openSources(options: DaemonOptions, needs: Needs): Promise
 
 /** Nothing is asked of the server until the feed's `sync`. */
 export async function openCluster(options: DaemonOptions, needs: Needs): Promise<ClusterSources> {
-  const client = await ApiClient.create(options, options.apiSilenceMs);
+  const client = await ApiClient.create(options, Math.max(options.apiSilenceMs, MIN_SILENCE_MS));
   const events = needs.node === undefined ? undefined : new Events(client, needs.node, needs.log);
   const namespaces = options.geoblockingNamespaces;
   return { feed: new ApiFeed({ ...needs, client, namespaces, events }), client, events };

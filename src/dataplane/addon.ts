@@ -1,13 +1,26 @@
+import { close } from 'node:fs';
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
 
 import { UserError } from '../source/problem.js';
 import { describeLoadFailure } from './addon-failure.js';
 
 export const OBJECT_PATH = fileURLToPath(new URL('../../build/bitfence.bpf.o', import.meta.url));
 
-/** A file descriptor, which the caller closes with `fs.close`. */
+/** A file descriptor, which the caller closes. */
 export type Fd = number;
+
+/** Off the event loop: the last close of a link waits for the RTNL lock and a grace period. */
+export const closeFd: (fd: Fd) => Promise<void> = promisify(close);
+
+export async function withFd(fd: Fd, use: (fd: Fd) => Promise<unknown>): Promise<void> {
+  try {
+    await use(fd);
+  } finally {
+    await closeFd(fd);
+  }
+}
 
 export interface MapInfo {
   readonly keySize: number;
@@ -28,8 +41,9 @@ export interface BtfType {
 }
 
 /**
- * The functions of native/. Those that can wait on the kernel return promises, and run off the event
- * loop. Errors have `errno` and `code`; a refused program's also has the end of the verifier's `log`.
+ * The functions of native/. Those that return promises run off the event loop, and the agent uses no
+ * other that can wait on the kernel. Errors have `errno` and `code`; a refused program's also has
+ * the end of the verifier's `log`.
  */
 export interface Addon {
   /** Returns every program, and the maps that were not `reused`. */
@@ -39,7 +53,7 @@ export interface Addon {
     maxEntries: Record<string, number>,
   ): Promise<{ maps: Record<string, Fd>; programs: Record<string, Fd> }>;
   /** A program of the given type that does nothing. */
-  loadProbe(type: number, attachType: number): Fd;
+  loadProbe(type: number, attachType: number): Promise<Fd>;
   verifiedInstructions(program: Fd): number;
   /** Runs each frame once, and sums the time that the kernel measured. */
   testRun(
@@ -52,13 +66,16 @@ export interface Addon {
   /** Indexed by type id. */
   readBtf(path: string): BtfType[];
 
-  pin(object: Fd, path: string): void;
+  pin(object: Fd, path: string): Promise<void>;
   openPin(path: string): Fd;
   tryLock(file: Fd, exclusive: boolean): boolean;
+  /** False for a pipe, socket or terminal whose other end has closed. */
+  hasReader(output: Fd): boolean;
 
   createArray(name: string, valueSize: number, entries: number, flags: number): Promise<Fd>;
   mapInfo(map: Fd): MapInfo;
   mapLookup(map: Fd, key: Buffer): Buffer | undefined;
+  mapHas(map: Fd, key: Buffer): Promise<boolean>;
   mapUpdate(map: Fd, keys: Uint8Array, values: Uint8Array, flags: number): Promise<void>;
   /** Keys that are already gone are no error. */
   mapDelete(map: Fd, keys: Buffer): Promise<void>;
@@ -73,8 +90,8 @@ export interface Addon {
   linkNetfilter(program: Fd, family: number, hook: number, priority: number): Promise<Fd>;
   linkUpdate(link: Fd, program: Fd): Promise<void>;
   linkDetach(link: Fd): Promise<void>;
-  /** 0 once the interface is gone. */
-  linkInterface(link: Fd): number;
+  /** The interface of each pinned link: 0 if either is gone. It waits for the RTNL lock. */
+  pinnedInterfaces(pins: readonly string[]): Promise<number[]>;
 
   /** Sends one request and returns every message of the answer. */
   netlinkDump(protocol: number, request: Buffer): Promise<Buffer>;

@@ -34,6 +34,11 @@ export class BpfMap<Key, Value> {
     return bytes && this.layout.value.read(bytes, 0);
   }
 
+  /** For a map of maps, in which each lookup waits for a grace period on Linux 6.6. */
+  has(key: Key): Promise<boolean> {
+    return addon().mapHas(this.fd, encodeAll(this.layout.key, [key]));
+  }
+
   /** A per-CPU map gets the value on its first CPU, and zero on the rest. */
   async set(rows: readonly (readonly [Key, Value])[], flags = 0): Promise<void> {
     if (rows.length === 0) return;

@@ -1,12 +1,10 @@
-import { closeSync } from 'node:fs';
-
 import type { Direction } from '../model/network-policy.js';
 import { addressKey } from '../net/address.js';
 import type { Update } from '../policy/compiler.js';
 import { OPEN } from '../policy/rule-set.js';
 import type { RuleList } from '../policy/rules.js';
 import { TABLE_NAMES } from '../policy/tables.js';
-import { addon } from './addon.js';
+import { addon, withFd } from './addon.js';
 import type { Maps } from './bpf-map.js';
 import { u32 } from './codec.js';
 import { EndpointMaps, type EndpointPlan } from './endpoint-maps.js';
@@ -99,9 +97,5 @@ export class Committer {
 /** Returns when every packet that was in a program has left it. */
 async function gracePeriod(maps: Maps): Promise<void> {
   const filler = await addon().createArray('filler', u32.size, 1, 0);
-  try {
-    await maps.gracePeriod.set([[0, filler]]);
-  } finally {
-    closeSync(filler);
-  }
+  await withFd(filler, () => maps.gracePeriod.set([[0, filler]]));
 }

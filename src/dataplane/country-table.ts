@@ -61,5 +61,5 @@ export async function writeCountries(
       { name: 'border_table', size: border.size },
       buildBorders(ranges),
     );
-  else if (countries.get(0) !== undefined) await countries.delete([0]);
+  else if (await countries.has(0)) await countries.delete([0]);
 }

@@ -1,8 +1,6 @@
-import { closeSync } from 'node:fs';
-
 import type { GeoMode } from '../model/geoblocking.js';
 import type { Prefix } from '../net/prefix.js';
-import { addon } from './addon.js';
+import { addon, withFd } from './addon.js';
 import type { Maps } from './bpf-map.js';
 import { geoNode, geoSlot } from './layout.js';
 import { Mirror } from './mirror.js';
@@ -23,12 +21,10 @@ export async function swapInArray(
   const count = rows.length / size;
   const indexes = new Uint32Array(count).map((_, index) => index);
   const array = await addon().createArray(name, size, count, BPF_F_INNER_MAP);
-  try {
+  await withFd(array, async () => {
     await addon().mapUpdate(array, new Uint8Array(indexes.buffer), rows, 0);
     await outer.set([[slot, array]]);
-  } finally {
-    closeSync(array);
-  }
+  });
 }
 
 export async function swapGeoTrie(
@@ -46,7 +42,7 @@ export function clearGeoTrie(geo: Maps['geo']): Promise<void> {
 
 /** A write to this map waits for every running program, so none is made in vain. */
 async function emptySlots(geo: Maps['geo'], slots: readonly number[]): Promise<void> {
-  await geo.delete(slots.filter((slot) => geo.get(slot) !== undefined));
+  for (const slot of slots) if (await geo.has(slot)) await geo.delete([slot]);
 }
 
 export async function writeExempt(maps: Maps, prefixes: readonly Prefix[]): Promise<void> {

@@ -1,14 +1,13 @@
-import { closeSync, existsSync, readdirSync, unlinkSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
+import { unlink } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 
-import { codeOf } from '../source/problem.js';
-import { addon, type Fd } from './addon.js';
+import { addon, type Fd, withFd } from './addon.js';
 import { programNamed } from './load.js';
 import type { Pins } from './pins.js';
 
-export const MODES = ['xdp', 'xdp-generic', 'tc'] as const;
-export type Mode = (typeof MODES)[number];
+export type Mode = 'xdp' | 'xdp-generic' | 'tc';
 
 /** Also how the programs' names begin. A pod's egress is what its veth receives. */
 export type Role = 'pod_ingress' | 'pod_egress' | 'uplink_in' | 'uplink_out';
@@ -37,19 +36,10 @@ export function pinnedHooks(pins: Pins): Hook[] {
   });
 }
 
-export function isAttached(pins: Pins, hook: Hook): boolean {
-  let link: Fd;
-  try {
-    link = addon().openPin(pinOf(pins, hook));
-  } catch (error) {
-    if (codeOf(error) === 'ENOENT') return false;
-    throw error;
-  }
-  try {
-    return addon().linkInterface(link) === hook.ifindex;
-  } finally {
-    closeSync(link);
-  }
+/** Those whose interface is still there. */
+export async function attachedHooks(pins: Pins, hooks = pinnedHooks(pins)): Promise<Hook[]> {
+  const indexes = await addon().pinnedInterfaces(hooks.map((hook) => pinOf(pins, hook)));
+  return hooks.filter(({ ifindex }, at) => indexes[at] === ifindex);
 }
 
 /** A new link fails with the first, and a pinned one with the second, for which libuv has no name. */
@@ -58,18 +48,10 @@ export function meansInterfaceGone(error: unknown): boolean {
   return errno === constants.errno.ENODEV || errno === constants.errno.ENOLINK;
 }
 
-export async function withLink(link: Fd, use: (link: Fd) => Promise<void> | void): Promise<void> {
-  try {
-    await use(link);
-  } finally {
-    closeSync(link);
-  }
-}
-
 /** Removing the pin alone would detach too, but some time after this returned. */
 export async function unpinLink(pin: string): Promise<void> {
-  await withLink(addon().openPin(pin), (link) => addon().linkDetach(link));
-  unlinkSync(pin);
+  await withFd(addon().openPin(pin), (link) => addon().linkDetach(link));
+  await unlink(pin);
 }
 
 export async function detach(pins: Pins, hook: Hook): Promise<void> {
@@ -80,8 +62,8 @@ export async function detach(pins: Pins, hook: Hook): Promise<void> {
 export class Hooks {
   readonly #pins: Pins;
   readonly #programs: Readonly<Record<string, Fd>>;
-  /** The hooks that run this process's programs, by interface and role. */
-  readonly #current = new Map<string, Hook>();
+  /** The hooks that run this process's programs, by interface and role: the mode asked for. */
+  readonly #current = new Map<string, Mode>();
 
   constructor(pins: Pins, programs: Readonly<Record<string, Fd>>) {
     this.#pins = pins;
@@ -96,53 +78,51 @@ export class Hooks {
 
   /** Removes the links of interfaces that have gone, and returns their indexes: they may be reused. */
   async prune(): Promise<Set<number>> {
-    const dead = await this.release((hook) => !isAttached(this.#pins, hook));
+    const pinned = pinnedHooks(this.#pins);
+    const attached = new Set(await attachedHooks(this.#pins, pinned));
+    const dead = pinned.filter((hook) => !attached.has(hook));
+    await this.#remove(dead);
     return new Set(dead.map(({ ifindex }) => ifindex));
   }
 
-  async release(unwanted: (hook: Hook) => boolean): Promise<Hook[]> {
-    const hooks = pinnedHooks(this.#pins).filter(unwanted);
+  async release(unwanted: (hook: Hook) => boolean): Promise<void> {
+    await this.#remove(pinnedHooks(this.#pins).filter(unwanted));
+  }
+
+  async #remove(hooks: readonly Hook[]): Promise<void> {
     for (const hook of hooks) {
       await detach(this.#pins, hook);
       this.#current.delete(`${hook.ifindex} ${hook.role}`);
     }
-    return hooks;
   }
 
   /**
-   * Attaches in the `preferred` mode, or else the next that works: the driver may lack XDP, or it
-   * may have another owner. A link from an earlier agent goes only once its successor is in place.
+   * Attaches in the `preferred` mode, or else with tc: the driver may lack XDP, or it may have
+   * another owner. Generic XDP is no fallback, since it turns off GRO for all of the interface's
+   * traffic. An earlier link goes only once its successor is in place.
    */
-  async ensure(ifindex: number, role: Role, preferred: Mode): Promise<Hook> {
-    const current = this.#current.get(`${ifindex} ${role}`);
-    if (current) return current;
+  async ensure(ifindex: number, role: Role, preferred: Mode): Promise<void> {
+    if (this.#current.get(`${ifindex} ${role}`) === preferred) return;
 
     const hook = { ifindex, role, mode: preferred };
     // The two XDP modes exclude each other, so the way from one to the other is through tc.
     const rival = { ...hook, mode: preferred === 'xdp' ? 'xdp-generic' : 'xdp' } as const;
     if (existsSync(pinOf(this.#pins, rival))) await this.#switchTo({ ...hook, mode: 'tc' });
-    const attached = await this.#switchTo(hook);
-    this.#current.set(`${ifindex} ${role}`, attached);
-    return attached;
+    await this.#switchTo(hook);
+    this.#current.set(`${ifindex} ${role}`, preferred);
   }
 
-  async #switchTo({ ifindex, role, mode }: Hook): Promise<Hook> {
-    const hook = await this.#attachBest(ifindex, role, MODES.slice(MODES.indexOf(mode)));
-    await this.release(
-      (other) => other.ifindex === ifindex && other.role === role && other.mode !== hook.mode,
-    );
-    return hook;
-  }
-
-  async #attachBest(ifindex: number, role: Role, modes: readonly Mode[]): Promise<Hook> {
-    const [mode = 'tc', ...fallbacks] = modes;
+  async #switchTo(hook: Hook): Promise<void> {
+    const { ifindex, role, mode } = hook;
     try {
-      await this.#attach({ ifindex, role, mode });
-      return { ifindex, role, mode };
+      await this.#attach(hook);
     } catch (error) {
-      if (fallbacks.length === 0) throw error;
-      return this.#attachBest(ifindex, role, fallbacks);
+      if (mode === 'tc') throw error;
+      return this.#switchTo({ ...hook, mode: 'tc' });
     }
+    await this.release(
+      (other) => other.ifindex === ifindex && other.role === role && other.mode !== mode,
+    );
   }
 
   async #attach(hook: Hook): Promise<void> {
@@ -150,7 +130,7 @@ export class Hooks {
     const program = programNamed(this.#programs, `${role}_${mode === 'tc' ? 'tc' : 'xdp'}`);
     const pin = pinOf(this.#pins, hook);
     if (existsSync(pin)) {
-      await withLink(addon().openPin(pin), (link) => addon().linkUpdate(link, program));
+      await withFd(addon().openPin(pin), (link) => addon().linkUpdate(link, program));
       return;
     }
 
@@ -160,8 +140,8 @@ export class Hooks {
       mode === 'tc'
         ? [receives ? BPF_TCX_INGRESS : BPF_TCX_EGRESS, BPF_F_BEFORE]
         : [BPF_XDP, XDP_FLAGS[mode]];
-    await withLink(await addon().linkCreate(program, ifindex, type, flags), (link) => {
-      addon().pin(link, pin);
-    });
+    await withFd(await addon().linkCreate(program, ifindex, type, flags), (link) =>
+      addon().pin(link, pin),
+    );
   }
 }

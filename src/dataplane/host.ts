@@ -1,10 +1,12 @@
 /** Whether this machine can run the dataplane. Features are tried, as kernels get backports. */
-import { closeSync, existsSync, readFileSync, statfsSync } from 'node:fs';
+import { existsSync, readFileSync, statfsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 
 import { codeOf, messageOf, UserError } from '../source/problem.js';
-import { addon, OBJECT_PATH } from './addon.js';
+import { addon, closeFd, OBJECT_PATH } from './addon.js';
+import { findCni } from './cni.js';
 import { BPF_TCX_INGRESS } from './hooks.js';
+import { readTopology } from './topology.js';
 
 const CAP = { NET_ADMIN: 12n, SYS_ADMIN: 21n, PERFMON: 38n, BPF: 39n };
 const BPF_FS_MAGIC = 0xcafe4a11;
@@ -24,13 +26,14 @@ export interface Check {
   readonly run: () => Promise<string> | string;
 }
 
-export function hostChecks(pinDir: string): Check[] {
+export function hostChecks(pinDir: string, confDir?: string): Check[] {
   return [
     { name: 'privileges', run: checkPrivileges },
     { name: 'build', run: checkBuild },
     { name: 'bpffs', needs: ['privileges'], run: () => checkBpffs(pinDir) },
     { name: 'tcx', needs: ['privileges', 'build'], run: checkTcx },
     { name: 'netfilter', needs: ['privileges', 'build'], run: checkNetfilter },
+    { name: 'cni', needs: ['privileges', 'build'], run: () => checkCni(pinDir, confDir) },
   ];
 }
 
@@ -58,14 +61,22 @@ export function checkBpffs(pinDir: string): string {
   );
 }
 
-function checkNetfilter(): string {
+async function checkCni(pinDir: string, confDir: string | undefined): Promise<string> {
+  const { refusal, isCalico } = await findCni(await readTopology(), { pinDir, confDir });
+  if (refusal !== undefined) throw new UserError(refusal);
+  return isCalico
+    ? 'Calico or Canal, so uplinks are hooked with tc by default'
+    : 'neither Cilium nor Open vSwitch wires the pods';
+}
+
+async function checkNetfilter(): Promise<string> {
   if (!existsSync('/sys/kernel/btf/vmlinux')) {
     throw new UserError(
       '/sys/kernel/btf/vmlinux is missing: mount /sys, or use a kernel with CONFIG_DEBUG_INFO_BTF',
     );
   }
   try {
-    closeSync(addon().loadProbe(BPF_PROG_TYPE_NETFILTER, BPF_NETFILTER));
+    await closeFd(await addon().loadProbe(BPF_PROG_TYPE_NETFILTER, BPF_NETFILTER));
   } catch (error) {
     if (codeOf(error) === 'EPERM') throw new UserError(NEEDS_PRIVILEGES);
     throw new UserError(
@@ -79,8 +90,8 @@ function checkNetfilter(): string {
 async function checkTcx(): Promise<string> {
   let program: number | undefined;
   try {
-    program = addon().loadProbe(BPF_PROG_TYPE_SCHED_CLS, 0);
-    closeSync(await addon().linkCreate(program, NO_SUCH_INTERFACE, BPF_TCX_INGRESS, 0));
+    program = await addon().loadProbe(BPF_PROG_TYPE_SCHED_CLS, 0);
+    await closeFd(await addon().linkCreate(program, NO_SUCH_INTERFACE, BPF_TCX_INGRESS, 0));
   } catch (error) {
     if (codeOf(error) === 'EPERM') throw new UserError(NEEDS_PRIVILEGES);
     if (codeOf(error) !== 'ENODEV') {
@@ -89,7 +100,7 @@ async function checkTcx(): Promise<string> {
       );
     }
   } finally {
-    if (program !== undefined) closeSync(program);
+    if (program !== undefined) await closeFd(program);
   }
   return 'the kernel has tcx links';
 }

@@ -1,5 +1,6 @@
 /** Questions for bpf/inquiry.h, which the agent pins beside the programs that it attaches. */
-import { existsSync, renameSync, rmSync } from 'node:fs';
+import { existsSync } from 'node:fs';
+import { rename, rm } from 'node:fs/promises';
 
 import { UserError } from '../source/problem.js';
 import { addon, type Fd } from './addon.js';
@@ -13,11 +14,11 @@ export type Inquiry = ValueOf<typeof inquiry>;
 export type Finding = ValueOf<typeof finding>;
 
 /** In one step, so that a command always finds one. */
-export function pinInquiry(pins: Pins, program: Fd): void {
+export async function pinInquiry(pins: Pins, program: Fd): Promise<void> {
   const next = `${pins.inquiry}-next`;
-  rmSync(next, { force: true });
-  addon().pin(program, next);
-  renameSync(next, pins.inquiry);
+  await rm(next, { force: true });
+  await addon().pin(program, next);
+  await rename(next, pins.inquiry);
 }
 
 export function openInquiry(pins: Pins): (question: Inquiry) => Finding {

@@ -6,7 +6,7 @@ import type { Flow } from '../policy/explain.js';
 import { UserError } from '../source/problem.js';
 import type { Maps } from './bpf-map.js';
 import { addressesOf } from './endpoint-maps.js';
-import { isAttached, pinnedHooks, type Role } from './hooks.js';
+import { attachedHooks, pinnedHooks, type Role } from './hooks.js';
 import { type Finding, type Inquiry, openInquiry } from './inquiry.js';
 import { type AgentStatus, readStatus } from './notes.js';
 import type { Pins } from './pins.js';
@@ -66,8 +66,8 @@ export class LiveNode {
     return address !== undefined && this.#maps.nodeAddresses.get(address) !== undefined;
   }
 
-  ask(question: Question): LiveRuling {
-    if (!this.#isGuarded(question)) return { verdict: 'allow', reason: 'not_attached' };
+  async ask(question: Question): Promise<LiveRuling> {
+    if (!(await this.#isGuarded(question))) return { verdict: 'allow', reason: 'not_attached' };
     for (let attempt = 1; ; attempt++) {
       const ruling = this.#rulingOf(this.#inquire(inquiryOf(question)));
       const epoch = this.#maps.epoch.get(0);
@@ -89,14 +89,13 @@ export class LiveNode {
     };
   }
 
-  #isGuarded({ stage, from, to }: Question): boolean {
-    const has = (role: Role, ifindex?: number): boolean =>
-      pinnedHooks(this.#pins).some(
-        (hook) =>
-          hook.role === role &&
-          hook.ifindex === (ifindex ?? hook.ifindex) &&
-          isAttached(this.#pins, hook),
+  async #isGuarded({ stage, from, to }: Question): Promise<boolean> {
+    const has = async (role: Role, ifindex?: number): Promise<boolean> => {
+      const pinned = pinnedHooks(this.#pins).filter(
+        (hook) => hook.role === role && hook.ifindex === (ifindex ?? hook.ifindex),
       );
+      return (await attachedHooks(this.#pins, pinned)).length > 0;
+    };
     if (stage === 'geoblocking' || stage === 'node') return has('uplink_in');
     const endpoint = this.endpointAt(stage === 'egress' ? from : to);
     return endpoint !== undefined && has(`pod_${stage}`, endpoint.ifindex);

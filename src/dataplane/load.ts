@@ -69,7 +69,7 @@ export async function load(pins: Pins, sizes: MapSizes): Promise<Loaded> {
   }
   const pinned = pins.openPinned();
   const { maps: created, programs } = await addon().loadObject(OBJECT_PATH, pinned, maxEntries);
-  for (const [name, fd] of Object.entries(created)) addon().pin(fd, join(pins.maps, name));
-  pinInquiry(pins, programNamed(programs, 'answer_inquiry'));
+  for (const [name, fd] of Object.entries(created)) await addon().pin(fd, join(pins.maps, name));
+  await pinInquiry(pins, programNamed(programs, 'answer_inquiry'));
   return { maps: typedMaps({ ...pinned, ...created }), programs };
 }

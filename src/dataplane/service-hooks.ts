@@ -3,8 +3,8 @@ import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { codeOf } from '../source/problem.js';
-import { addon, type Fd } from './addon.js';
-import { unpinLink, withLink } from './hooks.js';
+import { addon, type Fd, withFd } from './addon.js';
+import { unpinLink } from './hooks.js';
 import type { Pins } from './pins.js';
 
 const NFPROTO = { ipv4: 2, ipv6: 10 };
@@ -31,9 +31,7 @@ export async function attachServiceHooks(pins: Pins, program: Fd): Promise<void>
       const prefix = `service-${familyName}-${hookName}-`;
       const old = earlier.filter((name) => name.startsWith(prefix));
       const link = await linkAtFreePriority(program, family, hook);
-      await withLink(link, () => {
-        addon().pin(link, join(pins.links, `${prefix}${serial}`));
-      });
+      await withFd(link, () => addon().pin(link, join(pins.links, `${prefix}${serial}`)));
       await detachServiceHooks(pins, old);
     }
   }

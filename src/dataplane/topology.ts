@@ -13,6 +13,7 @@ const IFA = { ADDRESS: 1, LOCAL: 2, TARGET_NETNSID: 10 };
 const RTA = { DST: 1, OIF: 4, GATEWAY: 5, MULTIPATH: 9, VIA: 18 };
 const FAMILY = { ipv4: 2, ipv6: 10 };
 const ARPHRD_ETHER = 1;
+const IFF_UP = 1;
 const RTN = { UNICAST: 1, BROADCAST: 3, ANYCAST: 4 };
 const RT_TABLE_MAIN = 254;
 /** Links, and the addresses and routes of both families. */
@@ -22,6 +23,7 @@ export interface Link {
   readonly ifindex: number;
   readonly name: string;
   readonly isEthernet: boolean;
+  readonly isUp: boolean;
   readonly hasDefaultRoute: boolean;
 }
 
@@ -67,16 +69,18 @@ export async function readTopology(
   const byIndex = new Map(
     messages.map((message) => {
       const fields = attributes(message.subarray(HEADER_SIZE.link));
-      return [message.readInt32LE(4), { type: message.readUInt16LE(2), fields }];
+      const [type, flags] = [message.readUInt16LE(2), message.readUInt32LE(8)];
+      return [message.readInt32LE(4), { type, flags, fields }];
     }),
   );
 
-  for (const [ifindex, { type, fields }] of byIndex) {
+  for (const [ifindex, { type, flags, fields }] of byIndex) {
     const kind = readText(attributes(fields.get(IFLA.LINKINFO)).get(IFLA_INFO_KIND));
     const link = {
       ifindex,
       name: readText(fields.get(IFLA.IFNAME)),
       isEthernet: type === ARPHRD_ETHER,
+      isUp: (flags & IFF_UP) !== 0,
       // Policy routing may also lead everything into a pod.
       hasDefaultRoute: (kind === 'veth' ? routes.defaults : routes.anyDefaults).has(ifindex),
     };

@@ -15,8 +15,9 @@ export const EXAMPLES = fileURLToPath(new URL('../../examples', import.meta.url)
 
 const NODE = 'node-1';
 const SOCKETS = new URL('sockets.js', import.meta.url);
-const REHEARSAL_MS = 60_000;
-/** Silence counts as a drop after this long, or after so many times what the rehearsal took. */
+/** How long a connection that ought to pass may take. */
+const PASS_MS = 60_000;
+/** For the others, silence counts as a drop after this long, or after so many times what the rehearsal took. */
 const PATIENCE = { ms: 2000, rehearsals: 10 };
 
 const CONNECTIONS: readonly [from: string, to: string, port: number, protocol?: 'udp'][] = [
@@ -43,7 +44,8 @@ export interface Trial {
   readonly outcome: string;
 }
 
-export async function tour(cluster: Cluster): Promise<Trial[]> {
+/** `isAllowed` decides only how long each connection is waited for. */
+export async function tour(cluster: Cluster, isAllowed: (flow: Flow) => boolean): Promise<Trial[]> {
   buildNode();
   const hosts = new Map([
     [NODE, new Host()],
@@ -77,11 +79,12 @@ export async function tour(cluster: Cluster): Promise<Trial[]> {
     for (const { to, address, port, protocol } of flows)
       await call(to, 'listen', { address, port, protocol });
 
-    const tryAll = (patienceMs: number): Promise<Trial[]> =>
+    const tryAll = (dropMs: number): Promise<Trial[]> =>
       Promise.all(
         flows.map(async (flow) => {
           const { from, address, port, protocol } = flow;
           const source = addressOf(from);
+          const patienceMs = isAllowed(flow) ? PASS_MS : dropMs;
           const attempt = { address, port, protocol, source, payload: 'hello', patienceMs };
           return { flow, outcome: (await call<string>(from, 'attempt', attempt)) ?? 'no host' };
         }),
@@ -89,12 +92,12 @@ export async function tour(cluster: Cluster): Promise<Trial[]> {
 
     // Without the agent all must pass, so that a drop is its doing and not a slow machine's.
     const startedAt = performance.now();
-    const broken = (await tryAll(REHEARSAL_MS)).find(({ outcome }) => outcome !== 'pass');
+    const broken = (await tryAll(PASS_MS)).find(({ outcome }) => outcome !== 'pass');
     if (broken) {
       const { from, to } = broken.flow;
       throw new Error(`${from.name} cannot reach ${to.name} even without policy`);
     }
-    const patienceMs = Math.max(
+    const dropMs = Math.max(
       PATIENCE.ms,
       Math.ceil(PATIENCE.rehearsals * (performance.now() - startedAt)),
     );
@@ -108,7 +111,7 @@ export async function tour(cluster: Cluster): Promise<Trial[]> {
       `${PRIVATE_BPFFS}/bitfence`,
     ]);
     await agent.enforcing;
-    return await tryAll(patienceMs);
+    return await tryAll(dropMs);
   } finally {
     for (const host of hosts.values()) host.stop();
     await agent?.stop();

@@ -2,7 +2,8 @@
 import { z } from 'zod';
 
 import type { Credentials } from '../model/secret.js';
-import { basicAuthorization, type HttpAnswer, type HttpRequest, redact, request } from './http.js';
+import { basicAuthorization } from '../source/proxy.js';
+import { type HttpAnswer, type HttpRequest, redact, request } from './http.js';
 
 const MAX_ANSWER_BYTES = 2 ** 20;
 /** A token is renewed when this much of its life has passed. */

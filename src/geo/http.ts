@@ -1,6 +1,10 @@
 /** Requests to the servers that a GeoBlocking names. No error quotes a URL's secrets, or a body. */
+import type { Response as ProxiedResponse } from 'undici';
+
 import { codeOf, messageOf } from '../source/problem.js';
+import { authorizationOf, proxyFor } from '../source/proxy.js';
 import { DOWNLOAD_MS, tooLarge } from './limits.js';
+import type { FetchOptions } from './proxied-fetch.js';
 
 const MAX_REDIRECTS = 5;
 const REDIRECTS = [301, 302, 303, 307, 308];
@@ -23,6 +27,8 @@ export interface HttpAnswer {
   readonly bytes: Buffer;
 }
 
+type Fetched = Response | ProxiedResponse;
+
 export function isUrl(text: string): boolean {
   return /^https?:\/\//i.test(text);
 }
@@ -31,10 +37,6 @@ export function isUrl(text: string): boolean {
 export function redact(url: string): string {
   const { origin, pathname } = new URL(url);
   return origin + pathname.replace(/^\/.+\/(?=.)/, '/…/');
-}
-
-export function basicAuthorization(user: string, password: string): string {
-  return `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
 }
 
 export async function request(what: HttpRequest): Promise<HttpAnswer> {
@@ -49,7 +51,11 @@ export async function request(what: HttpRequest): Promise<HttpAnswer> {
     what.signal.throwIfAborted();
     const response = await follow(what, ended.signal);
     const { status, headers } = response;
-    return { status, headers, bytes: await readBody(response, what.maxBytes) };
+    return {
+      status,
+      headers: new Headers([...headers]),
+      bytes: await readBody(response, what.maxBytes),
+    };
   } catch (error) {
     const cause = error instanceof TypeError ? (error.cause ?? 'it is not a valid request') : error;
     const why = ended.signal.aborted
@@ -63,16 +69,13 @@ export async function request(what: HttpRequest): Promise<HttpAnswer> {
   }
 }
 
-async function follow(what: HttpRequest, signal: AbortSignal): Promise<Response> {
-  const { origin, username, password } = new URL(what.url);
-  const ofUrl =
-    username &&
-    basicAuthorization(...([username, password].map(decodeURIComponent) as [string, string]));
-  let authorization = what.authorization ?? ofUrl;
+async function follow(what: HttpRequest, signal: AbortSignal): Promise<Fetched> {
+  const { origin } = new URL(what.url);
+  let authorization = what.authorization ?? authorizationOf(new URL(what.url));
   for (let url = new URL(what.url), hops = 0; hops <= MAX_REDIRECTS; hops++) {
     url.username = url.password = '';
     if (url.origin !== origin) authorization = '';
-    const response = await fetch(url, {
+    const response = await send(url, {
       method: what.body === undefined ? 'GET' : 'POST',
       headers: {
         'user-agent': 'bitfence',
@@ -95,7 +98,14 @@ async function follow(what: HttpRequest, signal: AbortSignal): Promise<Response>
   throw new Error(`it redirects more than ${MAX_REDIRECTS} times`);
 }
 
-async function readBody({ body, headers }: Response, maxBytes: number): Promise<Buffer> {
+async function send(url: URL, options: FetchOptions): Promise<Fetched> {
+  const proxy = proxyFor(url);
+  if (!proxy) return fetch(url, options);
+  const { fetchThrough } = await import('./proxied-fetch.js');
+  return fetchThrough(proxy, url, options);
+}
+
+async function readBody({ body, headers }: Fetched, maxBytes: number): Promise<Buffer> {
   const refusal = new Error(`the answer ${tooLarge(maxBytes)}`);
   if (Number(headers.get('content-length')) > maxBytes) throw refusal;
   const chunks: Uint8Array[] = [];

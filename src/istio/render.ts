@@ -10,8 +10,10 @@ import { parseObject } from '../model/objects.js';
 import type { RequestPolicy } from '../model/request-policy.js';
 import { parseAddress } from '../net/address.js';
 import type { Json } from '../source/api-client.js';
+import { labelsOf } from '../source/api-objects.js';
 import type { RawObject } from '../source/documents.js';
 import { type Problem, quote } from '../source/problem.js';
+import { allowsSeveralProviders, SEVERAL_PROVIDERS } from './istiod.js';
 import { apiRule, customPolicy, istioResource, serviceSelector } from './kyma.js';
 import { IP_AUTH, ownAuthorizer, providerOf, serviceEntryOf } from './providers.js';
 import { operationsOf } from './routes.js';
@@ -164,7 +166,7 @@ function conflictsAmong(claims: readonly Claim[], root: string): Problem[] {
       );
     if (!rival) return [];
     const both = `${quote(rival.provider)} of ${rival.by} and ${quote(claim.provider)} of ${claim.by}`;
-    const message = `${both} are two providers on one workload, which Istio answers with 403; list both in one RequestPolicy`;
+    const message = `${both} are two providers on one workload, which Istio answers with 403 unless istiod's Deployment sets ${SEVERAL_PROVIDERS}; give that too, or list both in one RequestPolicy`;
     return { ...claim.place, message };
   });
 }
@@ -206,14 +208,15 @@ export function render(
   for (const raw of renderer.ofKind('APIRule', 'gateway.kyma-project.io/'))
     renderer.addRule(raw, known);
 
+  const istiods = renderer
+    .ofKind('Deployment', 'apps/')
+    .filter(({ value }) => labelsOf(value).app === 'istiod');
+  if (istiods.length === 0 || !istiods.every(({ value }) => allowsSeveralProviders(value)))
+    problems.push(...conflictsAmong(claims, istioNamespace));
+
   const meshConfig = {
     defaultConfig: Object.keys(topology).length > 0 ? { gatewayTopology: topology } : undefined,
     extensionProviders: providers.map(providerOf),
   };
-  return {
-    meshConfig,
-    objects,
-    warnings,
-    problems: [...problems, ...conflictsAmong(claims, istioNamespace)],
-  };
+  return { meshConfig, objects, warnings, problems };
 }

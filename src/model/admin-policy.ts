@@ -150,12 +150,21 @@ function readRule(
   field: OrderedRule['field'],
 ): OrderedRule {
   const known = peers.filter((peer) => peer !== 'unknown');
-  if (known.length === peers.length)
+  // To match nothing is closed only for a rule that allows.
+  const failsOpen = rule.action !== 'allow' && known.some((peer) => 'domainNames' in peer);
+  if (known.length === peers.length && !failsOpen)
     return { ...rule, field, peers: known.flat(), ports: ports?.flat() ?? 'any' };
   return rule.action === 'allow'
     ? { ...rule, field, peers: [], ports: 'any' }
     : { ...rule, field, action: 'deny', peers: 'any', ports: 'any' };
 }
+
+const NO_NAMES = { message: 'domain names are not supported, so this peer matches nothing' };
+const NO_DENIAL_BY_NAME = {
+  message:
+    'a Deny or Pass rule cannot have domain names: use networks; on a cluster this rule denies everything',
+  isFault: true,
+} as const;
 
 function caveatsOf({ peers, action }: WrittenRule, direction: Direction, index: number): Caveat[] {
   return peers.flatMap((peer, at) => {
@@ -164,10 +173,11 @@ function caveatsOf({ peers, action }: WrittenRule, direction: Direction, index: 
       const effect = action === 'allow' ? 'matches nothing' : 'denies everything';
       return { path, message: `this is no kind of peer that is known, so the rule ${effect}` };
     }
-    const message = 'domain names are not supported, so this peer matches nothing';
-    return 'domainNames' in peer
-      ? { path: [...path, 'domainNames'], message }
-      : labelCaveats(peer, path);
+    if (!('domainNames' in peer)) return labelCaveats(peer, path);
+    return {
+      path: [...path, 'domainNames'],
+      ...(action === 'allow' ? NO_NAMES : NO_DENIAL_BY_NAME),
+    };
   });
 }
 

@@ -23,6 +23,8 @@ export interface Reading {
   /** With problems, it is what is safe to enforce if there is no last good version. */
   readonly object?: ClusterObject;
   readonly problems?: readonly Problem[];
+  /** Despite the problems, the object takes the place of any earlier version. */
+  readonly isClosed?: boolean;
   readonly reference?: Reference;
 }
 
@@ -48,9 +50,11 @@ export function readApiObject({ key, value: whole }: ApiObject): Reading {
   const parse = (value: Json): Reading => {
     const outcome = parseObject({ value: { ...value, metadata }, origin, problems: [] });
     if ('skipped' in outcome) return {};
-    return 'object' in outcome ? { object: likened(outcome.object) } : outcome;
+    if ('object' in outcome) return { object: likened(outcome.object) };
+    const { problems, closed } = outcome;
+    return { object: closed, problems, isClosed: closed !== undefined };
   };
-  const { object, problems } = parse(whole);
+  const { object, problems, isClosed } = parse(whole);
   if (object && !('origin' in object)) return { object };
 
   const standIn = (): ClusterObject | undefined => {
@@ -66,6 +70,7 @@ export function readApiObject({ key, value: whole }: ApiObject): Reading {
   return {
     object: object ?? standIn(),
     problems: problems?.slice(0, MAX_PROBLEMS_PER_OBJECT),
+    isClosed,
     reference: { apiVersion, kind, namespace, name, uid },
   };
 }
@@ -84,7 +89,7 @@ export class ApiIntake {
   }
 
   accept(readings: ReadonlyMap<string, Reading | undefined>): Change[] {
-    return [...readings].flatMap(([key, { object, problems, reference } = {}]) => {
+    return [...readings].flatMap(([key, { object, problems, isClosed, reference } = {}]) => {
       // What lasts of a GeoBlocking is its compiled list, which is not kept here.
       const hasLastGood =
         this.cluster.get(key) && !this.#salvaged.has(key) && object?.kind !== 'GeoBlocking';
@@ -93,8 +98,9 @@ export class ApiIntake {
       if (problems) this.#problems.set(key, problems);
       else this.#problems.delete(key);
 
-      if (problems && (hasLastGood || !object)) return [];
-      if (problems) this.#salvaged.add(key);
+      const isStandIn = problems && !isClosed;
+      if (isStandIn && (hasLastGood || !object)) return [];
+      if (isStandIn) this.#salvaged.add(key);
       else this.#salvaged.delete(key);
       return this.cluster.put(key, object) ?? [];
     });

@@ -43,6 +43,8 @@ export function caveatsIn(cluster: Cluster, site: Site): Problem[] {
   ];
   return [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')].flatMap((policy) =>
     [...policy.caveats, ...(policy.kind === 'AccessPolicy' ? ofSites(policy) : [])]
+      // A fault is reported as one.
+      .filter(({ isFault }) => !isFault)
       .slice(0, MAX_PER_POLICY)
       .map(({ path, message }) => ({
         ...policy.origin.locate(path),

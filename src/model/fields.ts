@@ -124,6 +124,13 @@ export const ruleName = textLike(/^.{0,100}$/su, 'a name of up to 100 characters
 
 export const objectName = textLike(/^[\w.:-]{1,253}$/, 'a valid name');
 
+export const DNS_LABEL = /^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/;
+
+export const namespaceName = textLike(
+  DNS_LABEL,
+  'a valid namespace: use up to 63 lower-case letters, digits and inner dashes',
+);
+
 const UNREAD_METADATA = [
   'annotations',
   'clusterName',
@@ -146,7 +153,7 @@ export const metadata = z.strictObject({
   name: objectName,
   namespace: z.preprocess(
     (value) => (value === '' ? 'default' : (value ?? 'default')),
-    textLike(/^[\w.-]{1,63}$/, 'a valid namespace'),
+    namespaceName,
   ),
   labels: textMap(),
 });

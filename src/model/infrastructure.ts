@@ -3,7 +3,7 @@ import { z } from 'zod';
 
 import { type Address, parseAddress } from '../net/address.js';
 import type { Prefix } from '../net/prefix.js';
-import { cidr, type Labels, list, metadata, section, text } from './fields.js';
+import { cidr, type Labels, list, metadata, namespaceName, section, text } from './fields.js';
 
 export const NAMESPACE_NAME_LABEL = 'kubernetes.io/metadata.name';
 
@@ -27,7 +27,7 @@ export function bareNode(name: string): Node {
 }
 
 export const namespace: z.ZodType<Namespace> = z
-  .object({ metadata })
+  .object({ metadata: metadata.extend({ name: namespaceName }) })
   .transform(({ metadata: { name, labels } }) => ({
     kind: 'Namespace',
     name,

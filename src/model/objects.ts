@@ -44,13 +44,20 @@ export type ClusterObject =
 
 export type Outcome =
   | { readonly object: ClusterObject }
-  /** `key` names the object that was meant, if that much could be read. */
-  | { readonly problems: Problem[]; readonly key?: string }
+  | {
+      readonly problems: Problem[];
+      /** Names the object that was meant, if that much could be read. */
+      readonly key?: string;
+      /** The object with its faulty rules failing closed, where its API says how they do. */
+      readonly closed?: ClusterObject;
+    }
   | { readonly skipped: true; readonly warning?: Problem };
 
 interface Kind {
   readonly name: ClusterObject['kind'];
   readonly apiVersion: string;
+  /** With the same schema. */
+  readonly olderApiVersion?: string;
   readonly clusterScoped?: true;
   readonly parse: (raw: RawObject) => z.ZodSafeParseResult<ClusterObject>;
 }
@@ -109,7 +116,8 @@ const KINDS: readonly Kind[] = [
   },
   {
     name: 'ClusterNetworkPolicy',
-    apiVersion: 'policy.networking.k8s.io/v1alpha2',
+    apiVersion: 'policy.networking.k8s.io/v1beta1',
+    olderApiVersion: 'policy.networking.k8s.io/v1alpha2',
     clusterScoped: true,
     parse: located(clusterNetworkPolicy),
   },
@@ -164,16 +172,27 @@ export function parseObject(raw: RawObject): Outcome {
     return data ? { object: data } : { skipped: true };
   }
   if (raw.problems.length > 0) return { problems: [...raw.problems], key: key() };
-  if (name !== kind.name || apiVersion !== kind.apiVersion) {
+  if (name !== kind.name || !hasVersion(kind, apiVersion)) {
     const [field, expected] =
-      name === kind.name ? ['apiVersion', kind.apiVersion] : ['kind', kind.name];
+      name === kind.name ? ['apiVersion', versionsOf(kind).join(' or ')] : ['kind', kind.name];
     const message = `expected ${expected}, found ${quote(raw.value[field])}`;
     return { problems: [problem([field], message)], key: key() };
   }
 
   const { data, error } = kind.parse(raw);
-  if (data) return { object: data };
-  return { problems: problemsIn(raw, error), key: key() };
+  if (!data) return { problems: problemsIn(raw, error), key: key() };
+  const faults = 'caveats' in data ? data.caveats.filter(({ isFault }) => isFault) : [];
+  if (faults.length === 0) return { object: data };
+  const problems = faults.map(({ path, message }) => problem(path, message));
+  return { problems, key: key(), closed: data };
+}
+
+function versionsOf({ apiVersion, olderApiVersion }: Kind): string[] {
+  return olderApiVersion ? [apiVersion, olderApiVersion] : [apiVersion];
+}
+
+function hasVersion(kind: Kind, apiVersion: unknown): boolean {
+  return versionsOf(kind).some((known) => known === apiVersion);
 }
 
 /** The kind that an object is, or is a misspelling of. To skip one of those would remove a policy. */
@@ -208,7 +227,7 @@ function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): Ki
     'feeds',
     'gbService',
   ]);
-  return isShaped && group ? KINDS.find((kind) => kind.apiVersion === apiVersion) : undefined;
+  return isShaped && group ? KINDS.find((kind) => hasVersion(kind, apiVersion)) : undefined;
 }
 
 /** A pod that is yet to be given its name has no address either. */

@@ -52,6 +52,8 @@ export interface OrderedRule {
 export interface Caveat {
   readonly path: FieldPath;
   readonly message: string;
+  /** It makes the object invalid after all. */
+  readonly isFault?: true;
 }
 
 export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {

@@ -7,6 +7,7 @@ import { PREFIXES, type Site, SITE_KEYS } from './attributes.js';
 import {
   address,
   cidr,
+  DNS_LABEL,
   envelope,
   filled,
   type Labels,
@@ -62,7 +63,7 @@ export interface PeerSlice {
 }
 
 export const dnsLabel = textLike(
-  /^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/,
+  DNS_LABEL,
   'a name of up to 63 lower-case letters, digits and dashes',
 );
 

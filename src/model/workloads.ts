@@ -8,7 +8,7 @@ import { keyOf } from '../source/key.js';
 import type { Problem } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
 import type { Cluster } from './cluster.js';
-import { flag, list, metadata, section, textMap } from './fields.js';
+import { flag, list, metadata, namespaceName, section, textMap } from './fields.js';
 import { problemsIn } from './issues.js';
 import { CRON_SUFFIX, type Pod, pod, workloadName } from './pod.js';
 
@@ -56,6 +56,18 @@ export function withNamespace(raw: RawObject, namespace: string | undefined): Ra
     typeof kind === 'string' && (KINDS.has(kind) || NAMESPACED.test(kind) || hasContainers(raw));
   if (!namespace || !isNamespaced || !isRecord(given) || given.namespace) return raw;
   return { ...raw, value: { ...raw.value, metadata: { ...given, namespace } } };
+}
+
+/** Such as `${NAMESPACE}`, which another tool fills in. */
+const PLACEHOLDER = /[${<%]/;
+
+/** Whatever the object's kind, no cluster would take it. */
+export function namespaceProblems({ value, origin }: RawObject): Problem[] {
+  const { namespace } = isRecord(value.metadata) ? value.metadata : {};
+  if (!value.apiVersion || typeof namespace !== 'string' || !namespace) return [];
+  if (PLACEHOLDER.test(namespace)) return [];
+  const { issues = [] } = namespaceName.safeParse(namespace).error ?? {};
+  return issues.map(({ message }) => ({ ...origin.locate(['metadata', 'namespace']), message }));
 }
 
 interface Reading {

@@ -8,6 +8,8 @@ import type { World } from '../policy/explain.js';
 import type { ApiClient } from '../source/api-client.js';
 import {
   ENDPOINT_SLICES,
+  EXPORTS,
+  IMPORTS,
   PEER_SLICES,
   PEERS,
   type Resource,
@@ -26,9 +28,6 @@ import { IMPORT_LABEL, OWN_SLICES } from './services.js';
 import { entryKey } from './wire.js';
 
 const RESYNC_MS = 5000;
-
-export const EXPORTS: Resource = { ...PEERS, kind: 'Export', plural: 'exports' };
-export const IMPORTS: Resource = { ...PEERS, kind: 'Import', plural: 'imports' };
 
 export interface LeaderParts {
   readonly client: ApiClient;

@@ -36,14 +36,16 @@ export class Link {
   failure: string | undefined;
   readonly #parts: LinkParts;
   #attempt = new AbortController();
+  #redial = new AbortController();
 
   constructor(parts: LinkParts) {
     this.#parts = parts;
   }
 
-  /** For a new endpoint or new credentials. */
+  /** For a new endpoint or new credentials, which need not wait out the old ones' backoff. */
   redial(): void {
     this.#attempt.abort(new Error('it is being dialled again'));
+    this.#redial.abort();
   }
 
   /** Ends only with the signal. */
@@ -54,6 +56,7 @@ export class Link {
     for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
       const began = Date.now();
       const attempt = (this.#attempt = new AbortController());
+      const { signal: redialled } = (this.#redial = new AbortController());
       const deadline = setTimeout(() => {
         attempt.abort(new Error(`no whole batch came in ${BATCH_MS / 1000} s`));
       }, BATCH_MS);
@@ -65,7 +68,8 @@ export class Link {
       attempt.abort();
       this.#parts.onNews();
       if (this.heardAt - began > STEADY_MS) pauses = backoffs(BACKOFF_MS);
-      await pause(pauses.next().value, signal);
+      await pause(pauses.next().value, redialled);
+      if (redialled.aborted) pauses = backoffs(BACKOFF_MS);
     }
   }
 

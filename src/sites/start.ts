@@ -9,7 +9,9 @@ import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { Json } from '../source/api-client.js';
 import {
   ENDPOINT_SLICES,
+  EXPORTS,
   GEO_BLOCKINGS,
+  IMPORTS,
   PEER_SLICES,
   PEERS,
   RESOURCES,
@@ -20,7 +22,7 @@ import { keyOf } from '../source/key.js';
 import { messageOf } from '../source/problem.js';
 import { Catalogue, type Edition } from './catalogue.js';
 import { type Credentials, credentialsOf } from './credentials.js';
-import { EXPORTS, IMPORTS, Leader } from './leader.js';
+import { Leader } from './leader.js';
 import { Pacer } from './pacer.js';
 import { FabricServer } from './server.js';
 import { HEARTBEAT_MS } from './wire.js';

@@ -3,14 +3,16 @@
  * its typed lists rename a rule's `from`, and a rule without one admits everybody.
  */
 import { once } from 'node:events';
-import { type IncomingMessage, request as plainRequest } from 'node:http';
-import { request as tlsRequest, type RequestOptions } from 'node:https';
+import type { IncomingMessage } from 'node:http';
+import type { RequestOptions } from 'node:https';
 import { text } from 'node:stream/consumers';
 
 import { isRecord } from './record.js';
 import { type ClusterAccess, loadKubeconfig } from './kubeconfig.js';
 import { wholeLines } from './lines.js';
+import { proxyFor } from './proxy.js';
 import type { Credentials } from './service-account.js';
+import { startRequest } from './transport.js';
 
 const KEEPALIVE_MS = 15_000;
 const MAX_MESSAGE_LENGTH = 400;
@@ -45,15 +47,22 @@ export function statusOf(error: unknown): number | undefined {
   return error instanceof ApiError ? error.status : undefined;
 }
 
+/** For `catch`: an answer with this status is no failure. */
+export function unlessStatus(status: number): (error: unknown) => undefined {
+  return (error) => {
+    if (statusOf(error) !== status) throw error;
+  };
+}
+
 export class ApiClient {
+  readonly silenceMs: number;
   readonly #access: ClusterAccess;
-  readonly #silenceMs: number;
   #config: Credentials;
   #limit: AbortSignal | undefined;
 
   private constructor(access: ClusterAccess, silenceMs: number, config: Credentials) {
     this.#access = access;
-    this.#silenceMs = silenceMs;
+    this.silenceMs = silenceMs;
     this.#config = config;
   }
 
@@ -64,7 +73,7 @@ export class ApiClient {
 
   /** A client whose requests end with this signal, unless they have their own. */
   until(signal: AbortSignal): ApiClient {
-    const client = new ApiClient(this.#access, this.#silenceMs, this.#config);
+    const client = new ApiClient(this.#access, this.silenceMs, this.#config);
     client.#limit = signal;
     return client;
   }
@@ -128,13 +137,11 @@ export class ApiClient {
       options.headers = { ...headers, authorization: Authorization.trim() };
 
     let response: IncomingMessage | undefined;
-    const outgoing = (isPlain ? plainRequest : tlsRequest)(url, {
-      ...options,
-      timeout: this.#silenceMs,
-    });
+    const proxy = this.#config.proxy ?? proxyFor(url);
+    const outgoing = await startRequest(url, { ...options, timeout: this.silenceMs }, proxy);
     outgoing.on('response', (incoming) => (response = incoming));
     outgoing.on('timeout', () => {
-      (response ?? outgoing).destroy(new SilenceError(`no answer for ${this.#silenceMs / 1000} s`));
+      (response ?? outgoing).destroy(new SilenceError(`no answer for ${this.silenceMs / 1000} s`));
     });
     // Once there is a response, its reader gets the error.
     outgoing.on('error', (error) => response?.destroy(error));

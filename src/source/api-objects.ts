@@ -1,5 +1,5 @@
 /** Reading and writing single objects. */
-import { type ApiClient, type Json, statusOf } from './api-client.js';
+import { type ApiClient, type Json, unlessStatus } from './api-client.js';
 import { metadataOf, pathOf, type Resource } from './api-resources.js';
 import { isRecord } from './record.js';
 
@@ -23,11 +23,7 @@ export function getObject(
   target: Target,
   signal?: AbortSignal,
 ): Promise<Json | undefined> {
-  return client.json({ path: pathOfObject(target), signal }).catch(unlessMissing);
-}
-
-function unlessMissing(error: unknown): undefined {
-  if (statusOf(error) !== 404) throw error;
+  return client.json({ path: pathOfObject(target), signal }).catch(unlessStatus(404));
 }
 
 export function labelsOf(object: Json): Json {
@@ -58,6 +54,8 @@ export async function deleteObject(client: ApiClient, target: Target): Promise<b
   const object = await getObject(client, target);
   if (!object || !isOurs(object)) return false;
   const body = { preconditions: { uid: metadataOf(object).uid }, propagationPolicy: 'Background' };
-  await client.json({ method: 'DELETE', path: pathOfObject(target), body }).catch(unlessMissing);
+  await client
+    .json({ method: 'DELETE', path: pathOfObject(target), body })
+    .catch(unlessStatus(404));
   return true;
 }

@@ -14,6 +14,10 @@ export interface Resource {
   readonly fieldSelector?: string;
   /** Its definition may be installed later, or never. */
   readonly isCustom?: true;
+  /** All that are known, the newest first, of a kind that a cluster may serve in any version. */
+  readonly apiVersions?: readonly string[];
+  /** The known version that stands in for an `apiVersion` that is not. */
+  readonly readAs?: string;
 }
 
 export const NAMESPACES: Resource = { kind: 'Namespace', apiVersion: 'v1', plural: 'namespaces' };
@@ -55,42 +59,32 @@ export const GEO_BLOCKINGS: Resource = {
   isCustom: true,
 };
 
-export const ACCESS_POLICIES: Resource = {
-  kind: 'AccessPolicy',
-  apiVersion: 'bitfence.dev/v1alpha1',
-  plural: 'accesspolicies',
-  isCustom: true,
-};
-
-export const REQUEST_POLICIES: Resource = {
-  ...ACCESS_POLICIES,
-  kind: 'RequestPolicy',
-  plural: 'requestpolicies',
-};
+export const ACCESS_POLICIES = policyResource('AccessPolicy', 'bitfence.dev/v1alpha1');
+export const REQUEST_POLICIES = policyResource('RequestPolicy', 'bitfence.dev/v1alpha1');
 
 export const PEERS: Resource = { ...ACCESS_POLICIES, kind: 'Peer', plural: 'peers' };
 export const PEER_SLICES: Resource = { ...PEERS, kind: 'PeerSlice', plural: 'peerslices' };
+export const EXPORTS: Resource = { ...PEERS, kind: 'Export', plural: 'exports' };
+export const IMPORTS: Resource = { ...PEERS, kind: 'Import', plural: 'imports' };
 
-export const AUTHORIZATION_POLICIES: Resource = {
-  kind: 'AuthorizationPolicy',
-  apiVersion: 'security.istio.io/v1',
-  plural: 'authorizationpolicies',
-  isCustom: true,
-};
+export const AUTHORIZATION_POLICIES = policyResource('AuthorizationPolicy', 'security.istio.io/v1');
+
+/** A custom kind whose name ends in "Policy". */
+export function policyResource(kind: string, apiVersion: string): Resource {
+  return { kind, apiVersion, plural: kind.toLowerCase().replace(/y$/, 'ies'), isCustom: true };
+}
+
+function upstreamPolicies(kind: string, newest: string, ...older: string[]): Resource {
+  const inGroup = (version: string): string => `policy.networking.k8s.io/${version}`;
+  return { ...policyResource(kind, inGroup(newest)), apiVersions: [newest, ...older].map(inGroup) };
+}
 
 /** The kinds of network policy that belong to no namespace. */
 export const CLUSTER_POLICIES: readonly Resource[] = [
   ACCESS_POLICIES,
-  ...Object.entries({
-    ClusterNetworkPolicy: 'v1alpha2',
-    AdminNetworkPolicy: 'v1alpha1',
-    BaselineAdminNetworkPolicy: 'v1alpha1',
-  }).map(([kind, version]): Resource => ({
-    kind,
-    apiVersion: `policy.networking.k8s.io/${version}`,
-    plural: kind.toLowerCase().replace(/y$/, 'ies'),
-    isCustom: true,
-  })),
+  upstreamPolicies('ClusterNetworkPolicy', 'v1beta1', 'v1alpha2'),
+  upstreamPolicies('AdminNetworkPolicy', 'v1alpha1'),
+  upstreamPolicies('BaselineAdminNetworkPolicy', 'v1alpha1'),
 ];
 
 /** All but the slices, of which the agent needs few, and a GeoBlocking's ConfigMaps. */
@@ -128,7 +122,8 @@ export function metadataOf(value: unknown): Partial<Record<string, string>> {
 }
 
 /** The items of a list lack their kind. */
-export function identify({ kind, apiVersion }: Resource, value: unknown): ApiObject {
+export function identify(resource: Resource, value: unknown): ApiObject {
+  const { kind, readAs: apiVersion = resource.apiVersion } = resource;
   const { namespace, name, resourceVersion: version = '' } = metadataOf(value);
   if (!isRecord(value) || !name) throw new Error(`the server sent a ${kind} without a name`);
   return { key: keyOf({ kind, namespace, name }), version, value: { ...value, kind, apiVersion } };

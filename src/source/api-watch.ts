@@ -1,12 +1,6 @@
 import { type ApiClient, ApiError, SilenceError, statusOf } from './api-client.js';
-import {
-  type ApiObject,
-  identify,
-  list,
-  metadataOf,
-  pathOf,
-  type Resource,
-} from './api-resources.js';
+import { type ApiObject, identify, metadataOf, pathOf, type Resource } from './api-resources.js';
+import { listServed } from './api-versions.js';
 import { backoffs, pause } from './backoff.js';
 import { isRecord } from './record.js';
 import { messageOf } from './problem.js';
@@ -14,8 +8,11 @@ import { messageOf } from './problem.js';
 const BACKOFF_MS = { first: 500, most: 15_000 };
 /** A watch that lasts this long has worked, however it ends. */
 const STEADY_MS = 10_000;
-const WATCH_SECONDS = 300;
-const MAX_SILENCES = 2;
+/** The share of the client's patience after which the server is asked to end a watch. */
+const TERM = { least: 0.6, most: 0.8 };
+const MAX_TERM_SECONDS = 600;
+/** After a silence, so that it is soon known whether the server is back. */
+const TRIAL_SECONDS = 5;
 
 export interface WatchHandlers<Item> {
   /** Reduces an object to what is kept of it. */
@@ -26,9 +23,16 @@ export interface WatchHandlers<Item> {
   readonly onHealth: (failure: string | undefined) => void;
 }
 
-/** Lists a resource and follows it for ever. Only a whole list or an event ever removes an object. */
+/**
+ * Lists a resource and follows it for ever. Only a whole list or an event ever removes an object.
+ *
+ * A server need send no bookmarks, but it does end a watch when it was asked to. So each watch is
+ * shorter than the silence that the client allows, and one that outlasts it is dead.
+ */
 export class Watch<Item> {
   readonly resource: Resource;
+  /** The resource in the API version of the last list, if the cluster has the kind. */
+  served: Resource | undefined;
   /** The version of each object that has been passed on. */
   readonly versions = new Map<string, string>();
   /** How many lists have come whole. */
@@ -40,7 +44,10 @@ export class Watch<Item> {
   readonly #handlers: WatchHandlers<Item>;
   /** Where to go on from. Without one, the next step is a list. */
   #version: string | undefined;
-  #silences = 0;
+  /** A request has failed, and nothing since has shown that the server knows `#version`. */
+  #isInDoubt = false;
+  /** The last failure was a silence, which the mere start of an answer does not end. */
+  #wasSilent = false;
 
   constructor(client: ApiClient, resource: Resource, handlers: WatchHandlers<Item>) {
     this.#client = client;
@@ -55,7 +62,11 @@ export class Watch<Item> {
       let atLeast = 0;
       try {
         if (!this.#version) await this.#list(signal);
-        if (this.#version) await this.#follow(this.#version, signal);
+        const { served } = this;
+        if (served && this.#version && (await this.#follow(served, this.#version, signal))) {
+          pauses = backoffs(BACKOFF_MS);
+          continue;
+        }
       } catch (error) {
         if (error instanceof ApiError) atLeast = Math.min(error.retryAfterMs, BACKOFF_MS.most);
         this.#recover(error, signal);
@@ -75,30 +86,32 @@ export class Watch<Item> {
       if (!version || version !== this.versions.get(key))
         changes.set(key, this.#handlers.read(object));
     };
-    const version = await list(this.#client, this.resource, take, signal);
+    const { served, version } = (await listServed(this.#client, this.resource, take, signal)) ?? {};
     // Objects are deleted before their definition is, so this may be a server that is not ready.
     if (!version && this.versions.size > 0) throw new Error('the server no longer has this kind');
 
     for (const key of this.versions.keys()) if (!listed.has(key)) changes.set(key, undefined);
     this.versions.clear();
     for (const [key, itsVersion] of listed) this.versions.set(key, itsVersion);
+    this.served = served;
     this.#version = version;
-    this.#silences = 0;
+    this.#isInDoubt = false;
     this.lists++;
     this.#handlers.onChanges(changes);
     this.#hear();
   }
 
-  async #follow(resourceVersion: string, signal: AbortSignal): Promise<void> {
-    const { labelSelector, fieldSelector } = this.resource;
-    const timeoutSeconds = String(Math.round(WATCH_SECONDS * (1 + Math.random())));
-    const query = { labelSelector, fieldSelector, resourceVersion, timeoutSeconds };
+  /** Returns whether the watch ran its term, so that the next need not wait. */
+  async #follow(served: Resource, resourceVersion: string, signal: AbortSignal): Promise<boolean> {
+    const { labelSelector, fieldSelector } = served;
+    const [began, term] = [performance.now(), this.#term()];
+    const query = { labelSelector, fieldSelector, resourceVersion, timeoutSeconds: String(term) };
     const events = await this.#client.stream({
-      path: pathOf(this.resource),
+      path: pathOf(served),
       query: { ...query, watch: 'true', allowWatchBookmarks: 'true' },
       signal,
     });
-    this.#hear();
+    if (!this.#wasSilent) this.#hear();
 
     for await (const { type, object } of events) {
       if (type === 'ERROR') {
@@ -106,11 +119,23 @@ export class Watch<Item> {
         this.#version = undefined;
         throw new ApiError(Number(code), message);
       }
-      if (type !== 'BOOKMARK') this.#apply(identify(this.resource, object), type === 'DELETED');
+      if (type !== 'BOOKMARK') this.#apply(identify(served, object), type === 'DELETED');
       this.#version = metadataOf(object).resourceVersion;
-      this.#silences = 0;
+      this.#isInDoubt = false;
       this.#hear();
     }
+    this.#hear();
+    // A server that was restored from a backup waits in silence for a version that it never had.
+    // And only a list finds that a known API version is served again.
+    if (this.#isInDoubt || served.readAs) this.#version = undefined;
+    return Math.round((performance.now() - began) / 1000) >= term;
+  }
+
+  /** In seconds, with jitter. */
+  #term(): number {
+    const patience = Math.min(this.#client.silenceMs / 1000, MAX_TERM_SECONDS);
+    const seconds = patience * (TERM.least + Math.random() * (TERM.most - TERM.least));
+    return Math.max(Math.floor(this.#wasSilent ? Math.min(seconds, TRIAL_SECONDS) : seconds), 1);
   }
 
   #apply(object: ApiObject, isGone: boolean): void {
@@ -122,6 +147,7 @@ export class Watch<Item> {
 
   #hear(): void {
     this.heardAt = performance.now();
+    this.#wasSilent = false;
     if (this.failure === undefined) return;
     this.failure = undefined;
     this.#handlers.onHealth(undefined);
@@ -130,12 +156,13 @@ export class Watch<Item> {
   #recover(error: unknown, signal: AbortSignal): void {
     if (signal.aborted) return;
     const status = statusOf(error);
-    // A server that was restored from a backup waits in silence for a version that it never had.
-    const isLost = error instanceof SilenceError && ++this.#silences >= MAX_SILENCES;
+    const isSilent = error instanceof SilenceError;
     const isStuck = error instanceof SyntaxError || status === 404 || status === 504;
-    if (status === 410 || isLost || isStuck) this.#version = undefined;
-    // Versions expire in the ordinary course of things.
-    if (status === 410) return;
+    if (status === 410 || isStuck || (isSilent && this.#isInDoubt)) this.#version = undefined;
+    // Versions of both sorts expire in the ordinary course of things.
+    if (status === 410 || (status === 404 && this.resource.apiVersions)) return;
+    this.#isInDoubt = true;
+    this.#wasSilent = isSilent;
     this.failure = messageOf(error);
     this.#handlers.onHealth(this.failure);
   }

@@ -7,6 +7,7 @@ import type { User } from '@kubernetes/client-node';
 import { parse } from 'yaml';
 
 import { messageOf, quote, UserError } from './problem.js';
+import { parseProxy } from './proxy.js';
 import { type Credentials, serviceAccount } from './service-account.js';
 import { readText } from './text.js';
 
@@ -51,7 +52,16 @@ export async function loadKubeconfig({ kubeconfig, context }: ClusterAccess): Pr
     config.currentContext ||= part.currentContext;
   }
   if (context) config.currentContext = context;
-  if (config.getCurrentCluster()) return config;
+  const cluster = config.getCurrentCluster();
+  if (cluster) {
+    const { proxyUrl } = cluster;
+    // The library's tunnel cannot reach an IPv6 address, and is not used for plain HTTP.
+    config.clusters = [{ ...cluster, proxyUrl: undefined }];
+    const proxy = proxyUrl
+      ? parseProxy(proxyUrl, `proxy-url of ${quote(cluster.name)}`)
+      : undefined;
+    return Object.assign(config, { proxy });
+  }
   const message = config.currentContext
     ? `has no context ${quote(config.currentContext)} with a cluster`
     : 'has no current-context: give --context';

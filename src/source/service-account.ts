@@ -7,6 +7,8 @@ const FOLDER = '/var/run/secrets/kubernetes.io/serviceaccount';
 
 /** What requests need of the library's KubeConfig. */
 export interface Credentials {
+  /** The cluster's `proxy-url`, which comes before the environment's. */
+  readonly proxy?: URL;
   getCurrentCluster(): { readonly server: string; readonly skipTLSVerify?: boolean } | null;
   applyToHTTPSOptions(options: RequestOptions): Promise<void>;
 }

@@ -52,12 +52,14 @@ async function* chunksOf(handle: FileHandle, isPipe: boolean): AsyncGenerator<Bu
   const buffer = Buffer.alloc(CHUNK_BYTES);
   const deadline = performance.now() + PIPE_PATIENCE_MS;
   for (let awaitsWriter = isPipe; ;) {
+    // Before the read, since a writer may come while its result waits for this process to run.
+    const isOverdue = performance.now() > deadline;
     const read = await handle.read(buffer, 0, CHUNK_BYTES, null).catch((error: unknown) => {
       if (codeOf(error) !== 'EAGAIN') throw error;
     });
     if (read?.bytesRead !== 0) awaitsWriter = false;
     else if (!awaitsWriter) return;
-    else if (performance.now() > deadline)
+    else if (isOverdue)
       throw new Fault(`is a pipe that has had no writer for ${PIPE_PATIENCE_MS / 1000} s`);
 
     if (read?.bytesRead) yield Buffer.from(buffer.subarray(0, read.bytesRead));

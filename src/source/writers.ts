@@ -3,8 +3,11 @@ import { constants, lstatSync, readdirSync, readlinkSync } from 'node:fs';
 import { readdir, realpath } from 'node:fs/promises';
 import { setImmediate as pause } from 'node:timers/promises';
 
-/** A host with very many open files must not hold up a change. */
-const SEARCH_MS = 300;
+/**
+ * A host with very many open files must not hold up a change. A limit in time would miss the writer
+ * on a busy host, which is where writers are slowest.
+ */
+const MAX_DESCRIPTORS = 50_000;
 
 export interface Writer {
   readonly pid: number;
@@ -15,12 +18,12 @@ export interface Writer {
 export async function findWriter(path: string): Promise<Writer | undefined> {
   const file = await realpath(path);
   const pids = (await readdir('/proc').catch(() => [])).map(Number).filter(Boolean);
-  const deadline = performance.now() + SEARCH_MS;
+  let left = MAX_DESCRIPTORS;
   // A writer is likely to be among the youngest.
   for (const pid of pids.sort((a, b) => b - a)) {
     for (const descriptor of descriptorsOf(pid)) {
       if (isWriting({ pid, descriptor, file })) return { pid, descriptor, file };
-      if (performance.now() > deadline) return undefined;
+      if (--left === 0) return undefined;
     }
     await pause();
   }

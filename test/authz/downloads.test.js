@@ -25,7 +25,11 @@ async function served(t, refreshInSeconds, prepare = () => {}) {
   return { server, objects, authz: await Authz.start(t, objects, ['--drain-seconds=0']) };
 }
 
-const cacheFile = ({ cacheDir }) => join(cacheDir, readdirSync(cacheDir)[0]);
+/** Beside it may be the draft of a write that is under way, or that a kill cut short. */
+function cacheFile({ cacheDir }) {
+  const name = readdirSync(cacheDir).find((each) => each.startsWith('lists-'));
+  return join(cacheDir, name);
+}
 
 await t.test(
   'the list is followed with one token and an ETag, and each check is reported',

@@ -334,7 +334,7 @@ await t.test('only a 200 in time is consent, and no fault becomes a 5xx', async 
         .writeHead(Number(url.slice(1)), { 'x-envoy-auth-headers-to-remove': 'a', 'x-why': 'b' })
         .end();
   });
-  await apply({ authorizers: [at(String(port), 'odd', { timeout: '2s' })] });
+  await apply({ authorizers: [at(String(port), 'odd', { timeout: '2m' })] });
   const outcomes = (...paths) =>
     Promise.all(paths.map((path) => outcome([], { path: `/${path}` })));
   t.same(await outcomes(200, 202, 204, 401, 429), [
@@ -345,13 +345,15 @@ await t.test('only a 200 in time is consent, and no fault becomes a 5xx', async 
     '429 authorizer_denied',
   ]);
   t.same(
-    await outcomes(500, 503, 'reset', 'garbage', 'stall', 'large', 'upgrade', 'hang'),
-    Array(8).fill('403 authorizer_error'),
+    await outcomes(500, 503, 'reset', 'garbage', 'large', 'upgrade'),
+    Array(6).fill('403 authorizer_error'),
   );
   t.match((await ask([], { path: '/403' })).headers, {
     'x-why': 'b',
     'x-envoy-auth-headers-to-remove': undefined,
   });
+  await apply({ authorizers: [at(String(port), 'odd', { timeout: '2s' })] });
+  t.same(await outcomes('stall', 'hang'), Array(2).fill('403 authorizer_error'));
   await apply({ authorizers: [at(1, 'absent')] });
   t.equal(await outcome(), '403 authorizer_error');
 });

@@ -1,7 +1,7 @@
-// Real Envoy and nginx, configured as in deploy/proxies/, in front of the authorizer.
-import { mkdtempSync, readFileSync } from 'node:fs';
+// Real Envoy, nginx and Traefik, configured as in deploy/proxies/ and in the manual, in front of the authorizer.
+import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 
-import { parse } from 'yaml';
+import { parse, parseAllDocuments } from 'yaml';
 
 import { addAddress, ip } from '../../dist/demo/network.js';
 import { Daemon, inProject, tool } from '../cluster/support/daemon.js';
@@ -39,26 +39,92 @@ const [{ spec }, configMap] = geoBlocking({
 });
 const OBJECTS = [geo({ ...spec, trustedProxies: [BALANCER] }), configMap];
 
+const RENEWED = ['_oauth2_proxy=1', 'seen=1'];
+
+const read = (path) => readFileSync(inProject(path), 'utf8');
+
+/** The YAML blocks under a heading of the manual. */
+function recipesFor(heading) {
+  const section = read('docs/proxies.md')
+    .split(/^## /m)
+    .find((each) => each.startsWith(`${heading}\n`));
+  return [...section.matchAll(/^```yaml\n(.*?)^```/gms)].map(([, block]) => block);
+}
+
+/** A folder with these files. */
+function folderOf(files) {
+  const folder = mkdtempSync('/run/proxy-');
+  for (const [name, text] of Object.entries(files)) writeFileSync(`${folder}/${name}`, text);
+  return folder;
+}
+
+const envoy = (config) => [
+  tool('envoy'),
+  '--disable-hot-restart',
+  '--concurrency',
+  '1',
+  '-c',
+  config,
+];
+
+const [securityPolicy, grant] = parseAllDocuments(recipesFor('Envoy Gateway')[0]).map((each) =>
+  each.toJS(),
+);
+
+/** Envoy Gateway makes an exact match of each name in the policy's two lists, and has no third. */
+function asEnvoyGateway({ headersToExtAuth, http }) {
+  const config = parse(read('deploy/proxies/envoy.yaml'));
+  const [{ filters }] = config.static_resources.listeners[0].filter_chains;
+  const check = filters[0].typed_config.http_filters[0].typed_config;
+  const matching = (names) => ({ patterns: names.map((exact) => ({ exact, ignore_case: true })) });
+  check.allowed_headers = matching(headersToExtAuth);
+  check.http_service.authorization_response = {
+    allowed_upstream_headers: matching(http.headersToBackend),
+  };
+  return envoy(`${folderOf({ 'envoy.json': JSON.stringify(config) })}/envoy.json`);
+}
+
+function traefik(recipe, ...flags) {
+  const http = {
+    routers: {
+      app: { rule: 'Host(`app.example.com`)', middlewares: ['bitfence'], service: 'app' },
+    },
+    services: { app: { loadBalancer: { servers: [{ url: `http://127.0.0.1:${BACKEND}` }] } } },
+  };
+  const folder = folderOf({ 'recipe.yaml': recipe, 'app.yaml': JSON.stringify({ http }) });
+  return [
+    tool('traefik'),
+    '--global.checkNewVersion=false',
+    `--entryPoints.web.address=:${FRONT}`,
+    `--providers.file.directory=${folder}`,
+    ...flags,
+  ];
+}
+
+const [direct, balanced] = recipesFor('Traefik');
+/** `renews` and `denies` are how many cookies of an allowing and of a denying answer reach the client. */
 const PROXIES = {
-  envoy: [
-    tool('envoy'),
-    '--disable-hot-restart',
-    '--concurrency',
-    '1',
-    '-c',
-    inProject('deploy/proxies/envoy.yaml'),
-  ],
-  nginx: [
-    tool('nginx'),
-    '-p',
-    mkdtempSync('/run/nginx-'),
-    '-e',
-    'stderr',
-    '-c',
-    inProject('deploy/proxies/nginx.conf'),
-    '-g',
-    'daemon off; master_process off;',
-  ],
+  Envoy: { flags: ['--proxy=envoy'], command: envoy(inProject('deploy/proxies/envoy.yaml')) },
+  "Envoy, with Envoy Gateway's lists": {
+    flags: ['--proxy=envoy'],
+    command: asEnvoyGateway(securityPolicy.spec.extAuth),
+    renews: 0,
+  },
+  nginx: {
+    flags: ['--proxy=nginx'],
+    command: [
+      ...[tool('nginx'), '-p', folderOf({}), '-e', 'stderr'],
+      ...['-c', inProject('deploy/proxies/nginx.conf'), '-g', 'daemon off; master_process off;'],
+    ],
+    renews: 1,
+    denies: 1,
+  },
+  Traefik: { flags: ['--proxy=traefik'], command: traefik(direct), renews: 1, seesOnlyPeer: true },
+  'Traefik behind a balancer': {
+    flags: ['--proxy=traefik', `--trusted-proxy=${BALANCER}/32`],
+    command: traefik(balanced, `--entryPoints.web.forwardedHeaders.trustedIPs=${BALANCER}`),
+    renews: 1,
+  },
 };
 
 const from = (localAddress, headers, options) =>
@@ -69,10 +135,10 @@ const from = (localAddress, headers, options) =>
   });
 
 /** examples/request-policy.yaml, with this test's own issuer and login. */
-async function checkExample(t, authz, proxy) {
+async function checkExample(t, authz, { renews, denies }) {
   const key = await newKey('one');
-  const [issuer, login] = [await startIssuer(t, key), await startLogin(t)];
-  const policy = parse(readFileSync(inProject('examples/request-policy.yaml'), 'utf8'));
+  const [issuer, login] = [await startIssuer(t, key), await startLogin(t, RENEWED)];
+  const policy = parse(read('examples/request-policy.yaml'));
   policy.spec.hosts = ['app.example.com'];
   policy.spec.jwt.providers[0].remoteJWKS.uri = issuer.uri;
   Object.assign(policy.spec.authorizers[0], { service: '127.0.0.1', port: login.port });
@@ -92,6 +158,7 @@ async function checkExample(t, authz, proxy) {
   const asOffice = ['x-forwarded-for', 'x-envoy-external-address', 'x-real-ip'].map(
     (name) => `${name}: ${OFFICE}`,
   );
+  const chain = `x-forwarded-for: ${GOOD}`;
   const identity = () =>
     ['x-staff', 'x-auth-request-user', 'x-auth-request-email'].map((name) => arrivals.at(-1)[name]);
   for (const [what, status, client, path, headers] of [
@@ -100,6 +167,8 @@ async function checkExample(t, authz, proxy) {
     ['an admin elsewhere', 403, GOOD, '/admin', [admin, ...asOffice]],
     ['a clerk in the office', 403, OFFICE, '/admin', [clerk]],
     ['another spelling', 403, GOOD, '/x/..//%61dmin', ['x-original-url: http://app.example.com/']],
+    ['another path by header', 403, BALANCER, '/admin', [chain, 'x-forwarded-uri: /']],
+    ['another host by header', 403, BALANCER, '/admin', [chain, 'x-forwarded-host: example.org']],
     ['a bad token', 401, OFFICE, '/admin', [`${admin}x`]],
     ['an admin in the office', 200, OFFICE, '/admin', [admin, ...forged]],
   ]) {
@@ -111,14 +180,12 @@ async function checkExample(t, authz, proxy) {
   t.equal((await from(GOOD, forged)).status, 200);
   t.same(identity(), [undefined, undefined, undefined], 'a visitor is nobody');
 
-  // nginx passes on only the first cookie.
-  const cookies = (...all) => (proxy === 'nginx' ? all.slice(0, 1) : all);
   const visit = async (path, cookie) => {
     const { status, headers } = await from(GOOD, [...forged, `cookie: ${cookie}`], { path });
     return [
       status,
       headers.location?.replace(/^http:\/\/app.example.com(:\d+)?/, ''),
-      headers['set-cookie'],
+      headers['set-cookie'] ?? [],
     ];
   };
   t.same(await visit('/account', 'a=b'), [
@@ -129,15 +196,25 @@ async function checkExample(t, authz, proxy) {
   t.same(await visit('/account/callback?state=nonce&code=bob', 'csrf=nonce'), [
     302,
     '/account',
-    cookies('session=bob; HttpOnly', 'csrf=; Max-Age=0'),
+    ['session=bob; HttpOnly', 'csrf=; Max-Age=0'].slice(0, denies),
   ]);
-  t.same(await visit('/account', 'session=bob'), [200, undefined, cookies('seen=1', 'renewed=1')]);
+  t.same(await visit('/account', 'session=bob'), [200, undefined, RENEWED.slice(0, renews)]);
   t.same(identity(), [undefined, 'bob', undefined]);
 }
 
-for (const [name, command] of Object.entries(PROXIES)) {
+await t.test("Envoy Gateway's policy is granted the Service that it names", async (t) => {
+  const [{ name, namespace }] = securityPolicy.spec.extAuth.http.backendRefs;
+  const [group] = securityPolicy.apiVersion.split('/');
+  t.equal(grant.metadata.namespace, namespace);
+  t.same(grant.spec, {
+    from: [{ group, kind: securityPolicy.kind, namespace: securityPolicy.metadata.namespace }],
+    to: [{ group: '', kind: 'Service', name }],
+  });
+});
+
+for (const [name, { flags, command, seesOnlyPeer, ...cookies }] of Object.entries(PROXIES)) {
   await t.test(name, async (t) => {
-    const authz = await Authz.start(t, OBJECTS, [`--proxy=${name}`, '--listen=127.0.0.1:8000']);
+    const authz = await Authz.start(t, OBJECTS, [...flags, '--listen=127.0.0.1:8000']);
     const proxy = new Daemon(command);
     t.teardown(() => proxy.stop());
     await until('it serves', async () => {
@@ -148,28 +225,31 @@ for (const [name, command] of Object.entries(PROXIES)) {
     const claims = ['x-forwarded-for', 'x-envoy-external-address', 'x-real-ip'].map(
       (header) => `${header}: ${GOOD}`,
     );
-    for (const [what, status, ...request] of [
-      ['a blocked client', 403, BAD],
-      ['one over IPv6', 403, BAD6],
-      ['one that claims another address', 403, BAD, claims],
-      ['one that asks for a probe', 403, BAD, [], { path: '/readyz' }],
-      ['one behind a trusted balancer', 403, BALANCER, [`x-forwarded-for: ${BAD}:4711`]],
+    const behindBalancer = [
+      ['a blocked one behind a trusted balancer', 403, BALANCER, [`x-forwarded-for: ${BAD}:4711`]],
       [
         'one whose balancer adds a line',
         403,
         BALANCER,
         [`x-forwarded-for: ${GOOD}`, `x-forwarded-for: ${BAD}`],
       ],
+      ['another behind the balancer', 200, BALANCER, [`x-forwarded-for: ${GOOD}`]],
+    ];
+    for (const [what, status, ...request] of [
+      ['a blocked client', 403, BAD],
+      ['one over IPv6', 403, BAD6],
+      ['one that claims another address', 403, BAD, claims],
+      ['one that asks for a probe', 403, BAD, [], { path: '/readyz' }],
       ['any other client', 200, GOOD, [], { method: 'POST' }],
       ['another over IPv6', 200, GOOD6],
-      ['another behind the balancer', 200, BALANCER, [`x-forwarded-for: ${GOOD}`]],
+      ...(seesOnlyPeer ? [] : behindBalancer),
     ]) {
       const answer = await from(...request);
       t.same([answer.status, answer.body === 'the application'], [status, status === 200], what);
     }
 
     await t.test('geoblocking, address rules, tokens and a login together', (t) =>
-      checkExample(t, authz, name),
+      checkExample(t, authz, cookies),
     );
 
     await authz.stop();

@@ -6,6 +6,7 @@ import { parseAllDocuments, stringify } from 'yaml';
 
 import { EXAMPLES } from '../../dist/demo/tour.js';
 import { tool } from '../cluster/support/daemon.js';
+import { istiod } from '../cluster/support/istio.js';
 import { bitfence } from '../support/agent.js';
 import { service } from '../support/objects.js';
 
@@ -213,6 +214,7 @@ t.test('what Istio would answer with 403 is named, and nothing is printed', asyn
     spec: { action: 'CUSTOM', provider: { name: 'other' }, rules: [{}] },
   };
   const login = today([guarded('/a', ['GET'], 'oauth2-proxy')]);
+  t.match(run([two, meshWide, login, istiod('true')]), { status: 0 }, 'istiod may allow two');
   const older = kyma('gateway/v1beta1', 'APIRule', 'old', {
     service: { name: 'a' },
     rules: [
@@ -239,6 +241,8 @@ t.test('what Istio would answer with 403 is named, and nothing is printed', asyn
       [two, meshWide, login],
       /"other" of AuthorizationPolicy all and "oauth2-proxy" of APIRule api/,
     ],
+    [[two, meshWide, login, istiod('false')], /unless istiod's Deployment sets PILOT_ENABLE/],
+    [[two, meshWide, login, istiod('true'), istiod('', 'istiod-old')], /two providers/],
     [[two, older], /rules\[0\].path: "\/\(a\|b\)" is no path/],
     [
       [two, today([{ path: '/', methods: ['GET'], extauth: {} }])],

@@ -153,6 +153,7 @@ await t.test('the gate answers in JSON, and admits only the pod that was asked f
     ifindex: 7,
     addresses: addressesOf(1),
   };
+  const earlier = new Set();
   await fuzz(t, {
     cases: 300,
     make: (random) => mutate(random, JSON.stringify(sample), TOKENS).filter((byte) => byte !== 10),
@@ -168,6 +169,7 @@ await t.test('the gate answers in JSON, and admits only the pod that was asked f
         return 'kept waiting';
       }
       const { admitted, error } = strictJson(reply);
+      if (!arrivals && earlier.has(line.toString()) && admitted) return 'admitted';
       if (!arrivals) {
         assert.equal(admitted, false);
         assert.match(error, /^bad request: /);
@@ -183,6 +185,7 @@ await t.test('the gate answers in JSON, and admits only the pod that was asked f
       const addresses = asked.addresses.map(plainAddress);
       assert(pod.addresses[0] === addresses[0] && !addresses.includes(undefined));
       assert(pod.addresses.every((address) => addresses.includes(address)));
+      earlier.add(line.toString());
       return 'admitted';
     },
     outcomes: ['admitted', 'refused', 'kept waiting'],

@@ -39,6 +39,8 @@ await t.test('an array gives back what it took, and takes no buffer of another s
   await native.mapUpdate(map, words(0, 1), Buffer.from('abcdef'), 0);
   t.same(native.mapLookup(map, words(1)), Buffer.from('def'));
   t.equal(native.mapLookup(map, words(2)), undefined);
+  t.same([await native.mapHas(map, words(1)), await native.mapHas(map, words(2))], [true, false]);
+  await t.rejects(native.mapHas(map, Buffer.alloc(3)), EINVAL);
   t.same(await native.mapDump(map), { keys: words(0, 1), values: Buffer.from('abcdef') });
   for (const size of [0, 3, 5, 8])
     t.throws(() => native.mapLookup(map, Buffer.alloc(size)), EINVAL);
@@ -75,11 +77,12 @@ await t.test(
 );
 
 await t.test('a pin opens as what was pinned, and a lock has one owner', async (t) => {
-  native.pin(maps.counters, `${PRIVATE_BPFFS}/pin`);
+  await native.pin(maps.counters, `${PRIVATE_BPFFS}/pin`);
   t.same(native.mapInfo(native.openPin(`${PRIVATE_BPFFS}/pin`)), native.mapInfo(maps.counters));
   t.throws(() => native.openPin('x'.repeat(5000)), { code: 'ENAMETOOLONG' });
   const [first, second] = [openSync(PRIVATE_BPFFS), openSync(PRIVATE_BPFFS)];
   t.same([native.tryLock(first, true), native.tryLock(second, false)], [true, false]);
+  t.ok(native.hasReader(first));
 });
 
 await t.test('programs run on frames of any size that the kernel takes', async (t) => {
@@ -104,10 +107,13 @@ await t.test('a ring is read only as a ring', async (t) => {
 await t.test('a link changes its program, and leaves its interface', async (t) => {
   addVeth('linked', IFINDEX);
   const link = await native.linkCreate(programs.pod_egress_tc, IFINDEX, BPF_TCX_INGRESS, 0);
-  await native.linkUpdate(link, native.loadProbe(SCHED_CLS, 0));
-  t.equal(native.linkInterface(link), IFINDEX);
+  await native.linkUpdate(link, await native.loadProbe(SCHED_CLS, 0));
+  const pins = [`${PRIVATE_BPFFS}/link`, `${PRIVATE_BPFFS}/absent`];
+  await native.pin(link, pins[0]);
+  t.same(await native.pinnedInterfaces(pins), [IFINDEX, 0]);
+  await t.rejects(native.pinnedInterfaces(['x'.repeat(5000)]), { code: 'ENAMETOOLONG' });
   await native.linkDetach(link);
-  t.equal(native.linkInterface(link), 0);
+  t.same(await native.pinnedInterfaces(pins), [0, 0]);
   const hook = () =>
     native.linkNetfilter(programs.service_netfilter, NFPROTO_IPV4, NF_INET_LOCAL_IN, 7);
   const taken = await hook();

@@ -1,6 +1,14 @@
 // The commands that need a kernel, and what the agent does with bad input.
 import { spawnSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 
 import { BITFENCE } from '../../dist/demo/agent-process.js';
 import { EXAMPLES } from '../../dist/demo/tour.js';
@@ -125,7 +133,7 @@ t.test('a running agent', async (t) => {
       t.equal((await admin('/readyz')).status, 200);
       await agent.expecting(/resolved/, () => {
         rmSync(`${agent.folder}/more.json`);
-        cpSync(EXAMPLES, agent.folder, { recursive: true });
+        agent.write(readFileSync(`${EXAMPLES}/policies.yaml`, 'utf8'), 'policies.yaml');
       });
     },
   );

@@ -28,6 +28,8 @@ t.test(
   async (t) => {
     const objects = [pod('early', addressesOf(2)), only('early', 80), only('late', 81)];
     await agent.apply(objects);
+    // The status is written after the change is logged.
+    await until('a pod is pending', () => agent.json('status').pendingPods.length > 0);
     t.same(agent.json('status').pendingPods, ['default/early']);
     lab.addPod('early', addressesOf(2));
     lab.addPod('late', addressesOf(3));

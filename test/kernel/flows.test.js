@@ -30,14 +30,15 @@ async function stateOf(port) {
 
 /** Makes a flow look as though it had been silent for that long. */
 async function age(port, seconds) {
+  // A new epoch empties the CPUs' memory of recent packets, as the time would have. It comes first,
+  // so that however long it takes is not added to the silence.
+  rig.restart();
+  await rig.apply(CLIENT);
   const [key, flow] = await entryOf(port);
   const seenAt = BigInt.asUintN(64, process.hrtime.bigint() - BigInt(seconds) * 10n ** 9n);
   await rig.maps.conntrack.set([
     [key, { ...flow, seenAt, seenTick: (flow.seenTick - 10_000) >>> 0 }],
   ]);
-  // A new epoch empties the CPUs' memory of recent packets, as the time would have.
-  rig.restart();
-  await rig.apply(CLIENT);
 }
 
 async function connect(port) {
@@ -155,8 +156,10 @@ t.test("the reaper frees expired flows and departed pods', and spares the rest",
       .filter((port) => port >= 8000)
       .sort();
   for (const port of [8000, 8001, 8002]) await connect(port);
-  for (const port of [8001, 8002]) await send(tcp(port, 80, TCP.RST));
+  await send(tcp(8001, 80, TCP.RST));
   for (const port of [8000, 8001]) await age(port, 3600);
+  // Last, since it has only ten seconds to live.
+  await send(tcp(8002, 80, TCP.RST));
   await reapFlows(rig);
   t.same(await ports(), [8000, 8002]);
   await rig.apply([pod('client', addressesOf(1), { phase: 'Succeeded' })]);

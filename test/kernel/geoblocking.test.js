@@ -1,8 +1,9 @@
 // Geoblocking with real sockets, on each uplink hook.
-import { closeSync } from 'node:fs';
+import { closeSync, unlinkSync } from 'node:fs';
 
 import { addon } from '../../dist/dataplane/addon.js';
 import { readTopology } from '../../dist/dataplane/topology.js';
+import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { Agent } from '../support/agent.js';
 import { loadGeoLookups } from '../support/geo-lookups.js';
@@ -71,7 +72,10 @@ t.test("another owner's XDP program stays, and tc does the job", async (t) => {
   const agent = await Agent.start([...CLUSTER, ...geoBlocking(LISTS)]);
   t.teardown(() => agent.remove().then(() => closeSync(theirs)));
   t.match(agent.json('status').uplinks, [{ hook: 'tc' }]);
-  t.equal(addon().linkInterface(theirs), ifindex);
+  const pin = `${PRIVATE_BPFFS}/theirs`;
+  await addon().pin(theirs, pin);
+  t.same(await addon().pinnedInterfaces([pin]), [ifindex]);
+  unlinkSync(pin);
   await lab.check(t, [toWeb('drop', BLOCKED[0]), toWeb('pass', PASSED[0])]);
 });
 

@@ -83,6 +83,7 @@ t.test('at first install, open connections are judged by who opened them', async
   await expectAll(t, allowed, 'pass');
   await expectAll(t, denied, 'drop');
   for (const talk of inbound) t.equal(await talk.asks('drop'), 'drop', talk.name);
+  for (const talk of [...denied, ...inbound]) await talk.reset();
 });
 
 t.test("flows that no socket shows are taken from netfilter's conntrack", async (t) => {

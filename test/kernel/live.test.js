@@ -43,11 +43,11 @@ const countryOf = (address) => RANGES.find(([prefix]) => contains(prefix, addres
 function manifests(objects) {
   const world = { ...k8s.worldOf(k8s.clusterOf(objects), { site: SITE }), countryOf };
   const ends = new Ends(world.cluster);
-  return ({ from: source, to: target, protocol = 'tcp', port = 80 }) => {
+  return async ({ from: source, to: target, protocol = 'tcp', port = 80 }) => {
     const [from, to] = ends.resolve(source, target);
     const flow = { from, to, protocol: protocol.toLowerCase(), port };
     const explanation = explainService(world, ends, flow) ?? explain(world, flow);
-    return { flow, explanation, live: compareLive(node, flow, explanation) };
+    return { flow, explanation, live: await compareLive(node, flow, explanation) };
   };
 }
 
@@ -73,7 +73,7 @@ await t.test('it agrees with the manifests and the hooks, and notices stale ones
     await rig.apply(objects);
     const current = manifests(objects);
     for (const question of FLOWS) {
-      const { flow, live } = current(question);
+      const { flow, live } = await current(question);
       // A pod stays in the kernel for as long as its veth does, though its object has gone.
       const hasOutlived = [flow.from, flow.to].some(
         ({ address, pod }) => !pod && node.endpointAt(address),
@@ -84,7 +84,7 @@ await t.test('it agrees with the manifests and the hooks, and notices stale ones
         tally[step.kernel?.reason ?? step.result]++;
         if (step.kernel) assert.equal(step.kernel.verdict, await hookVerdict(flow, step));
       }
-      const earlier = stale(question).live;
+      const earlier = (await stale(question)).live;
       const isMoved = ({ kernel, expected }) =>
         kernel && kernel.verdict !== (expected?.verdict ?? 'allow');
       if (!earlier.steps.some(isMoved)) continue;
@@ -137,14 +137,14 @@ await t.test(
       ]);
     const before = await state();
     const ask = manifests(ALL);
-    t.same(ask(TO_SERVICE).live.backends.map(brief), [
+    t.same((await ask(TO_SERVICE)).live.backends.map(brief), [
       ['egress same allow_rule', 'ingress same audited'],
       ['egress same no_rule', 'ingress elsewhere -'],
     ]);
     const SELF = ['egress same same_pod', 'ingress same same_pod'];
-    t.same(brief(ask({ from: 'default/web', to: 'default/service/own' }).live), SELF);
-    t.same(brief(ask({ from: 'default/web', to: 'default/web' }).live), SELF);
-    t.same(brief(ask({ from: 'default/far', to: WEB, protocol: 'icmp', port: 0 }).live), [
+    t.same(brief((await ask({ from: 'default/web', to: 'default/service/own' })).live), SELF);
+    t.same(brief((await ask({ from: 'default/web', to: 'default/web' })).live), SELF);
+    t.same(brief((await ask({ from: 'default/far', to: WEB, protocol: 'icmp', port: 0 })).live), [
       'egress elsewhere -',
       'ingress same other_protocol',
     ]);
@@ -157,29 +157,29 @@ await t.test('each kind of difference is found at its step', async (t) => {
   const ask = manifests(ALL);
   await rig.apply([...PODS, ...POLICIES, ...k8s.geoBlocking({ block: ['198.51.100.0/24'] })]);
   t.equal(
-    brief(ask(TO_SERVICE).live)[0],
+    brief((await ask(TO_SERVICE)).live)[0],
     'egress different no_rule',
     'a Service that the node lacks',
   );
   t.equal(
-    brief(ask({ from: '198.51.100.7', to: DB }).live)[0],
+    brief((await ask({ from: '198.51.100.7', to: DB })).live)[0],
     'geoblocking different geo_blocked',
   );
 
   const renamed = manifests([k8s.pod('other', [DB])]);
-  t.match(renamed({ from: DB, to: '192.0.2.1' }).live.steps, [
+  t.match((await renamed({ from: DB, to: '192.0.2.1' })).live.steps, [
     { result: 'different', foundPod: 'default/db' },
   ]);
 
   const unplaced = manifests([...PODS, k8s.pod('new', [], { node: 'node-2' })]);
-  t.same(brief(unplaced({ from: 'default/new', to: DB }).live), [
+  t.same(brief((await unplaced({ from: 'default/new', to: DB })).live), [
     'egress no_address -',
     'ingress no_address -',
   ]);
 
   const { ifindex } = node.endpointAt(parseAddress(WEB));
   await detach(rig.pins, { ifindex, role: 'pod_ingress', mode: 'tc' });
-  t.same(brief(ask({ from: DB, to: WEB }).live), [
+  t.same(brief((await ask({ from: DB, to: WEB })).live), [
     'egress same no_policy',
     'ingress different not_attached',
   ]);

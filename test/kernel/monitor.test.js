@@ -40,9 +40,24 @@ const times = (count, packet) => Array(count).fill(packet);
 const toDb = (...frames) => rig.run('pod_ingress_tc', 'pod2', frames);
 const toNode = (...frames) => rig.run('uplink_in_xdp', UPLINK, frames);
 
+/** Nothing here renews a lease, so each is taken by a clock that is this far ahead. */
+const AHEAD_SECONDS = 3600n;
+
+async function withClockAhead(t, seconds, action) {
+  const later = process.hrtime.bigint() + seconds * 10n ** 9n;
+  const clock = t.capture(process.hrtime, 'bigint', () => later);
+  try {
+    return await action();
+  } finally {
+    clock.restore();
+  }
+}
+
 async function listen(t, flags = {}, more = {}) {
   const subscription = await subscriptionOf(maps, { rate: 1_000_000, ...flags });
-  const slot = await MonitorSlot.open(pins, maps, { ...subscription, ...more });
+  const slot = await withClockAhead(t, AHEAD_SECONDS, () =>
+    MonitorSlot.open(pins, maps, { ...subscription, ...more }),
+  );
   t.teardown(() => slot.close());
   const rules = new RuleNames(maps);
   await rules.refresh();
@@ -201,10 +216,7 @@ await t.test('a lease that runs out turns the monitoring off', async (t) => {
 
 await t.test('a monitor that stood still past its lease says for how long', async (t) => {
   const { slot } = await listen(t);
-  const later = process.hrtime.bigint() + 1000n * 10n ** 9n;
-  const clock = t.capture(process.hrtime, 'bigint', () => later);
-  await slot.renew({ outcomes: [], rate: 1 });
-  clock.restore();
+  await withClockAhead(t, AHEAD_SECONDS + 1000n, () => slot.renew({ outcomes: [], rate: 1 }));
   t.ok((await slot.takeLosses()).unwatchedSeconds >= 985);
 });
 

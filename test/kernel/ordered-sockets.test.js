@@ -1,5 +1,6 @@
 // The ordered kinds, the node's rules and audit, with the real agent and real sockets.
-import { Agent, until } from '../support/agent.js';
+import { Pins } from '../../dist/dataplane/pins.js';
+import { Agent, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';
 import {
@@ -60,6 +61,9 @@ await t.test('countries, the site and a Log rule', async (t) => {
       ],
     }),
   );
+  // An agent waits only so long for the database, which a busy machine can outlast.
+  const { countries } = new Pins(PIN_DIR).open();
+  await until('the country table is in the kernel', () => countries.has(0));
   await lab.check(t, [
     ...rows('pass', GERMAN, server, 'tcp/80'),
     ...rows('drop', FRENCH, server, 'tcp/80'),
@@ -71,6 +75,8 @@ await t.test('countries, the site and a Log rule', async (t) => {
     /"from":"198.51.100.1".*"toPod":"default\/server".*"port":80.*\(watch\).*flow logged/,
   );
   t.match(agent.text('maps', 'classes'), /country DE +0b010/);
+  // The status is written after the table.
+  await until('no problem is left', () => agent.json('status').problems.length === 0);
   t.match(agent.json('status'), { site: { 'site:location': 'eu-west' }, problems: { length: 0 } });
 });
 
@@ -181,6 +187,7 @@ await t.test("a node's rules spare its cluster and all that it opens", async (t)
   for (const flow of [...outbound, kept])
     t.same([await flow.answers(), await flow.asks()], ['pass', 'pass'], flow.name);
   t.equal(await inbound.asks('drop'), 'drop', 'an open flow that is no longer allowed');
+  await inbound.reset();
 
   const expectations = [
     ...rows('pass', GERMAN, NODE, 'tcp/22'),

@@ -45,6 +45,9 @@ function translate(backend, more = '') {
   nft(`table inet proxy { ${more}
     chain services { type nat hook prerouting priority dstnat;
       ip daddr ${VIPS[0]} dnat ip to ${backend[0]}; ip6 daddr ${VIPS[1]} dnat ip6 to ${backend[1]}; }; }`);
+  // As kube-proxy does when a backend goes: a client that reused a source port would reach the old backend.
+  for (const family of ['ipv4', 'ipv6'])
+    execFileSync('conntrack', ['-F', '-f', family], { stdio: 'ignore' });
 }
 
 const PORTS = [80, 81, 82, 83, 20001, 20002, 20003, 20004, 20005].map((port) => [port, port]);
@@ -211,9 +214,6 @@ await t.test('a pending flow that was denied opens no way back', async (t) => {
 await t.test('a datagram flow is judged again when it is given another backend', async (t) => {
   const send = (expected, backend) => {
     translate(backend);
-    // As kube-proxy does when a backend goes.
-    for (const family of ['ipv4', 'ipv6'])
-      execFileSync('conntrack', ['-F', '-f', family], { stdio: 'ignore' });
     return lab.check(
       t,
       FAMILIES.map((family) => [
@@ -236,6 +236,9 @@ await t.test('a datagram flow is judged again when it is given another backend',
 
 await t.test('an open flow lasts as long as its backend is allowed', async (t) => {
   translate(api);
+  // Under emulation, a command can take longer than netfilter remembers a datagram's translation.
+  for (const name of ['udp_timeout', 'udp_timeout_stream'])
+    writeFileSync(`/proc/sys/net/netfilter/nf_conntrack_${name}`, '600');
   const talks = [];
   for (const family of FAMILIES) {
     for (const protocol of ['tcp', 'udp'])

@@ -1,7 +1,7 @@
 // Interfaces that go down and come back, and a veth that is deleted and made again.
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { isAttached, pinnedHooks } from '../../dist/dataplane/hooks.js';
+import { attachedHooks } from '../../dist/dataplane/hooks.js';
 import { Pins } from '../../dist/dataplane/pins.js';
 import { addPod, ip } from '../../dist/demo/network.js';
 import { PIN_DIR, until } from '../support/agent.js';
@@ -43,8 +43,11 @@ export class Flaps {
     }
     const pins = new Pins(PIN_DIR);
     const names = interfaceNames();
-    const isIt = (hook) => names.get(hook.ifindex) === 'visitor' && isAttached(pins, hook);
-    await until('the new veth is hooked', () => pinnedHooks(pins).filter(isIt).length === 2);
+    const isIt = (hook) => names.get(hook.ifindex) === 'visitor';
+    await until(
+      'the new veth is hooked',
+      async () => (await attachedHooks(pins)).filter(isIt).length === 2,
+    );
   }
 
   async #flap(lower, raise, { count, held, random }) {

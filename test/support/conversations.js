@@ -1,5 +1,6 @@
 // Connections that last, to be called in a Host. Either end can speak at any time.
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 
@@ -9,7 +10,7 @@ import { udpSocket } from '../../dist/demo/sockets.js';
 const ends = new Map();
 
 function track(port, socket, event, send) {
-  const end = { send, heard: [] };
+  const end = { socket, send, heard: [] };
   socket.on(event, (data) => end.heard.push(...String(data).split('\n').filter(Boolean)));
   socket.on('error', () => {});
   ends.set(port, end);
@@ -61,22 +62,30 @@ export function say(port, word) {
   ends.get(port).send(`${word}\n`);
 }
 
-export async function hears(port, word, patienceMs) {
+export function reset(port) {
+  ends.get(port).socket.resetAndDestroy();
+}
+
+async function holdsWithin(patienceMs, condition) {
   for (let waited = 0; waited < patienceMs; waited += 10) {
-    if (ends.get(port)?.heard.includes(word)) return true;
+    if (condition()) return true;
     await sleep(10);
   }
   return false;
 }
 
-/** Says a word every 5 ms, for two minutes at most. */
+export function hears(port, word, patienceMs) {
+  return holdsWithin(patienceMs, () => ends.get(port)?.heard.includes(word));
+}
+
+/** Says a word every 5 ms for two minutes, and then one a second, so that the flow never expires. */
 export function chatter(port) {
   const end = ends.get(port);
+  let ticks = 0;
   end.said = 0;
-  end.timer = setInterval(
-    () => (end.said < 24_000 ? say(port, `chatter-${++end.said}`) : hush(port)),
-    5,
-  );
+  end.timer = setInterval(() => {
+    if (++ticks <= 24_000 || ticks % 200 === 0) say(port, `chatter-${++end.said}`);
+  }, 5);
 }
 
 export function hush(port) {
@@ -84,6 +93,19 @@ export function hush(port) {
   return ends.get(port).said;
 }
 
-export function chatterHeard(port) {
-  return ends.get(port).heard.filter((word) => word.startsWith('chatter')).length;
+/** The datagrams that reached the socket on a port, and found its buffer full. */
+function overflowAt(port) {
+  return ['udp', 'udp6']
+    .flatMap((table) => readFileSync(`/proc/self/net/${table}`, 'utf8').trim().split('\n').slice(1))
+    .map((line) => line.trim().split(/\s+/))
+    .filter(([, local]) => parseInt(local.split(':')[1], 16) === port)
+    .reduce((sum, fields) => sum + Number(fields.at(-1)), 0);
+}
+
+/** How many of the words have arrived. The buffer holds little more than a second of them. */
+export async function chatterHeard(port, said, patienceMs) {
+  const arrived = () =>
+    ends.get(port).heard.filter((word) => word.startsWith('chatter')).length + overflowAt(port);
+  await holdsWithin(patienceMs, () => arrived() >= said);
+  return arrived();
 }

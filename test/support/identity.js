@@ -44,9 +44,9 @@ export async function startIssuer(t, ...keys) {
 
 /**
  * As oauth2-proxy does: a stranger is sent away with a cookie, comes back to the callback with both
- * that and a code, and gets a session.
+ * that and a code, and gets a session. `renewed` are the cookies that each later visit sets.
  */
-export async function startLogin(t) {
+export async function startLogin(t, renewed = ['seen=1', 'renewed=1']) {
   const login = { checks: [] };
   login.port = await serve(t, ({ method, url, headers }, response) => {
     login.checks.push({ method, url, headers });
@@ -56,11 +56,10 @@ export async function startLogin(t) {
       const cookie = [`session=${searchParams.get('code')}; HttpOnly`, 'csrf=; Max-Age=0'];
       response.writeHead(302, { location: '/account', 'set-cookie': cookie }).end();
     } else if (cookies.has('session')) {
-      const cookie = ['seen=1', 'renewed=1'];
       response
         .writeHead(200, {
           'x-auth-request-user': cookies.get('session'),
-          'set-cookie': cookie,
+          'set-cookie': renewed,
           'x-internal': '1',
         })
         .end();

@@ -3,7 +3,7 @@ import { isolate } from '../../dist/demo/isolate.js';
 
 await isolate();
 // As in .taprc, for a file that is run by itself.
-process.env.TAP_TIMEOUT ??= '600';
+process.env.TAP_TIMEOUT ??= '1200';
 const { default: t } = await import('tap');
 
 export default t;

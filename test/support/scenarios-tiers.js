@@ -121,10 +121,16 @@ const PEERS = {
   ),
 };
 
+const isValid = ({ action, to = [] }) =>
+  ['Accept', 'Allow'].includes(action) || !to.some(({ domainNames }) => domainNames);
+
 function adminSpec(actions, field, entry, filler) {
   const rules = (side) =>
     padded(
-      record({ action: oneOf(actions), [side]: some(PEERS[side]), [field]: some(entry) }, field),
+      record(
+        { action: oneOf(actions), [side]: some(PEERS[side]), [field]: some(entry) },
+        field,
+      ).filter(isValid),
       {
         action: 'Deny',
         [side]: [{ namespaces: {} }],

@@ -1,5 +1,5 @@
 // The tests that every pod hook must pass, with real sockets in both families.
-import { ip } from '../../dist/demo/network.js';
+import { addAddress, ip } from '../../dist/demo/network.js';
 import { Agent } from './agent.js';
 import { Lab } from './lab.js';
 import { addressesOf, app, block, isolating, node, pod, tcp, udp } from './objects.js';
@@ -132,7 +132,7 @@ export async function socketSuite(t, hook) {
   });
 
   t.test("a packet with another pod's address goes nowhere", async (t) => {
-    ip('locked', `address add ${CLIENT[0]} dev lo`, `address add ${CLIENT[1]} dev lo`);
+    ip('locked', ...CLIENT.map((address) => addAddress(address, 'lo')));
     lab.addHost('locked', CLIENT);
     await check(t, ['drop', CLIENT, SERVER, 'udp/5000']);
     t.ok(agent.count('spoofed_source') >= 2);

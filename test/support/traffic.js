@@ -133,9 +133,10 @@ export class Traffic {
       /** How many words the client has chattered, and how many of them arrived. */
       async hush(expected = 'pass') {
         const said = await client('hush', port);
-        await server('hears', port, `chatter-${said}`, PATIENCE_MS[expected]);
-        return { said, heard: await server('chatterHeard', port) };
+        return { said, heard: await server('chatterHeard', port, said, PATIENCE_MS[expected]) };
       },
+      /** TCP sends a dropped word again for minutes, which a later test would count. */
+      reset: () => Promise.all([client('reset', port), server('reset', port)]),
     };
     if ((await conversation.asks()) !== 'pass')
       throw new Error(`${conversation.name} did not open`);

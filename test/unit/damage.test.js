@@ -70,7 +70,8 @@ t.test('an mmdb that loops, has shifted or names no country is refused', async (
 
 t.test('an archive that is damaged or cut off is refused, and not read in part', async (t) => {
   const files = { first: Buffer.from('1,2,DE\n'), second: Buffer.from('3,4,FR\n') };
-  const zip = zipSync(files, { level: 0 });
+  // The time is fixed, since that of 10:18:12 is written as "FR".
+  const zip = zipSync(files, { level: 0, mtime: new Date(2026, 0, 1) });
   const tar = createTar(Object.entries(files).map(([name, data]) => ({ name, data })));
   for (const whole of [zip, tar]) t.equal(rowsOf(read(whole).ranges).length, 2);
   for (const [what, bytes] of Object.entries({

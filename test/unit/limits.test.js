@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { symlinkSync, truncateSync } from 'node:fs';
-import { writeFile } from 'node:fs/promises';
+import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import t from 'tap';
@@ -65,7 +65,10 @@ t.test('a pipe that is named is read, if it has a writer', async (t) => {
   const pipe = join(t.testdir(), 'pipe');
   execFileSync('mkfifo', [pipe]);
   t.match(await new Manifests([pipe]).read(), [{ problems: [{ message: /no writer for 1 s/ }] }]);
-  const writing = writeFile(pipe, `${'# Padding.\n'.repeat(20_000)}${yaml(opening('a', 1))}`);
+  // For reading too, so that it opens at once. The text is more than a pipe holds, so it stays open.
+  const writer = await open(pipe, 'r+');
+  const text = `${'# Padding.\n'.repeat(20_000)}${yaml(opening('a', 1))}`;
+  const writing = writer.writeFile(text).finally(() => writer.close());
   t.match(await new Manifests([pipe]).read(), [{ objects: [{ value: opening('a', 1) }] }]);
   await writing;
 });

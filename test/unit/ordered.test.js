@@ -9,8 +9,10 @@ import { Intake } from '../../dist/model/intake.js';
 import { Ends } from '../../dist/policy/ends.js';
 import { explain, explainService } from '../../dist/policy/explain.js';
 import { parseDocuments } from '../../dist/source/documents.js';
+import { keyOf } from '../../dist/source/key.js';
 import { formatProblem } from '../../dist/source/problem.js';
 import { bitfence } from '../support/agent.js';
+import { ask } from '../support/command.js';
 import { CASES, CLIENTS } from '../support/envoy-cases.js';
 import {
   accessPolicy,
@@ -230,6 +232,59 @@ t.test('a peer that is not supported fails closed, and is reported', async (t) =
   t.match(caveatsIn(cluster, new Map()), [
     { field: 'spec.egress[0].to[0].domainNames', policies: ['ClusterNetworkPolicy admin'] },
   ]);
+});
+
+t.test('a Deny or Pass by domain name is an error, and on a cluster denies all', async (t) => {
+  const to = [{ networks: ['198.51.100.0/24'] }, { domainNames: ['example.com'] }];
+  const kinds = [
+    (egress) => admin([], { egress }),
+    (egress) => adminPolicy('admin', { priority: 1, subject: EVERYONE, egress }),
+  ];
+  for (const policyWith of kinds) {
+    for (const action of ['Deny', 'Pass']) {
+      const policy = policyWith([{ action, to }]);
+      const key = `${policy.kind} admin`;
+      t.match(
+        await ask(['check'], [policy]),
+        { status: 2, stdout: /^error: stdin:\d+: spec.egress\[0\].to\[1\].domainNames: a Deny or/ },
+        `${policy.kind}, ${action}`,
+      );
+
+      const intake = new ApiIntake();
+      const store = (value) => intake.accept(new Map([[key, readApiObject({ key, value })]]));
+      for (const value of PODS)
+        intake.accept(
+          new Map([[keyOf({ ...value.metadata, ...value }), readApiObject({ value })]]),
+        );
+      const verdict = () => answer(intake.cluster, 'default/client', '192.0.2.1').verdict;
+      store(policyWith([]));
+      t.equal(verdict(), 'allow');
+      store(policy);
+      t.equal(verdict(), 'deny', 'in place of the last good version');
+      t.match(intake.problems, [{ object: key, field: 'spec.egress[0].to[1].domainNames' }]);
+      t.same(caveatsIn(intake.cluster, new Map()), [], 'and is reported once');
+      store(policyWith([{ action, to: to.slice(0, 1) }]));
+      t.same([verdict(), intake.problems], ['allow', []]);
+    }
+  }
+});
+
+t.test('ClusterNetworkPolicy is read in both versions, and refused in any other', async (t) => {
+  const inVersion = (version) => ({
+    ...admin([{ action: 'Deny', from: [EVERYONE] }]),
+    apiVersion: `policy.networking.k8s.io/${version}`,
+  });
+  for (const version of ['v1beta1', 'v1alpha2']) {
+    t.equal(toServer([inVersion(version)]).reason, 'deny_rule', version);
+    t.match(await ask(['check'], [{ ...inVersion(version), kind: 'ClusterPolicy' }]), {
+      status: 2,
+      stdout: /kind: expected ClusterNetworkPolicy/,
+    });
+  }
+  t.match(await ask(['check'], [inVersion('v1')]), {
+    status: 2,
+    stdout: /stdin:1: apiVersion: expected \S+v1beta1 or \S+v1alpha2, found/,
+  });
 });
 
 t.test('what has no effect is reported', async (t) => {

@@ -1,6 +1,6 @@
 apiVersion: v2
 name: bitfence
-description: Kubernetes NetworkPolicy and geoblocking, enforced in the kernel on any veth-based CNI
+description: Kubernetes NetworkPolicy and geoblocking, enforced in eBPF beside the cluster's CNI
 type: application
 version: 0.1.0
 appVersion: 0.1.0

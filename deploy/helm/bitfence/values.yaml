@@ -8,7 +8,9 @@ image:
 
 # The agent's flags of the same names.
 podHook: tc
-uplinkHook: xdp
+# auto: native XDP where the driver has it, else tc; on Calico and Canal, tc. xdp: native XDP, else tc,
+# on any CNI. xdp-generic turns off GRO, and is used only when named here.
+uplinkHook: auto
 uplinks: []
 otherProtocols: allow
 earlyDrop: true
@@ -56,11 +58,18 @@ admin:
 cni:
   # Holds each new pod until its rules are in the kernel. Without it, a pod starts open.
   enabled: true
+  # Mounted without the plugin too, to take out an earlier one. If there never was one, it may be ''.
   confDir: /etc/cni/net.d
   binDir: /opt/cni/bin
 
+# If nodes register with a taint of this key, no pod is scheduled on one until its agent is ready and
+# lifts it. If empty, agents have no right to change a Node. Needs Kubernetes 1.30.
+startupTaint: bitfence.dev/not-ready
+
 # Where the node has a BPF file system mounted.
 bpffs: /sys/fs/bpf
+# Mounts one there if the node has none, as on kind, from an init container with CAP_SYS_ADMIN.
+mountBpffs: true
 
 geoblocking:
   # Turn off if Kyma, or another release, has installed the GeoBlocking kind.
@@ -93,11 +102,24 @@ ipAuth:
   # More of its flags, such as --trust-client-certificates or --trusted-proxy=192.0.2.0/24.
   flags: []
 
+# Keeps the controller and ip-auth working under default-deny. These rules allow everything, so that
+# they isolate nothing where there is no default-deny. docs/controller.md has the flows, to narrow them.
+networkPolicy:
+  enabled: true
+  ingress: [{}]
+  egress: [{}]
+
 # Where the controller looks for the mesh's ConfigMap and the ingress gateway's Service.
 istio:
   namespace: istio-system
   config: istio
   gateway: istio-ingressgateway
+
+# For feeds, key sets, country databases and events. The API server and Services are reached directly.
+proxy:
+  httpsProxy: ''
+  httpProxy: ''
+  noProxy: ''
 
 # For runtimes that do not know CAP_BPF and CAP_PERFMON.
 privileged: false

@@ -40,6 +40,19 @@ metadata:
 {{- toJson $flags }}
 {{- end }}
 
+{{/* Takes "top" and "own". The proxy's come last, so that they see a KUBERNETES_SERVICE_HOST in "own". */}}
+{{- define "bitfence.extraEnv" -}}
+{{- $all := .own | default list }}
+{{- $proxy := .top.Values.proxy | default dict }}
+{{- if or $proxy.httpsProxy $proxy.httpProxy }}
+{{- $direct := list "$(KUBERNETES_SERVICE_HOST)" ".svc" ".cluster.local" $proxy.noProxy | compact | join "," }}
+{{- range $name, $value := dict "HTTPS_PROXY" $proxy.httpsProxy "HTTP_PROXY" $proxy.httpProxy "NO_PROXY" $direct }}
+{{- if $value }}{{ $all = append $all (dict "name" $name "value" $value) }}{{ end }}
+{{- end }}
+{{- end }}
+{{- with $all }}{{ toYaml . }}{{ end }}
+{{- end }}
+
 {{- define "bitfence.unprivileged" -}}
 terminationMessagePolicy: FallbackToLogsOnError
 securityContext:
@@ -60,13 +73,20 @@ image: {{ include "bitfence.imageName" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 {{- end }}
 
+{{/* Takes "top" and "own". On a new cluster, every node has the start-up taint. */}}
+{{- define "bitfence.tolerations" -}}
+{{- $all := .own | default list }}
+{{- with .top.Values.startupTaint }}{{ $all = append $all (dict "key" . "operator" "Exists") }}{{ end }}
+{{- toYaml $all }}
+{{- end }}
+
 {{/* On the node's network, a pod needs no CNI plugin, and so starts while the agent is down. */}}
 {{- define "bitfence.placement" -}}
 hostNetwork: true
 enableServiceLinks: false
 priorityClassName: {{ .Values.priorityClassName | quote }}
 nodeSelector: {{- toYaml .Values.nodeSelector | nindent 2 }}
-tolerations: {{- toYaml .Values.tolerations | nindent 2 }}
+tolerations: {{- include "bitfence.tolerations" (dict "top" . "own" .Values.tolerations) | nindent 2 }}
 {{- include "bitfence.pullSecrets" . }}
 {{- end }}
 

@@ -60,6 +60,14 @@ rules:
     resources: [services]
     resourceNames: [{{ .Values.istio.gateway | quote }}]
     verbs: [get]
+  # Which of the gateway's ports carry no HTTP, and whether istiod allows a second provider.
+  - apiGroups: [networking.istio.io, gateway.networking.k8s.io]
+    resources: [gateways]
+    verbs: [list]
+  - apiGroups: [apps]
+    resources: [deployments]
+    resourceNames: [{{ regexReplaceAll "^istio" .Values.istio.config "istiod" | quote }}]
+    verbs: [get]
   {{- end }}
 {{- range splitList "," (include "bitfence.geoNamespaces" .) }}
 ---
@@ -74,6 +82,12 @@ rules:
     resources: [secrets]
     resourceNames: {{ toJson . }}
     verbs: [get]
+  {{- end }}
+  {{- if $.Values.ipAuth.enabled }}
+  # To find the pods of ip-auth, and ask each whether it follows the API server.
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices]
+    verbs: [list]
   {{- end }}
   - apiGroups: [events.k8s.io]
     resources: [events]

@@ -18,9 +18,7 @@ spec:
       serviceAccountName: bitfence-controller
       enableServiceLinks: false
       nodeSelector: { kubernetes.io/os: linux }
-      {{- with .Values.controller.tolerations }}
-      tolerations: {{- toYaml . | nindent 8 }}
-      {{- end }}
+      tolerations: {{- include "bitfence.tolerations" (dict "top" . "own" .Values.controller.tolerations) | nindent 8 }}
       {{- include "bitfence.pullSecrets" . | trim | nindent 6 }}
       containers:
         - name: controller
@@ -53,8 +51,8 @@ spec:
             {{- range .Values.geoblocking.countryDatabase }}
             - {{ printf "--country-db=%s" . | quote }}
             {{- end }}
-          {{- with .Values.controller.extraEnv }}
-          env: {{- toYaml . | nindent 12 }}
+          {{- with include "bitfence.extraEnv" (dict "top" . "own" .Values.controller.extraEnv) }}
+          env: {{- . | nindent 12 }}
           {{- end }}
           ports:
             - { name: admin, containerPort: 9643 }

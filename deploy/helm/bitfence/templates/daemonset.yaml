@@ -1,3 +1,5 @@
+{{- $cni := .Values.cni -}}
+{{- if and $cni.enabled (not $cni.confDir) }}{{ fail "cni.confDir: may be empty only with cni.enabled=false" }}{{ end -}}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -15,12 +17,44 @@ spec:
   template:
     metadata:
       labels: {{- include "bitfence.labels" . | nindent 8 }}
-      {{- with .Values.podAnnotations }}
-      annotations: {{- toYaml . | nindent 8 }}
-      {{- end }}
+      {{- $default := dict "kubectl.kubernetes.io/default-container" "agent" }}
+      annotations: {{- merge dict (.Values.podAnnotations | default dict) $default | toYaml | nindent 8 }}
     spec:
       serviceAccountName: bitfence
       {{- include "bitfence.placement" . | nindent 6 }}
+      {{- if .Values.mountBpffs }}
+      initContainers:
+        # A mount of the pod's own would take the pins with it, so this one is made in the node's namespace.
+        - name: mount-bpffs
+          {{- include "bitfence.image" . | nindent 10 }}
+          command:
+            - sh
+            - -c
+            - >-
+              [ "`stat -f -c %t /run/host/bpffs`" = cafe4a11 ] ||
+              nsenter --mount=/run/host/ns/mnt -- mount -t bpf -o nosuid,nodev,noexec,mode=700 bpf "$0"
+            - {{ .Values.bpffs | quote }}
+          resources: {{- toYaml .Values.resources | nindent 12 }}
+          terminationMessagePolicy: FallbackToLogsOnError
+          securityContext:
+            runAsUser: 0
+            readOnlyRootFilesystem: true
+            {{- if .Values.privileged }}
+            privileged: true
+            {{- else }}
+            capabilities:
+              drop: [ALL]
+              # To mount; to enter the namespace; to open it.
+              add: [SYS_ADMIN, SYS_CHROOT, SYS_PTRACE]
+            seccompProfile: { type: RuntimeDefault }
+            # The default profile forbids every mount.
+            appArmorProfile: { type: Unconfined }
+            seLinuxOptions: { type: spc_t }
+            {{- end }}
+          volumeMounts:
+            - { name: bpffs, mountPath: /run/host/bpffs, readOnly: true }
+            - { name: node-namespaces, mountPath: /run/host/ns, readOnly: true }
+      {{- end }}
       containers:
         - name: agent
           {{- include "bitfence.image" . | nindent 10 }}
@@ -70,13 +104,20 @@ spec:
             {{- end }}
             - { name: BITFENCE_MAP_SIZE, value: {{ join "," $sizes | quote }} }
             {{- end }}
+            {{- with .Values.startupTaint }}
+            - { name: BITFENCE_STARTUP_TAINT, value: {{ quote . }} }
+            {{- end }}
             - { name: BITFENCE_CNI_PLUGIN, value: {{ ternary "on" "off" .Values.cni.enabled | quote }} }
+            {{- if $cni.confDir }}
             - { name: BITFENCE_CNI_CONF_DIR, value: /run/host/cni-conf }
+            {{- end }}
+            {{- if $cni.enabled }}
             - { name: BITFENCE_CNI_BIN_DIR, value: /run/host/cni-bin }
+            {{- end }}
             # V8's young generation would take 48 MiB, and as much again in headroom.
             - { name: NODE_OPTIONS, value: --max-semi-space-size=4 }
-            {{- with .Values.extraEnv }}
-            {{- toYaml . | nindent 12 }}
+            {{- with include "bitfence.extraEnv" (dict "top" . "own" .Values.extraEnv) }}
+            {{- . | nindent 12 }}
             {{- end }}
           ports:
             - { name: admin, containerPort: {{ .Values.admin.port }} }
@@ -114,15 +155,27 @@ spec:
           volumeMounts:
             # Not under /sys, where AppArmor's default profile forbids writes.
             - { name: bpffs, mountPath: /run/host/bpffs }
+            {{- if $cni.confDir }}
             - { name: cni-conf, mountPath: /run/host/cni-conf }
+            {{- end }}
+            {{- if $cni.enabled }}
             - { name: cni-bin, mountPath: /run/host/cni-bin }
             - { name: cni-socket, mountPath: /run/bitfence }
+            {{- end }}
       volumes:
         - name: bpffs
           hostPath: { path: {{ .Values.bpffs | quote }}, type: Directory }
+        {{- if .Values.mountBpffs }}
+        - name: node-namespaces
+          hostPath: { path: /proc/1/ns }
+        {{- end }}
+        {{- with $cni.confDir }}
         - name: cni-conf
-          hostPath: { path: {{ .Values.cni.confDir | quote }}, type: DirectoryOrCreate }
+          hostPath: { path: {{ quote . }}, type: DirectoryOrCreate }
+        {{- end }}
+        {{- if $cni.enabled }}
         - name: cni-bin
           hostPath: { path: {{ .Values.cni.binDir | quote }}, type: DirectoryOrCreate }
         - name: cni-socket
           hostPath: { path: /run/bitfence, type: DirectoryOrCreate }
+        {{- end }}

@@ -61,7 +61,8 @@ spec:
     - message: ip-auth runs "bitfence authz" alone, without privileges
       expression: >-
         variables.pod.containers.all(c, c.image == {{ include "bitfence.imageName" . | quote }} &&
-        c.args[0] == 'authz' && !has(c.command) && !has(c.env) &&
+        c.args[0] == 'authz' && !has(c.command) &&
+        c.?env.orValue([]).all(e, e.name in ['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] && !has(e.valueFrom)) &&
         !has(c.envFrom) && !has(c.lifecycle) && !has(c.startupProbe) && has(c.readinessProbe.httpGet) &&
         has(c.livenessProbe.httpGet) && !c.securityContext.allowPrivilegeEscalation &&
         !has(c.securityContext.capabilities.add))

@@ -1,0 +1,20 @@
+{{- /* For default-deny. The agents and the uninstall Job are on the node's network, which it does not reach. */ -}}
+{{- /* "helm upgrade --reuse-values" from an earlier release has no such values. */ -}}
+{{- $given := .Values.networkPolicy | default dict -}}
+{{- if and .Values.controller.enabled (dig "enabled" true $given) -}}
+{{- $homes := ternary (splitList "," (include "bitfence.geoNamespaces" .)) list .Values.ipAuth.enabled -}}
+{{- range prepend $homes .Release.Namespace | uniq }}
+{{- $names := concat (ternary (list "bitfence-controller") list (eq . $.Release.Namespace)) (ternary (list "ip-auth") list (has . $homes)) }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+{{ include "bitfence.metadata" (dict "top" $ "name" "bitfence" "namespace" .) }}
+spec:
+  podSelector:
+    matchExpressions:
+      - { key: app.kubernetes.io/name, operator: In, values: {{ toJson $names }} }
+  policyTypes: [Ingress, Egress]
+  ingress: {{ dig "ingress" (list dict) $given | toJson }}
+  egress: {{ dig "egress" (list dict) $given | toJson }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,6 @@
+# MicroK8s with its default CNI, Calico.
+cni:
+  confDir: /var/snap/microk8s/current/args/cni-network
+  binDir: /var/snap/microk8s/current/opt/cni/bin
+# systemd has mounted it.
+mountBpffs: false

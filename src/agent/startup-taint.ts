@@ -1,0 +1,96 @@
+/** Lifts the taint that keeps pods off a new node until its agent is ready. */
+import type { Logger } from 'pino';
+import { z } from 'zod';
+
+import { Inbox } from '../daemon/inbox.js';
+import type { Instruments } from '../daemon/instruments.js';
+import type { ApiClient } from '../source/api-client.js';
+import { pathOfObject } from '../source/api-objects.js';
+import { NODES } from '../source/api-resources.js';
+import { Watch } from '../source/api-watch.js';
+import { backoffs, pause } from '../source/backoff.js';
+import { messageOf, type Problem } from '../source/problem.js';
+
+/** How often a tainted node's agent is asked whether it is ready. */
+const POLL_MS = 250;
+const BACKOFF_MS = { first: 500, most: 15_000 };
+
+const tainted = z.object({
+  spec: z.object({ taints: z.array(z.looseObject({ key: z.string() })) }),
+});
+
+type Taints = z.output<typeof tainted>['spec']['taints'];
+
+export interface TaintParts {
+  readonly node: string;
+  readonly key: string;
+  readonly client: ApiClient;
+  readonly isReady: () => boolean;
+  readonly log: Logger;
+  readonly instruments: Instruments;
+}
+
+export class StartupTaint {
+  problem: Problem | undefined;
+  readonly #parts: TaintParts;
+  #taints: Taints = [];
+
+  constructor(parts: TaintParts) {
+    this.#parts = parts;
+  }
+
+  /** Goes on until the signal, since a Node that is deleted and registers again is tainted again. */
+  async run(signal: AbortSignal): Promise<void> {
+    const { node, key, client, isReady } = this.#parts;
+    const own = { ...NODES, fieldSelector: `metadata.name=${node}` };
+    const inbox = new Inbox();
+    signal.addEventListener('abort', () => {
+      inbox.post();
+    });
+    void new Watch(client, own, {
+      read: ({ value }): Taints => tainted.safeParse(value).data?.spec.taints ?? [],
+      onChanges: (changes): void => {
+        for (const taints of changes.values()) this.#taints = taints ?? [];
+        inbox.post();
+      },
+      // The feed follows Nodes too, and reports the same failures.
+      onHealth: (): void => undefined,
+    }).run(signal);
+
+    for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
+      const isTainted = this.#taints.some((taint) => taint.key === key);
+      this.problem = isTainted && isReady() ? await this.#lift(signal) : undefined;
+      if (!this.problem) pauses = backoffs(BACKOFF_MS);
+      if (isTainted) await pause(this.problem ? pauses.next().value : POLL_MS, signal);
+      else await inbox.take();
+    }
+  }
+
+  async #lift(signal: AbortSignal): Promise<Problem | undefined> {
+    const { node, key, client, log, instruments } = this.#parts;
+    const before = this.#taints;
+    const after = before.filter((taint) => taint.key !== key);
+    try {
+      await client.json({
+        method: 'PATCH',
+        type: 'application/json-patch+json',
+        path: pathOfObject({ ...NODES, name: node }),
+        // Others add and lift taints on a new node at the same time.
+        body: [
+          { op: 'test', path: '/spec/taints', value: before },
+          { op: 'replace', path: '/spec/taints', value: after },
+        ],
+        signal,
+      });
+    } catch (error) {
+      if (signal.aborted || this.#taints !== before) return undefined;
+      const message = `cannot lift the taint ${key}: ${messageOf(error)}`;
+      instruments.countError('api');
+      if (message !== this.problem?.message) log.warn(message);
+      return { message };
+    }
+    if (this.#taints === before) this.#taints = after;
+    log.info({ taint: key }, 'lifted the start-up taint');
+    return undefined;
+  }
+}

@@ -1,0 +1,76 @@
+/** Whether the pods of ip-auth that answer checks still follow the API server. They stay Ready if not. */
+import { once } from 'node:events';
+import { get, type IncomingMessage } from 'node:http';
+
+import { z } from 'zod';
+
+import { IP_AUTH } from '../istio/providers.js';
+import type { ApiClient } from '../source/api-client.js';
+import { ENDPOINT_SLICES, list } from '../source/api-resources.js';
+import type { Finding } from './conditions.js';
+import { ADMIN_PORT } from './ip-auth.js';
+
+const ANSWER_MS = 3000;
+
+const slice = z.object({
+  endpoints: z.array(
+    z.object({
+      addresses: z.tuple([z.string()], z.string()),
+      conditions: z.object({ ready: z.boolean().optional() }).optional(),
+    }),
+  ),
+});
+
+/** Nothing if there is no answer. */
+async function statusAt(host: string, path: string): Promise<number | undefined> {
+  const signal = AbortSignal.timeout(ANSWER_MS);
+  const request = get({ host, port: ADMIN_PORT, path, agent: false, signal });
+  request.on('error', () => undefined);
+  const [response] = (await once(request, 'response').catch(() => [])) as [IncomingMessage?];
+  response?.destroy();
+  return response?.statusCode;
+}
+
+async function faultOf(host: string): Promise<'CutOff' | 'NotAnswering' | undefined> {
+  const status = await statusAt(host, '/readyz?include=api');
+  if (status === undefined) return 'NotAnswering';
+  // One that fails both is about to leave the Service.
+  return status !== 200 && (await statusAt(host, '/readyz')) === 200 ? 'CutOff' : undefined;
+}
+
+/** `isReady` is whether the Deployment has a pod that is. */
+export async function authorizerFinding(
+  client: ApiClient,
+  namespace: string,
+  isReady: boolean,
+): Promise<Finding> {
+  const type = 'AuthorizerReady';
+  const { name } = IP_AUTH;
+  if (!isReady)
+    return {
+      type,
+      level: 'Processing',
+      reason: 'Unavailable',
+      message: `no pod of ${name} is ready`,
+    };
+
+  const hosts: string[] = [];
+  const labelSelector = `kubernetes.io/service-name=${name}`;
+  await list(client, { ...ENDPOINT_SLICES, namespace, labelSelector }, ({ value }) => {
+    for (const { addresses, conditions } of slice.safeParse(value).data?.endpoints ?? [])
+      if (conditions?.ready !== false) hosts.push(addresses[0]);
+  });
+  const faults = await Promise.all(hosts.sort().map(faultOf));
+  for (const [reason, words] of [
+    ['CutOff', 'is cut off from the API server, and answers by the policies that it last read'],
+    [
+      'NotAnswering',
+      `does not answer the controller on port ${ADMIN_PORT}, so it may be out of date`,
+    ],
+  ] as const) {
+    const those = hosts.filter((_, index) => faults[index] === reason);
+    if (those.length > 0)
+      return { type, level: 'Warning', reason, message: `${name} at ${those.join(', ')} ${words}` };
+  }
+  return { type, level: 'Ready', reason: 'Available', message: '' };
+}

@@ -1,0 +1,119 @@
+/** The CNIs that bitfence must give way to or cannot work beside, known by what they put on a node. */
+import { stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+
+import { z } from 'zod';
+
+import { configFiles, PLUGIN, readConfig } from './cni-files.js';
+import type { Link, Topology } from './topology.js';
+
+export interface CniPlaces {
+  readonly pinDir?: string | undefined;
+  readonly confDir?: string | undefined;
+}
+
+export interface Cni {
+  /** Felix tries to remove every XDP program but its own, at each update. */
+  readonly isCalico: boolean;
+  /** Why bitfence cannot enforce on this node, if it cannot. */
+  readonly refusal: string | undefined;
+  /** The pods' interfaces that the refused CNI has wired. */
+  readonly foreign: ReadonlySet<number>;
+}
+
+const CALICO_LINK = /^cali[0-9a-f]{11}$|\.cali(co)?$/;
+/** Felix deletes it on leaving its eBPF dataplane, so it is no leftover. */
+const CALICO_BPF = 'bpfin.cali';
+const CILIUM_POD = /^lxc[0-9a-f]+$/;
+const CILIUM_PROBE = 'lxc_health';
+/** The master of every port of Open vSwitch, whichever its bridge. */
+const OVS_DATAPATH = 'ovs-system';
+
+const BYPASSES = {
+  bpf: 'it redirects packets past the hooks, and translates Services outside netfilter',
+  ovs: 'Open vSwitch forwards packets and translates Services without the netfilter hooks',
+};
+
+/** Each with its type in a CNI configuration, and the interface that it gives the node. */
+const UNSUPPORTED = [
+  { name: 'Cilium', datapath: 'bpf', plugin: 'cilium-cni', gateway: 'cilium_host' },
+  { name: 'Antrea', datapath: 'ovs', plugin: 'antrea', gateway: 'antrea-gw0' },
+  { name: 'Kube-OVN', datapath: 'ovs', plugin: 'kube-ovn', gateway: 'ovn0' },
+  {
+    name: 'OVN-Kubernetes (OpenShift)',
+    datapath: 'ovs',
+    plugin: 'ovn-k8s-cni-overlay',
+    gateway: 'ovn-k8s-mp0',
+  },
+] as const;
+
+const plugin = z.object({ type: z.string() });
+const configuration = z.union([z.object({ plugins: z.array(plugin) }), plugin]);
+
+export async function findCni(topology: Topology, { pinDir, confDir }: CniPlaces): Promise<Cni> {
+  const plugins = confDir ? await pluginsIn(confDir) : [];
+  const isCalico =
+    plugins.includes('calico') ||
+    topology.links.some(({ name }) => CALICO_LINK.test(name)) ||
+    (pinDir !== undefined && (await exists(join(dirname(pinDir), 'calico'))));
+  return { isCalico, ...findUnsupported(topology, plugins) };
+}
+
+function findUnsupported(
+  { links, veths }: Topology,
+  plugins: readonly string[],
+): Omit<Cni, 'isCalico'> {
+  const named = (name: string): Link | undefined => links.find((link) => link.name === name);
+  const pods = veths.filter((veth) => !veth.hasDefaultRoute && veth.name !== CILIUM_PROBE);
+  const ovs = named(OVS_DATAPATH);
+  const ports = pods.filter(({ bridge }) => ovs && bridge?.ifindex === ovs.ifindex);
+  const plain = new Set(pods.filter((veth) => !ports.includes(veth)).map(({ netns }) => netns));
+  const wired = {
+    // These may be netkit devices.
+    bpf: named('cilium_host') ? links.filter(({ name }) => CILIUM_POD.test(name)) : [],
+    // A port beside an ordinary veth is the pod's secondary network.
+    ovs: ports.filter(({ netns }) => !plain.has(netns)),
+  };
+  const foreign = new Set([...wired.bpf, ...wired.ovs].map(({ ifindex }) => ifindex));
+  // A gateway outlives its CNI, so it counts only where nothing shows another to be in use.
+  const hasOther = pods.length > 0 || plugins.some((type) => !type.startsWith('multus'));
+  const refuse = (name: string, why: string, sign: string): Omit<Cni, 'isCalico'> => ({
+    refusal: `${name} is not supported: ${why} (${sign})`,
+    foreign,
+  });
+
+  if (named(CALICO_BPF))
+    return refuse("Calico's eBPF dataplane", BYPASSES.bpf, `the node has ${CALICO_BPF}`);
+  for (const { name, datapath, plugin, gateway } of UNSUPPORTED) {
+    const [why, [pod]] = [BYPASSES[datapath], wired[datapath]];
+    if (plugins.includes(plugin)) return refuse(name, why, `the CNI configuration has ${plugin}`);
+    if (!named(gateway)?.isUp) continue;
+    if (pod) return refuse(name, why, `${pod.name} is a pod's interface`);
+    if (!hasOther)
+      return refuse(name, why, `the node has ${gateway}; delete it if it is left over`);
+  }
+  const [port] = wired.ovs;
+  if (!port) return { refusal: undefined, foreign: new Set() };
+  return refuse('A CNI on Open vSwitch', BYPASSES.ovs, `${port.name} is a pod's interface`);
+}
+
+/** The types in the file that the runtime uses, which is the first. None if it cannot be read. */
+async function pluginsIn(confDir: string): Promise<string[]> {
+  try {
+    const [first] = await configFiles(confDir);
+    if (first === undefined) return [];
+    const config = configuration.parse(await readConfig(first));
+    return ('plugins' in config ? config.plugins : [config])
+      .map(({ type }) => type)
+      .filter((type) => type !== PLUGIN);
+  } catch {
+    return [];
+  }
+}
+
+function exists(path: string): Promise<boolean> {
+  return stat(path).then(
+    () => true,
+    () => false,
+  );
+}

@@ -1,5 +1,5 @@
 # Each target installs and builds whatever it needs. Those that touch the kernel ask for sudo.
-.PHONY: build native countries stage deploy demo test test-unit test-kernel test-tools test-package test-authz test-cluster test-vm test-fuzz test-asan soak bench lint format layout clean packages
+.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle conformance test-vm test-fuzz test-asan soak bench lint format layout clean packages
 .DELETE_ON_ERROR:
 MAKEFLAGS += --no-print-directory
 
@@ -9,6 +9,8 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH:/usr/sbin:/sbi
 MODULES := node_modules/.package-lock.json
 ADDON := build/Release/bitfence.node
 COUNTRIES := build/countries/geoip
+STAGED := build/stage/package.json
+CLUSTER := build/cluster
 C_SOURCES := $(wildcard bpf/*.[ch] native/* cni/*.c bench/*.[ch])
 
 # Node's own headers if it came with them; otherwise node-gyp downloads them.
@@ -22,17 +24,24 @@ build: native dist/cli/main.js countries
 native: build/bitfence.bpf.o $(ADDON) build/bitfence-cni
 countries: $(COUNTRIES)
 
-# What the image holds: the npm package, unpacked. The cluster tests run the agent from here.
-stage: build
-	@rm -rf build/stage && mkdir -p build/stage
-	@npm pack --ignore-scripts --pack-destination build/stage --loglevel=error >/dev/null
-	@cd build/stage && tar -xmf bitfence-*.tgz --strip-components=1 --no-same-owner && rm bitfence-*.tgz
+stage: $(STAGED)
+
+# All that a local cluster needs.
+images: build/tools/helm build/tools/containerd $(patsubst %,build/images/%.tar,busybox coredns bitfence)
+	@scripts/install-packages.sh iptables containernetworking-plugins
 
 deploy: build/tools/helm
 	scripts/render.sh
 
 demo: build
 	@$(AS_ROOT) node bin/bitfence.js demo
+
+cluster: images
+	@$(AS_ROOT) node scripts/cluster/main.js up $(CLUSTER)
+
+# Also any that an interrupted test has left.
+cluster-down:
+	@for folder in $(wildcard $(CLUSTER) build/clusters/*); do $(AS_ROOT) node scripts/cluster/main.js down $$folder || exit; done
 
 test: test-unit test-kernel
 
@@ -41,7 +50,7 @@ test-unit: build
 	@$(BIN)/tap test/unit/*.test.js
 
 test-kernel: build build/bench.bpf.o
-	@scripts/install-packages.sh nftables conntrack
+	@scripts/install-packages.sh nftables conntrack strace
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap $(or $(ONLY),test/kernel/*.test.js)'
 
 test-tools: build
@@ -53,16 +62,22 @@ test-package: build
 	@scripts/install-packages.sh git
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap $$(ls -r test/package/*.test.js)'
 
-test-authz: build build/bench.bpf.o build/tools/envoy build/tools/istio-check
+test-authz: build build/bench.bpf.o build/tools/helm build/tools/envoy build/tools/istio-check
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap test/authz/*.test.js'
 
-test-cluster: stage build/tools/helm build/tools/crds build/changed.bpf.o
-	@scripts/install-packages.sh nftables iptables containernetworking-plugins graphviz openssl
-	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap --jobs=1 test/cluster/*.test.js'
+test-cluster: stage build/tools/helm build/tools/crds
+	@scripts/install-packages.sh nftables iptables containernetworking-plugins graphviz openssl tinyproxy-bin microsocks
+	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap test/cluster/*.test.js'
+
+test-lifecycle: images build/images/bitfence-next.tar
+	@$(AS_ROOT) node test/lifecycle/lifecycle.test.js
+
+conformance: images build/conformance/agnhost.tar
+	@$(AS_ROOT) env SAMPLE=$(SAMPLE) ONLY='$(value ONLY)' CLUSTERS=$(CLUSTERS) NO_BITFENCE=$(NO_BITFENCE) node test/conformance/run.js
 
 test-vm: build build/bench.bpf.o
-	@scripts/install-packages.sh nftables conntrack ipvsadm socat qemu-system-x86 busybox-static cpio kmod xz-utils
-	@$(AS_ROOT) test/vm/run.sh $(ONLY)
+	@scripts/install-packages.sh nftables conntrack strace ipvsadm socat qemu-system-x86 busybox-static cpio kmod xz-utils
+	@$(AS_ROOT) env SAMPLE=$(SAMPLE) test/vm/run.sh $(ONLY)
 
 soak: build
 	@scripts/install-packages.sh nftables
@@ -89,7 +104,8 @@ lint: $(MODULES) dist/cli/main.js
 	$(BIN)/eslint --max-warnings 0 .
 	$(BIN)/prettier --log-level warn --check .
 	clang-format --dry-run --Werror $(C_SOURCES)
-	shellcheck scripts/*.sh vagrant/*.sh test/vm/*.sh test/vm/init .ci/run
+	shellcheck scripts/*.sh scripts/cluster/*.sh vagrant/*.sh test/vm/*.sh test/vm/init test/conformance/build.sh test/conformance/bash .ci/run
+	@! gofmt -l test/conformance test/authz/istio | grep .
 
 format: $(MODULES)
 	@scripts/install-packages.sh clang-format
@@ -100,7 +116,7 @@ format: $(MODULES)
 layout: build/bitfence.bpf.o $(ADDON)
 	node scripts/layout.js
 
-clean:
+clean: cluster-down
 	rm -rf build dist .tap
 
 packages:
@@ -156,15 +172,40 @@ $(GENERATORS): build/%: bench/%.c bench/pairs.h | packages
 	@mkdir -p build
 	@$(CLANG) -O2 -Wall -Wextra -Werror $< -o $@
 
-build/tools/helm: test/cluster/tools/go.mod test/cluster/tools/go.sum
-	@scripts/build-tools.sh
+# Stands for all the programs from conda-forge.
+build/tools/helm: scripts/fetch-kubernetes.sh
+	@scripts/fetch-kubernetes.sh
+
+build/tools/containerd: scripts/fetch-containerd.sh
+	@scripts/fetch-containerd.sh
+
+# What the image holds: the npm package, unpacked.
+$(STAGED): build/bitfence.bpf.o $(ADDON) build/bitfence-cni dist/cli/main.js $(COUNTRIES) package.json $(wildcard bin/* web/* examples/* licenses/*)
+	@echo "Packing build/stage"
+	@rm -rf build/stage && mkdir -p build/stage
+	@npm pack --ignore-scripts --pack-destination build/stage --loglevel=error >/dev/null
+	@cd build/stage && tar -xmf bitfence-*.tgz --strip-components=1 --no-same-owner && rm bitfence-*.tgz
+
+build/images/coredns.tar: build/tools/helm
+build/images/bitfence.tar: $(STAGED)
+build/images/bitfence-next.tar: $(STAGED) build/changed.bpf.o
+build/images/%.tar: build/tools/containerd scripts/cluster/image.js scripts/cluster/images.js
+	@echo "Building $@"
+	@node scripts/cluster/images.js $@
+
+# Stands for agnhost too.
+build/conformance/suites: $(wildcard $(addprefix test/conformance/,build.sh go.* *.go agnhost/*.go))
+	@test/conformance/build.sh
+
+build/conformance/agnhost.tar: build/conformance/suites build/tools/containerd test/conformance/image.js test/conformance/bash scripts/cluster/image.js
+	@node test/conformance/image.js
 
 build/tools/kube-network-policies: bench/peers/go.mod bench/peers/go.sum
 	@echo "Building kube-network-policies, with Go"
 	@cd bench/peers && go build -trimpath -buildvcs=false -ldflags '-s -w' -o ../../$@ sigs.k8s.io/kube-network-policies/cmd
 	@touch $@
 
-build/tools/crds: | build/tools/helm
+build/tools/crds: scripts/fetch-crds.sh
 	@scripts/fetch-crds.sh
 
 dist/cli/main.js: $(wildcard src/*/*.ts) tsconfig.json $(MODULES)

@@ -25,6 +25,10 @@ as_root() {
   if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
+# apt refuses to run twice at once.
+exec 9<"$0"
+flock 9
+
 echo "Installing system packages: $*"
 as_root apt-get update -qq || echo "Some package lists could not be updated; trying with those at hand."
 as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "$@" >/dev/null

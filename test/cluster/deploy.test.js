@@ -1,6 +1,6 @@
-// The chart and the rendered manifests, from install to uninstall.
+// The chart and the rendered manifests, on the imitation nodes.
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { mkdirSync, readFileSync } from 'node:fs';
 
 import { parseAllDocuments } from 'yaml';
 
@@ -8,7 +8,6 @@ import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import {
   app,
-  geo,
   geoBlocking,
   isolating,
   namespace,
@@ -18,9 +17,8 @@ import {
 } from '../support/objects.js';
 import { Cluster, OUTSIDE } from './support/cluster.js';
 import { pathOf } from './support/control-plane.js';
-import { Daemon, inProject } from './support/daemon.js';
+import { inProject } from './support/daemon.js';
 import { DAEMON_SET } from './support/kube-node.js';
-import { CONTROLLER, named, runPod } from './support/workloads.js';
 
 const CHART = inProject('deploy/helm/bitfence');
 const cluster = await Cluster.start(t, { values: null });
@@ -133,11 +131,7 @@ await t.test(
   },
 );
 
-await t.test('the agent has four capabilities, and no right that it does not use', async (t) => {
-  const [, mask] = /CapEff:\s*(\w+)/.exec(
-    readFileSync(`/proc/${node.agent.child.pid}/status`, 'utf8'),
-  );
-  t.equal(BigInt(`0x${mask}`), (1n << 1n) | (1n << 12n) | (1n << 38n) | (1n << 39n));
+await t.test('the agent has no right that it does not use', async (t) => {
   const token = await plane.tokenOf('kube-system', 'bitfence');
   for (const [method, path] of [
     ['GET', '/api/v1/secrets'],
@@ -145,7 +139,6 @@ await t.test('the agent has four capabilities, and no right that it does not use
     ['GET', '/api/v1/namespaces/kube-system/configmaps'],
     ['DELETE', '/apis/networking.k8s.io/v1/namespaces/default/networkpolicies/client'],
     ['PATCH', pathOf(DAEMON_SET)],
-    ['PATCH', '/api/v1/nodes/node-1'],
   ]) {
     t.equal(
       (await plane.send(method, path, undefined, { token })).status,
@@ -215,72 +208,10 @@ await t.test(
     await until('it is found', async () =>
       (await node.exec('endpoints')).output.includes('default/twin'),
     );
+    // Its row is written before its hooks are attached.
+    await cluster.settle([node]);
     await cluster.check(t, [['drop', OUTSIDE[0], twin.addresses[0], 'tcp/80']]);
     await plane.install();
     await restartAgents();
   },
 );
-
-await t.test('helm uninstall detaches every node before the DaemonSet goes', async (t) => {
-  const JOB = named('batch/v1', 'Job', 'kube-system', 'bitfence-uninstall');
-  const read = (object) => plane.json('GET', pathOf(object)).catch(() => undefined);
-  const IP_AUTH = named('apps/v1', 'Deployment', 'kube-system', 'ip-auth');
-  const controller = await runPod(node, CONTROLLER);
-  await plane.apply(geo({ countries: { block: ['KP'] } }, { namespace: 'kube-system' }));
-  await until('the controller has made ip-auth', () => read(IP_AUTH));
-  await plane.setStatus(CONTROLLER, { replicas: 1 });
-  const helm = plane.helm('uninstall', 'bitfence');
-  await until('Helm has made the Job', () => read(JOB));
-  const job = new Daemon(await node.container((await read(JOB)).spec.template.spec));
-
-  // The work of the Deployment, DaemonSet and Job controllers.
-  await until(
-    'the controller is scaled down',
-    async () => (await read(CONTROLLER)).spec.replicas === 0,
-  );
-  t.equal(await controller.stop('SIGTERM'), 0);
-  await plane.setStatus(CONTROLLER, { replicas: 0 });
-  await until('the DaemonSet has changed', async () => {
-    job.assertRunning();
-    return (await read(DAEMON_SET)).spec.template.spec.containers[0].args[0] === 'detach';
-  });
-  for (const [done, each] of nodes.entries()) {
-    const { generation } = (await read(DAEMON_SET)).metadata;
-    const status = {
-      observedGeneration: generation,
-      desiredNumberScheduled: 2,
-      currentNumberScheduled: 2,
-      numberMisscheduled: 0,
-      numberReady: 2,
-    };
-    await plane.setStatus(DAEMON_SET, { ...status, updatedNumberScheduled: done });
-    await each.agent.stop('SIGTERM');
-    await each.startAgent();
-    t.equal(job.child.exitCode, null, `the Job waits for ${each.name}`);
-    await plane.setStatus(DAEMON_SET, { ...status, updatedNumberScheduled: done + 1 });
-  }
-  t.same([await job.finish(), job.output.split('.')[0]], [0, 'Detached from 2 nodes']);
-  const now = new Date().toISOString();
-  const conditions = ['SuccessCriteriaMet', 'Complete'].map((type) => ({ type, status: 'True' }));
-  await plane.setStatus(JOB, { startTime: now, completionTime: now, succeeded: 1, conditions });
-  t.equal(await helm.finish(), 0, 'Helm finishes');
-
-  t.same(await Promise.all([DAEMON_SET, JOB, IP_AUTH].map(read)), [
-    undefined,
-    undefined,
-    undefined,
-  ]);
-  for (const each of nodes) {
-    t.equal(await each.agent.stop('SIGTERM'), 0);
-    t.notOk(readdirSync(each.path('/sys/fs/bpf')).includes('bitfence'), 'no pin is left');
-    t.same(
-      each.chain().plugins.map(({ type }) => type),
-      ['ptp', 'portmap'],
-    );
-  }
-  const later = await cluster.addPod('later', 1, { labels: { app: 'server' } });
-  await cluster.check(t, [
-    ['pass', from, to, 'tcp/81'],
-    ['pass', from, later.addresses[0], 'tcp/81'],
-  ]);
-});

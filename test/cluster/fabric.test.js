@@ -21,11 +21,11 @@ async function follow(t, days) {
   paris.publish(lines);
   await once(paris.server.listen(0, '127.0.0.1'), 'listening');
 
-  const { port } = paris.server.address();
+  const peer = { name: 'paris', host: '127.0.0.1', port: paris.server.address().port };
   const credentials = fabric.issueFor(days.home, 'home');
   const failures = [];
   const link = new Link({
-    peer: () => ({ name: 'paris', host: '127.0.0.1', port, timeoutMs: 60_000 }),
+    peer: () => ({ ...peer, timeoutMs: 60_000 }),
     credentials: () => credentials,
     onNews: () => link.failure && failures.push(link.failure),
   });
@@ -37,7 +37,7 @@ async function follow(t, days) {
     paris.server.close().closeAllConnections();
   });
   await until('it is heard', () => link.heardAt > 0);
-  return { link, failures, beat: () => paris.publish(lines) };
+  return { link, peer, failures, beat: () => paris.publish(lines) };
 }
 
 for (const [whose, days, failure] of [
@@ -59,3 +59,17 @@ for (const [whose, days, failure] of [
     t.equal(failures[0], failure);
   });
 }
+
+await t.test('a new endpoint is dialled without the backoff of the old one', async (t) => {
+  const { link, peer, failures } = await follow(t, { paris: 1, home: 1 });
+  const { port } = peer;
+  // Each backoff now lasts for hours.
+  t.capture(Math, 'random', () => 1e5);
+  peer.port = 1;
+  link.redial();
+  await until('it is refused', () => /ECONNREFUSED/.test(failures.at(-1)));
+
+  peer.port = port;
+  link.redial();
+  await t.resolves(until('it is heard', () => link.failure === undefined));
+});

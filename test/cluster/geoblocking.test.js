@@ -6,16 +6,9 @@ import { geo } from '../support/objects.js';
 import { seeded } from '../support/random.js';
 import { OUTSIDE } from './support/cluster.js';
 import { pathOf } from './support/control-plane.js';
-import {
-  CACHE,
-  HOME,
-  inHome,
-  IP_AUTH,
-  LIST,
-  POLICY,
-  startGeoCluster,
-} from './support/geo-cluster.js';
-import { definitionOf, named, runPod } from './support/workloads.js';
+import { CACHE, HOME, inHome, IP_AUTH, LIST, startGeoCluster } from './support/geo-cluster.js';
+import { GATEWAY_LABELS, gatewayService, mesh, POLICY, rival } from './support/istio.js';
+import { definitionOf, killLeader, named, resync, runPod } from './support/workloads.js';
 
 const cluster = await startGeoCluster(t);
 const { plane, nodes, server, controllers, startController, read, reboot, visit } = cluster;
@@ -54,6 +47,7 @@ await t.test('ip-auth runs from its Deployment, and the state shows in a table',
     selector: { 'app.kubernetes.io/name': 'ip-auth' },
   });
   await plane.setStatus(IP_AUTH, { replicas: 1, readyReplicas: 1, availableReplicas: 1 });
+  await resync(plane, inHome());
   await untilCondition('AuthorizerReady', 'Available');
   const { rows } = await plane.json('GET', pathOf(inHome()), undefined, {
     accept: 'application/json;as=Table;v=v1;g=meta.k8s.io',
@@ -153,7 +147,7 @@ await t.test('another controller takes over from a dead one, and goes by the cac
   const leaders = controllers.filter(({ output }) => output.includes('"msg":"leading"'));
   t.equal(leaders.length, 1);
   const index = controllers.indexOf(leaders[0]);
-  await leaders[0].stop();
+  await killLeader(plane, leaders[0]);
   await until('the other leads', () => controllers[1 - index].output.includes('list in force'));
   t.same(server.statuses(LIST), [200]);
   controllers[index] = await startController(nodes[index]);
@@ -188,7 +182,7 @@ await t.test(
 
 await t.test('with the service down, a node that boots enforces the cached list', async (t) => {
   server.stop();
-  t.match(await untilCondition('ListsLoaded', 'Stale'), {
+  t.match(await untilCondition('ListsLoaded', 'Stale', inHome(), /ECONNREFUSED/), {
     state: 'Warning',
     status: 'True',
     description: /ECONNREFUSED/,
@@ -215,64 +209,56 @@ await t.test(
 
 await t.test("Istio's policy is made only when it will work", async (t) => {
   await plane.apply(definitionOf(POLICY));
-  const matchLabels = { app: 'istio-ingressgateway' };
-  const gateway = (externalTrafficPolicy) => ({
-    ...named('v1', 'Service', 'istio-system', 'istio-ingressgateway'),
-    spec: {
-      type: 'LoadBalancer',
-      selector: matchLabels,
-      ports: [{ port: 443 }],
-      externalTrafficPolicy,
-    },
-  });
-  const mesh = (headers) => ({
-    ...named('v1', 'ConfigMap', 'istio-system', 'istio'),
-    data: {
-      mesh: `extensionProviders:\n- name: geo\n  envoyExtAuthzHttp:\n    service: ip-auth.${HOME}.svc.cluster.local\n    port: 8000\n    includeRequestHeadersInCheck: [${headers}]`,
-    },
-  });
-  const login = {
-    ...POLICY,
-    metadata: { ...POLICY.metadata, name: 'login' },
-    spec: {
-      action: 'CUSTOM',
-      provider: { name: 'oauth2-proxy' },
-      selector: { matchLabels },
-      rules: [{}],
-    },
+  const gateway = (externalTrafficPolicy) =>
+    gatewayService({ type: 'LoadBalancer', externalTrafficPolicy });
+  const declaring = (...includeRequestHeadersInCheck) => {
+    const service = `ip-auth.${HOME}.svc.cluster.local`;
+    const envoyExtAuthzHttp = { service, port: 8000, includeRequestHeadersInCheck };
+    return mesh({ extensionProviders: [{ name: 'geo', envoyExtAuthzHttp }] });
+  };
+  const login = rival();
+  const after = async (type, reason) => {
+    await resync(plane, inHome());
+    return untilCondition(type, reason);
   };
   const withheld = async (reason, expected) => {
-    t.match(await untilCondition('GatewayProtected', reason), expected, reason);
+    t.match(await after('GatewayProtected', reason), expected, reason);
     t.equal(await read(POLICY), undefined);
   };
 
+  await until(
+    'the kind is served',
+    async () =>
+      (await plane.send('GET', '/apis/security.istio.io/v1/authorizationpolicies')).status === 200,
+  );
   await withheld('NoGateway', { state: 'Warning' });
-  await plane.apply(mesh('x-forwarded-for'), gateway('Cluster'));
+  await plane.apply(declaring('x-forwarded-for'), gateway('Cluster'));
   await withheld('NotDeclared', {
     message: /needs x-envoy-external-address in includeRequestHeadersInCheck/,
   });
-  t.match(await untilCondition('ClientAddressPreserved', 'Masqueraded'), {
+  t.match(await after('ClientAddressPreserved', 'Masqueraded'), {
     message: /spec.externalTrafficPolicy: Cluster/,
   });
-  await plane.apply(login, gateway('Local'), mesh('X-Forwarded-For, x-envoy-*'));
+  await plane.apply(login, gateway('Local'), declaring('X-Forwarded-For', 'x-envoy-*'));
   await withheld('ProviderConflict', {
     state: 'Error',
     description: /login and bitfence-geoblocking/,
   });
   await plane.setStatus(IP_AUTH, { readyReplicas: 0, availableReplicas: 0 });
-  await untilCondition('AuthorizerReady', 'Unavailable');
+  await after('AuthorizerReady', 'Unavailable');
   await plane.delete(login);
   await withheld('AwaitingAuthorizer', { state: 'Processing' });
   await plane.setStatus(IP_AUTH, { readyReplicas: 1, availableReplicas: 1 });
-  t.match(await untilCondition('GatewayProtected', 'PolicyApplied'), { state: 'Ready' });
+  t.match(await after('GatewayProtected', 'PolicyApplied'), { state: 'Ready' });
   t.same((await read(POLICY)).spec, {
     action: 'CUSTOM',
     provider: { name: 'geo' },
     rules: [{}],
-    selector: { matchLabels },
+    selector: { matchLabels: GATEWAY_LABELS },
   });
 
   await plane.setStatus(IP_AUTH, { readyReplicas: 0, availableReplicas: 0 });
+  // Here it must notice by itself.
   t.match(await untilCondition('GatewayProtected', 'AuthorizerDown'), { state: 'Error' });
   t.ok(await read(POLICY), 'and then stays, so that nobody passes unchecked');
 });
@@ -290,11 +276,14 @@ await t.test(
       [200, 403, 403],
     );
     t.equal(await statusAs(controller, 'GET', `/api/v1/namespaces/${HOME}/secrets/other`), 403);
+    const other = { name: 'other', key: 'token' };
     for (const [path, value] of [
       ['serviceAccountName', 'admin'],
       ['hostPID', true],
       ['containers/0/image', 'example.com/other'],
       ['containers/0/command', ['sh']],
+      ['containers/0/env', [{ name: 'NODE_OPTIONS', value: '--inspect' }]],
+      ['containers/0/env', [{ name: 'NO_PROXY', valueFrom: { secretKeyRef: other } }]],
       ['volumes/0/secret/secretName', 'other'],
       ['volumes/-', { name: 'host', hostPath: { path: '/' } }],
     ]) {

@@ -20,12 +20,9 @@ const HOME = '/run/manual';
 const ELSEWHERE = [
   [/^(make |git clone |sudo SEED=)/, '.ci/run'],
   [/^docker /, 'nothing: no base image can be pulled'],
-  [
-    /^(helm uninstall|kubectl .* (rollout|wait|exec)) /,
-    'deploy.test.js, which stands in for the kubelet',
-  ],
+  [/^(helm uninstall|kubectl .* (rollout|wait|exec)) /, 'the life cycle test, which has a kubelet'],
 ];
-const TESTED_APART = ['docs/library.md', 'docs/package.md'];
+const TESTED_APART = ['docs/library.md', 'docs/package.md', 'docs/local-cluster.md'];
 
 const objects = readdirSync(inProject('examples'))
   .flatMap((name) => parseAllDocuments(readFileSync(inProject(`examples/${name}`), 'utf8')))
@@ -109,7 +106,13 @@ await t.test('the examples are applied', async (t) => {
   const kubectl = (args, input) =>
     execFileSync(tool('kubectl'), args, { env, input, encoding: 'utf8' });
   kubectl(['apply', '--server-side', '-f', inProject('build/tools/crds')]);
-  kubectl(['wait', '--for=condition=established', 'crd', '--all']);
+  // "kubectl wait" fails at once on a definition that has no conditions yet.
+  await until('the kinds are established', async () => {
+    const path = '/apis/apiextensions.k8s.io/v1/customresourcedefinitions';
+    return (await plane.json('GET', path)).items.every(({ status }) =>
+      status.conditions?.some((each) => each.type === 'Established' && each.status === 'True'),
+    );
+  });
   await plane.apply(
     ...['shop', 'monitoring', 'payments', 'kyma-system'].map((name) => namespace(name)),
   );
@@ -146,7 +149,7 @@ await t.test('the examples are applied', async (t) => {
     await matrixOf('-n shop --ruled -f examples'),
     'the cluster is as its manifests',
   );
-  t.match(await run('bitfence check --strict'), { status: 0, output: '11 policies are valid' });
+  t.match(await run('bitfence check --strict'), { status: 0, output: '12 policies are valid' });
 });
 
 const pages = ['README.md', ...readdirSync(inProject('docs')).map((name) => `docs/${name}`)].filter(

@@ -3,7 +3,10 @@ import { readdirSync, readFileSync } from 'node:fs';
 
 import { parseAllDocuments } from 'yaml';
 
-import { until } from '../support/agent.js';
+import { ApiClient } from '../../dist/source/api-client.js';
+import { SERVICES } from '../../dist/source/api-resources.js';
+import { Watch } from '../../dist/source/api-watch.js';
+import { bitfence, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import {
   accessPolicy,
@@ -60,21 +63,104 @@ async function statusOf(object) {
   return stored.status;
 }
 
-await t.test('the upstream kinds work once they are installed, tier by tier', async (t) => {
-  const kinds = readdirSync(inProject('build/tools/crds')).flatMap((name) =>
-    objectsIn(`build/tools/crds/${name}`),
-  );
-  await plane.apply(
-    ...kinds.map((kind) => ({
-      ...kind,
-      status: undefined,
-      metadata: { ...kind.metadata, creationTimestamp: undefined },
-    })),
-  );
-  for (const { spec } of kinds) {
-    const path = `/apis/${spec.group}/${spec.versions[0].name}/${spec.names.plural}`;
-    await until(`${path} is served`, async () => (await plane.send('GET', path)).status === 200);
+const definitionsIn = (folder) =>
+  readdirSync(inProject(folder))
+    .filter((name) => name.endsWith('.yaml'))
+    .flatMap((name) => objectsIn(`${folder}/${name}`));
+const CURRENT = definitionsIn('build/tools/crds');
+const [OLDER] = definitionsIn('build/tools/crds/older');
+
+async function define(...kinds) {
+  for (const { metadata, spec, ...kind } of kinds) {
+    const { name, annotations } = metadata;
+    await plane.apply({ ...kind, status: undefined, metadata: { name, annotations }, spec });
+    for (const { name, served } of spec.versions) {
+      const path = `/apis/${spec.group}/${name}/${spec.names.plural}`;
+      const status = served ? 200 : 404;
+      await until(path, async () => (await plane.send('GET', path)).status === status);
+    }
   }
+}
+
+await t.test('a ClusterNetworkPolicy stays in force while its versions change', async (t) => {
+  const [node] = nodes;
+  const current = CURRENT.find(({ metadata }) => metadata.name === OLDER.metadata.name);
+  const future = { ...current.spec.versions.at(-1), name: 'v1', storage: false };
+  const serving = (...names) => {
+    const versions = [...current.spec.versions, future].map((version) => ({
+      ...version,
+      served: names.includes(version.name),
+    }));
+    return { ...current, spec: { ...current.spec, versions } };
+  };
+  const denying = (version, port) => ({
+    ...clusterPolicy('lasting', {
+      tier: 'Admin',
+      priority: 1,
+      subject: pods('server'),
+      ingress: [80, port].map((number) => ({
+        action: 'Deny',
+        from: [EVERYONE],
+        protocols: [{ tcp: { destinationPort: { number } } }],
+      })),
+    }),
+    apiVersion: `policy.networking.k8s.io/${version}`,
+  });
+  const problems = async () => (await node.json('status')).problems.map(({ message }) => message);
+  // Every change that an agent applies is logged, and a removal and a return would be two.
+  const changes = () => node.agent.output.match(/applied changes/g)?.length ?? 0;
+  const edit = async (version, port) => {
+    const before = changes();
+    await plane.apply(denying(version, port));
+    await until(`the edit in ${version} is applied`, () => changes() > before);
+  };
+
+  await define(OLDER);
+  await edit('v1alpha2', 81);
+  await cluster.check(t, [...toServer('drop', 81), ...toServer('pass', 82)]);
+
+  const before = changes();
+  await define(current);
+  await edit('v1beta1', 82);
+  await define(serving('v1beta1'));
+  await edit('v1beta1', 83);
+  await define(serving('v1'));
+  // The server goes on with a watch of the old version for some seconds.
+  await until('it is reported', async () => (await problems()).length > 0);
+  await edit('v1', 81);
+  t.equal(changes() - before, 3, 'nothing changed but the edits');
+  await cluster.check(t, [...toServer('drop', 81), ...toServer('pass', 83)]);
+  t.notMatch(node.agent.output, /cannot follow/);
+
+  const UNKNOWN = /clusternetworkpolicies are served only as policy.networking.k8s.io\/v1, which/;
+  t.match(await problems(), [UNKNOWN]);
+  t.equal(await node.metric('bitfence_problems'), 1);
+  t.match(await bitfence(['check', `--kubeconfig=${plane.kubeconfig}`]), { stdout: UNKNOWN });
+
+  await define(serving('v1alpha2', 'v1beta1'));
+  await until('the report ends', async () => (await node.metric('bitfence_problems')) === 0);
+  await plane.delete(denying('v1beta1'));
+});
+
+await t.test('a quiet server causes no error and no list', async (t) => {
+  const client = await ApiClient.create(plane, 25_000);
+  const stream = t.capture(client, 'stream', client.stream);
+  const health = [];
+  const watch = new Watch(client, SERVICES, {
+    read: () => true,
+    onChanges: () => {},
+    onHealth: (failure) => health.push(failure),
+  });
+  const stop = new AbortController();
+  const ended = watch.run(stop.signal);
+  await until('two watches have ended', () => stream.calls.length > 2);
+  stop.abort();
+  await ended;
+  t.same([health, watch.lists], [[], 1]);
+});
+
+await t.test('the upstream kinds work once they are installed, tier by tier', async (t) => {
+  await define(...CURRENT);
   const on = (number) => [{ tcp: { destinationPort: { number } } }];
   const policies = [
     clusterPolicy('first', {
@@ -134,7 +220,24 @@ await t.test('node peers follow labels, and domain names make an Event', async (
   await until('the node is denied', async () =>
     (await nodes[1].exec('maps', 'classes')).output.includes('(node-1)'),
   );
+  // A row is written before it is in force.
+  await cluster.settle([nodes[1]]);
   await cluster.check(t, rows('drop', client.addresses, nodes[0].addresses, 22));
+  await plane.delete(policy);
+});
+
+await t.test('a Pass by domain name denies everything, and is an error', async (t) => {
+  const policy = adminPolicy('by-name', {
+    priority: 1,
+    subject: pods('client'),
+    egress: [{ action: 'Pass', to: [{ domainNames: ['example.com'] }] }],
+  });
+  t.match(await plane.eventOn((await apply(policy)).metadata), { note: /denies everything/ });
+  await cluster.check(t, toServer('drop', 80));
+  t.match(await bitfence(['check', `--kubeconfig=${plane.kubeconfig}`]), {
+    status: 2,
+    stdout: /^error: AdminNetworkPolicy by-name: spec.egress\[0\].to\[0\].domainNames/m,
+  });
   await plane.delete(policy);
 });
 

@@ -1,36 +1,46 @@
 // RequestPolicy through the API server, with the controller and ip-auth under the chart's rights.
 import { readFileSync } from 'node:fs';
 
-import { parse, stringify } from 'yaml';
+import { parse } from 'yaml';
 
 import { bitfence, until } from '../support/agent.js';
 import { ask } from '../support/authz.js';
 import { keySet, newKey } from '../support/identity.js';
 import t from '../support/isolated-tap.js';
-import { geo, namespace, requestPolicy, workload } from '../support/objects.js';
+import { geo, namespace, policy, requestPolicy, workload } from '../support/objects.js';
 import { Cluster, OUTSIDE } from './support/cluster.js';
-import { pathOf } from './support/control-plane.js';
+import { API, pathOf } from './support/control-plane.js';
 import { inProject } from './support/daemon.js';
-import { CONTROLLER, definitionOf, named, runPod } from './support/workloads.js';
+import { gatewayService, istiod, mesh, POLICY as CUSTOM, rival } from './support/istio.js';
+import {
+  conditionOn,
+  CONTROLLER,
+  definitionOf,
+  LONG_LEASE,
+  named,
+  resync,
+  runPod,
+} from './support/workloads.js';
 
+const PROXY = `http://${API.address}:3128`;
 const IP_AUTH = named('apps/v1', 'Deployment', 'kube-system', 'ip-auth');
-const CUSTOM = named(
-  'security.istio.io/v1',
-  'AuthorizationPolicy',
-  'istio-system',
-  'bitfence-geoblocking',
-);
 
 const cluster = await Cluster.start(t, {
   values: [
     'site.name=paris',
+    `proxy.httpProxy=${PROXY}`,
     'geoblocking.namespaces={kube-system,default}',
     'ipAuth.flags={--trusted-hops=1}',
   ],
 });
 const { plane, nodes } = cluster;
 const friend = await cluster.addPod('friend', 1);
-await runPod(nodes[0], CONTROLLER);
+await runPod(nodes[0], CONTROLLER, LONG_LEASE);
+/** Where a Deployment's pod would be: on the first node, with the labels of its template. */
+async function placeFor(deployment) {
+  const { labels } = (await read(deployment)).spec.template.metadata;
+  return cluster.addPod(`kube-system/${deployment.metadata.name}`, 1, { labels });
+}
 const key = await newKey('one');
 
 const read = (object) => plane.json('GET', pathOf(object)).catch(() => undefined);
@@ -45,31 +55,35 @@ const RULES = [
   { action: 'Allow', principal: { headers: [{ name: 'x-team', values: ['red'] }] } },
 ];
 
-async function untilCondition(type, reason, object = app()) {
-  let found;
-  await until(`${type} is ${reason}`, async () => {
-    const { status, metadata } = await read(object);
-    found = { ...status, ...status?.conditions.find((each) => each.type === type) };
-    return found.reason === reason && status.observedGeneration === metadata.generation;
-  });
-  return found;
+async function untilCondition(type, reason, object = app(), message = undefined) {
+  await resync(plane, object);
+  return conditionOn(plane, object, type, reason, message);
 }
+
+const untilGateway = (reason, message) =>
+  untilCondition('GatewayProtected', reason, app(), message);
 
 async function statusFor(client, ...headers) {
   const answer = await ask(8000, [`x-forwarded-for: ${client}, 198.51.100.1`, ...headers], {
-    host: nodes[1].addresses[0],
+    host: place.addresses[0],
   }).catch(() => ({}));
   return answer.status;
 }
 
-let ipAuth;
+let ipAuth, place;
+const startIpAuth = (flags) => runPod(nodes[0], IP_AUTH, flags, place.netns);
 
 await t.test(
   'a RequestPolicy alone brings ip-auth, which follows pods and keys as it needs them',
   async (t) => {
     await plane.apply(app(RULES));
     t.match(await untilCondition('AuthorizerReady', 'Unavailable'), { state: 'Processing' });
-    ipAuth = await runPod(nodes[1], IP_AUTH);
+    t.same((await read(IP_AUTH)).spec.template.spec.containers[0].env, [
+      { name: 'HTTP_PROXY', value: PROXY },
+      { name: 'NO_PROXY', value: `${API.clusterIP},.svc,.cluster.local` },
+    ]);
+    place = await placeFor(IP_AUTH);
+    ipAuth = await startIpAuth();
     await plane.setStatus(IP_AUTH, { replicas: 1, readyReplicas: 1, availableReplicas: 1 });
     t.match(await untilCondition('Ready', 'Accepted'), {
       state: 'Ready',
@@ -119,7 +133,7 @@ await t.test(
       description: /last good version stays: .*principal.header: unknown field/,
     });
     await ipAuth.stop('SIGKILL');
-    ipAuth = await runPod(nodes[1], IP_AUTH);
+    ipAuth = await startIpAuth();
     await until(
       'the last good version is in force',
       async () => (await statusFor(friend.addresses[0])) === 200,
@@ -140,49 +154,216 @@ await t.test('a second policy for a host says that it does not have it', async (
   await plane.delete(second);
 });
 
-await t.test("the status names what Istio's provider lacks, and a second provider", async (t) => {
-  const matchLabels = { app: 'istio-ingressgateway' };
-  const mesh = (config) => ({
-    ...named('v1', 'ConfigMap', 'istio-system', 'istio'),
-    data: { mesh: stringify(config) },
+await t.test('under default-deny', async (t) => {
+  const shipped = await read(
+    named('networking.k8s.io/v1', 'NetworkPolicy', 'kube-system', 'bitfence'),
+  );
+  const denyAll = policy('kube-system/deny-all', {
+    podSelector: {},
+    policyTypes: ['Ingress', 'Egress'],
   });
-  const render = () => JSON.parse(command('render', 'istio', '-o', 'json').stdout).meshConfig;
-  const short = render();
-  short.extensionProviders[0].envoyExtAuthzHttp.includeRequestHeadersInCheck.pop();
+  await plane.apply(denyAll);
+  const [other, standbys] = [
+    await cluster.addPod('kube-system/other', 1),
+    await placeFor(CONTROLLER),
+  ];
+  const impatient = ['--api-timeout=5'];
+  const standby = await runPod(nodes[0], CONTROLLER, impatient, standbys.netns);
+  await ipAuth.stop();
+  ipAuth = await startIpAuth(impatient);
+  t.teardown(() => standby.stop());
+  const slice = named('discovery.k8s.io/v1', 'EndpointSlice', 'kube-system', 'ip-auth');
+  // A node reaches its own pods whatever the policy, as its kubelet does.
+  const probe = async ({ addresses }, port, path) =>
+    (await nodes[0].fetch(`http://${addresses[0]}:${port}${path}`)).status;
+  const untilReadiness = (status) =>
+    until(
+      `both answer ${status}`,
+      async () =>
+        (await probe(standbys, 9643, '/readyz')) === status &&
+        (await probe(place, 9642, '/readyz?include=api')) === status,
+    );
+
+  await t.test("the chart's policy keeps both working", async (t) => {
+    await untilReadiness(200);
+    await cluster.check(t, [
+      ['drop', friend.addresses[0], other.addresses[0], 'tcp/9643'],
+      ['pass', OUTSIDE[0], standbys.addresses[0], 'tcp/9644'],
+      ['pass', place.addresses[1], OUTSIDE[1], 'tcp/443'],
+    ]);
+    t.ok(await cluster.connects(friend.addresses[0], standbys.addresses[0], 9643, 'pass'));
+    t.ok(await cluster.connects(friend.addresses[0], place.addresses[0], 9642, 'pass'));
+    await plane.apply(app([RULES[1]]));
+    await until('an edit arrives', async () => (await statusFor(friend.addresses[0])) === 403);
+  });
+
+  await t.test('without its egress, both say so, and ip-auth goes on', async (t) => {
+    await plane.apply({
+      ...slice,
+      metadata: { ...slice.metadata, labels: { 'kubernetes.io/service-name': 'ip-auth' } },
+      addressType: 'IPv4',
+      endpoints: [{ addresses: [place.addresses[0]], conditions: { ready: true } }],
+    });
+    await plane.patch(pathOf(shipped), { spec: { egress: [] } });
+    await untilReadiness(503);
+    t.match(await untilCondition('AuthorizerReady', 'CutOff'), {
+      state: 'Warning',
+      description: `ip-auth at ${place.addresses[0]} is cut off from the API server`,
+    });
+    const [{ readinessProbe }] = (await read(IP_AUTH)).spec.template.spec.containers;
+    t.equal(await probe(place, 9642, readinessProbe.httpGet.path), 200, 'it stays in its Service');
+    t.same([await statusFor(OUTSIDE[0], 'x-team: red'), await statusFor(OUTSIDE[0])], [200, 403]);
+  });
+
+  await t.test('with it back, both recover', async (t) => {
+    await plane.patch(pathOf(shipped), { spec: shipped.spec });
+    await plane.apply(app(RULES));
+    await untilReadiness(200);
+    await until('the edit arrives', async () => (await statusFor(friend.addresses[0])) === 200);
+    t.match(await untilCondition('AuthorizerReady', 'Available'), { state: 'Ready' });
+  });
+
+  await t.test('a replica that the controller cannot ask is named', async (t) => {
+    await ipAuth.stop('SIGKILL');
+    t.match(await untilCondition('AuthorizerReady', 'NotAnswering'), {
+      state: 'Warning',
+      description: `ip-auth at ${place.addresses[0]} does not answer the controller on port 9642`,
+    });
+    ipAuth = await startIpAuth();
+    await untilCondition('AuthorizerReady', 'Available');
+  });
+  await plane.delete(slice, denyAll);
+});
+
+const render = () => JSON.parse(command('render', 'istio', '-o', 'json').stdout).meshConfig;
+const ISTIO_GATEWAY = named('networking.istio.io/v1', 'Gateway', 'default', 'front');
+const API_GATEWAY = named('gateway.networking.k8s.io/v1', 'Gateway', 'istio-system', 'front');
+const gatewaysOf = ({ apiVersion, metadata }) =>
+  `/apis/${apiVersion}/namespaces/${metadata.namespace}/gateways`;
+
+await t.test("the status names what Istio's provider lacks", async (t) => {
+  const [own] = render().extensionProviders;
+  const needed = own.envoyExtAuthzHttp.includeRequestHeadersInCheck;
+  const declaring = (newer, includeHeadersInCheck, ...more) => {
+    const lists = { includeRequestHeadersInCheck: newer, includeHeadersInCheck };
+    const envoyExtAuthzHttp = { ...own.envoyExtAuthzHttp, ...lists };
+    return mesh({ extensionProviders: [{ ...own, envoyExtAuthzHttp }, ...more] });
+  };
   await plane.apply(
     namespace('istio-system'),
-    definitionOf(CUSTOM),
-    {
-      ...named('v1', 'Service', 'istio-system', 'istio-ingressgateway'),
-      spec: { selector: matchLabels, ports: [{ port: 443 }] },
-    },
-    mesh(short),
+    ...[CUSTOM, ISTIO_GATEWAY, API_GATEWAY].map(definitionOf),
+    gatewayService(),
   );
-  t.match(await untilCondition('ProviderComplete', 'Incomplete'), {
-    state: 'Error',
-    description: /needs x-team in includeRequestHeadersInCheck/,
-  });
-  await plane.apply(mesh(render()));
-  await untilCondition('ProviderComplete', 'Complete');
-  t.match(await untilCondition('GatewayProtected', 'PolicyApplied'), { state: 'Ready' });
 
-  const login = {
-    ...CUSTOM,
-    metadata: { ...CUSTOM.metadata, name: 'login' },
-    spec: {
-      action: 'CUSTOM',
-      provider: { name: 'oauth2-proxy' },
-      selector: { matchLabels },
-      rules: [{}],
-    },
-  };
-  await plane.apply(login);
-  t.match(await untilCondition('GatewayProtected', 'ProviderConflict'), {
+  t.comment('the deprecated list counts only while the newer one is empty');
+  await plane.apply(declaring(['cookie'], needed));
+  t.match(await untilGateway('NotDeclared', /needs x-envoy-external-address and x-forwarded-for/), {
+    status: 'False',
+  });
+  await plane.apply(declaring(needed.slice(0, -1), needed));
+  t.match(await untilCondition('ProviderComplete', 'Incomplete', app(), /needs x-team in/), {
+    state: 'Error',
+  });
+  await plane.apply(declaring([], needed));
+  await untilCondition('ProviderComplete', 'Complete');
+  t.match(await untilGateway('PolicyApplied'), { state: 'Ready' });
+
+  await plane.apply(declaring(['*']));
+  t.match(await untilGateway('NotDeclared', /denies every request: .*"\*"/), { state: 'Error' });
+  await plane.apply(declaring(needed, [], own));
+  t.match(await untilGateway('NotDeclared', /denies every request: .*twice/), { state: 'Error' });
+  await plane.apply(mesh({ extensionProviders: [own] }));
+  await untilGateway('PolicyApplied');
+});
+
+await t.test('a second provider is a conflict, unless istiod allows it', async (t) => {
+  await plane.apply(rival(), istiod('false'));
+  t.match(await untilGateway('ProviderConflict'), {
     state: 'Error',
     description: /login and bitfence-geoblocking/,
   });
   t.match(command('render', 'istio'), { status: 2, stderr: /two providers on one workload/ });
-  await plane.delete(login);
+  await plane.apply(istiod('true'));
+  t.match(await untilGateway('PolicyApplied'), { state: 'Ready' });
+  t.match(command('render', 'istio'), { status: 0 });
+
+  const attached = rival({ targetRefs: [{ kind: 'Gateway', name: 'front' }] });
+  await plane.apply(
+    gatewayService({}, { 'gateway.networking.k8s.io/gateway-name': 'front' }),
+    attached,
+  );
+  await plane.delete(istiod());
+  t.match(await untilGateway('ProviderConflict'), { state: 'Error' }, 'by targetRefs too');
+  await plane.delete(attached);
+});
+
+await t.test('the status names the ports that Istio does not ask about', async (t) => {
+  const server = (number, protocol, tls) => ({ port: { number, protocol }, tls });
+  const serving = (name, selector, ...servers) => ({
+    ...ISTIO_GATEWAY,
+    metadata: { name },
+    spec: { selector, servers },
+  });
+  const ports = [80, 443, 5432, 8443, 9443, 15443].map((port) => ({ name: `p${port}`, port }));
+  const labels = { istio: 'ingressgateway', 'gateway.networking.k8s.io/gateway-name': 'front' };
+  const ours = { istio: 'ingressgateway' };
+  const create = (kind, object) => plane.json('POST', gatewaysOf(kind), object);
+  await plane.apply(gatewayService({ ports }, labels));
+  await create(
+    ISTIO_GATEWAY,
+    serving(
+      'web',
+      ours,
+      server(80, 'HTTP', { httpsRedirect: true }),
+      server(443, 'HTTPS', { mode: 'SIMPLE' }),
+    ),
+  );
+  await create(ISTIO_GATEWAY, serving('unexposed', ours, server(6379, 'TCP')));
+  await create(
+    ISTIO_GATEWAY,
+    serving(
+      'east',
+      { istio: 'eastwestgateway' },
+      server(15443, 'TLS', { mode: 'AUTO_PASSTHROUGH' }),
+    ),
+  );
+  t.match(await untilGateway('PolicyApplied'), { state: 'Ready' });
+
+  await create(
+    ISTIO_GATEWAY,
+    serving(
+      'raw',
+      ours,
+      server(5432, 'TCP'),
+      server(443, 'HTTPS', { mode: 'PASSTHROUGH' }),
+      server(8443, 'TLS', { mode: 'SIMPLE' }),
+    ),
+  );
+  const listeners = [
+    { port: 443, protocol: 'HTTPS' },
+    { port: 9443, protocol: 'TLS' },
+  ];
+  await create(API_GATEWAY, { ...API_GATEWAY, spec: { listeners } });
+  const { state, status, message } = await untilGateway('UncheckedPorts', /raw.*9443/);
+  t.same([state, status], ['Warning', 'False']);
+  t.same(message.split('no check: ')[1].split(/(?<=\)), /), [
+    '5432 (TCP, Gateway default/raw)',
+    '443 (TLS passthrough, Gateway default/raw)',
+    '8443 (TLS, Gateway default/raw)',
+    '9443 (TLS, Gateway istio-system/front)',
+  ]);
+  t.ok(await read(CUSTOM), 'the other ports are still checked');
+
+  const { items } = await plane.json('GET', '/apis/rbac.authorization.k8s.io/v1/clusterroles');
+  const isForGateways = ({ resources }) => resources?.includes('gateways');
+  const { metadata, rules } = items.find((role) => role.rules?.some(isForGateways));
+  const role = pathOf(
+    named('rbac.authorization.k8s.io/v1', 'ClusterRole', undefined, metadata.name),
+  );
+  await plane.patch(role, { rules: rules.filter((rule) => !isForGateways(rule)) });
+  t.match(await untilGateway('UncheckedPorts', /cannot list the Gateways/), { state: 'Warning' });
+  await plane.patch(role, { rules });
+  for (const kind of [ISTIO_GATEWAY, API_GATEWAY]) await plane.json('DELETE', gatewaysOf(kind));
 });
 
 await t.test(

@@ -1,6 +1,8 @@
 // Policy across three sites, with real connections: home and paris in the EU, and ohio outside it.
 import { readFileSync } from 'node:fs';
 import { createServer } from 'node:https';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 
 import { parseAllDocuments } from 'yaml';
 
@@ -21,9 +23,8 @@ import { API, pathOf } from './support/control-plane.js';
 import { inProject } from './support/daemon.js';
 import { Fabric, secretOf } from './support/fabric.js';
 import { conditionOf, startSites } from './support/sites.js';
-import { CONTROLLER, named, runPod } from './support/workloads.js';
+import { CONTROLLER, killLeader, named, runPod, untilSeen } from './support/workloads.js';
 
-t.setTimeout(1_200_000);
 const { cluster, fabric, sites } = await startSites(t, [
   ['home', 'eu'],
   ['paris', 'eu'],
@@ -77,17 +78,30 @@ const rows = (expected, from, to, port = 80, options = () => undefined) =>
     options(family),
   ]);
 
-/** Waits for the verdicts to come about, all at one time, and then tests them afresh. */
-async function expect(t, ...groups) {
-  const all = groups.flat();
-  for (let round = 0; round < 40; round++) {
-    const outcomes = [];
-    for (const [, ...rest] of all) outcomes.push(cluster.outcome('drop', ...rest));
-    if ((await Promise.all(outcomes)).every((outcome, at) => outcome === all[at][0])) break;
+/** Asks until it gets the answer twice running, and returns the last answer that it got. */
+async function settled(ask, expected) {
+  let [answer, times] = [undefined, 0];
+  for (const deadline = performance.now() + 120_000; times < 2 && performance.now() < deadline;) {
+    answer = await ask();
+    times = isDeepStrictEqual(answer, expected) ? times + 1 : 0;
+    if (times === 0) await sleep(25);
   }
-  await cluster.check(t, all);
+  return answer;
 }
 
+/** Waits for the verdicts to come about, all at one time. One slow round can look like drops. */
+async function expect(t, ...groups) {
+  const all = groups.flat();
+  const outcomes = await settled(
+    () => Promise.all(all.map((row) => cluster.outcome(...row))),
+    all.map(([expected]) => expected),
+  );
+  all.forEach(([expected, from, to, service], at) =>
+    t.equal(outcomes[at], expected, `${from} to ${to} ${service}: ${expected}`),
+  );
+}
+
+const isReady = ({ state }) => state === 'Ready';
 const those = (matchLabels) => ({ workloads: { matchLabels } });
 const DB = those({ 'k8s:ns': 'shop', 'k8s:label:app': 'db' });
 const guarding = (ingress) => accessPolicy('db', { subject: DB, ingress });
@@ -102,16 +116,19 @@ await t.test('a site shares only the namespaces that opt in', async (t) => {
       .sort(),
     ['guests/web', 'shop/catalogue', 'shop/job', 'shop/web'],
   );
-  t.match(await home.statusOf(paris.asPeer(), ({ workloads }) => workloads === 4), {
-    state: 'Ready',
-    connection: 'reachable',
-  });
+  t.match(
+    await home.statusOf(paris.asPeer(), (status) => isReady(status) && status.workloads === 4),
+    {
+      state: 'Ready',
+      connection: 'reachable',
+    },
+  );
   await paris.plane.apply(exporting('private/catalogue'));
   t.match(await paris.statusOf(exporting('private/catalogue')), {
     state: 'Error',
     description: /lacks the label bitfence.dev\/share/,
   });
-  t.match(await paris.statusOf(exporting('shop/catalogue')), { state: 'Ready' });
+  t.match(await paris.statusOf(exporting('shop/catalogue'), isReady), { state: 'Ready' });
 });
 
 await t.test('access by geography', async (t) => {
@@ -225,9 +242,7 @@ async function reachedFrom(client) {
 
 async function expectServedBy(t, backends, client = local) {
   const expected = addressesOf(...backends);
-  let reached;
-  for (let round = 0; round < 20 && `${reached}` !== `${expected}`; round++)
-    reached = await reachedFrom(client);
+  const reached = await settled(() => reachedFrom(client), expected);
   t.same(reached, expected, `${client.object.metadata.name} reaches ${expected}`);
 }
 
@@ -262,6 +277,7 @@ await t.test('policy picks the sources, and still judges each connection', async
 
 await t.test("a source whose attributes differ from the first one's is declined", async (t) => {
   await home.plane.apply(wanting({ mode: 'All' }, paris, ohio));
+  await statesAre('Active,Active');
   await cluster.addService(labelled('lead'), inOhio.addresses, ohio.plane);
   t.match(await statesAre('Active,Declined'), {
     state: 'Warning',
@@ -273,14 +289,17 @@ await t.test("a source whose attributes differ from the first one's is declined"
 });
 
 await t.test("the controller leaves other people's Services alone", async (t) => {
-  const theirs = service('shop/taken', ['10.96.0.250'], [[443, 443]]);
+  const theirs = service('shop/taken', ['10.96.0.10'], [[443, 443]]);
   const before = await home.plane.apply(theirs);
   const clash = importing('shop/taken', {
     ...wanting({}, paris).spec,
     export: { name: 'catalogue' },
   });
+  // Each kind has its own watch, so the controller may hear of the Import first.
   await home.plane.apply(clash);
-  t.match(await home.statusOf(clash), { description: 'another Service has its name' });
+  t.match(await home.statusOf(clash, ({ description }) => /^another/.test(description)), {
+    description: 'another Service has its name',
+  });
   t.same(await home.read(theirs), before);
   await home.plane.delete(clash);
 
@@ -323,11 +342,11 @@ await t.test('a second replica answers other sites, and takes over from the firs
   ]);
   const moved = home.asPeer({ endpoint: `${home.node.addresses[0]}:9744` });
   await paris.plane.apply(moved);
-  await paris.statusOf(moved);
+  await paris.statusOf(moved, isReady);
   await paris.knows([await home.addPod('shop/told-by-standby')]);
   t.notMatch(standby.output, '"leading"');
 
-  await home.controller.stop('SIGKILL');
+  await killLeader(home.plane, home.controller);
   const late = await paris.addPod('shop/told-to-successor');
   await home.knows([late]);
   t.match(standby.output, '"leading"');
@@ -360,7 +379,10 @@ await t.test('in a partition, workloads stay for a time and then expire closed',
   await expect(t, rows('pass', parisWeb, db, 81), rows('drop', parisJob, db));
 
   await home.plane.apply(paris.asPeer({ timeoutSeconds: 5, expirySeconds: 10 }));
-  await home.statusOf(paris.asPeer(), ({ connection }) => connection === 'expired');
+  await home.statusOf(
+    paris.asPeer(),
+    ({ connection, slices }) => connection === 'expired' && slices === 0,
+  );
   await home.knows([parisWeb, parisJob], false);
   await expect(
     t,
@@ -392,9 +414,9 @@ await t.test('after it, they are as the other site now has them', async (t) => {
 });
 
 await t.test('an agent expires a site by itself, when no controller renews it', async (t) => {
-  await home.controller.stop();
-  await home.knows([parisWeb], false);
+  await killLeader(home.plane, home.controller, { holderIdentity: '' });
   await expect(t, rows('drop', parisWeb, db, 81), rows('pass', ohioWeb, db, 81));
+  await home.knows([parisWeb], false);
   await home.startController();
   await home.plane.apply(paris.asPeer({ timeoutSeconds: 5, expirySeconds: 3600 }));
   await expect(t, rows('pass', parisWeb, db, 81));
@@ -429,7 +451,7 @@ await t.test("a site cannot claim another's name, location or addresses", async 
   await home.plane.apply(ohio.asPeer({ endpoint }));
   const status = await home.statusOf(ohio.asPeer(), ({ workloads }) => workloads === 1);
   t.match(conditionOf(status, 'WithinRanges'), { status: 'False', message: /refused: 2/ });
-  await until('the agent has what was believed', async () =>
+  await untilSeen('the agent has what was believed', async () =>
     (await home.node.exec('maps', 'peers')).output.includes('ohio:shop/boaster'),
   );
   await expect(t, rows('drop', ohioWeb, db), rows('pass', parisWeb, db), rows('pass', local, db));
@@ -449,6 +471,9 @@ await t.test("a site cannot claim another's name, location or addresses", async 
     ranges: ohio.node.ranges,
   });
   await home.plane.apply(ohio.asPeer());
+  // Ohio will not trust home's next certificate, so this is the last that home hears from it.
+  await home.statusOf(ohio.asPeer(), (status) => isReady(status) && status.workloads === 2);
+  await home.statusOf(paris.asPeer(), isReady);
 });
 
 await t.test("another fabric's certificate is refused, at both ends", async (t) => {

@@ -1,8 +1,6 @@
 // Each trial happens under one allowed and two denied streams, of open flows and new ones.
-import { closeSync, cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 
-import { addon } from '../../dist/dataplane/addon.js';
 import { Pins } from '../../dist/dataplane/pins.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
@@ -11,7 +9,6 @@ import { app, block, isolating, service, tcp, udp } from '../support/objects.js'
 import { throughout } from '../support/streams.js';
 import { Cluster } from './support/cluster.js';
 import { API } from './support/control-plane.js';
-import { inProject } from './support/daemon.js';
 
 const cluster = await Cluster.start(t, {
   values: ['mapSizes.ports=64', 'extraEnv=[{"name":"BITFENCE_API_TIMEOUT","value":"3"}]'],
@@ -75,13 +72,20 @@ async function checkEdit(t) {
   ]);
 }
 
+const silenceOf = (resource) => node.metric(`bitfence_api_silence_seconds{resource="${resource}"}`);
+
 /** Packets to the API server vanish, and nothing says so. Returns the function that mends it. */
 function cutOff() {
   nft(
     `table inet cut { chain out { type filter hook postrouting priority 0; tcp dport ${API.port} drop; }; chain in { type filter hook prerouting priority -300; tcp sport ${API.port} drop; }; }`,
     node.name,
   );
-  return () => nft('delete table inet cut', node.name);
+  return async () => {
+    nft('delete table inet cut', node.name);
+    // A new pod needs these, and their backoff can outlast the time for which it may wait.
+    for (const resource of ['pods', 'networkpolicies'])
+      await until(`the agent hears of ${resource}`, async () => (await silenceOf(resource)) < 3);
+  };
 }
 
 const hasLogged = (pattern) =>
@@ -90,14 +94,17 @@ const hasLogged = (pattern) =>
 await trial('SIGKILL in the middle of an update', async (t) => {
   const rowsBefore = await maps.cidrs.count();
   let isCaught = false;
-  for (let attempt = 1; attempt <= 5 && !isCaught; attempt++) {
+  for (let attempt = 1; attempt <= 20 && !isCaught; attempt++) {
     const from = Array.from({ length: 15_000 }, (_, n) =>
       block(`172.${15 + attempt}.${n >> 7}.${2 * (n & 127)}/32`),
     );
     const big = isolating('api', { ingress: [{ from }] }, 'big');
     const [epoch, sets] = [maps.epoch.get(0), await maps.ruleSets.count()];
     const applied = plane.apply(big);
-    for (let polls = 0; polls < 1e6 && (await maps.ruleSets.count()) === sets; polls++);
+    // The count is the same again after the update, so only the epoch shows one that was missed.
+    const isUntouched = async () =>
+      (await maps.ruleSets.count()) === sets && maps.epoch.get(0) === epoch;
+    for (let polls = 0; polls < 1e6 && (await isUntouched()); polls++);
     await node.agent.stop();
     isCaught = maps.epoch.get(0) === epoch && (await maps.ruleSets.count()) > sets;
     await applied;
@@ -126,49 +133,6 @@ await trial('a second agent on the same pins', async (t) => {
     output: /an agent is running/,
   });
   t.equal(await node.probe(), 200);
-});
-
-await trial('an upgrade to a changed BPF object', async (t) => {
-  const links = () =>
-    readdirSync(pins.links)
-      .sort()
-      .map((name) => {
-        const link = addon().openPin(join(pins.links, name));
-        const info = readFileSync(`/proc/self/fdinfo/${link}`, 'utf8');
-        closeSync(link);
-        return {
-          name,
-          id: /link_id:\s*(\d+)/.exec(info)[1],
-          tag: /prog_tag:\s*(\w+)/.exec(info)[1],
-        };
-      });
-  // Unconnected, so that no socket table could restore it if conntrack were lost.
-  const flow = await cluster.converse('udp', client[0], api[0], { unconnected: true });
-  await cluster.settle([node]);
-  await until('the links of departed pods are gone', () => links().length === 3 * 2 + 2 + 4);
-  const before = links();
-
-  cpSync(node.image, '/run/next-image', { recursive: true });
-  cpSync(inProject('build/changed.bpf.o'), '/run/next-image/build/bitfence.bpf.o');
-  node.image = '/run/next-image';
-  await node.agent.stop('SIGTERM');
-  await node.startAgent();
-
-  const after = links();
-  const onInterfaces = (all) =>
-    all.filter(({ name }) => !name.startsWith('service')).map(({ name, id }) => `${name} ${id}`);
-  t.equal(after.length, before.length, 'no link is left over');
-  t.same(onInterfaces(after), onInterfaces(before), 'programs are replaced in their links');
-  t.same(
-    after.filter(({ tag }) => before.some((old) => old.tag === tag)),
-    [],
-    'and none of the old ones runs',
-  );
-  t.equal(
-    await flow.answers(),
-    'pass',
-    'an answer to an earlier flow still reaches the isolated client',
-  );
 });
 
 await trial('the API server down at start', async (t) => {
@@ -206,13 +170,10 @@ await trial('one kind that cannot be listed at start', async (t) => {
 await trial('the API server cut off in silence', async (t) => {
   const mend = cutOff();
   await edit();
-  await until(
-    'the agent notices',
-    async () => (await node.metric('bitfence_api_silence_seconds{resource="networkpolicies"}')) > 7,
-  );
+  await until('the agent notices', async () => (await silenceOf('networkpolicies')) > 7);
   t.match((await node.json('status')).problems, [{ message: /^cannot follow \w+: no answer/ }]);
   t.equal(await node.probe(), 200, 'it stays ready: the kernel still enforces');
-  mend();
+  await mend();
   await checkEdit(t);
 });
 
@@ -230,7 +191,7 @@ await trial('a watch that expires, with a deletion that it missed', async (t) =>
   await plane.startServer();
   const lists = () => node.metric('bitfence_api_lists_total{resource="networkpolicies"}');
   const before = await lists();
-  mend();
+  await mend();
   await checkEdit(t);
   t.ok((await lists()) > before, 'it listed again');
   await cluster.check(t, [['drop', stranger[0], api[0], 'tcp/7000']]);
@@ -260,12 +221,9 @@ await trial('a token that is replaced and revoked', async (t) => {
       (await plane.send('GET', '/api/v1/nodes', undefined, { token: first })).status === 401,
   );
   const mend = cutOff();
-  await until(
-    'its watches have ended',
-    async () => (await node.metric('bitfence_api_silence_seconds{resource="networkpolicies"}')) > 4,
-  );
+  await until('its watches have ended', async () => (await silenceOf('networkpolicies')) > 4);
   await edit();
-  mend();
+  await mend();
   await checkEdit(t);
   t.notMatch(node.agent.output, /: 401 /);
 });

@@ -1,7 +1,7 @@
 // The list-and-watch loop, against a server that misbehaves.
 import { ip } from '../../dist/demo/network.js';
 import { ApiClient } from '../../dist/source/api-client.js';
-import { NETWORK_POLICIES } from '../../dist/source/api-resources.js';
+import { CLUSTER_POLICIES, NETWORK_POLICIES } from '../../dist/source/api-resources.js';
 import { Watch } from '../../dist/source/api-watch.js';
 import { backoffs } from '../../dist/source/backoff.js';
 import { until } from '../support/agent.js';
@@ -32,7 +32,7 @@ async function follow(t, { resource = NETWORK_POLICIES, silenceMs = 60_000 } = {
   const stop = new AbortController();
   const ended = watch.run(stop.signal);
   t.teardown(() => (stop.abort(), ended));
-  return { api, seen, health };
+  return { api, seen, health, watch };
 }
 
 /** The same, once it has listed a and b and is watching. */
@@ -117,13 +117,63 @@ for (const [name, answer] of [
   });
 }
 
-t.test('a watch that falls silent is opened again, and then replaced by a list', async (t) => {
-  const { api, health, stream } = await watching(t, { silenceMs: 3000 });
+t.test('a quiet server that ends its watches on time is neither reported nor listed', async (t) => {
+  const { api, health, watch, stream } = await watching(t, { silenceMs: 90_000 });
+  for (let request = stream, round = 0; round < 3; round++, request = await api.next()) {
+    const { timeoutSeconds, ...query } = request.query;
+    t.match(query, { watch: 'true', resourceVersion: '5' });
+    t.ok(timeoutSeconds >= 54 && timeoutSeconds <= 72, 'it ends before silence is a fault');
+    request.response.end();
+  }
+  t.same([health, watch.lists], [[], 1]);
+});
+
+t.test('a hung watch is reported, opened again, and then replaced by a list', async (t) => {
+  const { api, health, stream } = await watching(t, { silenceMs: 10_000 });
   stream.response.flushHeaders();
   const second = await api.next();
-  t.same([second.query.resourceVersion, health], ['5', ['no answer for 3 s']]);
+  t.same([second.query.resourceVersion, health], ['5', ['no answer for 10 s']]);
   second.response.flushHeaders();
   t.same((await api.next()).query, { limit: '500' });
+  t.notOk(health.includes(undefined), 'headers alone do not end the report');
+});
+
+t.test('after a dead connection, a bookmark ends the report without a list', async (t) => {
+  const { api, health } = await watching(t, { silenceMs: 10_000 });
+  const second = await api.next();
+  second.send('BOOKMARK', { metadata: { resourceVersion: '6' } });
+  second.response.end();
+  t.match((await api.next()).query, { watch: 'true', resourceVersion: '6' });
+  t.same(health, ['no answer for 10 s', undefined]);
+});
+
+t.test(
+  'a server that is quiet after an outage may have been restored, and is listed',
+  async (t) => {
+    const { api, stream } = await watching(t);
+    stream.refuse(503);
+    (await api.next()).response.end();
+    t.same((await api.next()).query, { limit: '500' });
+  },
+);
+
+t.test('a version that comes to be served while the others are tried is found', async (t) => {
+  const group = 'policy.networking.k8s.io';
+  const resource = CLUSTER_POLICIES.find(({ kind }) => kind === 'ClusterNetworkPolicy');
+  const { api, health, watch } = await follow(t, { resource });
+  const expect = async (path) => {
+    const request = await api.next();
+    t.equal(request.path, `/apis/${group}${path}`);
+    return request;
+  };
+  (await expect('/v1beta1/clusternetworkpolicies')).refuse(404);
+  (await expect('/v1alpha2/clusternetworkpolicies')).refuse(404);
+  const versions = ['v1alpha1', 'v1beta1'].map((name) => ({ groupVersion: `${group}/${name}` }));
+  (await expect('')).response.end(JSON.stringify({ versions }));
+  (await expect('/v1alpha1/clusternetworkpolicies')).refuse(404);
+  (await expect('/v1beta1/clusternetworkpolicies')).list([object('a', '1')], '5');
+  await expect('/v1beta1/clusternetworkpolicies');
+  t.same([watch.versions.size, watch.served.readAs, health], [1, undefined, []]);
 });
 
 t.test('a custom kind is empty until it is installed, and is not emptied by a 404', async (t) => {

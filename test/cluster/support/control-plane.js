@@ -78,7 +78,8 @@ export class ControlPlane {
       `--token-auth-file=${this.home}/tokens.csv`,
       '--authorization-mode=RBAC',
       '--allow-privileged',
-      '--service-cluster-ip-range=10.96.0.0/24,fd00:96::/112',
+      // The server picks none of a /16's first 256 addresses, so tests can ask for those.
+      '--service-cluster-ip-range=10.96.0.0/16,fd00:96::/112',
       '--service-account-issuer=https://kubernetes.default.svc',
       `--service-account-key-file=${this.home}/accounts.key`,
       `--service-account-signing-key-file=${this.home}/accounts.key`,

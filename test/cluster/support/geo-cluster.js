@@ -1,22 +1,23 @@
 // A cluster with two controllers, a pod to visit and a list service.
-import { until } from '../../support/agent.js';
 import { ask } from '../../support/authz.js';
 import { ListServer } from '../../support/list-server.js';
 import { geo, namespace } from '../../support/objects.js';
 import { Cluster, OUTSIDE } from './cluster.js';
 import { API, pathOf } from './control-plane.js';
-import { CONTROLLER, named, runPod } from './workloads.js';
+import {
+  conditionOn,
+  CONTROLLER,
+  LONG_LEASE,
+  named,
+  runPod,
+  untilLeading,
+  untilSeen,
+} from './workloads.js';
 
 export const HOME = 'kyma-system';
 export const LIST = '/lists/some-list';
 export const CACHE = named('v1', 'ConfigMap', HOME, 'ip-range-list-cache');
 export const IP_AUTH = named('apps/v1', 'Deployment', HOME, 'ip-auth');
-export const POLICY = named(
-  'security.istio.io/v1',
-  'AuthorizationPolicy',
-  'istio-system',
-  'bitfence-geoblocking',
-);
 export const inHome = (spec, name = 'geoblocking') => geo(spec, { namespace: HOME, name });
 
 export async function startGeoCluster(t) {
@@ -28,10 +29,13 @@ export async function startGeoCluster(t) {
     'geoblocking.configMaps={my-own-ip-range-list}',
     'extraEnv=[{"name":"BITFENCE_REPORT_SECONDS","value":"2"}]',
   );
-  const web = await cluster.addPod('web', 1);
   const server = await ListServer.start(t, API.address);
-  const startController = (node) => runPod(node, CONTROLLER);
-  const controllers = await Promise.all(nodes.map(startController));
+  const startController = (node) => runPod(node, CONTROLLER, LONG_LEASE);
+  const controllers = [await startController(nodes[0])];
+  const web = await cluster.addPod('web', 1);
+  await untilLeading(controllers[0]);
+  // With the usual Lease, it looks more often whether it may take over.
+  controllers.push(await runPod(nodes[1], CONTROLLER));
 
   const read = (object) => plane.json('GET', pathOf(object)).catch(() => undefined);
   const visit = (t, ipv4, ipv6) =>
@@ -45,7 +49,7 @@ export async function startGeoCluster(t) {
       ]),
     );
   const enforces = (what, test) =>
-    until(what, async () =>
+    untilSeen(what, async () =>
       (await Promise.all(nodes.map((node) => node.json('status')))).every(({ geoblocking }) =>
         test(geoblocking),
       ),
@@ -55,21 +59,10 @@ export async function startGeoCluster(t) {
       list?.lists.some((each) => each.version === version),
     );
 
-  /** Waits for a condition's reason, at the object's present generation. Returns it with the state. */
-  async function untilCondition(type, reason, object = inHome()) {
-    let last;
-    await until(`${type} is ${reason}`, async () => {
-      const { status, metadata } = await read(object);
-      const condition = status?.conditions.find((each) => each.type === type);
-      last = { ...status, ...condition };
-      return condition?.reason === reason && status.observedGeneration === metadata.generation;
-    }).catch((error) => {
-      throw new Error(
-        `${error.message}: ${JSON.stringify(last)}\n${controllers.map(({ output }) => output.slice(-1500))}`,
-      );
+  const untilCondition = (type, reason, object = inHome(), message = undefined) =>
+    conditionOn(plane, object, type, reason, message).catch((error) => {
+      throw new Error(`${error.message}\n${controllers.map(({ output }) => output.slice(-1500))}`);
     });
-    return last;
-  }
 
   async function reboot(node) {
     await node.agent.stop('SIGTERM');

@@ -27,9 +27,6 @@ const STAGE = inProject('build/stage');
 const ACCOUNT = '/run/secrets/kubernetes.io/serviceaccount';
 
 export class KubeNode {
-  /** Where the image's files are. */
-  image = STAGE;
-
   constructor(number, plane) {
     this.number = number;
     this.name = `node-${number}`;
@@ -99,7 +96,7 @@ export class KubeNode {
       [
         ...['setpriv', '--no-new-privs', `--bounding-set=-all${added.join('')}`, '--inh-caps=-all'],
         ...['env', '-i', ...Object.entries(env).map(([name, value]) => `${name}=${value}`)],
-        ...[process.execPath, join(this.image, 'bin/bitfence.js'), ...args],
+        ...[process.execPath, join(STAGE, 'bin/bitfence.js'), ...args],
       ],
       [...mounts, [account, ACCOUNT]],
     );

@@ -6,7 +6,7 @@ import { peer } from '../../support/objects.js';
 import { Cluster } from './cluster.js';
 import { pathOf } from './control-plane.js';
 import { Fabric, secretOf } from './fabric.js';
-import { CONTROLLER, runPod } from './workloads.js';
+import { CONTROLLER, LONG_LEASE, runPod, untilSeen } from './workloads.js';
 
 class Site {
   constructor(cluster, node, [name, location]) {
@@ -22,7 +22,7 @@ class Site {
   }
 
   async startController() {
-    this.controller = await runPod(this.node, CONTROLLER);
+    this.controller = await runPod(this.node, CONTROLLER, LONG_LEASE);
   }
 
   addPod(key, options) {
@@ -54,12 +54,15 @@ class Site {
 
   /** Until its kernel has, or lacks, these addresses. */
   knows(pods, isKnown = true) {
-    return until(`${this.name}'s kernel ${isKnown ? 'knows' : 'forgets'} the pods`, async () => {
-      const words = (await this.node.exec('maps', 'peers')).output.split(/\s+/);
-      return pods.every(({ addresses }) =>
-        addresses.every((each) => words.includes(each) === isKnown),
-      );
-    });
+    return untilSeen(
+      `${this.name}'s kernel ${isKnown ? 'knows' : 'forgets'} the pods`,
+      async () => {
+        const words = (await this.node.exec('maps', 'peers')).output.split(/\s+/);
+        return pods.every(({ addresses }) =>
+          addresses.every((each) => words.includes(each) === isKnown),
+        );
+      },
+    );
   }
 
   /** Cuts its controller off from the others, in silence. Pods still reach each other. */
@@ -76,7 +79,7 @@ export async function startSites(t, described) {
   const cluster = await Cluster.start(t, { values: null, sites: described.length });
   const fabric = new Fabric();
   const sites = cluster.nodes.map((node, index) => new Site(cluster, node, described[index]));
-  for (const site of sites) {
+  const start = async (site) => {
     const { name, location, plane, node } = site;
     await plane.install('sites.enabled=true', `site.name=${name}`, `site.location=${location}`);
     await plane.apply(secretOf(fabric.issue(name)));
@@ -89,7 +92,8 @@ export async function startSites(t, described) {
       return answers.every(({ status }) => status === 200);
     });
     await Promise.all([node.startAgent(), site.startController()]);
-  }
+  };
+  await Promise.all(sites.map(start));
   return { cluster, fabric, sites };
 }
 

@@ -1,0 +1,93 @@
+// The controller reads Istio's objects one by one, while others may be editing them.
+import { keepIpAuth } from '../../dist/controller/ip-auth.js';
+import { keepGateway } from '../../dist/controller/istio.js';
+import { ip } from '../../dist/demo/network.js';
+import { ApiClient } from '../../dist/source/api-client.js';
+import { until } from '../support/agent.js';
+import t from '../support/isolated-tap.js';
+import { namespace } from '../support/objects.js';
+import { API, ControlPlane, pathOf } from './support/control-plane.js';
+import { gatewayService, mesh, POLICY, rival } from './support/istio.js';
+import { definitionOf, named } from './support/workloads.js';
+
+const OPTIONS = {
+  istioNamespace: 'istio-system',
+  istioConfig: 'istio',
+  istioGateway: 'istio-ingressgateway',
+  image: 'example.com/bitfence',
+  authzFlags: [],
+  geoblockingNamespaces: [],
+  countryDb: [],
+};
+const HOME = 'default';
+const IP_AUTH = named('apps/v1', 'Deployment', HOME, 'ip-auth');
+const PROVIDER = {
+  name: 'geo',
+  envoyExtAuthzHttp: {
+    service: `ip-auth.${HOME}.svc.cluster.local`,
+    port: 8000,
+    includeRequestHeadersInCheck: ['x-forwarded-for', 'x-envoy-external-address'],
+  },
+};
+
+ip(undefined, 'link set lo up', `address add ${API.address}/32 dev lo`);
+const plane = await ControlPlane.start();
+const client = await ApiClient.create({ kubeconfig: plane.kubeconfig }, 60_000);
+await plane.apply(namespace('istio-system'), definitionOf(POLICY));
+await until('the kinds are served', () =>
+  Promise.all([plane.apply(rival()), keepIpAuth(client, HOME, undefined, OPTIONS)]).catch(
+    () => false,
+  ),
+);
+
+const replicas = (count) =>
+  plane.setStatus(IP_AUTH, { replicas: count, readyReplicas: count, availableReplicas: count });
+/** What the policy needs. Each is given whether it is to hold. */
+const NEEDS = {
+  'a ready ip-auth': (holds) => replicas(holds ? 1 : 0),
+  'the absence of a rival': (holds) =>
+    plane.apply(rival({ selector: { matchLabels: holds ? { app: 'other' } : {} } })),
+  'a gateway': (holds) => plane.apply(gatewayService(holds ? {} : { selector: undefined })),
+  'a provider': (holds) => plane.apply(mesh({ extensionProviders: holds ? [PROVIDER] : [] })),
+};
+
+/** One pass, with `edit` just before its request number `position`. Returns whether it got so far. */
+async function reconcile(position, edit) {
+  const isReady = await keepIpAuth(client, HOME, undefined, OPTIONS);
+  let requests = 0;
+  const json = async (request) => {
+    if (requests++ === position) await edit();
+    return client.json(request);
+  };
+  await keepGateway({ json }, OPTIONS, { namespace: HOME, isReady });
+  return requests > position;
+}
+
+/** Whether there was a policy to remove. */
+const removePolicy = async () => (await plane.send('DELETE', pathOf(POLICY))).status === 200;
+
+for (const set of Object.values(NEEDS)) await set(true);
+
+await t.test('one pass makes the policy, if all that it needs is there', async (t) => {
+  await reconcile();
+  t.ok(await removePolicy());
+});
+
+for (const [lost, setLost] of Object.entries(NEEDS)) {
+  for (const [gained, setGained] of Object.entries(NEEDS)) {
+    if (lost === gained) continue;
+    await t.test(`none is made if ${lost} ends before ${gained} begins`, async (t) => {
+      const edit = async () => {
+        await setLost(false);
+        await setGained(true);
+      };
+      for (let position = 0, isReached = true; isReached; position++) {
+        await setGained(false);
+        await setLost(true);
+        isReached = await reconcile(position, edit);
+        t.notOk(await removePolicy(), `with the edits before request ${position}`);
+      }
+      await setGained(true);
+    });
+  }
+}

@@ -18,13 +18,14 @@ printf '%s\n' "$PWD" "$PATH" "$1" >"$work/root/arguments"
 (cd "$work/root" && find . | cpio --quiet -o -H newc) >"$work/initrd"
 
 # One processor: with two, QEMU 7.2 crashes a kernel that patches its own code. Without random
-# addresses, it need not translate each library anew for each process.
-timeout --foreground 1800 qemu-system-x86_64 -nodefaults -no-reboot -display none -nic none \
+# addresses, it need not translate each library anew for each process. Lockdown is at its strictest,
+# as on Talos with Secure Boot, which forbids programs some helpers.
+timeout --foreground 3000 qemu-system-x86_64 -nodefaults -no-reboot -display none -nic none \
   -accel tcg -cpu qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand -smp 1 -m 3G \
   -serial "file:$work/console" -serial "file:$work/status" \
   -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \
   -kernel "$kernel"/boot/vmlinuz-* -initrd "$work/initrd" \
-  -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off nokaslr norandmaps' </dev/null || true
+  -append 'console=ttyS0 loglevel=3 panic=-1 mitigations=off nokaslr norandmaps lockdown=confidentiality' </dev/null || true
 
 if grep -q '^passed' "$work/status"; then
   echo "ok $1 $(grep -E '^(Linux|# \{|# time)' "$work/console" | tr -d '\r' | paste -sd ' ')"

@@ -1,17 +1,26 @@
 #!/bin/sh
 # Runs test files under QEMU on Debian's 6.12 kernel. It needs no KVM.
 #
-# usage: run.sh [FILE...]
+# usage: [SAMPLE=1] run.sh [FILE...]
 set -eu
 cd "$(dirname "$0")/../.."
 vm=$PWD/build/vm
+# The sample has what only a guest can test, each program under that kernel's verifier and on packets,
+# and real sockets through tc, XDP and netfilter. It starts few agents, which is what is slow here.
+if [ $# -eq 0 ] && [ "${SAMPLE:-}" = 1 ]; then
+  for name in kernel/services kernel/differential kernel/sockets-xdp vm/ipvs vm/sctp kernel/verifier \
+    kernel/addon kernel/flows kernel/monitor kernel/pod-packets kernel/uplink-packets kernel/takeover; do
+    set -- "$@" "test/$name.test.js"
+  done
+fi
 # The slowest first, so that no processor is left idle at the end. Tests of the commands and of
 # downloads are left out: they are slow here, and ask nothing of the kernel that the rest do not.
 if [ $# -eq 0 ]; then
   set -- test/kernel/lifecycle.test.js
   for file in test/kernel/*.test.js test/vm/*.test.js; do
     case $file in
-    *commands.test.js | */geo-sources.test.js) ;;
+    *commands.test.js | */geo-sources.test.js | */cni-neighbours.test.js) ;;
+    */event-loop.test.js | */monitor-reader.test.js) ;;
     *) set -- "$@" "$file" ;;
     esac
   done

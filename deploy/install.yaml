@@ -12,6 +12,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 spec:
   podSelector:
+    matchLabels: { app.kubernetes.io/part-of: bitfence }
     matchExpressions:
       - { key: app.kubernetes.io/name, operator: In, values: ["bitfence-controller","ip-auth"] }
   policyTypes: [Ingress, Egress]
@@ -921,12 +922,15 @@ metadata:
 spec:
   replicas: 1
   selector:
-    matchLabels: &labels
+    matchLabels:
       app.kubernetes.io/name: bitfence-controller
       app.kubernetes.io/instance: "bitfence"
   template:
     metadata:
-      labels: *labels
+      labels:
+        app.kubernetes.io/name: bitfence-controller
+        app.kubernetes.io/instance: "bitfence"
+        app.kubernetes.io/part-of: bitfence
     spec:
       serviceAccountName: bitfence-controller
       enableServiceLinks: false

@@ -56,7 +56,13 @@ function awaitsIpAuth(policy: Policy): boolean {
   return (
     policy.kind === 'NetworkPolicy' &&
     policy.name === 'bitfence' &&
-    selects(policy.subjects, new Map([['app.kubernetes.io/name', 'ip-auth']]))
+    selects(
+      policy.subjects,
+      new Map([
+        ['app.kubernetes.io/name', 'ip-auth'],
+        ['app.kubernetes.io/part-of', 'bitfence'],
+      ]),
+    )
   );
 }
 

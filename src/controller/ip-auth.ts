@@ -12,6 +12,8 @@ import { proxyVariables } from '../source/proxy.js';
 export const ADMIN_PORT = 9642;
 const CREDENTIALS = '/run/credentials';
 const LABELS = { 'app.kubernetes.io/name': IP_AUTH.name };
+/** The chart's NetworkPolicy selects by both, so that it leaves another program of that name alone. */
+const POD_LABELS = { ...LABELS, 'app.kubernetes.io/part-of': 'bitfence' };
 
 interface IpAuthOptions extends GeoOptions {
   readonly image: string;
@@ -52,7 +54,7 @@ export async function keepIpAuth(
       strategy: { type: 'RollingUpdate', rollingUpdate: { maxUnavailable: 0, maxSurge: 1 } },
       template: {
         // A sidecar would add its own hop, and its own start, to every check.
-        metadata: { labels: { ...LABELS, 'sidecar.istio.io/inject': 'false' } },
+        metadata: { labels: { ...POD_LABELS, 'sidecar.istio.io/inject': 'false' } },
         spec: podOf(spec, options),
       },
     },

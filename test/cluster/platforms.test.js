@@ -173,6 +173,7 @@ await t.test('it renders without the newer values, as with "upgrade --reuse-valu
   t.equal(await helm.finish(), 0);
   t.match(helm.output, /kind: DaemonSet/);
   t.notMatch(helm.output, /mount-bpffs|bitfence-startup-taint|name: \w+_PROXY/);
+  t.notMatch(helm.output, /^kind: NetworkPolicy$/m);
 });
 
 await t.test('without the plugin, an agent and its removal need only the chain', async (t) => {

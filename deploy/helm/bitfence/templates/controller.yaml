@@ -8,12 +8,15 @@ metadata:
 spec:
   replicas: {{ .Values.controller.replicas }}
   selector:
-    matchLabels: &labels
+    matchLabels:
       app.kubernetes.io/name: bitfence-controller
       app.kubernetes.io/instance: {{ .Release.Name | quote }}
   template:
     metadata:
-      labels: *labels
+      labels:
+        app.kubernetes.io/name: bitfence-controller
+        app.kubernetes.io/instance: {{ .Release.Name | quote }}
+        app.kubernetes.io/part-of: bitfence
     spec:
       serviceAccountName: bitfence-controller
       enableServiceLinks: false

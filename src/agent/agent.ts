@@ -118,6 +118,7 @@ export class Agent {
       if (this.#options.cniSocket) await this.#gate.listen(this.#options.cniSocket);
       feed.cluster.settleSites();
       await this.#enforcer.reconcile([], true);
+      await installer?.commit();
       installer?.keep(signal, this.#wake);
       let status = await this.#report();
       const uplinks = interfaces.uplinks.map(({ name }) => name);
@@ -182,6 +183,7 @@ export class Agent {
 
   async #report(): Promise<AgentStatus> {
     const { feed, keeper, geoblocker, interfaces, installer, loaded } = this.#parts;
+    installer?.suspend(interfaces.isCniUnsupported);
     const status = this.#status();
     const caveats = (this.#caveats ??= caveatsIn(feed.cluster, this.#options.site));
     await this.#reporter.report(status, [

@@ -25,6 +25,8 @@ export interface Chain {
   readonly source: string;
   /** The source itself, if that is a list. */
   readonly file: string;
+  /** What the file held when the change was planned, if it could be read. */
+  readonly present: Config | undefined;
   readonly wanted: Config;
   /** Nothing if it need not be written. */
   readonly change: 'join' | 'update' | undefined;
@@ -86,19 +88,20 @@ export async function planChain(source: string, entry: Config): Promise<Chain> {
   if (file === `${source}list` || !plugins.some(isOurs)) {
     // Multus may have copied the plugin with its delegate's chain.
     const change = JSON.stringify(config).includes(`"${PLUGIN}"`) ? 'update' : 'join';
-    return { source, file, wanted, change };
+    return { source, file, present, wanted, change };
   }
   return {
     source,
     file,
+    present,
     wanted,
     change: isDeepStrictEqual(present, wanted) ? undefined : 'update',
   };
 }
 
-export async function writeChain({ source, file, wanted, change }: Chain): Promise<void> {
+export async function writeChain({ source, file, present, wanted, change }: Chain): Promise<void> {
   if (!change) return;
-  await writeConfig(file, wanted, (await stat(source)).mode);
+  await writeConfig(file, wanted, (await stat(source)).mode, present);
   if (file === source || isWrapper(file)) return;
   await rm(source);
   // Earlier releases wrapped it.

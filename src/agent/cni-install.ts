@@ -22,7 +22,7 @@ import { dropIns, removeDropIns, writeDropIn } from './cni-drop-in.js';
 
 const BUILT = fileURLToPath(new URL(`../../build/${PLUGIN}`, import.meta.url));
 const POLL_MS = 1000;
-/** An empty file beside the binary. Its time is when an agent last loaded its programs on this node. */
+/** An empty file beside the binary. Its time is when an agent last began to enforce on this node. */
 const MARKER = `.${PLUGIN}.loaded`;
 
 export interface CniOptions {
@@ -52,11 +52,13 @@ export class CniInstaller {
   readonly #options: CniOptions;
   readonly #onGap: (gap: Gap) => void;
   readonly #stop = new AbortController();
+  readonly #inbox = new Inbox();
   #hasBinary = false;
-  /** No agent has loaded its programs on this node since bitfence was installed. */
+  /** No agent has enforced on this node since bitfence was installed. */
   #isFirst = false;
   /** The last agent ran before this boot, which on some systems empties the configuration's folder. */
   #isAfterBoot = false;
+  #isSuspended = false;
   #kept: Promise<void> | undefined;
   #onNews: (() => void) | undefined;
 
@@ -76,7 +78,7 @@ export class CniInstaller {
     this.#isFirst = !earlier;
     this.#isAfterBoot = earlier !== undefined && earlier.mtimeMs < Date.now() - 1000 * uptime();
     const { signal } = this.#stop;
-    const inbox = new Inbox();
+    const inbox = this.#inbox;
     const wake = (): void => {
       inbox.post();
     };
@@ -102,9 +104,16 @@ export class CniInstaller {
     };
   }
 
-  /** For an agent that has loaded its programs. From now on, no agent withdraws the plugin. */
+  /** Keeps the plugin out of the chain of an unsupported CNI, where it could only keep pods from starting. */
+  suspend(isSuspended: boolean): void {
+    if (isSuspended !== this.#isSuspended) this.#inbox.post();
+    this.#isSuspended = isSuspended;
+  }
+
+  /** For an agent that has begun to enforce. From now on, an agent's failure leaves the plugin in. */
   async commit(): Promise<void> {
     const { binDir, isWanted } = this.#options;
+    this.#isFirst = false;
     // A folder that cannot be written is reported when the binary is installed.
     if (isWanted) await writeFile(join(binDir, MARKER), '').catch(() => undefined);
   }
@@ -133,6 +142,10 @@ export class CniInstaller {
     const entry = { type: PLUGIN, socket };
     let file = confDir;
     try {
+      if (this.#isSuspended) {
+        await leave(confDir);
+        throw new Error("the node's CNI is not supported");
+      }
       await tendWrappers(confDir, entry);
       const primary = await findPrimary(confDir);
       if (!primary) throw new Error('there is no network configuration yet');
@@ -174,6 +187,10 @@ export class CniInstaller {
 export async function removeCni(folders: Pick<CniOptions, 'confDir' | 'binDir'>): Promise<void> {
   const { confDir, binDir } = folders;
   await rm(join(binDir, MARKER), { force: true });
+  await leave(confDir);
+}
+
+async function leave(confDir: string): Promise<void> {
   await removeDropIns(confDir);
   await leaveChains(confDir);
 }

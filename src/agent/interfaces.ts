@@ -46,7 +46,7 @@ export class Interfaces {
   readonly #hooks: Hooks;
   #bindings: Map<number, Binding>;
   #lastId: number;
-  #cni: Cni = { isCalico: false, refusal: undefined, foreign: new Set() };
+  #cni: Cni = { isCalico: false, refusal: undefined, foreign: new Set(), isPrimary: false };
 
   constructor(options: InterfaceOptions, hooks: Hooks, { bindings, lastId }: Legacy) {
     this.#options = options;
@@ -66,6 +66,11 @@ export class Interfaces {
       ...contested,
       ...this.failures,
     ];
+  }
+
+  /** Whether new pods are wired by a CNI that bitfence cannot work beside. */
+  get isCniUnsupported(): boolean {
+    return this.#cni.isPrimary;
   }
 
   /** The pods that the CNI plugin has vouched for, and whose veths remain; the latest last. */

@@ -2,6 +2,8 @@ import { setMaxListeners } from 'node:events';
 import { closeSync } from 'node:fs';
 import { resolve } from 'node:path';
 
+import type { Logger } from 'pino';
+
 import { serveAdmin } from '../daemon/admin.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
@@ -11,7 +13,7 @@ import { ownDatabases } from '../daemon/options.js';
 import { BpfMap } from '../dataplane/bpf-map.js';
 import { readLegacy } from '../dataplane/endpoint-maps.js';
 import { attachedHooks, Hooks } from '../dataplane/hooks.js';
-import { hostChecks } from '../dataplane/host.js';
+import { hostChecks, UnsupportedCni } from '../dataplane/host.js';
 import { MAPS } from '../dataplane/layout.js';
 import { load } from '../dataplane/load.js';
 import { type AgentStatus, readStatus } from '../dataplane/notes.js';
@@ -20,10 +22,10 @@ import { readTopology } from '../dataplane/topology.js';
 import { CountryDb } from '../geo/country-db.js';
 import { API_SERVER_SLICES, PEER_SLICES, PEERS, RESOURCES } from '../source/api-resources.js';
 import type { Contents } from '../source/documents.js';
-import { type Problem, quote } from '../source/problem.js';
+import { messageOf, type Problem, quote } from '../source/problem.js';
 import { Agent, type AgentOptions } from './agent.js';
 import { GapReporter } from './cni-gaps.js';
-import { CniInstaller } from './cni-install.js';
+import { CniInstaller, removeCni } from './cni-install.js';
 import { logFlows } from './flow-log.js';
 import { Geoblocker } from './geoblocker.js';
 import { Interfaces, uplinkProblems } from './interfaces.js';
@@ -54,7 +56,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const { feed } = sources;
   const isOnFiles = 'paths' in sources;
 
-  for (const check of hostChecks(options.pinDir, options.cni?.confDir)) await check.run();
+  await checkHost(options, log);
   refuse(uplinkProblems(options.uplinks, await readTopology()));
   const pins = new Pins(options.pinDir);
   const earlier = await predecessor(pins);
@@ -98,11 +100,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     }
     if (signal.aborted) return;
 
-    const loaded = await load(pins, options.mapSizes).catch(async (error: unknown) => {
-      if (!earlier) await installer?.withdraw();
-      throw error;
-    });
-    await installer?.commit();
+    const loaded = await load(pins, options.mapSizes);
     const { maps, programs } = loaded;
     const interfaces = new Interfaces(options, new Hooks(pins, programs), await readLegacy(maps));
     const geoblocker = new Geoblocker(keeper, inForce);
@@ -115,12 +113,29 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     );
     void logFlows(maps, log, signal);
     await agent.run(signal);
+  } catch (error) {
+    if (!earlier) await installer?.withdraw();
+    throw error;
   } finally {
     ended.abort();
     server.close();
     server.closeAllConnections();
     await installer?.stop();
     await geo.ended;
+  }
+}
+
+/** No agent will run beside an unsupported CNI, so an earlier one's plugin would hold new pods for good. */
+async function checkHost({ pinDir, cni }: StartOptions, log: Logger): Promise<void> {
+  try {
+    for (const check of hostChecks(pinDir, cni?.confDir)) await check.run();
+  } catch (error) {
+    if (cni && error instanceof UnsupportedCni && (error.isPrimary || !cni.isWanted)) {
+      await removeCni(cni).catch((failure: unknown) => {
+        log.warn(`cannot remove the CNI plugin: ${messageOf(failure)}`);
+      });
+    }
+    throw error;
   }
 }
 

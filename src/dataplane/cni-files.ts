@@ -1,6 +1,8 @@
 /** The files of a node's CNI folder, as a container runtime reads them. */
-import { readdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { readFileSync, renameSync } from 'node:fs';
+import { readdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 
 import { codeOf, quote } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
@@ -31,15 +33,36 @@ export async function readConfig(file: string): Promise<Config> {
   throw new Error('expected a JSON object');
 }
 
-/** The runtime may read or run it at any moment, so it appears whole. */
-export async function replace(file: string, content: Buffer | string, mode: number): Promise<void> {
+/**
+ * The runtime may read or run it at any moment, so it appears whole. With a `basis`, the file must
+ * still be that configuration: its owner takes no lock, and a newer version must not be overwritten.
+ */
+export async function replace(
+  file: string,
+  content: Buffer | string,
+  mode: number,
+  basis?: Config,
+): Promise<void> {
   const draft = join(dirname(file), `.${basename(file)}.new`);
   await writeFile(draft, content, { mode });
-  await rename(draft, file);
+  try {
+    // Synchronous, so that none of the agent's other work comes between the two.
+    if (basis && !isDeepStrictEqual(JSON.parse(readFileSync(file, 'utf8')), basis)) {
+      throw new Error('the file changed while it was being edited');
+    }
+    renameSync(draft, file);
+  } finally {
+    await rm(draft, { force: true });
+  }
 }
 
-export function writeConfig(file: string, config: Config, mode: number): Promise<void> {
-  return replace(file, `${JSON.stringify(config, null, 2)}\n`, mode);
+export function writeConfig(
+  file: string,
+  config: Config,
+  mode: number,
+  basis?: Config,
+): Promise<void> {
+  return replace(file, `${JSON.stringify(config, null, 2)}\n`, mode, basis);
 }
 
 export function isList(file: string): boolean {

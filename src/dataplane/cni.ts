@@ -19,7 +19,11 @@ export interface Cni {
   readonly refusal: string | undefined;
   /** The pods' interfaces that the refused CNI has wired. */
   readonly foreign: ReadonlySet<number>;
+  /** The refused CNI wires the node's new pods. If not, it only has some pods among another CNI's. */
+  readonly isPrimary: boolean;
 }
+
+type Finding = Omit<Cni, 'isCalico'>;
 
 const CALICO_LINK = /^cali[0-9a-f]{11}$|\.cali(co)?$/;
 /** Felix deletes it on leaving its eBPF dataplane, so it is no leftover. */
@@ -59,10 +63,7 @@ export async function findCni(topology: Topology, { pinDir, confDir }: CniPlaces
   return { isCalico, ...findUnsupported(topology, plugins) };
 }
 
-function findUnsupported(
-  { links, veths }: Topology,
-  plugins: readonly string[],
-): Omit<Cni, 'isCalico'> {
+function findUnsupported({ links, veths }: Topology, plugins: readonly string[]): Finding {
   const named = (name: string): Link | undefined => links.find((link) => link.name === name);
   const pods = veths.filter((veth) => !veth.hasDefaultRoute && veth.name !== CILIUM_PROBE);
   const ovs = named(OVS_DATAPATH);
@@ -77,9 +78,11 @@ function findUnsupported(
   const foreign = new Set([...wired.bpf, ...wired.ovs].map(({ ifindex }) => ifindex));
   // A gateway outlives its CNI, so it counts only where nothing shows another to be in use.
   const hasOther = pods.length > 0 || plugins.some((type) => !type.startsWith('multus'));
-  const refuse = (name: string, why: string, sign: string): Omit<Cni, 'isCalico'> => ({
+  const isAlone = pods.every(({ ifindex }) => foreign.has(ifindex));
+  const refuse = (name: string, why: string, sign: string, isPrimary = true): Finding => ({
     refusal: `${name} is not supported: ${why} (${sign})`,
     foreign,
+    isPrimary,
   });
 
   if (named(CALICO_BPF))
@@ -88,13 +91,18 @@ function findUnsupported(
     const [why, [pod]] = [BYPASSES[datapath], wired[datapath]];
     if (plugins.includes(plugin)) return refuse(name, why, `the CNI configuration has ${plugin}`);
     if (!named(gateway)?.isUp) continue;
-    if (pod) return refuse(name, why, `${pod.name} is a pod's interface`);
+    if (pod) return refuse(name, why, `${pod.name} is a pod's interface`, isAlone);
     if (!hasOther)
       return refuse(name, why, `the node has ${gateway}; delete it if it is left over`);
   }
   const [port] = wired.ovs;
-  if (!port) return { refusal: undefined, foreign: new Set() };
-  return refuse('A CNI on Open vSwitch', BYPASSES.ovs, `${port.name} is a pod's interface`);
+  if (!port) return { refusal: undefined, foreign: new Set(), isPrimary: false };
+  return refuse(
+    'A CNI on Open vSwitch',
+    BYPASSES.ovs,
+    `${port.name} is a pod's interface`,
+    isAlone,
+  );
 }
 
 /** The types in the file that the runtime uses, which is the first. None if it cannot be read. */

@@ -26,6 +26,15 @@ export interface Check {
   readonly run: () => Promise<string> | string;
 }
 
+export class UnsupportedCni extends UserError {
+  readonly isPrimary: boolean;
+
+  constructor(refusal: string, isPrimary: boolean) {
+    super(refusal);
+    this.isPrimary = isPrimary;
+  }
+}
+
 export function hostChecks(pinDir: string, confDir?: string): Check[] {
   return [
     { name: 'privileges', run: checkPrivileges },
@@ -62,8 +71,8 @@ export function checkBpffs(pinDir: string): string {
 }
 
 async function checkCni(pinDir: string, confDir: string | undefined): Promise<string> {
-  const { refusal, isCalico } = await findCni(await readTopology(), { pinDir, confDir });
-  if (refusal !== undefined) throw new UserError(refusal);
+  const { refusal, isCalico, isPrimary } = await findCni(await readTopology(), { pinDir, confDir });
+  if (refusal !== undefined) throw new UnsupportedCni(refusal, isPrimary);
   return isCalico
     ? 'Calico or Canal, so uplinks are hooked with tc by default'
     : 'neither Cilium nor Open vSwitch wires the pods';

@@ -1,6 +1,6 @@
 // Which hook an uplink gets, and the CNIs that are refused, on copies of what each puts on a node.
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { json } from 'node:stream/consumers';
 
@@ -16,10 +16,12 @@ import { Lab } from '../support/lab.js';
 import { addressesOf, geoBlocking, NODE, pod } from '../support/objects.js';
 
 const [BLOCKED, CONF_DIR] = ['192.0.2.9', '/run/net.d'];
-const GATE = '/run/gate.sock';
+const [GATE, BIN_DIR] = ['/run/gate.sock', '/run/cni-bin'];
 const [CALI, LXC] = ['cali0123456789a', 'lxc0123456789ab'];
 const lab = new Lab(t, [BLOCKED]);
 for (const name of ['one', 'two']) addNamespace(name);
+mkdirSync(BIN_DIR);
+for (const type of ['ptp', 'cilium-cni']) writeFileSync(`${BIN_DIR}/${type}`, '');
 
 const node = (...commands) => ip(undefined, ...commands);
 const device = (name) => `link add name ${name} up type bridge`;
@@ -138,6 +140,62 @@ await t.test('a CNI that comes after the agent', async (t) => {
   await agent.launch(['--uplink-hook', 'xdp']);
   t.equal(uplinkHooks(), 'xdp', 'unless XDP is asked for');
   node(remove(CALI));
+});
+
+await t.test('the plugin does not hold the pods of a CNI that is refused', async (t) => {
+  const network = (type) => JSON.stringify({ cniVersion: '1.0.0', name: 'pods', ...chain(type) });
+  const [ours, theirs] = [`${CONF_DIR}/10-ptp.conflist`, `${CONF_DIR}/05-cilium.conflist`];
+  const isIn = (file) => readFileSync(file, 'utf8').includes('bitfence-cni');
+  const hasDropIn = () => existsSync(`${CONF_DIR}/pods/bitfence.conf`);
+  const flags = [`--cni-conf-dir=${CONF_DIR}`, `--cni-bin-dir=${BIN_DIR}`, `--cni-socket=${GATE}`];
+  configure({});
+  const agent = await Agent.start(OBJECTS, flags);
+  t.teardown(() => agent.remove());
+  const restart = () =>
+    bitfence(['agent', '--node', NODE, '-f', agent.folder, '--pin-dir', PIN_DIR, ...flags]);
+
+  await agent.expecting(/not installed: the node's CNI is not supported/, () =>
+    writeFileSync(theirs, network('cilium-cni')),
+  );
+  t.notOk(isIn(theirs) || hasDropIn(), 'on a new node, where its file comes after the agent');
+
+  writeFileSync(ours, network('ptp'));
+  rmSync(theirs);
+  await until('the plugin is back', () => isIn(ours) && hasDropIn());
+  await agent.process.stop();
+
+  node(CILIUM, veth(LXC, 'one'), veth('web', 'two'));
+  t.match(restart(), { status: 2, stderr: /Cilium is not supported/ });
+  t.ok(isIn(ours), "it stays while a supported CNI's pods could start open");
+  node(remove('web'));
+  t.match(restart(), { status: 2, stderr: /Cilium is not supported/ });
+  t.notOk(isIn(ours) || hasDropIn(), "an earlier agent's is removed");
+  node(remove(LXC), remove('cilium_host'));
+});
+
+await t.test('a first agent that fails as it begins to enforce leaves the chain', async (t) => {
+  const before = { cniVersion: '1.0.0', name: 'pods', ...chain('ptp') };
+  configure({ '10-ptp.conflist': before });
+  const agent = new Agent();
+  t.teardown(() => agent.text('detach'));
+  agent.write(OBJECTS);
+  const flags = [
+    `--cni-conf-dir=${CONF_DIR}`,
+    `--cni-bin-dir=${BIN_DIR}`,
+    `--cni-socket=${BIN_DIR}/ptp/gate.sock`,
+  ];
+  const { status, stderr } = bitfence([
+    'agent',
+    '--node',
+    NODE,
+    '-f',
+    agent.folder,
+    '--pin-dir',
+    PIN_DIR,
+    ...flags,
+  ]);
+  t.match({ status, stderr }, { status: 2, stderr: /cni-bin\/ptp/ });
+  t.strictSame(JSON.parse(readFileSync(`${CONF_DIR}/10-ptp.conflist`)), before);
 });
 
 await t.test('without native XDP, a generic link gives way to tc with no gap', async (t) => {

@@ -14,6 +14,7 @@ import { join } from 'node:path';
 
 import t from 'tap';
 
+import { planChain, writeChain } from '../../dist/agent/cni-chain.js';
 import { CniInstaller, removeCni } from '../../dist/agent/cni-install.js';
 
 const OURS = { type: 'bitfence-cni', socket: '/run/example.sock' };
@@ -155,6 +156,14 @@ t.test('an agent that cannot run withdraws only from a node that has had none', 
   await removeCni({ confDir, binDir });
   await fail();
   t.strictSame(files(), before, 'nor does one from before an uninstall');
+});
+
+t.test('a newer file of the primary CNI is not overwritten', async (t) => {
+  const { files, path, write } = node(t, { '10-a.conflist': list({ type: 'ptp' }) });
+  const chain = await planChain(path('10-a.conflist'), OURS);
+  write('10-a.conflist', list({ type: 'ptp', mtu: 1400 }));
+  await t.rejects(writeChain(chain), /the file changed/);
+  t.strictSame(files(), { '10-a.conflist': list({ type: 'ptp', mtu: 1400 }) });
 });
 
 t.test('a file of one plugin gets a chain that sorts before it, and goes with it', async (t) => {

@@ -1,6 +1,5 @@
 /** The files of a node's CNI folder, as a container runtime reads them. */
-import { readFileSync, renameSync } from 'node:fs';
-import { readdir, readFile, rm, writeFile } from 'node:fs/promises';
+import { readdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 
@@ -35,7 +34,7 @@ export async function readConfig(file: string): Promise<Config> {
 
 /**
  * The runtime may read or run it at any moment, so it appears whole. With a `basis`, the file must
- * still be that configuration: its owner takes no lock, and a newer version must not be overwritten.
+ * still be that configuration. Its owner takes no lock, so this is checked last, just before the rename.
  */
 export async function replace(
   file: string,
@@ -46,11 +45,10 @@ export async function replace(
   const draft = join(dirname(file), `.${basename(file)}.new`);
   await writeFile(draft, content, { mode });
   try {
-    // Synchronous, so that none of the agent's other work comes between the two.
-    if (basis && !isDeepStrictEqual(JSON.parse(readFileSync(file, 'utf8')), basis)) {
+    if (basis && !isDeepStrictEqual(await readConfig(file), basis)) {
       throw new Error('the file changed while it was being edited');
     }
-    renameSync(draft, file);
+    await rename(draft, file);
   } finally {
     await rm(draft, { force: true });
   }

@@ -93,15 +93,16 @@ async function runOnClusters(runs, logs) {
     console.log(`Starting ${clusterCount} two-node cluster${clusterCount === 1 ? '' : 's'}`);
     await all(clusters.map(prepare));
     console.log(`Running the suites, after ${secondsSince(0)} s`);
-    await all(
-      clusters.map(async (cluster, index) => {
-        const workers = runs.flatMap((each) =>
-          Array.from({ length: each.suite.atOnce }, () => work(cluster, each, logs)),
-        );
-        await all(workers);
-        if (enforced) await saveAgentLogs(cluster, join(logs, `agents-${index + 1}.log`));
-      }),
-    );
+    // One suite at a time. Netpol starts so many pods that an exec can outlast the other's 10 s for a probe.
+    for (const each of runs) {
+      const workers = clusters.flatMap((cluster) =>
+        Array.from({ length: each.suite.atOnce }, () => work(cluster, each, logs)),
+      );
+      await all(workers);
+    }
+    if (!enforced) return;
+    for (const [index, cluster] of clusters.entries())
+      await saveAgentLogs(cluster, join(logs, `agents-${index + 1}.log`));
   } finally {
     await stop();
   }

@@ -31,7 +31,7 @@ export const SUITES = [
   {
     name: 'ClusterNetworkPolicy',
     size: 30,
-    // The cases share their pods. Their policies select no pod of Netpol's.
+    // The cases share their pods.
     atOnce: 1,
     sample: [
       'CNPAdminTierIntegration',

@@ -1,7 +1,7 @@
 /** Sets of ports, over all protocols at once. */
 import type { PortRange } from '../model/network-policy.js';
 import type { NamedPort } from '../model/pod.js';
-import type { Flow } from '../policy/explain.js';
+import type { Flow } from '../policy/ends.js';
 import type { Port } from '../policy/rules.js';
 
 /** Sorted edges on one line, on which each protocol has a stretch: in at the first, out at the next. */

@@ -6,8 +6,8 @@ import { PUBLIC } from '../geo/compile.js';
 import { parseAddress } from '../net/address.js';
 import { has } from '../net/address-set.js';
 import { wordsOf } from '../net/words.js';
-import { Ends } from '../policy/ends.js';
-import type { Flow, World } from '../policy/explain.js';
+import { Ends, type Flow } from '../policy/ends.js';
+import type { World } from '../policy/explain.js';
 import {
   type Answer,
   answer,

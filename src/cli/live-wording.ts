@@ -2,7 +2,7 @@
 import type { LiveRuling } from '../dataplane/live-node.js';
 import type { Cause } from '../dataplane/rule-names.js';
 import type { VerdictEnd, VerdictView } from '../dataplane/verdicts.js';
-import type { Flow } from '../policy/explain.js';
+import type { Flow } from '../policy/ends.js';
 import type { Live, LiveStep } from './live.js';
 import { indent } from './print.js';
 import { describeEnd, describePort, describeStep } from './wording.js';

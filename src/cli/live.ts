@@ -2,8 +2,9 @@
 import type { LiveNode, LiveRuling, Question } from '../dataplane/live-node.js';
 import type { Verdict } from '../model/ordered-policy.js';
 import type { Backend } from '../policy/backends.js';
-import type { End } from '../policy/ends.js';
-import type { Explanation, Flow, Ruling, ServiceExplanation, Step } from '../policy/explain.js';
+import type { End, Flow } from '../policy/ends.js';
+import type { Explanation, ServiceExplanation, Step } from '../policy/explain.js';
+import type { Ruling } from '../policy/judge.js';
 
 export interface LiveStep extends Pick<Step, 'stage' | 'subject'> {
   /** `elsewhere`: it is another node's to enforce. `no_address`: an end has none to ask about. */

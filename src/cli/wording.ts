@@ -2,16 +2,9 @@
 import { countryName } from '../model/country.js';
 import { formatAddress } from '../net/address.js';
 import type { Backend } from '../policy/backends.js';
-import type { End } from '../policy/ends.js';
-import type {
-  Citation,
-  Explanation,
-  Flow,
-  Miss,
-  Ruling,
-  ServiceExplanation,
-  Step,
-} from '../policy/explain.js';
+import type { End, Flow } from '../policy/ends.js';
+import type { Explanation, ServiceExplanation, Step } from '../policy/explain.js';
+import type { Citation, Miss, Ruling } from '../policy/judge.js';
 import { MAX_RULES } from '../policy/rules.js';
 import { indent, plural, table } from './print.js';
 

@@ -2,7 +2,7 @@
 import type { Verdict } from '../model/ordered-policy.js';
 import { type Address, isIPv4 } from '../net/address.js';
 import { PORT_PROTOCOLS } from '../net/protocol.js';
-import type { Flow } from '../policy/explain.js';
+import type { Flow } from '../policy/ends.js';
 import { UserError } from '../source/problem.js';
 import type { Maps } from './bpf-map.js';
 import { addressesOf } from './endpoint-maps.js';

@@ -3,8 +3,7 @@ import { fileURLToPath } from 'node:url';
 
 import type { Cluster } from '../model/cluster.js';
 import { formatAddress } from '../net/address.js';
-import { type End, Ends } from '../policy/ends.js';
-import type { Flow } from '../policy/explain.js';
+import { type End, Ends, type Flow } from '../policy/ends.js';
 import { AgentProcess } from './agent-process.js';
 import { Host } from './host.js';
 import { PRIVATE_BPFFS } from './isolate.js';

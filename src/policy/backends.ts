@@ -5,8 +5,7 @@ import { serves, type Service, type ServicePort } from '../model/service.js';
 import { type Address, isIPv4 } from '../net/address.js';
 import { keyOf } from '../source/key.js';
 import { UserError } from '../source/problem.js';
-import { addressesOfPod, type End, type Ends } from './ends.js';
-import type { Flow } from './explain.js';
+import { addressesOfPod, type End, type Ends, type Flow } from './ends.js';
 
 export interface Backend {
   readonly to: End;

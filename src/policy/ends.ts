@@ -4,6 +4,7 @@ import { hasOwnNetwork, type Pod, podName, scopeName, workloadName } from '../mo
 import type { Service } from '../model/service.js';
 import { type Address, addressKey, formatAddress, isIPv4, parseAddress } from '../net/address.js';
 import { parsePrefix } from '../net/prefix.js';
+import type { PortProtocol } from '../net/protocol.js';
 import { quote, UserError } from '../source/problem.js';
 import { suggestion } from '../source/suggest.js';
 
@@ -21,6 +22,13 @@ export interface End {
   readonly country?: string | null;
   /** Set, for a pod, by whoever will show them. */
   readonly attributes?: Readonly<Record<string, readonly string[]>>;
+}
+
+export interface Flow {
+  readonly from: End;
+  readonly to: End;
+  readonly protocol: PortProtocol | 'icmp';
+  readonly port: number;
 }
 
 interface Candidate extends Omit<End, 'address'> {

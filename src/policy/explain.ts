@@ -7,67 +7,12 @@ import type { Verdict } from '../model/ordered-policy.js';
 import type { Address } from '../net/address.js';
 import { type AddressSet, has } from '../net/address-set.js';
 import { contains, type Prefix } from '../net/prefix.js';
-import type { PortProtocol } from '../net/protocol.js';
 import { wordsOf } from '../net/words.js';
 import { type Backend, translate } from './backends.js';
-import type { End, Ends } from './ends.js';
+import type { Ends, Flow } from './ends.js';
 import { isOfCluster } from './geoblocking.js';
-import { judge } from './judge.js';
-import type { Scope } from './pod-sets.js';
+import { judge, type JudgeScope, type Ruling } from './judge.js';
 import type { Lowering } from './rules.js';
-
-export interface Flow {
-  readonly from: End;
-  readonly to: End;
-  readonly protocol: PortProtocol | 'icmp';
-  readonly port: number;
-}
-
-/** A rule, and where it is written. */
-export interface Citation {
-  readonly name: string;
-  readonly file?: string;
-  readonly line?: number;
-  /** For geoblocking: the list, and the line within it. */
-  readonly list?: string;
-  readonly listLine?: number;
-}
-
-export interface Miss extends Citation {
-  readonly missed: 'peer' | 'port';
-  readonly peers: string;
-  readonly ports: string;
-}
-
-export interface Ruling {
-  readonly verdict: Verdict;
-  /** The kernel's name for it, but for `from_cluster`, which it counts as `no_policy`, and `other_site`. */
-  readonly reason:
-    | 'no_policy'
-    | 'allow_rule'
-    | 'deny_rule'
-    | 'no_rule'
-    | 'from_node'
-    | 'other_protocol'
-    | 'closed_endpoint'
-    | 'geo_blocked'
-    | 'geo_audited'
-    | 'same_pod'
-    | 'audited'
-    | 'from_cluster'
-    | 'other_site';
-  readonly rule?: Citation;
-  readonly isolatedBy?: readonly string[];
-  /** The rules that were tried before the one that decided. */
-  readonly misses?: readonly Miss[];
-  /** Those that matched on the way: Log rules, and Pass rules. */
-  readonly logged?: readonly Citation[];
-  readonly passed?: readonly Citation[];
-  /** What an allowed flow would get, if the audited policies were enforced too. */
-  readonly audit?: Ruling;
-  /** The policies, where they have more rules between them than the limit. */
-  readonly overLimit?: readonly string[];
-}
 
 export interface Step extends Ruling {
   readonly stage: Direction | 'geoblocking';
@@ -86,7 +31,7 @@ export interface ServiceExplanation extends Explanation {
   readonly backends: readonly (Backend & Explanation)[];
 }
 
-export interface World extends Scope {
+export interface World extends JudgeScope {
   /** As with `agent --audit`. */
   readonly audit: boolean;
   readonly lower: Lowering;
@@ -95,11 +40,7 @@ export interface World extends Scope {
     readonly citations: Citations;
     readonly exempt: readonly Prefix[];
   };
-  /** Missing if no country database has been read. */
-  readonly countryOf?: (address: Address) => string | undefined;
   readonly addressesOf?: (country: string) => AddressSet;
-  /** Where the pods that have no address yet will get theirs, if the user has said. */
-  readonly podRanges?: readonly Prefix[];
 }
 
 /** Nothing unless the flow is to a frontend. Its own steps are those of the backend that decides. */

@@ -1,12 +1,14 @@
 /** One subject's verdict on a flow, by the steps that bpf/policy.h takes. */
 import type { Direction } from '../model/network-policy.js';
+import type { Verdict } from '../model/ordered-policy.js';
 import { selects } from '../model/selector.js';
+import type { Address } from '../net/address.js';
+import type { Prefix } from '../net/prefix.js';
 import { isPortProtocol } from '../net/protocol.js';
-import type { End } from './ends.js';
-import type { Citation, Flow, Miss, Ruling, World } from './explain.js';
+import type { End, Flow } from './ends.js';
 import { isOfCluster } from './geoblocking.js';
 import { holdsAnyHost, holdsPlannedPods } from './planned.js';
-import { coversPod, isPodSet } from './pod-sets.js';
+import { coversPod, isPodSet, type Scope } from './pod-sets.js';
 import { formatPeers, formatPorts } from './rule-text.js';
 import {
   coversAddress,
@@ -24,12 +26,71 @@ import {
   withoutAudit,
 } from './rules.js';
 
+/** A rule, and where it is written. */
+export interface Citation {
+  readonly name: string;
+  readonly file?: string;
+  readonly line?: number;
+  /** For geoblocking: the list, and the line within it. */
+  readonly list?: string;
+  readonly listLine?: number;
+}
+
+export interface Miss extends Citation {
+  readonly missed: 'peer' | 'port';
+  readonly peers: string;
+  readonly ports: string;
+}
+
+export interface Ruling {
+  readonly verdict: Verdict;
+  /** The kernel's name for it, but for `from_cluster`, which it counts as `no_policy`, and `other_site`. */
+  readonly reason:
+    | 'no_policy'
+    | 'allow_rule'
+    | 'deny_rule'
+    | 'no_rule'
+    | 'from_node'
+    | 'other_protocol'
+    | 'closed_endpoint'
+    | 'geo_blocked'
+    | 'geo_audited'
+    | 'same_pod'
+    | 'audited'
+    | 'from_cluster'
+    | 'other_site';
+  readonly rule?: Citation;
+  readonly isolatedBy?: readonly string[];
+  /** The rules that were tried before the one that decided. */
+  readonly misses?: readonly Miss[];
+  /** Those that matched on the way: Log rules, and Pass rules. */
+  readonly logged?: readonly Citation[];
+  readonly passed?: readonly Citation[];
+  /** What an allowed flow would get, if the audited policies were enforced too. */
+  readonly audit?: Ruling;
+  /** The policies, where they have more rules between them than the limit. */
+  readonly overLimit?: readonly string[];
+}
+
+/** What is needed to tell whether a rule's peer matches one end of a flow. */
+export interface JudgeScope extends Scope {
+  /** Missing if no country database has been read. */
+  readonly countryOf?: (address: Address) => string | undefined;
+  /** Where the pods that have no address yet will get theirs, if the user has said. */
+  readonly podRanges?: readonly Prefix[];
+}
+
 /** Audited rules give way at the limit. What is still past it closes its subject. */
 export function offered(asked: RuleList): RuleList | undefined {
   return asked.rules.length > MAX_RULES ? withoutAudit(asked) : asked;
 }
 
-export function judge(world: World, flow: Flow, direction: Direction, asked: RuleList): Ruling {
+export function judge(
+  world: JudgeScope,
+  flow: Flow,
+  direction: Direction,
+  asked: RuleList,
+): Ruling {
   const list = offered(asked);
   const tooMany = asked.rules.length <= MAX_RULES ? {} : { overLimit: policiesOf(asked) };
   if (!list) return { verdict: 'allow', reason: 'no_policy', ...tooMany };
@@ -50,7 +111,11 @@ interface Question {
   readonly list: RuleList;
 }
 
-function walk(world: World, { flow, peer, list }: Question, { has, isolatedBy }: View): Ruling {
+function walk(
+  world: JudgeScope,
+  { flow, peer, list }: Question,
+  { has, isolatedBy }: View,
+): Ruling {
   const trail = {
     isolatedBy,
     misses: [] as Miss[],
@@ -93,13 +158,13 @@ function walk(world: World, { flow, peer, list }: Question, { has, isolatedBy }:
     : { verdict: 'deny', reason: 'no_rule', ...trail };
 }
 
-export function cite({ cluster }: World, rule: Rule): Citation {
+export function cite({ cluster }: JudgeScope, rule: Rule): Citation {
   const policy = cluster.get(rule.policy);
   const place = policy && 'origin' in policy ? policy.origin.locate(['spec', ...rule.field]) : {};
   return { name: ruleName(rule), file: place.file, line: place.line };
 }
 
-export function coversEnd(world: World, peer: Peer, end: End): boolean {
+export function coversEnd(world: JudgeScope, peer: Peer, end: End): boolean {
   const { address, pod } = end;
   if (isPodSet(peer)) return pod !== undefined && coversPod(world, peer, pod);
   if ('nodes' in peer) {

@@ -4,12 +4,11 @@ import { formatAddress } from '../net/address.js';
 import { isPortProtocol } from '../net/protocol.js';
 import { quote, UserError } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
-import type { End, Ends } from './ends.js';
+import type { End, Ends, Flow } from './ends.js';
 import {
   explain,
   explainService,
   type Explanation,
-  type Flow,
   type ServiceExplanation,
   type World,
 } from './explain.js';

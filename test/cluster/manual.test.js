@@ -22,7 +22,7 @@ const ELSEWHERE = [
   [/^docker /, 'nothing: no base image can be pulled'],
   [/^(helm uninstall|kubectl .* (rollout|wait|exec)) /, 'the life cycle test, which has a kubelet'],
 ];
-const TESTED_APART = ['docs/library.md', 'docs/package.md', 'docs/local-cluster.md'];
+const TESTED_APART = ['docs/reference/library.md', 'docs/package.md', 'docs/local-cluster.md'];
 
 const objects = readdirSync(inProject('examples'))
   .flatMap((name) => parseAllDocuments(readFileSync(inProject(`examples/${name}`), 'utf8')))
@@ -152,8 +152,9 @@ await t.test('the examples are applied', async (t) => {
   t.match(await run('bitfence check --strict'), { status: 0, output: '12 policies are valid' });
 });
 
-const pages = ['README.md', ...readdirSync(inProject('docs')).map((name) => `docs/${name}`)].filter(
-  (page) => page.endsWith('.md') && ![...TESTED_APART, 'docs/install.md'].includes(page),
-);
+const pages = [
+  'README.md',
+  ...readdirSync(inProject('docs'), { recursive: true }).map((name) => `docs/${name}`),
+].filter((page) => page.endsWith('.md') && ![...TESTED_APART, 'docs/install.md'].includes(page));
 for (const page of pages) await testPage(page, commandsIn(read(page)));
 await testPage('docs/install.md, uninstalling', uninstalling);

@@ -67,7 +67,7 @@ t.test('paths, text and objects give the same tables', async (t) => {
   t.strictSame(await compile({ objects }), expected);
 });
 
-/** The lookups as docs/library.md gives them, for rules that only allow. */
+/** The lookups as docs/reference/library.md gives them, for rules that only allow. */
 function lookUp({ ruleSets, peers }, assignment, peer, flow) {
   if (assignment === 'open') return true;
   const set = ruleSets.find(({ id }) => id === assignment);

@@ -1,4 +1,4 @@
-// The page of `matrix -o html`, in a browser. PICTURE=docs/matrix.png saves the manual's picture.
+// The page of `matrix -o html`, in a browser. PICTURE=docs/reference/matrix.png saves the manual's picture.
 import { writeFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 

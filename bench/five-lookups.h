@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "glance.h"
+#include "fast_parse.h"
 
 struct five_flow {
 	__be32 source;

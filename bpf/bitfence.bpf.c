@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
 /* The entry points: each wraps its hook's context, runs one shared path and counts the verdict. */
 
-#include "inquiry.h"
+#include "gc.h"
 #include "maps.h"
 #include "pod.h"
-#include "reaper.h"
-#include "translated.h"
+#include "post_nat.h"
+#include "trace.h"
 #include "uplink.h"
 
 /* NEXT rather than PASS, so that other programs on the hook still run. */

@@ -66,7 +66,7 @@ struct flow {
 	/* It has been reported as one that an audited policy would drop. */
 	bool audited;
 	__u8 padding;
-	/* 0, unless it is over its pod's share of the table: see shares.h. */
+	/* 0, unless it is over its pod's share of the table: see quota.h. */
 	__u32 turn;
 };
 
@@ -127,7 +127,7 @@ static __always_inline void ct_touch(struct flow *flow)
 	flow->seen_tick = bpf_jiffies64();
 }
 
-/* Expired entries are left for reaper.h. */
+/* Expired entries are left for gc.h. */
 static __always_inline struct flow *ct_find(void *table, const struct flow_key *key)
 {
 	struct flow *flow = bpf_map_lookup_elem(table, key);

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Which of a pod's packets its veth leaves for translated.h to judge: those to a Service, whose
+ * Which of a pod's packets its veth leaves for post_nat.h to judge: those to a Service, whose
  * backend is not chosen yet. The agent fills these maps only once both hooks are in place.
  */
 #pragma once

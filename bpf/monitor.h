@@ -9,7 +9,7 @@
 #pragma once
 
 #include "endpoint.h"
-#include "ruling.h"
+#include "match.h"
 
 enum monitor_limit {
 	MAX_MONITORS = 8,

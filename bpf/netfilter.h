@@ -2,7 +2,7 @@
 /* A packet at a netfilter hook, and what NAT has done to it. */
 #pragma once
 
-#include "glance.h"
+#include "fast_parse.h"
 #include "parse.h"
 
 #include <bpf/bpf_core_read.h>

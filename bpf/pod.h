@@ -4,15 +4,15 @@
 
 #include "conntrack.h"
 #include "endpoint.h"
+#include "fast_parse.h"
+#include "flow_cache.h"
 #include "fragments.h"
 #include "frontends.h"
-#include "glance.h"
 #include "link_control.h"
 #include "monitor.h"
 #include "parse.h"
 #include "policy.h"
-#include "recent.h"
-#include "shares.h"
+#include "quota.h"
 #include "sockets.h"
 
 /* How long after attaching a pod is believed when it speaks first on a connection it accepted. */
@@ -50,7 +50,7 @@ static __always_inline bool pod_may_defer(const struct crossing *at, const struc
 	       is_frontend(key);
 }
 
-/* Whether to leave a packet for translated.h. */
+/* Whether to leave a packet for post_nat.h. */
 static __always_inline bool pod_defers(const struct crossing *at, const struct flow_key *key,
 				       enum direction opened)
 {

@@ -3,9 +3,9 @@
 #pragma once
 
 #include "countries.h"
+#include "match.h"
 #include "reports.h"
 #include "rules.h"
-#include "ruling.h"
 #include "verdict.h"
 
 /* In place of a verdict: take another step, or find the peer's country first. */

@@ -7,8 +7,8 @@
 #include "geo.h"
 #include "netfilter.h"
 #include "parse.h"
+#include "quota.h"
 #include "rules.h"
-#include "shares.h"
 #include "sockets.h"
 
 /* When the node's programs were first attached, in monotonic nanoseconds. */

@@ -75,7 +75,7 @@ export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
   }));
 }
 
-/** How many flows were opened over their pod's share of each table (see bpf/shares.h). */
+/** How many flows were opened over their pod's share of each table (see bpf/quota.h). */
 export function spilledFlows({ pools }: Maps): Record<'conntrack' | 'outbound', number> {
   const spilled = (table: number): number => Number(pools.get(table)?.spilled ?? 0n);
   return { conntrack: spilled(SHARED_CONNTRACK), outbound: spilled(SHARED_OUTBOUND) };

@@ -1,4 +1,4 @@
-/** Questions for bpf/inquiry.h, which the agent pins beside the programs that it attaches. */
+/** Questions for bpf/trace.h, which the agent pins beside the programs that it attaches. */
 import { existsSync } from 'node:fs';
 import { rename, rm } from 'node:fs/promises';
 

@@ -55,7 +55,7 @@ export async function mapFill(
   return fill;
 }
 
-/** Frees the flows that are over (see bpf/reaper.h). */
+/** Frees the flows that are over (see bpf/gc.h). */
 export async function reapFlows({ programs }: Loaded): Promise<void> {
   const nothing = Buffer.alloc(0);
   await addon().testRun(programNamed(programs, 'reap_flows'), [nothing], nothing);

@@ -1,4 +1,4 @@
-/** The netfilter links that run bpf/translated.h, on both ways out of routing and for both families. */
+/** The netfilter links that run bpf/post_nat.h, on both ways out of routing and for both families. */
 import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 

@@ -27,7 +27,7 @@ enum account_kind {
 	ACCOUNT_KINDS,
 };
 
-/* It holds `opened - closed` rows at most. Packets raise the first, and reaper.h sets the second.
+/* It holds `opened - closed` rows at most. Packets raise the first, and gc.h sets the second.
  */
 struct account {
 	__u32 opened;

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * The tuple of an ordinary packet, in a few loads and no call: what recent.h is asked with. That
- * is TCP or UDP straight after a plain IP header, all linear, and with no flag that changes a
+ * The tuple of an ordinary packet, in a few loads and no call: what flow_cache.h is asked with.
+ * That is TCP or UDP straight after a plain IP header, all linear, and with no flag that changes a
  * flow's state. Any other packet is left to parse.h, which would agree on these.
  */
 #pragma once

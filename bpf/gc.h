@@ -10,7 +10,7 @@
 
 #include "conntrack.h"
 #include "endpoint.h"
-#include "shares.h"
+#include "quota.h"
 
 /* Whether its pod has left the veth. */
 static __always_inline bool flow_is_orphaned(const struct flow_key *key)

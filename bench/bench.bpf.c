@@ -46,7 +46,7 @@ static __always_inline bool in_geo(const struct address *address)
 {
 	void *trie = geo_trie(GEO_SLOT_ENFORCED);
 
-	return trie && geo_lists(trie, address);
+	return trie && geo_contains(trie, address);
 }
 
 static __always_inline bool in_lpm(const struct address *address)
@@ -112,7 +112,7 @@ int five_lookups_tc(struct __sk_buff *skb)
 	struct frame frame = frame_from_skb(skb);
 	struct tuple tuple = {};
 
-	return glance_frame(&frame, &tuple) && five_admits(&tuple) ? -1 : 2;
+	return fast_parse_frame(&frame, &tuple) && five_admits(&tuple) ? -1 : 2;
 }
 
 char LICENSE[] SEC("license") = "GPL";

@@ -14,7 +14,7 @@
 
 static __always_inline int finish(const struct frame *frame, enum hook hook, enum reason reason)
 {
-	reason = verdict_temper(reason);
+	reason = verdict_apply_audit_mode(reason);
 	verdict_count(hook, reason, frame->length);
 	if (frame->kind == FRAME_XDP)
 		return reason_drops(reason) ? XDP_DROP : XDP_PASS;
@@ -73,7 +73,7 @@ int uplink_out_tc(struct __sk_buff *skb)
 SEC("netfilter")
 int service_netfilter(struct bpf_nf_ctx *context)
 {
-	enum reason reason = verdict_temper(translated_filter(context));
+	enum reason reason = verdict_apply_audit_mode(post_nat_filter(context));
 
 	if (likely(reason == REASON_OPEN_FLOW))
 		return NF_ACCEPT;
@@ -83,32 +83,32 @@ int service_netfilter(struct bpf_nf_ctx *context)
 
 /* Attached to nothing: the agent runs it from time to time. */
 SEC("syscall")
-int reap_flows(__attribute__((unused)) void *context)
+int gc_flows(__attribute__((unused)) void *context)
 {
-	reap();
+	gc_run();
 	return 0;
 }
 
 /* Attached to nothing: `explain --live` runs it on an inquiry, which it overwrites with the
  * finding. */
 SEC("xdp")
-int answer_inquiry(struct xdp_md *xdp)
+int trace_flow(struct xdp_md *xdp)
 {
-	struct finding finding = {};
-	struct inquiry inquiry;
+	struct trace_result result = {};
+	struct trace_request request;
 
-	if (bpf_xdp_load_bytes(xdp, 0, &inquiry, sizeof(inquiry)))
+	if (bpf_xdp_load_bytes(xdp, 0, &request, sizeof(request)))
 		return XDP_ABORTED;
-	inquire(&inquiry, &finding);
-	return bpf_xdp_store_bytes(xdp, 0, &finding, sizeof(finding)) ? XDP_ABORTED : XDP_PASS;
+	trace(&request, &result);
+	return bpf_xdp_store_bytes(xdp, 0, &result, sizeof(result)) ? XDP_ABORTED : XDP_PASS;
 }
 
 /* Types that the agent needs and no map mentions. Naming them here puts them in the BTF. */
 struct {
-	struct border border;
-	struct finding finding;
+	struct country_range country_range;
+	struct trace_result result;
 	struct geo_node geo_node;
-	struct inquiry inquiry;
+	struct trace_request request;
 	enum counter_limit counter_limit;
 	enum flow_timeout flow_timeout;
 	enum geo_shape geo_shape;
@@ -119,7 +119,7 @@ struct {
 	enum reason reason;
 	enum reserved_class reserved_class;
 	enum reserved_id reserved_id;
-	enum shared_table shared_table;
+	enum quota_table quota_table;
 } const shared_types SEC(".rodata") = {};
 
 char LICENSE[] SEC("license") = "GPL";

@@ -58,16 +58,18 @@ struct flow {
 	bool answerer_finished;
 	bool reset;
 	/* On an uplink: first seen in its middle, so `opened` is a guess. */
-	bool presumed;
+	bool is_midstream;
 	/* NAT sends it to a backend, and policy judges that in place of the key's remote end. */
-	bool translated;
+	bool is_dnat;
 	struct address backend;
 	__be16 backend_port;
 	/* It has been reported as one that an audited policy would drop. */
 	bool audited;
 	__u8 padding;
 	/* 0, unless it is over its pod's share of the table: see quota.h. */
-	__u32 turn;
+	__u32 overflow_slot;
+	/* Always zero. Room for new fields, so that adding one does not change the size. */
+	__u8 reserved[8];
 };
 
 #define FLOW_TABLE(name, rows)                       \

@@ -6,10 +6,10 @@
 #include "link_control.h"
 #include "rules.h"
 
-#define MAX_BORDERS (1 << 24)
+#define MAX_COUNTRY_RANGES (1 << 24)
 
 /* From this address up to the next row's. Rows are sorted, with IPv4 after IPv6. */
-struct border {
+struct country_range {
 	__u64 high;
 	__u64 low;
 	/* The two letters of the code, or 0. */
@@ -18,12 +18,12 @@ struct border {
 	__u8 padding[5];
 };
 
-struct border_table {
+struct country_table {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, 1);
 	__uint(map_flags, BPF_F_INNER_MAP);
 	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct border));
+	__uint(value_size, sizeof(struct country_range));
 };
 
 /* Empty while no policy names a country. */
@@ -31,27 +31,27 @@ struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__array(values, struct border_table);
+	__array(values, struct country_table);
 } countries SEC(".maps");
 
 /* Whether a border is at or before an address. */
-static __always_inline bool border_precedes(const struct border *border,
+static __always_inline bool range_starts_by(const struct country_range *range,
 					    const struct address *address)
 {
 	bool ipv4 = address_is_ipv4(address);
 	__u64 high = bpf_be64_to_cpu(address->high);
 
-	if (border->is_ipv4 != ipv4)
+	if (range->is_ipv4 != ipv4)
 		return ipv4;
-	if (border->high != high)
-		return border->high < high;
-	return border->low <= bpf_be64_to_cpu(address->low);
+	if (range->high != high)
+		return range->high < high;
+	return range->low <= bpf_be64_to_cpu(address->low);
 }
 
 /* The cluster's own addresses are in no country. */
 __noinline __u32 country_class(const struct address *address)
 {
-	const struct border *border;
+	const struct country_range *range;
 	__u32 index = 0;
 	void *table;
 
@@ -63,14 +63,14 @@ __noinline __u32 country_class(const struct address *address)
 										 CLASS_UNLOCATED;
 
 	/* The first row is at the first address: 0, but the verifier must not count on that. */
-	border = bpf_map_lookup_elem(table, &index);
-	index = border ? border->low : 0;
-	for (__u32 bit = MAX_BORDERS / 2; bit; bit /= 2) {
+	range = bpf_map_lookup_elem(table, &index);
+	index = range ? range->low : 0;
+	for (__u32 bit = MAX_COUNTRY_RANGES / 2; bit; bit /= 2) {
 		index ^= bit;
-		border = bpf_map_lookup_elem(table, &index);
-		if (!border || !border_precedes(border, address))
+		range = bpf_map_lookup_elem(table, &index);
+		if (!range || !range_starts_by(range, address))
 			index ^= bit;
 	}
-	border = bpf_map_lookup_elem(table, &index);
-	return border && border->country ? CLASS_COUNTRY + border->country : 0;
+	range = bpf_map_lookup_elem(table, &index);
+	return range && range->country ? CLASS_COUNTRY + range->country : 0;
 }

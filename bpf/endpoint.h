@@ -26,7 +26,7 @@ struct endpoint {
 	char pod[320];
 	char uid[68];
 	char veth[16];
-	bool vouched;
+	bool cni_confirmed;
 	__u8 padding[7];
 };
 

@@ -10,7 +10,7 @@
 
 #define IPV4_WITHOUT_OPTIONS 0x45
 
-struct glance {
+struct fast_parser {
 	/* From the IP header on. Volatile, so that each is read whole and only where it is checked.
 	 */
 	const volatile __be32 *words;
@@ -20,22 +20,22 @@ struct glance {
 	enum frame_kind kind;
 };
 
-static __always_inline bool glance_has(const struct glance *at, __u32 size)
+static __always_inline bool fast_parse_has(const struct fast_parser *parser, __u32 size)
 {
-	if (at->kind == FRAME_NETFILTER)
-		return likely(size <= at->length);
-	return likely((const void *)at->words + size <= at->end);
+	if (parser->kind == FRAME_NETFILTER)
+		return likely(size <= parser->length);
+	return likely((const void *)parser->words + size <= parser->end);
 }
 
 /* `start` is the IP header's size, and `declared` the packet's length according to that header. */
-static __always_inline bool glance_ports(const struct glance *at, __u32 start, __u32 declared,
-					 struct tuple *tuple)
+static __always_inline bool fast_parse_ports(const struct fast_parser *parser, __u32 start,
+					     __u32 declared, struct tuple *tuple)
 {
-	const volatile __be32 *words = at->words + start / 4;
+	const volatile __be32 *words = parser->words + start / 4;
 	__u32 least = start + sizeof(union transport_header);
 	__be32 ports;
 
-	if (!glance_has(at, least))
+	if (!fast_parse_has(parser, least))
 		return false;
 	ports = words[0];
 	tuple->source_port = ports;
@@ -44,50 +44,51 @@ static __always_inline bool glance_ports(const struct glance *at, __u32 start, _
 		return declared >= least;
 	least = start + TCP_HEADER_SIZE;
 	return likely(tuple->protocol == IPPROTO_TCP && declared >= least) &&
-	       glance_has(at, least) && likely(tcp_role(bpf_ntohl(words[3]) >> 16) == ROLE_DATA);
+	       fast_parse_has(parser, least) &&
+	       likely(tcp_role(bpf_ntohl(words[3]) >> 16) == ROLE_DATA);
 }
 
-static __always_inline bool glance_ipv4(const struct glance *at, struct tuple *tuple)
+static __always_inline bool fast_parse_ipv4(const struct fast_parser *parser, struct tuple *tuple)
 {
 	__u32 first;
 
-	if (!glance_has(at, sizeof(struct iphdr)))
+	if (!fast_parse_has(parser, sizeof(struct iphdr)))
 		return false;
-	first = bpf_ntohl(at->words[0]);
+	first = bpf_ntohl(parser->words[0]);
 	if (unlikely(first >> 24 != IPV4_WITHOUT_OPTIONS ||
-		     bpf_ntohl(at->words[1]) & (IPV4_FRAGMENT_OFFSET | IPV4_MORE_FRAGMENTS)))
+		     bpf_ntohl(parser->words[1]) & (IPV4_FRAGMENT_OFFSET | IPV4_MORE_FRAGMENTS)))
 		return false;
-	tuple->protocol = bpf_ntohl(at->words[2]) >> 16;
-	tuple->source = address_from_words(at->words + 3, true);
-	tuple->destination = address_from_words(at->words + 4, true);
-	return glance_ports(at, sizeof(struct iphdr), first & 0xffff, tuple);
+	tuple->protocol = bpf_ntohl(parser->words[2]) >> 16;
+	tuple->source = address_from_words(parser->words + 3, true);
+	tuple->destination = address_from_words(parser->words + 4, true);
+	return fast_parse_ports(parser, sizeof(struct iphdr), first & 0xffff, tuple);
 }
 
-static __always_inline bool glance_ipv6(const struct glance *at, struct tuple *tuple)
+static __always_inline bool fast_parse_ipv6(const struct fast_parser *parser, struct tuple *tuple)
 {
 	const __u32 size = sizeof(struct ipv6_header);
 	__u32 second;
 
-	if (!glance_has(at, size) || bpf_ntohl(at->words[0]) >> 28 != 6)
+	if (!fast_parse_has(parser, size) || bpf_ntohl(parser->words[0]) >> 28 != 6)
 		return false;
-	second = bpf_ntohl(at->words[1]);
+	second = bpf_ntohl(parser->words[1]);
 	tuple->protocol = second >> 8;
-	tuple->source = address_from_words(at->words + 2, false);
-	tuple->destination = address_from_words(at->words + 6, false);
+	tuple->source = address_from_words(parser->words + 2, false);
+	tuple->destination = address_from_words(parser->words + 6, false);
 	return !address_is_ipv4(&tuple->source) &&
-	       glance_ports(at, size, size + (second >> 16), tuple);
+	       fast_parse_ports(parser, size, size + (second >> 16), tuple);
 }
 
-static __always_inline bool glance_frame(const struct frame *frame, struct tuple *tuple)
+static __always_inline bool fast_parse_frame(const struct frame *frame, struct tuple *tuple)
 {
-	struct glance at = { .words = frame->data + ETH_HLEN,
-			     .end = frame->data_end,
-			     .kind = frame->kind };
+	struct fast_parser parser = { .words = frame->data + ETH_HLEN,
+				      .end = frame->data_end,
+				      .kind = frame->kind };
 	const struct ethhdr *ethernet = frame->data;
 
-	if (!glance_has(&at, 0))
+	if (!fast_parse_has(&parser, 0))
 		return false;
 	if (likely(ethernet->h_proto == bpf_htons(ETH_P_IP)))
-		return glance_ipv4(&at, tuple);
-	return ethernet->h_proto == bpf_htons(ETH_P_IPV6) && glance_ipv6(&at, tuple);
+		return fast_parse_ipv4(&parser, tuple);
+	return ethernet->h_proto == bpf_htons(ETH_P_IPV6) && fast_parse_ipv6(&parser, tuple);
 }

@@ -54,14 +54,14 @@ static __always_inline struct frame frame_from_skb(struct __sk_buff *skb)
  * Points at `size` bytes of the frame: in place, or copied to `spare` when they lie outside the
  * linear part. NULL if the frame is too short.
  */
-static __always_inline const void *frame_read(const struct frame *frame, __u64 offset, void *spare,
+static __always_inline const void *frame_read(const struct frame *frame, __u64 offset, void *buffer,
 					      __u32 size)
 {
 	long error;
 	void *at;
 
 	if (frame->kind == FRAME_NETFILTER)
-		return bpf_dynptr_read(spare, size, frame->context, offset, 0) ? NULL : spare;
+		return bpf_dynptr_read(buffer, size, frame->context, offset, 0) ? NULL : buffer;
 
 	/* The barriers keep the mask and the comparison in the form that the verifier follows. */
 	if (!__builtin_constant_p(offset)) {
@@ -73,7 +73,8 @@ static __always_inline const void *frame_read(const struct frame *frame, __u64 o
 	if (likely(at + size <= frame->data_end))
 		return at;
 
-	error = frame->kind == FRAME_XDP ? bpf_xdp_load_bytes(frame->context, offset, spare, size) :
-					   bpf_skb_load_bytes(frame->context, offset, spare, size);
-	return error ? NULL : spare;
+	error = frame->kind == FRAME_XDP ?
+			bpf_xdp_load_bytes(frame->context, offset, buffer, size) :
+			bpf_skb_load_bytes(frame->context, offset, buffer, size);
+	return error ? NULL : buffer;
 }

@@ -67,37 +67,38 @@ __noinline int is_frontend(const struct flow_key *flow)
 	return bpf_map_lookup_elem(&frontends, &key) != NULL;
 }
 
-enum course {
-	COURSE_UNKNOWN,
-	COURSE_ROUTED,
-	COURSE_TO_BRIDGE,
+enum next_hop {
+	NEXT_HOP_UNKNOWN,
+	NEXT_HOP_ROUTED,
+	NEXT_HOP_BRIDGE,
 	/* A bridge passes a frame for any other MAC address on, perhaps unseen by netfilter. */
-	COURSE_ACROSS_BRIDGE,
+	NEXT_HOP_BRIDGE_PORT,
 };
 
-static __always_inline enum course course_of(const struct frame *frame, const struct flow_key *key)
+static __always_inline enum next_hop next_hop_of(const struct frame *frame,
+						 const struct flow_key *key)
 {
 	const struct gateway *gateway = bpf_map_lookup_elem(&gateways, &key->local);
-	__u8 spare[ETH_ALEN], difference = 0;
+	__u8 buffer[ETH_ALEN], difference = 0;
 	const __u8 *mac;
 
 	if (!gateway || gateway->veth != key->ifindex)
-		return COURSE_UNKNOWN;
+		return NEXT_HOP_UNKNOWN;
 	if (!gateway->bridge)
-		return COURSE_ROUTED;
-	mac = frame_read(frame, 0, spare, sizeof(spare));
+		return NEXT_HOP_ROUTED;
+	mac = frame_read(frame, 0, buffer, sizeof(buffer));
 	if (!mac)
-		return COURSE_ACROSS_BRIDGE;
+		return NEXT_HOP_BRIDGE_PORT;
 #pragma unroll
 	for (int i = 0; i < ETH_ALEN; i++)
 		difference |= mac[i] ^ gateway->bridge_mac[i];
-	return difference ? COURSE_ACROSS_BRIDGE : COURSE_TO_BRIDGE;
+	return difference ? NEXT_HOP_BRIDGE_PORT : NEXT_HOP_BRIDGE;
 }
 
 static __always_inline bool is_bound_for_netfilter(const struct frame *frame,
 						   const struct flow_key *key)
 {
-	enum course course = course_of(frame, key);
+	enum next_hop next_hop = next_hop_of(frame, key);
 
-	return course == COURSE_ROUTED || course == COURSE_TO_BRIDGE;
+	return next_hop == NEXT_HOP_ROUTED || next_hop == NEXT_HOP_BRIDGE;
 }

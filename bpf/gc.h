@@ -24,51 +24,51 @@ static __always_inline bool flow_is_orphaned(const struct flow_key *key)
 }
 
 /* Whether an uplink's flow was opened from a veth that has gone. */
-static __always_inline bool flow_is_deserted(const struct flow_key *key, const struct flow *flow)
+static __always_inline bool flow_opener_is_gone(const struct flow_key *key, const struct flow *flow)
 {
 	__u32 opener = flow->endpoint;
 
 	return !key->ifindex && opener && !bpf_map_lookup_elem(&endpoints, &opener);
 }
 
-static __always_inline bool flow_is_over(const struct flow_key *key, const struct flow *flow,
-					 __u64 now)
+static __always_inline bool flow_is_expired(const struct flow_key *key, const struct flow *flow,
+					    __u64 now)
 {
-	__s64 silence = now - flow->seen_at;
+	__s64 idle = now - flow->seen_at;
 
 	/* One that only seems deserted is of a pod that took the address before it was found. */
-	return flow_is_orphaned(key) || silence >= ct_timeout(flow, key->protocol) ||
-	       (silence >= TIMEOUT_TRANSIENT * SECOND && flow_is_deserted(key, flow));
+	return flow_is_orphaned(key) || idle >= ct_timeout(flow, key->protocol) ||
+	       (idle >= TIMEOUT_TRANSIENT * SECOND && flow_opener_is_gone(key, flow));
 }
 
-static long reap_flow(void *table, const struct flow_key *key, const struct flow *flow,
-		      const __u64 *now)
+static long gc_flow(void *table, const struct flow_key *key, const struct flow *flow,
+		    const __u64 *now)
 {
-	if (flow_is_over(key, flow, *now))
+	if (flow_is_expired(key, flow, *now))
 		bpf_map_delete_elem(table, key);
 	return 0;
 }
 
-static long reap_shared_flow(struct bpf_map *table, const struct flow_key *key, struct flow *flow,
-			     const __u64 *now)
+static long gc_quota_flow(struct bpf_map *table, const struct flow_key *key, struct flow *flow,
+			  const __u64 *now)
 {
-	struct account *account = account_of(key, flow);
-	struct pool *pool = pool_of(key);
+	struct quota *quota = quota_of(key, flow);
+	struct quota_pool *pool = quota_pool_of(key);
 
-	if (flow_is_over(key, flow, *now)) {
+	if (flow_is_expired(key, flow, *now)) {
 		bpf_map_delete_elem(table, key);
 		return 0;
 	}
-	if (!account || !pool)
+	if (!quota || !pool)
 		return 0;
-	if (!flow->turn) {
-		account->recount--;
-		pool->total.recount--;
-	} else if (flow->answered && account_has_room(account, pool, table->max_entries)) {
+	if (!flow->overflow_slot) {
+		quota->next_released--;
+		pool->total.next_released--;
+	} else if (flow->answered && quota_has_room(quota, pool, table->max_entries)) {
 		/* Or a connection that opened in a burst could be evicted for as long as it lasts.
 		 */
-		flow->turn = 0;
-		account_charge(account, pool);
+		flow->overflow_slot = 0;
+		quota_charge(quota, pool);
 	}
 	return 0;
 }
@@ -76,30 +76,30 @@ static long reap_shared_flow(struct bpf_map *table, const struct flow_key *key, 
 #define UNUSED __attribute__((unused))
 
 /* A flow that opens during the count may be counted twice, which errs on the safe side. */
-static long begin_recount(UNUSED void *map, UNUSED const __u32 *index, struct account *account,
-			  UNUSED void *context)
+static long gc_begin_count(UNUSED void *map, UNUSED const __u32 *index, struct quota *quota,
+			   UNUSED void *context)
 {
-	account->recount = READ_ONCE(account->opened);
+	quota->next_released = READ_ONCE(quota->charged);
 	return 0;
 }
 
-static long end_recount(UNUSED void *map, UNUSED const __u32 *index, struct account *account,
-			UNUSED void *context)
+static long gc_end_count(UNUSED void *map, UNUSED const __u32 *index, struct quota *quota,
+			 UNUSED void *context)
 {
-	account->closed = account->recount;
+	quota->released = quota->next_released;
 	return 0;
 }
 
-static __always_inline void reap(void)
+static __always_inline void gc_run(void)
 {
 	__u64 now = bpf_ktime_get_ns();
 
 	/* A pool begins with its total, which is an account. */
-	bpf_for_each_map_elem(&accounts, begin_recount, NULL, 0);
-	bpf_for_each_map_elem(&pools, begin_recount, NULL, 0);
-	bpf_for_each_map_elem(&conntrack, reap_shared_flow, &now, 0);
-	bpf_for_each_map_elem(&outbound, reap_shared_flow, &now, 0);
-	bpf_for_each_map_elem(&accounts, end_recount, NULL, 0);
-	bpf_for_each_map_elem(&pools, end_recount, NULL, 0);
-	bpf_for_each_map_elem(&inbound, reap_flow, &now, 0);
+	bpf_for_each_map_elem(&quotas, gc_begin_count, NULL, 0);
+	bpf_for_each_map_elem(&quota_pools, gc_begin_count, NULL, 0);
+	bpf_for_each_map_elem(&conntrack, gc_quota_flow, &now, 0);
+	bpf_for_each_map_elem(&outbound, gc_quota_flow, &now, 0);
+	bpf_for_each_map_elem(&quotas, gc_end_count, NULL, 0);
+	bpf_for_each_map_elem(&quota_pools, gc_end_count, NULL, 0);
+	bpf_for_each_map_elem(&inbound, gc_flow, &now, 0);
 }

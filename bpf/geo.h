@@ -77,7 +77,7 @@ static __always_inline void *geo_trie(enum geo_slot slot)
 	return bpf_map_lookup_elem(&geo, &key);
 }
 
-static __always_inline bool geo_lists(void *trie, const struct address *address)
+static __always_inline bool geo_contains(void *trie, const struct address *address)
 {
 	bool ipv4 = address_is_ipv4(address);
 	__u64 low = bpf_be64_to_cpu(address->low);

@@ -80,7 +80,7 @@ static __always_inline bool is_dhcp(const struct tuple *tuple, enum hook hook)
 
 static __always_inline bool is_link_control(const struct packet *packet, enum hook hook)
 {
-	if (packet->piece != PIECE_WHOLE)
+	if (packet->fragment != FRAGMENT_NONE)
 		return false;
 	if (packet->tuple.protocol == IPPROTO_UDP)
 		return is_dhcp(&packet->tuple, hook);

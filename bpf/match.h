@@ -5,7 +5,7 @@
 #include "rules.h"
 #include "verdict.h"
 
-struct ruling {
+struct match {
 	/* As judged: for a flow to a Service, the backend. */
 	struct address peer;
 	__u32 rule_set;
@@ -22,39 +22,39 @@ struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, struct ruling);
-} last_ruling SEC(".maps");
+	__type(value, struct match);
+} last_match SEC(".maps");
 
-static __always_inline struct ruling *ruling_here(void)
+static __always_inline struct match *match_here(void)
 {
 	__u32 zero = 0;
 
-	return bpf_map_lookup_elem(&last_ruling, &zero);
+	return bpf_map_lookup_elem(&last_match, &zero);
 }
 
-static __always_inline void ruling_note(const struct question *question)
+static __always_inline void match_record(const struct policy_context *policy)
 {
-	struct ruling *ruling = ruling_here();
+	struct match *match = match_here();
 
-	if (!ruling)
+	if (!match)
 		return;
-	ruling->peer = question->peer;
-	ruling->rule_set = question->rule_set;
-	ruling->rule = question->rule;
-	ruling->port = question->port;
-	ruling->direction = question->direction;
+	match->peer = policy->peer;
+	match->rule_set = policy->rule_set;
+	match->rule = policy->rule;
+	match->port = policy->port;
+	match->direction = policy->direction;
 }
 
-static __always_inline void ruling_note_audit(const struct question *question)
+static __always_inline void match_record_audit(const struct policy_context *policy)
 {
-	struct ruling *ruling = ruling_here();
+	struct match *match = match_here();
 
-	if (ruling)
-		ruling->audit_rule = question->rule;
+	if (match)
+		match->audit_rule = policy->rule;
 }
 
 /* With any other reason, the last ruling may be an earlier packet's. */
-static __always_inline bool reason_has_ruling(enum reason reason)
+static __always_inline bool reason_has_match(enum reason reason)
 {
 	return reason_is_in(reason, REASON_BIT(ALLOW_RULE) | REASON_BIT(DENY_RULE) |
 					    REASON_BIT(NO_RULE) | REASON_BIT(OTHER_PROTOCOL) |

@@ -32,14 +32,14 @@ struct event {
 	/* As the packet was sent, before any translation on this node's way out. */
 	struct tuple tuple;
 	/* If `has_ruling`. At the service hook, its peer and port are always set. */
-	struct ruling ruling;
+	struct match match;
 	/* The uplink, or the pod's veth. */
 	__u32 ifindex;
 	enum hook hook;
 	/* Before the node's audit mode has tempered it. */
 	enum reason reason;
 	enum outcome outcome;
-	bool has_ruling;
+	bool has_match;
 	bool has_addresses;
 	bool has_ports;
 	/* What passes is shown only if it may be a flow's first packet. */
@@ -131,13 +131,13 @@ static __always_inline bool monitor_wants_policy(const struct monitor *monitor,
 						 const struct event *event)
 {
 	bool is_audit = event->reason == REASON_AUDITED;
-	__u64 rule = is_audit ? event->ruling.audit_rule : event->ruling.rule;
+	__u64 rule = is_audit ? event->match.audit_rule : event->match.rule;
 	const struct rule_set *set;
 	__u32 tags;
 
 	if (event->reason == REASON_GEO_BLOCKED || event->reason == REASON_GEO_AUDITED)
 		return monitor->is_geo_policy;
-	set = event->has_ruling ? rule_set_of(event->ruling.rule_set) : NULL;
+	set = event->has_match ? rule_set_of(event->match.rule_set) : NULL;
 	if (!set)
 		return false;
 	tags = is_audit ? set->views[VIEW_AUDITED].policies : set->views[VIEW_ENFORCED].policies;
@@ -179,8 +179,8 @@ static __always_inline bool monitor_wants_pod(__u32 slot, const struct monitor *
 
 	if (endpoint && monitor_wants_name(monitor, endpoint->pod))
 		return true;
-	if ((event->has_ruling || event->hook == HOOK_SERVICE) &&
-	    monitor_wants_address(slot, &event->ruling.peer))
+	if ((event->has_match || event->hook == HOOK_SERVICE) &&
+	    monitor_wants_address(slot, &event->match.peer))
 		return true;
 	/* A forged source says nothing of the pod that has that address. */
 	if (event->reason != REASON_SPOOFED_SOURCE &&
@@ -194,25 +194,25 @@ static __always_inline bool monitor_wants_pod(__u32 slot, const struct monitor *
  * leaves room for the rest. Nothing in the kind is the sender's to vary. An empty allowance is only
  * read, so CPUs do not fight over it; those that race for one let a few more events through.
  */
-static __always_inline bool monitor_admits(__u32 slot, const struct monitor *monitor,
-					   const struct event *event)
+static __always_inline bool monitor_take_token(__u32 slot, const struct monitor *monitor,
+					       const struct event *event)
 {
 	__u64 kind = (__u64)event->ifindex << 32 | event->hook << 8 | event->reason;
-	__u64 *whole_at, from;
+	__u64 *full_at, from;
 	__u32 index;
 
-	if (event->has_ruling)
-		kind ^= (__u64)event->ruling.rule_set << 10;
+	if (event->has_match)
+		kind ^= (__u64)event->match.rule_set << 10;
 	index = slot * MONITOR_BUCKETS + (kind * 0x9e3779b97f4a7c15 >> 56) % MONITOR_BUCKETS;
-	whole_at = bpf_map_lookup_elem(&monitor_buckets, &index);
-	if (!whole_at)
+	full_at = bpf_map_lookup_elem(&monitor_buckets, &index);
+	if (!full_at)
 		return false;
-	from = READ_ONCE(*whole_at);
+	from = READ_ONCE(*full_at);
 	if (from < event->at)
 		from = event->at;
 	if (from + monitor->interval > event->at + SECOND)
 		return false;
-	*whole_at = from + monitor->interval;
+	*full_at = from + monitor->interval;
 	return true;
 }
 
@@ -239,7 +239,7 @@ __noinline int monitor_offer(__u32 slot)
 	ring = bpf_map_lookup_elem(&monitor_rings, &slot);
 	if (!losses || !ring)
 		return 0;
-	if (!monitor_admits(slot, monitor, event))
+	if (!monitor_take_token(slot, monitor, event))
 		losses->rate_limited++;
 	/* Monitors poll, so no packet pays for a wake-up. */
 	else if (bpf_ringbuf_output(ring, event, sizeof(*event), BPF_RB_NO_WAKEUP))
@@ -248,7 +248,7 @@ __noinline int monitor_offer(__u32 slot)
 }
 
 /* Whether it is a drop or the verdict on a new flow. */
-static __always_inline bool reason_is_news(enum reason reason)
+static __always_inline bool reason_is_monitored(enum reason reason)
 {
 	return !reason_is_in(reason, REASON_BIT(OPEN_FLOW) | REASON_BIT(RELATED_ICMP) |
 					     REASON_BIT(LINK_CONTROL) |
@@ -258,7 +258,7 @@ static __always_inline bool reason_is_news(enum reason reason)
 
 static __always_inline enum outcome outcome_of(enum reason reason)
 {
-	reason = verdict_temper(reason);
+	reason = verdict_apply_audit_mode(reason);
 	if (reason == REASON_AUDITED || reason == REASON_GEO_AUDITED)
 		return OUTCOME_AUDIT;
 	return reason_drops(reason) ? OUTCOME_DENY : OUTCOME_ALLOW;
@@ -268,7 +268,7 @@ static __always_inline enum outcome outcome_of(enum reason reason)
  * Begins a packet's event, and returns whether anyone listens. Apart from publishing, because a
  * packet that is still needed after its verdict doubles the verifier's work on the pod programs.
  */
-__noinline int monitor_note(const struct packet *packet, enum hook hook, __u32 ifindex)
+__noinline int monitor_begin_event(const struct packet *packet, enum hook hook, __u32 ifindex)
 {
 	__u64 now = monitor_clock();
 	struct event *event = event_here();
@@ -283,9 +283,9 @@ __noinline int monitor_note(const struct packet *packet, enum hook hook, __u32 i
 	event->hook = hook;
 	event->has_addresses = packet->has_addresses;
 	event->has_ports =
-		packet->piece != PIECE_LATER && protocol_has_ports(packet->tuple.protocol);
+		packet->fragment != FRAGMENT_LATER && protocol_has_ports(packet->tuple.protocol);
 	/* The uplink judges every packet of an audited source, and not only the first. */
-	event->may_open = packet->has_addresses && packet->piece != PIECE_LATER &&
+	event->may_open = packet->has_addresses && packet->fragment != FRAGMENT_LATER &&
 			  (hook != HOOK_UPLINK || packet->role == ROLE_OPEN ||
 			   !protocol_has_handshake(packet->tuple.protocol));
 	return true;
@@ -295,27 +295,27 @@ __noinline int monitor_note(const struct packet *packet, enum hook hook, __u32 i
 __noinline int monitor_publish(enum reason reason)
 {
 	struct event *event = event_here();
-	const struct ruling *ruling;
+	const struct match *match;
 
-	if (!event || likely(!event->at) || !reason_is_news(reason))
+	if (!event || likely(!event->at) || !reason_is_monitored(reason))
 		return 0;
-	ruling = ruling_here();
-	if (!ruling || !(event->may_open || reason_drops(reason)))
+	match = match_here();
+	if (!match || !(event->may_open || reason_drops(reason)))
 		return 0;
-	event->ruling = *ruling;
+	event->match = *match;
 	event->reason = reason;
 	event->outcome = outcome_of(reason);
-	event->has_ruling = reason_has_ruling(reason);
+	event->has_match = reason_has_match(reason);
 	for (__u32 slot = 0; slot < MAX_MONITORS; slot++)
 		monitor_offer(slot);
 	return 0;
 }
 
 /* Returns the reason. */
-static __always_inline enum reason monitor_tell(const struct packet *packet, enum hook hook,
+static __always_inline enum reason monitor_emit(const struct packet *packet, enum hook hook,
 						enum reason reason, __u32 ifindex)
 {
-	if (reason_is_news(reason) && monitor_note(packet, hook, ifindex))
+	if (reason_is_monitored(reason) && monitor_begin_event(packet, hook, ifindex))
 		monitor_publish(reason);
 	return reason;
 }

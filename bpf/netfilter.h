@@ -69,17 +69,18 @@ static __always_inline const void *kernel_bytes(const void *address)
 	return bpf_rdonly_cast(address, bpf_core_type_id_kernel(struct new_utsname___bytes));
 }
 
-static __always_inline bool netfilter_glance(const struct bpf_nf_ctx *context, struct tuple *tuple)
+static __always_inline bool netfilter_fast_parse(const struct bpf_nf_ctx *context,
+						 struct tuple *tuple)
 {
 	const struct sk_buff *skb = context->skb;
-	struct glance at = {
+	struct fast_parser parser = {
 		.words = kernel_bytes(skb->data),
 		.length = skb->len - skb->data_len,
 		.kind = FRAME_NETFILTER,
 	};
 
-	return context->state->pf == NFPROTO_IPV4 ? glance_ipv4(&at, tuple) :
-						    glance_ipv6(&at, tuple);
+	return context->state->pf == NFPROTO_IPV4 ? fast_parse_ipv4(&parser, tuple) :
+						    fast_parse_ipv6(&parser, tuple);
 }
 
 static __always_inline enum parsed netfilter_parse(const struct bpf_nf_ctx *context,

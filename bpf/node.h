@@ -61,7 +61,7 @@ static __always_inline __u32 node_rules_for(const struct packet *packet, __u32 e
 
 	if (likely(rule_set == RULE_SET_OPEN) || !packet->has_addresses)
 		return rule_set;
-	if (!node_receives(&packet->tuple) || is_of_cluster(&packet->tuple.source))
+	if (!node_receives(&packet->tuple) || is_cluster_address(&packet->tuple.source))
 		return RULE_SET_OPEN;
 	return rule_set;
 }
@@ -69,7 +69,7 @@ static __always_inline __u32 node_rules_for(const struct packet *packet, __u32 e
 /* The flow opened from outside that a packet continues, if any. */
 static __always_inline struct flow *node_find_flow(const struct flow_key *key, enum role role)
 {
-	if (role == ROLE_OPEN || role == ROLE_ERROR || role == ROLE_NOTICE)
+	if (role == ROLE_OPEN || role == ROLE_ICMP_ERROR || role == ROLE_ICMP_OTHER)
 		return NULL;
 	return ct_find(&inbound, key);
 }
@@ -85,10 +85,10 @@ static __always_inline bool node_allows(const struct flow_key *key, enum role ro
 	return true;
 }
 
-static __always_inline struct question node_question(const struct flow_key *key, __u32 rule_set,
-						     __u32 epoch)
+static __always_inline struct policy_context node_policy_context(const struct flow_key *key,
+								 __u32 rule_set, __u32 epoch)
 {
-	return (struct question){
+	return (struct policy_context){
 		.subject = key->local,
 		.peer = key->remote,
 		.rule_set = rule_set,
@@ -98,23 +98,23 @@ static __always_inline struct question node_question(const struct flow_key *key,
 	};
 }
 
-static __always_inline enum reason node_ask(const struct flow_key *key, const struct flow *known,
-					    __u32 rule_set, __u32 epoch)
+static __always_inline enum reason
+node_evaluate(const struct flow_key *key, const struct flow *known, __u32 rule_set, __u32 epoch)
 {
-	struct question question = node_question(key, rule_set, epoch);
+	struct policy_context policy = node_policy_context(key, rule_set, epoch);
 
-	question.counting = known && known->allowed_in ? COUNTING_DROPS : COUNTING_ALL;
-	question.skips_audit = known && known->audited;
-	return policy_judge(&question);
+	policy.counting = known && known->allowed_in ? COUNTING_DROPS : COUNTING_ALL;
+	policy.skips_audit = known && known->audited;
+	return policy_evaluate(&policy);
 }
 
-static __always_inline enum reason node_judge(const struct flow_key *key, enum role role,
-					      __u32 rule_set, __u32 epoch)
+static __always_inline enum reason node_filter_flow(const struct flow_key *key, enum role role,
+						    __u32 rule_set, __u32 epoch)
 {
 	struct flow *flow = node_find_flow(key, role);
-	enum reason reason = node_ask(key, flow, rule_set, epoch);
+	enum reason reason = node_evaluate(key, flow, rule_set, epoch);
 
-	if (reason_drops(reason) || role == ROLE_ERROR || role == ROLE_NOTICE)
+	if (reason_drops(reason) || role == ROLE_ICMP_ERROR || role == ROLE_ICMP_OTHER)
 		return reason;
 	if (!flow) {
 		uplink_track_inbound(key, role, DIRECTION_INGRESS);

@@ -20,18 +20,18 @@ struct tuple {
 /* What a packet does to its flow. */
 enum role {
 	ROLE_DATA,
-	ROLE_OPEN,   /* TCP SYN, SCTP INIT, echo request */
-	ROLE_ACCEPT, /* TCP SYN-ACK */
-	ROLE_FINISH, /* TCP FIN */
-	ROLE_RESET,  /* TCP RST, SCTP ABORT or SHUTDOWN COMPLETE */
-	ROLE_ERROR,  /* an ICMP error, which quotes a packet of another flow */
-	ROLE_NOTICE, /* any other ICMP, which belongs to no flow */
+	ROLE_OPEN,	 /* TCP SYN, SCTP INIT, echo request */
+	ROLE_ACCEPT,	 /* TCP SYN-ACK */
+	ROLE_FINISH,	 /* TCP FIN */
+	ROLE_RESET,	 /* TCP RST, SCTP ABORT or SHUTDOWN COMPLETE */
+	ROLE_ICMP_ERROR, /* an ICMP error, which quotes a packet of another flow */
+	ROLE_ICMP_OTHER, /* any other ICMP, which belongs to no flow */
 } __attribute__((packed));
 
-enum piece {
-	PIECE_WHOLE,
-	PIECE_FIRST,
-	PIECE_LATER,
+enum fragment_part {
+	FRAGMENT_NONE,
+	FRAGMENT_FIRST,
+	FRAGMENT_LATER,
 } __attribute__((packed));
 
 struct packet {
@@ -41,9 +41,9 @@ struct packet {
 	__u32 cursor;
 	__u32 end;
 	enum role role;
-	enum piece piece;
+	enum fragment_part fragment;
 	/* True also of an IPv6 datagram that is its own only fragment. */
-	bool is_fragment;
+	bool has_fragment_header;
 	__u8 hop_limit;
 	__u8 icmp_type;
 	/* True even of a malformed packet, if its IP header could be read. */

@@ -86,18 +86,18 @@ union transport_header {
  * them, so they could show this parser ports that the reassembled packet does not have.
  */
 static __always_inline const void *parse_read(const struct frame *frame,
-					      const struct packet *packet, void *spare, __u32 size)
+					      const struct packet *packet, void *buffer, __u32 size)
 {
 	if (packet->cursor + size > packet->end)
 		return NULL;
-	return frame_read(frame, packet->cursor, spare, size);
+	return frame_read(frame, packet->cursor, buffer, size);
 }
 
 static __always_inline void parse_fragment(struct packet *packet, __u32 id, bool later, bool more)
 {
 	packet->fragment_id = id;
-	packet->is_fragment = true;
-	packet->piece = later ? PIECE_LATER : more ? PIECE_FIRST : PIECE_WHOLE;
+	packet->has_fragment_header = true;
+	packet->fragment = later ? FRAGMENT_LATER : more ? FRAGMENT_FIRST : FRAGMENT_NONE;
 }
 
 /* A length of 0 marks an offloaded TCP segment above 64 KiB; no fragment may claim it. */
@@ -110,8 +110,8 @@ static __always_inline bool parse_length(struct packet *packet, __u32 start, __u
 
 static __always_inline enum parsed parse_ipv4(const struct frame *frame, struct packet *packet)
 {
-	struct iphdr spare;
-	const struct iphdr *ip = parse_read(frame, packet, &spare, sizeof(spare));
+	struct iphdr buffer;
+	const struct iphdr *ip = parse_read(frame, packet, &buffer, sizeof(buffer));
 	__u16 fragment;
 
 	if (!ip || ip->version != 4)
@@ -146,7 +146,7 @@ static __always_inline enum parsed parse_extension_headers(const struct frame *f
 {
 #pragma unroll
 	for (int depth = 0; depth <= MAX_EXTENSION_HEADERS; depth++) {
-		struct extension_header spare;
+		struct extension_header buffer;
 		const struct extension_header *header;
 		__u8 kind = packet->tuple.protocol;
 
@@ -154,7 +154,7 @@ static __always_inline enum parsed parse_extension_headers(const struct frame *f
 			break;
 		if (depth == MAX_EXTENSION_HEADERS)
 			return PARSED_TOO_DEEP;
-		header = parse_read(frame, packet, &spare, sizeof(spare));
+		header = parse_read(frame, packet, &buffer, sizeof(buffer));
 		if (!header)
 			return PARSED_MALFORMED;
 		packet->tuple.protocol = header->next_header;
@@ -162,12 +162,12 @@ static __always_inline enum parsed parse_extension_headers(const struct frame *f
 		if (kind == IPPROTO_FRAGMENT) {
 			__u16 offset = bpf_ntohs(header->fragment_offset);
 
-			if (packet->is_fragment)
+			if (packet->has_fragment_header)
 				return PARSED_MALFORMED;
 			parse_fragment(packet, header->fragment_id, offset & IPV6_FRAGMENT_OFFSET,
 				       offset & IPV6_MORE_FRAGMENTS);
 			packet->cursor += sizeof(*header);
-			if (packet->piece == PIECE_LATER)
+			if (packet->fragment == FRAGMENT_LATER)
 				break;
 		} else {
 			packet->cursor += 8 + header->length * (kind == IPPROTO_AH ? 4 : 8);
@@ -193,8 +193,8 @@ __noinline enum parsed parse_skb_extensions(struct __sk_buff *skb, struct packet
 
 static __always_inline enum parsed parse_ipv6(const struct frame *frame, struct packet *packet)
 {
-	struct ipv6_header spare;
-	const struct ipv6_header *ip = parse_read(frame, packet, &spare, sizeof(spare));
+	struct ipv6_header buffer;
+	const struct ipv6_header *ip = parse_read(frame, packet, &buffer, sizeof(buffer));
 
 	if (!ip || ip->version_and_class >> 4 != 6)
 		return PARSED_MALFORMED;
@@ -234,21 +234,21 @@ static __always_inline void parse_icmp(struct packet *packet, const union transp
 	} else if (ipv4 ? type == ICMP4_UNREACHABLE || type == ICMP4_TIME_EXCEEDED ||
 				   type == ICMP4_PARAMETER_PROBLEM :
 			  type <= ICMP6_LAST_ERROR) {
-		packet->role = ROLE_ERROR;
+		packet->role = ROLE_ICMP_ERROR;
 	} else {
-		packet->role = ROLE_NOTICE;
+		packet->role = ROLE_ICMP_OTHER;
 	}
 }
 
 static __always_inline enum parsed parse_ports(const struct frame *frame, struct packet *packet)
 {
-	union transport_header spare;
+	union transport_header buffer;
 	const union transport_header *header;
 	__u8 protocol = packet->tuple.protocol;
 
 	if (!protocol_has_ports(protocol) && !protocol_is_icmp(protocol))
 		return PARSED_IP;
-	header = parse_read(frame, packet, &spare, sizeof(spare));
+	header = parse_read(frame, packet, &buffer, sizeof(buffer));
 	if (!header)
 		return PARSED_MALFORMED;
 
@@ -272,8 +272,8 @@ static __always_inline enum role tcp_role(__u8 flags)
 
 static __always_inline enum parsed parse_tcp_flags(const struct frame *frame, struct packet *packet)
 {
-	__u8 spare[TCP_HEADER_SIZE];
-	const __u8 *header = parse_read(frame, packet, spare, sizeof(spare));
+	__u8 buffer[TCP_HEADER_SIZE];
+	const __u8 *header = parse_read(frame, packet, buffer, sizeof(buffer));
 
 	if (!header)
 		return PARSED_MALFORMED;
@@ -285,10 +285,10 @@ static __always_inline enum parsed parse_sctp_chunk(const struct frame *frame,
 						    struct packet *packet)
 {
 	const __u8 *type;
-	__u8 spare;
+	__u8 buffer;
 
 	packet->cursor += SCTP_HEADER_SIZE;
-	type = parse_read(frame, packet, &spare, sizeof(spare));
+	type = parse_read(frame, packet, &buffer, sizeof(buffer));
 	if (!type)
 		return packet->cursor > packet->end ? PARSED_MALFORMED : PARSED_IP;
 	if (*type == SCTP_INIT)
@@ -303,7 +303,7 @@ static __always_inline enum parsed parse_ip(const struct frame *frame, struct pa
 {
 	enum parsed parsed = ipv4 ? parse_ipv4(frame, packet) : parse_ipv6(frame, packet);
 
-	if (parsed != PARSED_IP || packet->piece == PIECE_LATER)
+	if (parsed != PARSED_IP || packet->fragment == FRAGMENT_LATER)
 		return parsed;
 	return parse_ports(frame, packet);
 }
@@ -314,7 +314,7 @@ static __always_inline enum parsed parse_packet(const struct frame *frame, struc
 {
 	enum parsed parsed = parse_ip(frame, packet, ipv4);
 
-	if (parsed != PARSED_IP || packet->piece == PIECE_LATER)
+	if (parsed != PARSED_IP || packet->fragment == FRAGMENT_LATER)
 		return parsed;
 	if (packet->tuple.protocol == IPPROTO_TCP)
 		return parse_tcp_flags(frame, packet);
@@ -331,8 +331,8 @@ static __always_inline enum parsed parse_frame(const struct frame *frame, struct
 
 #pragma unroll
 	for (int tags = 0; tags <= MAX_VLAN_TAGS; tags++) {
-		__be16 spare;
-		const __be16 *at = frame_read(frame, offset, &spare, sizeof(spare));
+		__be16 buffer;
+		const __be16 *at = frame_read(frame, offset, &buffer, sizeof(buffer));
 
 		if (!at)
 			return PARSED_MALFORMED;
@@ -361,6 +361,6 @@ static __always_inline bool parse_quoted(const struct frame *frame, const struct
 	*quoted = (struct packet){ .cursor = error->cursor, .end = error->end };
 
 	return parse_ip(frame, quoted, address_is_ipv4(&error->tuple.source)) == PARSED_IP &&
-	       quoted->piece != PIECE_LATER &&
+	       quoted->fragment != FRAGMENT_LATER &&
 	       address_equal(&quoted->tuple.source, &error->tuple.destination);
 }

@@ -27,10 +27,10 @@ static __always_inline bool policy_has_denials(__u32 id)
 	return set && set->denies;
 }
 
-static __always_inline const struct view *policy_view(const struct question *question,
+static __always_inline const struct view *policy_view(const struct policy_context *policy,
 						      const struct rule_set *set)
 {
-	return &set->views[question->view & 1];
+	return &set->views[policy->view & 1];
 }
 
 /* All of a word for a `first` below 0, and none of it past 63. The verifier is spared a branch. */
@@ -44,23 +44,22 @@ static __always_inline __u64 bits_from(__s64 first)
 }
 
 /* The first rule that matches, from `question->rule` on; or MAX_RULES. */
-static __always_inline __u64 policy_find(struct question *question, const struct rule_set *set)
+static __always_inline __u64 policy_find(struct policy_context *policy, const struct rule_set *set)
 {
 	const struct bitmap *by_class = NULL, *by_cidr = NULL, *by_port = NULL, *by_name = NULL;
 	const struct view *view;
 
-	if (question->class_id)
-		by_class = policy_by_class(question);
-	if (by_class &&
-	    (question->class_id == CLASS_UNPLACED || question->class_id == CLASS_UNLOCATED))
-		question->is_in_doubt = true;
-	if (set->uses_named_ports && question->class_id)
-		by_name = question->class_id == CLASS_UNPLACED ? by_class :
-								 policy_by_port_name(question);
+	if (policy->class_id)
+		by_class = policy_by_class(policy);
+	if (by_class && (policy->class_id == CLASS_UNPLACED || policy->class_id == CLASS_UNLOCATED))
+		policy->is_class_unknown = true;
+	if (set->uses_named_ports && policy->class_id)
+		by_name =
+			policy->class_id == CLASS_UNPLACED ? by_class : policy_by_port_name(policy);
 	if (set->uses_cidrs)
-		by_cidr = policy_by_cidr(question);
+		by_cidr = policy_by_cidr(policy);
 	if (set->uses_ports)
-		by_port = policy_by_port(question);
+		by_port = policy_by_port(policy);
 
 	/* A missing row adds no bits; neither does a bitmap that is ORed in anyway. */
 	by_class = by_class ?: &set->any_peer;
@@ -68,7 +67,7 @@ static __always_inline __u64 policy_find(struct question *question, const struct
 	by_port = by_port ?: &set->any_port;
 	by_name = by_name ?: &set->any_port;
 
-	view = policy_view(question, set);
+	view = policy_view(policy, set);
 	for (__u64 i = 0; i < BITMAP_WORDS && i < set->words; i++) {
 		__u64 matched = (set->any_peer.words[i] | by_class->words[i] | by_cidr->words[i]) &
 				(set->any_port.words[i] | by_port->words[i] | by_name->words[i]) &
@@ -76,7 +75,7 @@ static __always_inline __u64 policy_find(struct question *question, const struct
 
 		if (!matched)
 			continue;
-		matched &= bits_from(READ_ONCE(question->rule) - 64 * i);
+		matched &= bits_from(READ_ONCE(policy->rule) - 64 * i);
 		if (matched)
 			return 64 * i + count_bits(~matched & (matched - 1));
 	}
@@ -84,43 +83,45 @@ static __always_inline __u64 policy_find(struct question *question, const struct
 }
 
 /* The audit meets the enforced rules a second time, and leaves their counts alone. */
-static __always_inline void policy_count(const struct question *question, const struct rule *rule)
+static __always_inline void policy_count(const struct policy_context *policy,
+					 const struct rule *rule)
 {
 	__u64 *count;
 
-	if (rule->audited != (question->view == VIEW_AUDITED) ||
-	    question->counting == COUNTING_NOTHING ||
-	    (question->counting == COUNTING_DROPS && rule->action != ACTION_DENY))
+	if (rule->audited != (policy->view == VIEW_AUDITED) ||
+	    policy->counting == COUNTING_NOTHING ||
+	    (policy->counting == COUNTING_DROPS && rule->action != ACTION_DENY))
 		return;
 	count = bpf_map_lookup_elem(&rule_counters, &rule->counter);
 	if (count)
 		++*count;
 	if (rule->action == ACTION_LOG)
-		report(question, REPORT_KIND_LOGGED);
+		report(policy, REPORT_KIND_LOGGED);
 }
 
-static __always_inline enum reason policy_apply(struct question *question,
+static __always_inline enum reason policy_apply(struct policy_context *policy,
 						const struct rule_set *set)
 {
-	const struct rule *rule = &set->rules[READ_ONCE(question->rule) & (MAX_RULES - 1)];
+	const struct rule *rule = &set->rules[READ_ONCE(policy->rule) & (MAX_RULES - 1)];
 
-	policy_count(question, rule);
+	policy_count(policy, rule);
 	if (rule->action == ACTION_ALLOW)
-		return question->is_hairpin ? REASON_SAME_POD : REASON_ALLOW_RULE;
-	if (rule->action == ACTION_DENY || (rule->action == ACTION_PASS && question->is_in_doubt))
+		return policy->is_hairpin ? REASON_SAME_POD : REASON_ALLOW_RULE;
+	if (rule->action == ACTION_DENY ||
+	    (rule->action == ACTION_PASS && policy->is_class_unknown))
 		return REASON_DENY_RULE;
-	question->rule = rule->next;
+	policy->rule = rule->next;
 	return STEP_AGAIN;
 }
 
-static __always_inline enum reason policy_unmatched(const struct question *question,
+static __always_inline enum reason policy_unmatched(const struct policy_context *policy,
 						    const struct rule_set *set)
 {
-	if (question->is_hairpin)
+	if (policy->is_hairpin)
 		return REASON_SAME_POD;
-	if (!policy_view(question, set)->isolates)
+	if (!policy_view(policy, set)->isolates)
 		return REASON_NO_POLICY;
-	if (!protocol_has_ports(question->protocol) && set->other_protocols == ACTION_ALLOW)
+	if (!protocol_has_ports(policy->protocol) && set->other_protocols == ACTION_ALLOW)
 		return REASON_OTHER_PROTOCOL;
 	return REASON_NO_RULE;
 }
@@ -129,62 +130,61 @@ static __always_inline enum reason policy_unmatched(const struct question *quest
  * Finds and applies one rule. After a Pass or a Log the lookups are made again: the stack has no
  * room to keep their rows. Not static, so that the verifier checks it once and not at every call.
  */
-__noinline enum reason policy_step(struct question *question)
+__noinline enum reason policy_step(struct policy_context *policy)
 {
-	const struct rule_set *set = question ? rule_set_of(question->rule_set) : NULL;
+	const struct rule_set *set = policy ? rule_set_of(policy->rule_set) : NULL;
 	const struct peer *peer;
 
 	if (!set)
-		return question && question->is_hairpin ? REASON_SAME_POD : REASON_CLOSED_ENDPOINT;
-	if (!question->has_class && (set->uses_classes || set->uses_named_ports)) {
-		question->has_class = true;
-		peer = peer_at(question->peer);
+		return policy && policy->is_hairpin ? REASON_SAME_POD : REASON_CLOSED_ENDPOINT;
+	if (!policy->has_class && (set->uses_classes || set->uses_named_ports)) {
+		policy->has_class = true;
+		peer = peer_at(policy->peer);
 		if (peer)
-			question->class_id = versioned_read(&peer->class_id, question->epoch);
+			policy->class_id = versioned_read(&peer->class_id, policy->epoch);
 		else if (set->uses_countries)
 			return STEP_LOCATE;
 	}
 	if (!set->audits)
-		question->skips_audit = true;
-	question->rule = policy_find(question, set);
-	return question->rule < MAX_RULES ? policy_apply(question, set) :
-					    policy_unmatched(question, set);
+		policy->skips_audit = true;
+	policy->rule = policy_find(policy, set);
+	return policy->rule < MAX_RULES ? policy_apply(policy, set) : policy_unmatched(policy, set);
 }
 
-static __always_inline enum reason policy_walk(struct question *question)
+static __always_inline enum reason policy_walk(struct policy_context *policy)
 {
 	enum reason reason;
 
-	question->rule = 0;
-	reason = policy_step(question);
+	policy->rule = 0;
+	reason = policy_step(policy);
 	if (reason == STEP_LOCATE) {
-		question->class_id = country_class(&question->peer);
+		policy->class_id = country_class(&policy->peer);
 		reason = STEP_AGAIN;
 	}
 	/* Each step but the last moves past a rule. */
 	for (int step = 0; step <= MAX_RULES && reason == STEP_AGAIN; step++)
-		reason = policy_step(question);
+		reason = policy_step(policy);
 	return reason == STEP_AGAIN ? REASON_CLOSED_ENDPOINT : reason;
 }
 
-__noinline enum reason policy_judge(struct question *question)
+__noinline enum reason policy_evaluate(struct policy_context *policy)
 {
 	enum reason reason;
 
-	if (!question)
+	if (!policy)
 		return REASON_CLOSED_ENDPOINT;
-	if (question->rule_set == RULE_SET_OPEN)
-		return question->is_hairpin ? REASON_SAME_POD : REASON_NO_POLICY;
-	reason = policy_walk(question);
-	ruling_note(question);
-	if (likely(question->skips_audit) || reason_drops(reason))
+	if (policy->rule_set == RULE_SET_OPEN)
+		return policy->is_hairpin ? REASON_SAME_POD : REASON_NO_POLICY;
+	reason = policy_walk(policy);
+	match_record(policy);
+	if (likely(policy->skips_audit) || reason_drops(reason))
 		return reason;
 
-	question->view = VIEW_AUDITED;
-	if (!reason_drops(policy_walk(question)))
+	policy->view = VIEW_AUDITED;
+	if (!reason_drops(policy_walk(policy)))
 		return reason;
-	ruling_note_audit(question);
-	if (question->counting != COUNTING_NOTHING)
-		report(question, REPORT_KIND_AUDITED);
+	match_record_audit(policy);
+	if (policy->counting != COUNTING_NOTHING)
+		report(policy, REPORT_KIND_AUDITED);
 	return REASON_AUDITED;
 }

@@ -10,70 +10,70 @@
 #include "netfilter.h"
 #include "pod.h"
 
-struct passage {
+struct post_nat_packet {
 	/* As the pod sent it, and so as its veth will see the answers. */
 	struct flow_key key;
 	struct address destination;
 	__be16 port;
 	enum role role;
-	bool translated;
+	bool is_dnat;
 	/* To netfilter, it answers a connection that was opened to the pod. */
 	bool is_reply;
 	/* It came in by the pod's veth or bridge, so its source address has been checked. */
-	bool is_genuine;
+	bool is_source_verified;
 };
 
-static __always_inline bool translated_continues(const struct passage *passage,
-						 const struct flow *flow)
+static __always_inline bool post_nat_continues(const struct post_nat_packet *nat,
+					       const struct flow *flow)
 {
 	/* A pod can open a flow to itself from any port, but that is no way out to the node's. */
 	if (flow->opened == DIRECTION_INGRESS)
-		return passage->is_reply || (!passage->translated && flow->sender != SENDER_SELF);
-	if (!passage->translated)
-		return !flow->translated;
-	return flow->translated && flow->backend_port == passage->port &&
-	       address_equal(&flow->backend, &passage->destination);
+		return nat->is_reply || (!nat->is_dnat && flow->sender != SENDER_SELF);
+	if (!nat->is_dnat)
+		return !flow->is_dnat;
+	return flow->is_dnat && flow->backend_port == nat->port &&
+	       address_equal(&flow->backend, &nat->destination);
 }
 
-static __always_inline enum reason translated_open_flow(const struct crossing *at,
-							const struct passage *passage)
+static __always_inline enum reason post_nat_open_flow(const struct pod_context *pod,
+						      const struct post_nat_packet *nat)
 {
 	struct flow flow = {
-		.allowed_in = at->epoch,
-		.endpoint = at->endpoint->id,
+		.allowed_in = pod->epoch,
+		.endpoint = pod->endpoint->id,
 		.opened = DIRECTION_EGRESS,
-		.translated = passage->translated,
-		.backend = passage->destination,
-		.backend_port = passage->port,
+		.is_dnat = nat->is_dnat,
+		.backend = nat->destination,
+		.backend_port = nat->port,
 	};
-	enum reason reason = pod_judge_flow(at, &passage->key, &flow, COUNTING_ALL);
+	enum reason reason = pod_evaluate_flow(pod, &nat->key, &flow, COUNTING_ALL);
 
-	if (!reason_drops(reason) && passage->is_genuine && !passage->is_reply)
-		share_create(&passage->key, &flow, passage->role, DIRECTION_EGRESS);
+	if (!reason_drops(reason) && nat->is_source_verified && !nat->is_reply)
+		quota_create_flow(&nat->key, &flow, nat->role, DIRECTION_EGRESS);
 	return reason;
 }
 
-static __always_inline enum reason translated_filter_flow(const struct passage *passage,
-							  __u32 epoch)
+static __always_inline enum reason post_nat_filter_flow(const struct post_nat_packet *nat,
+							__u32 epoch)
 {
-	struct crossing at = { .epoch = epoch, .direction = DIRECTION_EGRESS };
-	struct flow *flow = ct_find(&conntrack, &passage->key);
+	struct pod_context pod = { .epoch = epoch, .direction = DIRECTION_EGRESS };
+	struct flow *flow = ct_find(&conntrack, &nat->key);
 
-	if (flow && !translated_continues(passage, flow))
+	if (flow && !post_nat_continues(nat, flow))
 		flow = NULL;
-	if (likely(flow && flow->allowed_in == at.epoch))
+	if (likely(flow && flow->allowed_in == pod.epoch))
 		return REASON_OPEN_FLOW;
 
-	at.endpoint = bpf_map_lookup_elem(&endpoints, &passage->key.ifindex);
-	if (!at.endpoint)
+	pod.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex);
+	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
-	if (!flow || flow->endpoint != at.endpoint->id)
-		return translated_open_flow(&at, passage);
-	return pod_still_allows(&at, &passage->key, flow) ? REASON_OPEN_FLOW : REASON_REVOKED_FLOW;
+	if (!flow || flow->endpoint != pod.endpoint->id)
+		return post_nat_open_flow(&pod, nat);
+	return pod_still_allows(&pod, &nat->key, flow) ? REASON_OPEN_FLOW : REASON_REVOKED_FLOW;
 }
 
 /* Fragments get here only on a node that tracks no connections: otherwise they are reassembled. */
-static __always_inline enum reason translated_filter_tail(const struct packet *packet)
+static __always_inline enum reason post_nat_filter_later_fragment(const struct packet *packet)
 {
 	const struct endpoint *endpoint = endpoint_at(&packet->tuple.source);
 	enum reason reason = fragment_follow(packet, 0);
@@ -85,36 +85,36 @@ static __always_inline enum reason translated_filter_tail(const struct packet *p
 }
 
 /* Names the real destination, whether or not a rule set was asked about it. */
-static __always_inline enum reason translated_tell(const struct packet *packet,
-						   const struct passage *passage,
-						   enum reason reason, __u32 veth)
+static __always_inline enum reason post_nat_emit(const struct packet *packet,
+						 const struct post_nat_packet *nat,
+						 enum reason reason, __u32 veth)
 {
-	struct ruling *ruling = reason_is_news(reason) ? ruling_here() : NULL;
+	struct match *match = reason_is_monitored(reason) ? match_here() : NULL;
 
-	if (!ruling)
+	if (!match)
 		return reason;
-	ruling->peer = passage->destination;
-	ruling->port = passage->port;
-	return monitor_tell(packet, HOOK_SERVICE, reason, veth);
+	match->peer = nat->destination;
+	match->port = nat->port;
+	return monitor_emit(packet, HOOK_SERVICE, reason, veth);
 }
 
 /* Sets `is_settled` if a flow of a pod's was found to allow the packet. */
-static __always_inline enum reason translated_filter_packet(const struct bpf_nf_ctx *context,
-							    __u32 epoch, bool *is_settled)
+static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ctx *context,
+							  __u32 epoch, bool *is_cacheable)
 {
 	__u64 connection = netfilter_connection(context->skb);
-	__u32 came_by = context->skb->skb_iif;
+	__u32 input_ifindex = context->skb->skb_iif;
 	const struct gateway *gateway;
 	struct packet packet = {};
-	struct passage passage;
+	struct post_nat_packet nat;
 	enum parsed parsed;
 	enum reason reason;
 
 	parsed = netfilter_parse(context, &packet);
-	if (!protocol_has_ports(packet.tuple.protocol) && packet.piece == PIECE_WHOLE)
+	if (!protocol_has_ports(packet.tuple.protocol) && packet.fragment == FRAGMENT_NONE)
 		return REASON_OPEN_FLOW;
 
-	passage = (struct passage){
+	nat = (struct post_nat_packet){
 		.destination = packet.tuple.destination,
 		.port = packet.tuple.destination_port,
 		.role = packet.role,
@@ -125,62 +125,61 @@ static __always_inline enum reason translated_filter_packet(const struct bpf_nf_
 	if (!gateway || is_link_control(&packet, HOOK_POD_EGRESS))
 		return REASON_OPEN_FLOW;
 	if (parsed != PARSED_IP)
-		return translated_tell(&packet, &passage, REASON_MALFORMED, gateway->veth);
-	if (packet.piece == PIECE_LATER)
-		return translated_tell(&packet, &passage, translated_filter_tail(&packet),
-				       gateway->veth);
+		return post_nat_emit(&packet, &nat, REASON_MALFORMED, gateway->veth);
+	if (packet.fragment == FRAGMENT_LATER)
+		return post_nat_emit(&packet, &nat, post_nat_filter_later_fragment(&packet),
+				     gateway->veth);
 
-	passage.key = ct_key(gateway->veth, &packet.tuple, DIRECTION_EGRESS);
-	passage.translated = passage.port != passage.key.remote_port ||
-			     !address_equal(&passage.destination, &passage.key.remote);
-	passage.is_genuine = came_by == gateway->veth || came_by == gateway->bridge;
-	reason = protocol_has_ports(passage.key.protocol) ?
-			 translated_filter_flow(&passage, epoch) :
-			 REASON_OPEN_FLOW;
-	if (packet.piece == PIECE_FIRST)
+	nat.key = ct_key(gateway->veth, &packet.tuple, DIRECTION_EGRESS);
+	nat.is_dnat = nat.port != nat.key.remote_port ||
+		      !address_equal(&nat.destination, &nat.key.remote);
+	nat.is_source_verified = input_ifindex == gateway->veth || input_ifindex == gateway->bridge;
+	reason = protocol_has_ports(nat.key.protocol) ? post_nat_filter_flow(&nat, epoch) :
+							REASON_OPEN_FLOW;
+	if (packet.fragment == FRAGMENT_FIRST)
 		fragment_remember(&packet, 0, reason);
-	*is_settled = reason == REASON_OPEN_FLOW;
-	return translated_tell(&packet, &passage, reason, passage.key.ifindex);
+	*is_cacheable = reason == REASON_OPEN_FLOW;
+	return post_nat_emit(&packet, &nat, reason, nat.key.ifindex);
 }
 
 /*
  * Whether the packet's like was settled a moment ago; with `remember`, notes that it now is.
  * Called twice, so that its key is not on the stack while policy is judged.
  */
-static __always_inline bool translated_is_recent(const struct bpf_nf_ctx *context, __u32 epoch,
-						 bool remember)
+static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context, __u32 epoch,
+					       bool remember)
 {
 	__u64 connection = netfilter_connection(context->skb);
 	/* Inverted, so that an untracked packet's is none of the veths'. */
-	__u64 way = ~connection;
-	struct recent_packet *slot;
+	__u64 tag = ~connection;
+	struct flow_cache_entry *slot;
 	struct tuple tuple = {};
 	struct flow_key key;
 
 	/* A new connection may have the memory, and the masqueraded tuple, of another pod's. */
-	if ((connection & NFCT_INFO_MASK) == IP_CT_NEW || !netfilter_glance(context, &tuple))
+	if ((connection & NFCT_INFO_MASK) == IP_CT_NEW || !netfilter_fast_parse(context, &tuple))
 		return false;
 	key = ct_key(context->skb->skb_iif, &tuple, DIRECTION_EGRESS);
-	slot = recent_slot(&key, way);
+	slot = flow_cache_slot(&key, tag);
 	if (slot && remember)
-		*slot = (struct recent_packet){ key, epoch, bpf_jiffies64(), way };
-	return slot && recent_holds(slot, &key, way, epoch);
+		*slot = (struct flow_cache_entry){ key, epoch, bpf_jiffies64(), tag };
+	return slot && flow_cache_hit(slot, &key, tag, epoch);
 }
 
 /* REASON_OPEN_FLOW for all that the veth has settled, and for what no pod of this node sent. */
-static __always_inline enum reason translated_filter(const struct bpf_nf_ctx *context)
+static __always_inline enum reason post_nat_filter(const struct bpf_nf_ctx *context)
 {
-	bool is_settled = false;
+	bool is_cacheable = false;
 	enum reason reason;
 	__u32 epoch;
 
 	if (!context->skb->skb_iif)
 		return REASON_OPEN_FLOW;
 	epoch = epoch_now();
-	if (likely(translated_is_recent(context, epoch, false)))
+	if (likely(post_nat_is_cached(context, epoch, false)))
 		return REASON_OPEN_FLOW;
-	reason = translated_filter_packet(context, epoch, &is_settled);
-	if (is_settled)
-		translated_is_recent(context, epoch, true);
+	reason = post_nat_filter_packet(context, epoch, &is_cacheable);
+	if (is_cacheable)
+		post_nat_is_cached(context, epoch, true);
 	return reason;
 }

@@ -14,57 +14,57 @@
 #include "conntrack.h"
 #include "endpoint.h"
 
-#define SHARE_OF_REST 4
-#define PARTS_OF_RESERVE 64
-#define MAX_SPILL 65536
-#define SPILL_TRIES 4
+#define QUOTA_FREE_MULTIPLE 4
+#define QUOTA_RESERVE_PARTS 64
+#define MAX_OVERFLOW_SLOTS 65536
+#define OVERFLOW_TRIES 4
 
 /* Each endpoint has one of each kind. What others open to a pod does not crowd what it opens. */
-enum account_kind {
-	ACCOUNT_INGRESS,
-	ACCOUNT_EGRESS,
-	ACCOUNT_OUTBOUND,
-	ACCOUNT_KINDS,
+enum quota_kind {
+	QUOTA_KIND_INGRESS,
+	QUOTA_KIND_EGRESS,
+	QUOTA_KIND_OUTBOUND,
+	QUOTA_KINDS,
 };
 
 /* It holds `opened - closed` rows at most. Packets raise the first, and gc.h sets the second.
  */
-struct account {
-	__u32 opened;
-	__u32 closed;
+struct quota {
+	__u32 charged;
+	__u32 released;
 	/* What `closed` will be, while the reaper counts. */
-	__u32 recount;
+	__u32 next_released;
 };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, MAX_ENDPOINTS *ACCOUNT_KINDS);
+	__uint(max_entries, MAX_ENDPOINTS *QUOTA_KINDS);
 	__type(key, __u32);
-	__type(value, struct account);
-} accounts SEC(".maps");
+	__type(value, struct quota);
+} quotas SEC(".maps");
 
-enum shared_table {
-	SHARED_CONNTRACK,
-	SHARED_OUTBOUND,
-	SHARED_TABLES,
+enum quota_table {
+	QUOTA_CONNTRACK,
+	QUOTA_OUTBOUND,
+	QUOTA_TABLES,
 };
 
-struct pool {
+struct quota_pool {
 	/* All its accounts together. */
-	struct account total;
+	struct quota total;
 	/* The next turn in `spill`. */
-	__u32 hand;
-	__u64 spilled;
+	__u32 next_slot;
+	__u64 overflowed;
 };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, SHARED_TABLES);
+	__uint(max_entries, QUOTA_TABLES);
 	__type(key, __u32);
-	__type(value, struct pool);
-} pools SEC(".maps");
+	__type(value, struct quota_pool);
+} quota_pools SEC(".maps");
 
-struct turn {
+struct overflow_slot {
 	struct flow_key key;
 	/* When the hand was last here. */
 	__u32 tick;
@@ -73,85 +73,87 @@ struct turn {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, MAX_SPILL *SHARED_TABLES);
+	__uint(max_entries, MAX_OVERFLOW_SLOTS *QUOTA_TABLES);
 	__type(key, __u32);
-	__type(value, struct turn);
-} spill SEC(".maps");
+	__type(value, struct overflow_slot);
+} overflow_slots SEC(".maps");
 
 /* The kernel's own, since an operator may size the tables. */
 struct bpf_map {
 	__u32 max_entries;
 } __attribute__((preserve_access_index));
 
-static __always_inline struct pool *pool_of(const struct flow_key *key)
+static __always_inline struct quota_pool *quota_pool_of(const struct flow_key *key)
 {
-	__u32 index = key->ifindex ? SHARED_CONNTRACK : SHARED_OUTBOUND;
+	__u32 index = key->ifindex ? QUOTA_CONNTRACK : QUOTA_OUTBOUND;
 
-	return bpf_map_lookup_elem(&pools, &index);
+	return bpf_map_lookup_elem(&quota_pools, &index);
 }
 
 /* Owners whose numbers lie MAX_ENDPOINTS apart have the same accounts. */
-static __always_inline struct account *account_of(const struct flow_key *key,
-						  const struct flow *flow)
+static __always_inline struct quota *quota_of(const struct flow_key *key, const struct flow *flow)
 {
-	__u32 kind = !key->ifindex		      ? ACCOUNT_OUTBOUND :
-		     flow->opened == DIRECTION_EGRESS ? ACCOUNT_EGRESS :
-							ACCOUNT_INGRESS;
-	__u32 index = flow->endpoint % MAX_ENDPOINTS * ACCOUNT_KINDS + kind;
+	__u32 kind = !key->ifindex		      ? QUOTA_KIND_OUTBOUND :
+		     flow->opened == DIRECTION_EGRESS ? QUOTA_KIND_EGRESS :
+							QUOTA_KIND_INGRESS;
+	__u32 index = flow->endpoint % MAX_ENDPOINTS * QUOTA_KINDS + kind;
 
-	return bpf_map_lookup_elem(&accounts, &index);
+	return bpf_map_lookup_elem(&quotas, &index);
 }
 
-static __always_inline __s64 account_holds(const struct account *account)
+static __always_inline __s64 quota_used(const struct quota *quota)
 {
-	return (__s32)(READ_ONCE(account->opened) - READ_ONCE(account->closed));
+	return (__s32)(READ_ONCE(quota->charged) - READ_ONCE(quota->released));
 }
 
-static __always_inline bool account_has_room(const struct account *account, const struct pool *pool,
-					     __u32 rows)
+static __always_inline bool quota_has_room(const struct quota *quota, const struct quota_pool *pool,
+					   __u32 rows)
 {
-	__s64 holds = account_holds(account);
-	__s64 rest = rows / 8 * 5 - account_holds(&pool->total);
+	__s64 used = quota_used(quota);
+	__s64 free = rows / 8 * 5 - quota_used(&pool->total);
 
-	return likely(holds < SHARE_OF_REST * rest) || PARTS_OF_RESERVE * holds < rest + rows / 16;
+	return likely(used < QUOTA_FREE_MULTIPLE * free) ||
+	       QUOTA_RESERVE_PARTS * used < free + rows / 16;
 }
 
-static __always_inline void account_charge(struct account *account, struct pool *pool)
+static __always_inline void quota_charge(struct quota *quota, struct quota_pool *pool)
 {
-	__sync_fetch_and_add(&account->opened, 1);
-	__sync_fetch_and_add(&pool->total.opened, 1);
+	__sync_fetch_and_add(&quota->charged, 1);
+	__sync_fetch_and_add(&pool->total.charged, 1);
 }
 
 /* A live conversation that may have had a packet since the hand last passed. */
-static __always_inline bool spill_spares(const struct flow *flow, const struct turn *turn)
+static __always_inline bool overflow_is_active(const struct flow *flow,
+					       const struct overflow_slot *slot)
 {
 	return flow->answered && !flow->reset && !flow->opener_finished &&
-	       (__s32)(flow->seen_tick + FRESH_TICKS - turn->tick) > 0;
+	       (__s32)(flow->seen_tick + FRESH_TICKS - slot->tick) > 0;
 }
 
 /* Evicts a spilled flow, and gives its turn to `key`. Returns the turn's number, from 1. */
-static __always_inline __u32 spill_take_turn(void *table, __u32 turns, struct pool *pool,
-					     const struct flow_key *key)
+static __always_inline __u32 overflow_take_slot(void *table, __u32 slots, struct quota_pool *pool,
+						const struct flow_key *key)
 {
-	for (int tries = 1; tries <= SPILL_TRIES; tries++) {
-		__u32 number = __sync_fetch_and_add(&pool->hand, 1) % turns + 1;
-		__u32 index = (key->ifindex ? SHARED_CONNTRACK : SHARED_OUTBOUND) * MAX_SPILL +
-			      number - 1;
-		struct turn *turn = bpf_map_lookup_elem(&spill, &index);
+	for (int tries = 1; tries <= OVERFLOW_TRIES; tries++) {
+		__u32 number = __sync_fetch_and_add(&pool->next_slot, 1) % slots + 1;
+		__u32 index =
+			(key->ifindex ? QUOTA_CONNTRACK : QUOTA_OUTBOUND) * MAX_OVERFLOW_SLOTS +
+			number - 1;
+		struct overflow_slot *slot = bpf_map_lookup_elem(&overflow_slots, &index);
 		const struct flow *last;
-		bool is_spared = false;
+		bool is_kept = false;
 
-		if (!turn)
+		if (!slot)
 			break;
-		last = bpf_map_lookup_elem(table, &turn->key);
-		if (last && last->turn == number) {
-			is_spared = tries < SPILL_TRIES && spill_spares(last, turn);
-			if (!is_spared)
-				bpf_map_delete_elem(table, &turn->key);
+		last = bpf_map_lookup_elem(table, &slot->key);
+		if (last && last->overflow_slot == number) {
+			is_kept = tries < OVERFLOW_TRIES && overflow_is_active(last, slot);
+			if (!is_kept)
+				bpf_map_delete_elem(table, &slot->key);
 		}
-		turn->tick = bpf_jiffies64();
-		if (!is_spared) {
-			turn->key = *key;
+		slot->tick = bpf_jiffies64();
+		if (!is_kept) {
+			slot->key = *key;
 			return number;
 		}
 	}
@@ -159,54 +161,54 @@ static __always_inline __u32 spill_take_turn(void *table, __u32 turns, struct po
 }
 
 /* Ports that are used again take no more room. */
-static __always_inline bool share_has(void *table, const struct flow_key *key)
+static __always_inline bool quota_covers(void *table, const struct flow_key *key)
 {
 	const struct flow *earlier = bpf_map_lookup_elem(table, key);
 
-	return earlier && !earlier->turn;
+	return earlier && !earlier->overflow_slot;
 }
 
-static __always_inline void share_store_in(void *table, const struct flow_key *key,
+static __always_inline void quota_store_in(void *table, const struct flow_key *key,
 					   struct flow *flow)
 {
 	__u32 rows = ((const struct bpf_map *)table)->max_entries;
-	struct account *account = account_of(key, flow);
-	struct pool *pool = pool_of(key);
+	struct quota *quota = quota_of(key, flow);
+	struct quota_pool *pool = quota_pool_of(key);
 
-	if (!account || !pool)
+	if (!quota || !pool)
 		return;
-	if (account_has_room(account, pool, rows)) {
+	if (quota_has_room(quota, pool, rows)) {
 		bool is_new = !bpf_map_update_elem(table, key, flow, BPF_NOEXIST);
 
-		if (likely(is_new) || !share_has(table, key))
-			account_charge(account, pool);
+		if (likely(is_new) || !quota_covers(table, key))
+			quota_charge(quota, pool);
 		if (likely(is_new))
 			return;
-	} else if (!share_has(table, key)) {
-		__u32 turns = rows / 4 < MAX_SPILL ? rows / 4 : MAX_SPILL;
+	} else if (!quota_covers(table, key)) {
+		__u32 slots = rows / 4 < MAX_OVERFLOW_SLOTS ? rows / 4 : MAX_OVERFLOW_SLOTS;
 
-		flow->turn = spill_take_turn(table, turns ?: 1, pool, key);
-		__sync_fetch_and_add(&pool->spilled, 1);
+		flow->overflow_slot = overflow_take_slot(table, slots ?: 1, pool, key);
+		__sync_fetch_and_add(&pool->overflowed, 1);
 	}
 	bpf_map_update_elem(table, key, flow, BPF_ANY);
 }
 
 /* Not static, so that the verifier checks it once, and its stack is not added to the engine's. */
-__noinline int share_store(const struct flow_key *key, struct flow *flow)
+__noinline int quota_store(const struct flow_key *key, struct flow *flow)
 {
 	if (!key || !flow)
 		return 0;
 	if (key->ifindex)
-		share_store_in(&conntrack, key, flow);
+		quota_store_in(&conntrack, key, flow);
 	else
-		share_store_in(&outbound, key, flow);
+		quota_store_in(&outbound, key, flow);
 	return 0;
 }
 
 /* Records a new flow of a veth in `conntrack`, or one of the uplinks in `outbound`. */
-static __always_inline void share_create(const struct flow_key *key, struct flow *flow,
-					 enum role role, enum direction direction)
+static __always_inline void quota_create_flow(const struct flow_key *key, struct flow *flow,
+					      enum role role, enum direction direction)
 {
 	ct_begin(flow, role, direction);
-	share_store(key, flow);
+	quota_store(key, flow);
 }

@@ -40,20 +40,20 @@ struct {
 	__type(value, struct report_key);
 } report_draft SEC(".maps");
 
-static __always_inline void report(const struct question *question, enum report_kind kind)
+static __always_inline void report(const struct policy_context *policy, enum report_kind kind)
 {
 	__u64 number = 0, *count;
 	struct report_key *key = bpf_map_lookup_elem(&report_draft, &number);
 
 	if (!key)
 		return;
-	key->subject = question->subject;
-	key->peer = question->peer;
-	key->rule_set = question->rule_set;
-	key->rule = question->rule;
-	key->port = question->port;
-	key->protocol = question->protocol;
-	key->direction = question->direction;
+	key->subject = policy->subject;
+	key->peer = policy->peer;
+	key->rule_set = policy->rule_set;
+	key->rule = policy->rule;
+	key->port = policy->port;
+	key->protocol = policy->protocol;
+	key->direction = policy->direction;
 	key->kind = kind;
 
 	number = 1;

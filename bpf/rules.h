@@ -152,7 +152,7 @@ enum counting {
 } __attribute__((packed));
 
 /* May this flow be opened? */
-struct question {
+struct policy_context {
 	struct address subject;
 	struct address peer;
 	__u32 rule_set;
@@ -173,7 +173,7 @@ struct question {
 	__u16 rule;
 	bool has_class;
 	/* The peer's class is unknown, so its row has each Deny and Pass that it might match. */
-	bool is_in_doubt;
+	bool is_class_unknown;
 };
 
 #define FULL_PREFIX(key) (8 * (sizeof(key) - sizeof((key).prefix_length)))
@@ -189,43 +189,43 @@ static __always_inline const struct rule_set *rule_set_of(__u32 id)
 	return bpf_map_lookup_elem(&rule_sets, &id);
 }
 
-static __always_inline const struct bitmap *policy_by_class(const struct question *question)
+static __always_inline const struct bitmap *policy_by_class(const struct policy_context *policy)
 {
-	struct class_key key = { .rule_set = question->rule_set, .class_id = question->class_id };
+	struct class_key key = { .rule_set = policy->rule_set, .class_id = policy->class_id };
 
 	return bpf_map_lookup_elem(&classes, &key);
 }
 
-static __always_inline const struct bitmap *policy_by_cidr(const struct question *question)
+static __always_inline const struct bitmap *policy_by_cidr(const struct policy_context *policy)
 {
 	struct cidr_key key = {
 		.prefix_length = FULL_PREFIX(key),
-		.rule_set = question->rule_set,
-		.address = question->peer,
+		.rule_set = policy->rule_set,
+		.address = policy->peer,
 	};
 
 	return bpf_map_lookup_elem(&cidrs, &key);
 }
 
-static __always_inline const struct bitmap *policy_by_port(const struct question *question)
+static __always_inline const struct bitmap *policy_by_port(const struct policy_context *policy)
 {
 	struct port_key key = {
 		.prefix_length = FULL_PREFIX(key),
-		.rule_set = question->rule_set,
-		.protocol = question->protocol,
-		.port = question->port,
+		.rule_set = policy->rule_set,
+		.protocol = policy->protocol,
+		.port = policy->port,
 	};
 
 	return bpf_map_lookup_elem(&ports, &key);
 }
 
-static __always_inline const struct bitmap *policy_by_port_name(const struct question *question)
+static __always_inline const struct bitmap *policy_by_port_name(const struct policy_context *policy)
 {
 	struct named_port_key key = {
-		.rule_set = question->rule_set,
-		.class_id = question->class_id,
-		.protocol = question->protocol,
-		.port = question->port,
+		.rule_set = policy->rule_set,
+		.class_id = policy->class_id,
+		.protocol = policy->protocol,
+		.port = policy->port,
 	};
 
 	return bpf_map_lookup_elem(&named_ports, &key);

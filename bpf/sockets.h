@@ -69,7 +69,7 @@ static __always_inline bool socket_is_connected(const struct frame *frame, struc
 }
 
 /* `attached_at` is when the programs began to see this flow's path. */
-static __always_inline bool socket_may_tell(const struct flow_key *key, __u64 attached_at)
+static __always_inline bool socket_may_know_opener(const struct flow_key *key, __u64 attached_at)
 {
 	if (key->protocol != IPPROTO_UDP)
 		return key->protocol == IPPROTO_TCP;
@@ -80,14 +80,14 @@ static __always_inline bool socket_may_tell(const struct flow_key *key, __u64 at
 static __always_inline enum opener socket_opener(const struct frame *frame,
 						 const struct flow_key *key, __u32 netns)
 {
-	struct flow_key stranger;
+	struct flow_key other_client;
 
 	if (!socket_is_connected(frame, *key, netns))
 		return OPENER_UNKNOWN;
 	/* If the port would also take a packet from a stranger, it is a server's. */
-	stranger = *key;
-	stranger.remote_port = 0;
-	return socket_state(frame, stranger, netns) ? OPENER_REMOTE : OPENER_LOCAL;
+	other_client = *key;
+	other_client.remote_port = 0;
+	return socket_state(frame, other_client, netns) ? OPENER_REMOTE : OPENER_LOCAL;
 }
 
 /* Whether a flow's remote end is a socket of the node itself. */

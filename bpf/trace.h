@@ -18,89 +18,89 @@ enum stage {
 	STAGE_INGRESS,
 } __attribute__((packed));
 
-struct inquiry {
+struct trace_request {
 	/* As the hook would see it. */
 	struct tuple tuple;
 	/* For egress, if `translated`: where NAT would send it. */
 	struct address backend;
 	__be16 backend_port;
-	bool translated;
+	bool is_dnat;
 	enum stage stage;
 	/* For ingress. */
 	enum sender sender;
 	__u8 padding[3];
 };
 
-struct finding {
+struct trace_result {
 	/* Its rule set is RULE_SET_OPEN if none was asked. */
-	struct ruling ruling;
+	struct match match;
 	/* Before the node's audit mode has tempered it. */
 	enum reason reason;
 	enum outcome outcome;
 	__u8 padding[3];
 };
 
-static __always_inline enum reason inquire_pod(const struct inquiry *inquiry,
-					       enum direction direction)
+static __always_inline enum reason trace_pod(const struct trace_request *request,
+					     enum direction direction)
 {
-	struct flow_key key = ct_key(0, &inquiry->tuple, direction);
-	struct flow flow = { .opened = direction, .sender = inquiry->sender };
+	struct flow_key key = ct_key(0, &request->tuple, direction);
+	struct flow flow = { .opened = direction, .sender = request->sender };
 	const struct gateway *gateway = bpf_map_lookup_elem(&gateways, &key.local);
-	struct crossing at = {
+	struct pod_context pod = {
 		.endpoint = endpoint_at(&key.local),
 		.epoch = epoch_now(),
 		.direction = direction,
 	};
 	enum reason reason;
 
-	if (!at.endpoint)
+	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
 	/* The veth judges what it does not know to be a frontend, and the service hook judges
 	 * again. */
-	if (!gateway || !pod_may_defer(&at, &key, direction)) {
-		reason = pod_judge_flow(&at, &key, &flow, COUNTING_NOTHING);
-		if (reason_drops(reason) || !inquiry->translated || !gateway)
+	if (!gateway || !pod_may_defer(&pod, &key, direction)) {
+		reason = pod_evaluate_flow(&pod, &key, &flow, COUNTING_NOTHING);
+		if (reason_drops(reason) || !request->is_dnat || !gateway)
 			return reason;
 	}
 	flow = (struct flow){
 		.opened = direction,
-		.translated = inquiry->translated,
-		.backend = inquiry->backend,
-		.backend_port = inquiry->backend_port,
+		.is_dnat = request->is_dnat,
+		.backend = request->backend,
+		.backend_port = request->backend_port,
 	};
-	return pod_judge_flow(&at, &key, &flow, COUNTING_NOTHING);
+	return pod_evaluate_flow(&pod, &key, &flow, COUNTING_NOTHING);
 }
 
-static __always_inline enum reason inquire_uplink(const struct inquiry *inquiry)
+static __always_inline enum reason trace_uplink(const struct trace_request *request)
 {
-	struct packet packet = { .tuple = inquiry->tuple, .has_addresses = true };
-	struct flow_key key = uplink_key(&inquiry->tuple, DIRECTION_INGRESS);
-	struct guards guards = {};
-	struct question question;
+	struct packet packet = { .tuple = request->tuple, .has_addresses = true };
+	struct flow_key key = uplink_key(&request->tuple, DIRECTION_INGRESS);
+	struct uplink_filters filters = {};
+	struct policy_context policy;
 
-	uplink_find_guards(&packet, &guards);
-	if (inquiry->stage == STAGE_GEOBLOCKING)
-		return guards.listing == LISTED_TO_DROP	 ? REASON_GEO_BLOCKED :
-		       guards.listing == LISTED_TO_COUNT ? REASON_GEO_AUDITED :
-							   REASON_NO_POLICY;
-	question = node_question(&key, guards.node_rules, guards.epoch);
-	question.counting = COUNTING_NOTHING;
-	return policy_judge(&question);
+	uplink_find_filters(&packet, &filters);
+	if (request->stage == STAGE_GEOBLOCKING)
+		return filters.geo == GEO_ACTION_DROP  ? REASON_GEO_BLOCKED :
+		       filters.geo == GEO_ACTION_AUDIT ? REASON_GEO_AUDITED :
+							 REASON_NO_POLICY;
+	policy = node_policy_context(&key, filters.node_rules, filters.epoch);
+	policy.counting = COUNTING_NOTHING;
+	return policy_evaluate(&policy);
 }
 
-static __always_inline void inquire(const struct inquiry *inquiry, struct finding *finding)
+static __always_inline void trace(const struct trace_request *request, struct trace_result *result)
 {
-	struct ruling *ruling = ruling_here();
+	struct match *match = match_here();
 
-	if (!ruling)
+	if (!match)
 		return;
-	*ruling = (struct ruling){ .rule_set = RULE_SET_OPEN };
-	if (inquiry->stage == STAGE_EGRESS)
-		finding->reason = inquire_pod(inquiry, DIRECTION_EGRESS);
-	else if (inquiry->stage == STAGE_INGRESS)
-		finding->reason = inquire_pod(inquiry, DIRECTION_INGRESS);
+	*match = (struct match){ .rule_set = RULE_SET_OPEN };
+	if (request->stage == STAGE_EGRESS)
+		result->reason = trace_pod(request, DIRECTION_EGRESS);
+	else if (request->stage == STAGE_INGRESS)
+		result->reason = trace_pod(request, DIRECTION_INGRESS);
 	else
-		finding->reason = inquire_uplink(inquiry);
-	finding->outcome = outcome_of(finding->reason);
-	finding->ruling = *ruling;
+		result->reason = trace_uplink(request);
+	result->outcome = outcome_of(result->reason);
+	result->match = *match;
 }

@@ -10,26 +10,26 @@
 #include "policy.h"
 #include "uplink_flows.h"
 
-enum listing {
-	NOT_LISTED,
-	LISTED_TO_DROP,
-	LISTED_TO_COUNT,
+enum geo_action {
+	GEO_ACTION_NONE,
+	GEO_ACTION_DROP,
+	GEO_ACTION_AUDIT,
 };
 
 /* An enum listing. Not static, so that the verifier checks it once and not at every call. */
-__noinline int uplink_lists(const struct address *address)
+__noinline int uplink_geo_action(const struct address *address)
 {
 	void *enforced = geo_trie(GEO_SLOT_ENFORCED);
 	void *trie = enforced ? enforced : geo_trie(GEO_SLOT_AUDITED);
 
-	if (!address || !trie || !geo_lists(trie, address) || is_of_cluster(address))
-		return NOT_LISTED;
-	return enforced && !is_auditing_all() ? LISTED_TO_DROP : LISTED_TO_COUNT;
+	if (!address || !trie || !geo_contains(trie, address) || is_cluster_address(address))
+		return GEO_ACTION_NONE;
+	return enforced && !is_auditing_all() ? GEO_ACTION_DROP : GEO_ACTION_AUDIT;
 }
 
 /* A router at a blocked address may still report on a flow that is allowed. */
-static __always_inline bool uplink_expects_error(const struct frame *frame,
-						 const struct packet *error)
+static __always_inline bool uplink_is_related_error(const struct frame *frame,
+						    const struct packet *error)
 {
 	struct flow_key key;
 	struct packet quoted;
@@ -37,58 +37,58 @@ static __always_inline bool uplink_expects_error(const struct frame *frame,
 	if (!parse_quoted(frame, error, &quoted))
 		return false;
 	key = uplink_key(&quoted.tuple, DIRECTION_EGRESS);
-	return ct_find(&outbound, &key) || is_of_cluster(&key.remote) ||
-	       (ct_find(&inbound, &key) && uplink_lists(&key.remote) != LISTED_TO_DROP);
+	return ct_find(&outbound, &key) || is_cluster_address(&key.remote) ||
+	       (ct_find(&inbound, &key) && uplink_geo_action(&key.remote) != GEO_ACTION_DROP);
 }
 
 /* Who may stop a packet. Answers get past both. */
-struct guards {
-	enum listing listing;
+struct uplink_filters {
+	enum geo_action geo;
 	__u32 node_rules;
 	__u32 epoch;
 };
 
-static __always_inline enum reason uplink_filter_head(const struct frame *frame,
+static __always_inline enum reason uplink_filter_flow(const struct frame *frame,
 						      const struct packet *packet,
-						      const struct guards *guards)
+						      const struct uplink_filters *filters)
 {
 	struct flow_key key = uplink_key(&packet->tuple, DIRECTION_INGRESS);
-	bool is_listed = guards->listing != NOT_LISTED;
+	bool is_listed = filters->geo != GEO_ACTION_NONE;
 	enum reason reason;
 
-	if (!is_listed && node_allows(&key, packet->role, guards->epoch))
+	if (!is_listed && node_allows(&key, packet->role, filters->epoch))
 		return REASON_OPEN_FLOW;
-	if (packet->role == ROLE_ERROR && uplink_expects_error(frame, packet))
+	if (packet->role == ROLE_ICMP_ERROR && uplink_is_related_error(frame, packet))
 		return REASON_RELATED_ICMP;
-	if (uplink_is_answer(frame, &key, packet->role))
+	if (uplink_is_reply(frame, &key, packet->role))
 		return REASON_OPEN_FLOW;
-	if (guards->listing == LISTED_TO_DROP)
+	if (filters->geo == GEO_ACTION_DROP)
 		return REASON_GEO_BLOCKED;
-	if (guards->node_rules == RULE_SET_OPEN)
+	if (filters->node_rules == RULE_SET_OPEN)
 		return REASON_GEO_AUDITED;
-	reason = node_judge(&key, packet->role, guards->node_rules, guards->epoch);
+	reason = node_filter_flow(&key, packet->role, filters->node_rules, filters->epoch);
 	return is_listed && !reason_drops(reason) ? REASON_GEO_AUDITED : reason;
 }
 
-static __always_inline bool guards_enforce(const struct guards *guards)
+static __always_inline bool uplink_filters_enforce(const struct uplink_filters *filters)
 {
-	return guards->listing == LISTED_TO_DROP || policy_enforces(guards->node_rules);
+	return filters->geo == GEO_ACTION_DROP || policy_enforces(filters->node_rules);
 }
 
-static __always_inline enum reason uplink_filter_guarded(const struct frame *frame,
-							 const struct packet *packet,
-							 const struct guards *guards)
+static __always_inline enum reason uplink_apply_filters(const struct frame *frame,
+							const struct packet *packet,
+							const struct uplink_filters *filters)
 {
 	enum reason reason;
 
-	if (packet->piece == PIECE_LATER) {
+	if (packet->fragment == FRAGMENT_LATER) {
 		reason = fragment_follow(packet, frame->ifindex);
-		if (!reason_drops(reason) || guards_enforce(guards))
+		if (!reason_drops(reason) || uplink_filters_enforce(filters))
 			return reason;
-		return guards->listing == NOT_LISTED ? REASON_NO_POLICY : REASON_GEO_AUDITED;
+		return filters->geo == GEO_ACTION_NONE ? REASON_NO_POLICY : REASON_GEO_AUDITED;
 	}
-	reason = uplink_filter_head(frame, packet, guards);
-	if (packet->piece == PIECE_FIRST)
+	reason = uplink_filter_flow(frame, packet, filters);
+	if (packet->fragment == FRAGMENT_FIRST)
 		fragment_remember(packet, frame->ifindex, reason);
 	return reason;
 }
@@ -100,7 +100,7 @@ static __always_inline enum reason uplink_filter_guarded(const struct frame *fra
 static __always_inline enum reason uplink_drop_early(const struct tuple *tuple)
 {
 	const struct endpoint *endpoint = endpoint_at(&tuple->destination);
-	struct question question = {
+	struct policy_context policy = {
 		.peer = tuple->source,
 		.epoch = epoch_now(),
 		.port = tuple->destination_port,
@@ -111,8 +111,8 @@ static __always_inline enum reason uplink_drop_early(const struct tuple *tuple)
 
 	if (!endpoint)
 		return REASON_NO_POLICY;
-	question.rule_set = versioned_read(&endpoint->early_drop, question.epoch);
-	return policy_judge(&question);
+	policy.rule_set = versioned_read(&endpoint->early_drop, policy.epoch);
+	return policy_evaluate(&policy);
 }
 
 static __always_inline enum reason uplink_filter_unblocked(const struct packet *packet)
@@ -120,7 +120,7 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 	const struct tuple *tuple = &packet->tuple;
 	struct flow_key key = uplink_key(tuple, DIRECTION_INGRESS);
 
-	if (packet->piece == PIECE_LATER || protocol_is_icmp(tuple->protocol))
+	if (packet->fragment == FRAGMENT_LATER || protocol_is_icmp(tuple->protocol))
 		return REASON_NO_POLICY;
 	if (protocol_has_handshake(tuple->protocol)) {
 		if (packet->role == ROLE_OPEN)
@@ -141,16 +141,16 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 }
 
 /* Not static, so that the verifier checks it once and not for every way to parse a packet. */
-__noinline int uplink_find_guards(const struct packet *packet, struct guards *guards)
+__noinline int uplink_find_filters(const struct packet *packet, struct uplink_filters *filters)
 {
-	if (!packet || !guards)
+	if (!packet || !filters)
 		return 0;
 	if (packet->has_addresses)
-		guards->listing = uplink_lists(&packet->tuple.source);
+		filters->geo = uplink_geo_action(&packet->tuple.source);
 	else if (geo_trie(GEO_SLOT_ENFORCED))
-		guards->listing = LISTED_TO_DROP;
-	guards->epoch = epoch_now();
-	guards->node_rules = node_rules_for(packet, guards->epoch);
+		filters->geo = GEO_ACTION_DROP;
+	filters->epoch = epoch_now();
+	filters->node_rules = node_rules_for(packet, filters->epoch);
 	return 0;
 }
 
@@ -159,7 +159,7 @@ static __always_inline enum reason uplink_receive(const struct frame *frame)
 	struct packet packet = {};
 	enum parsed parsed = parse_frame(frame, &packet);
 	enum reason reason = REASON_NO_POLICY, early;
-	struct guards guards = {};
+	struct uplink_filters filters = {};
 
 	if (parsed == PARSED_ARP)
 		return REASON_LINK_CONTROL;
@@ -168,22 +168,22 @@ static __always_inline enum reason uplink_receive(const struct frame *frame)
 	if (parsed == PARSED_IP && is_link_control(&packet, HOOK_UPLINK))
 		return REASON_LINK_CONTROL;
 
-	uplink_find_guards(&packet, &guards);
+	uplink_find_filters(&packet, &filters);
 	if (parsed != PARSED_IP) {
-		if (!guards_enforce(&guards))
+		if (!uplink_filters_enforce(&filters))
 			return REASON_NO_POLICY;
 		reason = parsed == PARSED_TOO_DEEP ? REASON_TOO_DEEP : REASON_MALFORMED;
-		return monitor_tell(&packet, HOOK_UPLINK, reason, frame->ifindex);
+		return monitor_emit(&packet, HOOK_UPLINK, reason, frame->ifindex);
 	}
-	if (guards.listing != NOT_LISTED || guards.node_rules != RULE_SET_OPEN) {
-		reason = uplink_filter_guarded(frame, &packet, &guards);
-		monitor_tell(&packet, HOOK_UPLINK, reason, frame->ifindex);
+	if (filters.geo != GEO_ACTION_NONE || filters.node_rules != RULE_SET_OPEN) {
+		reason = uplink_apply_filters(frame, &packet, &filters);
+		monitor_emit(&packet, HOOK_UPLINK, reason, frame->ifindex);
 		if (reason != REASON_GEO_AUDITED)
 			return reason;
 	}
 	early = uplink_filter_unblocked(&packet);
 	/* What is not dropped early gets its verdict at the veth. */
 	if (reason_drops(early))
-		return monitor_tell(&packet, HOOK_UPLINK, early, frame->ifindex);
+		return monitor_emit(&packet, HOOK_UPLINK, early, frame->ifindex);
 	return reason == REASON_GEO_AUDITED ? reason : early;
 }

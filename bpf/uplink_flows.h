@@ -42,7 +42,7 @@ static __always_inline bool is_peer(const struct address *address)
 }
 
 /* Some CNIs give pods addresses outside their node's ranges: `peers` has them all. */
-static __always_inline bool is_of_cluster(const struct address *address)
+static __always_inline bool is_cluster_address(const struct address *address)
 {
 	return geo_exempts(address) || is_peer(address);
 }
@@ -67,7 +67,7 @@ static __always_inline bool uplink_continues(void *table, const struct flow_key 
 static __always_inline void uplink_track_inbound(const struct flow_key *key, enum role role,
 						 enum direction direction)
 {
-	struct flow flow = { .opened = DIRECTION_INGRESS, .presumed = role == ROLE_DATA };
+	struct flow flow = { .opened = DIRECTION_INGRESS, .is_midstream = role == ROLE_DATA };
 
 	ct_begin(&flow, role, direction);
 	bpf_map_update_elem(&inbound, key, &flow, BPF_ANY);
@@ -82,10 +82,10 @@ static __always_inline void uplink_track_outbound(const struct flow_key *key,
 	struct flow flow = {
 		.endpoint = veth ? *veth : 0,
 		.opened = DIRECTION_EGRESS,
-		.presumed = role == ROLE_DATA,
+		.is_midstream = role == ROLE_DATA,
 	};
 
-	share_create(key, &flow, role, direction);
+	quota_create_flow(key, &flow, role, direction);
 }
 
 static __always_inline bool uplink_adopts(const struct frame *frame, const struct flow_key *key)
@@ -95,21 +95,21 @@ static __always_inline bool uplink_adopts(const struct frame *frame, const struc
 	const struct endpoint *endpoint;
 	const struct flow *known;
 
-	if (!installed || !socket_may_tell(key, *installed))
+	if (!installed || !socket_may_know_opener(key, *installed))
 		return false;
 	endpoint = endpoint_at(&key->local);
 	if (socket_opener(frame, key, endpoint ? endpoint->netns : NODE_NETNS) != OPENER_LOCAL)
 		return false;
 	/* An accepted connection looks like that too, once its listener has closed. */
 	known = ct_find(&inbound, key);
-	return !known || known->presumed;
+	return !known || known->is_midstream;
 }
 
 /* Whether a packet is an answer on a flow that was opened from here. */
-static __always_inline bool uplink_is_answer(const struct frame *frame, const struct flow_key *key,
-					     enum role role)
+static __always_inline bool uplink_is_reply(const struct frame *frame, const struct flow_key *key,
+					    enum role role)
 {
-	if (role == ROLE_OPEN || role == ROLE_NOTICE || role == ROLE_ERROR)
+	if (role == ROLE_OPEN || role == ROLE_ICMP_OTHER || role == ROLE_ICMP_ERROR)
 		return false;
 	if (uplink_continues(&outbound, key, role, DIRECTION_INGRESS))
 		return true;
@@ -129,8 +129,8 @@ static __always_inline void uplink_transmit(const struct frame *frame)
 	struct packet packet = {};
 	struct flow_key key;
 
-	if (parse_frame(frame, &packet) != PARSED_IP || packet.piece == PIECE_LATER ||
-	    packet.role == ROLE_ERROR || packet.role == ROLE_NOTICE)
+	if (parse_frame(frame, &packet) != PARSED_IP || packet.fragment == FRAGMENT_LATER ||
+	    packet.role == ROLE_ICMP_ERROR || packet.role == ROLE_ICMP_OTHER)
 		return;
 	key = uplink_key(&packet.tuple, DIRECTION_EGRESS);
 	if (is_peer(&key.remote))

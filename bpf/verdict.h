@@ -86,7 +86,7 @@ static __always_inline bool is_auditing_all(void)
 }
 
 /* In that mode rules and lists are audited. This lets through what is dropped for other reasons. */
-static __always_inline enum reason verdict_temper(enum reason reason)
+static __always_inline enum reason verdict_apply_audit_mode(enum reason reason)
 {
 	return unlikely(reason_drops(reason)) && is_auditing_all() ? REASON_AUDITED : reason;
 }

@@ -40,7 +40,7 @@ function structCodec(type) {
   if (type.name === 'address') return 'c.address';
   if (type.name === 'bitmap') return `c.bitmap(${type.size})`;
   const fields = type.members
-    .filter(({ name }) => name !== 'padding' && name !== 'lock')
+    .filter(({ name }) => !['padding', 'reserved', 'lock'].includes(name))
     .map(({ name, type, offset }) => `${camel(name)}: [${offset}, ${codec(types[type])}]`);
   return declare(type, `export const ${camel(type.name)} = c.struct(${type.size}, {\n${fields}});`);
 }

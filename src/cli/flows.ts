@@ -52,7 +52,7 @@ export async function flowViews(
         protocol: protocolName(key.protocol),
         from,
         to,
-        backend: flow.translated ? endOf(flow.backend, flow.backendPort) : null,
+        backend: flow.isDnat ? endOf(flow.backend, flow.backendPort) : null,
         ...state,
       };
     })

@@ -8,8 +8,8 @@ import {
   hook,
   reason,
   REASONS_PER_HOOK,
-  SHARED_CONNTRACK,
-  SHARED_OUTBOUND,
+  QUOTA_CONNTRACK,
+  QUOTA_OUTBOUND,
 } from './layout.js';
 import { readRules } from './notes.js';
 
@@ -76,7 +76,7 @@ export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
 }
 
 /** How many flows were opened over their pod's share of each table (see bpf/quota.h). */
-export function spilledFlows({ pools }: Maps): Record<'conntrack' | 'outbound', number> {
-  const spilled = (table: number): number => Number(pools.get(table)?.spilled ?? 0n);
-  return { conntrack: spilled(SHARED_CONNTRACK), outbound: spilled(SHARED_OUTBOUND) };
+export function spilledFlows({ quotaPools }: Maps): Record<'conntrack' | 'outbound', number> {
+  const spilled = (table: number): number => Number(quotaPools.get(table)?.overflowed ?? 0n);
+  return { conntrack: spilled(QUOTA_CONNTRACK), outbound: spilled(QUOTA_OUTBOUND) };
 }

@@ -2,14 +2,14 @@
 import { type Family, type RangeList, rowWords, WIDTH } from '../net/range-list.js';
 import type { Maps } from './bpf-map.js';
 import { swapInArray } from './geo-maps.js';
-import { border } from './layout.js';
+import { countryRange } from './layout.js';
 
-const AT = border.offsets;
+const AT = countryRange.offsets;
 
 export function buildBorders(ranges: RangeList): Uint8Array {
   const most =
     2 * (ranges.ipv4.length / rowWords('ipv4') + ranges.ipv6.length / rowWords('ipv6') + 1);
-  const view = new DataView(new ArrayBuffer(most * border.size));
+  const view = new DataView(new ArrayBuffer(most * countryRange.size));
   let end = 0;
 
   for (const family of ['ipv6', 'ipv4'] satisfies Family[]) {
@@ -19,7 +19,7 @@ export function buildBorders(ranges: RangeList): Uint8Array {
     const words = [AT.high + 4, AT.high, AT.low + 4, AT.low];
     // A range that begins where the gap after the last one does takes that gap's row.
     const add = (country: number): void => {
-      const last = end - border.size;
+      const last = end - countryRange.size;
       if (end > start && words.every((at, word) => view.getUint32(last + at, true) === key[word]))
         end = last;
       words.forEach((at, word) => {
@@ -27,7 +27,7 @@ export function buildBorders(ranges: RangeList): Uint8Array {
       });
       view.setUint16(end + AT.country, country, true);
       view.setUint8(end + AT.isIpv4, family === 'ipv4' ? 1 : 0);
-      end += border.size;
+      end += countryRange.size;
     };
 
     add(0);
@@ -58,7 +58,7 @@ export async function writeCountries(
     await swapInArray(
       countries,
       0,
-      { name: 'border_table', size: border.size },
+      { name: 'country_table', size: countryRange.size },
       buildBorders(ranges),
     );
   else if (await countries.has(0)) await countries.delete([0]);

@@ -35,7 +35,7 @@ export async function readLegacy(maps: Maps): Promise<Legacy> {
     bindings: new Map(
       rows.map(([ifindex, row]) => [
         ifindex,
-        { id: row.id, pod: forgottenPod(row), vouched: row.vouched },
+        { id: row.id, pod: forgottenPod(row), vouched: row.cniConfirmed },
       ]),
     ),
     lastId: maps.lastEndpoint.get(0) ?? 0,
@@ -117,7 +117,7 @@ export class EndpointMaps {
       pod: podName(pod),
       uid: pod.uid,
       veth: veth.name,
-      vouched,
+      cniConfirmed: vouched,
     };
   }
 }

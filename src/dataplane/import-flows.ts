@@ -57,7 +57,7 @@ export async function importFlows(
 export async function importServiceFlows(maps: Maps, late: readonly Endpoint[]): Promise<void> {
   if (late.length === 0) return;
   const { conntrack } = await readRows(late, []);
-  await maps.conntrack.set(conntrack.filter(([, row]) => row.translated && row.answered));
+  await maps.conntrack.set(conntrack.filter(([, row]) => row.isDnat && row.answered));
 }
 
 async function readRows(
@@ -96,7 +96,7 @@ async function readRows(
         endpoint: endpoint?.id ?? 0,
         opened,
         sender: opened === 'ingress' ? senderOf(original, reply) : 'other',
-        translated: opened === 'egress' && isTranslated,
+        isDnat: opened === 'egress' && isTranslated,
         backend: reply.source,
         backendPort: reply.sourcePort,
         answered: established,

@@ -5,13 +5,13 @@ import { rename, rm } from 'node:fs/promises';
 import { UserError } from '../source/problem.js';
 import { addon, type Fd } from './addon.js';
 import { encodeAll, type ValueOf } from './codec.js';
-import { finding, inquiry } from './layout.js';
+import { traceRequest, traceResult } from './layout.js';
 import type { Pins } from './pins.js';
 
 const XDP_PASS = 2;
 
-export type Inquiry = ValueOf<typeof inquiry>;
-export type Finding = ValueOf<typeof finding>;
+export type Inquiry = ValueOf<typeof traceRequest>;
+export type Finding = ValueOf<typeof traceResult>;
 
 /** In one step, so that a command always finds one. */
 export async function pinInquiry(pins: Pins, program: Fd): Promise<void> {
@@ -26,9 +26,9 @@ export function openInquiry(pins: Pins): (question: Inquiry) => Finding {
     throw new UserError(`${pins.inquiry} is missing: restart "bitfence agent"`);
   const program = addon().openPin(pins.inquiry);
   return (question) => {
-    const { result, frame } = addon().exchange(program, encodeAll(inquiry, [question]));
+    const { result, frame } = addon().exchange(program, encodeAll(traceRequest, [question]));
     if (result !== XDP_PASS)
       throw new UserError(`${pins.inquiry} is of another release: restart "bitfence agent"`);
-    return finding.read(frame, 0);
+    return traceResult.read(frame, 0);
   };
 }

@@ -1,12 +1,6 @@
 // Generated from the BTF of bpf/ by "make layout". The headers there describe each field.
 import * as c from './codec.js';
 
-export const account = c.struct(12, {
-  opened: [0, c.u32],
-  closed: [4, c.u32],
-  recount: [8, c.u32],
-});
-
 export const cidrKey = c.struct(24, {
   prefixLength: [0, c.u32],
   ruleSet: [4, c.u32],
@@ -22,7 +16,7 @@ export const direction = c.enumeration(1, { ingress: 0, egress: 1 });
 
 export const sender = c.enumeration(1, { other: 0, node: 1, self: 2 });
 
-export const flow = c.struct(56, {
+export const flow = c.struct(64, {
   seenAt: [0, c.u64],
   seenTick: [8, c.u32],
   allowedIn: [12, c.u32],
@@ -34,12 +28,12 @@ export const flow = c.struct(56, {
   openerFinished: [27, c.bool],
   answererFinished: [28, c.bool],
   reset: [29, c.bool],
-  presumed: [30, c.bool],
-  translated: [31, c.bool],
+  isMidstream: [30, c.bool],
+  isDnat: [31, c.bool],
   backend: [32, c.address],
   backendPort: [48, c.be16],
   audited: [50, c.bool],
-  turn: [52, c.u32],
+  overflowSlot: [52, c.u32],
 });
 
 export const flowKey = c.struct(48, {
@@ -77,7 +71,7 @@ export const endpoint = c.struct(512, {
   pod: [100, c.chars(320)],
   uid: [420, c.chars(68)],
   veth: [488, c.chars(16)],
-  vouched: [504, c.bool],
+  cniConfirmed: [504, c.bool],
 });
 
 export const tuple = c.struct(40, {
@@ -88,7 +82,7 @@ export const tuple = c.struct(40, {
   protocol: [36, c.u8],
 });
 
-export const ruling = c.struct(32, {
+export const match = c.struct(32, {
   peer: [0, c.address],
   ruleSet: [16, c.u32],
   rule: [20, c.u16],
@@ -129,15 +123,22 @@ export const outcome = c.enumeration(1, { allow: 0, deny: 1, audit: 2 });
 export const event = c.struct(104, {
   at: [0, c.u64],
   tuple: [8, tuple],
-  ruling: [48, ruling],
+  match: [48, match],
   ifindex: [80, c.u32],
   hook: [84, hook],
   reason: [88, reason],
   outcome: [92, outcome],
-  hasRuling: [93, c.bool],
+  hasMatch: [93, c.bool],
   hasAddresses: [94, c.bool],
   hasPorts: [95, c.bool],
   mayOpen: [96, c.bool],
+});
+
+export const flowCacheEntry = c.struct(64, {
+  key: [0, flowKey],
+  epoch: [48, c.u32],
+  seenTick: [52, c.u32],
+  tag: [56, c.u64],
 });
 
 export const datagram = c.struct(16, {
@@ -209,15 +210,14 @@ export const noteKey = c.struct(12, {
   chunk: [8, c.u32],
 });
 
+export const overflowSlot = c.struct(56, {
+  key: [0, flowKey],
+  tick: [48, c.u32],
+});
+
 export const peer = c.struct(120, {
   classId: [0, versioned],
   pod: [20, c.chars(100)],
-});
-
-export const pool = c.struct(24, {
-  total: [0, account],
-  hand: [12, c.u32],
-  spilled: [16, c.u64],
 });
 
 export const portKey = c.struct(12, {
@@ -227,11 +227,16 @@ export const portKey = c.struct(12, {
   port: [10, c.be16],
 });
 
-export const recentPacket = c.struct(64, {
-  key: [0, flowKey],
-  epoch: [48, c.u32],
-  seenTick: [52, c.u32],
-  way: [56, c.u64],
+export const quota = c.struct(12, {
+  charged: [0, c.u32],
+  released: [4, c.u32],
+  nextReleased: [8, c.u32],
+});
+
+export const quotaPool = c.struct(24, {
+  total: [0, quota],
+  nextSlot: [12, c.u32],
+  overflowed: [16, c.u64],
 });
 
 export const reportKind = c.enumeration(1, { logged: 0, audited: 1 });
@@ -280,20 +285,15 @@ export const ruleSet = c.struct(16928, {
   rules: [544, c.array(rule, 1024)],
 });
 
-export const turn = c.struct(56, {
-  key: [0, flowKey],
-  tick: [48, c.u32],
-});
-
-export const border = c.struct(24, {
+export const countryRange = c.struct(24, {
   high: [0, c.u64],
   low: [8, c.u64],
   country: [16, c.u16],
   isIpv4: [18, c.bool],
 });
 
-export const finding = c.struct(40, {
-  ruling: [0, ruling],
+export const traceResult = c.struct(40, {
+  match: [0, match],
   reason: [32, reason],
   outcome: [36, outcome],
 });
@@ -311,11 +311,11 @@ export const geoNode = c.struct(32, {
 
 export const stage = c.enumeration(1, { egress: 0, geoblocking: 1, node: 2, ingress: 3 });
 
-export const inquiry = c.struct(64, {
+export const traceRequest = c.struct(64, {
   tuple: [0, tuple],
   backend: [40, c.address],
   backendPort: [56, c.be16],
-  translated: [58, c.bool],
+  isDnat: [58, c.bool],
   stage: [59, stage],
   sender: [60, sender],
 });
@@ -349,12 +349,11 @@ export const CLASS_COUNTRY = 1073807360;
 export const RULE_SET_OPEN = 0;
 export const RULE_SET_CLOSED = 1;
 
-export const SHARED_CONNTRACK = 0;
-export const SHARED_OUTBOUND = 1;
-export const SHARED_TABLES = 2;
+export const QUOTA_CONNTRACK = 0;
+export const QUOTA_OUTBOUND = 1;
+export const QUOTA_TABLES = 2;
 
 export const MAPS = {
-  accounts: { name: 'accounts', key: c.u32, value: account, rows: 12288 },
   auditAll: { name: 'audit_all', key: c.u32, value: c.u32, rows: 1 },
   cidrs: { name: 'cidrs', key: cidrKey, value: c.bitmap(128), rows: 262144 },
   classes: { name: 'classes', key: classKey, value: c.bitmap(128), rows: 262144 },
@@ -364,6 +363,7 @@ export const MAPS = {
   endpoints: { name: 'endpoints', key: c.u32, value: endpoint, rows: 4096 },
   epoch: { name: 'epoch', key: c.u32, value: c.u32, rows: 1 },
   eventDraft: { name: 'event_draft', key: c.u32, value: event, rows: 1 },
+  flowCache: { name: 'flow_cache', key: c.u32, value: flowCacheEntry, rows: 1024 },
   fragments: { name: 'fragments', key: datagramKey, value: datagram, rows: 16384 },
   frontends: { name: 'frontends', key: frontend, value: c.bool, rows: 262144 },
   gateways: { name: 'gateways', key: c.address, value: gateway, rows: 16384 },
@@ -373,7 +373,7 @@ export const MAPS = {
   inbound: { name: 'inbound', key: flowKey, value: flow, rows: 65536 },
   installedAt: { name: 'installed_at', key: c.u32, value: c.u64, rows: 1 },
   lastEndpoint: { name: 'last_endpoint', key: c.u32, value: c.u32, rows: 1 },
-  lastRuling: { name: 'last_ruling', key: c.u32, value: ruling, rows: 1 },
+  lastMatch: { name: 'last_match', key: c.u32, value: match, rows: 1 },
   monitorBuckets: { name: 'monitor_buckets', key: c.u32, value: c.u64, rows: 2048 },
   monitorLosses: { name: 'monitor_losses', key: c.u32, value: losses, rows: 8 },
   monitorRings: { name: 'monitor_rings', key: c.u32, value: c.u32, rows: 8 },
@@ -384,15 +384,15 @@ export const MAPS = {
   nodeRules: { name: 'node_rules', key: c.u32, value: node, rows: 1 },
   notes: { name: 'notes', key: noteKey, value: noteChunk, rows: 65536 },
   outbound: { name: 'outbound', key: flowKey, value: flow, rows: 65536 },
+  overflowSlots: { name: 'overflow_slots', key: c.u32, value: overflowSlot, rows: 131072 },
   peerRegions: { name: 'peer_regions', key: c.u32, value: c.u64, rows: 1024 },
   peers: { name: 'peers', key: c.address, value: peer, rows: 524288 },
   podVeths: { name: 'pod_veths', key: c.address, value: c.u32, rows: 16384 },
-  pools: { name: 'pools', key: c.u32, value: pool, rows: 2 },
   ports: { name: 'ports', key: portKey, value: c.bitmap(128), rows: 262144 },
-  recent: { name: 'recent', key: c.u32, value: recentPacket, rows: 1024 },
+  quotaPools: { name: 'quota_pools', key: c.u32, value: quotaPool, rows: 2 },
+  quotas: { name: 'quotas', key: c.u32, value: quota, rows: 12288 },
   reportDraft: { name: 'report_draft', key: c.u32, value: reportKey, rows: 1 },
   reports: { name: 'reports', key: reportKey, value: c.u64, rows: 4096 },
   ruleCounters: { name: 'rule_counters', key: c.u64, value: c.u64, rows: 65536 },
   ruleSets: { name: 'rule_sets', key: c.u32, value: ruleSet, rows: 4096 },
-  spill: { name: 'spill', key: c.u32, value: turn, rows: 131072 },
 };

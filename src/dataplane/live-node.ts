@@ -77,15 +77,15 @@ export class LiveNode {
     }
   }
 
-  #rulingOf({ ruling, reason, outcome }: Finding): LiveRuling {
-    const cause = this.#rules.causeOf(ruling, 'enforced');
+  #rulingOf({ match, reason, outcome }: Finding): LiveRuling {
+    const cause = this.#rules.causeOf(match, 'enforced');
     const isTempered = outcome === 'audit' && reason !== 'geo_audited';
     return {
       verdict: outcome === 'deny' ? 'deny' : 'allow',
       reason: isTempered ? 'audited' : reason,
       rule: cause?.rule,
       policies: cause?.rule !== undefined || reason === 'no_rule' ? cause?.policies : undefined,
-      audit: reason === 'audited' ? this.#rules.causeOf(ruling, 'audited') : undefined,
+      audit: reason === 'audited' ? this.#rules.causeOf(match, 'audited') : undefined,
     };
   }
 
@@ -113,7 +113,7 @@ function inquiryOf({ stage, from, to, protocol, port, backend, sender }: Questio
       protocol:
         protocol === 'icmp' ? ICMP[isIPv4(from) ? 'ipv4' : 'ipv6'] : PORT_PROTOCOLS[protocol],
     },
-    translated: backend !== undefined,
+    isDnat: backend !== undefined,
     backend: backend?.address ?? 0n,
     backendPort: backend?.port ?? 0,
     sender: sender ?? 'other',

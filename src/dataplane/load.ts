@@ -58,7 +58,7 @@ export async function mapFill(
 /** Frees the flows that are over (see bpf/gc.h). */
 export async function reapFlows({ programs }: Loaded): Promise<void> {
   const nothing = Buffer.alloc(0);
-  await addon().testRun(programNamed(programs, 'reap_flows'), [nothing], nothing);
+  await addon().testRun(programNamed(programs, 'gc_flows'), [nothing], nothing);
 }
 
 /** Loads the programs over the maps that are pinned, whatever their size, and pins the rest. */
@@ -70,6 +70,6 @@ export async function load(pins: Pins, sizes: MapSizes): Promise<Loaded> {
   const pinned = pins.openPinned();
   const { maps: created, programs } = await addon().loadObject(OBJECT_PATH, pinned, maxEntries);
   for (const [name, fd] of Object.entries(created)) await addon().pin(fd, join(pins.maps, name));
-  await pinInquiry(pins, programNamed(programs, 'answer_inquiry'));
+  await pinInquiry(pins, programNamed(programs, 'trace_flow'));
   return { maps: typedMaps({ ...pinned, ...created }), programs };
 }

@@ -2,7 +2,7 @@
 import { type RuleList, ruleName, viewsOf } from '../policy/rules.js';
 import type { Maps } from './bpf-map.js';
 import type { ValueOf } from './codec.js';
-import type { ruling } from './layout.js';
+import type { match } from './layout.js';
 import { nodeRuleSet } from './node-maps.js';
 import { readRules } from './notes.js';
 
@@ -43,7 +43,7 @@ export class RuleNames {
   }
 
   /** Nothing for a rule set that has no rules, or that came and went between two refreshes. */
-  causeOf(given: ValueOf<typeof ruling>, view: 'enforced' | 'audited'): Cause | undefined {
+  causeOf(given: ValueOf<typeof match>, view: 'enforced' | 'audited'): Cause | undefined {
     const list = this.#listOf(given.ruleSet);
     if (!list) return undefined;
     const rule = list.rules[view === 'audited' ? given.auditRule : given.rule];

@@ -40,7 +40,7 @@ export interface Naming {
 
 export async function decodeVerdict(naming: Naming, event: KernelEvent): Promise<VerdictView> {
   const { maps, rules, geoPolicy, countryOf } = naming;
-  const { hook, reason, tuple, ruling, hasRuling, hasAddresses } = event;
+  const { hook, reason, tuple, match, hasMatch, hasAddresses } = event;
   const hasPorts = event.hasPorts && reason !== 'malformed' && reason !== 'too_deep';
   const endOf = async (address: Address, port: number, owner?: string): Promise<VerdictEnd> => {
     const name = owner ?? (hasAddresses ? maps.peers.get(address)?.pod : undefined);
@@ -61,14 +61,14 @@ export async function decodeVerdict(naming: Naming, event: KernelEvent): Promise
   const [near, far] = travels === 'egress' ? [source, destination] : [destination, source];
   const [local, remote] = [await endOf(...near, owner), await endOf(...far)];
 
-  const direction = hasRuling ? ruling.direction : travels;
+  const direction = hasMatch ? match.direction : travels;
   const isTranslated =
     direction === 'egress' &&
-    (hasRuling || hook === 'service') &&
-    (ruling.peer !== far[0] || (hasPorts && ruling.port !== far[1]));
+    (hasMatch || hook === 'service') &&
+    (match.peer !== far[0] || (hasPorts && match.port !== far[1]));
   const isGeo = reason === 'geo_blocked' || reason === 'geo_audited';
-  const cause = hasRuling
-    ? rules.causeOf(ruling, reason === 'audited' ? 'audited' : 'enforced')
+  const cause = hasMatch
+    ? rules.causeOf(match, reason === 'audited' ? 'audited' : 'enforced')
     : undefined;
   const age = Number(process.hrtime.bigint() - event.at) / 1e6;
   return {
@@ -80,7 +80,7 @@ export async function decodeVerdict(naming: Naming, event: KernelEvent): Promise
     protocol: hasAddresses ? protocolName(tuple.protocol) : null,
     from: direction === 'egress' ? local : remote,
     to: direction === 'egress' ? remote : local,
-    backend: isTranslated ? await endOf(ruling.peer, ruling.port) : null,
+    backend: isTranslated ? await endOf(match.peer, match.port) : null,
     policies: isGeo && geoPolicy ? [geoPolicy] : (cause?.policies ?? []),
     rule: cause?.rule ?? null,
   };

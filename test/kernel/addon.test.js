@@ -3,7 +3,7 @@ import { closeSync, openSync } from 'node:fs';
 
 import { addon, OBJECT_PATH } from '../../dist/dataplane/addon.js';
 import { BPF_TCX_INGRESS } from '../../dist/dataplane/hooks.js';
-import { inquiry } from '../../dist/dataplane/layout.js';
+import { traceRequest } from '../../dist/dataplane/layout.js';
 import { dump } from '../../dist/dataplane/netlink.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip } from '../../dist/demo/network.js';
@@ -91,11 +91,11 @@ await t.test('programs run on frames of any size that the kernel takes', async (
   const { results } = await native.testRun(programs.pod_egress_xdp, frames, Buffer.alloc(24));
   t.same(results, [XDP_DROP, XDP_DROP, XDP_DROP]);
   await t.rejects(native.testRun(programs.pod_egress_xdp, [NONE], NONE), EINVAL);
-  const ask = (size) => native.exchange(programs.answer_inquiry, Buffer.alloc(size));
-  const answer = ask(inquiry.size);
-  t.same([answer.result, answer.frame.length], [XDP_PASS, inquiry.size]);
-  t.equal(ask(inquiry.size - 1).result, XDP_ABORTED);
-  t.ok(native.verifiedInstructions(programs.answer_inquiry) > 0);
+  const ask = (size) => native.exchange(programs.trace_flow, Buffer.alloc(size));
+  const answer = ask(traceRequest.size);
+  t.same([answer.result, answer.frame.length], [XDP_PASS, traceRequest.size]);
+  t.equal(ask(traceRequest.size - 1).result, XDP_ABORTED);
+  t.ok(native.verifiedInstructions(programs.trace_flow) > 0);
 });
 
 await t.test('a ring is read only as a ring', async (t) => {

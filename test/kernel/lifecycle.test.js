@@ -124,7 +124,7 @@ t.test('a pod that the CNI plugin held cannot speak first on an unknown connecti
   await forget();
   t.equal(await talk.answers(), 'pass', 'one that was found running can');
   const rows = await endpoints.entries();
-  await endpoints.setInPlace(rows.map(([key, row]) => [key, { ...row, vouched: true }]));
+  await endpoints.setInPlace(rows.map(([key, row]) => [key, { ...row, cniConfirmed: true }]));
   await sleep(500);
   await forget();
   t.equal(await talk.answers('drop'), 'drop');
@@ -146,7 +146,8 @@ t.test('an agent starts over pins that lack some of its maps', async (t) => {
   t.teardown(() => agent.remove());
   const talks = await converse([['tcp', CLIENT, SERVER]]);
   await agent.process.stop();
-  for (const name of ['spill', 'peer_regions']) rmSync(`${new Pins(PIN_DIR).maps}/${name}`);
+  for (const name of ['overflow_slots', 'peer_regions'])
+    rmSync(`${new Pins(PIN_DIR).maps}/${name}`);
   await agent.launch();
   await expectAll(t, talks, 'pass');
   t.same(agent.json('status').problems, []);

@@ -78,7 +78,9 @@ t.test('a spilled conversation is taken into the share once that has room', asyn
   await ask(2, FLOOD);
   await ask(2, [1000]);
   await answer(2, [1000]);
-  const kept = (await rig.maps.conntrack.entries()).filter(([, { turn }]) => turn === 0);
+  const kept = (await rig.maps.conntrack.entries()).filter(
+    ([, { overflowSlot }]) => overflowSlot === 0,
+  );
   await rig.maps.conntrack.delete(kept.map(([key]) => key));
   // The first counts the room.
   for (let round = 0; round < 2; round++) await reapFlows(rig);
@@ -110,7 +112,7 @@ t.test('ports that are used again take no more room', async (t) => {
   await passing('pod_egress_tc', 'pod2', Array(50).fill(opens).flat());
   await ask(2, ports(2000, 10));
   t.same(
-    (await rig.maps.conntrack.entries()).map(([, { turn }]) => turn),
+    (await rig.maps.conntrack.entries()).map(([, { overflowSlot }]) => overflowSlot),
     Array(110).fill(0),
   );
 });
@@ -124,7 +126,9 @@ t.test('a share comes back as its flows end, and only then', async (t) => {
   await ask(2, FLOOD);
   await reapFlows(rig);
   t.ok(await spills(1000));
-  const kept = (await rig.maps.conntrack.entries()).filter(([, { turn }]) => turn === 0);
+  const kept = (await rig.maps.conntrack.entries()).filter(
+    ([, { overflowSlot }]) => overflowSlot === 0,
+  );
   await rig.maps.conntrack.delete(kept.slice(0, 10).map(([key]) => key));
   await reapFlows(rig);
   t.notOk(await spills(1001));

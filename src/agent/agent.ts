@@ -5,7 +5,7 @@ import { Inbox, type Work } from '../daemon/inbox.js';
 import type { DaemonOptions } from '../daemon/options.js';
 import type { GeoKeeper } from '../geo/keeper.js';
 import { type Loaded, type MapSizes, programNamed, reapFlows } from '../dataplane/load.js';
-import type { AgentStatus } from '../dataplane/notes.js';
+import type { AgentStatus } from '../dataplane/agent-status.js';
 import type { Pins } from '../dataplane/pins.js';
 import { attachServiceHooks } from '../dataplane/service-hooks.js';
 import { watchTopology } from '../dataplane/topology.js';

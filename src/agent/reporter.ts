@@ -1,8 +1,10 @@
 import type { Logger } from 'pino';
 
 import { Journal } from '../daemon/log.js';
+import type { AgentStatus } from '../dataplane/agent-status.js';
 import type { Maps } from '../dataplane/bpf-map.js';
-import { type AgentStatus, STATUS_NOTE, writeNotes } from '../dataplane/notes.js';
+import { encodeStatus } from '../dataplane/note-format.js';
+import { STATUS_NOTE, writeNotes } from '../dataplane/notes.js';
 import type { Problem } from '../source/problem.js';
 
 /** Logs what has changed in the status, and leaves it where commands can read it. */
@@ -17,7 +19,7 @@ export class Reporter {
   }
 
   async report(status: AgentStatus, warnings: readonly Problem[]): Promise<void> {
-    const text = JSON.stringify(status);
+    const text = encodeStatus(status);
     if (text !== this.#written) await writeNotes(this.#maps, [[STATUS_NOTE, text]]);
     this.#written = text;
     this.#journal.problems('error', status.problems);

@@ -8,7 +8,8 @@ import type { Maps } from './bpf-map.js';
 import { addressesOf } from './endpoint-maps.js';
 import { attachedHooks, pinnedHooks, type Role } from './hooks.js';
 import { type Finding, type Inquiry, openInquiry } from './inquiry.js';
-import { type AgentStatus, readStatus } from './notes.js';
+import type { AgentStatus } from './agent-status.js';
+import { readStatus } from './notes.js';
 import type { Pins } from './pins.js';
 import { type Cause, RuleNames } from './rule-names.js';
 

@@ -1,37 +1,16 @@
 /** Text kept in the kernel beside the maps that it describes, so that it needs no agent. */
 import { gunzipSync, gzipSync } from 'node:zlib';
 
-import type { BlocklistSummary } from '../geo/snapshot.js';
-import type { Verdict } from '../model/ordered-policy.js';
-import { deserializeRules } from '../policy/rule-set.js';
 import type { RuleList } from '../policy/rules.js';
-import type { Problem } from '../source/problem.js';
+import type { AgentStatus } from './agent-status.js';
 import type { KeyOf, Maps } from './bpf-map.js';
 import { u32 } from './codec.js';
 import { noteChunk } from './layout.js';
+import { decodeRules, decodeStatus } from './note-format.js';
 
 const CHUNK_BYTES = noteChunk.size - u32.size;
 
 type NoteId = Omit<KeyOf<'notes'>, 'chunk'>;
-
-/** What the agent last said of itself. */
-export interface AgentStatus {
-  readonly node: string;
-  readonly otherProtocols: Verdict;
-  readonly site: Readonly<Record<string, string>>;
-  /** The manifests that had objects. */
-  readonly files: readonly string[];
-  readonly uplinks: readonly { readonly name: string; readonly ifindex: number }[];
-  readonly geoblocking: BlocklistSummary | null;
-  readonly peers?: readonly {
-    readonly name: string;
-    readonly state: 'current' | 'expired';
-    readonly workloads: number;
-  }[];
-  /** Pods of this node whose veth has not been found. */
-  readonly pendingPods: readonly string[];
-  readonly problems: readonly Problem[];
-}
 
 export const STATUS_NOTE: NoteId = { kind: 'status', id: 0 };
 
@@ -74,10 +53,10 @@ function readNote(maps: Pick<Maps, 'notes'>, id: NoteId): string | undefined {
 
 export function readStatus(maps: Pick<Maps, 'notes'>): AgentStatus | undefined {
   const text = readNote(maps, STATUS_NOTE) ?? readNote(maps, STATUS_NOTE);
-  return text === undefined ? undefined : (JSON.parse(text) as AgentStatus);
+  return text === undefined ? undefined : decodeStatus(text);
 }
 
 export function readRules(maps: Maps, ruleSet: number): RuleList | undefined {
   const text = readNote(maps, { kind: 'rule_set', id: ruleSet });
-  return text === undefined ? undefined : deserializeRules(text);
+  return text === undefined ? undefined : decodeRules(text);
 }

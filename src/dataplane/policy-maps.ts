@@ -6,6 +6,7 @@ import { indexAfter, isAudited, viewsOf } from '../policy/rules.js';
 import { bitsOf } from '../policy/tries.js';
 import type { Rows, TableDeltas } from '../policy/tables.js';
 import type { KeyOf, Maps, RowOf } from './bpf-map.js';
+import { encodeRules } from './note-format.js';
 import { keysOfNote, writeNotes } from './notes.js';
 import { policyTags } from './policy-tag.js';
 import { always, fromNextEpoch } from './versioned.js';
@@ -64,7 +65,7 @@ export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
   await maps.ruleSets.set(sets.map((set) => [set.id, ruleSetRow(set)]));
   await writeNotes(
     maps,
-    sets.map(({ id, text }) => [{ kind: 'rule_set', id }, text]),
+    sets.map(({ id, list }) => [{ kind: 'rule_set', id }, encodeRules(list)]),
   );
   await maps.ruleCounters.set(counters.map((key) => [key, 0n]));
   await maps.cidrs.set(deltas.cidrs.added.map((row) => [cidrKey(row), row.rules]));

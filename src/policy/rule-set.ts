@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 
 import { tagOf } from '../geo/country-rows.js';
 import type { PortName } from '../model/network-policy.js';
-import { formatAddress, parseAddress } from '../net/address.js';
+import { formatAddress } from '../net/address.js';
 import { isSelection, type Selection } from './pod-sets.js';
 import { peersOf, portsOf, type Rule, type RuleList, ruleName } from './rules.js';
 import {
@@ -54,16 +54,11 @@ export function counterOf(rule: Rule): bigint {
   return createHash('sha256').update(name).digest().readBigUInt64BE();
 }
 
+/** A key for comparing lists in memory. It is never stored, so its form may change. */
 export function serializeRules(list: RuleList): string {
   return JSON.stringify(list, (_, value: unknown) =>
     typeof value === 'bigint' ? formatAddress(value) : value,
   );
-}
-
-export function deserializeRules(text: string): RuleList {
-  return JSON.parse(text, (key, value: unknown) =>
-    key === 'address' && typeof value === 'string' ? parseAddress(value) : value,
-  ) as RuleList;
 }
 
 export function compileRuleSet(id: number, list: RuleList): RuleSet {

@@ -9,6 +9,7 @@ import { packetCounts } from '../../dist/dataplane/counters.js';
 import { readLegacy } from '../../dist/dataplane/endpoint-maps.js';
 import { Hooks } from '../../dist/dataplane/hooks.js';
 import { load } from '../../dist/dataplane/load.js';
+import { encodeStatus } from '../../dist/dataplane/note-format.js';
 import { STATUS_NOTE, writeNotes } from '../../dist/dataplane/notes.js';
 import { Pins } from '../../dist/dataplane/pins.js';
 import { decodeReports } from '../../dist/dataplane/reports.js';
@@ -96,8 +97,9 @@ export class Rig {
 
   /** Leaves the note by which commands know the node and its GeoBlocking. */
   async writeStatus() {
-    const status = { node: NODE, geoblocking: this.geoblocker.inForce };
-    await writeNotes(this.maps, [[STATUS_NOTE, JSON.stringify(status)]]);
+    const empty = { site: {}, files: [], uplinks: [], pendingPods: [], problems: [] };
+    const status = { ...empty, node: NODE, geoblocking: this.geoblocker.inForce };
+    await writeNotes(this.maps, [[STATUS_NOTE, encodeStatus(status)]]);
   }
 
   /** Takes what Log rules and audited policies have reported. */

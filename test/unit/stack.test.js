@@ -66,6 +66,6 @@ function depthOf(code) {
 }
 
 const depths = Object.fromEntries(functions.map((code) => [code.name, depthOf(code)]));
-t.ok(depths.policy_judge > depths.policy_step, 'calls are followed');
+t.ok(depths.policy_evaluate > depths.policy_step, 'calls are followed');
 for (const [name, depth] of Object.entries(depths))
   t.ok(depth <= LIMIT, `${name} takes ${depth} bytes`);

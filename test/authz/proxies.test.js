@@ -45,8 +45,8 @@ const read = (path) => readFileSync(inProject(path), 'utf8');
 
 /** The YAML blocks under a heading of the manual. */
 function recipesFor(heading) {
-  const section = read('docs/proxies.md')
-    .split(/^## /m)
+  const section = read('docs/reference/authorizer.md')
+    .split(/^#{2,} /m)
     .find((each) => each.startsWith(`${heading}\n`));
   return [...section.matchAll(/^```yaml\n(.*?)^```/gms)].map(([, block]) => block);
 }

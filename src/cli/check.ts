@@ -1,5 +1,6 @@
 import { CODES, type Finding } from '../analysis/finding.js';
 import { lint } from '../analysis/lint.js';
+import { POLICY_KINDS } from '../source/kinds.js';
 import { formatProblem, type Problem, quote, UserError } from '../source/problem.js';
 import { suggestion } from '../source/suggest.js';
 import { foreignPolicies } from './foreign-policies.js';
@@ -29,11 +30,7 @@ export async function check(flags: CheckFlags): Promise<void> {
   const errors = findings.filter(({ severity }) => severity === 'error').length;
   const warnings = findings.length - errors;
   const { cluster } = gathered;
-  const policies =
-    cluster.orderedPolicies().length +
-    (['NetworkPolicy', 'GeoBlocking', 'RequestPolicy'] as const)
-      .map((kind) => cluster.all(kind).size)
-      .reduce((a, b) => a + b);
+  const policies = POLICY_KINDS.reduce((count, kind) => count + cluster.all(kind).size, 0);
 
   process.exitCode = errors > 0 ? 2 : flags.strict && warnings > 0 ? 1 : 0;
   print(

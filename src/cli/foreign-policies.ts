@@ -1,19 +1,25 @@
 /** Other engines' policies on a cluster, whose authors may expect them to be enforced. */
 import type { Finding } from '../analysis/finding.js';
 import { type ApiClient, statusOf } from '../source/api-client.js';
-import { type ApiObject, list, policyResource, type Resource } from '../source/api-resources.js';
+import { type ApiObject, list, type Resource } from '../source/api-resources.js';
 import { isServed } from '../source/api-versions.js';
 import { messageOf, type Problem } from '../source/problem.js';
 
+const CILIUM = ['cilium.io/v2'];
 /** Two views of the same objects. The second is not always installed, and may show one tier alone. */
 const CALICO = ['crd.projectcalico.org/v1', 'projectcalico.org/v3'];
 
-const KINDS = Object.entries({
-  CiliumNetworkPolicy: ['cilium.io/v2'],
-  CiliumClusterwideNetworkPolicy: ['cilium.io/v2'],
-  NetworkPolicy: CALICO,
-  GlobalNetworkPolicy: CALICO,
-}).map(([kind, apiVersions]) => apiVersions.map((apiVersion) => policyResource(kind, apiVersion)));
+/** For each kind, its resource in each API group that may serve it. */
+const FOREIGN_KINDS = (
+  [
+    ['CiliumNetworkPolicy', 'ciliumnetworkpolicies', CILIUM],
+    ['CiliumClusterwideNetworkPolicy', 'ciliumclusterwidenetworkpolicies', CILIUM],
+    ['NetworkPolicy', 'networkpolicies', CALICO],
+    ['GlobalNetworkPolicy', 'globalnetworkpolicies', CALICO],
+  ] as const
+).map(([kind, plural, apiVersions]) =>
+  apiVersions.map((apiVersion): Resource => ({ kind, apiVersion, plural, isCustom: true })),
+);
 
 export interface ForeignPolicies {
   readonly findings: readonly Finding[];
@@ -22,7 +28,7 @@ export interface ForeignPolicies {
 }
 
 export async function foreignPolicies(client: ApiClient): Promise<ForeignPolicies> {
-  const kinds = await Promise.all(KINDS.map((views) => ofKind(client, views)));
+  const kinds = await Promise.all(FOREIGN_KINDS.map((views) => ofKind(client, views)));
   return {
     findings: kinds.flatMap(({ findings }) => findings),
     unlisted: kinds.flatMap(({ unlisted }) => unlisted),

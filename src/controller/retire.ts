@@ -5,17 +5,8 @@ import { z } from 'zod';
 
 import { type ApiClient, unlessStatus } from '../source/api-client.js';
 import { getObject, pathOfObject, type Target } from '../source/api-objects.js';
-import {
-  ACCESS_POLICIES,
-  type ApiObject,
-  EXPORTS,
-  GEO_BLOCKINGS,
-  IMPORTS,
-  list,
-  PEERS,
-  REQUEST_POLICIES,
-  type Resource,
-} from '../source/api-resources.js';
+import { type ApiObject, list, type Resource, resourceOf } from '../source/api-resources.js';
+import { kindsWith } from '../source/kinds.js';
 import { commonStatus, type Finding, patchStatus } from './conditions.js';
 import { dismantle } from './dismantle.js';
 import { LEASES } from './lease.js';
@@ -23,14 +14,7 @@ import { type Freshness, type NodeLister, type PlacedPod, podsOf, selecting } fr
 
 const POLL_MS = 1000;
 
-const WITH_STATUS: readonly Resource[] = [
-  GEO_BLOCKINGS,
-  ACCESS_POLICIES,
-  REQUEST_POLICIES,
-  PEERS,
-  EXPORTS,
-  IMPORTS,
-];
+const WITH_STATUS = kindsWith('hasStatus', true).map(resourceOf);
 
 const UNINSTALLED: Finding = {
   type: 'Ready',

@@ -149,12 +149,9 @@ export class ApiFeed implements Feed {
     for (let pause = POLL_MS; ; pause = Math.min(2 * pause, CATCH_UP_MS / 3)) {
       const current = new Map<string, string>();
       const { served } = this.#watches.get(resource) ?? {};
-      const others = knownVersions(resource).filter(
-        ({ apiVersion }) => apiVersion !== served?.apiVersion,
-      );
       const isAnswered = await listFirst(
         this.#parts.client,
-        [...(served ? [served] : []), ...others].map((each) => ({ ...each, namespace })),
+        knownVersions(resource, served).map((each) => ({ ...each, namespace })),
         ({ key, version }) => current.set(key, version),
         AbortSignal.timeout(CATCH_UP_MS),
       ).then(

@@ -3,9 +3,10 @@ import { z } from 'zod';
 import { attributeSelector } from './attribute-schema.js';
 import { countryCode } from './country.js';
 import { cidr, envelope, exactlyOne, filled, list, priorityUpTo, ruleName } from './fields.js';
+import type { Caveat } from './issues.js';
 import { MODE_ANNOTATION, modeOf, scopeCaveats } from './mode.js';
 import { type Direction, policyPort } from './network-policy.js';
-import type { Action, Caveat, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
+import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
 import { selector } from './selector-schema.js';
 
 const PRIORITY = { usual: 1000, most: 1_000_000 };

@@ -17,11 +17,11 @@ import {
   section,
   text,
 } from './fields.js';
+import type { Caveat } from './issues.js';
 import { modeOf, scopeCaveats } from './mode.js';
 import { type Direction, DIRECTIONS, type PortName, type PortRange } from './network-policy.js';
 import type {
   Action,
-  Caveat,
   OrderedKind,
   OrderedPeer,
   OrderedPolicy,

@@ -1,10 +1,14 @@
 /** What an AccessPolicy can know of a workload. One key may have several values: one for each Service. */
-import type { Cluster } from './cluster.js';
 import type { Labels } from './fields.js';
 import type { Pod, Remote } from './pod.js';
 
 /** The attributes that every workload of this cluster has. */
 export type Site = Labels;
+
+/** The part of a Cluster that attributes need. */
+interface ServiceIndex {
+  servicesOf(pod: Pod): Remote['services'];
+}
 
 export const NAMESPACE_KEY = 'k8s:ns';
 export const OWNER_KEY = 'k8s:owner';
@@ -48,12 +52,12 @@ export function siteAttribute(
   return (other && key !== SITE_KEYS.fabric ? other.site : own).get(key);
 }
 
-function servicesOf(cluster: Cluster, pod: Pod): Remote['services'] {
+function servicesOf(cluster: ServiceIndex, pod: Pod): Remote['services'] {
   return pod.remote?.services ?? cluster.servicesOf(pod);
 }
 
 function lookUp(
-  cluster: Cluster,
+  cluster: ServiceIndex,
   site: Site,
   pod: Pod,
   key: string,
@@ -65,12 +69,16 @@ function lookUp(
   );
 }
 
-export function attribute(cluster: Cluster, site: Site, pod: Pod, key: string): string[] {
+export function attribute(cluster: ServiceIndex, site: Site, pod: Pod, key: string): string[] {
   return lookUp(cluster, site, pod, key).filter((value) => value !== undefined);
 }
 
 /** Those that it has, by key. */
-export function attributesOf(cluster: Cluster, site: Site, pod: Pod): Record<string, string[]> {
+export function attributesOf(
+  cluster: ServiceIndex,
+  site: Site,
+  pod: Pod,
+): Record<string, string[]> {
   const prefixed = (prefix: string, { labels }: { labels: Labels }): string[] =>
     [...labels.keys()].map((label) => prefix + label);
   const keys = [

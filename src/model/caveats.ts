@@ -2,7 +2,8 @@ import { keyOf } from '../source/key.js';
 import type { Problem } from '../source/problem.js';
 import { isSiteKey, type Site } from './attributes.js';
 import type { Cluster } from './cluster.js';
-import type { Caveat, OrderedPolicy } from './ordered-policy.js';
+import type { Caveat } from './issues.js';
+import type { OrderedPolicy } from './ordered-policy.js';
 
 const MAX_PER_POLICY = 5;
 

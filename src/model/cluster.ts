@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { type Address, addressKey } from '../net/address.js';
 import { keyOf } from '../source/key.js';
+import type { KindName } from '../source/kinds.js';
 import type { Labels } from './fields.js';
 import { Groups, SmallGroups } from './groups.js';
 import { NAMESPACE_NAME_LABEL, type Node } from './infrastructure.js';
@@ -17,8 +18,7 @@ import { Remotes } from './remotes.js';
 import { serves, type Service } from './service.js';
 import { hasOwnNetwork, type Pod, podName } from './pod.js';
 
-type Kind = ClusterObject['kind'];
-type OfKind<Name extends Kind> = Extract<ClusterObject, { kind: Name }>;
+type OfKind<Name extends KindName> = Extract<ClusterObject, { kind: Name }>;
 
 /** An object that came, changed or went. */
 export interface Change {
@@ -56,7 +56,7 @@ export class Cluster {
     return this.#objects.entries();
   }
 
-  clear(kind: Kind): void {
+  clear(kind: KindName): void {
     for (const object of [...this.all(kind)]) this.put(keyOf(object), undefined);
   }
 
@@ -64,11 +64,15 @@ export class Cluster {
     return this.#objects.get(key);
   }
 
-  find<Name extends Kind>(kind: Name, name: string, namespace?: string): OfKind<Name> | undefined {
+  find<Name extends KindName>(
+    kind: Name,
+    name: string,
+    namespace?: string,
+  ): OfKind<Name> | undefined {
     return this.#objects.get(keyOf({ kind, namespace, name })) as OfKind<Name> | undefined;
   }
 
-  all<Name extends Kind>(kind: Name): ReadonlySet<OfKind<Name>> {
+  all<Name extends KindName>(kind: Name): ReadonlySet<OfKind<Name>> {
     return this.#byKind.get(kind) as ReadonlySet<OfKind<Name>>;
   }
 

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Cut } from '../source/cut.js';
 import type { Contents } from '../source/documents.js';
 import { keyOf } from '../source/key.js';
+import { POLICY_KINDS } from '../source/kinds.js';
 import type { Problem } from '../source/problem.js';
 import { type Change, Cluster } from './cluster.js';
 import { Groups } from './groups.js';
@@ -138,7 +139,7 @@ export class Intake {
 }
 
 function isPolicy({ kind }: ClusterObject): boolean {
-  return kind.endsWith('Policy') || kind === 'GeoBlocking';
+  return POLICY_KINDS.some((name) => name === kind);
 }
 
 /** Every policy that has gone, and whatever else has gone with a file's end. */

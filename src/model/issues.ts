@@ -5,6 +5,14 @@ import type { RawObject } from '../source/documents.js';
 import { type FieldPath, type Problem, quote } from '../source/problem.js';
 import { closest, suggestion } from '../source/suggest.js';
 
+/** A warning: something in a valid object that does not do what its author may expect. */
+export interface Caveat {
+  readonly path: FieldPath;
+  readonly message: string;
+  /** The object is invalid because of it, and the rule that it is about fails closed. */
+  readonly isFault?: true;
+}
+
 /** To place a problem costs a search of the file, and nobody reads this many. */
 const MAX_PROBLEMS = 1000;
 

@@ -1,7 +1,7 @@
 /** What a policy's metadata says of how it applies. */
 import { quote } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
-import type { Caveat } from './ordered-policy.js';
+import type { Caveat } from './issues.js';
 
 export const MODE_ANNOTATION = 'bitfence.dev/mode';
 

@@ -5,8 +5,8 @@ import { isIPv4 } from '../net/address.js';
 import type { PortProtocol } from '../net/protocol.js';
 import { type Origin, quote } from '../source/problem.js';
 import { cidr, envelope, list, portNumber, protocol, section } from './fields.js';
+import type { Caveat } from './issues.js';
 import { modeOf } from './mode.js';
-import type { Caveat } from './ordered-policy.js';
 import { selector } from './selector-schema.js';
 import type { Selector } from './selector.js';
 

@@ -3,6 +3,7 @@ import type { z } from 'zod';
 
 import { keyOf } from '../source/key.js';
 import type { RawObject } from '../source/documents.js';
+import { KIND_NAMES, type KindName, KINDS, kindsWith } from '../source/kinds.js';
 import { isRecord } from '../source/record.js';
 import { type FieldPath, type Origin, type Problem, quote } from '../source/problem.js';
 import { accessPolicy } from './access-policy.js';
@@ -11,36 +12,43 @@ import {
   baselineAdminNetworkPolicy,
   clusterNetworkPolicy,
 } from './admin-policy.js';
-import { type ConfigMap, configMap } from './config-map.js';
+import { configMap } from './config-map.js';
 import { metadata } from './fields.js';
-import { type GeoBlocking, geoBlocking } from './geoblocking.js';
-import { type Export, type Import, serviceExport, serviceImport } from './import.js';
-import { type Namespace, namespace, type Node, node } from './infrastructure.js';
+import { geoBlocking } from './geoblocking.js';
+import { serviceExport, serviceImport } from './import.js';
+import { namespace, node } from './infrastructure.js';
 import { problemsIn, REPORT_INPUT } from './issues.js';
-import { type NetworkPolicy, networkPolicy } from './network-policy.js';
-import { isOrderedKind, type OrderedKind, type OrderedPolicy } from './ordered-policy.js';
-import { type Peer, peer, type PeerSlice, peerSlice } from './peer.js';
-import { type Pod, pod } from './pod.js';
-import { type RequestPolicy, requestPolicy } from './request-policy.js';
-import { type Secret, secret } from './secret.js';
-import { type EndpointSlice, endpointSlice, type Service, service } from './service.js';
+import { networkPolicy } from './network-policy.js';
+import { isOrderedKind } from './ordered-policy.js';
+import { peer, peerSlice } from './peer.js';
+import { pod } from './pod.js';
+import { requestPolicy } from './request-policy.js';
+import { secret } from './secret.js';
+import { endpointSlice, service } from './service.js';
 
-export type ClusterObject =
-  | ConfigMap
-  | EndpointSlice
-  | Export
-  | GeoBlocking
-  | Import
-  | Namespace
-  | NetworkPolicy
-  | Node
-  | { [Kind in OrderedKind]: OrderedPolicy<Kind> }[OrderedKind]
-  | Peer
-  | PeerSlice
-  | Pod
-  | RequestPolicy
-  | Secret
-  | Service;
+/** The schema of each kind in the registry. */
+export const SCHEMAS = {
+  Namespace: plain(namespace),
+  Node: plain(node),
+  Pod: plain(pod),
+  Service: plain(service),
+  ConfigMap: located(configMap),
+  Secret: plain(secret),
+  EndpointSlice: plain(endpointSlice),
+  NetworkPolicy: located(networkPolicy),
+  GeoBlocking: located(geoBlocking),
+  AccessPolicy: located(accessPolicy),
+  RequestPolicy: located(requestPolicy),
+  ClusterNetworkPolicy: located(clusterNetworkPolicy),
+  AdminNetworkPolicy: located(adminNetworkPolicy),
+  BaselineAdminNetworkPolicy: located(baselineAdminNetworkPolicy),
+  Peer: plain(peer),
+  PeerSlice: plain(peerSlice),
+  Export: plain(serviceExport),
+  Import: plain(serviceImport),
+} satisfies { [Name in KindName]: Schema<{ kind: Name }> };
+
+export type ClusterObject = z.output<ReturnType<(typeof SCHEMAS)[KindName]>>;
 
 export type Outcome =
   | { readonly object: ClusterObject }
@@ -53,92 +61,25 @@ export type Outcome =
     }
   | { readonly skipped: true; readonly warning?: Problem };
 
-interface Kind {
-  readonly name: ClusterObject['kind'];
-  readonly apiVersion: string;
-  /** With the same schema. */
-  readonly olderApiVersion?: string;
-  readonly clusterScoped?: true;
-  readonly parse: (raw: RawObject) => z.ZodSafeParseResult<ClusterObject>;
+type Schema<Parsed> = (origin: Origin) => z.ZodType<Parsed>;
+
+function plain<Parsed>(schema: z.ZodType<Parsed>): Schema<Parsed> {
+  return () => schema;
 }
 
-function plain(schema: z.ZodType<ClusterObject>): Kind['parse'] {
-  return ({ value }) => schema.safeParse(value, REPORT_INPUT);
+/** Adds the origin, so that later messages can point at a field. An origin keeps its file's text in memory. */
+function located<Fields>(schema: z.ZodType<Fields>): Schema<Fields & { origin: Origin }> {
+  return (origin) => schema.transform((fields) => ({ ...fields, origin }));
 }
-
-/** For kinds that are pointed at later. An origin keeps its file's text in memory. */
-function located<Fields>(
-  schema: z.ZodType<Fields>,
-): (raw: RawObject) => z.ZodSafeParseResult<Fields & { origin: Origin }> {
-  return ({ value, origin }) =>
-    schema.transform((fields) => ({ ...fields, origin })).safeParse(value, REPORT_INPUT);
-}
-
-const OURS = 'bitfence.dev/v1alpha1';
-
-/** Other projects have kinds of these names too. */
-const SITE_KINDS: readonly Kind[] = [
-  { name: 'Peer', apiVersion: OURS, clusterScoped: true, parse: plain(peer) },
-  { name: 'PeerSlice', apiVersion: OURS, clusterScoped: true, parse: plain(peerSlice) },
-  { name: 'Export', apiVersion: OURS, parse: plain(serviceExport) },
-  { name: 'Import', apiVersion: OURS, parse: plain(serviceImport) },
-];
 
 export function isSiteKind(kind: unknown): boolean {
-  return SITE_KINDS.some(({ name }) => name === kind);
+  return KIND_NAMES.some((name) => name === kind && KINDS[name].role === 'site');
 }
 
-const KINDS: readonly Kind[] = [
-  { name: 'Pod', apiVersion: 'v1', parse: plain(pod) },
-  { name: 'Namespace', apiVersion: 'v1', clusterScoped: true, parse: plain(namespace) },
-  { name: 'Node', apiVersion: 'v1', clusterScoped: true, parse: plain(node) },
-  { name: 'Service', apiVersion: 'v1', parse: plain(service) },
-  { name: 'ConfigMap', apiVersion: 'v1', parse: located(configMap) },
-  { name: 'Secret', apiVersion: 'v1', parse: plain(secret) },
-  { name: 'EndpointSlice', apiVersion: 'discovery.k8s.io/v1', parse: plain(endpointSlice) },
-  { name: 'NetworkPolicy', apiVersion: 'networking.k8s.io/v1', parse: located(networkPolicy) },
-  {
-    name: 'GeoBlocking',
-    apiVersion: 'geoblocking.kyma-project.io/v1alpha1',
-    parse: located(geoBlocking),
-  },
-  {
-    name: 'AccessPolicy',
-    apiVersion: OURS,
-    clusterScoped: true,
-    parse: located(accessPolicy),
-  },
-  {
-    name: 'RequestPolicy',
-    apiVersion: OURS,
-    clusterScoped: true,
-    parse: located(requestPolicy),
-  },
-  {
-    name: 'ClusterNetworkPolicy',
-    apiVersion: 'policy.networking.k8s.io/v1beta1',
-    olderApiVersion: 'policy.networking.k8s.io/v1alpha2',
-    clusterScoped: true,
-    parse: located(clusterNetworkPolicy),
-  },
-  {
-    name: 'AdminNetworkPolicy',
-    apiVersion: 'policy.networking.k8s.io/v1alpha1',
-    clusterScoped: true,
-    parse: located(adminNetworkPolicy),
-  },
-  {
-    name: 'BaselineAdminNetworkPolicy',
-    apiVersion: 'policy.networking.k8s.io/v1alpha1',
-    clusterScoped: true,
-    parse: located(baselineAdminNetworkPolicy),
-  },
-  ...SITE_KINDS,
-];
-
-/** A kind from one of these is skipped like any other, but its author expects it to be enforced. */
-const POLICY_GROUPS =
-  /^(policy\.networking\.k8s\.io|bitfence\.dev|geoblocking\.kyma-project\.io)\//;
+/** An unknown kind in one of these groups is skipped, but its author expects it to be enforced. */
+const POLICY_GROUPS = new Set(
+  kindsWith('definedBy', 'chart', 'upstream').flatMap((kind) => groupOfKind(kind) ?? []),
+);
 
 export function parseObject(raw: RawObject): Outcome {
   const { kind: name, apiVersion } = raw.value;
@@ -159,27 +100,29 @@ export function parseObject(raw: RawObject): Outcome {
     const isPolicy =
       /NetworkPol|^Acces+Pol/.test(name) ||
       String(apiVersion).startsWith('bitfence') ||
-      POLICY_GROUPS.test(String(apiVersion));
+      POLICY_GROUPS.has(groupOf(apiVersion) ?? '');
     const message = `${quote(name)} of ${quote(apiVersion)} is not enforced`;
     return { skipped: true, warning: isPolicy ? problem(['kind'], message) : undefined };
   }
 
   const key = (): string | undefined => keyOfRaw(raw, kind);
-  if (kind.name === 'Pod' && isTemplate(raw)) return { skipped: true };
+  const parse = (): z.ZodSafeParseResult<ClusterObject> =>
+    SCHEMAS[kind](raw.origin).safeParse(raw.value, REPORT_INPUT);
+  if (kind === 'Pod' && isTemplate(raw)) return { skipped: true };
   // One that cannot be read is missing, which matters only to a GeoBlocking that names it.
-  if (kind.name === 'Secret') {
-    const { data } = kind.parse(raw);
+  if (kind === 'Secret') {
+    const { data } = parse();
     return data ? { object: data } : { skipped: true };
   }
   if (raw.problems.length > 0) return { problems: [...raw.problems], key: key() };
-  if (name !== kind.name || !hasVersion(kind, apiVersion)) {
+  if (name !== kind || !hasVersion(kind, apiVersion)) {
     const [field, expected] =
-      name === kind.name ? ['apiVersion', versionsOf(kind).join(' or ')] : ['kind', kind.name];
+      name === kind ? ['apiVersion', KINDS[kind].apiVersions.join(' or ')] : ['kind', kind];
     const message = `expected ${expected}, found ${quote(raw.value[field])}`;
     return { problems: [problem([field], message)], key: key() };
   }
 
-  const { data, error } = kind.parse(raw);
+  const { data, error } = parse();
   if (!data) return { problems: problemsIn(raw, error), key: key() };
   const faults = 'caveats' in data ? data.caveats.filter(({ isFault }) => isFault) : [];
   if (faults.length === 0) return { object: data };
@@ -187,36 +130,42 @@ export function parseObject(raw: RawObject): Outcome {
   return { problems, key: key(), closed: data };
 }
 
-function versionsOf({ apiVersion, olderApiVersion }: Kind): string[] {
-  return olderApiVersion ? [apiVersion, olderApiVersion] : [apiVersion];
+/** Undefined for the core group, and for text that cannot be a group because it has no dot. */
+function groupOf(apiVersion: unknown): string | undefined {
+  return typeof apiVersion === 'string' ? /^([^/]+\.[^/]+)\//.exec(apiVersion)?.[1] : undefined;
 }
 
-function hasVersion(kind: Kind, apiVersion: unknown): boolean {
-  return versionsOf(kind).some((known) => known === apiVersion);
+function groupOfKind(kind: KindName): string | undefined {
+  return groupOf(KINDS[kind].apiVersions[0]);
 }
 
-/** The kind that an object is, or is a misspelling of. To skip one of those would remove a policy. */
-function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): Kind | undefined {
-  const group =
-    typeof apiVersion === 'string' ? /^([^/]+\.[^/]+)\//.exec(apiVersion)?.[1] : undefined;
-  const named = KINDS.find((kind) => kind.name.toLowerCase() === name.toLowerCase());
-  if (isSiteKind(named?.name)) return String(apiVersion).startsWith('bitfence') ? named : undefined;
+function hasVersion(kind: KindName, apiVersion: unknown): boolean {
+  return KINDS[kind].apiVersions.some((known) => known === apiVersion);
+}
+
+/**
+ * The kind that an object is, or is a misspelling of. A misspelt policy must be reported as an error,
+ * because skipping it would remove the policy. Another project's kind of the same name is skipped.
+ */
+function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): KindName | undefined {
+  const group = groupOf(apiVersion);
+  const named = KIND_NAMES.find((kind) => kind.toLowerCase() === name.toLowerCase());
+  if (named && group && group === groupOfKind(named)) return named;
+  if (isSiteKind(named)) return String(apiVersion).startsWith('bitfence') ? named : undefined;
   const has = (fields: readonly string[]): boolean =>
     isRecord(spec) && fields.some((field) => field in spec);
   const isForRequests = has(['hosts']) && has(['authorization', 'authorizers', 'jwt']);
-  if (named?.name === 'RequestPolicy' || (group === 'bitfence.dev' && !named && isForRequests))
-    return !group || group === 'bitfence.dev' || isForRequests
-      ? KINDS.find((kind) => kind.name === 'RequestPolicy')
-      : undefined;
-  if (named && isOrderedKind(named.name)) {
+  if (named === 'RequestPolicy') return !group || isForRequests ? named : undefined;
+  if (!named && group === groupOfKind('RequestPolicy') && isForRequests) return 'RequestPolicy';
+  if (isOrderedKind(named)) {
     // Antrea and ClusterLink have kinds of these names, with no subject.
-    const isOurs = !group || POLICY_GROUPS.test(`${group}/`) || has(['subject']);
+    const isOurs = !group || POLICY_GROUPS.has(group) || has(['subject']);
     return isOurs ? named : undefined;
   }
   if (named) {
     // Calico and others have kinds of the same names.
     const isOurs = !group || /^network|^discovery\.k8s|^geoblocking/.test(group);
-    return isOurs || named.name === 'GeoBlocking' ? named : undefined;
+    return isOurs || named === 'GeoBlocking' ? named : undefined;
   }
   const isShaped = has([
     'podSelector',
@@ -227,7 +176,7 @@ function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): Ki
     'feeds',
     'gbService',
   ]);
-  return isShaped && group ? KINDS.find((kind) => hasVersion(kind, apiVersion)) : undefined;
+  return isShaped && group ? KIND_NAMES.find((kind) => hasVersion(kind, apiVersion)) : undefined;
 }
 
 /** A pod that is yet to be given its name has no address either. */
@@ -240,10 +189,10 @@ function isTemplate({ value }: RawObject): boolean {
   );
 }
 
-function keyOfRaw({ value }: RawObject, kind: Kind): string | undefined {
+function keyOfRaw({ value }: RawObject, kind: KindName): string | undefined {
   const given = isRecord(value.metadata) ? value.metadata : {};
   const { name, namespace } =
     metadata.safeParse({ name: given.name, namespace: given.namespace }).data ?? {};
   if (name === undefined) return undefined;
-  return keyOf({ kind: kind.name, namespace: kind.clusterScoped ? undefined : namespace, name });
+  return keyOf({ kind, namespace: KINDS[kind].scope === 'Cluster' ? undefined : namespace, name });
 }

@@ -1,14 +1,11 @@
 /** The one shape of every kind whose rules are ordered. */
+import { kindsWith } from '../source/kinds.js';
 import type { FieldPath, Origin } from '../source/problem.js';
+import type { Caveat } from './issues.js';
 import type { Block, Direction, PortName, PortRange } from './network-policy.js';
 import type { Selector } from './selector.js';
 
-export const ORDERED_KINDS = [
-  'AccessPolicy',
-  'AdminNetworkPolicy',
-  'BaselineAdminNetworkPolicy',
-  'ClusterNetworkPolicy',
-] as const;
+export const ORDERED_KINDS = kindsWith('role', 'orderedPolicy');
 export type OrderedKind = (typeof ORDERED_KINDS)[number];
 
 /** In the order in which they are asked. NetworkPolicy is the third. */
@@ -46,14 +43,6 @@ export interface OrderedRule {
   readonly action: Action;
   readonly peers: readonly OrderedPeer[] | 'any';
   readonly ports: readonly (PortRange | PortName)[] | 'any';
-}
-
-/** Something in a valid object that does not do what its author may expect. */
-export interface Caveat {
-  readonly path: FieldPath;
-  readonly message: string;
-  /** It makes the object invalid after all. */
-  readonly isFault?: true;
 }
 
 export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {

@@ -3,7 +3,6 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { type Address, addressKey } from '../net/address.js';
 import { contains } from '../net/prefix.js';
-import type { Change } from './cluster.js';
 import { Groups, SmallGroups } from './groups.js';
 import type { Peer, PeerSlice, Workload } from './peer.js';
 import { type Pod, podName } from './pod.js';
@@ -12,6 +11,8 @@ import { type Pod, podName } from './pod.js';
 export interface Standing extends Pick<Peer, 'name' | 'site' | 'ranges'> {
   readonly isExpired: boolean;
 }
+
+type Change = Readonly<Partial<Record<'before' | 'after', Peer | Pod>>>;
 
 interface Unpacked {
   readonly standing: Standing;

@@ -1,30 +1,38 @@
 /** What is safe to enforce of a stored policy that cannot be read, if it has no last good version. */
 import type { Json } from '../source/api-client.js';
+import { POLICY_KINDS } from '../source/kinds.js';
 import type { Problem } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
 import { DIRECTIONS } from './network-policy.js';
-import { isOrderedKind } from './ordered-policy.js';
 import { hostPattern } from './request-policy.js';
 import { selector } from './selector-schema.js';
 
-/** For each problem, the rule that it is in, if it is in one. */
-type Faults = readonly (string | undefined)[];
+type Fallback = (spec: Json, problems: readonly Problem[]) => Json;
+
+/** How each kind of policy fails closed. A kind without a fallback is not enforced while it is invalid. */
+const FALLBACKS: Record<(typeof POLICY_KINDS)[number], Fallback | undefined> = {
+  NetworkPolicy: ofNetworkPolicy,
+  ClusterNetworkPolicy: ofAdminPolicy,
+  AdminNetworkPolicy: ofAdminPolicy,
+  BaselineAdminNetworkPolicy: ofAdminPolicy,
+  // Its hosts were meant to be protected, so every request to them is denied.
+  RequestPolicy: ({ hosts }) => ({
+    hosts: itemsOf(hosts).filter((host) => hostPattern.safeParse(host).success),
+    authorization: {},
+  }),
+  // It has only the last good spec in its status.
+  AccessPolicy: undefined,
+  // Its compiled blocklist stays in force.
+  GeoBlocking: undefined,
+};
 
 /** A spec to try in place of the object's own. */
 export function salvage({ kind, spec, status }: Json, problems: readonly Problem[]): unknown {
-  // The controller keeps it, so that it outlasts the agents.
+  // The controller keeps the last good spec in the status, so that it outlasts the agents.
   const { lastGoodSpec } = isRecord(status) ? status : {};
-  if (kind === 'AccessPolicy' || (kind === 'RequestPolicy' && lastGoodSpec)) return lastGoodSpec;
-  if (!isRecord(spec)) return undefined;
-  // Its hosts were meant to be protected, and are closed until it says how.
-  if (kind === 'RequestPolicy')
-    return {
-      hosts: itemsOf(spec.hosts).filter((host) => hostPattern.safeParse(host).success),
-      authorization: {},
-    };
-  const faults = problems.map(({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0]);
-  if (kind === 'NetworkPolicy') return ofNetworkPolicy(spec, faults);
-  return isOrderedKind(kind) ? ofAdminPolicy(spec, problems) : undefined;
+  if (lastGoodSpec && (kind === 'AccessPolicy' || kind === 'RequestPolicy')) return lastGoodSpec;
+  const policyKind = POLICY_KINDS.find((name) => name === kind);
+  return policyKind && isRecord(spec) ? FALLBACKS[policyKind]?.(spec, problems) : undefined;
 }
 
 /**
@@ -32,7 +40,9 @@ export function salvage({ kind, spec, status }: Json, problems: readonly Problem
  * leave its pods open, so it isolates them, with only the rules that are understood. If its selector
  * is not, neither is any rule, and it isolates all the pods that it might select.
  */
-function ofNetworkPolicy(spec: Json, faults: Faults): Json {
+function ofNetworkPolicy(spec: Json, problems: readonly Problem[]): Json {
+  // For each problem, the rule that it is in, if it is in one.
+  const faults = problems.map(({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0]);
   // A rule keeps its place, so that those after it keep their names.
   const nobody = [{ podSelector: { matchExpressions: NEVER } }];
   const rules = DIRECTIONS.map((direction) => [

@@ -5,23 +5,13 @@ import { z } from 'zod';
 
 import type { RawObject } from '../source/documents.js';
 import { keyOf } from '../source/key.js';
+import { kindsWith, WORKLOAD_KINDS } from '../source/kinds.js';
 import type { Problem } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
 import type { Cluster } from './cluster.js';
 import { flag, list, metadata, namespaceName, section, textMap } from './fields.js';
-import { problemsIn } from './issues.js';
+import { problemsIn, REPORT_INPUT } from './issues.js';
 import { CRON_SUFFIX, type Pod, pod, workloadName } from './pod.js';
-
-/** The API groups of each kind. Operators have kinds of the same names in others. */
-const KINDS = new Map([
-  ['CronJob', /^batch\//],
-  ['DaemonSet', /^(apps|extensions)\//],
-  ['Deployment', /^(apps|extensions)\//],
-  ['Job', /^batch\//],
-  ['ReplicaSet', /^(apps|extensions)\//],
-  ['ReplicationController', /^v1$/],
-  ['StatefulSet', /^apps\//],
-]);
 
 /** A StatefulSet's pods can be selected one by one, so each is made, up to this many. */
 const MAX_ORDINALS = 100;
@@ -29,8 +19,6 @@ const MAX_ORDINALS = 100;
 /** Those that a controller adds to its template's. */
 const CONTROLLER_LABEL =
   /^(pod-template-|controller-|job-name$|(apps|batch|statefulset)\.kubernetes\.io\/)/;
-
-const REPORT_INPUT = { reportInput: true };
 
 const count = z.number().int().min(0).nullish();
 const templated = z.object({
@@ -47,13 +35,12 @@ const scheduled = z
   .object({ metadata: head, spec: z.object({ jobTemplate: z.object({ spec: templated }) }) })
   .transform(({ metadata, spec }) => ({ metadata, spec: spec.jobTemplate.spec }));
 
-const NAMESPACED = /^(ConfigMap|EndpointSlice|GeoBlocking|NetworkPolicy|Pod|Secret|Service)$/;
+const NAMESPACED = new Set([...kindsWith('scope', 'Namespaced'), ...WORKLOAD_KINDS.keys()]);
 
 /** As kubectl and Helm place an object that names no namespace. */
 export function withNamespace(raw: RawObject, namespace: string | undefined): RawObject {
   const { kind, metadata: given } = raw.value;
-  const isNamespaced =
-    typeof kind === 'string' && (KINDS.has(kind) || NAMESPACED.test(kind) || hasContainers(raw));
+  const isNamespaced = typeof kind === 'string' && (NAMESPACED.has(kind) || hasContainers(raw));
   if (!namespace || !isNamespaced || !isRecord(given) || given.namespace) return raw;
   return { ...raw, value: { ...raw.value, metadata: { ...given, namespace } } };
 }
@@ -101,7 +88,7 @@ export function readWorkloads(raws: readonly RawObject[]): Reading {
 function readWorkload(raw: RawObject): Partial<Reading> {
   const { kind, apiVersion, spec } = raw.value;
   if (typeof kind !== 'string') return {};
-  if (!KINDS.get(kind)?.test(String(apiVersion))) {
+  if (!WORKLOAD_KINDS.get(kind)?.apiVersion.test(String(apiVersion))) {
     const { pods, problems } = hasContainers(raw) ? readTemplate(raw, kind) : {};
     return { pods, warnings: problems };
   }

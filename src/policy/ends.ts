@@ -4,6 +4,7 @@ import { hasOwnNetwork, type Pod, podName, scopeName, workloadName } from '../mo
 import type { Service } from '../model/service.js';
 import { type Address, addressKey, formatAddress, isIPv4, parseAddress } from '../net/address.js';
 import { parsePrefix } from '../net/prefix.js';
+import { WORKLOAD_KINDS } from '../source/kinds.js';
 import type { PortProtocol } from '../net/protocol.js';
 import { quote, UserError } from '../source/problem.js';
 import { suggestion } from '../source/suggest.js';
@@ -160,16 +161,9 @@ export class Ends {
   }
 }
 
-/** As kubectl abbreviates them. */
-const SHORT_KINDS = new Map([
-  ['cj', 'cronjob'],
-  ['deploy', 'deployment'],
-  ['ds', 'daemonset'],
-  ['rs', 'replicaset'],
-  ['sts', 'statefulset'],
-]);
-
+/** Takes kubectl's short names and plurals, also the plural of an operator's kind such as CloneSet. */
 function kindOf(text: string): string {
   const kind = text.toLowerCase();
-  return SHORT_KINDS.get(kind) ?? kind.replace(/(?<=set|job|deployment)s$/, '');
+  const [name] = [...WORKLOAD_KINDS].find(([, { shortName }]) => shortName === kind) ?? [];
+  return name?.toLowerCase() ?? kind.replace(/(?<=set|job|deployment)s$/, '');
 }

@@ -2,6 +2,7 @@
 import { type ApiClient, type Json, statusOf } from './api-client.js';
 import { isRecord } from './record.js';
 import { keyOf } from './key.js';
+import { type KindName, KINDS, kindsWith } from './kinds.js';
 
 const PAGE_SIZE = 500;
 
@@ -20,19 +21,41 @@ export interface Resource {
   readonly readAs?: string;
 }
 
-export const NAMESPACES: Resource = { kind: 'Namespace', apiVersion: 'v1', plural: 'namespaces' };
+const resources = new Map<KindName, Resource>();
 
-export const NETWORK_POLICIES: Resource = {
-  kind: 'NetworkPolicy',
-  apiVersion: 'networking.k8s.io/v1',
-  plural: 'networkpolicies',
-};
+/** Always the same object for a kind, because watches are looked up by their resource. */
+export function resourceOf(kind: KindName): Resource {
+  const { apiVersions, plural, definedBy } = KINDS[kind];
+  const resource = resources.get(kind) ?? {
+    kind,
+    apiVersion: apiVersions[0],
+    plural,
+    ...(definedBy !== 'kubernetes' && { isCustom: true }),
+    ...(definedBy === 'upstream' && { apiVersions }),
+  };
+  resources.set(kind, resource);
+  return resource;
+}
 
-export const ENDPOINT_SLICES: Resource = {
-  kind: 'EndpointSlice',
-  apiVersion: 'discovery.k8s.io/v1',
-  plural: 'endpointslices',
-};
+/** What every agent watches in full. */
+export const RESOURCES = kindsWith('isWatched', true).map(resourceOf);
+export const CLUSTER_POLICIES = kindsWith('role', 'orderedPolicy').map(resourceOf);
+
+export const NAMESPACES = resourceOf('Namespace');
+export const NODES = resourceOf('Node');
+export const PODS = resourceOf('Pod');
+export const SERVICES = resourceOf('Service');
+export const CONFIG_MAPS = resourceOf('ConfigMap');
+export const SECRETS = resourceOf('Secret');
+export const ENDPOINT_SLICES = resourceOf('EndpointSlice');
+export const NETWORK_POLICIES = resourceOf('NetworkPolicy');
+export const GEO_BLOCKINGS = resourceOf('GeoBlocking');
+export const ACCESS_POLICIES = resourceOf('AccessPolicy');
+export const REQUEST_POLICIES = resourceOf('RequestPolicy');
+export const PEERS = resourceOf('Peer');
+export const PEER_SLICES = resourceOf('PeerSlice');
+export const EXPORTS = resourceOf('Export');
+export const IMPORTS = resourceOf('Import');
 
 export const API_SERVER_SLICES: Resource = {
   ...ENDPOINT_SLICES,
@@ -40,63 +63,18 @@ export const API_SERVER_SLICES: Resource = {
   labelSelector: 'kubernetes.io/service-name=kubernetes',
 };
 
-export const PODS: Resource = { kind: 'Pod', apiVersion: 'v1', plural: 'pods' };
-export const NODES: Resource = { kind: 'Node', apiVersion: 'v1', plural: 'nodes' };
-export const SERVICES: Resource = { kind: 'Service', apiVersion: 'v1', plural: 'services' };
+// The controller writes these two. They are not in the registry, because no schema reads them.
 export const DEPLOYMENTS: Resource = {
   kind: 'Deployment',
   apiVersion: 'apps/v1',
   plural: 'deployments',
 };
-export const CONFIG_MAPS: Resource = { kind: 'ConfigMap', apiVersion: 'v1', plural: 'configmaps' };
-
-export const SECRETS: Resource = { kind: 'Secret', apiVersion: 'v1', plural: 'secrets' };
-
-export const GEO_BLOCKINGS: Resource = {
-  kind: 'GeoBlocking',
-  apiVersion: 'geoblocking.kyma-project.io/v1alpha1',
-  plural: 'geoblockings',
+export const AUTHORIZATION_POLICIES: Resource = {
+  kind: 'AuthorizationPolicy',
+  apiVersion: 'security.istio.io/v1',
+  plural: 'authorizationpolicies',
   isCustom: true,
 };
-
-export const ACCESS_POLICIES = policyResource('AccessPolicy', 'bitfence.dev/v1alpha1');
-export const REQUEST_POLICIES = policyResource('RequestPolicy', 'bitfence.dev/v1alpha1');
-
-export const PEERS: Resource = { ...ACCESS_POLICIES, kind: 'Peer', plural: 'peers' };
-export const PEER_SLICES: Resource = { ...PEERS, kind: 'PeerSlice', plural: 'peerslices' };
-export const EXPORTS: Resource = { ...PEERS, kind: 'Export', plural: 'exports' };
-export const IMPORTS: Resource = { ...PEERS, kind: 'Import', plural: 'imports' };
-
-export const AUTHORIZATION_POLICIES = policyResource('AuthorizationPolicy', 'security.istio.io/v1');
-
-/** A custom kind whose name ends in "Policy". */
-export function policyResource(kind: string, apiVersion: string): Resource {
-  return { kind, apiVersion, plural: kind.toLowerCase().replace(/y$/, 'ies'), isCustom: true };
-}
-
-function upstreamPolicies(kind: string, newest: string, ...older: string[]): Resource {
-  const inGroup = (version: string): string => `policy.networking.k8s.io/${version}`;
-  return { ...policyResource(kind, inGroup(newest)), apiVersions: [newest, ...older].map(inGroup) };
-}
-
-/** The kinds of network policy that belong to no namespace. */
-export const CLUSTER_POLICIES: readonly Resource[] = [
-  ACCESS_POLICIES,
-  upstreamPolicies('ClusterNetworkPolicy', 'v1beta1', 'v1alpha2'),
-  upstreamPolicies('AdminNetworkPolicy', 'v1alpha1'),
-  upstreamPolicies('BaselineAdminNetworkPolicy', 'v1alpha1'),
-];
-
-/** All but the slices, of which the agent needs few, and a GeoBlocking's ConfigMaps. */
-export const RESOURCES: readonly Resource[] = [
-  NAMESPACES,
-  NETWORK_POLICIES,
-  NODES,
-  PODS,
-  SERVICES,
-  GEO_BLOCKINGS,
-  ...CLUSTER_POLICIES,
-];
 
 export function oneConfigMap(namespace: string, name: string): Resource {
   return { ...CONFIG_MAPS, namespace, fieldSelector: `metadata.name=${name}` };

@@ -11,10 +11,14 @@ export interface Listed {
   readonly version: string;
 }
 
-/** The newest first. */
-export function knownVersions(resource: Resource): Resource[] {
+/** The version that was last served, if any; then the other known versions, the newest first. */
+export function knownVersions(resource: Resource, served?: Resource): Resource[] {
   const { apiVersions = [resource.apiVersion] } = resource;
-  return apiVersions.map((apiVersion) => ({ ...resource, apiVersion }));
+  const others = apiVersions.filter((apiVersion) => apiVersion !== served?.apiVersion);
+  return [
+    ...(served ? [served] : []),
+    ...others.map((apiVersion) => ({ ...resource, apiVersion })),
+  ];
 }
 
 export async function listFirst(

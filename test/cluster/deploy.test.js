@@ -64,6 +64,11 @@ await t.test('the rendered manifests are current, and the API server accepts the
     );
     await t.resolves(plane.apply(...objectsIn(name)), name);
   }
+  t.equal(
+    readFileSync(inProject('test/support/rendered-sites.yaml'), 'utf8'),
+    readFileSync('/run/rendered/rendered-sites.yaml', 'utf8'),
+    '"make deploy" would not change rendered-sites.yaml',
+  );
   await plane.delete(...objectsIn('uninstall.yaml'), ...objectsIn('install.yaml'));
 });
 

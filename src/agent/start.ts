@@ -89,7 +89,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     if (isOnFiles) {
       // Files have no status. An earlier agent that never loaded their GeoBlocking shows it to be new.
       await keeper.start({ hasList, wasInForce: !earlier || inForce !== null });
-      refuse(keeper.faults);
+      refuse(keeper.state.faults);
     }
     await pins.claim();
     // From here on, new pods wait for this agent.

@@ -79,7 +79,7 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
     if ('client' in sources) await sources.feed.sync(ended.signal);
     if (ended.signal.aborted) return;
     await keeper.start({ hasList: false, wasInForce: false });
-    if ('paths' in sources) refuse(keeper.faults);
+    if ('paths' in sources) refuse(keeper.state.faults);
     await gates.update();
     follow({ feed, keeper, gates, database, authorizer, log }, ended.signal);
     log.info({ proxy }, 'authorizing');

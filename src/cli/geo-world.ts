@@ -32,7 +32,7 @@ export async function loadGeo(
   const database = countryDb ?? new CountryDb([]);
   try {
     await keeper.start({ hasList: false, wasInForce: false }, 2 * DOWNLOAD_MS);
-    if (isOnFiles && !keeper.isCurrent) throw new UserError(keeper.problems);
+    if (isOnFiles && !keeper.state.isCurrent) throw new UserError(keeper.problems);
     database.onNews = undefined;
     if (wantsCountries || keeper.blocklist?.countries) await database.start();
     const { current: table, failure } = database;
@@ -57,8 +57,8 @@ function viewOf(
   cluster: Cluster,
   table: CountryTable | undefined,
 ): World['geo'] {
-  const { blocklist, downloads, election, isCurrent } = keeper;
-  const { active: policy } = election;
+  const { blocklist, downloads, isCurrent } = keeper.state;
+  const { active: policy } = keeper.election;
   if (!blocklist || !policy) return undefined;
   // The lists of an earlier version are no longer at hand.
   const { remotes = [], countries } = (isCurrent ? policy.spec : undefined) ?? {};

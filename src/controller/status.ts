@@ -17,7 +17,8 @@ export function listsFinding(
   policy: GeoBlocking,
   invalid: readonly Problem[],
 ): Finding {
-  const { isCurrent, faults, failures, cacheFailure, blocklist } = keeper;
+  const { isCurrent, faults, failures, blocklist } = keeper.state;
+  const { cacheFailure } = keeper;
   const words = (problems: readonly Problem[]): string =>
     problems
       .map(({ object, ...rest }) =>

@@ -41,7 +41,7 @@ export function registerGeoMetrics(registry: Registry, current: () => Geo | unde
     'current',
     '1 unless the GeoBlocking, as it is now, cannot be loaded.',
     undefined,
-    ({ keeper }) => [['', Number(keeper.isCurrent)]],
+    ({ keeper }) => [['', Number(keeper.state.isCurrent)]],
   );
   add('database_age_seconds', 'Since the country database was made.', undefined, ({ keeper }) => {
     const { builtAt } = keeper.blocklist?.countryDatabase ?? {};

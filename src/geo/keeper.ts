@@ -1,17 +1,18 @@
-/** Decides which blocklist a program enforces. Whatever goes wrong, that is never less than the last. */
+/** Keeps the blocklist up to date: gathers the inputs of `decide`, and carries out its decision. */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 
 import { CACHE_NAME } from '../model/config-map.js';
-import { enforcedMode, type GeoBlocking, type GeoMode } from '../model/geoblocking.js';
+import { enforcedMode, type GeoBlocking } from '../model/geoblocking.js';
 import { pause } from '../source/backoff.js';
 import { keyOf } from '../source/key.js';
 import { messageOf, type Problem } from '../source/problem.js';
 import { Builder, type Sources } from './builder.js';
+import { adopt, decide, INITIAL_STATE, needsCache } from './decision.js';
 import { elect, type Election, identityOf } from './election.js';
 import type { ListService } from './list-service.js';
 import { fingerprint } from './lists.js';
-import { type Blocklist, type Cache, type Download, type Snapshot } from './snapshot.js';
+import type { Blocklist, Cache, Snapshot } from './snapshot.js';
 
 /** How long a starting program waits for its downloads, before it goes on without. */
 const PATIENCE_MS = 10_000;
@@ -36,23 +37,14 @@ export interface Past {
 }
 
 export class GeoKeeper {
-  /** Null while there is no GeoBlocking. Undefined until there is anything to say. */
-  blocklist: Blocklist | null | undefined;
-  /** Those in the blocklist. */
-  downloads: readonly Download[] = [];
+  state = INITIAL_STATE;
   election: Election = { passedOver: new Map() };
-  /** Whether the blocklist is that of the active GeoBlocking as it is now. */
-  isCurrent = false;
-  faults: readonly Problem[] = [];
-  failures: readonly Problem[] = [];
   cacheFailure: Problem | undefined;
   onNews: (() => void) | undefined;
   readonly #parts: KeeperParts;
   readonly #signal: AbortSignal;
   readonly #builder: Builder;
-  #past: Past = { hasList: false, wasInForce: false };
-  /** The GeoBlocking that was in force before this program started, if any. */
-  #established: { identity: string; mode: GeoMode } | null | undefined;
+  #wasInForce = false;
   #isPatient = true;
   /** The objects as the last step saw them. Nothing, when another step is due anyway. */
   #seen: unknown[] | undefined;
@@ -75,8 +67,13 @@ export class GeoKeeper {
     });
   }
 
+  get blocklist(): Blocklist | null | undefined {
+    return this.state.blocklist;
+  }
+
   get problems(): Problem[] {
-    return [...this.faults, ...this.failures, ...(this.cacheFailure ? [this.cacheFailure] : [])];
+    const { faults, failures } = this.state;
+    return [...faults, ...failures, ...(this.cacheFailure ? [this.cacheFailure] : [])];
   }
 
   get warnings(): Problem[] {
@@ -95,16 +92,17 @@ export class GeoKeeper {
   }
 
   /** Resolves with a blocklist, or with the best that there is in its place. */
-  async start(past: Past, patienceMs = PATIENCE_MS): Promise<void> {
-    this.#past = past;
+  async start({ hasList, wasInForce }: Past, patienceMs = PATIENCE_MS): Promise<void> {
+    this.state = { ...this.state, hasList };
+    this.#wasInForce = wasInForce;
     await this.refresh();
     const deadline = performance.now() + patienceMs;
-    while (this.isPending && this.faults.length === 0 && performance.now() < deadline) {
+    while (this.isPending && this.state.faults.length === 0 && performance.now() < deadline) {
       if (this.#signal.aborted) return;
       await pause(POLL_MS, this.#signal);
     }
     this.#isPatient = false;
-    if (!this.isCurrent) this.#seen = undefined;
+    if (!this.state.isCurrent) this.#seen = undefined;
     await this.refresh();
   }
 
@@ -149,8 +147,8 @@ export class GeoKeeper {
       return;
     this.#seen = seen;
     await this.#step(election).catch((error: unknown) => {
-      this.failures = [{ message: `the lists cannot be compiled: ${messageOf(error)}` }];
-      this.isCurrent = false;
+      const failures = [{ message: `the lists cannot be compiled: ${messageOf(error)}` }];
+      this.state = { ...this.state, failures, isCurrent: false };
       this.#retry();
     });
     this.election = election;
@@ -158,11 +156,13 @@ export class GeoKeeper {
   }
 
   async #step({ active: policy, tie }: Election): Promise<void> {
-    const { downloader, countryDb, service } = this.#parts;
-    const presumed = this.#past.wasInForce ? policy?.spec?.mode : undefined;
-    const mode = presumed ?? (policy && enforcedMode(policy));
-    if (this.#established === undefined)
-      this.#established = policy && mode ? { identity: identityOf(policy), mode } : null;
+    const { cluster, downloader, countryDb, service } = this.#parts;
+    if (this.state.established === undefined) {
+      const presumed = this.#wasInForce ? policy?.spec?.mode : undefined;
+      const mode = presumed ?? (policy && enforcedMode(policy));
+      const established = policy && mode ? { identity: identityOf(policy), mode } : null;
+      this.state = { ...this.state, established };
+    }
     if (!tie && (!policy || policy.spec)) {
       service?.follow(policy);
       downloader?.follow(policy);
@@ -170,56 +170,37 @@ export class GeoKeeper {
     }
     this.cacheFailure = undefined;
     if (!policy) {
-      Object.assign(this, { faults: tie ? [tie] : [], failures: [], isCurrent: !tie });
-      if (!tie) await this.#end();
+      this.state = decide(this.state, { tie }).state;
+      if (!tie) await this.#removeCache();
       return;
     }
 
     const { spec } = policy;
-    const wanted = { owner: identityOf(policy), spec: fingerprint(this.#parts.cluster, policy) };
+    const hash = fingerprint(cluster, policy);
     const build =
       spec && this.#builder.canBuild(spec) ? await this.#builder.build(policy, spec) : undefined;
-    if (build?.blocklist) {
+    const isWaiting = this.isPending && this.#isPatient;
+    const inputs = { active: policy, fingerprint: hash, build, isWaiting };
+    const cached = needsCache(this.state, inputs)
+      ? await this.#tryCache('read', () => this.#parts.cache.read(policy))
+      : undefined;
+
+    const { state, closeIn } = decide(this.state, { ...inputs, cached });
+    this.state = state;
+    if (closeIn) {
+      const closed = await this.#builder.close(policy, closeIn);
+      this.state = adopt(this.state, closed);
+    } else if (build?.blocklist) {
       const { blocklist, downloads } = build;
-      Object.assign(this, { faults: [], failures: build.failures, isCurrent: true });
-      this.#adopt(blocklist, downloads);
       this.onNews?.();
-      await this.#save(policy, { ...wanted, blocklist, downloads });
-      return;
-    }
-
-    const needsList = !this.#past.hasList && !(this.isPending && this.#isPatient);
-    const cached = needsList || (spec && !build) ? await this.#load(policy) : undefined;
-    const isCurrent = !build && cached?.spec === wanted.spec;
-    const waiting = { message: `the controller has yet to load the lists of ${keyOf(policy)}` };
-    const failures = build?.failures ?? (spec && !isCurrent ? [waiting] : []);
-    Object.assign(this, { faults: build?.faults ?? [], failures, isCurrent });
-    if (cached && isCurrent) {
-      this.#adopt(cached.blocklist, cached.downloads);
-    } else if (cached && (needsList || this.blocklist?.standing === 'cached')) {
-      this.#adopt({ ...cached.blocklist, standing: 'cached' }, cached.downloads);
-    } else if (needsList && this.#established?.identity === wanted.owner) {
-      this.#adopt(await this.#builder.close(policy, spec?.mode ?? this.#established.mode), []);
+      await this.#save(policy, { owner: identityOf(policy), spec: hash, blocklist, downloads });
     }
   }
 
-  #adopt(blocklist: Blocklist | null, downloads: readonly Download[]): void {
-    if (!isDeepStrictEqual(blocklist, this.blocklist)) this.blocklist = blocklist;
-    this.downloads = downloads;
-    this.#past = { ...this.#past, hasList: blocklist !== null && blocklist.standing !== 'closed' };
-  }
-
-  async #end(): Promise<void> {
+  async #removeCache(): Promise<void> {
     const [{ active: gone }, { cache, writesCache }] = [this.election, this.#parts];
-    this.#adopt(null, []);
-    this.#established = null;
     this.#saved = undefined;
     if (gone && writesCache) await this.#tryCache('removed', () => cache.remove(gone));
-  }
-
-  async #load(policy: GeoBlocking): Promise<Snapshot | undefined> {
-    const snapshot = await this.#tryCache('read', () => this.#parts.cache.read(policy));
-    return snapshot?.owner === identityOf(policy) ? snapshot : undefined;
   }
 
   /** A list that cannot be cached is used all the same. */

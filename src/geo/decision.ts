@@ -1,0 +1,102 @@
+/**
+ * Which blocklist is in force. The numbered rows are those of the table under "Changes and failures"
+ * in docs/reference/geoblocking.md: only deleting the GeoBlocking ends geoblocking.
+ */
+import { isDeepStrictEqual } from 'node:util';
+
+import type { GeoBlocking, GeoMode } from '../model/geoblocking.js';
+import { keyOf } from '../source/key.js';
+import type { Problem } from '../source/problem.js';
+import type { Build } from './builder.js';
+import { type Election, identityOf } from './election.js';
+import type { Blocklist, Download, Snapshot } from './snapshot.js';
+
+export interface GeoState extends Omit<Build, 'blocklist'> {
+  /** Null while there is no GeoBlocking. Undefined until the first decision: leave the kernel as it is. */
+  readonly blocklist?: Blocklist | null;
+  /** The blocklist is that of the active GeoBlocking's present version. */
+  readonly isCurrent: boolean;
+  /** A real list is in force, perhaps only in the kernel. Blocking all public addresses does not count. */
+  readonly hasList: boolean;
+  /** The GeoBlocking that was in force before this process started. Undefined until that is known. */
+  readonly established?: { readonly identity: string; readonly mode: GeoMode } | null;
+}
+
+export const INITIAL_STATE: GeoState = {
+  downloads: [],
+  faults: [],
+  failures: [],
+  isCurrent: false,
+  hasList: false,
+};
+
+export interface GeoInputs extends Pick<Election, 'active' | 'tie'> {
+  /** The hash of the active GeoBlocking's spec and ConfigMap. */
+  readonly fingerprint?: string;
+  /** Missing if the spec is unreadable, or if only the controller can download its sources. */
+  readonly build?: Build;
+  /** The process is starting, and is still waiting for a first download. */
+  readonly isWaiting?: boolean;
+  /** Read only if `needsCache`. */
+  readonly cached?: Snapshot;
+}
+
+export interface Decision {
+  readonly state: GeoState;
+  /** The caller must compile a list of all public addresses in this mode, and `adopt` it. */
+  readonly closeIn?: GeoMode;
+}
+
+export function needsCache(previous: GeoState, inputs: GeoInputs): boolean {
+  const { active, build } = inputs;
+  if (!active || build?.blocklist) return false;
+  return needsFallback(previous, inputs) || (active.spec !== undefined && !build);
+}
+
+function needsFallback({ hasList }: GeoState, { isWaiting }: GeoInputs): boolean {
+  return !hasList && !isWaiting;
+}
+
+export function decide(previous: GeoState, inputs: GeoInputs): Decision {
+  const { active, tie, build } = inputs;
+  const current = { ...previous, faults: [], failures: build?.failures ?? [], isCurrent: true };
+  // Manifests with two GeoBlockings change nothing.
+  if (tie) return { state: { ...current, faults: [tie], isCurrent: false } };
+  if (!active) return { state: adopt({ ...current, established: null }, null) };
+
+  // The present version compiled. Row 3: for a download that failed, it has the last good version.
+  if (build?.blocklist) return { state: adopt(current, build.blocklist, build.downloads) };
+  // The controller compiled the present version.
+  const cached = inputs.cached?.owner === identityOf(active) ? inputs.cached : undefined;
+  if (!build && cached && cached.spec === inputs.fingerprint)
+    return { state: adopt(current, cached.blocklist, cached.downloads) };
+
+  const failures = build?.failures ?? awaitingController(active);
+  const state = { ...previous, faults: build?.faults ?? [], failures, isCurrent: false };
+  // Rows 2 and 4: the last good version stays, or the kernel's. A cached one follows the cache.
+  const followsCache = cached && previous.blocklist?.standing === 'cached';
+  if (!needsFallback(previous, inputs) && !followsCache) return { state };
+  // Row 5: an earlier version, from the cache.
+  if (cached)
+    return { state: adopt(state, { ...cached.blocklist, standing: 'cached' }, cached.downloads) };
+  // Row 6: the GeoBlocking has been in force, so fail closed.
+  if (previous.established?.identity === identityOf(active))
+    return { state, closeIn: active.spec?.mode ?? previous.established.mode };
+  // Row 1: a new GeoBlocking blocks nothing yet.
+  return { state };
+}
+
+/** An equal blocklist keeps its object identity, by which the agent tells that the maps are current. */
+export function adopt(
+  state: GeoState,
+  next: Blocklist | null,
+  downloads: readonly Download[] = [],
+): GeoState {
+  const blocklist = isDeepStrictEqual(next, state.blocklist) ? state.blocklist : next;
+  return { ...state, blocklist, downloads, hasList: next !== null && next.standing !== 'closed' };
+}
+
+function awaitingController(policy: GeoBlocking): Problem[] {
+  const message = `the controller has yet to load the lists of ${keyOf(policy)}`;
+  return policy.spec ? [{ message }] : [];
+}

@@ -1,0 +1,103 @@
+// The table under "Changes and failures" in docs/reference/geoblocking.md, and the cases around it.
+import t from 'tap';
+
+import { adopt, decide, INITIAL_STATE, needsCache } from '../../dist/geo/decision.js';
+
+const active = {
+  kind: 'GeoBlocking',
+  namespace: 'geo',
+  name: 'main',
+  uid: 'uid-1',
+  spec: { mode: 'Enforce' },
+};
+const unreadable = { ...active, spec: undefined };
+const list = (name, standing = 'current') => ({ name, standing });
+const snapshot = (name, spec, owner = active.uid) => ({
+  owner,
+  spec,
+  blocklist: list(name),
+  downloads: [`downloads of ${name}`],
+});
+
+const fault = { message: 'a bad line' };
+const failure = { message: 'a feed is down' };
+const compiled = { blocklist: list('new'), downloads: ['feed'], faults: [], failures: [] };
+const invalid = { downloads: [], faults: [fault], failures: [] };
+const incomplete = { downloads: [], faults: [], failures: [failure] };
+const awaited = [{ message: 'the controller has yet to load the lists of GeoBlocking geo/main' }];
+
+const fresh = { ...INITIAL_STATE, established: null };
+const booted = { ...INITIAL_STATE, established: { identity: active.uid, mode: 'Audit' } };
+const restarted = { ...booted, hasList: true };
+const running = { ...adopt(booted, list('old'), ['old feed']), isCurrent: true };
+const onCache = adopt(booted, list('old', 'cached'));
+const closed = adopt(booted, list('all', 'closed'));
+
+const current = { isCurrent: true, hasList: true };
+const fromCache = {
+  blocklist: list('v1', 'cached'),
+  downloads: ['downloads of v1'],
+  hasList: true,
+};
+
+/** Each has a name, the previous state, the inputs, what changes in the state, and the mode to close in. */
+// prettier-ignore
+const CASES = [
+  ['row 1: a new GeoBlocking with a source that cannot be loaded blocks nothing yet',
+    fresh, { build: incomplete }, { failures: [failure] }],
+  ['row 2: a bad edit keeps the last good version, whatever is cached',
+    running, { build: invalid, cached: snapshot('v1', 'earlier') }, { faults: [fault] }],
+  ['row 2: an unreadable spec keeps the last good version',
+    running, { active: unreadable }, {}],
+  ['row 3: a failed download is reported, and the list compiled with its last good version is in force',
+    running, { build: { ...compiled, failures: [failure] } },
+    { ...current, blocklist: list('new'), downloads: ['feed'], failures: [failure] }],
+  ['row 4: a restarted agent that can get no list leaves the kernel as it is',
+    restarted, { cached: snapshot('v1', 'earlier') }, { failures: awaited }],
+  ['row 5: a booted node that cannot load the present version uses the cached one',
+    booted, { build: invalid, cached: snapshot('v1', 'earlier') }, { ...fromCache, faults: [fault] }],
+  ['row 5: a cache of the present version is not current if the own build failed',
+    booted, { build: incomplete, cached: snapshot('v1', 'present') }, { ...fromCache, failures: [failure] }],
+  ['row 5: a cached list follows the cache',
+    onCache, { cached: snapshot('v1', 'earlier') }, { ...fromCache, failures: awaited }],
+  ['row 5: a cached list stays when the cache is lost',
+    onCache, {}, { failures: awaited }],
+  ['row 6: without a cache, a GeoBlocking that has been in force fails closed',
+    booted, { build: incomplete }, { failures: [failure] }, 'Enforce'],
+  ['row 6: an unreadable spec fails closed in the mode that was in force',
+    booted, { active: unreadable }, {}, 'Audit'],
+  ['row 6: the cache of an earlier GeoBlocking of the same name does not count',
+    booted, { cached: snapshot('v1', 'present', 'uid-0') }, { failures: awaited }, 'Enforce'],
+  ['a cache that appears replaces the closed list',
+    closed, { build: invalid, cached: snapshot('v1', 'earlier') }, { ...fromCache, faults: [fault] }],
+  ['a GeoBlocking that replaces the established one does not fail closed',
+    booted, { active: { ...active, uid: 'uid-2' }, build: incomplete }, { failures: [failure] }],
+  ['a starting process waits for its first download before it falls back',
+    booted, { build: incomplete, isWaiting: true, cached: snapshot('v1', 'earlier') }, { failures: [failure] }],
+  ["the controller's list of the present version is current",
+    running, { cached: snapshot('v2', 'present') },
+    { ...current, blocklist: list('v2'), downloads: ['downloads of v2'] }],
+  ['two GeoBlockings in manifests change nothing',
+    running, { active: undefined, tie: fault }, { faults: [fault] }],
+  ['deleting the GeoBlocking ends geoblocking',
+    running, { active: undefined },
+    { blocklist: null, downloads: [], isCurrent: true, hasList: false, established: null }],
+];
+
+for (const [name, previous, given, changes, closeIn] of CASES) {
+  t.test(name, async (t) => {
+    const inputs = { active, fingerprint: 'present', ...given };
+    const expected = {
+      state: { ...previous, isCurrent: false, ...changes },
+      ...(closeIn && { closeIn }),
+    };
+    t.strictSame(decide(previous, inputs), expected);
+    if (!needsCache(previous, inputs))
+      t.strictSame(decide(previous, { ...inputs, cached: undefined }), expected, 'with no cache');
+  });
+}
+
+t.test('an equal blocklist stays the same object', async (t) => {
+  const build = { ...compiled, blocklist: list('old') };
+  t.equal(decide(running, { active, build }).state.blocklist, running.blocklist);
+});

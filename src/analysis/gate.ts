@@ -1,7 +1,7 @@
 /** A rule list's verdicts on all ports at once. It must agree with policy/judge.ts, port by port. */
 import type { NamedPort } from '../model/pod.js';
-import { offered } from '../policy/judge.js';
-import { MAX_RULES, type Peer, peersOf, type Rule, type RuleList } from '../policy/rules.js';
+import { applyRuleLimit } from '../policy/fallback.js';
+import { NO_RULES, type Peer, peersOf, type Rule, type RuleList } from '../policy/rules.js';
 import { both, either, ICMP, type PortSet, setOfPorts, without } from './ports.js';
 
 /** Ports that are open, and the rule that opens them, if it takes one. */
@@ -22,14 +22,12 @@ export class Gate {
   readonly #answers = new Map<string, readonly Grant[]>();
 
   constructor(whole: RuleList | undefined, asked: PortSet) {
-    const list = whole && offered(whole);
-    const isClosed = list !== undefined && list.rules.length > MAX_RULES;
-    this.rules = isClosed
-      ? []
-      : (list?.rules ?? []).filter(({ audited, action }) => !audited && action !== 'log');
-    const isIsolated = isClosed || Boolean(list?.isolatedBy.length);
+    const { list: inForce } = applyRuleLimit(whole);
+    const list = typeof inForce === 'string' ? NO_RULES : inForce;
+    this.rules = list.rules.filter(({ audited, action }) => !audited && action !== 'log');
+    const isIsolated = inForce === 'closed' || list.isolatedBy.length > 0;
     this.#asked = asked;
-    const whenIsolated = !isClosed && list?.otherProtocols === 'allow' ? ICMP : [];
+    const whenIsolated = list.otherProtocols === 'allow' ? ICMP : [];
     this.#unmatched = both(asked, isIsolated ? whenIsolated : asked);
     const last = this.rules.findIndex(
       ({ action, peers, ports }) => action === 'deny' && peers === 'any' && ports === 'any',

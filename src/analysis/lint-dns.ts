@@ -4,10 +4,10 @@ import { hasOwnNetwork, type Pod, pod } from '../model/pod.js';
 import { type Selector, selects } from '../model/selector.js';
 import { IPV4_BASE } from '../net/address.js';
 import { ALL_IPV4, contains, prefixOf } from '../net/prefix.js';
-import { coversEnd, offered } from '../policy/judge.js';
+import { applyRuleLimit } from '../policy/fallback.js';
+import { coversEnd } from '../policy/judge.js';
 import { holdsPlannedPods } from '../policy/planned.js';
 import {
-  MAX_RULES,
   type Peer,
   peersOf,
   portsOf,
@@ -85,8 +85,9 @@ export function lintDns(scene: Scene): Finding[] {
   const isPlanned = resolvers.some(({ addresses }) => addresses.length === 0);
   const cut = new Map<string, Subject[]>();
   for (const { direction, list: whole, subjects } of scene.uses) {
-    const list = direction === 'egress' ? offered(whole) : undefined;
-    if (!list || list.rules.length > MAX_RULES) continue;
+    const { list, refusal } = applyRuleLimit(whole);
+    // Rules that are refused are reported as rule-limit.
+    if (direction !== 'egress' || refusal || typeof list === 'string') continue;
     const enforced = list.rules.filter(({ audited }) => !audited);
     if (
       enforced.some((rule) => mayNameResolver(scene, rule, isPlanned)) ||

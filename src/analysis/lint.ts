@@ -1,6 +1,7 @@
 /** Finds valid policies that do not do what was meant. */
 import type { World } from '../policy/explain.js';
-import { MAX_RULES, withoutAudit } from '../policy/rules.js';
+import { applyRuleLimit } from '../policy/fallback.js';
+import { MAX_RULES } from '../policy/rules.js';
 import type { Finding } from './finding.js';
 import { lintDashes } from './lint-dashes.js';
 import { lintDns } from './lint-dns.js';
@@ -38,12 +39,12 @@ function lintLimits({ cluster, uses }: Scene): Finding[] {
     );
     const policy = cluster.get(key);
     if (!policy || !('audited' in policy)) return [];
-    const isRefused = (withoutAudit(list)?.rules.length ?? 0) > MAX_RULES;
-    const effect = isRefused
-      ? 'past it, a pod keeps its last good rules, or is closed'
-      : `past it, ${length > MAX_RULES ? 'audited rules are left out' : 'no change to them applies'}`;
+    const { refusal, auditRefusal } = applyRuleLimit(list);
+    const effect = refusal
+      ? `past it, a pod keeps its last good rules, or ${refusal.outcome}`
+      : `past it, ${auditRefusal ? 'audited rules are left out' : 'no change to them applies'}`;
     const message = `${direction} of ${nameSubjects(subjects)} has ${length} rules, ${own.length} of them from here, and the limit is ${MAX_RULES}: ${effect}`;
     const finding = warning('rule-limit', policy, [direction], message);
-    return isRefused ? { ...finding, severity: 'error' as const } : finding;
+    return refusal ? { ...finding, severity: 'error' as const } : finding;
   });
 }

@@ -77,7 +77,10 @@ function describeTrail({ logged = [], passed = [], misses = [] }: Ruling): strin
 
 function describeRuling(ruling: Ruling & Partial<Step>): string[] {
   const { rule, audit, overLimit, reason } = ruling;
-  const effect = reason === 'closed_endpoint' ? '' : ', so the audited ones are left out';
+  const effect =
+    reason === 'closed_endpoint'
+      ? ''
+      : ', so audited rules are left out and, if that is not enough, all NetworkPolicy rules';
   return [
     describeStep(ruling) + placeOf(rule),
     ...(overLimit ? [`${overLimit.join(', ')}: more than ${MAX_RULES} rules${effect}`] : []),

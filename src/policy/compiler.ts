@@ -5,13 +5,12 @@ import { podName } from '../model/pod.js';
 import { serves } from '../model/service.js';
 import type { Problem } from '../source/problem.js';
 import { PeerClasses, type PeerDelta } from './classes.js';
-import { type Fallback, fallbacksFor } from './fallback.js';
+import { applyRuleLimit, CLOSING, type Enforced, type Fallback, fallbacksFor } from './fallback.js';
 import type { Scope } from './pod-sets.js';
 import { CLOSED, compileRuleSet, OPEN, type RuleSet, serializeRules } from './rule-set.js';
 import {
   isAudited,
   type Lowering,
-  MAX_RULES,
   policiesOf,
   type RuleList,
   type Subject,
@@ -129,33 +128,28 @@ export class Compiler {
   }
 
   #lower(slot: Slot): void {
-    const list = this.#options.lower(slot.subject, slot.direction);
-    slot.refusal = slot.auditRefusal = undefined;
-    slot.policies = list && policiesOf(list);
-    this.#offer(slot, list);
+    const asked = this.#options.lower(slot.subject, slot.direction);
+    const { list, auditRefusal, refusal } = applyRuleLimit(asked, () => lastGoodOf(slot));
+    slot.policies = asked && policiesOf(asked);
+    slot.auditRefusal = auditRefusal;
+    slot.refusal = refusal?.reason;
+    slot.outcome = refusal?.outcome;
+    slot.fallbacks = refusal?.rest;
+    this.#assign(slot, this.#ruleSetOf(list));
   }
 
-  #offer(slot: Slot, list: RuleList | undefined): void {
-    if (!list || list.rules.length <= MAX_RULES) {
-      this.#assign(slot, list ? this.#ruleSetOf(list) : OPEN);
-      return;
-    }
-    const reason = `its ${list.rules.length} rules are more than the limit of ${MAX_RULES}`;
-    if (isAudited(list)) this.#refuseAudit(slot, list, reason);
-    else this.#refuse(slot, list, reason);
-  }
-
-  #refuseAudit(slot: Slot, list: RuleList, reason: string): void {
+  #refuseAudit(slot: Slot, reason: string): void {
     slot.auditRefusal = reason;
-    this.#offer(slot, withoutAudit(list));
+    this.#assign(slot, this.#ruleSetOf(withoutAudit(slot.set.list) ?? 'open'));
   }
 
   #inherited(id: number, direction: Direction): RuleSet {
-    const list = this.#options.inherited?.(id, direction);
-    return list === undefined ? CLOSED : list === 'open' ? OPEN : this.#ruleSetOf(list);
+    return this.#ruleSetOf(this.#options.inherited?.(id, direction) ?? 'closed');
   }
 
-  #ruleSetOf(list: RuleList): RuleSet {
+  #ruleSetOf(list: Enforced): RuleSet {
+    if (list === 'open') return OPEN;
+    if (list === 'closed') return CLOSED;
     const existing = this.#tables.rows.ruleSets.get(serializeRules(list));
     return existing ?? compileRuleSet(this.#nextId++, list);
   }
@@ -171,12 +165,12 @@ export class Compiler {
     if (this.#tables.holdRuleSet(set, step)) this.#classes.hold(set, step);
   }
 
-  #refuse(slot: Slot, refused: RuleList, reason: string): void {
+  #refuse(slot: Slot, reason: string): void {
     slot.refusal ??= reason;
-    slot.fallbacks ??= fallbacksFor(refused, (slot.lastGood?.() ?? CLOSED).list);
-    const { list, outcome = 'is closed' } = slot.fallbacks.shift() ?? {};
+    slot.fallbacks ??= fallbacksFor(slot.set.list, lastGoodOf(slot));
+    const { list, outcome } = slot.fallbacks.shift() ?? CLOSING;
     slot.outcome = outcome;
-    this.#assign(slot, list ? this.#ruleSetOf(list) : CLOSED);
+    this.#assign(slot, this.#ruleSetOf(list));
   }
 
   /** Takes back the costliest of this update's new rule sets, until every table has room. */
@@ -190,7 +184,7 @@ export class Compiler {
       const reason = `the ${mapName(full)} map is full (${capacities[full]} rows)`;
       const users = this.#tables.sharesOf(full);
       const audited = this.#slots().filter(({ set }) => users.has(set.id) && isAudited(set.list));
-      for (const slot of audited) this.#refuseAudit(slot, slot.set.list, reason);
+      for (const slot of audited) this.#refuseAudit(slot, reason);
       if (audited.length > 0) continue;
 
       // After a restart every rule set is new, but those that were in force are not to blame.
@@ -204,8 +198,7 @@ export class Compiler {
         suspects.find((set) => !settled.some((slot) => slot.set === set)) ??
         (evictable.size > 0 ? undefined : suspects[0]);
       if (culprit) {
-        for (const slot of this.#slots())
-          if (slot.set === culprit) this.#refuse(slot, culprit.list, reason);
+        for (const slot of this.#slots()) if (slot.set === culprit) this.#refuse(slot, reason);
       } else if (evictable.size > 0) {
         this.#classes.evict(evictable);
       } else {
@@ -236,6 +229,10 @@ export class Compiler {
 
 function newSlot(direction: Direction, subject: Subject): Slot {
   return { direction, subject, set: CLOSED };
+}
+
+function lastGoodOf({ lastGood }: Slot): RuleList {
+  return (lastGood?.() ?? CLOSED).list;
 }
 
 /** Whose rules the changes can alter. Only ordered policies choose subjects by namespace or Service. */

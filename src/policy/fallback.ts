@@ -1,9 +1,45 @@
-/** What a subject gets when its rules do not fit. */
-import { MAX_RULES, type Rule, type RuleList, withoutAudit } from './rules.js';
+/** Which rules are in force for a subject when those that its policies ask for do not fit. */
+import { isAudited, MAX_RULES, NO_RULES, type Rule, type RuleList, withoutAudit } from './rules.js';
+
+/** `open` allows all traffic in one direction of a subject, and `closed` drops it. */
+export type Enforced = RuleList | 'open' | 'closed';
 
 export interface Fallback {
-  readonly list: RuleList;
+  readonly list: RuleList | 'closed';
+  /** Ends a sentence that begins with the subject, such as "is closed". */
   readonly outcome: string;
+}
+
+export interface LimitResult {
+  readonly list: Enforced;
+  /** Why the audited rules are left out, if they are. */
+  readonly auditRefusal?: string;
+  /** Set if `list` is a fallback, because the enforced rules alone pass the limit. */
+  readonly refusal?: {
+    readonly reason: string;
+    readonly outcome: string;
+    /** The fallbacks that are left to try if `list` does not fit in the maps. */
+    readonly rest: Fallback[];
+  };
+}
+
+export const CLOSING: Fallback = { list: 'closed', outcome: 'is closed' };
+
+/**
+ * The rules in force for one subject and direction, for the compiler and for every evaluator. Past
+ * the limit, the audited rules are left out; if that is not enough, the best fallback applies.
+ * Only an agent knows the last good rules. Without them, the result is that for a new pod.
+ */
+export function applyRuleLimit(
+  asked: RuleList | undefined,
+  lastGood = (): RuleList => NO_RULES,
+): LimitResult {
+  if (!asked || asked.rules.length <= MAX_RULES) return { list: asked ?? 'open' };
+  const reason = `its ${asked.rules.length} rules are more than the limit of ${MAX_RULES}`;
+  if (isAudited(asked))
+    return { ...applyRuleLimit(withoutAudit(asked), lastGood), auditRefusal: reason };
+  const [{ list, outcome } = CLOSING, ...rest] = fallbacksFor(asked, lastGood());
+  return { list, refusal: { reason, outcome, rest } };
 }
 
 const isAbove = ({ tier }: Rule): boolean => tier === 'access' || tier === 'admin';

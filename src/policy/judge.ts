@@ -6,6 +6,7 @@ import type { Address } from '../net/address.js';
 import type { Prefix } from '../net/prefix.js';
 import { isPortProtocol } from '../net/protocol.js';
 import type { End, Flow } from './ends.js';
+import { applyRuleLimit } from './fallback.js';
 import { isOfCluster } from './geoblocking.js';
 import { holdsAnyHost, holdsPlannedPods } from './planned.js';
 import { coversPod, isPodSet, type Scope } from './pod-sets.js';
@@ -14,7 +15,6 @@ import {
   coversAddress,
   indexAfter,
   isAudited,
-  MAX_RULES,
   policiesOf,
   type Peer,
   type Port,
@@ -23,7 +23,6 @@ import {
   ruleName,
   type View,
   viewsOf,
-  withoutAudit,
 } from './rules.js';
 
 /** A rule, and where it is written. */
@@ -80,22 +79,18 @@ export interface JudgeScope extends Scope {
   readonly podRanges?: readonly Prefix[];
 }
 
-/** Audited rules give way at the limit. What is still past it closes its subject. */
-export function offered(asked: RuleList): RuleList | undefined {
-  return asked.rules.length > MAX_RULES ? withoutAudit(asked) : asked;
-}
-
 export function judge(
   world: JudgeScope,
   flow: Flow,
   direction: Direction,
   asked: RuleList,
 ): Ruling {
-  const list = offered(asked);
-  const tooMany = asked.rules.length <= MAX_RULES ? {} : { overLimit: policiesOf(asked) };
-  if (!list) return { verdict: 'allow', reason: 'no_policy', ...tooMany };
-  if (list.rules.length > MAX_RULES)
-    return { verdict: 'deny', reason: 'closed_endpoint', isolatedBy: list.isolatedBy, ...tooMany };
+  const { list } = applyRuleLimit(asked);
+  const tooMany = list === asked ? {} : { overLimit: policiesOf(asked) };
+  if (list === 'open' || (list === 'closed' && isHairpin(flow)))
+    return { verdict: 'allow', reason: isHairpin(flow) ? 'same_pod' : 'no_policy', ...tooMany };
+  if (list === 'closed')
+    return { verdict: 'deny', reason: 'closed_endpoint', isolatedBy: asked.isolatedBy, ...tooMany };
 
   const peer = direction === 'egress' ? flow.to : flow.from;
   const [enforced, audited] = viewsOf(list);
@@ -103,6 +98,10 @@ export function judge(
   if (ruling.verdict === 'deny' || !isAudited(list)) return { ...ruling, ...tooMany };
   const audit = walk(world, { flow, peer, list }, audited);
   return audit.verdict === 'deny' ? { ...ruling, reason: 'audited', audit } : { ...ruling, audit };
+}
+
+function isHairpin({ from, to }: Flow): boolean {
+  return from.pod !== undefined && from.pod === to.pod;
 }
 
 interface Question {
@@ -122,10 +121,9 @@ function walk(
     logged: [] as Citation[],
     passed: [] as Citation[],
   };
-  const isHairpin = flow.from.pod !== undefined && flow.from.pod === flow.to.pod;
   const allow = (reason: Ruling['reason']): Ruling => ({
     verdict: 'allow',
-    reason: isHairpin ? 'same_pod' : reason,
+    reason: isHairpin(flow) ? 'same_pod' : reason,
     ...trail,
   });
 
@@ -152,7 +150,7 @@ function walk(
       next = indexAfter(list.rules, index);
     }
   }
-  if (isHairpin || isolatedBy.length === 0) return allow('no_policy');
+  if (isHairpin(flow) || isolatedBy.length === 0) return allow('no_policy');
   return !isPortProtocol(flow.protocol) && list.otherProtocols === 'allow'
     ? allow('other_protocol')
     : { verdict: 'deny', reason: 'no_rule', ...trail };

@@ -4,7 +4,7 @@ import { tagOf } from '../geo/country-rows.js';
 import type { PortName } from '../model/network-policy.js';
 import { formatAddress } from '../net/address.js';
 import { isSelection, type Selection } from './pod-sets.js';
-import { peersOf, portsOf, type Rule, type RuleList, ruleName } from './rules.js';
+import { NO_RULES, peersOf, portsOf, type Rule, type RuleList, ruleName } from './rules.js';
 import {
   type Bitmap,
   bitOf,
@@ -37,8 +37,6 @@ export interface RuleSet {
 
 /** The classes that bpf/rules.h reserves. No other id is as high. */
 export const RESERVED = { unplaced: 2 ** 30, unlocated: 2 ** 30 + 1, country: 2 ** 30 + 2 ** 16 };
-
-const NO_RULES: RuleList = { rules: [], otherProtocols: 'deny', isolatedBy: [], auditedBy: [] };
 
 /** The kernel knows these two by their ids, and has no rows for them. */
 export const OPEN: RuleSet = compileRuleSet(0, NO_RULES);

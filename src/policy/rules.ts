@@ -33,6 +33,13 @@ export interface RuleList {
   readonly auditedBy: readonly string[];
 }
 
+export const NO_RULES: RuleList = {
+  rules: [],
+  otherProtocols: 'deny',
+  isolatedBy: [],
+  auditedBy: [],
+};
+
 /** Gives no list for a subject that no policy touches in that direction. */
 export type Lowering = (subject: Subject, direction: Direction) => RuleList | undefined;
 

@@ -12,7 +12,7 @@ import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
 import { writeCountries } from '../support/ranges.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 import { anyFlow, anyHistory, LOCAL_PODS } from '../support/scenarios.js';
-import { anyTieredHistory } from '../support/scenarios-tiers.js';
+import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
 
 const SEED = Number(process.env.SEED ?? 1);
 const FLOWS = fc.sample(anyFlow, { seed: SEED, numRuns: 600 });
@@ -197,7 +197,9 @@ async function replay(history) {
 const RUNS = Number(process.env.RUNS ?? 50);
 const COMMON = ['allow', 'deny', 'revoked', 'early'];
 
-for (const [name, histories, outcomes] of [
+for (const [name, histories, outcomes, numRuns = RUNS] of [
+  // This comes first, while no pod has last good rules to fall back on.
+  ['past the limit on rules', anyHistoryPastLimit, ['allow', 'deny'], Math.ceil(RUNS / 10)],
   ['NetworkPolicy', anyHistory, COMMON],
   ['every kind', anyTieredHistory, [...COMMON, 'audited', 'logged', 'node allow', 'node deny']],
 ]) {
@@ -206,7 +208,7 @@ for (const [name, histories, outcomes] of [
     await t.resolves(
       fc.assert(fc.asyncProperty(histories, replay), {
         seed: SEED,
-        numRuns: RUNS,
+        numRuns,
         endOnFailure: true,
       }),
       'the kernel agrees with the reference through every edit, and its tables equal a fresh compile',

@@ -153,6 +153,32 @@ await t.test(
   },
 );
 
+await t.test('it agrees with the manifests past the limit on rules', async (t) => {
+  const large = k8s.isolating('web', { ingress: Array(1025).fill({}) });
+  const upper = k8s.accessPolicy('upper', {
+    subject: k8s.workload('web'),
+    ingress: { defaultAction: 'Next', rules: [{ action: 'Allow', ports: [k8s.tcp(80)] }] },
+  });
+  const askWith = async (...policies) => {
+    // Without policies first, so that the pod has no last good rules.
+    await rig.apply([...PODS, OWN]);
+    await rig.apply([...PODS, OWN, ...policies]);
+    const ask = manifests([...PODS, OWN, ...policies]);
+    return async (question) => brief((await ask(question)).live).at(-1);
+  };
+
+  const withUpper = await askWith(large, upper);
+  t.equal(await withUpper({ from: DB, to: WEB }), 'ingress same allow_rule');
+  t.equal(await withUpper({ from: DB, to: WEB, port: 81 }), 'ingress same no_rule');
+  t.equal(
+    await withUpper({ from: DB, to: WEB, protocol: 'icmp', port: 0 }),
+    'ingress same no_rule',
+  );
+  const closed = await askWith(large);
+  t.equal(await closed({ from: DB, to: WEB }), 'ingress same closed_endpoint');
+  t.equal(await closed({ from: WEB, to: 'default/service/own' }), 'ingress same same_pod');
+});
+
 await t.test('each kind of difference is found at its step', async (t) => {
   const ask = manifests(ALL);
   await rig.apply([...PODS, ...POLICIES, ...k8s.geoBlocking({ block: ['198.51.100.0/24'] })]);

@@ -1,5 +1,14 @@
 // Every kind together, as the documents word them, on raw objects. Shares no code with src/.
-import { agrees, inCidr, isolates, isPort, matches, podWith, reachesPod } from './reference.js';
+import {
+  agrees,
+  inCidr,
+  isolates,
+  isPort,
+  matches,
+  podWith,
+  policiesFor,
+  reachesPod,
+} from './reference.js';
 
 export const SITE = { 'site:location': 'eu-west', 'cl:site:provider': 'aws' };
 /** The cluster's ranges are in it too, and must not count. */
@@ -131,10 +140,24 @@ function allows(objects, type, flow, onLog = () => {}) {
   return ask(ofTier('Baseline', 'BaselineAdminNetworkPolicy')) !== 'Deny';
 }
 
-/** One end's verdict; whether an audited policy would drop the flow; how many Log rules it meets. */
+const countRules = (policies, type) =>
+  policies.reduce((sum, { spec }) => sum + (spec[type.toLowerCase()]?.length ?? 0), 0);
+
+/** Past the limit, a NetworkPolicy still isolates its pods but allows nothing. */
+const withoutRules = (object, type) =>
+  object.kind === 'NetworkPolicy'
+    ? { ...object, spec: { podSelector: object.spec.podSelector, policyTypes: [type] } }
+    : object;
+
+/**
+ * One end's verdict; whether an audited policy would drop the flow; how many Log rules it meets.
+ * Of the ways to pass the limit on rules, it knows one: by NetworkPolicy alone, with no last good rules.
+ */
 export function decide(objects, type, flow) {
   let logs = 0;
   const enforced = objects.filter((object) => !isAudited(object));
-  const allowed = allows(enforced, type, flow, () => logs++);
-  return { allowed, audited: allowed && !allows(objects, type, flow), logs };
+  const isPastLimit = countRules(policiesFor(enforced, type, flow), type) > 1024;
+  const inForce = isPastLimit ? enforced.map((object) => withoutRules(object, type)) : enforced;
+  const allowed = allows(inForce, type, flow, () => logs++);
+  return { allowed, audited: allowed && !isPastLimit && !allows(objects, type, flow), logs };
 }

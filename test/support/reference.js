@@ -77,7 +77,7 @@ function typesOf({ policyTypes = [], egress = [] }) {
   return egress.length > 0 ? ['Ingress', 'Egress'] : ['Ingress'];
 }
 
-function policiesFor(objects, type, flow) {
+export function policiesFor(objects, type, flow) {
   const pod = podWith(objects, type === 'Ingress' ? flow.to : flow.from);
   return objects.filter(
     ({ kind, metadata, spec }) =>

@@ -1,7 +1,15 @@
 // Random policies of the ordered kinds, and the objects that only they look at.
 import fc from 'fast-check';
 
-import { accessPolicy, adminPolicy, audited, clusterPolicy, node, service } from './objects.js';
+import {
+  accessPolicy,
+  adminPolicy,
+  audited,
+  clusterPolicy,
+  node,
+  policy,
+  service,
+} from './objects.js';
 import {
   BLOCKS,
   few,
@@ -201,3 +209,40 @@ export const anyTieredHistory = historyOf({
   others: [anyService, nodeNumbered(2)],
   lasting: [nodeNumbered(1), nodeNumbered(2), anyService, anyNodePolicy],
 });
+
+/** A NetworkPolicy whose rules each allow everything, in both directions. */
+const largePolicy = (space, count, podSelector = {}) =>
+  policy(`${space}/large`, {
+    podSelector,
+    ingress: Array(count).fill({}),
+    egress: Array(count).fill({}),
+  });
+
+const withObjects = (history, added) => history.map((objects) => [...objects, ...added]);
+
+/** Every pod is past the limit of 1,024 rules throughout, by NetworkPolicy alone. */
+export const anyHistoryPastLimit = anyTieredHistory.map((history) =>
+  withObjects(
+    history,
+    NAMESPACES.map((space) => largePolicy(space, 1025)),
+  ),
+);
+
+const anyLargePolicies = oneOf([1020, 1025]).chain((count) => {
+  const plain = selector.map((pods) => NAMESPACES.map((space) => largePolicy(space, count, pods)));
+  const ordered = record({
+    ...head,
+    subject: fc.oneof(record({ workloads: attributes }), record({ nodes: selector })),
+    ingress: fc.constant({ rules: Array(count).fill({ action: 'Allow' }) }),
+  }).map((spec) => [accessPolicy('large', spec)]);
+  return fc.oneof(
+    { arbitrary: plain, weight: 2 },
+    plain.map((policies) => policies.map(audited)),
+    ordered,
+  );
+});
+
+/** Some subjects are just within the limit or past it, by enforced or by audited rules. */
+export const anyHistoryAtLimit = fc
+  .tuple(anyTieredHistory, anyLargePolicies)
+  .map(([history, large]) => withObjects(history, large));

@@ -15,7 +15,7 @@ import { explain } from '../../dist/policy/explain.js';
 import { exemptRanges, isOfCluster } from '../../dist/policy/geoblocking.js';
 import { clusterOf, worldOf } from '../support/objects.js';
 import { anyHistory, BLOCKS, PORTS } from '../support/scenarios.js';
-import { anyTieredHistory } from '../support/scenarios-tiers.js';
+import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
 import { seeded } from '../support/random.js';
 
 const SEED = Number(process.env.SEED ?? 1);
@@ -146,17 +146,20 @@ const blockedIn = (world, { pod, node, address }) =>
 const describe = ({ from, to, protocol, port }) =>
   `${from.name} ${formatAddress(from.address)} -> ${to.name} ${formatAddress(to.address)} ${port}/${protocol}`;
 
-const anyCase = fc.tuple(
-  fc.oneof({ arbitrary: anyTieredHistory, weight: 3 }, anyHistory),
-  fc.constantFrom(...LISTS),
-  fc.constantFrom(...LISTS),
-  fc.constantFrom('allow', 'deny'),
-);
+const casesOf = (histories) =>
+  fc.tuple(
+    histories,
+    fc.constantFrom(...LISTS),
+    fc.constantFrom(...LISTS),
+    fc.constantFrom('allow', 'deny'),
+  );
+const anyCase = casesOf(fc.oneof({ arbitrary: anyTieredHistory, weight: 3 }, anyHistory));
 
-t.test('the matrix lists a flow once if explain allows it, with its rules, and else not', (t) => {
+/** Returns how often it met each situation. */
+function checkMatrix(cases, numRuns) {
   const seen = { allow: 0, deny: 0, split: 0, shared: 0, family: 0, country: 0 };
   const random = seeded(SEED);
-  const property = fc.property(anyCase, ([history, list, , otherProtocols]) => {
+  const property = fc.property(cases, ([history, list, , otherProtocols]) => {
     const world = worldWith(history.at(-1), list, otherProtocols);
     const { ends, connections } = matrixOf(world, { icmp: true });
     seen.split += ends.filter(({ kind, name }) => kind === 'workload' && /pod\d/.test(name)).length;
@@ -183,8 +186,19 @@ t.test('the matrix lists a flow once if explain allows it, with its rules, and e
       }
     }
   });
-  fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true });
+  fc.assert(property, { seed: SEED, numRuns, endOnFailure: true });
+  return seen;
+}
+
+t.test('the matrix lists a flow once if explain allows it, with its rules, and else not', (t) => {
+  const seen = checkMatrix(anyCase, RUNS);
   for (const [what, count] of Object.entries(seen)) t.ok(count > 0, `${what}: ${count} times`);
+  t.end();
+});
+
+t.test('the matrix agrees with explain past the limit on rules', (t) => {
+  const seen = checkMatrix(casesOf(anyHistoryPastLimit), Math.ceil(RUNS / 5));
+  for (const what of ['allow', 'deny']) t.ok(seen[what] > 0, `${what}: ${seen[what]} times`);
   t.end();
 });
 

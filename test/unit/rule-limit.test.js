@@ -1,0 +1,173 @@
+// Past the limit on rules, every evaluator gives the verdict of the compiled tables.
+import assert from 'node:assert/strict';
+
+import fc from 'fast-check';
+import t from 'tap';
+
+import { lint } from '../../dist/analysis/lint.js';
+import { diffOf, matrixOf } from '../../dist/analysis/matrix.js';
+import { remember } from '../../dist/analysis/memory.js';
+import { describeExplanation } from '../../dist/cli/wording.js';
+import { compileNode } from '../../dist/library/compile.js';
+import { formatAddress, parseAddress } from '../../dist/net/address.js';
+import { Ends } from '../../dist/policy/ends.js';
+import { explain } from '../../dist/policy/explain.js';
+import { answer, parseQuery } from '../../dist/policy/query.js';
+import {
+  accessPolicy,
+  addressesOf,
+  adminPolicy,
+  audited,
+  clusterOf,
+  isolating,
+  node,
+  NODE,
+  pod,
+  service,
+  workload,
+  worldOf,
+} from '../support/objects.js';
+import { inCidr } from '../support/reference.js';
+import { SITE } from '../support/reference-tiers.js';
+import { anyFlow } from '../support/scenarios.js';
+import { anyHistoryAtLimit } from '../support/scenarios-tiers.js';
+
+const SEED = Number(process.env.SEED ?? 1);
+const RUNS = Number(process.env.RUNS ?? 30);
+
+const PODS = [node(1), pod('db', addressesOf(1)), pod('web', addressesOf(2))];
+const allowingAll = (count) => isolating('db', { ingress: Array(count).fill({}) });
+const ADMIN = adminPolicy('admin', {
+  priority: 1,
+  subject: { namespaces: {} },
+  ingress: [{ action: 'Allow', from: [{ namespaces: {} }], ports: [{ portNumber: { port: 80 } }] }],
+});
+const worldWith = (...objects) => worldOf(clusterOf([...PODS, ...objects]));
+
+function ask(world, query) {
+  const ends = new Ends(world.cluster);
+  const flow = parseQuery(world, ends, { from: 'default/web', to: 'default/db', ...query });
+  const found = answer(world, ends, flow);
+  return { ...found.steps.at(-1), text: describeExplanation(flow, found).join('\n') };
+}
+
+t.test('past the limit, the tiers above NetworkPolicy still decide', async (t) => {
+  const world = worldWith(ADMIN, allowingAll(1025));
+  const overLimit = ['NetworkPolicy default/db', 'AdminNetworkPolicy admin'];
+  t.match(ask(world, { port: 80 }), {
+    verdict: 'allow',
+    reason: 'allow_rule',
+    overLimit,
+    text: /more than 1024 rules/,
+  });
+  t.match(ask(world, { port: 81 }), { verdict: 'deny', reason: 'no_rule', overLimit });
+  t.match(ask(world, { protocol: 'icmp' }), { verdict: 'deny', reason: 'no_rule' });
+
+  const toDb = (connections) =>
+    connections.filter(({ from, to }) => /web$/.test(from) && /db$/.test(to));
+  const port80 = [[{ protocol: 'tcp', first: 80, last: 80 }]];
+  t.strictSame(
+    toDb(matrixOf(world).connections).map(({ ports }) => ports),
+    port80,
+  );
+  t.strictSame(
+    toDb(diffOf(worldWith(allowingAll(1025)), world).opened).map(({ ports }) => ports),
+    port80,
+  );
+  t.match(
+    lint(world, { isWhole: true }).find(({ code }) => code === 'rule-limit'),
+    { severity: 'error', message: /is closed but for the tiers above NetworkPolicy$/ },
+  );
+});
+
+t.test('the limit counts the rules of all tiers, and audited rules go first', async (t) => {
+  t.match(ask(worldWith(ADMIN, allowingAll(1023)), { port: 81 }), {
+    verdict: 'allow',
+    overLimit: undefined,
+  });
+  t.equal(ask(worldWith(ADMIN, allowingAll(1024)), { port: 81 }).verdict, 'deny');
+  t.match(ask(worldWith(audited(ADMIN), allowingAll(1024)), { port: 81 }), {
+    verdict: 'allow',
+    overLimit: Array,
+  });
+});
+
+t.test('a pod that is closed still reaches itself through a Service', async (t) => {
+  const world = worldWith(
+    service('own', ['10.96.0.9'], [[80, 80]], { selector: { app: 'db' } }),
+    accessPolicy('large', {
+      subject: workload('db'),
+      ingress: { rules: Array(1025).fill({ action: 'Allow' }) },
+    }),
+  );
+  t.match(ask(world, { port: 80 }), { verdict: 'deny', reason: 'closed_endpoint' });
+  t.match(ask(world, { from: 'default/db', to: 'default/service/own', port: 80 }), {
+    verdict: 'allow',
+    reason: 'same_pod',
+  });
+});
+
+/** The lookups of docs/library.md, for a peer that is in no country. */
+function lookUp({ ruleSets, peers }, assignment, peer, { protocol, port }) {
+  if (typeof assignment === 'string') return assignment === 'open' ? 'allow' : 'deny';
+  const set = ruleSets.find(({ id }) => id === assignment);
+  const peerClass = peers.find(({ address }) => address === peer)?.class;
+  const bits = (row) => BigInt(row?.bitmap ?? 0);
+  const [byCidr] = set.cidrs
+    .filter((row) => inCidr(peer, row.cidr))
+    .sort((a, b) => b.cidr.split('/')[1] - a.cidr.split('/')[1]);
+  const [byPort] = set.ports
+    .filter((row) => row.protocol === protocol && row.first <= port && port <= row.last)
+    .sort((a, b) => a.last - a.first - (b.last - b.first));
+  const byName = set.namedPorts.find(
+    (row) => row.class === peerClass && row.protocol === protocol && row.port === port,
+  );
+  const byClass = set.classes.find((row) => row.class === peerClass);
+  const matched =
+    (BigInt(set.anyPeer) | bits(byClass) | bits(byCidr)) &
+    (BigInt(set.anyPort) | bits(byPort) | bits(byName));
+
+  let passedTier;
+  for (const [index, { action, tier, audited }] of set.rules.entries()) {
+    if (audited || tier === passedTier || !((matched >> BigInt(index)) & 1n)) continue;
+    if (action === 'allow' || action === 'deny') return action;
+    if (action === 'pass') passedTier = tier;
+  }
+  return set.isolatedBy.length > 0 ? 'deny' : 'allow';
+}
+
+t.test('on random clusters around the limit, explain agrees with the tables', async (t) => {
+  const flows = fc.sample(anyFlow, { seed: SEED, numRuns: 100 });
+  const seen = new Set();
+  for (const history of fc.sample(anyHistoryAtLimit, { seed: SEED, numRuns: RUNS })) {
+    const plain = worldOf(clusterOf(history.at(-1)), { site: SITE });
+    const lists = { ingress: new Map(), egress: new Map() };
+    const lower = (subject, direction) =>
+      remember(lists[direction], subject, () => plain.lower(subject, direction));
+    const world = { ...plain, lower };
+    const [ends, compiled] = [new Ends(world.cluster), compileNode(world, NODE)];
+    for (const each of flows) {
+      const [from, to] = [each.from, each.to].map((text) => ends.at(parseAddress(text)));
+      const flow = { from, to, protocol: each.protocol.toLowerCase(), port: each.port };
+      for (const { stage, subject, verdict, reason, overLimit } of explain(world, flow).steps) {
+        const assignment =
+          subject === NODE
+            ? compiled.nodeIngress
+            : compiled.endpoints.find((endpoint) => endpoint.pod === subject)?.[stage];
+        if (assignment === undefined || ['from_node', 'from_cluster'].includes(reason)) continue;
+        const peer = formatAddress((stage === 'egress' ? to : from).address);
+        assert.equal(verdict, lookUp(compiled, assignment, peer, flow), JSON.stringify(each));
+        seen.add(overLimit ? reason : 'within');
+      }
+    }
+  }
+  for (const outcome of [
+    'within',
+    'allow_rule',
+    'deny_rule',
+    'no_rule',
+    'no_policy',
+    'closed_endpoint',
+  ])
+    t.ok(seen.has(outcome), `the scenarios reach "${outcome}"`);
+});

@@ -6,7 +6,7 @@ import { type Problem, quote } from '../source/problem.js';
 
 export function nodeWarnings(cluster: Cluster, node: string): Problem[] {
   if (cluster.find('Node', node)) return [];
-  if (cluster.orderedPolicies().some(({ subject }) => 'nodes' in subject))
+  if (cluster.orderedPolicies().some(({ subject }) => subject.type === 'nodes'))
     return [
       {
         field: '--node',

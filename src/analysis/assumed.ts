@@ -33,7 +33,7 @@ function missingFrom(scope: Scope): ClusterObject[] {
   const isExport = pods.some(({ addresses }) => addresses.length > 0);
   const isOpenEnded = (set: PodSet): boolean =>
     !isExport &&
-    'pods' in set &&
+    set.type === 'pods' &&
     typeof set.namespaces !== 'string' &&
     selects(set.namespaces, new Map());
   const missing = [...new Map(sets.map((set) => [JSON.stringify(set), set])).values()]
@@ -58,7 +58,7 @@ function labelsFor(selector: Selector): Map<string, string> {
 
 function standIn(scope: Scope, set: PodSet): ClusterObject[] {
   const [where, which] =
-    'pods' in set
+    set.type === 'pods'
       ? [set.namespaces, set.pods]
       : [
           labelsFor(set.workloads).get(NAMESPACE_KEY) ?? [],
@@ -70,7 +70,7 @@ function standIn(scope: Scope, set: PodSet): ClusterObject[] {
     name: `(${formatSelector(which) || 'any pod'})`,
     assumed: true,
     labels,
-    ...('pods' in set ? {} : fieldsFor(labels)),
+    ...(set.type === 'pods' ? {} : fieldsFor(labels)),
   };
   return namespacesFor(scope.cluster, where).flatMap((namespace) => {
     const made = {

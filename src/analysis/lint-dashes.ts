@@ -56,7 +56,7 @@ function splitPeers(
   { peers }: PolicyRule,
 ): Finding[] {
   return peers.flatMap((peer, at) => {
-    const pair = peers.slice(Math.max(at - 1, 0), at + 1).filter((each) => 'pods' in each);
+    const pair = peers.slice(Math.max(at - 1, 0), at + 1).filter((each) => each.type === 'pods');
     const namespaces = pair.find((each) => each.namespaces && each.pods.length === 0)?.namespaces;
     const pods = pair.find((each) => !each.namespaces && each.pods.length > 0)?.pods;
     if (!namespaces || !pods) return [];
@@ -65,13 +65,13 @@ function splitPeers(
     const has = (name: string): boolean =>
       [...cluster.podsIn(name)].some(({ labels }) => selects(pods, labels));
     const there = [...cluster.namespaces()].filter((name) =>
-      reaches(cluster, { namespaces, pods }, name),
+      reaches(cluster, { type: 'pods', namespaces, pods }, name),
     );
     if (has(policy.namespace) && !there.some(has)) return [];
 
     const where =
       namespaces.length > 0 ? `namespaces ${formatSelector(namespaces)}` : 'any namespace';
-    const second = 'namespaces' in peer && peer.namespaces ? 'namespaceSelector' : 'podSelector';
+    const second = peer.type === 'pods' && peer.namespaces ? 'namespaceSelector' : 'podSelector';
     const message = `this and the entry before it allow all pods in ${where}, OR pods ${formatSelector(pods)} in ${policy.namespace}; for AND, remove the dash before ${second}`;
     return warning('or-for-and', policy, [direction, index, SIDES[direction], at], message);
   });

@@ -1,5 +1,6 @@
 /** Egress rules that leave a pod unable to look up a name. */
 import type { Cluster } from '../model/cluster.js';
+import { matchOf } from '../model/ordered-policy.js';
 import { hasOwnNetwork, type Pod, pod } from '../model/pod.js';
 import { type Selector, selects } from '../model/selector.js';
 import { IPV4_BASE } from '../net/address.js';
@@ -60,12 +61,13 @@ function resolversIn(cluster: Cluster): readonly Pod[] {
 function mayNameResolver(scene: Scene, rule: Rule, isPlanned: boolean): boolean {
   const isNamed = both(setOfPorts(portsOf(rule), []), DNS_PORT).length > 0;
   const mayBe = (peer: Peer): boolean => {
-    if (!('cidr' in peer)) return isNamed && 'nodes' in peer;
-    if (peer.cidr.length === 0 || peer.cidr.length === ALL_IPV4.length) return false;
+    const { block, selection } = matchOf(peer);
+    if (!block) return isNamed && selection?.type === 'nodes';
+    if (block.cidr.length === 0 || block.cidr.length === ALL_IPV4.length) return false;
     return (
       isNamed ||
-      contains(LINK_LOCAL, peer.cidr.address) ||
-      (isPlanned && holdsPlannedPods(scene, peer) === 'some')
+      contains(LINK_LOCAL, block.cidr.address) ||
+      (isPlanned && holdsPlannedPods(scene, block) === 'some')
     );
   };
   return rule.action === 'allow' && (isNamed || rule.ports === 'any') && peersOf(rule).some(mayBe);

@@ -1,19 +1,18 @@
 /** Selectors and port names that match nothing. */
 import { attribute, NAMESPACE_KEY } from '../model/attributes.js';
 import { NAMESPACE_NAME_LABEL } from '../model/infrastructure.js';
-import type { PodSet } from '../model/ordered-policy.js';
+import {
+  attributeSelectorsOf,
+  blocksIn,
+  matchOf,
+  type PodSet,
+  type Selection,
+} from '../model/ordered-policy.js';
 import { hasOwnNetwork, type Pod, podName } from '../model/pod.js';
 import { type Selector, selects } from '../model/selector.js';
 import { sitesMeeting } from '../policy/fences.js';
 import { subjectOf, writtenRules } from '../policy/lowering.js';
-import {
-  coversPod,
-  isPodSet,
-  isSelection,
-  membersOfSet,
-  reaches,
-  type Selection,
-} from '../policy/pod-sets.js';
+import { coversPod, isPodSet, membersOfSet, reaches } from '../policy/pod-sets.js';
 import { formatPeer } from '../policy/rule-text.js';
 import { peersOf, portsOf, type Rule } from '../policy/rules.js';
 import type { FieldPath } from '../source/problem.js';
@@ -40,11 +39,12 @@ export function lintSelectors(scene: Scene): Finding[] {
     return [
       ...(awaitsIpAuth(policy) ? [] : report(subject, [field], 'the policy applies to nothing')),
       ...writtenRules(policy).flatMap((rule) => [
-        ...peersOf(rule).flatMap((peer, index) =>
-          isSelection(peer) && !mayBeAbroad(scene, peer)
-            ? report(peer, pathOfPeer(policy, rule, index), 'it matches no peer')
-            : [],
-        ),
+        ...peersOf(rule).flatMap((peer, index) => {
+          const { selection } = matchOf(peer);
+          return selection && !mayBeAbroad(scene, selection)
+            ? report(selection, pathOfPeer(policy, rule, index), 'it matches no peer')
+            : [];
+        }),
         ...lintPortNames(census, policy, subject, rule),
       ]),
     ];
@@ -68,16 +68,13 @@ function awaitsIpAuth(policy: Policy): boolean {
 
 /** What another site runs now says little, and manifests do not show it. */
 function mayBeAbroad(scene: Scene, set: Selection): boolean {
-  return 'workloads' in set && sitesMeeting(scene, set.workloads).length > 0;
+  return attributeSelectorsOf(set).some((selector) => sitesMeeting(scene, selector).length > 0);
 }
 
 /** One entry may list several blocks, and the entries after it have then lost their places. */
 function pathOfPeer(policy: Policy, rule: Rule, index: number): FieldPath {
   const isInPlace =
-    policy.kind === 'NetworkPolicy' ||
-    !peersOf(rule)
-      .slice(0, index)
-      .some((peer) => 'cidr' in peer);
+    policy.kind === 'NetworkPolicy' || blocksIn(peersOf(rule).slice(0, index)).length === 0;
   const side = rule.field[0] === 'ingress' ? 'from' : 'to';
   return [
     ...rule.field,
@@ -88,7 +85,7 @@ function pathOfPeer(policy: Policy, rule: Rule, index: number): FieldPath {
 
 function lintPortNames(census: Census, policy: Policy, subject: Selection, rule: Rule): Finding[] {
   const named = portsOf(rule).filter((port) => 'name' in port);
-  const everyone: Selection = { namespaces: [], pods: [] };
+  const everyone: Selection = { type: 'pods', namespaces: [], pods: [] };
   const peers = rule.peers === 'any' ? [everyone] : rule.peers;
   const sets = (rule.field[0] === 'ingress' ? [subject] : peers).filter(isPodSet);
   const pods = named.length > 0 ? sets.flatMap((set) => census.podsIn(set)) : [];
@@ -138,7 +135,7 @@ class Census {
   faultIn(set: Selection): string | undefined {
     const { cluster, site, isWhole } = this.#scene;
     const none = `there are no ${formatPeer(set).replace(/^all /, '')}`;
-    if ('nodes' in set) {
+    if (set.type === 'nodes') {
       const nodes = [...cluster.all('Node')];
       if (nodes.length === 0 || nodes.some(({ labels }) => selects(set.nodes, labels)))
         return undefined;
@@ -151,13 +148,13 @@ class Census {
       );
     }
     if (!membersOfSet(this.#scene, set).next().done) return undefined;
-    if (!isWhole && 'pods' in set && selectsResolver(set.pods)) return undefined;
+    if (!isWhole && set.type === 'pods' && selectsResolver(set.pods)) return undefined;
 
     const hosted = [...cluster.all('Pod')].find(
       (pod) => pod.hostNetwork && coversPod(this.#scene, set, pod),
     );
     const pods =
-      'pods' in set ? set.pods : set.workloads.filter(({ key }) => key !== NAMESPACE_KEY);
+      set.type === 'pods' ? set.pods : set.workloads.filter(({ key }) => key !== NAMESPACE_KEY);
     if (hosted && pods.length > 0)
       return `${podName(hosted)} is on the host network, where no selector reaches`;
 
@@ -173,7 +170,7 @@ class Census {
         .find(Boolean);
       if (absent.length > 0) return slip ? none + slip : isWhole ? none : undefined;
       const selector =
-        'namespaces' in set && typeof set.namespaces !== 'string' ? set.namespaces : [];
+        set.type === 'pods' && typeof set.namespaces !== 'string' ? set.namespaces : [];
       const byName = selector.find(({ values }) =>
         values.some((name) => name === 'kube-system' || this.#namespaces.includes(name)),
       );
@@ -191,20 +188,20 @@ class Census {
     if (pods.length === 0 || (!isWhole && (candidates.length === 0 || absent.length > 0)))
       return undefined;
     const labelsOf = (pod: Pod): Iterable<readonly [string, string]> =>
-      'pods' in set
+      set.type === 'pods'
         ? pod.labels
         : pods.flatMap(({ key }) =>
             attribute(cluster, site, pod, key).map((value) => [key, value] as const),
           );
     const hint = hintFor(pods, candidates.map(labelsOf));
-    const isAnywhere = 'namespaces' in set && set.namespaces.length === 0;
+    const isAnywhere = set.type === 'pods' && set.namespaces.length === 0;
     return isAnywhere && !isWhole && !hint ? undefined : none + hint;
   }
 
   #candidates(set: PodSet): Pod[] {
     const { cluster } = this.#scene;
     const names =
-      'namespaces' in set && typeof set.namespaces === 'string'
+      set.type === 'pods' && typeof set.namespaces === 'string'
         ? [set.namespaces]
         : this.#namespaces;
     return names
@@ -220,7 +217,7 @@ function stemOf(name: string): string {
 
 /** The namespaces that it asks for by name. */
 function pinnedBy(set: PodSet): readonly string[] {
-  const where = 'workloads' in set ? set.workloads : set.namespaces;
+  const where = set.type === 'workloads' ? set.workloads : set.namespaces;
   if (typeof where === 'string') return [where];
   return where
     .filter(

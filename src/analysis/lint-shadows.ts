@@ -100,22 +100,34 @@ function takers(rule: Rule, rivals: readonly Rule[]): Rule[] {
 
 /** True only if it is certain. */
 function includes(outer: Peer, inner: Peer): boolean {
-  if ('cidr' in outer && 'cidr' in inner) {
-    const except = outer.except.filter((hole) => !inner.except.some((own) => encloses(own, hole)));
-    return coversPrefix({ cidr: outer.cidr, except }, inner.cidr);
+  switch (outer.type) {
+    case 'cidr': {
+      if (inner.type !== 'cidr') return false;
+      const except = outer.except.filter(
+        (hole) => !inner.except.some((own) => encloses(own, hole)),
+      );
+      return coversPrefix({ cidr: outer.cidr, except }, inner.cidr);
+    }
+    case 'countries':
+      return (
+        inner.type === 'countries' &&
+        inner.countries.every((code) => outer.countries.includes(code))
+      );
+    case 'nodes':
+      return inner.type === 'nodes' && follows(outer.nodes, inner.nodes);
+    case 'workloads':
+      return inner.type === 'workloads'
+        ? follows(outer.workloads, inner.workloads, true)
+        : inner.type === 'pods' && outer.workloads.length === 0;
+    case 'pods':
+      return (
+        inner.type === 'pods' &&
+        follows(outer.pods, inner.pods) &&
+        follows(asSelector(outer.namespaces), asSelector(inner.namespaces))
+      );
+    case 'domainNames':
+      return false;
   }
-  if ('countries' in outer && 'countries' in inner)
-    return inner.countries.every((code) => outer.countries.includes(code));
-  if ('nodes' in outer && 'nodes' in inner) return follows(outer.nodes, inner.nodes);
-  if ('workloads' in outer)
-    return 'workloads' in inner
-      ? follows(outer.workloads, inner.workloads, true)
-      : 'pods' in inner && outer.workloads.length === 0;
-  if (!('pods' in outer && 'pods' in inner)) return false;
-  return (
-    follows(outer.pods, inner.pods) &&
-    follows(asSelector(outer.namespaces), asSelector(inner.namespaces))
-  );
 }
 
 function asSelector(namespaces: string | Selector): Selector {

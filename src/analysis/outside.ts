@@ -1,5 +1,6 @@
 /** The addresses beyond the cluster, cut up only as far as one subject's rules tell them apart. */
 import type { Block } from '../model/network-policy.js';
+import { blocksIn, countriesIn } from '../model/ordered-policy.js';
 import { type Address, isIPv4 } from '../net/address.js';
 import {
   type AddressSet,
@@ -77,10 +78,7 @@ export class Outside {
     families: readonly Family[],
     ask: (address: Address, country: string | undefined) => Keyed<Answer>,
   ): { area: Area; answer: Answer }[] {
-    const codes = [
-      ...new Set(peers.flatMap((peer) => ('countries' in peer ? peer.countries : []))),
-    ];
-    codes.sort();
+    const codes = [...new Set(countriesIn(peers))].sort();
     const findingsAt = (stretch: Stretch): Finding<Answer>[] => {
       const asked = [...codes, undefined].flatMap((code) => {
         const address = sample(stretch, this.#region(code, codes));
@@ -113,7 +111,7 @@ export class Outside {
       for (const [key, except] of open) if (!here.has(key)) except.push(stretch.prefix);
       for (const inner of stretch.inner) visit(inner, here);
     };
-    const prefixes = peers.flatMap((peer) => ('cidr' in peer ? [peer.cidr, ...peer.except] : []));
+    const prefixes = blocksIn(peers).flatMap(({ cidr, except }) => [cidr, ...except]);
     for (const family of families) visit(nest(ROOTS[family], prefixes), new Map());
     return [...found.values()].map(({ blocks, condition, answer }) => ({
       area: { blocks, ...condition },

@@ -2,6 +2,7 @@
 import { attributesOf } from '../model/attributes.js';
 import type { Node } from '../model/infrastructure.js';
 import type { Direction } from '../model/network-policy.js';
+import { blocksIn, matchOf } from '../model/ordered-policy.js';
 import { hasOwnNetwork, type NamedPort, type Pod, podName } from '../model/pod.js';
 import { isApiServer } from '../model/service.js';
 import { type Address, addressKey, isIPv4 } from '../net/address.js';
@@ -164,9 +165,7 @@ class Profiler {
     this.#peers = [...gates.peers.values()];
     const ports = [...gates.ids.keys()].flatMap(({ rules }) => rules).flatMap(portsOf);
     this.#portNames = new Set(ports.flatMap((port) => ('name' in port ? port.name : [])));
-    const prefixes = this.#peers.flatMap((peer) =>
-      'cidr' in peer ? [peer.cidr, ...peer.except] : [],
-    );
+    const prefixes = blocksIn(this.#peers).flatMap(({ cidr, except }) => [cidr, ...except]);
     this.#prefixes = new Set(prefixes.map(prefixKey));
     this.#lengths = [...new Set(prefixes.map(({ length }) => length))].sort((a, b) => b - a);
   }
@@ -204,7 +203,7 @@ class Profiler {
   #hold(end: End): number[] {
     const { address } = end;
     const covers = (peer: Peer): boolean =>
-      ('cidr' in peer || 'nodes' in peer) && coversEnd(this.#world, peer, end);
+      !isPodSet(peer) && !matchOf(peer).countries && coversEnd(this.#world, peer, end);
     const isNode = address === undefined ? !end.pod : this.#world.cluster.nodesAt(address).size > 0;
     if (isNode) return this.#where(covers);
     const key = address === undefined ? 'none' : `${isIPv4(address)} ${this.#innermost(address)}`;

@@ -1,5 +1,6 @@
 /** Every pair of ends that policy judges, with what is open between them in each version of a cluster. */
 import type { Direction } from '../model/network-policy.js';
+import { matchOf } from '../model/ordered-policy.js';
 import { type AddressSet, difference, intersection } from '../net/address-set.js';
 import type { Family } from '../net/range-list.js';
 import type { World } from '../policy/explain.js';
@@ -188,10 +189,10 @@ class Border {
     const peers = gates.flatMap((gate) => gate?.rules ?? []).flatMap(peersOf);
     for (const { outside, blockedIn } of this.#zones[direction]) {
       const found = outside.survey(peers, families, (address, country) => {
-        const covers = (peer: Peer): boolean =>
-          'cidr' in peer
-            ? coversAddress(peer, address)
-            : 'countries' in peer && peer.countries.some((code) => code === country);
+        const covers = (peer: Peer): boolean => {
+          const { block, countries = [] } = matchOf(peer);
+          return block ? coversAddress(block, address) : countries.some((code) => code === country);
+        };
         const answer = gates.map((gate, version) =>
           (gate && version !== blockedIn ? gate.grants(covers, []) : []).map(
             ({ ports, rule }): Way => ({ ports, [direction]: rule }),

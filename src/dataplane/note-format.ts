@@ -4,6 +4,7 @@
  * A nested value is loaded as it is wherever the compiler finds that it fits the internal type.
  */
 import type { BlocklistSummary } from '../geo/snapshot.js';
+import { cidrPeer } from '../model/network-policy.js';
 import type { Selector } from '../model/selector.js';
 import { formatAddress, parseAddress } from '../net/address.js';
 import type { Prefix } from '../net/prefix.js';
@@ -135,27 +136,35 @@ function loadRule({ name, field, action, peers, policy, tier, audited, ports }: 
 }
 
 function storePeer(peer: Peer): StoredPeer {
-  if ('cidr' in peer) return { cidr: storePrefix(peer.cidr), except: peer.except.map(storePrefix) };
-  if ('pods' in peer) {
-    const { namespaces, pods } = peer;
-    return {
-      namespaces: typeof namespaces === 'string' ? namespaces : storeSelector(namespaces),
-      pods: storeSelector(pods),
-    };
+  switch (peer.type) {
+    case 'cidr':
+      return { cidr: storePrefix(peer.cidr), except: peer.except.map(storePrefix) };
+    case 'pods': {
+      const { namespaces, pods } = peer;
+      return {
+        namespaces: typeof namespaces === 'string' ? namespaces : storeSelector(namespaces),
+        pods: storeSelector(pods),
+      };
+    }
+    case 'workloads':
+      return { workloads: storeSelector(peer.workloads) };
+    case 'nodes':
+      return { nodes: storeSelector(peer.nodes) };
+    case 'countries':
+      return { countries: peer.countries };
+    case 'domainNames':
+      return { domainNames: peer.domainNames };
   }
-  if ('workloads' in peer) return { workloads: storeSelector(peer.workloads) };
-  if ('nodes' in peer) return { nodes: storeSelector(peer.nodes) };
-  if ('countries' in peer) return { countries: peer.countries };
-  return { domainNames: peer.domainNames };
 }
 
+/** A stored peer has no tag, so its fields tell its type. */
 function loadPeer(peer: StoredPeer): Peer {
-  if ('cidr' in peer) return { cidr: loadPrefix(peer.cidr), except: peer.except.map(loadPrefix) };
-  if ('pods' in peer) return { namespaces: peer.namespaces, pods: peer.pods };
-  if ('workloads' in peer) return { workloads: peer.workloads };
-  if ('nodes' in peer) return { nodes: peer.nodes };
-  if ('countries' in peer) return { countries: peer.countries };
-  return { domainNames: peer.domainNames };
+  if ('cidr' in peer) return cidrPeer(loadPrefix(peer.cidr), peer.except.map(loadPrefix));
+  if ('pods' in peer) return { type: 'pods', namespaces: peer.namespaces, pods: peer.pods };
+  if ('workloads' in peer) return { type: 'workloads', workloads: peer.workloads };
+  if ('nodes' in peer) return { type: 'nodes', nodes: peer.nodes };
+  if ('countries' in peer) return { type: 'countries', countries: peer.countries };
+  return { type: 'domainNames', domainNames: peer.domainNames };
 }
 
 function storeSelector(selector: Selector): StoredSelector {

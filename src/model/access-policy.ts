@@ -5,17 +5,20 @@ import { countryCode } from './country.js';
 import { cidr, envelope, exactlyOne, filled, list, priorityUpTo, ruleName } from './fields.js';
 import type { Caveat } from './issues.js';
 import { MODE_ANNOTATION, modeOf, scopeCaveats } from './mode.js';
-import { type Direction, policyPort } from './network-policy.js';
+import { cidrPeer, type Direction, policyPort } from './network-policy.js';
 import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
 import { selector } from './selector-schema.js';
 
 const PRIORITY = { usual: 1000, most: 1_000_000 };
 
-const workloads = attributeSelector.transform((workloads) => ({ workloads }));
+const workloads = attributeSelector.transform((workloads) => ({
+  type: 'workloads' as const,
+  workloads,
+}));
 
 const peer = exactlyOne<OrderedPeer[]>({
-  cidrs: filled(cidr).transform((cidrs) => cidrs.map((cidr) => ({ cidr, except: [] }))),
-  countries: filled(countryCode).transform((countries) => [{ countries }]),
+  cidrs: filled(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
+  countries: filled(countryCode).transform((countries) => [{ type: 'countries', countries }]),
   workloads: workloads.transform((set) => [set]),
 });
 
@@ -55,7 +58,7 @@ function nodeCaveats(ingress: Written): Caveat[] {
       { path: ['spec', 'ingress', 'rules', index, field], message },
     ];
     return [
-      ...(peers.flat().some((each) => 'workloads' in each)
+      ...(peers.flat().some((each) => each.type === 'workloads')
         ? at('peers', "workloads decide nothing here: the cluster's pods always reach its nodes")
         : []),
       ...(ports.some((each) => 'name' in each)
@@ -71,12 +74,12 @@ const spec = z
     mode: z.enum(['Enforce', 'Audit']).nullish(),
     subject: exactlyOne<OrderedPolicy['subject']>({
       workloads,
-      nodes: selector.transform((nodes) => ({ nodes })),
+      nodes: selector.transform((nodes) => ({ type: 'nodes', nodes })),
     }),
     ingress: direction,
     egress: direction,
   })
-  .refine(({ subject, egress }) => !(egress && 'nodes' in subject), {
+  .refine(({ subject, egress }) => !(egress && subject.type === 'nodes'), {
     path: ['egress'],
     error: 'a policy for nodes has ingress only',
   });
@@ -101,7 +104,7 @@ export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin
         ...(modeOf(metadata).audited && mode !== 'Audit' ? [ignored] : []),
         ...scopeCaveats(metadata),
         ...(ingress || egress ? [] : [{ path: ['spec'], message }]),
-        ...('nodes' in subject ? nodeCaveats(ingress) : []),
+        ...(subject.type === 'nodes' ? nodeCaveats(ingress) : []),
       ],
     };
   });

@@ -19,7 +19,13 @@ import {
 } from './fields.js';
 import type { Caveat } from './issues.js';
 import { modeOf, scopeCaveats } from './mode.js';
-import { type Direction, DIRECTIONS, type PortName, type PortRange } from './network-policy.js';
+import {
+  cidrPeer,
+  type Direction,
+  DIRECTIONS,
+  type PortName,
+  type PortRange,
+} from './network-policy.js';
 import type {
   Action,
   OrderedKind,
@@ -29,6 +35,7 @@ import type {
   PodSet,
 } from './ordered-policy.js';
 import { impossibleIn, looseSelector as selector } from './selector-schema.js';
+import type { Selector } from './selector.js';
 
 const MAX_PRIORITY = 1000;
 
@@ -36,17 +43,24 @@ type Parsed<Kind extends OrderedKind> = z.ZodType<Omit<OrderedPolicy<Kind>, 'ori
 type Ports = (PortRange | PortName)[];
 
 const podSets = {
-  namespaces: selector.transform((namespaces): PodSet => ({ namespaces, pods: [] })),
+  namespaces: selector.transform((namespaces): PodSet => ({ type: 'pods', namespaces, pods: [] })),
   pods: z
     .strictObject({ namespaceSelector: section(selector), podSelector: selector })
-    .transform((pods): PodSet => ({ namespaces: pods.namespaceSelector, pods: pods.podSelector })),
+    .transform((pods): PodSet => ({
+      type: 'pods',
+      namespaces: pods.namespaceSelector,
+      pods: pods.podSelector,
+    })),
 };
 
 const egressPeers = {
   ...podSets,
-  networks: filled(cidr).transform((cidrs) => cidrs.map((cidr) => ({ cidr, except: [] }))),
-  nodes: selector.transform((nodes) => ({ nodes })),
-  domainNames: filled(text).transform((domainNames) => ({ domainNames })),
+  networks: filled(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
+  nodes: selector.transform((nodes): OrderedPeer => ({ type: 'nodes', nodes })),
+  domainNames: filled(text).transform((domainNames): OrderedPeer => ({
+    type: 'domainNames',
+    domainNames,
+  })),
 };
 
 /** What was more likely a slip than a newer kind of peer. An API server would have pruned it. */
@@ -151,7 +165,8 @@ function readRule(
 ): OrderedRule {
   const known = peers.filter((peer) => peer !== 'unknown');
   // To match nothing is closed only for a rule that allows.
-  const failsOpen = rule.action !== 'allow' && known.some((peer) => 'domainNames' in peer);
+  const failsOpen =
+    rule.action !== 'allow' && known.flat().some(({ type }) => type === 'domainNames');
   if (known.length === peers.length && !failsOpen)
     return { ...rule, field, peers: known.flat(), ports: ports?.flat() ?? 'any' };
   return rule.action === 'allow'
@@ -173,7 +188,8 @@ function caveatsOf({ peers, action }: WrittenRule, direction: Direction, index: 
       const effect = action === 'allow' ? 'matches nothing' : 'denies everything';
       return { path, message: `this is no kind of peer that is known, so the rule ${effect}` };
     }
-    if (!('domainNames' in peer)) return labelCaveats(peer, path);
+    if (Array.isArray(peer)) return peer.flatMap((each) => labelCaveats(each, path));
+    if (peer.type !== 'domainNames') return labelCaveats(peer, path);
     return {
       path: [...path, 'domainNames'],
       ...(action === 'allow' ? NO_NAMES : NO_DENIAL_BY_NAME),
@@ -181,9 +197,22 @@ function caveatsOf({ peers, action }: WrittenRule, direction: Direction, index: 
   });
 }
 
-function labelCaveats(set: OrderedPeer | OrderedPeer[], path: Caveat['path']): Caveat[] {
-  const selectors = 'pods' in set ? [set.namespaces, set.pods] : 'nodes' in set ? [set.nodes] : [];
-  const text = impossibleIn(selectors.filter((each) => typeof each !== 'string').flat());
+function labelSelectorsOf(peer: OrderedPeer): Selector[] {
+  switch (peer.type) {
+    case 'pods':
+      return [peer.namespaces, peer.pods].filter((each) => typeof each !== 'string');
+    case 'nodes':
+      return [peer.nodes];
+    case 'cidr':
+    case 'countries':
+    case 'domainNames':
+    case 'workloads':
+      return [];
+  }
+}
+
+function labelCaveats(peer: OrderedPeer, path: Caveat['path']): Caveat[] {
+  const text = impossibleIn(labelSelectorsOf(peer).flat());
   return text === undefined
     ? []
     : [{ path, message: `no label can be ${quote(text)}, so nothing has it` }];

@@ -3,7 +3,7 @@ import type { Problem } from '../source/problem.js';
 import { isSiteKey, type Site } from './attributes.js';
 import type { Cluster } from './cluster.js';
 import type { Caveat } from './issues.js';
-import type { OrderedPolicy } from './ordered-policy.js';
+import { attributeSelectorsOf, type OrderedPolicy } from './ordered-policy.js';
 
 const MAX_PER_POLICY = 5;
 
@@ -17,7 +17,7 @@ function siteCaveats(policy: OrderedPolicy, sites: readonly Site[]): Caveat[] {
       subject,
       ...[...rules.ingress, ...rules.egress].flatMap(({ peers }) => (peers === 'any' ? [] : peers)),
     ]
-      .flatMap((set) => ('workloads' in set ? set.workloads : []))
+      .flatMap((peer) => attributeSelectorsOf(peer).flat())
       .map(({ key }) => key)
       .filter(isSiteKey);
   siteKeys.set(policy, keys);
@@ -32,7 +32,7 @@ function siteCaveats(policy: OrderedPolicy, sites: readonly Site[]): Caveat[] {
 /** The kernel has one table of known pods, and takes all of them for the cluster's own. */
 function nodeCaveats({ subject }: OrderedPolicy, hasPeers: boolean): Caveat[] {
   const message = 'does not judge the workloads that Peers share: they always reach the nodes';
-  return hasPeers && 'nodes' in subject ? [{ path: ['spec', 'subject'], message }] : [];
+  return hasPeers && subject.type === 'nodes' ? [{ path: ['spec', 'subject'], message }] : [];
 }
 
 /** What the policies in force ask for and do not get. */

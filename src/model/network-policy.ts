@@ -18,8 +18,17 @@ export interface Block {
   readonly except: readonly Prefix[];
 }
 
+export interface CidrPeer extends Block {
+  readonly type: 'cidr';
+}
+
+export function cidrPeer(cidr: Prefix, except: readonly Prefix[] = []): CidrPeer {
+  return { type: 'cidr', cidr, except };
+}
+
 /** Without `namespaces`, the pods are those of the policy's own namespace. */
-export type PolicyPeer = Block | { readonly namespaces?: Selector; readonly pods: Selector };
+export type PolicyPeer =
+  CidrPeer | { readonly type: 'pods'; readonly namespaces?: Selector; readonly pods: Selector };
 
 export interface PortRange {
   readonly protocol: PortProtocol;
@@ -65,7 +74,7 @@ const block = z.strictObject({ cidr, except: list(cidr) }).transform((value, con
     const message = `${formatPrefix(hole)} is not strictly inside ${formatPrefix(outer)}`;
     refuse(context, ['except', index], message);
   });
-  return value;
+  return cidrPeer(outer, value.except);
 });
 
 const peer = z
@@ -79,7 +88,7 @@ const peer = z
       return ipBlock ?? refuse(context, [], 'needs a podSelector, namespaceSelector or ipBlock');
     }
     if (ipBlock) return refuse(context, ['ipBlock'], 'cannot share an entry with a selector');
-    return { namespaces: namespaceSelector ?? undefined, pods: podSelector ?? [] };
+    return { type: 'pods', namespaces: namespaceSelector ?? undefined, pods: podSelector ?? [] };
   });
 
 const PORT_NAME = /^(?!0x)(?=.*[a-z])(?=.{1,15}$)[a-z\d]+(-[a-z\d]+)*$/;

@@ -7,9 +7,19 @@ import { coversAddress, type Peer, type RuleList } from './rules.js';
  * rule may treat all peers alike, or allow some that the node is not among. A Log needs the veth.
  */
 export function allowsEarlyDrop({ rules }: RuleList, nodeAddresses: readonly Address[]): boolean {
-  const mayBeNode = (peer: Peer): boolean =>
-    'countries' in peer ||
-    ('cidr' in peer && nodeAddresses.some((address) => coversAddress(peer, address)));
+  const mayBeNode = (peer: Peer): boolean => {
+    switch (peer.type) {
+      case 'cidr':
+        return nodeAddresses.some((address) => coversAddress(peer, address));
+      case 'countries':
+      case 'nodes':
+        return true;
+      case 'domainNames':
+      case 'pods':
+      case 'workloads':
+        return false;
+    }
+  };
   return rules.every(
     ({ audited, action, peers }) =>
       audited ||

@@ -3,7 +3,12 @@
  * expires. They match no selector that allows, and must not get round one that denies.
  */
 import { isSiteKey, siteAttribute } from '../model/attributes.js';
-import type { OrderedPeer, OrderedRule } from '../model/ordered-policy.js';
+import { cidrPeer } from '../model/network-policy.js';
+import {
+  attributeSelectorsOf,
+  type OrderedPeer,
+  type OrderedRule,
+} from '../model/ordered-policy.js';
 import type { Standing } from '../model/remotes.js';
 import { meets, type Selector } from '../model/selector.js';
 import type { Scope } from './pod-sets.js';
@@ -17,7 +22,7 @@ export function sitesMeeting({ cluster, site }: Scope, selector: Selector): Stan
 }
 
 function blocksOf(sites: readonly Standing[]): OrderedPeer[] {
-  return [...new Set(sites)].flatMap(({ ranges }) => ranges.map((cidr) => ({ cidr, except: [] })));
+  return [...new Set(sites)].flatMap(({ ranges }) => ranges.map((cidr) => cidrPeer(cidr)));
 }
 
 /**
@@ -27,9 +32,7 @@ function blocksOf(sites: readonly Standing[]): OrderedPeer[] {
 export function fenced(scope: Scope, rule: OrderedRule): OrderedRule[] {
   const { action, peers, ports, field } = rule;
   if (action !== 'deny' && action !== 'pass') return [rule];
-  const selectors = (peers === 'any' ? [] : peers).flatMap((peer) =>
-    'workloads' in peer ? [peer.workloads] : [],
-  );
+  const selectors = (peers === 'any' ? [] : peers).flatMap(attributeSelectorsOf);
   const sitesOf = (all: readonly Selector[]): Standing[] =>
     all.flatMap((selector) => sitesMeeting(scope, selector));
   const expired = sitesOf(peers === 'any' ? [[]] : selectors).filter(({ isExpired }) => isExpired);

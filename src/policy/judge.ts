@@ -9,7 +9,7 @@ import type { End, Flow } from './ends.js';
 import { applyRuleLimit } from './fallback.js';
 import { isOfCluster } from './geoblocking.js';
 import { holdsAnyHost, holdsPlannedPods } from './planned.js';
-import { coversPod, isPodSet, type Scope } from './pod-sets.js';
+import { coversPod, type Scope } from './pod-sets.js';
 import { formatPeers, formatPorts } from './rule-text.js';
 import {
   coversAddress,
@@ -164,20 +164,30 @@ export function cite({ cluster }: JudgeScope, rule: Rule): Citation {
 
 export function coversEnd(world: JudgeScope, peer: Peer, end: End): boolean {
   const { address, pod } = end;
-  if (isPodSet(peer)) return pod !== undefined && coversPod(world, peer, pod);
-  if ('nodes' in peer) {
-    const nodes =
-      address === undefined
-        ? [world.cluster.find('Node', end.node ?? '')]
-        : [...world.cluster.nodesAt(address)];
-    return nodes.some((node) => node !== undefined && selects(peer.nodes, node.labels));
+  switch (peer.type) {
+    case 'pods':
+    case 'workloads':
+      return pod !== undefined && coversPod(world, peer, pod);
+    case 'nodes': {
+      const nodes =
+        address === undefined
+          ? [world.cluster.find('Node', end.node ?? '')]
+          : [...world.cluster.nodesAt(address)];
+      return nodes.some((node) => node !== undefined && selects(peer.nodes, node.labels));
+    }
+    case 'cidr':
+      if (address !== undefined) return coversAddress(peer, address);
+      return pod ? holdsPlannedPods(world, peer) === 'all' : holdsAnyHost(peer);
+    case 'countries': {
+      if (address === undefined) return false;
+      const country = world.countryOf?.(address);
+      return (
+        peer.countries.some((code) => code === country) && !isOfCluster(world.cluster, address)
+      );
+    }
+    case 'domainNames':
+      return false;
   }
-  if (address === undefined && 'cidr' in peer)
-    return pod ? holdsPlannedPods(world, peer) === 'all' : holdsAnyHost(peer);
-  if (address === undefined || 'domainNames' in peer) return false;
-  if ('cidr' in peer) return coversAddress(peer, address);
-  const country = world.countryOf?.(address);
-  return peer.countries.some((code) => code === country) && !isOfCluster(world.cluster, address);
 }
 
 function coversPort(port: Port, flow: Flow): boolean {

@@ -78,12 +78,12 @@ export function writtenRules(
 
 export function subjectOf(policy: NetworkPolicy | OrderedPolicy): OrderedPolicy['subject'] {
   return policy.kind === 'NetworkPolicy'
-    ? { namespaces: policy.namespace, pods: policy.subjects }
+    ? { type: 'pods', namespaces: policy.namespace, pods: policy.subjects }
     : policy.subject;
 }
 
 function isSubjectOf(scope: Scope, { subject: set }: OrderedPolicy, subject: Subject): boolean {
-  if ('nodes' in set) return subject.kind === 'Node' && selects(set.nodes, subject.labels);
+  if (set.type === 'nodes') return subject.kind === 'Node' && selects(set.nodes, subject.labels);
   return subject.kind === 'Pod' && coversPod(scope, set, subject);
 }
 

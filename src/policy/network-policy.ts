@@ -23,9 +23,9 @@ export function rulesOfNetworkPolicy(policy: NetworkPolicy, direction: Direction
       peers.length === 0
         ? 'any'
         : peers.map((peer) =>
-            'cidr' in peer
-              ? peer
-              : { namespaces: peer.namespaces ?? policy.namespace, pods: peer.pods },
+            peer.type === 'pods'
+              ? { ...peer, namespaces: peer.namespaces ?? policy.namespace }
+              : peer,
           ),
     ports: ports.length === 0 ? 'any' : ports,
   }));

@@ -1,6 +1,7 @@
 /** Whether an address block will hold the pods that have no address yet. */
 import type { Cluster } from '../model/cluster.js';
 import type { Block } from '../model/network-policy.js';
+import { blocksIn } from '../model/ordered-policy.js';
 import { isIPv4 } from '../net/address.js';
 import { encloses, formatPrefix, parsePrefix, type Prefix } from '../net/prefix.js';
 import type { Problem } from '../source/problem.js';
@@ -46,8 +47,8 @@ export function guessesIn(plan: Plan): Problem[] {
   const doubtful = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')]
     .flatMap((policy) => writtenRules(policy).map((rule) => ({ policy, rule })))
     .flatMap(({ policy, rule }) =>
-      peersOf(rule).flatMap((peer) =>
-        'cidr' in peer && holdsPlannedPods(plan, peer) === 'some' ? { policy, rule, peer } : [],
+      blocksIn(peersOf(rule)).flatMap((peer) =>
+        holdsPlannedPods(plan, peer) === 'some' ? { policy, rule, peer } : [],
       ),
     );
   const [first, ...more] = doubtful;

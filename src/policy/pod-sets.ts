@@ -1,7 +1,7 @@
 /** Which pods a subject or a peer selects. */
 import { attribute, NAMESPACE_KEY, type Site } from '../model/attributes.js';
 import type { Cluster } from '../model/cluster.js';
-import type { NodeSet, OrderedPeer, PodSet } from '../model/ordered-policy.js';
+import type { OrderedPeer, PodSet } from '../model/ordered-policy.js';
 import type { Pod } from '../model/pod.js';
 import { meets, selects } from '../model/selector.js';
 
@@ -11,19 +11,21 @@ export interface Scope {
 }
 
 export function isPodSet(peer: OrderedPeer): peer is PodSet {
-  return 'pods' in peer || 'workloads' in peer;
-}
-
-/** The peers that are told apart by class. */
-export type Selection = PodSet | NodeSet;
-
-export function isSelection(peer: OrderedPeer): peer is Selection {
-  return isPodSet(peer) || 'nodes' in peer;
+  switch (peer.type) {
+    case 'pods':
+    case 'workloads':
+      return true;
+    case 'cidr':
+    case 'countries':
+    case 'domainNames':
+    case 'nodes':
+      return false;
+  }
 }
 
 /** Whether it can hold any pod of a namespace. */
 export function reaches(cluster: Cluster, set: PodSet, namespace: string): boolean {
-  if ('workloads' in set)
+  if (set.type === 'workloads')
     return set.workloads.every((each) => each.key !== NAMESPACE_KEY || meets(each, [namespace]));
   const { namespaces } = set;
   return typeof namespaces === 'string'
@@ -33,7 +35,7 @@ export function reaches(cluster: Cluster, set: PodSet, namespace: string): boole
 
 /** For a pod of a namespace that it reaches. */
 export function picks({ cluster, site }: Scope, set: PodSet, pod: Pod): boolean {
-  return 'workloads' in set
+  return set.type === 'workloads'
     ? set.workloads.every((each) => meets(each, attribute(cluster, site, pod, each.key)))
     : !pod.remote && selects(set.pods, pod.labels);
 }
@@ -44,12 +46,12 @@ export function coversPod(scope: Scope, set: PodSet, pod: Pod): boolean {
 
 export function* membersOfSet(scope: Scope, set: PodSet): Generator<Pod> {
   const { cluster } = scope;
-  const only = 'namespaces' in set ? set.namespaces : undefined;
+  const only = set.type === 'pods' ? set.namespaces : undefined;
   for (const name of typeof only === 'string' ? [only] : cluster.namespaces()) {
     if (!reaches(cluster, set, name)) continue;
     for (const pod of cluster.podsIn(name)) if (picks(scope, set, pod)) yield pod;
   }
-  for (const name of 'workloads' in set ? cluster.remotes.namespaces() : []) {
+  for (const name of set.type === 'workloads' ? cluster.remotes.namespaces() : []) {
     if (!reaches(cluster, set, name)) continue;
     for (const pod of cluster.remotes.podsIn(name)) if (picks(scope, set, pod)) yield pod;
   }

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 
 import { tagOf } from '../geo/country-rows.js';
 import type { PortName } from '../model/network-policy.js';
+import { countriesIn, matchOf, type Selection } from '../model/ordered-policy.js';
 import { formatAddress } from '../net/address.js';
-import { isSelection, type Selection } from './pod-sets.js';
 import { NO_RULES, peersOf, portsOf, type Rule, type RuleList, ruleName } from './rules.js';
 import {
   type Bitmap,
@@ -70,13 +70,14 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
     if (rule.peers === 'any') anyPeer |= bit;
     if (rule.ports === 'any') anyPort |= bit;
     for (const peer of peersOf(rule)) {
-      for (const code of 'countries' in peer ? peer.countries : []) {
+      const { countries = [], selection } = matchOf(peer);
+      for (const code of countries) {
         const classId = RESERVED.country + tagOf(code);
         reserved.set(classId, (reserved.get(classId) ?? 0n) | bit);
       }
-      if (!isSelection(peer)) continue;
-      const key = JSON.stringify(peer);
-      selections.set(key, { selection: peer, rules: (selections.get(key)?.rules ?? 0n) | bit });
+      if (!selection) continue;
+      const key = JSON.stringify(selection);
+      selections.set(key, { selection, rules: (selections.get(key)?.rules ?? 0n) | bit });
     }
     for (const port of portsOf(rule)) {
       if (!('name' in port)) continue;
@@ -111,9 +112,11 @@ function doubtsOf(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
     [
       RESERVED.unplaced,
       stopping(
-        (rule) => peersOf(rule).some(isSelection) || portsOf(rule).some((port) => 'name' in port),
+        (rule) =>
+          peersOf(rule).some((peer) => matchOf(peer).selection) ||
+          portsOf(rule).some((port) => 'name' in port),
       ),
     ],
-    [RESERVED.unlocated, stopping((rule) => peersOf(rule).some((peer) => 'countries' in peer))],
+    [RESERVED.unlocated, stopping((rule) => countriesIn(peersOf(rule)).length > 0)],
   ];
 }

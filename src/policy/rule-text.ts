@@ -12,18 +12,26 @@ function selected(noun: string, selector: Selector): string {
 }
 
 export function formatPeer(peer: Peer): string {
-  if ('cidr' in peer) {
-    const except = peer.except.map(formatPrefix).join(', ');
-    return `${formatPrefix(peer.cidr)}${except && ` except ${except}`}`;
+  switch (peer.type) {
+    case 'cidr': {
+      const except = peer.except.map(formatPrefix).join(', ');
+      return `${formatPrefix(peer.cidr)}${except && ` except ${except}`}`;
+    }
+    case 'countries':
+      return `countries ${peer.countries.join(', ')}`;
+    case 'domainNames':
+      return `domain names ${peer.domainNames.join(', ')} (not supported, so they match nothing)`;
+    case 'nodes':
+      return selected('nodes', peer.nodes);
+    case 'workloads':
+      return selected('workloads', peer.workloads);
+    case 'pods': {
+      const { namespaces, pods } = peer;
+      const where =
+        typeof namespaces === 'string' ? namespaces : selected('namespaces', namespaces);
+      return `${selected('pods', pods)} in ${where}`;
+    }
   }
-  if ('countries' in peer) return `countries ${peer.countries.join(', ')}`;
-  if ('domainNames' in peer)
-    return `domain names ${peer.domainNames.join(', ')} (not supported, so they match nothing)`;
-  if ('nodes' in peer) return selected('nodes', peer.nodes);
-  if ('workloads' in peer) return selected('workloads', peer.workloads);
-  const { namespaces, pods } = peer;
-  const where = typeof namespaces === 'string' ? namespaces : selected('namespaces', namespaces);
-  return `${selected('pods', pods)} in ${where}`;
 }
 
 export function formatPorts({ ports }: Rule): string {

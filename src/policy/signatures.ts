@@ -1,6 +1,6 @@
 import { isServiceKey } from '../model/attributes.js';
 import type { Node } from '../model/infrastructure.js';
-import type { NodeSet, PodSet } from '../model/ordered-policy.js';
+import { attributeSelectorsOf, type NodeSet, type PodSet } from '../model/ordered-policy.js';
 import type { NamedPort, Pod } from '../model/pod.js';
 import { selects } from '../model/selector.js';
 import { Ledger } from './ledger.js';
@@ -46,7 +46,7 @@ export class Signatures {
   /** Starts or stops asking a rule set's questions. Yields those whose signatures that changes. */
   *hold(set: RuleSet, step: 1 | -1): Generator<Pod | Node> {
     for (const [key, { selection }] of set.selections) {
-      if ('nodes' in selection) {
+      if (selection.type === 'nodes') {
         if (this.#nodeSets.hold(key, { ...selection, key }, step))
           yield* this.#scope.cluster.all('Node');
       } else if (this.#podSets.hold(key, { ...selection, key }, step)) {
@@ -65,8 +65,10 @@ export class Signatures {
 
   /** Whether a change to a namespace's Services can change its pods' signatures. */
   asksOfServices(namespace: string): boolean {
-    return this.#reaching(namespace).some(
-      (podSet) => 'workloads' in podSet && podSet.workloads.some(({ key }) => isServiceKey(key)),
+    return this.#reaching(namespace).some((podSet) =>
+      attributeSelectorsOf(podSet)
+        .flat()
+        .some(({ key }) => isServiceKey(key)),
     );
   }
 

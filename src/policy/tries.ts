@@ -1,4 +1,5 @@
 /** A rule list's address blocks and port ranges, as rows for longest-prefix matching. */
+import { blocksIn } from '../model/ordered-policy.js';
 import { addressKey } from '../net/address.js';
 import { ALL_IPV4, encloses, type Prefix } from '../net/prefix.js';
 import { PORT_PROTOCOLS } from '../net/protocol.js';
@@ -45,9 +46,11 @@ export function bitsOf(rules: readonly Rule[], test: (rule: Rule) => boolean): B
 export function cidrRows(rules: readonly Rule[]): CidrRow[] {
   return nest(
     rules.flatMap((rule, index) =>
-      peersOf(rule)
-        .filter((peer) => 'cidr' in peer)
-        .map(({ cidr, except }) => ({ bit: bitOf(index), prefix: cidr, except })),
+      blocksIn(peersOf(rule)).map(({ cidr, except }) => ({
+        bit: bitOf(index),
+        prefix: cidr,
+        except,
+      })),
     ),
   );
 }

@@ -89,7 +89,8 @@ export function principalConditions(scope: Scope, principal: Principal): Conditi
     clientIPGeoLocations:
       countries && (({ country }) => country !== undefined && countries.includes(country)),
     workloads:
-      workloads && (({ pod }) => pod !== undefined && coversPod(scope, { workloads }, pod)),
+      workloads &&
+      (({ pod }) => pod !== undefined && coversPod(scope, { type: 'workloads', workloads }, pod)),
     clientCertificates:
       clientCertificates &&
       (({ certificate }) =>

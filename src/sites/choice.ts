@@ -156,7 +156,7 @@ function backendsOf(
 /** Whether any client's egress allows a backend. Until there is a client, nothing says otherwise. */
 function judgeOfClients(world: World, { clients }: Import): (backend: Backend) => boolean {
   const lists = new Map<string, { pod: Pod; list: RuleList }>();
-  for (const pod of membersOfSet(world, { workloads: clients })) {
+  for (const pod of membersOfSet(world, { type: 'workloads', workloads: clients })) {
     if (pod.remote) continue;
     const list = world.lower(pod, 'egress');
     if (!list) return () => true;

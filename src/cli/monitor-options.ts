@@ -43,7 +43,7 @@ function parseOne(text: string, previous: string | undefined): string {
   return text;
 }
 
-export function addMonitor(command: Command): void {
+export function addMonitorOptions(command: Command): Command {
   command
     .option('-n, --namespace <name>', 'only flows with an end in this namespace', parseOne)
     .option('--pod <namespace/name>', 'only flows from or to this pod', parseOne)
@@ -62,8 +62,8 @@ export function addMonitor(command: Command): void {
         'bitfence monitor --pod shop/db',
         'bitfence monitor --policy shop/db --count 1 -o json',
       ),
-    )
-    .action(async (flags: MonitorFlags) => (await import('./monitor.js')).monitor(flags));
+    );
   for (const option of geoOptions().filter(({ long }) => long === '--country-db'))
     command.addOption(withVariable(option));
+  return command;
 }

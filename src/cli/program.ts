@@ -8,7 +8,7 @@ import { addDaemons } from './daemon-commands.js';
 import type { DetachFlags } from './detach.js';
 import type { DoctorFlags } from './doctor.js';
 import type { ExplainFlags } from './explain.js';
-import { addMonitor } from './monitor-options.js';
+import { addMonitorOptions, type MonitorFlags } from './monitor-options.js';
 import {
   adminListenOption,
   clusterOptions,
@@ -159,13 +159,13 @@ nodeCommand('flows', "list the open flows of this node's pods", READS_PINS)
     (await import('./flows.js')).flows(flags),
   );
 
-addMonitor(
+addMonitorOptions(
   nodeCommand(
     'monitor',
     'show each drop and each new flow as it happens, with the rule that decided',
     'Works while the agent is down. With -o json, prints JSON Lines.',
   ),
-);
+).action(async (flags: MonitorFlags) => (await import('./monitor.js')).monitor(flags));
 
 nodeCommand('doctor', 'check that this machine can run the agent', 'Attaches and changes nothing.')
   .addOption(withVariable(new Option('--cni-conf-dir <dir>', 'also look at the CNI configuration')))

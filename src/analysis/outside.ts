@@ -16,7 +16,7 @@ import { ALL_IPV4, contains, type Prefix, prefixOf } from '../net/prefix.js';
 import { rangeOf } from '../net/range.js';
 import type { Family } from '../net/range-list.js';
 import type { World } from '../policy/explain.js';
-import { exemptRanges } from '../policy/geoblocking.js';
+import { exemptRanges, isOfCluster } from '../policy/geoblocking.js';
 import type { Peer } from '../policy/rules.js';
 import { groupBy, remember } from './memory.js';
 import { prefixKey } from './profiles.js';
@@ -56,7 +56,7 @@ export function beyond(worlds: readonly World[]): AddressSet {
     ...exemptRanges(cluster),
     ...[...cluster.all('Pod'), ...cluster.remotes.pods()]
       .flatMap(({ addresses }) => addresses)
-      .flatMap((address) => (cluster.workloadAt(address) ? prefixOf(address) : [])),
+      .flatMap((address) => (isOfCluster(cluster, address) ? prefixOf(address) : [])),
   ]);
   return difference(FULL_SET, setOfPrefixes(own));
 }

@@ -53,13 +53,12 @@ export class Authorizer {
     return this.#blocklist !== undefined;
   }
 
-  /** After a change to the blocklist, or to the cluster's own addresses. */
+  /** After a change to the blocklist. */
   update(): void {
     const { proxy, cluster, keeper } = this.#parts;
     const { blocklist, election } = keeper;
     const next = blocklist?.standing === 'closed' ? undefined : blocklist;
     if (next !== this.#blocklist) this.#judge = next ? new Judge(proxy, next, cluster) : undefined;
-    else this.#judge?.readExemptions();
     this.#blocklist = next;
     this.#isAuditing = (blocklist ?? election.active?.spec)?.mode === 'Audit';
   }

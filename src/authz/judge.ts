@@ -1,10 +1,10 @@
 /** Geoblocking's verdict on a request, from its headers. No I/O. */
 import type { Blocklist } from '../geo/snapshot.js';
 import type { Cluster } from '../model/cluster.js';
-import { type AddressSet, EMPTY_SET, has, setOfPrefixes, setOfTexts } from '../net/address-set.js';
+import { type AddressSet, has, setOfTexts } from '../net/address-set.js';
 import { SetIndex } from '../net/set-index.js';
-import { addressOf, type Words } from '../net/words.js';
-import { exemptRanges } from '../policy/geoblocking.js';
+import type { Words } from '../net/words.js';
+import { isOfCluster } from '../policy/geoblocking.js';
 import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
 
 const COMMA = 44;
@@ -34,7 +34,6 @@ export class Judge {
   readonly #blocked: SetIndex;
   readonly #trusted: AddressSet;
   readonly #cluster: Cluster;
-  #exempt = EMPTY_SET;
   readonly #further = new Uint32Array(4);
   readonly #nearest = new Uint32Array(4);
 
@@ -43,12 +42,6 @@ export class Judge {
     this.#blocked = new SetIndex(blocked);
     this.#trusted = setOfTexts(trustedProxies);
     this.#cluster = cluster;
-    this.readExemptions();
-  }
-
-  /** After a change to the nodes or the API server. */
-  readExemptions(): void {
-    this.#exempt = setOfPrefixes(exemptRanges(this.#cluster));
   }
 
   /** Any hop blocks, so nothing that a client adds can help it. The address lasts until the next call. */
@@ -70,20 +63,12 @@ export class Judge {
         // The last item is the proxy's own. Those before it may be the client's.
         isVouched ||= end === value.length;
         if (has(this.#trusted, hop)) continue;
-        if (this.#blocked.has(hop) && !this.#isExempt(hop))
+        if (this.#blocked.has(hop) && !isOfCluster(this.#cluster, hop))
           return { reason: 'geo_blocked', address: hop };
         client ??= hop;
       }
     }
     if (!isVouched) return { reason: 'no_address' };
     return { reason: 'not_blocked', address: client };
-  }
-
-  #isExempt(hop: Words): boolean {
-    const cluster = this.#cluster;
-    return (
-      has(this.#exempt, hop) ||
-      (cluster.all('Pod').size > 0 && cluster.podAt(addressOf(hop)) !== undefined)
-    );
   }
 }

@@ -18,7 +18,6 @@ import type { GeoKeeper } from '../geo/keeper.js';
 import { summarize } from '../geo/snapshot.js';
 import type { Cluster } from '../model/cluster.js';
 import { type Credentials, credentialsIn } from '../model/secret.js';
-import { movesExemptions } from '../policy/geoblocking.js';
 import { resourcesFor } from '../request/resources.js';
 import {
   API_SERVER_SLICES,
@@ -131,7 +130,6 @@ function follow(
   database.onNews = report;
   feed.follow(signal, () => {
     const changes = feed.take();
-    if (changes.some(movesExemptions)) authorizer.update();
     if (changes.some(({ before, after }) => (after ?? before)?.kind === 'RequestPolicy')) {
       void gates.update();
       log.info({ policies: gates.all.length }, 'request policies in force');

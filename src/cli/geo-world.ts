@@ -12,7 +12,6 @@ import type { Cluster } from '../model/cluster.js';
 import { setOf } from '../net/address-set.js';
 import { wordsOf } from '../net/words.js';
 import type { World } from '../policy/explain.js';
-import { exemptRanges } from '../policy/geoblocking.js';
 import { type Problem, UserError } from '../source/problem.js';
 
 export interface GeoWorld extends Pick<World, 'geo' | 'countryOf' | 'addressesOf'> {
@@ -75,5 +74,5 @@ function viewOf(
     },
     table,
   });
-  return { blocklist, citations, exempt: exemptRanges(cluster) };
+  return { blocklist, citations };
 }

@@ -35,6 +35,7 @@ export class Cluster {
   readonly remotes = new Remotes();
   readonly #objects = new Map<string, ClusterObject>();
   readonly #byKind = new Groups<ClusterObject>();
+  readonly #revisions = new Map<KindName, number>();
   readonly #policies = new Groups<NetworkPolicy>();
   readonly #services = new Groups<Service>();
   /** By namespace, until one of its Services changes. */
@@ -74,6 +75,11 @@ export class Cluster {
 
   all<Name extends KindName>(kind: Name): ReadonlySet<OfKind<Name>> {
     return this.#byKind.get(kind) as ReadonlySet<OfKind<Name>>;
+  }
+
+  /** Rises whenever an object of the kind is added, changed or removed. */
+  revisionOf(kind: KindName): number {
+    return this.#revisions.get(kind) ?? 0;
   }
 
   policiesIn(namespace: string): ReadonlySet<NetworkPolicy> {
@@ -175,6 +181,7 @@ export class Cluster {
 
   #index(object: ClusterObject, operation: 'add' | 'delete'): void {
     this.#byKind[operation](object.kind, object);
+    this.#revisions.set(object.kind, this.revisionOf(object.kind) + 1);
     if (object.kind === 'NetworkPolicy') this.#policies[operation](object.namespace, object);
     if (object.kind === 'Service') {
       this.#services[operation](object.namespace, object);

@@ -6,7 +6,6 @@ import type { Direction } from '../model/network-policy.js';
 import type { Verdict } from '../model/ordered-policy.js';
 import type { Address } from '../net/address.js';
 import { type AddressSet, has } from '../net/address-set.js';
-import { contains, type Prefix } from '../net/prefix.js';
 import { wordsOf } from '../net/words.js';
 import { type Backend, translate } from './backends.js';
 import type { Ends, Flow } from './ends.js';
@@ -38,7 +37,6 @@ export interface World extends JudgeScope {
   readonly geo?: {
     readonly blocklist: Blocklist;
     readonly citations: Citations;
-    readonly exempt: readonly Prefix[];
   };
   readonly addressesOf?: (country: string) => AddressSet;
 }
@@ -93,13 +91,13 @@ function judgeGeo(world: World, { from, to }: Flow): Step | undefined {
 }
 
 /** Nothing if there is no GeoBlocking. */
-export function geoblock({ geo, audit }: World, address: Address): Step | undefined {
+export function geoblock({ cluster, geo, audit }: World, address: Address): Step | undefined {
   if (!geo) return undefined;
-  const { blocklist, citations, exempt } = geo;
+  const { blocklist, citations } = geo;
   const step = { stage: 'geoblocking', subject: blocklist.policy, verdict: 'allow' } as const;
   if (!has(blocklist.blocked, wordsOf(address)))
     return { ...step, reason: 'no_policy', rule: citations.find(address, 'allow') };
-  if (exempt.some((prefix) => contains(prefix, address))) return { ...step, reason: 'no_policy' };
+  if (isOfCluster(cluster, address)) return { ...step, reason: 'no_policy' };
   const rule = citations.find(address, 'block') ?? { name: `the ${blocklist.standing} list` };
   return audit || blocklist.mode === 'Audit'
     ? { ...step, reason: 'geo_audited', rule }

@@ -1,7 +1,11 @@
 import type { Change, Cluster } from '../model/cluster.js';
 import { isApiServer } from '../model/service.js';
 import type { Address } from '../net/address.js';
-import { contains, type Prefix, prefixOf } from '../net/prefix.js';
+import { type AddressSet, has, setOfPrefixes } from '../net/address-set.js';
+import { type Prefix, prefixOf } from '../net/prefix.js';
+import { addressOf, type Words, wordsOf } from '../net/words.js';
+
+const cachedRanges = new WeakMap<Cluster, { revision: number; ranges: AddressSet }>();
 
 /** What no list may block, besides the pods themselves: nodes, pod ranges and the API server. */
 export function exemptRanges(cluster: Cluster): Prefix[] {
@@ -14,12 +18,22 @@ export function exemptRanges(cluster: Cluster): Prefix[] {
   ];
 }
 
-/** As the kernel has it, which counts the known workloads of other sites too. */
-export function isOfCluster(cluster: Cluster, address: Address): boolean {
-  return (
-    cluster.workloadAt(address) !== undefined ||
-    exemptRanges(cluster).some((prefix) => contains(prefix, address))
-  );
+/**
+ * Whether an address is exempt from geoblocking and from the nodes' rules: it is in `exemptRanges`,
+ * or belongs to a pod of this site or another. The kernel's `is_of_cluster` makes the same test.
+ */
+export function isOfCluster(cluster: Cluster, address: Address | Words): boolean {
+  const revision = cluster.revisionOf('Node') + cluster.revisionOf('EndpointSlice');
+  let cached = cachedRanges.get(cluster);
+  if (cached?.revision !== revision) {
+    cached = { revision, ranges: setOfPrefixes(exemptRanges(cluster)) };
+    cachedRanges.set(cluster, cached);
+  }
+  const words = typeof address === 'bigint' ? wordsOf(address) : address;
+  if (has(cached.ranges, words)) return true;
+  // The authorizer rarely watches pods, and should not pay for a lookup on each blocked request.
+  const hasPods = cluster.all('Pod').size + cluster.all('PeerSlice').size > 0;
+  return hasPods && cluster.workloadAt(addressOf(words)) !== undefined;
 }
 
 export function movesExemptions({ before, after }: Change): boolean {

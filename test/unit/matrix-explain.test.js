@@ -12,7 +12,7 @@ import { rangeOf } from '../../dist/net/range.js';
 import { wordsOf } from '../../dist/net/words.js';
 import { Ends } from '../../dist/policy/ends.js';
 import { explain } from '../../dist/policy/explain.js';
-import { exemptRanges, isOfCluster } from '../../dist/policy/geoblocking.js';
+import { isOfCluster } from '../../dist/policy/geoblocking.js';
 import { clusterOf, worldOf } from '../support/objects.js';
 import { anyHistory, BLOCKS, PORTS } from '../support/scenarios.js';
 import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
@@ -71,7 +71,7 @@ function worldWith(objects, list, otherProtocols) {
       remember(lists[direction], subject, () => world.lower(subject, direction)),
     countryOf,
     addressesOf: (code) => COUNTRIES[code] ?? EMPTY_SET,
-    geo: { blocklist, exempt: exemptRanges(cluster), citations: { find: () => undefined } },
+    geo: { blocklist, citations: { find: () => undefined } },
   };
 }
 

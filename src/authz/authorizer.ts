@@ -1,4 +1,4 @@
-/** Puts a check to geoblocking and then to its host's policy, and counts, logs and reports the verdict. */
+/** Answers a proxy's check, and counts, logs and reports the verdict. */
 import type { IncomingMessage } from 'node:http';
 
 import type { Logger } from 'pino';
@@ -6,25 +6,35 @@ import type { Registry } from 'prom-client';
 
 import type { GeoKeeper } from '../geo/keeper.js';
 import type { ListService } from '../geo/list-service.js';
-import { type Blocklist, versionOf } from '../geo/snapshot.js';
+import { versionOf } from '../geo/snapshot.js';
 import type { Cluster } from '../model/cluster.js';
 import { formatWords } from '../net/address.js';
 import { REMOVAL_HEADER, requestRuleName } from '../request/gate.js';
-import { type Decision, refusal } from '../request/question.js';
+import type { Decision } from '../request/question.js';
 import { keyOf } from '../source/key.js';
-import { codeOf } from '../source/problem.js';
+import {
+  type Arrival,
+  authorize,
+  type AuthorizeContext,
+  type GeoState,
+  geoStateOf,
+  type Steps,
+  UNREADABLE,
+} from './authorize.js';
+import type { Trust } from './client-address.js';
 import { type Proxy, PROXY_HEADERS } from './forwarded.js';
-import type { Arrival, Gates } from './gates.js';
-import { type Finding, Judge, objects } from './judge.js';
+import type { Gates } from './gates.js';
+import type { Finding } from './judge.js';
+import { originalOf } from './original.js';
 import type { Answer } from './server.js';
 import { Tally } from './tally.js';
 
 const MAX_LINES_PER_SECOND = 20;
 const MAX_LOGGED_PATH = 200;
-const UNREADABLE = 'the check is malformed, or its headers are too large';
 
 export interface AuthorizerParts {
   readonly proxy: Proxy;
+  readonly trust: Trust;
   readonly cluster: Cluster;
   readonly keeper: GeoKeeper;
   readonly gates: Gates;
@@ -37,68 +47,45 @@ export class Authorizer {
   readonly #parts: AuthorizerParts;
   readonly #tally: Tally;
   readonly #logsAllowed: boolean;
-  #blocklist: Blocklist | null | undefined;
-  #judge: Judge | undefined;
-  #isAuditing = false;
+  readonly #context: AuthorizeContext<IncomingMessage>;
+  #geo: GeoState = { isAuditing: false };
   /** Denials have their own allowance, so that a flood of them hides no Log rule's lines. */
   readonly #logged = { denials: { second: 0, lines: 0 }, rules: { second: 0, lines: 0 } };
 
   constructor(parts: AuthorizerParts) {
     this.#parts = parts;
+    this.#context = { proxy: parts.proxy, trust: parts.trust, originalOf };
     this.#tally = new Tally(parts.registry, () => parts.gates.all);
     this.#logsAllowed = parts.log.isLevelEnabled('debug');
   }
 
   get hasList(): boolean {
-    return this.#blocklist !== undefined;
+    return this.#geo.blocklist !== undefined;
   }
 
   /** After a change to the blocklist. */
   update(): void {
-    const { proxy, cluster, keeper } = this.#parts;
-    const { blocklist, election } = keeper;
-    const next = blocklist?.standing === 'closed' ? undefined : blocklist;
-    if (next !== this.#blocklist) this.#judge = next ? new Judge(proxy, next, cluster) : undefined;
-    this.#blocklist = next;
-    this.#isAuditing = (blocklist ?? election.active?.spec)?.mode === 'Audit';
+    const { blocklist, election } = this.#parts.keeper;
+    const mode = (blocklist ?? election.active?.spec)?.mode;
+    this.#geo = geoStateOf(this.#parts, blocklist, mode, this.#geo);
   }
 
   readonly check = (
     check: IncomingMessage | undefined,
   ): Answer | undefined | Promise<Answer | undefined> => {
-    const { gates } = this.#parts;
-    const finding = this.#find(check);
-    const denial = this.#geoblock(finding);
-    if (denial) return denial;
-
-    const arrival = gates.isEmpty
-      ? undefined
-      : check
-        ? gates.receive(check)
-        : refusal('bad_request', UNREADABLE);
-    if (!arrival) {
-      if (!objects(finding)) this.#tally.countCheck('allow', finding.reason);
-      return undefined;
-    }
-    if ('reason' in arrival) return this.#conclude(arrival);
-    const decision = arrival.gate.decide(arrival.request);
-    if (!(decision instanceof Promise)) return this.#conclude(decision, arrival);
-    return decision
-      .catch((error: unknown) =>
-        refusal('bad_request', `it cannot be judged: ${codeOf(error) ?? 'an error'}`),
-      )
-      .then((decided) => this.#conclude(decided, arrival));
+    const steps = authorize(this.#context, this.#geo, this.#parts.gates.byHost, check);
+    const { finding, geoVerdict, arrival, decision } = steps;
+    const denial = this.#reportGeo(steps);
+    if (decision instanceof Promise)
+      return decision.then((decided) => this.#conclude(decided, arrival));
+    if (decision) return this.#conclude(decision, arrival);
+    if (geoVerdict === 'allow') this.#tally.countCheck('allow', finding.reason);
+    return denial;
   };
 
-  #find(check: IncomingMessage | undefined): Finding {
-    if (!check) return { reason: 'bad_request' };
-    return this.#judge?.judge(check.headers) ?? { reason: this.hasList ? 'no_policy' : 'no_list' };
-  }
-
-  /** Nothing if geoblocking lets the request go on. */
-  #geoblock(finding: Finding): Answer | undefined {
+  /** Returns the answer if geoblocking denied the request. */
+  #reportGeo({ finding, geoVerdict: verdict }: Steps): Answer | undefined {
     const { reason } = finding;
-    const verdict = !objects(finding) ? 'allow' : this.#isAuditing ? 'audit' : 'deny';
     const { service } = this.#parts;
     if (verdict === 'allow' && !service?.wantsEvents) return undefined;
 
@@ -109,7 +96,7 @@ export class Authorizer {
       decision,
       reason,
       address,
-      listVersion: versionOf(this.#blocklist),
+      listVersion: versionOf(this.#geo.blocklist),
     });
     if (verdict === 'allow') return undefined;
     this.#tally.countCheck(verdict, reason);

@@ -1,23 +1,18 @@
 /** The RequestPolicies in force, with what they need: keys, countries and pods. */
-import type { IncomingMessage } from 'node:http';
-
 import type { Feed } from '../daemon/feed.js';
 import type { CountryDb } from '../geo/country-db.js';
 import { countryOf } from '../geo/country-rows.js';
 import type { Site } from '../model/attributes.js';
 import { principalsOf, type RequestPolicy } from '../model/request-policy.js';
-import { canonicalHost, findByHost } from '../net/host.js';
 import { delegate } from '../request/delegate.js';
 import { Gate, type Means } from '../request/gate.js';
 import { assignHosts } from '../request/hosts.js';
 import { KeyStore } from '../request/key-store.js';
-import { type Decision, refusal, type Request } from '../request/question.js';
 import { PODS, SERVICES } from '../source/api-resources.js';
 import { keyOf } from '../source/key.js';
 import type { Problem } from '../source/problem.js';
-import { clientAddress, type Trust } from './client-address.js';
+import type { Trust } from './client-address.js';
 import type { Proxy } from './forwarded.js';
-import { originalOf } from './original.js';
 
 export interface GateOptions {
   readonly proxy: Proxy;
@@ -28,19 +23,13 @@ export interface GateOptions {
   readonly home: string;
 }
 
-export interface Arrival {
-  readonly gate: Gate;
-  readonly host: string;
-  readonly request: Request;
-}
-
 export class Gates {
   warnings: readonly Problem[] = [];
+  /** By host or wildcard. */
+  byHost: ReadonlyMap<string, Gate> = new Map();
   readonly #options: GateOptions;
   readonly #database: CountryDb;
   readonly #means: Means;
-  /** By host or wildcard. */
-  #gates = new Map<string, Gate>();
 
   constructor(options: GateOptions, feed: Feed, database: CountryDb, signal: AbortSignal) {
     const { cluster } = feed;
@@ -60,11 +49,11 @@ export class Gates {
   }
 
   get isEmpty(): boolean {
-    return this.#gates.size === 0;
+    return this.byHost.size === 0;
   }
 
   get all(): Gate[] {
-    return [...new Set(this.#gates.values())];
+    return [...new Set(this.byHost.values())];
   }
 
   get problems(): Problem[] {
@@ -75,39 +64,13 @@ export class Gates {
   /** After a change to the policies. Resolves once a country database that they need has been tried. */
   async update(): Promise<void> {
     const { owners, losses } = assignHosts(this.#means.cluster);
-    const known = new Map(this.all.map((gate) => [gate.policy, gate]));
     const policies = [...new Set(owners.values())];
-    for (const policy of policies)
-      known.set(policy, known.get(policy) ?? new Gate(policy, this.#means));
-    this.#gates = new Map(
-      [...owners].flatMap(([host, policy]) => {
-        const gate = known.get(policy);
-        return gate ? [[host, gate]] : [];
-      }),
-    );
+    this.byHost = gatesByHost(owners, this.#means, this.all);
     this.#means.keys.keep(policies.flatMap(({ jwt }) => jwt.providers.map(({ source }) => source)));
     this.warnings = [...losses, ...policies.flatMap((policy) => this.#warningsOf(policy))];
     if (policies.flatMap(principalsOf).some(({ countries }) => countries))
       await this.#database.start();
     else this.#database.stop();
-  }
-
-  /** Nothing if no policy names the request's host. */
-  receive(check: IncomingMessage): Arrival | Decision | undefined {
-    const { proxy, trust } = this.#options;
-    const original = originalOf(proxy, check);
-    if ('reason' in original) return original;
-    const { method, authority, target } = original;
-    const host = this.#gates.has(authority) ? authority : canonicalHost(authority);
-    if (host === undefined) return refusal('bad_host', 'the host is not a host name');
-    const gate = findByHost(this.#gates, host);
-    if (!gate) return undefined;
-    const client = clientAddress(proxy, trust, check.headers);
-    return {
-      gate,
-      host,
-      request: { method, authority, target, client, rawHeaders: check.rawHeaders },
-    };
   }
 
   #warningsOf(policy: RequestPolicy): Problem[] {
@@ -117,4 +80,20 @@ export class Gates {
     const message = `the clientCertificates of ${keyOf(policy)} match nothing without --trust-client-certificates`;
     return isIgnored ? [{ message }] : [];
   }
+}
+
+/** Compiles each policy once. A gate in `earlier` is kept if its policy has not changed. */
+export function gatesByHost(
+  owners: ReadonlyMap<string, RequestPolicy>,
+  means: Means,
+  earlier: readonly Gate[] = [],
+): Map<string, Gate> {
+  const byPolicy = new Map(earlier.map((gate) => [gate.policy, gate]));
+  return new Map(
+    [...owners].map(([host, policy]) => {
+      const gate = byPolicy.get(policy) ?? new Gate(policy, means);
+      byPolicy.set(policy, gate);
+      return [host, gate];
+    }),
+  );
 }

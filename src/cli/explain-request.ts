@@ -1,20 +1,20 @@
-/** `explain --url`: the authorizer's own steps, but that no external authorizer is asked. */
-import { splitUrl } from '../authz/original.js';
+/** `explain --url`: runs the authorizer's checks, without asking external authorizers, and words the result. */
+import { authorize, geoStateOf, type Steps } from '../authz/authorize.js';
+import { gatesByHost } from '../authz/gates.js';
+import { type Original, splitUrl } from '../authz/original.js';
 import { homeOf } from '../daemon/options.js';
 import { matchesHeader } from '../model/authorizer.js';
 import { asBytes, TOKEN } from '../model/http-fields.js';
-import type { RequestPolicy } from '../model/request-policy.js';
 import { formatAddress } from '../net/address.js';
-import { has, setOfTexts } from '../net/address-set.js';
-import { canonicalHost, findByHost } from '../net/host.js';
-import { addressOf, wordsOf } from '../net/words.js';
-import { type End, Ends } from '../policy/ends.js';
-import { geoblock, type Step, type World } from '../policy/explain.js';
+import { canonicalHost } from '../net/host.js';
+import { addressOf } from '../net/words.js';
+import { Ends } from '../policy/ends.js';
+import { geoblock, type World } from '../policy/explain.js';
 import type { Citation } from '../policy/judge.js';
-import { Gate, requestRuleName, ruleField } from '../request/gate.js';
+import { type Means, requestRuleName, ruleField } from '../request/gate.js';
 import { assignHosts } from '../request/hosts.js';
 import { KeyStore } from '../request/key-store.js';
-import { headersOf, type Request } from '../request/question.js';
+import { headersOf } from '../request/question.js';
 import { keyOf } from '../source/key.js';
 import { quote, UserError } from '../source/problem.js';
 import { geoOptionsOf, type OutputOptions } from './options.js';
@@ -43,10 +43,10 @@ interface Outcome {
   readonly authorizers?: readonly string[];
 }
 
-function readRequest(
-  { url, method = 'GET', header = [] }: RequestFlags,
-  client: End | undefined,
-): Request {
+type Request = Original & { readonly rawHeaders: string[] };
+type Miss = [rule: number, missed: string, path: string];
+
+function readRequest({ url, method = 'GET', header = [] }: RequestFlags): Request {
   const parts = splitUrl(asBytes(url.replace(/#.*/s, '')));
   if (!parts) throw new UserError('--url: expected one like https://app.example.com/admin');
   if (!TOKEN.test(method)) throw new UserError(`--method: ${quote(method)} is not an HTTP method`);
@@ -57,46 +57,38 @@ function readRequest(
       throw new UserError(`--header: number ${index + 1} is not like "name: value"`);
     return [name, asBytes(value.trim())];
   });
-  return {
-    ...parts,
-    method,
-    rawHeaders,
-    client: client?.address === undefined ? undefined : wordsOf(client.address),
-  };
+  return { ...parts, method, rawHeaders };
 }
 
-async function ask(
-  world: World,
-  flags: RequestFlags,
-  policy: RequestPolicy,
-  request: Request,
-): Promise<Outcome> {
-  const [authorizers, misses]: [string[], [rule: number, missed: string, path: string][]] = [
-    [],
-    [],
-  ];
-  const gate = new Gate(policy, {
+/** Each external authorizer consents, and its name is added to `asked`. */
+function meansOf(world: World, flags: RequestFlags, asked: string[]): Means {
+  return {
     ...world,
     keys: new KeyStore(world.cluster, homeOf(geoOptionsOf(flags)), new AbortController().signal),
     trustsCertificates: flags.trustClientCertificates ?? false,
     countryOf: (address) => world.countryOf && (world.countryOf(addressOf(address)) ?? null),
     hasWorkloads: () => true,
-    delegate: ({ name, toUpstream }) => {
-      authorizers.push(name);
+    delegate: ({ name, toUpstream }, request) => {
+      asked.push(name);
       const answered = [...headersOf(request.rawHeaders)].filter(([header]) =>
         matchesHeader(toUpstream, header),
       );
       return Promise.resolve({ toUpstream: new Map(answered), toDownstream: new Map() });
     },
-  });
-  const {
-    status,
-    reason,
-    detail,
-    path,
-    rule,
-    logged = [],
-  } = await gate.decide(request, (...miss) => misses.push(miss));
+  };
+}
+
+async function outcomeOf(
+  { finding, geoVerdict, arrival, decision }: Steps,
+  misses: readonly Miss[],
+  authorizers: readonly string[],
+): Promise<Outcome> {
+  if (geoVerdict === 'deny') return { status: 403, reason: finding.reason };
+  if (!decision)
+    return { status: 200, reason: geoVerdict === 'audit' ? 'not_blocked' : finding.reason };
+  const { status, reason, detail, path, rule, logged = [] } = await decision;
+  if (!arrival) return { status, reason, detail: detail?.replace(/^the (.*)/, 'The $1.') };
+  const { policy } = arrival.gate;
   const cite = (index: number | undefined): Citation => {
     const { file, line } = policy.origin.locate(['spec', ...ruleField(index)]);
     return { name: requestRuleName(policy, index), file, line };
@@ -129,6 +121,7 @@ function describe(outcome: Outcome, { target }: Request): string[] {
     authorizers = [],
   } = outcome;
   if (reason === 'geo_blocked') return [];
+  if (reason === 'no_list') return ['', 'The geoblocking list is not loaded.'];
   if (!policy) return ['', detail ?? 'No RequestPolicy names this host.'];
   const verb = status === 200 ? 'allowed' : 'denied';
   return [
@@ -149,18 +142,20 @@ function describe(outcome: Outcome, { target }: Request): string[] {
   ];
 }
 
-function judgeGeo(world: World, client: End | undefined): Step | undefined {
-  const { address, pod } = client ?? {};
-  if (!world.geo) return undefined;
-  if (address === undefined)
-    throw new UserError('there is a GeoBlocking, so give the client as --from');
-  const isSpared = pod ?? has(setOfTexts(world.geo.blocklist.trustedProxies), wordsOf(address));
-  return isSpared ? undefined : geoblock({ ...world, audit: false }, address);
+export async function explainRequest(flags: RequestFlags): Promise<void> {
+  // A mistyped flag is reported before the slow load.
+  readRequest(flags);
+  const world = await loadWorld(flags, { isRequest: true });
+  const { json, lines } = await answerRequest(world, flags);
+  print(flags, json, () => lines);
+  process.exitCode = json.verdict === 'allow' ? 0 : 1;
 }
 
-export async function explainRequest(flags: RequestFlags): Promise<void> {
-  readRequest(flags, undefined);
-  const world = await loadWorld(flags, { isRequest: true });
+export async function answerRequest(
+  world: World,
+  flags: RequestFlags,
+): Promise<{ json: Record<string, unknown>; lines: string[] }> {
+  const request = readRequest(flags);
   // The authorizer knows no other site's workloads.
   world.cluster.clear('PeerSlice');
   world.cluster.settleSites();
@@ -168,25 +163,38 @@ export async function explainRequest(flags: RequestFlags): Promise<void> {
     flags.from === undefined
       ? undefined
       : new Ends(world.cluster).resolve(flags.from, flags.from)[0];
-  const request = readRequest(flags, client);
   const { owners, losses } = assignHosts(world.cluster);
   warn(losses);
 
-  const geoblocking = judgeGeo(world, client);
-  const host = canonicalHost(request.authority);
-  const policy = findByHost(owners, host ?? '');
-  let outcome: Outcome = { status: 200, reason: geoblocking ? 'not_blocked' : 'no_policy' };
-  if (geoblocking?.verdict === 'deny') outcome = { status: 403, reason: 'geo_blocked' };
-  else if (host === undefined && owners.size > 0)
-    outcome = { status: 403, reason: 'bad_host', detail: 'The host is not a host name.' };
-  else if (policy) outcome = await ask(world, flags, policy, request);
+  const from = client?.address === undefined ? null : formatAddress(client.address);
+  const blocklist = world.geo?.blocklist ?? null;
+  const [authorizers, misses]: [string[], Miss[]] = [[], []];
+  // A proxy would report the client in this header. Rules see only the headers that the user gave.
+  const headers = { 'x-forwarded-for': from ?? undefined };
+  const steps = authorize(
+    {
+      proxy: 'envoy',
+      trust: undefined,
+      originalOf: () => request,
+      observer: (...miss) => misses.push(miss),
+    },
+    geoStateOf({ proxy: 'envoy', cluster: world.cluster }, blocklist, blocklist?.mode),
+    gatesByHost(owners, meansOf(world, flags, authorizers)),
+    { headers, rawHeaders: request.rawHeaders },
+  );
+  if (steps.finding.reason === 'no_address')
+    throw new UserError('there is a GeoBlocking, so give the client as --from');
+  const outcome = await outcomeOf(steps, misses, authorizers);
   if (outcome.reason === 'no_address')
     throw new UserError(`${outcome.policy ?? ''} has rules on the client, so give it as --from`);
 
   const verdict = outcome.status === 200 ? 'allow' : 'deny';
-  const from = client?.address === undefined ? null : formatAddress(client.address);
+  // The finding has no address for a trusted proxy. `geoblock` cites the list's entry.
+  const judged = client?.pod ? undefined : steps.finding.address;
+  const geoblocking = judged && geoblock({ ...world, audit: false }, addressOf(judged));
+  const host = canonicalHost(request.authority);
   const [method, [path = '']] = [request.method, request.target.split('?')];
-  print(flags, { verdict, request: { from, method, host, path }, geoblocking, ...outcome }, () => [
+  const lines = [
     `${verdict.toUpperCase()}  ${client ? `${client.name} -> ` : ''}${method} ${request.authority}${path}`,
     ...(geoblocking
       ? [
@@ -196,6 +204,9 @@ export async function explainRequest(flags: RequestFlags): Promise<void> {
         ]
       : []),
     ...describe(outcome, request),
-  ]);
-  process.exitCode = verdict === 'allow' ? 0 : 1;
+  ];
+  return {
+    json: { verdict, request: { from, method, host, path }, geoblocking, ...outcome },
+    lines,
+  };
 }

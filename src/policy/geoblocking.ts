@@ -20,7 +20,7 @@ export function exemptRanges(cluster: Cluster): Prefix[] {
 
 /**
  * Whether an address is exempt from geoblocking and from the nodes' rules: it is in `exemptRanges`,
- * or belongs to a pod of this site or another. The kernel's `is_of_cluster` makes the same test.
+ * or belongs to a pod of this site or another. The kernel's `is_cluster_address` makes the same test.
  */
 export function isOfCluster(cluster: Cluster, address: Address | Words): boolean {
   const revision = cluster.revisionOf('Node') + cluster.revisionOf('EndpointSlice');

@@ -4,6 +4,7 @@ import type { Verdict } from '../model/ordered-policy.js';
 import type { Backend } from '../policy/backends.js';
 import type { End, Flow } from '../policy/ends.js';
 import type { Explanation, ServiceExplanation, Step } from '../policy/explain.js';
+import { hooksOnPath, type Location, locationOf, type PathHook } from '../policy/flow-path.js';
 import type { Ruling } from '../policy/judge.js';
 
 export interface LiveStep extends Pick<Step, 'stage' | 'subject'> {
@@ -65,111 +66,79 @@ function summarize(steps: readonly LiveStep[]): Comparison {
   };
 }
 
-/** One place on the flow's way. */
-interface Check extends Pick<LiveStep, 'stage' | 'subject' | 'foundPod'> {
-  readonly isHere: boolean;
-  /** A ruling stands in where the flow would meet no hook. Nothing if an address is missing. */
-  readonly question: Question | LiveRuling | undefined;
-}
-
 async function compare(
   node: LiveNode,
   dialled: Flow,
   backend: Backend | undefined,
   expectations: readonly Step[],
 ): Promise<Comparison> {
+  const own = node.status.node;
+  // The kernel may have a pod or a node address that the manifests lack.
+  const locate = (end: End): Location => {
+    if (node.endpointAt(end.address)) return { kind: 'pod', node: own };
+    const isOwn = !backend && end === dialled.to && node.hasAddress(end.address);
+    return isOwn ? { kind: 'node', node: own } : locationOf(end);
+  };
+
   const steps: LiveStep[] = [];
-  for (const { isHere, question, ...place } of checksOf(node, dialled, backend)) {
+  for (const hook of hooksOnPath(dialled, backend, locate)) {
+    const place = labelOf(node, hook);
     const expected = expectations.find(
       ({ stage, subject }) =>
         stage === place.stage && (stage === 'geoblocking' || subject === place.subject),
     );
     const step = { ...place, subject: expected?.subject ?? place.subject, expected };
-    if (!isHere || !question) {
+    const question = hook.isBypassed ? bypassOf(hook) : questionOf(hook, dialled);
+    if (!hook.nodes.includes(own) || !question) {
       if (expected) steps.push({ ...step, result: question ? 'elsewhere' : 'no_address' });
       continue;
     }
     const kernel = 'verdict' in question ? question : await node.ask(question);
-    const isPodStep = 'stage' in question && ['egress', 'ingress'].includes(question.stage);
     // A node may do without an uplink, but no pod without its hooks.
-    const isUnhooked = isPodStep && kernel.reason === 'not_attached';
+    const isUnhooked =
+      ['egress', 'ingress'].includes(hook.stage) && kernel.reason === 'not_attached';
     const isSame = !isUnhooked && place.foundPod === undefined && agree(kernel, expected);
     if (expected ?? !isSame) steps.push({ ...step, kernel, result: isSame ? 'same' : 'different' });
   }
   return summarize(steps);
 }
 
-function checksOf(node: LiveNode, dialled: Flow, backend: Backend | undefined): Check[] {
-  const { from, protocol } = dialled;
-  const { to, port } = backend ?? dialled;
-  const own = node.status.node;
-  const [sender, receiver] = [node.endpointAt(from.address), node.endpointAt(to.address)];
-  const isPodHere = (end: End, found: unknown): boolean => Boolean(found) || end.pod?.node === own;
-  const [isFromPod, isToPod] = [isPodHere(from, sender), isPodHere(to, receiver)];
-  const isFromHere = isFromPod || from.node === own;
-  const isToNode = dialled.to.node === own || (!backend && node.hasAddress(to.address));
-  const isSelf = from.pod !== undefined && from.pod === to.pod;
+function labelOf(
+  node: LiveNode,
+  { stage, subject }: PathHook,
+): Pick<LiveStep, 'stage' | 'subject' | 'foundPod'> {
+  const { geoblocking, node: own } = node.status;
+  if (stage === 'geoblocking') return { stage, subject: geoblocking?.policy ?? stage };
+  if (stage === 'node') return { stage: 'ingress', subject: subject.node ?? own };
+  const found = node.endpointAt(subject.address)?.pod;
+  return { stage, subject: subject.name, foundPod: found === subject.name ? undefined : found };
+}
 
-  const ask = (stage: Question['stage'], end: Backend, more = {}): Question | undefined =>
-    from.address === undefined || end.to.address === undefined
-      ? undefined
-      : { stage, from: from.address, to: end.to.address, protocol, port: end.port, ...more };
-  const atVeth = (question: Question | undefined): Check['question'] =>
-    isSelf && !backend ? { verdict: 'allow', reason: 'same_pod' } : question;
-  const atUplink = (question: Question | undefined): Check['question'] =>
-    isFromHere ? { verdict: 'allow', reason: 'no_policy' } : question;
-  const otherThan = (end: End, found: { pod: string } | undefined): string | undefined =>
-    found?.pod === end.name ? undefined : found?.pod;
+function bypassOf({ sender }: PathHook): LiveRuling {
+  return { verdict: 'allow', reason: sender === 'self' ? 'same_pod' : 'no_policy' };
+}
 
-  // Another node's node ports are translated there. A headless Service has no address to dial.
-  const isTranslatedHere = backend && (dialled.to.node ?? own) === own;
-  const leaving =
-    isTranslatedHere && to.address !== undefined
-      ? ask('egress', dialled.to.address === undefined ? backend : dialled, {
-          backend: { address: to.address, port },
-        })
-      : ask('egress', isTranslatedHere ? backend : dialled);
-  const arriving = ask(
-    'ingress',
-    { to, port },
-    { sender: from.node === own ? 'node' : isSelf ? 'self' : 'other' },
-  );
-  return [
-    {
-      stage: 'egress',
-      subject: from.name,
-      foundPod: otherThan(from, sender),
-      isHere: isFromPod,
-      question: atVeth(leaving),
-    },
-    {
-      stage: 'geoblocking',
-      subject: node.status.geoblocking?.policy ?? 'geoblocking',
-      isHere: isToPod || isToNode || to.node === own,
-      question: atUplink(ask('geoblocking', { to, port })),
-    },
-    ...(isToNode || dialled.to.node !== undefined
-      ? ([
-          {
-            stage: 'ingress',
-            subject: dialled.to.node ?? own,
-            isHere: isToNode,
-            question: atUplink(ask('node', dialled)),
-          },
-        ] as const)
-      : []),
-    ...(to.pod || receiver
-      ? ([
-          {
-            stage: 'ingress',
-            subject: to.name,
-            foundPod: otherThan(to, receiver),
-            isHere: isToPod,
-            question: atVeth(arriving),
-          },
-        ] as const)
-      : []),
-  ];
+/** Nothing if an end has no address. */
+function questionOf(
+  { stage, flow, isTranslated, sender }: PathHook,
+  dialled: Flow,
+): Question | undefined {
+  const { protocol, port } = flow;
+  const [from, to] = [flow.from.address, flow.to.address];
+  if (from === undefined || to === undefined) return undefined;
+  const question = {
+    stage,
+    from,
+    to,
+    protocol,
+    port,
+    sender: stage === 'ingress' ? sender : undefined,
+  };
+  if (!isTranslated) return question;
+  // The veth sees the packet before NAT. A headless Service has no address to dial.
+  const frontend =
+    dialled.to.address === undefined ? {} : { to: dialled.to.address, port: dialled.port };
+  return { ...question, ...frontend, backend: { address: to, port } };
 }
 
 const UNJUDGED = new Set(['no_policy', 'from_cluster', 'not_attached']);

@@ -9,6 +9,7 @@ import { type AddressSet, has } from '../net/address-set.js';
 import { wordsOf } from '../net/words.js';
 import { type Backend, translate } from './backends.js';
 import type { Ends, Flow } from './ends.js';
+import { hooksOnPath, type PathHook } from './flow-path.js';
 import { isOfCluster } from './geoblocking.js';
 import { judge, type JudgeScope, type Ruling } from './judge.js';
 import type { Lowering } from './rules.js';
@@ -49,45 +50,26 @@ export function explainService(
 ): ServiceExplanation | undefined {
   const translation = translate(world.cluster, ends, flow);
   if (!translation) return undefined;
-  // The sender's node does not see what another node makes of its node ports and host ports.
-  const isElsewhere = flow.to.node !== undefined && flow.to.node !== flow.from.pod?.node;
-  const backends = translation.backends.map((backend) => {
-    const arriving = { ...flow, ...backend };
-    return {
-      ...backend,
-      ...explain(world, arriving, { dialled: flow, leaving: isElsewhere ? flow : arriving }),
-    };
-  });
+  const backends = translation.backends.map((backend) => ({
+    ...backend,
+    ...explain(world, flow, backend),
+  }));
   const deciding = backends.find(({ verdict }) => verdict === 'deny') ?? backends[0];
   const { verdict = 'deny', steps = [] } = deciding ?? {};
   return { verdict, steps, frontend: translation.frontend, backends };
 }
 
-/** For a flow that is translated: as it was addressed, and as it leaves the sender's node. */
-interface Detour {
-  readonly dialled: Flow;
-  readonly leaving: Flow;
-}
-
-export function explain(world: World, flow: Flow, detour?: Detour): Explanation {
-  const { dialled = flow, leaving = flow } = detour ?? {};
-  const isHairpin = detour !== undefined;
-  const steps = [
-    judgePod(world, leaving, 'egress', isHairpin),
-    judgeGeo(world, flow),
-    judgeNode(world, dialled),
-    judgePod(world, flow, 'ingress', isHairpin),
-  ].filter((step) => step !== undefined);
+export function explain(world: World, flow: Flow, backend?: Backend): Explanation {
+  const steps = hooksOnPath(flow, backend).flatMap((hook) => judgeHook(world, hook) ?? []);
   return { verdict: steps.every(({ verdict }) => verdict === 'allow') ? 'allow' : 'deny', steps };
 }
 
-function judgeGeo(world: World, { from, to }: Flow): Step | undefined {
-  const { address } = from;
-  const toCluster = (to.pod !== undefined && !to.pod.remote) || to.node !== undefined;
-  const withinNode = from.node !== undefined && from.node === (to.node ?? to.pod?.node);
-  return !toCluster || withinNode || from.pod || address === undefined
-    ? undefined
-    : geoblock(world, address);
+function judgeHook(world: World, hook: PathHook): Step | undefined {
+  if (hook.stage === 'node') return judgeNode(world, hook);
+  if (hook.stage !== 'geoblocking') return judgePod(world, hook, hook.stage);
+  // A pod is never blocked, so its explanation leaves the step out.
+  const { pod, address } = hook.flow.from;
+  return hook.isBypassed || pod || address === undefined ? undefined : geoblock(world, address);
 }
 
 /** Nothing if there is no GeoBlocking. */
@@ -104,34 +86,25 @@ export function geoblock({ cluster, geo, audit }: World, address: Address): Step
     : { ...step, verdict: 'deny', reason: 'geo_blocked', rule };
 }
 
-/** `isHairpin`: the flow comes back to its sender through a Service, and so crosses the veth. */
-function judgePod(
-  world: World,
-  flow: Flow,
-  direction: Direction,
-  isHairpin: boolean,
-): Step | undefined {
-  const [subject, peer] = direction === 'egress' ? [flow.from, flow.to] : [flow.to, flow.from];
+function judgePod(world: World, hook: PathHook, direction: Direction): Step | undefined {
+  const { subject, flow, sender, isBypassed } = hook;
   if (!subject.pod) return undefined;
   const allow = { stage: direction, subject: subject.name, verdict: 'allow' } as const;
   if (subject.pod.remote) return { ...allow, reason: 'other_site' };
-  if (direction === 'ingress' && peer.node !== undefined && peer.node === subject.pod.node) {
-    return { ...allow, reason: 'from_node' };
-  }
-  const isSelf = peer.pod === subject.pod;
-  const list = isSelf && !isHairpin ? undefined : world.lower(subject.pod, direction);
-  if (!list) return { ...allow, reason: isSelf ? 'same_pod' : 'no_policy' };
+  if (sender === 'node') return { ...allow, reason: 'from_node' };
+  const list = isBypassed ? undefined : world.lower(subject.pod, direction);
+  if (!list) return { ...allow, reason: sender === 'self' ? 'same_pod' : 'no_policy' };
   return { ...allow, ...judge(world, flow, direction, list) };
 }
 
-function judgeNode(world: World, flow: Flow): Step | undefined {
+function judgeNode(world: World, { flow, isBypassed }: PathHook): Step | undefined {
   const { cluster, lower } = world;
   const { from, to } = flow;
   if (to.node === undefined) return undefined;
   const list = lower(cluster.find('Node', to.node) ?? bareNode(to.node), 'ingress');
   if (!list) return undefined;
   const allow = { stage: 'ingress', subject: to.node, verdict: 'allow' } as const;
-  return from.address === undefined || from.node === to.node || isOfCluster(cluster, from.address)
+  return from.address === undefined || isBypassed || isOfCluster(cluster, from.address)
     ? { ...allow, reason: 'from_cluster' }
     : { ...allow, ...judge(world, flow, 'ingress', list) };
 }

@@ -4,6 +4,7 @@ import { bitfence } from '../support/agent.js';
 import {
   addressesOf,
   app,
+  geoBlocking,
   isolating,
   node,
   pod,
@@ -93,4 +94,20 @@ t.test('a port that the Service lacks is an error that lists those it has', asyn
     status: 2,
     stderr: /Service default\/both has no such port; it has 80\/tcp, 80\/udp/,
   });
+});
+
+t.test('geoblocking applies to a node port whose backend is outside the cluster', async (t) => {
+  const relay = service('relay', ['10.96.0.9'], [[80, 8080, 30090]]);
+  const objects = [
+    node(1),
+    relay,
+    ...slicesOf(relay, ['203.0.113.5']),
+    ...geoBlocking({ block: ['192.0.2.0/24'] }),
+  ];
+  const from = (client) =>
+    bitfence(['explain', '-f', '-', '--from', client, '--to', 'node-1', '--port', '30090'], {
+      input: JSON.stringify(objects),
+    });
+  t.match(from('192.0.2.9'), { status: 1, stdout: /blocked by/ });
+  t.match(from('198.51.100.7'), { status: 0 });
 });

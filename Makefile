@@ -66,7 +66,7 @@ test-authz: build build/bench.bpf.o build/tools/helm build/tools/envoy build/too
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap test/authz/*.test.js'
 
 test-cluster: stage build/tools/helm build/tools/crds
-	@scripts/install-packages.sh nftables iptables containernetworking-plugins graphviz openssl tinyproxy-bin microsocks
+	@scripts/install-packages.sh nftables iptables containernetworking-plugins graphviz openssl tinyproxy-bin microsocks busybox-static curl jq
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap test/cluster/*.test.js'
 
 test-lifecycle: images build/images/bitfence-next.tar

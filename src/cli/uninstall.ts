@@ -24,7 +24,7 @@ const POLL_MS = 2000;
 
 const CONSEQUENCE =
   'cannot start pods until bitfence-cni is removed from its CNI configuration, and keeps its last ' +
-  'policy until it reboots; see "bitfence was deleted, and pods do not start" in docs/troubleshooting.md';
+  'policy until it reboots; see "bitfence was deleted, and pods do not start" in docs/operations/troubleshooting.md';
 
 export interface UninstallFlags extends OutputOptions, ClusterAccess {
   readonly geoblockingNamespace?: readonly string[];

@@ -1,4 +1,5 @@
 // Every command in the README and the manual, in order, on a node and an API server that have examples/.
+// The guides need other workloads, so guides.test.js runs those.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
@@ -19,10 +20,13 @@ const HOME = '/run/manual';
 /** What cannot run here, and what runs it instead. */
 const ELSEWHERE = [
   [/^(make |git clone |sudo SEED=)/, '.ci/run'],
+  [/^npx /, 'the test of the tarball'],
   [/^docker /, 'nothing: no base image can be pulled'],
   [/^(helm uninstall|kubectl .* (rollout|wait|exec)) /, 'the life cycle test, which has a kubelet'],
 ];
-const TESTED_APART = ['docs/reference/library.md', 'docs/package.md', 'docs/local-cluster.md'];
+const TESTED_APART = ['docs/guides/', 'docs/reference/library.md', 'docs/local-cluster.md'];
+/** These run first and last, since the other pages need the chart's kinds. */
+const [INSTALL, UNINSTALL] = ['docs/operations/install.md', 'docs/operations/upgrade.md'];
 
 const objects = readdirSync(inProject('examples'))
   .flatMap((name) => parseAllDocuments(readFileSync(inProject(`examples/${name}`), 'utf8')))
@@ -79,14 +83,15 @@ async function run(command) {
   return { status, output: Buffer.concat(chunks).toString() };
 }
 
-async function testPage(title, commands) {
-  const runnable = commands.filter(({ command }) => {
+async function testPage(page) {
+  const runnable = commandsIn(readFileSync(inProject(page), 'utf8')).filter(({ command }) => {
+    if (!command) return false;
     const [, other] = ELSEWHERE.find(([pattern]) => pattern.test(command)) ?? [];
     if (other) t.comment(`${command}: left to ${other}`);
     return !other;
   });
   if (runnable.length === 0) return;
-  await t.test(title, async (t) => {
+  await t.test(page, async (t) => {
     for (const { command, shown } of runnable) {
       const { status, output } = await run(command);
       // Status 1 is an answer of these two.
@@ -98,9 +103,7 @@ async function testPage(title, commands) {
   });
 }
 
-const read = (page) => readFileSync(inProject(page), 'utf8');
-const [installing, uninstalling] = read('docs/install.md').split('## Uninstall').map(commandsIn);
-await testPage('docs/install.md', installing);
+await testPage(INSTALL);
 
 await t.test('the examples are applied', async (t) => {
   const kubectl = (args, input) =>
@@ -155,6 +158,9 @@ await t.test('the examples are applied', async (t) => {
 const pages = [
   'README.md',
   ...readdirSync(inProject('docs'), { recursive: true }).map((name) => `docs/${name}`),
-].filter((page) => page.endsWith('.md') && ![...TESTED_APART, 'docs/install.md'].includes(page));
-for (const page of pages) await testPage(page, commandsIn(read(page)));
-await testPage('docs/install.md, uninstalling', uninstalling);
+].filter(
+  (page) =>
+    page.endsWith('.md') &&
+    ![...TESTED_APART, INSTALL, UNINSTALL].some((path) => page.startsWith(path)),
+);
+for (const page of [...pages, UNINSTALL]) await testPage(page);

@@ -124,9 +124,11 @@ await t.test('a strict TypeScript consumer compiles, with no other types', async
 });
 
 await t.test('the examples in the docs print what they show', async (t) => {
-  for (const page of ['reference/library.md', 'package.md']) {
+  for (const page of ['reference/library.md', 'operations/install.md']) {
     const text = readFileSync(join(PROJECT, 'docs', page), 'utf8');
-    const examples = [...text.matchAll(/^```(js|sh)\n([^]*?)^```\n\n```text\n([^]*?)^```/gm)];
+    const examples = [
+      ...text.matchAll(/^```(js|sh)\n((?:(?!```).*\n)*)```\n\n```text\n([^]*?)^```/gm),
+    ];
     t.equal(examples.length, text.split('```text').length - 1, `all of ${page} are found`);
     for (const [, language, code, shown] of examples) {
       writeFileSync(join(cwd, `example.${language}`), code);

@@ -1,4 +1,4 @@
-// Everything that can happen to an agent, at once and under traffic. See docs/survival.md.
+// Everything that can happen to an agent, at once and under traffic. See docs/internals/testing.md.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 

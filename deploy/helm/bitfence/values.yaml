@@ -103,7 +103,8 @@ ipAuth:
   flags: []
 
 # Keeps the controller and ip-auth working under default-deny. These rules allow everything, so that
-# they isolate nothing where there is no default-deny. docs/controller.md has the flows, to narrow them.
+# they isolate nothing where there is no default-deny. To narrow them, see
+# docs/operations/components.md#the-charts-networkpolicy.
 networkPolicy:
   enabled: true
   ingress: [{}]

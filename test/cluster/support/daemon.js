@@ -10,17 +10,17 @@ let daemons = 0;
 
 /** A process whose output goes to a file on the private /run. */
 export class Daemon {
-  #file = `/run/daemon-${++daemons}.log`;
+  file = `/run/daemon-${++daemons}.log`;
 
   constructor([command, ...args]) {
-    const output = openSync(this.#file, 'w');
+    const output = openSync(this.file, 'w');
     this.child = spawn(command, args, { stdio: ['ignore', output, output] });
     this.ended = once(this.child, 'exit').then(([status]) => status);
     this.child.unref();
   }
 
   get output() {
-    return readFileSync(this.#file, 'utf8');
+    return readFileSync(this.file, 'utf8');
   }
 
   assertRunning() {

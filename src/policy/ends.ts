@@ -4,8 +4,8 @@ import { hasOwnNetwork, type Pod, podName, scopeName, workloadName } from '../mo
 import type { Service } from '../model/service.js';
 import { type Address, addressKey, formatAddress, isIPv4, parseAddress } from '../net/address.js';
 import { parsePrefix } from '../net/prefix.js';
-import { WORKLOAD_KINDS } from '../source/kinds.js';
 import type { PortProtocol } from '../net/protocol.js';
+import { WORKLOAD_KINDS } from '../source/kinds.js';
 import { quote, UserError } from '../source/problem.js';
 import { suggestion } from '../source/suggest.js';
 

@@ -1,5 +1,5 @@
 # Each target installs and builds whatever it needs. Those that touch the kernel ask for sudo.
-.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle conformance test-vm test-fuzz test-asan soak bench lint format layout clean packages
+.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle test-upgrade conformance test-vm test-fuzz test-asan soak bench lint format layout clean packages
 .DELETE_ON_ERROR:
 MAKEFLAGS += --no-print-directory
 
@@ -11,6 +11,7 @@ ADDON := build/Release/bitfence.node
 COUNTRIES := build/countries/geoip
 STAGED := build/stage/package.json
 CLUSTER := build/cluster
+RELEASED := build/released/dist/cli/main.js
 C_SOURCES := $(wildcard bpf/*.[ch] native/* cni/*.c bench/*.[ch])
 
 # Node's own headers if it came with them; otherwise node-gyp downloads them.
@@ -71,6 +72,10 @@ test-cluster: stage build/tools/helm build/tools/crds
 
 test-lifecycle: images build/images/bitfence-next.tar
 	@$(AS_ROOT) node test/lifecycle/lifecycle.test.js
+
+test-upgrade: build $(RELEASED)
+	@scripts/install-packages.sh nftables bpftool
+	@$(AS_ROOT) node test/upgrade/upgrade.test.js
 
 conformance: images build/conformance/agnhost.tar
 	@$(AS_ROOT) env SAMPLE=$(SAMPLE) ONLY='$(value ONLY)' CLUSTERS=$(CLUSTERS) NO_BITFENCE=$(NO_BITFENCE) node test/conformance/run.js
@@ -212,6 +217,15 @@ dist/cli/main.js: $(wildcard src/*/*.ts) tsconfig.json $(MODULES)
 	@echo "Compiling TypeScript"
 	@rm -rf dist
 	@$(BIN)/tsc
+
+# The first release, whose pins have format v1, built from this repository's history.
+$(RELEASED): | $(COUNTRIES)
+	@echo "Building the first release in build/released"
+	@scripts/install-packages.sh git
+	@rm -rf build/released && mkdir -p build/released/build
+	@git archive --output=build/released/source.tar fef188d
+	@cd build/released && tar -xmf source.tar && ln -s ../../countries build/countries
+	@$(MAKE) -C build/released native dist/cli/main.js
 
 $(COUNTRIES):
 	@scripts/fetch-countries.sh $(@D)

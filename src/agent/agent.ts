@@ -4,7 +4,7 @@ import type { Feed } from '../daemon/feed.js';
 import { Inbox, type Work } from '../daemon/inbox.js';
 import type { DaemonOptions } from '../daemon/options.js';
 import type { GeoKeeper } from '../geo/keeper.js';
-import { type Loaded, type MapSizes, programNamed, reapFlows } from '../dataplane/load.js';
+import { type Loaded, type MapSizes, reapFlows } from '../dataplane/load.js';
 import type { AgentStatus } from '../dataplane/agent-status.js';
 import type { Pins } from '../dataplane/pins.js';
 import { attachServiceHooks } from '../dataplane/service-hooks.js';
@@ -93,8 +93,7 @@ export class Agent {
       locator,
       earlyDrop,
       audit,
-      attachServiceHooks: () =>
-        attachServiceHooks(pins, programNamed(programs, 'service_netfilter')),
+      attachServiceHooks: () => attachServiceHooks(pins, programs),
     });
     this.#reporter = new Reporter(log, maps);
     this.#gate = new Gate({ node, feed, log, instruments, onNews: this.#wake });

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 
-import type { Maps } from '../dataplane/bpf-map.js';
+import type { LoadedMaps } from '../dataplane/bpf-map.js';
 import { Committer } from '../dataplane/commit.js';
 import type { EndpointPlan } from '../dataplane/endpoint-maps.js';
 import { writeExempt } from '../dataplane/geo-maps.js';
@@ -28,7 +28,7 @@ const LINK_LOCAL_TOP_BITS = 0xfe80n >> 6n;
 export interface EnforcerParts extends Scope {
   readonly node: string;
   readonly lower: Lowering;
-  readonly maps: Maps;
+  readonly maps: LoadedMaps;
   readonly interfaces: Interfaces;
   readonly geoblocker: Geoblocker;
   readonly locator: Locator;

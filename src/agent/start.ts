@@ -10,12 +10,10 @@ import { registerGeoMetrics } from '../daemon/geo-metrics.js';
 import { createLog } from '../daemon/log.js';
 import { openSources, refuse } from '../daemon/sources.js';
 import { ownDatabases } from '../daemon/options.js';
-import { BpfMap } from '../dataplane/bpf-map.js';
 import { readLegacy } from '../dataplane/endpoint-maps.js';
 import { attachedHooks, Hooks } from '../dataplane/hooks.js';
 import { hostChecks, UnsupportedCni } from '../dataplane/host.js';
-import { MAPS } from '../dataplane/layout.js';
-import { load } from '../dataplane/load.js';
+import { loadAndMigrate } from '../dataplane/migration.js';
 import type { AgentStatus } from '../dataplane/agent-status.js';
 import { readStatus } from '../dataplane/notes.js';
 import { Pins } from '../dataplane/pins.js';
@@ -60,7 +58,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   await checkHost(options, log);
   refuse(uplinkProblems(options.uplinks, await readTopology()));
   const pins = new Pins(options.pinDir);
-  const earlier = await predecessor(pins);
+  const earlier = await predecessor(Pins.inForce(pins.root));
   if (earlier && earlier.node !== node) {
     const message = `the pinned programs are those of ${quote(earlier.node)}; ${REMEDY}`;
     refuse([{ field: '--node', message }]);
@@ -101,7 +99,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     }
     if (signal.aborted) return;
 
-    const loaded = await load(pins, options.mapSizes);
+    const loaded = await loadAndMigrate(pins, options.mapSizes, log);
     const { maps, programs } = loaded;
     const interfaces = new Interfaces(options, new Hooks(pins, programs), await readLegacy(maps));
     const geoblocker = new Geoblocker(keeper, inForce);
@@ -145,11 +143,9 @@ async function predecessor(pins: Pins): Promise<AgentStatus | undefined> {
   if (!pins.exists()) return undefined;
   closeSync(await pins.claim());
   if ((await attachedHooks(pins)).length === 0) return undefined;
-  // An earlier release may have had fewer maps.
-  const fds = pins.openPinned();
-  const fd = fds[MAPS.notes.name];
-  const status = fd === undefined ? undefined : readStatus({ notes: new BpfMap(fd, MAPS.notes) });
-  for (const each of Object.values(fds)) closeSync(each);
+  const maps = pins.openPinned();
+  const status = maps.notes && readStatus({ notes: maps.notes });
+  for (const { fd } of Object.values(maps)) closeSync(fd);
   return status;
 }
 

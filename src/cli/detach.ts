@@ -4,10 +4,9 @@ import { Registry } from 'prom-client';
 
 import { type ListenAddress, serveAdmin } from '../daemon/admin.js';
 import { removeCni } from '../agent/cni-install.js';
-import { detach, pinnedHooks } from '../dataplane/hooks.js';
 import { checkBpffs, checkPrivileges } from '../dataplane/host.js';
 import { Pins } from '../dataplane/pins.js';
-import { detachServiceHooks, pinnedServiceHooks } from '../dataplane/service-hooks.js';
+import { removeAllPins } from '../dataplane/unpin.js';
 import type { CniFlags, PinOptions } from './options.js';
 import { plural, print } from './print.js';
 import { untilTerminated } from './signals.js';
@@ -20,7 +19,7 @@ export interface DetachFlags extends PinOptions, CniFlags {
 export async function detachCommand(flags: DetachFlags): Promise<void> {
   checkPrivileges();
   const pins = new Pins(flags.pinDir);
-  const isPinned = pins.exists();
+  const isPinned = Pins.all(pins.root).length > 0;
   if (isPinned) {
     // A mistaken --pin-dir must not cost anyone their files.
     checkBpffs(pins.root);
@@ -28,12 +27,7 @@ export async function detachCommand(flags: DetachFlags): Promise<void> {
   }
   if (flags.cniConfDir) await removeCni({ confDir: flags.cniConfDir, binDir: flags.cniBinDir });
 
-  // The veths go first: they pass packets for the service hooks to judge.
-  const [hooks, serviceHooks] = [pinnedHooks(pins), pinnedServiceHooks(pins)];
-  for (const hook of hooks) await detach(pins, hook);
-  await detachServiceHooks(pins, serviceHooks);
-  if (isPinned) pins.remove();
-  const links = hooks.length + serviceHooks.length;
+  const links = isPinned ? await removeAllPins(pins.root) : 0;
   print(flags, { links }, () => [
     isPinned
       ? `Detached ${plural(links, 'link')} and removed the maps in ${pins.root}. Nothing is enforced now.`

@@ -11,7 +11,7 @@ export interface Pinned {
 
 export function openPinned({ pinDir }: PinOptions): Pinned {
   checkPrivileges();
-  const pins = new Pins(pinDir);
+  const pins = Pins.inForce(pinDir);
   const maps = pins.open();
   return { pins, maps, epoch: maps.epoch.get(0) ?? 0 };
 }

@@ -1,21 +1,15 @@
 import { addon, type Fd, type MapInfo } from './addon.js';
-import { type Codec, encodeAll, type ValueOf } from './codec.js';
-import { MAPS } from './layout.js';
+import { encodeAll, type MapLayout, type ValueOf } from './codec.js';
+import type { MAPS } from './layout.js';
+import type { MapName, PinnedMapName } from './pin-format.js';
 
 const BPF_F_LOCK = 4;
 
-export interface MapLayout<Key, Value> {
-  readonly name: string;
-  readonly key: Codec<Key>;
-  readonly value: Codec<Value>;
-}
-
-export type MapName = keyof typeof MAPS;
 export type KeyOf<Name extends MapName> = ValueOf<(typeof MAPS)[Name]['key']>;
 export type RowOf<Name extends MapName> = ValueOf<(typeof MAPS)[Name]['value']>;
-export type Maps = { readonly [Name in MapName]: BpfMap<KeyOf<Name>, RowOf<Name>> };
-
-export const MAP_NAMES = Object.keys(MAPS) as MapName[];
+/** Only the process that loaded the programs has the scratch maps. */
+export type LoadedMaps = { readonly [Name in MapName]: BpfMap<KeyOf<Name>, RowOf<Name>> };
+export type Maps = Pick<LoadedMaps, PinnedMapName>;
 
 /** A map in the kernel, with typed keys and values. Each method is one batch. */
 export class BpfMap<Key, Value> {

@@ -8,6 +8,12 @@ export interface Codec<Value> {
   write(bytes: Buffer, at: number, value: Value): void;
 }
 
+export interface MapLayout<Key, Value> {
+  readonly name: string;
+  readonly key: Codec<Key>;
+  readonly value: Codec<Value>;
+}
+
 export type ValueOf<Type> = Type extends Codec<infer Value> ? Value : never;
 
 const WORD = 2n ** 64n - 1n;

@@ -5,7 +5,7 @@ import { OPEN } from '../policy/rule-set.js';
 import type { RuleList } from '../policy/rules.js';
 import { TABLE_NAMES } from '../policy/tables.js';
 import { addon, withFd } from './addon.js';
-import type { Maps } from './bpf-map.js';
+import type { LoadedMaps } from './bpf-map.js';
 import { u32 } from './codec.js';
 import { EndpointMaps, type EndpointPlan } from './endpoint-maps.js';
 import { NODE_SUBJECT, NodeMaps, type NodePlan, nodeRuleSet } from './node-maps.js';
@@ -29,13 +29,13 @@ export class Committer {
   readonly endpoints: EndpointMaps;
   /** Where the compiler's ids must start. */
   readonly firstId: number;
-  readonly #maps: Maps;
+  readonly #maps: LoadedMaps;
   readonly #node: NodeMaps;
   #epoch: number;
   /** The first update is the whole state, and replaces whatever was there. */
   #isFirst = true;
 
-  private constructor(maps: Maps, epoch: number, firstId: number, endpoints: EndpointMaps) {
+  private constructor(maps: LoadedMaps, epoch: number, firstId: number, endpoints: EndpointMaps) {
     this.#maps = maps;
     this.#node = new NodeMaps(maps);
     this.#epoch = epoch;
@@ -43,7 +43,7 @@ export class Committer {
     this.endpoints = endpoints;
   }
 
-  static async adopt(maps: Maps): Promise<Committer> {
+  static async adopt(maps: LoadedMaps): Promise<Committer> {
     const epoch = maps.epoch.get(0) ?? 0;
     await gracePeriod(maps);
     return new Committer(maps, epoch, await sweep(maps, epoch), await EndpointMaps.read(maps));
@@ -95,7 +95,7 @@ export class Committer {
 }
 
 /** Returns when every packet that was in a program has left it. */
-async function gracePeriod(maps: Maps): Promise<void> {
+export async function gracePeriod(maps: LoadedMaps): Promise<void> {
   const filler = await addon().createArray('filler', u32.size, 1, 0);
   await withFd(filler, () => maps.gracePeriod.set([[0, filler]]));
 }

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { unlink } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
@@ -24,13 +24,13 @@ export const BPF_XDP = 37;
 const BPF_F_BEFORE = 8;
 export const XDP_FLAGS = { xdp: 4, 'xdp-generic': 2 };
 
-function pinOf(pins: Pins, { ifindex, role, mode }: Hook): string {
+export function pinOf(pins: Pins, { ifindex, role, mode }: Hook): string {
   return join(pins.links, `${ifindex}-${role}-${mode}`);
 }
 
 /** Every pinned link, including those whose interface has gone. */
 export function pinnedHooks(pins: Pins): Hook[] {
-  return (existsSync(pins.links) ? readdirSync(pins.links) : []).flatMap((name) => {
+  return pins.linkNames().flatMap((name) => {
     const [, ifindex, role, mode] = /^(\d+)-(\w+)-(.+)$/.exec(name) ?? [];
     return ifindex ? { ifindex: Number(ifindex), role: role as Role, mode: mode as Mode } : [];
   });
@@ -52,10 +52,6 @@ export function meansInterfaceGone(error: unknown): boolean {
 export async function unpinLink(pin: string): Promise<void> {
   await withFd(addon().openPin(pin), (link) => addon().linkDetach(link));
   await unlink(pin);
-}
-
-export async function detach(pins: Pins, hook: Hook): Promise<void> {
-  await unpinLink(pinOf(pins, hook));
 }
 
 /** Attaches this process's programs, through links that outlive it. */
@@ -91,7 +87,7 @@ export class Hooks {
 
   async #remove(hooks: readonly Hook[]): Promise<void> {
     for (const hook of hooks) {
-      await detach(this.#pins, hook);
+      await unpinLink(pinOf(this.#pins, hook));
       this.#current.delete(`${hook.ifindex} ${hook.role}`);
     }
   }

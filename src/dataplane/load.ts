@@ -2,10 +2,14 @@ import { join } from 'node:path';
 
 import type { Capacities } from '../policy/compiler.js';
 import { mapName, TABLE_NAMES } from '../policy/tables.js';
+import { UserError } from '../source/problem.js';
 import { addon, type Fd, OBJECT_PATH } from './addon.js';
-import type { MapName, Maps } from './bpf-map.js';
+import { BpfMap, type LoadedMaps, type Maps } from './bpf-map.js';
+import type { MapLayout } from './codec.js';
 import { pinInquiry } from './inquiry.js';
-import { type Pins, typedMaps } from './pins.js';
+import { MAPS } from './layout.js';
+import { MAP_NAMES, MAP_ROLES, type PinnedMapName } from './pin-format.js';
+import type { Pins } from './pins.js';
 
 /** The maps whose size an operator may choose. */
 export const SIZABLE_MAPS = [
@@ -19,16 +23,16 @@ export const SIZABLE_MAPS = [
 export type MapSizes = Partial<Record<(typeof SIZABLE_MAPS)[number], number>>;
 
 export interface Loaded {
-  readonly maps: Maps;
+  readonly maps: LoadedMaps;
   readonly programs: Readonly<Record<string, Fd>>;
 }
 
 /** During a change, these maps hold the old rows and the new. */
-function headroom(name: MapName): number {
+function headroom(name: PinnedMapName): number {
   return [...TABLE_NAMES, 'frontends'].includes(name) ? 2 : 1;
 }
 
-export function capacityOf(maps: Maps, name: MapName): number {
+export function capacityOf(maps: Maps, name: PinnedMapName): number {
   return maps[name].info.maxEntries / headroom(name);
 }
 
@@ -67,9 +71,22 @@ export async function load(pins: Pins, sizes: MapSizes): Promise<Loaded> {
   for (const name of SIZABLE_MAPS) {
     if (sizes[name]) maxEntries[mapName(name)] = sizes[name] * headroom(name);
   }
-  const pinned = pins.openPinned();
-  const { maps: created, programs } = await addon().loadObject(OBJECT_PATH, pinned, maxEntries);
-  for (const [name, fd] of Object.entries(created)) await addon().pin(fd, join(pins.maps, name));
+  pins.makeFolders();
+  const pinned = Object.values(pins.openPinned()).map(
+    ({ layout, fd }) => [layout.name, fd] as const,
+  );
+  const reused = Object.fromEntries(pinned);
+  const { maps: created, programs } = await addon().loadObject(OBJECT_PATH, reused, maxEntries);
+  const maps = [];
+  for (const name of MAP_NAMES) {
+    const layout: MapLayout<unknown, unknown> = MAPS[name];
+    const fd = reused[layout.name] ?? created[layout.name];
+    if (fd === undefined)
+      throw new UserError(`the BPF object lacks ${layout.name}: run "make build"`);
+    if (layout.name in created && MAP_ROLES[name] !== 'scratch')
+      await addon().pin(fd, join(pins.maps, layout.name));
+    maps.push([name, new BpfMap(fd, layout)]);
+  }
   await pinInquiry(pins, programNamed(programs, 'trace_flow'));
-  return { maps: typedMaps({ ...pinned, ...created }), programs };
+  return { maps: Object.fromEntries(maps) as LoadedMaps, programs };
 }

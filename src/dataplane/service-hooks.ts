@@ -1,10 +1,10 @@
 /** The netfilter links that run bpf/post_nat.h, on both ways out of routing and for both families. */
-import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { codeOf } from '../source/problem.js';
 import { addon, type Fd, withFd } from './addon.js';
 import { unpinLink } from './hooks.js';
+import { type Loaded, programNamed } from './load.js';
 import type { Pins } from './pins.js';
 
 const NFPROTO = { ipv4: 2, ipv6: 10 };
@@ -14,16 +14,12 @@ const NF_INET = { input: 1, postrouting: 4 };
 const PRIORITY = { first: 110, last: 199 };
 
 export function pinnedServiceHooks(pins: Pins): string[] {
-  const names = existsSync(pins.links) ? readdirSync(pins.links) : [];
-  return names.filter((name) => name.startsWith('service-'));
-}
-
-export async function detachServiceHooks(pins: Pins, names: readonly string[]): Promise<void> {
-  for (const name of names) await unpinLink(join(pins.links, name));
+  return pins.linkNames().filter((name) => name.startsWith('service-'));
 }
 
 /** These links cannot change their program, so each is joined by its successor before it goes. */
-export async function attachServiceHooks(pins: Pins, program: Fd): Promise<void> {
+export async function attachServiceHooks(pins: Pins, programs: Loaded['programs']): Promise<void> {
+  const program = programNamed(programs, 'service_netfilter');
   const earlier = pinnedServiceHooks(pins);
   const serial = 1 + Math.max(0, ...earlier.map((name) => Number(name.split('-').at(-1))));
   for (const [familyName, family] of Object.entries(NFPROTO)) {
@@ -32,7 +28,7 @@ export async function attachServiceHooks(pins: Pins, program: Fd): Promise<void>
       const old = earlier.filter((name) => name.startsWith(prefix));
       const link = await linkAtFreePriority(program, family, hook);
       await withFd(link, () => addon().pin(link, join(pins.links, `${prefix}${serial}`)));
-      await detachServiceHooks(pins, old);
+      for (const name of old) await unpinLink(join(pins.links, name));
     }
   }
 }

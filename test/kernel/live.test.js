@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 
 import { compareLive } from '../../dist/cli/live.js';
-import { detach } from '../../dist/dataplane/hooks.js';
+import { pinOf, unpinLink } from '../../dist/dataplane/hooks.js';
 import { LiveNode } from '../../dist/dataplane/live-node.js';
 import { MonitorSlot } from '../../dist/dataplane/monitor-slot.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
@@ -204,7 +204,7 @@ await t.test('each kind of difference is found at its step', async (t) => {
   ]);
 
   const { ifindex } = node.endpointAt(parseAddress(WEB));
-  await detach(rig.pins, { ifindex, role: 'pod_ingress', mode: 'tc' });
+  await unpinLink(pinOf(rig.pins, { ifindex, role: 'pod_ingress', mode: 'tc' }));
   t.same(brief((await ask({ from: DB, to: WEB })).live), [
     'egress same no_policy',
     'ingress different not_attached',

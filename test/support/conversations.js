@@ -104,8 +104,9 @@ function overflowAt(port) {
 
 /** How many of the words have arrived. The buffer holds little more than a second of them. */
 export async function chatterHeard(port, said, patienceMs) {
+  const ownPort = ends.get(port).socket.address().port;
   const arrived = () =>
-    ends.get(port).heard.filter((word) => word.startsWith('chatter')).length + overflowAt(port);
+    ends.get(port).heard.filter((word) => word.startsWith('chatter')).length + overflowAt(ownPort);
   await holdsWithin(patienceMs, () => arrived() >= said);
   return arrived();
 }

@@ -129,11 +129,12 @@ export class Traffic {
       port,
       asks: speaks(client, server),
       answers: speaks(server, client),
-      chatter: () => client('chatter', port),
-      /** How many words the client has chattered, and how many of them arrived. */
-      async hush(expected = 'pass') {
-        const said = await client('hush', port);
-        return { said, heard: await server('chatterHeard', port, said, PATIENCE_MS[expected]) };
+      chatter: (speaker = 'client') => (speaker === 'client' ? client : server)('chatter', port),
+      /** How many words the speaker has chattered, and how many of them arrived. */
+      async hush(expected = 'pass', speaker = 'client') {
+        const [from, to] = speaker === 'client' ? [client, server] : [server, client];
+        const said = await from('hush', port);
+        return { said, heard: await to('chatterHeard', port, said, PATIENCE_MS[expected]) };
       },
       /** TCP sends a dropped word again for minutes, which a later test would count. */
       reset: () => Promise.all([client('reset', port), server('reset', port)]),

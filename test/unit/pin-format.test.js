@@ -1,0 +1,78 @@
+// A node's pins outlive the release that made them, so each format's layout is frozen in a fixture.
+import { readFileSync } from 'node:fs';
+
+import t from 'tap';
+
+import { OBJECT_PATH } from '../../dist/dataplane/addon.js';
+import { MAPS } from '../../dist/dataplane/layout.js';
+import {
+  layoutIn,
+  MAP_ROLES,
+  OLD_FORMATS,
+  PIN_VERSION,
+  PINNED_MAP_NAMES,
+  upgradeValues,
+} from '../../dist/dataplane/pin-format.js';
+import { describeLayout } from '../support/pin-layout.js';
+
+const frozen = (version) =>
+  JSON.parse(readFileSync(new URL(`../fixtures/pins/v${version}.json`, import.meta.url)));
+const current = describeLayout(OBJECT_PATH);
+
+/** A type without its names, which a release may change freely. */
+function shapeOf(layout, name) {
+  const [, item, length] = /^(.*)\[(\d+)]$/.exec(name) ?? [];
+  if (item) return { item: shapeOf(layout, item), length };
+  const { size, fields, values } = layout.types[name] ?? {};
+  if (values) return { size, values: Object.values(values) };
+  if (!fields) return name;
+  const parts = Object.values(fields).map((field) => field.split(/ (.*)/));
+  return { size, fields: parts.map(([offset, type]) => [offset, shapeOf(layout, type)]) };
+}
+
+function mapShapeOf(layout, name) {
+  const { key, value, ...attributes } = layout.maps[name];
+  return { ...attributes, key: shapeOf(layout, key), value: value && shapeOf(layout, value) };
+}
+
+t.test(`the BPF object has the frozen layout of v${PIN_VERSION}`, async (t) => {
+  t.strictSame(current, frozen(PIN_VERSION), 'a change takes a new format: see CONTRIBUTING.md');
+});
+
+for (let version = 1; version < PIN_VERSION; version++) {
+  const old = frozen(version);
+
+  t.test(`every map of v${version} is unchanged, or has an upgrade`, async (t) => {
+    for (const map of PINNED_MAP_NAMES) {
+      const { name } = layoutIn(version, map);
+      const [before, after] = [mapShapeOf(old, name), mapShapeOf(current, MAPS[map].name)];
+      const upgrade = OLD_FORMATS[version][map]?.value;
+      if (upgrade) {
+        t.equal(upgrade.size, before.value.size, `the size of ${name}'s values`);
+        t.not(MAP_ROLES[map], 'control', `${name} is migrated`);
+        after.value = before.value;
+      }
+      t.strictSame(before, after, name);
+    }
+  });
+
+  t.test(`the types that v${version} shares outside its maps are unchanged`, async (t) => {
+    const shapes = current.shared.map((name) => JSON.stringify(shapeOf(current, name)));
+    t.same(
+      old.shared.filter((name) => !shapes.includes(JSON.stringify(shapeOf(old, name)))),
+      [],
+    );
+  });
+}
+
+t.test('a flow of v1 keeps each field at its offset', async (t) => {
+  const [before, after] = [shapeOf(frozen(1), 'flow'), shapeOf(current, 'flow')];
+  t.strictSame(after.fields.slice(0, before.fields.length), before.fields);
+
+  const [one, two] = [1, 2].map((byte) => Buffer.alloc(before.size, byte));
+  const reserved = Buffer.alloc(after.size - before.size);
+  t.same(
+    upgradeValues(Buffer.concat([one, two]), OLD_FORMATS[1].conntrack.value, 'conntrack'),
+    Buffer.concat([one, reserved, two, reserved]),
+  );
+});

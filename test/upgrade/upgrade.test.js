@@ -1,0 +1,343 @@
+// This release takes over from the agent of the first release, built from its commit, under traffic.
+import { execFileSync, spawnSync } from 'node:child_process';
+import {
+  closeSync,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  renameSync,
+  unlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+import { AgentProcess as ReleasedProcess } from '../../build/released/dist/demo/agent-process.js';
+import { addon } from '../../dist/dataplane/addon.js';
+import { Pins } from '../../dist/dataplane/pins.js';
+import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
+import t from '../support/isolated-tap.js';
+import { Lab, nft } from '../support/lab.js';
+import {
+  addressesOf,
+  app,
+  block,
+  geoBlocking,
+  isolating,
+  node,
+  NODE,
+  pod,
+  service,
+} from '../support/objects.js';
+import { throughout } from '../support/streams.js';
+
+const RELEASED = fileURLToPath(new URL('../../build/released/bin/bitfence.js', import.meta.url));
+const INTERRUPT = new URL('interrupt.js', import.meta.url);
+const STEPS = '/run/interrupted-steps';
+
+const [CLIENT, SERVER, GUEST] = [addressesOf(2), addressesOf(3), addressesOf(4)];
+const OUTSIDE = ['198.51.100.1', '3fff::1'];
+const BLOCKED = ['192.0.2.1', '2001:db8::1'];
+const OWN_NODE = ['10.0.0.1', 'fd00::1'];
+const VIPS = ['10.96.0.10', 'fd00:96::10'];
+const CLOSED_VIPS = ['10.96.0.11', 'fd00:96::11'];
+const FAMILIES = [0, 1];
+
+const PORTS = Array.from({ length: 12 }, (_, index) => [7000 + index, 7000 + index]);
+const objects = (...clients) => [
+  node(1),
+  pod('client', CLIENT),
+  pod('server', SERVER),
+  pod('guest', GUEST),
+  service('open', VIPS, PORTS),
+  service('closed', CLOSED_VIPS, PORTS),
+  ...geoBlocking({ block: ['192.0.2.0/24', '2001:db8::/32'] }),
+  isolating('client', {
+    ingress: [],
+    egress: [{ to: [app('server'), block('192.0.2.0/24'), block('2001:db8::/32')] }],
+  }),
+  // It may open flows to the guest, so a reply to the guest passes if it is mistaken for a new flow.
+  isolating('server', { egress: [{ to: [app('guest')] }], ingress: [{ from: clients.map(app) }] }),
+];
+
+const lab = new Lab(t, [...OUTSIDE, ...BLOCKED]);
+lab.addPod('client', CLIENT);
+lab.addPod('server', SERVER);
+lab.addPod('guest', GUEST);
+nft(`table inet proxy { chain services { type nat hook prerouting priority dstnat;
+  ip daddr ${VIPS[0]} dnat ip to ${SERVER[0]}; ip6 daddr ${VIPS[1]} dnat ip6 to ${SERVER[1]};
+  ip daddr ${CLOSED_VIPS[0]} dnat ip to ${GUEST[0]}; ip6 daddr ${CLOSED_VIPS[1]} dnat ip6 to ${GUEST[1]}; }; }`);
+
+const streams = FAMILIES.flatMap((family) =>
+  [
+    ['between pods', 'pass', CLIENT, SERVER],
+    ['through a Service', 'pass', CLIENT, VIPS, SERVER],
+    ['to the node', 'pass', OUTSIDE, OWN_NODE],
+    ['to an isolated pod', 'drop', OUTSIDE, CLIENT],
+    ['through a Service to a denied pod', 'drop', CLIENT, CLOSED_VIPS, GUEST],
+    ['from a blocked address', 'drop', BLOCKED, OWN_NODE],
+  ].map(([name, expected, from, to, receiver = to], index) => ({
+    name: `${name}, IPv${family ? 6 : 4}`,
+    expected,
+    source: from[family],
+    address: to[family],
+    receiver: receiver[family],
+    port: 7000 + 2 * index + family,
+  })),
+);
+
+const released = (...args) =>
+  spawnSync(process.execPath, [RELEASED, ...args, '--pin-dir', PIN_DIR], { encoding: 'utf8' });
+const agentCommand = (agent) => ['agent', '-f', agent.folder, '--node', NODE];
+
+async function launchReleased(agent, flags) {
+  const [, ...args] = agentCommand(agent);
+  agent.flags = flags;
+  agent.process = new ReleasedProcess([
+    ...args,
+    `--pin-dir=${PIN_DIR}`,
+    `--cache-dir=${agent.cacheDir}`,
+    ...flags,
+  ]);
+  await agent.process.enforcing;
+}
+
+async function startReleased(t, flags = []) {
+  const agent = new Agent();
+  agent.write(objects('client', 'guest'));
+  await launchReleased(agent, flags);
+  t.teardown(() => agent.remove());
+  return agent;
+}
+
+/** Flows whose verdict depends on conntrack. Unconnected UDP cannot be adopted from a socket. */
+async function openFlows(agent) {
+  const open = (rows) =>
+    Promise.all(
+      rows.flatMap(([protocol, from, to]) =>
+        FAMILIES.map((f) => lab.converse(protocol, from[f], to[f], { unconnected: true })),
+      ),
+    );
+  const allowed = await open([
+    ['tcp', CLIENT, SERVER],
+    ['udp', CLIENT, SERVER],
+    ['tcp', CLIENT, BLOCKED],
+    ['udp', CLIENT, BLOCKED],
+  ]);
+  const revoked = await open([['udp', GUEST, SERVER]]);
+  await agent.apply(objects('client'));
+  // Dropped packets do not refresh a flow, and the test may outlast its timeout: add an hour.
+  const maps = new Pins(PIN_DIR, 1).open();
+  const { conntrack } = maps;
+  const { keys, values } = await addon().mapDump(conntrack.fd);
+  for (let at = 0; at < values.length; at += conntrack.info.valueSize)
+    values.writeBigUInt64LE(values.readBigUInt64LE(at) + 3600n * 10n ** 9n, at);
+  await addon().mapUpdate(conntrack.fd, keys, values, 0);
+  for (const { fd } of Object.values(maps)) closeSync(fd);
+  return { allowed, revoked };
+}
+
+/** Only the servers speak, since a packet from a client would restore a lost flow. */
+async function expectFlowsToLast(t, { allowed, revoked }, action) {
+  const datagrams = allowed.filter(({ name }) => name.startsWith('udp'));
+  for (const talk of [...datagrams, ...revoked]) await talk.chatter('server');
+  await throughout(t, lab, streams, action);
+  for (const talk of datagrams) {
+    const { said, heard } = await talk.hush('pass', 'server');
+    t.ok(said > 50 && heard === said, `${talk.name}: ${heard} of ${said} replies arrive`);
+  }
+  for (const talk of revoked)
+    t.equal((await talk.hush('drop', 'server')).heard, 0, `${talk.name} stays revoked`);
+  for (const talk of allowed) t.equal(await talk.answers(), 'pass', talk.name);
+}
+
+/** A field of each pinned object's fdinfo, by the pin's name. */
+function idsIn(folder, field) {
+  const ids = readdirSync(folder).map((name) => {
+    const fd = addon().openPin(join(folder, name));
+    const info = readFileSync(`/proc/self/fdinfo/${fd}`, 'utf8');
+    closeSync(fd);
+    return [name, Number(new RegExp(`^${field}:\\s*(\\d+)`, 'm').exec(info)[1])];
+  });
+  return Object.fromEntries(ids);
+}
+
+function objectsOf({ maps, links }) {
+  return {
+    map: idsIn(maps, 'map_id'),
+    link: idsIn(links, 'link_id'),
+    prog: idsIn(links, 'prog_id'),
+  };
+}
+
+async function expectNothingOld(t, old) {
+  t.same(readdirSync(PIN_DIR).sort(), ['v1', 'v2']);
+  t.equal(readlinkSync(join(PIN_DIR, 'v1')), 'v2');
+  const now = objectsOf(new Pins(PIN_DIR));
+  // A netfilter link's name ends in a serial number.
+  const hooksOf = ({ link }) => Object.keys(link).map((name) => name.replace(/-\d+$/, ''));
+  t.same(hooksOf(now).sort(), hooksOf(old).sort(), 'the hooks are the same');
+  for (const name of Object.keys(old.link).filter((name) => name.includes('xdp')))
+    t.equal(now.link[name], old.link[name], `${name} is the same link, so no driver was reset`);
+  t.same(
+    Object.values(now.prog).filter((id) => Object.values(old.prog).includes(id)),
+    [],
+    'no link has an old program',
+  );
+
+  const gone = Object.keys(old).flatMap((kind) =>
+    Object.values(old[kind])
+      .filter((id) => !Object.values(now[kind]).includes(id))
+      .map((id) => [kind, 'show', 'id', String(id)]),
+  );
+  const exists = (args) => spawnSync('bpftool', args).status === 0;
+  t.ok(exists(['map', 'show', 'id', String(now.map.conntrack)]), 'bpftool finds what is there');
+  await until(`the kernel frees ${gone.length} old objects`, () => !gone.some(exists));
+}
+
+/** Launches an agent that interrupt.js watches. Returns its log if it ended before it enforced. */
+async function launchInterrupted(agent, how) {
+  const variables = {
+    NODE_OPTIONS: `--import=${INTERRUPT}`,
+    INTERRUPTED_STEPS: STEPS,
+    INTERRUPT_WITH: how,
+  };
+  Object.assign(process.env, variables);
+  const launched = agent.launch();
+  for (const name of Object.keys(variables)) delete process.env[name];
+  return launched.catch((error) => error.message);
+}
+
+for (const flags of [[], ['--pod-hook=xdp', '--uplink-hook=tc', '--map-size=conntrack=8192']]) {
+  t.test(`an upgrade loses nothing and leaks nothing ${flags.join(' ')}`, async (t) => {
+    const agent = await startReleased(t, flags);
+    const flows = await openFlows(agent);
+    const old = objectsOf(new Pins(PIN_DIR, 1));
+    const ids = () => agent.json('endpoints').endpoints.map(({ id }) => id);
+    const capacities = () => agent.json('maps').maps.map(({ capacity }) => capacity);
+    const before = [ids(), capacities()];
+    let dropped;
+    await expectFlowsToLast(t, flows, async () => {
+      await agent.process.stop();
+      dropped = agent.count('geo_blocked');
+      await agent.launch(flags.filter((flag) => !flag.startsWith('--map-size')));
+    });
+    t.match(agent.process.log.join('\n'), /"from":1,"to":2,"msg":"migrated the pins"/);
+    t.same([ids(), capacities()], before, 'endpoints keep their ids, and maps their sizes');
+    t.ok(dropped > 0 && agent.count('geo_blocked') > dropped, 'counters go on counting');
+    t.match(agent.json('status'), { audit: false, problems: { length: 0 } });
+    await expectNothingOld(t, old);
+
+    await agent.apply(objects('guest'));
+    t.equal(await flows.allowed[2].asks('drop'), 'drop', 'a change of policy ends a copied flow');
+    for (const talk of flows.allowed) if (talk.name.startsWith('tcp')) await talk.reset();
+  });
+}
+
+t.test('a crash after any step of the migration is safe', async (t) => {
+  const agent = await startReleased(t);
+  const flows = await openFlows(agent);
+  const old = objectsOf(new Pins(PIN_DIR, 1));
+  writeFileSync(STEPS, '');
+  const folders = new Set();
+  await expectFlowsToLast(t, flows, async () => {
+    await agent.process.stop('SIGKILL');
+    for (let log; (log = await launchInterrupted(agent, 'kill'));) {
+      if (agent.process.child.signalCode !== 'SIGKILL') throw new Error(log);
+      folders.add(readdirSync(PIN_DIR).sort().join(' '));
+    }
+  });
+  t.comment(readFileSync(STEPS, 'utf8'));
+  for (const state of ['v1 v2', 'retired-v1 v2', 'retired-v1 v1 v2'])
+    t.ok(folders.has(state), `a crash left ${state}`);
+  await expectNothingOld(t, old);
+  for (const talk of flows.allowed) if (talk.name.startsWith('tcp')) await talk.reset();
+});
+
+t.test('after a failed migration, the first release runs again without a gap', async (t) => {
+  const agent = await startReleased(t);
+  writeFileSync(STEPS, '');
+  await throughout(t, lab, streams, async () => {
+    await agent.process.stop();
+    t.match(await launchInterrupted(agent, 'error'), /cannot migrate .*v1, whose programs go on/);
+    t.same(readdirSync(PIN_DIR), ['v1']);
+    await launchReleased(agent, []);
+  });
+});
+
+t.test('a node in audit mode drops nothing during the migration', async (t) => {
+  const agent = await startReleased(t, ['--audit']);
+  const all = streams.map((stream) => ({ ...stream, expected: 'pass' }));
+  await throughout(t, lab, all, async () => {
+    await agent.process.stop();
+    await agent.launch();
+  });
+  t.equal(agent.json('status').audit, true);
+});
+
+t.test("the commands read the first release's pins as its own commands do", async (t) => {
+  const agent = await startReleased(t);
+  const talk = await lab.converse('udp', CLIENT[0], BLOCKED[0]);
+  await agent.process.stop();
+  const theirs = (...args) => JSON.parse(released(...args, '-o', 'json').stdout);
+  const flow = ['--from', 'default/client', '--to', 'default/server', '--port', '80'];
+  for (const args of [['endpoints'], ['maps', 'peers'], ['explain', '--live', ...flow]])
+    t.hasStrict(agent.json(...args), theirs(...args), args.join(' '));
+  t.hasStrict(agent.json('status'), { ...theirs('status'), counters: [] }, 'status');
+  for (const table of ['conntrack', 'outbound']) {
+    const rowOf = ({ rows }) => {
+      const row = rows.find((each) => JSON.stringify(each).includes(talk.port));
+      return { ...row, idleSeconds: 0 };
+    };
+    t.match(JSON.stringify(rowOf(theirs('maps', table))), BLOCKED[0]);
+    t.hasStrict(rowOf(agent.json('maps', table)), rowOf(theirs('maps', table)), table);
+  }
+
+  t.same(agent.json('detach'), { links: 12 });
+  t.notOk(existsSync(PIN_DIR));
+  await lab.check(t, [['pass', OUTSIDE[0], CLIENT[0], 'tcp/80']]);
+});
+
+const listing = () => execFileSync('find', [PIN_DIR, '-printf', '%i %p\n'], { encoding: 'utf8' });
+const isolation = (expected) => [[expected, OUTSIDE[0], CLIENT[0], 'tcp/80']];
+
+t.test('the way back to the first release is to detach, with either release', async (t) => {
+  const agent = await startReleased(t);
+  for (const detach of [() => agent.text('detach'), () => released('detach')]) {
+    await agent.process.stop();
+    await agent.launch();
+    await agent.process.stop();
+    const before = listing();
+    t.match(released(...agentCommand(agent)), { status: 2, stderr: /run "bitfence detach"/ });
+    t.equal(listing(), before, 'the first release changes nothing');
+    await lab.check(t, isolation('drop'));
+    detach();
+    await lab.check(t, isolation('pass'));
+    await launchReleased(agent, []);
+    await lab.check(t, isolation('drop'));
+  }
+  await agent.process.stop();
+  await agent.launch();
+  await lab.check(t, isolation('drop'));
+});
+
+t.test('pins of a newer format are left alone by all but detach', async (t) => {
+  const agent = await Agent.start(objects('client'));
+  await agent.process.stop();
+  unlinkSync(join(PIN_DIR, 'v1'));
+  renameSync(new Pins(PIN_DIR).folder, join(PIN_DIR, 'v99'));
+  const before = listing();
+  for (const command of [agentCommand(agent), ['status'], ['monitor']]) {
+    t.match(
+      bitfence([...command, '--pin-dir', PIN_DIR]),
+      { status: 2, stderr: /v99 was pinned by a newer release.*"bitfence detach"/ },
+      command[0],
+    );
+  }
+  t.equal(listing(), before);
+  await lab.check(t, isolation('drop'));
+  t.same(agent.json('detach'), { links: 12 });
+  t.notOk(existsSync(PIN_DIR));
+  await lab.check(t, isolation('pass'));
+});

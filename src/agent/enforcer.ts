@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 
 import type { LoadedMaps } from '../dataplane/bpf-map.js';
-import { Committer } from '../dataplane/commit.js';
-import type { EndpointPlan } from '../dataplane/endpoint-maps.js';
+import { Committer, type Plan } from '../dataplane/commit.js';
+import type { Endpoint } from '../dataplane/discovery.js';
 import { writeExempt } from '../dataplane/geo-maps.js';
 import { importFlows, importServiceFlows } from '../dataplane/import-flows.js';
 import { capacitiesOf } from '../dataplane/load.js';
@@ -62,71 +62,29 @@ export class Enforcer {
     this.#node = bareNode(parts.node);
   }
 
-  /** The cluster already has the changes, and must stand still until this returns. */
+  /** The cluster already has the changes, and must not change again until this returns. */
   async reconcile(
     taken: readonly Change[],
     rescan: boolean,
     arrivals: readonly Arrival[] = [],
   ): Promise<void> {
-    const { cluster, maps, interfaces, geoblocker, locator } = this.#parts;
-    const isFresh = !this.#pipeline;
+    const { cluster, locator } = this.#parts;
+    const isFirst = !this.#pipeline;
     const pipeline = this.#pipeline ?? (await this.#start());
-    const { compiler, committer, services } = pipeline;
     this.#pipeline = undefined;
 
     const hasNewCountries = await locator.provide(cluster);
-    if (rescan || isFresh || arrivals.length > 0) {
-      await interfaces.rescan();
-      this.#earlyDrops = new WeakMap();
-    }
-    interfaces.vouchFor(arrivals);
-    const changes = [...taken, ...cluster.claim(interfaces.claims)];
-    await interfaces.bind(cluster, committer.endpoints);
-    const subjects = interfaces.endpoints.filter(({ contested }) => !contested);
-    this.#node = cluster.find('Node', this.#node.name) ?? this.#node;
-    const byId = new Map<number, Subject>(subjects.map(({ id, pod }) => [id, pod]));
-    const update = compiler.update(changes, byId.set(NODE_SUBJECT, this.#node));
-
-    // An address that joins or leaves the cluster loses or gains a country.
-    const hasNewExemptions = isFresh || changes.some(movesExemptions);
-    const isStale = hasNewCountries || hasNewExemptions;
-    if (hasNewExemptions) await writeExempt(maps, exemptRanges(cluster));
+    const podChanges = await this.#findEndpoints(pipeline, rescan || isFirst, arrivals);
+    const changes = [...taken, ...podChanges];
+    const update = this.#compile(pipeline, changes);
+    const hasNewExemptions = await this.#writeExemptions(changes, isFirst);
     await this.#writeFrontends(pipeline, changes);
-    const plans = this.#plans(update);
-    const known = new Set([...committer.endpoints.rows.values()].map(({ id }) => id));
-    const late = plans
-      .filter(({ endpoint, egress }) => egress !== OPEN && !endpoint.vouched)
-      .map(({ endpoint }) => endpoint)
-      .filter(({ id, contested }) => !contested && !known.has(id));
-    const { ingress = OPEN } = update.assignments.get(NODE_SUBJECT) ?? {};
-    const node = { ingress, topology: interfaces.topology };
-    // Audit begins before the new rules and ends after them, so that neither drops what it would not.
-    if (isFresh && this.#parts.audit) await maps.auditAll.set([[0, 1]]);
-    await committer.commit(update, { endpoints: plans, node, isStale }, async () => {
-      if (isFresh && !this.#parts.audit) await maps.auditAll.set([[0, 0]]);
-      await geoblocker.apply(maps.geo);
-      if (maps.installedAt.get(0) === 0n) {
-        await importFlows(maps, subjects, interfaces.topology.addresses);
-        await maps.installedAt.set([[0, process.hrtime.bigint()]]);
-      } else {
-        await importServiceFlows(maps, late);
-      }
-      if (!this.#hasServiceHooks) await this.#parts.attachServiceHooks();
-      this.#hasServiceHooks = true;
-      await interfaces.attach((endpoint) => addGateway(maps, endpoint));
-      await services.writeGateways(interfaces.attached);
-    });
-    const sets = [...update.assignments.values()].flatMap((each) => [each.ingress, each.egress]);
-    await locator.release(sets.some(({ usesCountries }) => usesCountries));
-    const isolated = plans.filter(({ ingress, egress }) => ingress !== OPEN || egress !== OPEN);
-    this.problems = [
-      ...update.problems,
-      ...services.problems,
-      ...(ingress !== OPEN && interfaces.uplinks.length === 0
-        ? [{ message: "there is no uplink to apply the node's rules on: give --uplink" }]
-        : []),
-      ...interfaces.sideDoors(isolated.map(({ endpoint }) => endpoint)),
-    ];
+    // Either can change an address's country, so open flows must be evaluated again.
+    const plan = this.#plan(update, hasNewCountries || hasNewExemptions);
+    await this.#commit(pipeline, update, plan, isFirst);
+    await locator.release(usesCountries(update));
+
+    this.problems = [...update.problems, ...pipeline.services.problems, ...this.#gapsIn(plan)];
     this.#pipeline = pipeline;
   }
 
@@ -144,6 +102,42 @@ export class Enforcer {
     return { compiler, committer, services: new ServiceMaps(maps) };
   }
 
+  /** Matches veths to pods. Returns the changes to pods that the CNI plugin's reports imply. */
+  async #findEndpoints(
+    { committer }: Pipeline,
+    rescan: boolean,
+    arrivals: readonly Arrival[],
+  ): Promise<Change[]> {
+    const { cluster, interfaces } = this.#parts;
+    if (rescan || arrivals.length > 0) {
+      await interfaces.rescan();
+      this.#earlyDrops = new WeakMap();
+    }
+    interfaces.vouchFor(arrivals);
+    const changes = cluster.claim(interfaces.claims);
+    await interfaces.bind(cluster, committer.endpoints);
+    return changes;
+  }
+
+  /** Compiles the rules of this node and of its pods into rows. It does not touch the kernel. */
+  #compile({ compiler }: Pipeline, changes: readonly Change[]): Update {
+    this.#node = this.#parts.cluster.find('Node', this.#node.name) ?? this.#node;
+    const subjects = new Map<number, Subject>(this.#knownPods().map(({ id, pod }) => [id, pod]));
+    return compiler.update(changes, subjects.set(NODE_SUBJECT, this.#node));
+  }
+
+  /** The endpoints whose pod is certain. The others stay closed. */
+  #knownPods(): Endpoint[] {
+    return this.#parts.interfaces.endpoints.filter(({ contested }) => !contested);
+  }
+
+  /** Writes the addresses that are exempt from geoblocking. True if they may have changed. */
+  async #writeExemptions(changes: readonly Change[], isFirst: boolean): Promise<boolean> {
+    if (!isFirst && !changes.some(movesExemptions)) return false;
+    await writeExempt(this.#parts.maps, exemptRanges(this.#parts.cluster));
+    return true;
+  }
+
   async #writeFrontends(pipeline: Pipeline, changes: readonly Change[]): Promise<void> {
     const { cluster, node, interfaces } = this.#parts;
     // Each veth brings a link-local address, on which no Service is served.
@@ -156,18 +150,76 @@ export class Enforcer {
     pipeline.addresses = addresses;
   }
 
-  #plans({ assignments }: Update): EndpointPlan[] {
+  /** Gives each endpoint and the node their rule sets. */
+  #plan({ assignments }: Update, isStale: boolean): Plan {
     const { interfaces, earlyDrop } = this.#parts;
-    return interfaces.endpoints.map((endpoint) => {
-      const { ingress, egress } = assignments.get(endpoint.id) ?? {
-        ingress: CLOSED,
-        egress: CLOSED,
-      };
+    const { topology } = interfaces;
+    const endpoints = interfaces.endpoints.map((endpoint) => {
+      const { ingress = CLOSED, egress = CLOSED } = assignments.get(endpoint.id) ?? {};
       const isSafe =
-        this.#earlyDrops.get(ingress) ??
-        allowsEarlyDrop(ingress.list, interfaces.topology.addresses);
+        this.#earlyDrops.get(ingress) ?? allowsEarlyDrop(ingress.list, topology.addresses);
       this.#earlyDrops.set(ingress, isSafe);
       return { endpoint, ingress, egress, earlyDrop: earlyDrop && isSafe };
     });
+    const { ingress = OPEN } = assignments.get(NODE_SUBJECT) ?? {};
+    return { endpoints, node: { ingress, topology }, isStale };
   }
+
+  /** Puts the plan in force with one epoch flip, and then attaches the programs that are missing. */
+  async #commit(pipeline: Pipeline, update: Update, plan: Plan, isFirst: boolean): Promise<void> {
+    const { maps, audit, geoblocker } = this.#parts;
+    const foundRunning = alreadyRunning(plan, pipeline.committer);
+    // Audit mode begins before the new rules and ends after them, so that it covers them whole.
+    if (isFirst && audit) await maps.auditAll.set([[0, 1]]);
+    await pipeline.committer.commit(update, plan, async () => {
+      if (isFirst && !audit) await maps.auditAll.set([[0, 0]]);
+      await geoblocker.apply(maps.geo);
+      await this.#importOpenFlows(foundRunning);
+      await this.#attach(pipeline);
+    });
+  }
+
+  /** Copies flows that opened before the programs could see them from netfilter's conntrack. */
+  async #importOpenFlows(foundRunning: readonly Endpoint[]): Promise<void> {
+    const { maps, interfaces } = this.#parts;
+    if (maps.installedAt.get(0) !== 0n) return importServiceFlows(maps, foundRunning);
+    await importFlows(maps, this.#knownPods(), interfaces.topology.addresses);
+    await maps.installedAt.set([[0, process.hrtime.bigint()]]);
+  }
+
+  /** The netfilter links go first: the veth programs leave packets to Services for them to evaluate. */
+  async #attach({ services }: Pipeline): Promise<void> {
+    const { maps, interfaces, attachServiceHooks } = this.#parts;
+    if (!this.#hasServiceHooks) await attachServiceHooks();
+    this.#hasServiceHooks = true;
+    await interfaces.attach((endpoint) => addGateway(maps, endpoint));
+    await services.writeGateways(interfaces.attached);
+  }
+
+  /** The interfaces on which the plan's rules are not enforced. */
+  #gapsIn({ endpoints, node }: Plan): Problem[] {
+    const { interfaces } = this.#parts;
+    const isolated = endpoints.filter(({ ingress, egress }) => ingress !== OPEN || egress !== OPEN);
+    return [
+      ...(node.ingress !== OPEN && interfaces.uplinks.length === 0
+        ? [{ message: "there is no uplink to apply the node's rules on: give --uplink" }]
+        : []),
+      ...interfaces.sideDoors(isolated.map(({ endpoint }) => endpoint)),
+    ];
+  }
+}
+
+/** New endpoints with egress rules that the CNI plugin did not hold, and so may have open flows. */
+function alreadyRunning({ endpoints }: Plan, committer: Committer): Endpoint[] {
+  const known = new Set([...committer.endpoints.rows.values()].map(({ id }) => id));
+  return endpoints
+    .filter(({ egress }) => egress !== OPEN)
+    .map(({ endpoint }) => endpoint)
+    .filter(({ id, contested, vouched }) => !contested && !vouched && !known.has(id));
+}
+
+function usesCountries({ assignments }: Update): boolean {
+  return [...assignments.values()].some(
+    ({ ingress, egress }) => ingress.usesCountries || egress.usesCountries,
+  );
 }

@@ -281,7 +281,16 @@ t.test("the commands read the first release's pins as its own commands do", asyn
   const talk = await lab.converse('udp', CLIENT[0], BLOCKED[0]);
   await agent.process.stop();
   const theirs = (...args) => JSON.parse(released(...args, '-o', 'json').stdout);
-  const flow = ['--from', 'default/client', '--to', 'default/server', '--port', '80'];
+  const flow = [
+    '-f',
+    agent.folder,
+    '--from',
+    'default/client',
+    '--to',
+    'default/server',
+    '--port',
+    '80',
+  ];
   for (const args of [['endpoints'], ['maps', 'peers'], ['explain', '--live', ...flow]])
     t.hasStrict(agent.json(...args), theirs(...args), args.join(' '));
   t.hasStrict(agent.json('status'), { ...theirs('status'), counters: [] }, 'status');

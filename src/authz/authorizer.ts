@@ -12,15 +12,7 @@ import { formatWords } from '../net/address.js';
 import { REMOVAL_HEADER, requestRuleName } from '../request/gate.js';
 import type { Decision } from '../request/question.js';
 import { keyOf } from '../source/key.js';
-import {
-  type Arrival,
-  authorize,
-  type AuthorizeContext,
-  type GeoState,
-  geoStateOf,
-  type Steps,
-  UNREADABLE,
-} from './authorize.js';
+import { type Arrival, Evaluator, type Steps, UNREADABLE } from './authorize.js';
 import type { Trust } from './client-address.js';
 import { type Proxy, PROXY_HEADERS } from './forwarded.js';
 import type { Gates } from './gates.js';
@@ -47,33 +39,31 @@ export class Authorizer {
   readonly #parts: AuthorizerParts;
   readonly #tally: Tally;
   readonly #logsAllowed: boolean;
-  readonly #context: AuthorizeContext<IncomingMessage>;
-  #geo: GeoState = { isAuditing: false };
+  readonly #evaluator: Evaluator<IncomingMessage>;
   /** Denials have their own allowance, so that a flood of them hides no Log rule's lines. */
   readonly #logged = { denials: { second: 0, lines: 0 }, rules: { second: 0, lines: 0 } };
 
   constructor(parts: AuthorizerParts) {
     this.#parts = parts;
-    this.#context = { proxy: parts.proxy, trust: parts.trust, originalOf };
+    this.#evaluator = new Evaluator({ ...parts, originalOf });
     this.#tally = new Tally(parts.registry, () => parts.gates.all);
     this.#logsAllowed = parts.log.isLevelEnabled('debug');
   }
 
   get hasList(): boolean {
-    return this.#geo.blocklist !== undefined;
+    return this.#evaluator.blocklist !== undefined;
   }
 
   /** After a change to the blocklist. */
   update(): void {
     const { blocklist, election } = this.#parts.keeper;
-    const mode = (blocklist ?? election.active?.spec)?.mode;
-    this.#geo = geoStateOf(this.#parts, blocklist, mode, this.#geo);
+    this.#evaluator.setBlocklist(blocklist, (blocklist ?? election.active?.spec)?.mode);
   }
 
   readonly check = (
     check: IncomingMessage | undefined,
   ): Answer | undefined | Promise<Answer | undefined> => {
-    const steps = authorize(this.#context, this.#geo, this.#parts.gates.byHost, check);
+    const steps = this.#evaluator.run(this.#parts.gates.byHost, check);
     const { finding, geoVerdict, arrival, decision } = steps;
     const denial = this.#reportGeo(steps);
     if (decision instanceof Promise)
@@ -96,7 +86,7 @@ export class Authorizer {
       decision,
       reason,
       address,
-      listVersion: versionOf(this.#geo.blocklist),
+      listVersion: versionOf(this.#evaluator.blocklist),
     });
     if (verdict === 'allow') return undefined;
     this.#tally.countCheck(verdict, reason);

@@ -39,7 +39,7 @@ export interface AuthzOptions extends DaemonOptions, Omit<GateOptions, 'home'> {
 
 /** Answers checks until the signal, and for a while after. */
 export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Promise<void> {
-  const { proxy, trust, credentialsDir } = options;
+  const { proxy, credentialsDir } = options;
   const log = createLog(options.logLevel, { component: 'authz' });
   const instruments = new Instruments();
   const { registry } = instruments;
@@ -67,16 +67,7 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
   registerGeoMetrics(registry, () => geo);
   const database = new CountryDb(ownDatabases(options));
   const gates = new Gates({ ...options, home }, feed, database, ended.signal);
-  const authorizer = new Authorizer({
-    proxy,
-    trust,
-    cluster,
-    keeper,
-    gates,
-    service,
-    log,
-    registry,
-  });
+  const authorizer = new Authorizer({ ...options, cluster, keeper, gates, service, log, registry });
   const checks = new CheckServer(authorizer.check);
   const isCutOff = (): boolean => 'client' in sources && sources.feed.isCutOff;
   const isReady = (query: URLSearchParams): boolean =>

@@ -1,5 +1,5 @@
 /** `explain --url`: runs the authorizer's checks, without asking external authorizers, and words the result. */
-import { authorize, geoStateOf, type Steps } from '../authz/authorize.js';
+import { Evaluator, type Steps } from '../authz/authorize.js';
 import { gatesByHost } from '../authz/gates.js';
 import { type Original, splitUrl } from '../authz/original.js';
 import { homeOf } from '../daemon/options.js';
@@ -109,17 +109,8 @@ async function outcomeOf(
 }
 
 function describe(outcome: Outcome, { target }: Request): string[] {
-  const {
-    status,
-    reason,
-    policy,
-    detail,
-    path,
-    rule,
-    logged = [],
-    misses = [],
-    authorizers = [],
-  } = outcome;
+  const { status, reason, policy, detail, path, rule } = outcome;
+  const { logged = [], misses = [], authorizers = [] } = outcome;
   if (reason === 'geo_blocked') return [];
   if (reason === 'no_list') return ['', 'The geoblocking list is not loaded.'];
   if (!policy) return ['', detail ?? 'No RequestPolicy names this host.'];
@@ -167,21 +158,14 @@ export async function answerRequest(
   warn(losses);
 
   const from = client?.address === undefined ? null : formatAddress(client.address);
-  const blocklist = world.geo?.blocklist ?? null;
+  const context = { cluster: world.cluster, proxy: 'envoy', trust: undefined } as const;
+  const evaluator = new Evaluator({ ...context, originalOf: () => request });
+  evaluator.setBlocklist(world.geo?.blocklist ?? null);
   const [authorizers, misses]: [string[], Miss[]] = [[], []];
+  const gates = gatesByHost(owners, meansOf(world, flags, authorizers));
   // A proxy would report the client in this header. Rules see only the headers that the user gave.
-  const headers = { 'x-forwarded-for': from ?? undefined };
-  const steps = authorize(
-    {
-      proxy: 'envoy',
-      trust: undefined,
-      originalOf: () => request,
-      observer: (...miss) => misses.push(miss),
-    },
-    geoStateOf({ proxy: 'envoy', cluster: world.cluster }, blocklist, blocklist?.mode),
-    gatesByHost(owners, meansOf(world, flags, authorizers)),
-    { headers, rawHeaders: request.rawHeaders },
-  );
+  const check = { ...request, headers: { 'x-forwarded-for': from ?? undefined } };
+  const steps = evaluator.run(gates, check, (...miss) => misses.push(miss));
   if (steps.finding.reason === 'no_address')
     throw new UserError('there is a GeoBlocking, so give the client as --from');
   const outcome = await outcomeOf(steps, misses, authorizers);
@@ -205,8 +189,6 @@ export async function answerRequest(
       : []),
     ...describe(outcome, request),
   ];
-  return {
-    json: { verdict, request: { from, method, host, path }, geoblocking, ...outcome },
-    lines,
-  };
+  const json = { verdict, request: { from, method, host, path }, geoblocking, ...outcome };
+  return { json, lines };
 }

@@ -88,7 +88,10 @@ const streams = FAMILIES.flatMap((family) =>
 );
 
 const released = (...args) =>
-  spawnSync(process.execPath, [RELEASED, ...args, '--pin-dir', PIN_DIR], { encoding: 'utf8' });
+  spawnSync(process.execPath, [RELEASED, ...args, '--pin-dir', PIN_DIR], {
+    encoding: 'utf8',
+    maxBuffer: 2 ** 28,
+  });
 const agentCommand = (agent) => ['agent', '-f', agent.folder, '--node', NODE];
 
 async function launchReleased(agent, flags) {
@@ -280,7 +283,11 @@ t.test("the commands read the first release's pins as its own commands do", asyn
   const agent = await startReleased(t);
   const talk = await lab.converse('udp', CLIENT[0], BLOCKED[0]);
   await agent.process.stop();
-  const theirs = (...args) => JSON.parse(released(...args, '-o', 'json').stdout);
+  const theirs = (...args) => {
+    const { stdout, stderr } = released(...args, '-o', 'json');
+    if (!stdout) throw new Error(stderr);
+    return JSON.parse(stdout);
+  };
   const flow = [
     '-f',
     agent.folder,

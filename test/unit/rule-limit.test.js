@@ -107,7 +107,7 @@ t.test('a pod that is closed still reaches itself through a Service', async (t) 
   });
 });
 
-/** The lookups of docs/library.md, for a peer that is in no country. */
+/** The lookups of docs/reference/library.md, for a peer that is in no country. */
 function lookUp({ ruleSets, peers }, assignment, peer, { protocol, port }) {
   if (typeof assignment === 'string') return assignment === 'open' ? 'allow' : 'deny';
   const set = ruleSets.find(({ id }) => id === assignment);

@@ -24,7 +24,7 @@ const ELSEWHERE = [
   [/^docker /, 'nothing: no base image can be pulled'],
   [/^(helm uninstall|kubectl .* (rollout|wait|exec)) /, 'the life cycle test, which has a kubelet'],
 ];
-const TESTED_APART = ['docs/guides/', 'docs/reference/library.md', 'docs/local-cluster.md'];
+const TESTED_APART = ['docs/guides/', 'docs/reference/library.md'];
 /** These run first and last, since the other pages need the chart's kinds. */
 const [INSTALL, UNINSTALL] = ['docs/operations/install.md', 'docs/operations/upgrade.md'];
 

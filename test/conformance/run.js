@@ -1,5 +1,5 @@
 // "make conformance": runs each upstream case in a process of its own, on whichever cluster is free.
-// docs/conformance.md describes the variables.
+// docs/internals/testing.md#conformance describes the variables.
 import { execFile } from 'node:child_process';
 import { setMaxListeners } from 'node:events';
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';

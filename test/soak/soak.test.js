@@ -1,4 +1,4 @@
-// Everything that can happen to an agent, at once and under traffic. See docs/internals/testing.md.
+// Everything that can happen to an agent, at once and under traffic. See docs/internals/testing.md#the-soak-test.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 

@@ -33,7 +33,6 @@ import {
 import { throughout } from '../support/streams.js';
 
 const RELEASED = fileURLToPath(new URL('../../build/released/bin/bitfence.js', import.meta.url));
-const INTERRUPT = new URL('interrupt.js', import.meta.url);
 const STEPS = '/run/interrupted-steps';
 
 const [CLIENT, SERVER, GUEST] = [addressesOf(2), addressesOf(3), addressesOf(4)];
@@ -199,10 +198,10 @@ async function expectNothingOld(t, old) {
   await until(`the kernel frees ${gone.length} old objects`, () => !gone.some(exists));
 }
 
-/** Launches an agent that interrupt.js watches. Returns its log if it ended before it enforced. */
-async function launchInterrupted(agent, how) {
+/** Launches an agent with a module of this folder in it. Returns its log if it ends too early. */
+async function launchWith(agent, module, how = '') {
   const variables = {
-    NODE_OPTIONS: `--import=${INTERRUPT}`,
+    NODE_OPTIONS: `--import=${new URL(module, import.meta.url)}`,
     INTERRUPTED_STEPS: STEPS,
     INTERRUPT_WITH: how,
   };
@@ -246,7 +245,7 @@ t.test('a crash after any step of the migration is safe', async (t) => {
   const folders = new Set();
   await expectFlowsToLast(t, flows, async () => {
     await agent.process.stop('SIGKILL');
-    for (let log; (log = await launchInterrupted(agent, 'kill'));) {
+    for (let log; (log = await launchWith(agent, 'interrupt.js', 'kill'));) {
       if (agent.process.child.signalCode !== 'SIGKILL') throw new Error(log);
       folders.add(readdirSync(PIN_DIR).sort().join(' '));
     }
@@ -263,10 +262,21 @@ t.test('after a failed migration, the first release runs again without a gap', a
   writeFileSync(STEPS, '');
   await throughout(t, lab, streams, async () => {
     await agent.process.stop();
-    t.match(await launchInterrupted(agent, 'error'), /cannot migrate .*v1, whose programs go on/);
+    t.match(
+      await launchWith(agent, 'interrupt.js', 'error'),
+      /cannot migrate .*v1, whose programs go on/,
+    );
     t.same(readdirSync(PIN_DIR), ['v1']);
     await launchReleased(agent, []);
   });
+});
+
+t.test('a flow that only the programs on standby have recorded is forgotten', async (t) => {
+  const agent = await startReleased(t);
+  await agent.process.stop();
+  await launchWith(agent, 'stray-flow.js');
+  t.ok(agent.process.log.includes('recorded a stray flow'));
+  await lab.check(t, [['drop', BLOCKED[0], OWN_NODE[0], 'udp/53', { sourcePort: 5353 }]]);
 });
 
 t.test('a node in audit mode drops nothing during the migration', async (t) => {

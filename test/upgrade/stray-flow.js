@@ -1,4 +1,4 @@
-// Loaded into an agent with --import. While its programs attach on standby, it records a flow to a
+// Loaded into an agent with --import. While its programs are on standby, it records a flow to a
 // blocked address that the old programs do not know, as they might for a flow seen from its middle.
 import { addon } from '../../dist/dataplane/addon.js';
 import { flow } from '../../dist/dataplane/layout.js';
@@ -6,14 +6,14 @@ import { Pins } from '../../dist/dataplane/pins.js';
 import { parseAddress } from '../../dist/net/address.js';
 import { PIN_DIR } from '../support/agent.js';
 
-const { linkCreate } = addon();
+const { mapDump } = addon();
 
-addon().linkCreate = async (...args) => {
-  addon().linkCreate = linkCreate;
+addon().mapDump = async (...args) => {
+  addon().mapDump = mapDump;
   const [local, remote] = ['10.0.0.1', '192.0.2.1'].map(parseAddress);
   const key = { local, remote, ifindex: 0, localPort: 53, remotePort: 5353, protocol: 17 };
   const row = { ...flow.read(Buffer.alloc(flow.size), 0), opened: 'egress' };
   await new Pins(PIN_DIR).open().outbound.set([[key, { ...row, seenAt: process.hrtime.bigint() }]]);
   console.log('recorded a stray flow');
-  return linkCreate(...args);
+  return mapDump(...args);
 };

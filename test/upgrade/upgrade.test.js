@@ -274,7 +274,7 @@ t.test('after a failed migration, the first release runs again without a gap', a
 t.test('a flow that only the programs on standby have recorded is forgotten', async (t) => {
   const agent = await startReleased(t);
   await agent.process.stop();
-  await launchWith(agent, 'stray-flow.js');
+  t.equal(await launchWith(agent, 'stray-flow.js'), undefined, 'the agent enforces');
   t.ok(agent.process.log.includes('recorded a stray flow'));
   await lab.check(t, [['drop', BLOCKED[0], OWN_NODE[0], 'udp/53', { sourcePort: 5353 }]]);
 });

@@ -220,12 +220,20 @@ const largePolicy = (space, count, podSelector = {}) =>
 
 const withObjects = (history, added) => history.map((objects) => [...objects, ...added]);
 
-/** Every pod is past the limit of 1,024 rules throughout, by NetworkPolicy alone. */
+const LOW_PORTS = { action: 'Allow', ports: [{ portRange: { start: 1, end: 443 } }] };
+const ALLOWING_LOW_PORTS = adminPolicy('low-ports', {
+  priority: 1000,
+  subject: { namespaces: {} },
+  ingress: [{ ...LOW_PORTS, from: [{ namespaces: {} }] }],
+  egress: [{ ...LOW_PORTS, to: [{ namespaces: {} }] }],
+});
+
+/** Every pod is past the limit of 1,024 rules by NetworkPolicy alone, and has an admin Allow. */
 export const anyHistoryPastLimit = anyTieredHistory.map((history) =>
-  withObjects(
-    history,
-    NAMESPACES.map((space) => largePolicy(space, 1025)),
-  ),
+  withObjects(history, [
+    ALLOWING_LOW_PORTS,
+    ...NAMESPACES.map((space) => largePolicy(space, 1025)),
+  ]),
 );
 
 const anyLargePolicies = oneOf([1020, 1025]).chain((count) => {

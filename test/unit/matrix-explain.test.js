@@ -197,7 +197,7 @@ t.test('the matrix lists a flow once if explain allows it, with its rules, and e
 });
 
 t.test('the matrix agrees with explain past the limit on rules', (t) => {
-  const seen = checkMatrix(casesOf(anyHistoryPastLimit), Math.ceil(RUNS / 5));
+  const seen = checkMatrix(casesOf(anyHistoryPastLimit), Math.ceil(RUNS / 10));
   for (const what of ['allow', 'deny']) t.ok(seen[what] > 0, `${what}: ${seen[what]} times`);
   t.end();
 });

@@ -1,5 +1,9 @@
 # Each target installs and builds whatever it needs. Those that touch the kernel ask for sudo.
+<<<<<<< Updated upstream
 .PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle test-upgrade conformance test-vm test-fuzz test-asan soak bench lint format layout clean packages
+=======
+.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle conformance test-vm test-fuzz test-asan soak bench lint format layout record-interface clean packages
+>>>>>>> Stashed changes
 .DELETE_ON_ERROR:
 MAKEFLAGS += --no-print-directory
 
@@ -120,6 +124,11 @@ format: $(MODULES)
 # After a change to any struct, enum or map in bpf/.
 layout: build/bitfence.bpf.o $(ADDON)
 	node scripts/layout.js
+
+# At a release: adds this build's interface to test/fixtures/released/interface/. It removes nothing.
+record-interface: build build/tools/helm
+	@scripts/install-packages.sh nftables
+	@for file in test/*/released-interface.test.js; do $(AS_ROOT) env RECORD_INTERFACE=1 TAP_TIMEOUT=1200 node $$file || exit; done
 
 clean: cluster-down
 	rm -rf build dist .tap

@@ -222,7 +222,7 @@ build/tools/kube-network-policies: bench/peers/go.mod bench/peers/go.sum
 build/tools/crds: scripts/fetch-crds.sh
 	@scripts/fetch-crds.sh
 
-dist/cli/main.js: $(wildcard src/*/*.ts) tsconfig.json $(MODULES)
+dist/cli/main.js: $(shell find src -name '*.ts') tsconfig.json $(MODULES)
 	@echo "Compiling TypeScript"
 	@rm -rf dist
 	@$(BIN)/tsc

@@ -3,7 +3,6 @@ import { watch } from 'node:fs';
 import { lstat, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { uptime } from 'node:os';
 import { basename, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { isDeepStrictEqual } from 'node:util';
 
 import { Inbox } from '../daemon/inbox.js';
@@ -19,8 +18,9 @@ import {
   writeChain,
 } from './cni-chain.js';
 import { dropIns, removeDropIns, writeDropIn } from './cni-drop-in.js';
+import { packagePath } from '../package.js';
 
-const BUILT = fileURLToPath(new URL(`../../build/${PLUGIN}`, import.meta.url));
+const BUILT = packagePath(`build/${PLUGIN}`);
 const POLL_MS = 1000;
 /** An empty file beside the binary. Its time is when an agent last began to enforce on this node. */
 const MARKER = `.${PLUGIN}.loaded`;

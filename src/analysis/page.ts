@@ -7,9 +7,10 @@ import { dirname, join } from 'node:path';
 import { printable } from '../source/problem.js';
 import type { Matrix } from './matrix.js';
 import { describePorts, notesOn } from './wording.js';
+import { packagePath } from '../package.js';
 
 function asset(name: string): string {
-  return readFileSync(new URL(`../../web/${name}`, import.meta.url), 'utf8');
+  return readFileSync(packagePath(`web/${name}`), 'utf8');
 }
 
 /** The library that lays the graph out, after its licence. */

@@ -28,8 +28,11 @@ import { certificatesOption, verdictOptions } from './policy-options.js';
 import { addPredictions } from './prediction-commands.js';
 import type { RenderFlags } from './render.js';
 import type { UninstallFlags } from './uninstall.js';
+import { packagePath } from '../package.js';
 
-const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
+const { version } = createRequire(import.meta.url)(packagePath('package.json')) as {
+  version: string;
+};
 
 export const program = new Command('bitfence')
   .description('Kubernetes NetworkPolicy and geoblocking, enforced in the kernel.')

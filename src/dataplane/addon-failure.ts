@@ -2,6 +2,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 
 import { messageOf } from '../source/problem.js';
+import { packagePath } from '../package.js';
 
 const ELF_MACHINE_OFFSET = 18;
 /** Node's names for ELF's e_machine. */
@@ -22,7 +23,7 @@ function architectureOf(path: string): string | undefined {
 
 export function describeLoadFailure(path: string, cause: unknown): string {
   if (process.platform !== 'linux') return 'this command needs Linux';
-  const remedy = existsSync(new URL('../../Makefile', import.meta.url))
+  const remedy = existsSync(packagePath('Makefile'))
     ? `run "make ${existsSync(path) ? 'clean ' : ''}build"`
     : 'install bitfence from Git on this machine, with clang, g++, make and libbpf-dev; "npm install --foreground-scripts" shows the build';
   if (!existsSync(path)) return `this command needs the addon, which was not built: ${remedy}`;

@@ -1,12 +1,12 @@
 import { close } from 'node:fs';
 import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 
 import { UserError } from '../source/problem.js';
 import { describeLoadFailure } from './addon-failure.js';
+import { packagePath } from '../package.js';
 
-export const OBJECT_PATH = fileURLToPath(new URL('../../build/bitfence.bpf.o', import.meta.url));
+export const OBJECT_PATH = packagePath('build/bitfence.bpf.o');
 
 /** A file descriptor, which the caller closes. */
 export type Fd = number;
@@ -99,7 +99,7 @@ export interface Addon {
   netlinkWatch(groups: number, onChange: () => void): () => void;
 }
 
-const ADDON_PATH = fileURLToPath(new URL('../../build/Release/bitfence.node', import.meta.url));
+const ADDON_PATH = packagePath('build/Release/bitfence.node');
 
 let loaded: Addon | undefined;
 

@@ -1,9 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
-import { fileURLToPath } from 'node:url';
 
-export const BITFENCE = fileURLToPath(new URL('../../bin/bitfence.js', import.meta.url));
+import { packagePath } from '../package.js';
+
+export const BITFENCE = packagePath('bin/bitfence.js');
 
 /** `bitfence agent` as a child process. */
 export class AgentProcess {

@@ -1,5 +1,4 @@
 /** Builds the cluster that examples/ describes, and tries connections in it. */
-import { fileURLToPath } from 'node:url';
 
 import type { Cluster } from '../model/cluster.js';
 import { formatAddress } from '../net/address.js';
@@ -9,8 +8,9 @@ import { Host } from './host.js';
 import { PRIVATE_BPFFS } from './isolate.js';
 import { addPod, addToWorld, buildNode, WORLD } from './network.js';
 import type { Attempt, Target } from './sockets.js';
+import { packagePath } from '../package.js';
 
-export const EXAMPLES = fileURLToPath(new URL('../../examples', import.meta.url));
+export const EXAMPLES = packagePath('examples');
 
 const NODE = 'node-1';
 const SOCKETS = new URL('sockets.js', import.meta.url);

@@ -2,7 +2,6 @@
 import { existsSync } from 'node:fs';
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 
 import { FAMILIES, type RangeList, rowWords } from '../net/range-list.js';
 import { backoffs, pause } from '../source/backoff.js';
@@ -14,8 +13,9 @@ import { hasShrunk } from './downloader.js';
 import { isUrl, redact, request } from './http.js';
 import { readCountriesAside } from './jobs.js';
 import { MAX_DATABASE_BYTES, tooLarge } from './limits.js';
+import { packagePath } from '../package.js';
 
-const DEFAULT_FOLDER = fileURLToPath(new URL('../../build/countries', import.meta.url));
+const DEFAULT_FOLDER = packagePath('build/countries');
 const DEFAULT_CREDIT = 'IPFire Location database, CC BY-SA 4.0';
 const REFRESH_MS = { path: 60_000, url: 86_400_000 };
 const RETRY_MS = { first: 5000, most: 3_600_000 };

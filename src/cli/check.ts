@@ -8,7 +8,8 @@ import type { Gathered } from './gather.js';
 import type { OutputOptions } from './options.js';
 import { plural, print, warn } from './print.js';
 import { showProgress } from './progress.js';
-import { accepted, gather, settingsOf, worldOf, type WorldFlags } from './world.js';
+import { accepted, worldOf } from './world.js';
+import { gather, settingsOf, type WorldFlags } from './load.js';
 
 export interface CheckFlags extends OutputOptions, WorldFlags {
   readonly strict?: boolean;

@@ -8,7 +8,7 @@ import { UserError } from '../source/problem.js';
 import type { OutputOptions } from './options.js';
 import { print, table } from './print.js';
 import { describePort, describeStep } from './wording.js';
-import { loadWorld } from './world.js';
+import { loadWorld } from './load.js';
 
 /** The step that denied; or else the last at which a rule spoke. */
 function decidingStep(steps: readonly Step[]): Step | undefined {

@@ -8,10 +8,12 @@ import { addPlannedPods } from '../model/workloads.js';
 import type { Contents } from '../source/documents.js';
 import { formatProblem, UserError } from '../source/problem.js';
 import { STDIN } from '../source/text.js';
-import { gatherCluster, type Gathered, gatherFiles, readFiles } from './gather.js';
+import { type Gathered, gatherFiles } from './gather.js';
 import { onProgress, type SurveyFlags } from './matrix.js';
 import { print, printLines, table, warn } from './print.js';
-import { settingsOf, worldOf } from './world.js';
+import { worldOf } from './world.js';
+import { showProgress } from './progress.js';
+import { readCluster, readFiles, settingsOf } from './load.js';
 
 const CLUSTER = 'cluster:';
 
@@ -61,12 +63,12 @@ async function gatherSide(
 ): Promise<Gathered> {
   if (text.startsWith(CLUSTER)) {
     const context = text.slice(CLUSTER.length) || flags.context;
-    const gathered = await gatherCluster({ ...flags, context });
+    const gathered = await readCluster({ ...flags, context });
     return { ...gathered, warnings: [...gathered.problems, ...gathered.warnings] };
   }
   const paths = [...(flags.filename ?? []), text];
   const contents = [...common, ...(await readFiles([text]))];
-  const gathered = gatherFiles(paths, contents, flags.defaultNamespace);
+  const gathered = gatherFiles(paths, contents, flags.defaultNamespace, showProgress);
   if (gathered.problems.length > 0) throw new UserError(gathered.problems);
   // Or a template that changes beside its running pods would seem to change nothing.
   addPlannedPods(gathered.cluster, gathered.planned, true);

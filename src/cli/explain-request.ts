@@ -20,7 +20,7 @@ import { quote, UserError } from '../source/problem.js';
 import { geoOptionsOf, type OutputOptions } from './options.js';
 import { indent, print, warn } from './print.js';
 import { describeStep, placeOf } from './wording.js';
-import { loadWorld, type WorldFlags } from './world.js';
+import { loadWorld, type WorldFlags } from './load.js';
 
 export interface RequestFlags extends OutputOptions, WorldFlags {
   readonly url: string;

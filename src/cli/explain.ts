@@ -24,7 +24,7 @@ import { describeLive } from './live-wording.js';
 import type { PinOptions } from './options.js';
 import { print } from './print.js';
 import { describeExplanation } from './wording.js';
-import { loadWorld, type WorldFlags } from './world.js';
+import { loadWorld, type WorldFlags } from './load.js';
 
 const HIGHLIGHTS: Highlights = [
   [/^ALLOW\b/g, 'green'],

@@ -1,9 +1,8 @@
 /** The objects that a command works on, from manifests or from a cluster. */
 import { setMaxListeners } from 'node:events';
-import { statSync } from 'node:fs';
 
 import type { GeoParts } from '../daemon/geo.js';
-import { homeOf } from '../daemon/options.js';
+import { type GeoOptions, homeOf } from '../daemon/options.js';
 import { elect } from '../geo/election.js';
 import { ApiIntake, readApiObject } from '../model/api-intake.js';
 import type { Cluster } from '../model/cluster.js';
@@ -18,7 +17,7 @@ import {
   withNamespace,
 } from '../model/workloads.js';
 import { resourcesFor } from '../request/resources.js';
-import { ApiClient, statusOf } from '../source/api-client.js';
+import { type ApiClient, statusOf } from '../source/api-client.js';
 import {
   ENDPOINT_SLICES,
   oneConfigMap,
@@ -30,15 +29,12 @@ import {
 } from '../source/api-resources.js';
 import { isServed, listServed, versionProblems } from '../source/api-versions.js';
 import type { Contents } from '../source/documents.js';
-import type { ClusterAccess } from '../source/kubeconfig.js';
-import { Manifests } from '../source/manifests.js';
 import { formatProblem, messageOf, type Problem, UserError } from '../source/problem.js';
-import { COMMAND_SILENCE_MS, type GeoFlags, geoOptionsOf } from './options.js';
-import { showProgress } from './progress.js';
 
-/** Files of this size take a noticeable time to parse. */
-const LARGE_BYTES = 2 ** 20;
 const OF_SITES = [PEERS, PEER_SLICES];
+
+/** Receives a description of each step. `isSlow` is set if the step is known to take long. */
+export type ProgressListener = (text: string, isSlow?: boolean) => void;
 
 export interface Gathered extends Pick<GeoParts, 'cluster' | 'origin'> {
   /** What would keep an agent from starting on manifests; or on a cluster, the invalid objects. */
@@ -48,22 +44,11 @@ export interface Gathered extends Pick<GeoParts, 'cluster' | 'origin'> {
   readonly planned: readonly Pod[];
 }
 
-export function readFiles(paths: readonly string[]): Promise<Contents[]> {
-  const isLarge = (path: string): boolean => {
-    try {
-      return statSync(path).size > LARGE_BYTES;
-    } catch {
-      return false;
-    }
-  };
-  showProgress(`Reading ${paths.join(', ')}`, paths.some(isLarge));
-  return new Manifests(paths).read();
-}
-
 export function gatherFiles(
   paths: readonly string[],
   contents: readonly Contents[],
   defaultNamespace?: string,
+  onProgress?: ProgressListener,
 ): Gathered {
   const [fault] = defaultNamespace
     ? (namespaceName.safeParse(defaultNamespace).error?.issues ?? [])
@@ -73,7 +58,7 @@ export function gatherFiles(
     ...file,
     objects: file.objects.map((raw) => withNamespace(raw, defaultNamespace)),
   }));
-  showProgress('Validating');
+  onProgress?.('Validating');
   const intake = new Intake();
   intake.accept(files);
   const raws = files.flatMap(({ objects }) => objects);
@@ -97,11 +82,11 @@ export function gatherFiles(
 }
 
 export async function gatherCluster(
-  flags: ClusterAccess & GeoFlags,
-  hasRequests = false,
+  client: ApiClient,
+  options: GeoOptions,
+  hasRequests: boolean,
+  onProgress?: ProgressListener,
 ): Promise<Gathered> {
-  const client = await ApiClient.create(flags, COMMAND_SILENCE_MS);
-  const options = geoOptionsOf(flags);
   const intake = new ApiIntake();
   const cluster: Cluster = intake.cluster;
   const warnings: Problem[] = [];
@@ -114,7 +99,7 @@ export async function gatherCluster(
         resource,
         (object) => {
           intake.accept(new Map([[object.key, readApiObject(object)]]));
-          showProgress(`Listing: ${cluster.size} objects`);
+          onProgress?.(`Listing: ${cluster.size} objects`);
         },
         stop.signal,
       );
@@ -134,7 +119,7 @@ export async function gatherCluster(
     }
   };
 
-  showProgress(`Asking ${client.server}`, true);
+  onProgress?.(`Asking ${client.server}`, true);
   await Promise.all(
     [...RESOURCES, ...OF_SITES, ENDPOINT_SLICES, ...(hasRequests ? [REQUEST_POLICIES] : [])].map(
       read,

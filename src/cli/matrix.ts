@@ -5,7 +5,7 @@ import { edgesOf, notesOn, rowOf } from '../analysis/wording.js';
 import { UserError } from '../source/problem.js';
 import { print, printLines, table, warn } from './print.js';
 import { clearProgress, showProgress } from './progress.js';
-import { loadWorld, type WorldFlags } from './world.js';
+import { loadWorld, type WorldFlags } from './load.js';
 
 export interface SurveyFlags extends WorldFlags {
   readonly namespace?: readonly string[];

@@ -3,22 +3,12 @@ import type { GeoOptions } from '../daemon/options.js';
 import { caveatsIn } from '../model/caveats.js';
 import { namesCountries } from '../model/ordered-policy.js';
 import { principalsOf } from '../model/request-policy.js';
-import { parseCidr } from '../net/cidr.js';
 import type { Prefix } from '../net/prefix.js';
 import type { World } from '../policy/explain.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import { guessesIn } from '../policy/planned.js';
-import type { ClusterAccess } from '../source/kubeconfig.js';
-import { type Problem, quote, UserError } from '../source/problem.js';
-import { gatherCluster, type Gathered, gatherFiles, readFiles } from './gather.js';
-import { type GeoFlags, geoOptionsOf, type PlanFlags } from './options.js';
-import { loweringOptionsOf, type PolicyFlags } from './policy-options.js';
-import { warn } from './print.js';
-import { clearProgress, showProgress } from './progress.js';
-
-export interface WorldFlags extends ClusterAccess, GeoFlags, PlanFlags, PolicyFlags {
-  readonly filename?: readonly string[];
-}
+import { type Problem, UserError } from '../source/problem.js';
+import type { Gathered, ProgressListener } from './gather.js';
 
 /** What is known of the ends that will be asked about. A country database takes a second to read. */
 export interface Asking {
@@ -26,25 +16,6 @@ export interface Asking {
   readonly isWithinCluster?: boolean;
   /** It is about an HTTP request, and not a connection. */
   readonly isRequest?: boolean;
-}
-
-/** Manifests are refused for the faults for which an agent would refuse them. */
-export async function loadWorld(flags: WorldFlags, asking: Asking = {}): Promise<World> {
-  const { warnings, ...world } = await worldOf(
-    accepted(await gather(flags, asking.isRequest)),
-    settingsOf(flags),
-    asking,
-  );
-  warn(warnings);
-  clearProgress();
-  return world;
-}
-
-export async function gather(flags: WorldFlags, hasRequests = false): Promise<Gathered> {
-  const { filename: paths, defaultNamespace } = flags;
-  return paths
-    ? gatherFiles(paths, await readFiles(paths), defaultNamespace)
-    : gatherCluster(flags, hasRequests);
 }
 
 export function accepted(gathered: Gathered): Gathered {
@@ -64,20 +35,12 @@ export interface Settings {
   readonly geo: GeoOptions;
   readonly podRanges?: readonly Prefix[];
   readonly skipsGeoblocking?: boolean;
-}
-
-export function settingsOf(flags: WorldFlags): Settings {
-  return {
-    lowering: loweringOptionsOf(flags),
-    geo: geoOptionsOf(flags),
-    podRanges: flags.podCidr?.map(podRange),
-    skipsGeoblocking: flags.geoblocking === false,
-  };
+  readonly onProgress?: ProgressListener;
 }
 
 export async function worldOf(
   gathered: Gathered,
-  { lowering, geo: options, podRanges, skipsGeoblocking }: Settings,
+  { lowering, geo: options, podRanges, skipsGeoblocking, onProgress }: Settings,
   asking: Asking = {},
 ): Promise<World & { readonly warnings: readonly Problem[] }> {
   const { cluster } = gathered;
@@ -96,7 +59,7 @@ export async function worldOf(
     needsCountries || Boolean(asking.hasPublicEnd) || options.countryDb.length > 0;
   if (cluster.all('GeoBlocking').size === 0 && !hasDatabase) return { ...world, warnings };
 
-  showProgress('Loading address lists and countries', hasDatabase);
+  onProgress?.('Loading address lists and countries', hasDatabase);
   const { loadGeo } = await import('./geo-world.js');
   const geo = await loadGeo(options, gathered, hasDatabase);
   if (needsCountries && !geo.countryOf) {
@@ -104,10 +67,4 @@ export async function worldOf(
     throw new UserError([...geo.warnings, { message }]);
   }
   return { ...world, ...geo, warnings: [...warnings, ...geo.warnings] };
-}
-
-function podRange(text: string): Prefix {
-  const range = parseCidr(text);
-  if (!range) throw new UserError(`--pod-cidr: ${quote(text)} is not a CIDR`);
-  return range;
 }

@@ -1,7 +1,7 @@
 // Loaded into the agent: at SIGUSR2, it prints its CPU time and the map rows that it has written.
 import { isMainThread } from 'node:worker_threads';
 
-import { BpfMap } from '../dist/dataplane/bpf-map.js';
+import { BpfMap } from '../dist/dataplane/bpf/map.js';
 
 let writes = 0;
 for (const name of ['set', 'delete']) {

@@ -1,7 +1,7 @@
 // Pins a native XDP program that drops everything to the uplink of this network namespace.
-import { addon } from '../dist/dataplane/addon.js';
-import { BPF_XDP, XDP_FLAGS } from '../dist/dataplane/hooks.js';
-import { readTopology } from '../dist/dataplane/topology.js';
+import { addon } from '../dist/dataplane/bpf/addon.js';
+import { BPF_XDP, XDP_FLAGS } from '../dist/dataplane/bpf/hooks.js';
+import { readTopology } from '../dist/dataplane/host/topology.js';
 import { PRIVATE_BPFFS } from '../dist/demo/isolate.js';
 import { UPLINK } from '../dist/demo/network.js';
 import { loadGeoLookups } from '../test/support/geo-lookups.js';

@@ -1,7 +1,7 @@
 // A later packet of an open flow: the shipped program, against the five lookups of bench/five-lookups.h.
 import assert from 'node:assert/strict';
 
-import { addon } from '../dist/dataplane/addon.js';
+import { addon } from '../dist/dataplane/bpf/addon.js';
 import { frame, tcp as segment, TCP } from '../test/support/frames.js';
 import { loadGeoLookups } from '../test/support/geo-lookups.js';
 import { ipBytes } from '../test/support/ip-bytes.js';

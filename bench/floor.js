@@ -1,11 +1,11 @@
 // Pins programs that do nothing wherever the agent would have its own, in this network namespace.
 import { mkdirSync } from 'node:fs';
 
-import { addon } from '../dist/dataplane/addon.js';
-import { BPF_TCX_EGRESS, BPF_TCX_INGRESS } from '../dist/dataplane/hooks.js';
-import { Pins } from '../dist/dataplane/pins.js';
-import { attachServiceHooks } from '../dist/dataplane/service-hooks.js';
-import { readTopology } from '../dist/dataplane/topology.js';
+import { addon } from '../dist/dataplane/bpf/addon.js';
+import { BPF_TCX_EGRESS, BPF_TCX_INGRESS } from '../dist/dataplane/bpf/hooks.js';
+import { attachServiceHooks } from '../dist/dataplane/bpf/service-hooks.js';
+import { readTopology } from '../dist/dataplane/host/topology.js';
+import { Pins } from '../dist/dataplane/pins/pins.js';
 import { PRIVATE_BPFFS } from '../dist/demo/isolate.js';
 import { loadGeoLookups } from '../test/support/geo-lookups.js';
 

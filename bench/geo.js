@@ -1,8 +1,8 @@
 // The geo lookup against a plain LPM_TRIE, on real countries' ranges.
 import assert from 'node:assert/strict';
 
-import { addon } from '../dist/dataplane/addon.js';
-import * as c from '../dist/dataplane/codec.js';
+import { addon } from '../dist/dataplane/bpf/addon.js';
+import * as c from '../dist/dataplane/bpf/codec.js';
 import { loadGeoLookups, SOURCES } from '../test/support/geo-lookups.js';
 import { setOfRanges } from '../test/support/ranges.js';
 import { interleave, median, ns, ratio } from './measure.js';

@@ -6,7 +6,7 @@ import { closeSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:https';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { Pins } from '../dist/dataplane/pins.js';
+import { Pins } from '../dist/dataplane/pins/pins.js';
 import { AgentProcess } from '../dist/demo/agent-process.js';
 import { parseAddress } from '../dist/net/address.js';
 import { bitfence, PIN_DIR, until } from '../test/support/agent.js';

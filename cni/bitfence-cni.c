@@ -1,6 +1,6 @@
 /*
  * A chained CNI plugin. It changes nothing: it tells the agent whose veth has just been made, and
- * returns when the agent says that the pod's rules are in the kernel (see src/agent/gate.ts).
+ * returns when the agent says that the pod's rules are in the kernel (see src/agent/cni/server.ts).
  */
 #define _GNU_SOURCE
 

@@ -1,4 +1,4 @@
-// libbpf and netlink for Node.js. src/dataplane/addon.ts documents each function.
+// libbpf and netlink for Node.js. src/dataplane/bpf/addon.ts documents each function.
 #include "addon.h"
 
 #include <bpf/libbpf.h>

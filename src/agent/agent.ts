@@ -1,27 +1,27 @@
 import type { Logger } from 'pino';
 
-import type { Feed } from '../daemon/feed.js';
-import { Inbox, type Work } from '../daemon/inbox.js';
+import type { Feed } from '../daemon/object-source.js';
 import type { DaemonOptions } from '../daemon/options.js';
-import type { GeoKeeper } from '../geo/keeper.js';
-import { type Loaded, type MapSizes, reapFlows } from '../dataplane/load.js';
-import type { AgentStatus } from '../dataplane/agent-status.js';
-import type { Pins } from '../dataplane/pins.js';
-import { attachServiceHooks } from '../dataplane/service-hooks.js';
-import { watchTopology } from '../dataplane/topology.js';
-import { caveatsIn } from '../model/caveats.js';
-import { isSiteKind } from '../model/objects.js';
-import { podName } from '../model/pod.js';
+import { Inbox, type Work } from '../daemon/work-queue.js';
+import { type Loaded, type MapSizes, reapFlows } from '../dataplane/bpf/load.js';
+import { attachServiceHooks } from '../dataplane/bpf/service-hooks.js';
+import { watchTopology } from '../dataplane/host/topology.js';
+import type { AgentStatus } from '../dataplane/maps/agent-status.js';
+import type { Pins } from '../dataplane/pins/pins.js';
+import { messageOf, type Problem } from '../errors/problem.js';
+import type { GeoKeeper } from '../geo/reconciler.js';
+import { podName } from '../model/kinds/pod.js';
+import { isSiteKind } from '../model/parse-object.js';
+import { caveatsIn } from '../model/policy-warnings.js';
 import { lowerPolicies, type LoweringOptions } from '../policy/lowering.js';
-import { messageOf, type Problem } from '../source/problem.js';
-import type { CniInstaller, CniOptions } from './cni-install.js';
+import type { Geoblocker } from './blocklist-sync.js';
+import type { CniInstaller, CniOptions } from './cni/install.js';
+import { Gate } from './cni/server.js';
+import type { Locator } from './country-table-sync.js';
 import { Enforcer } from './enforcer.js';
-import { Gate } from './gate.js';
-import type { Geoblocker } from './geoblocker.js';
 import type { InterfaceOptions, Interfaces } from './interfaces.js';
-import type { Locator } from './locator.js';
 import { type AgentInstruments, registerKernelMetrics } from './metrics.js';
-import { Reporter } from './reporter.js';
+import { Reporter } from './status-reporter.js';
 import { nodeWarnings, sizeWarnings } from './warnings.js';
 
 /** How soon to look again while something is unfinished, and in any case. */

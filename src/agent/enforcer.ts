@@ -1,27 +1,27 @@
 import { isDeepStrictEqual } from 'node:util';
 
-import type { LoadedMaps } from '../dataplane/bpf-map.js';
-import { Committer, type Plan } from '../dataplane/commit.js';
-import type { Endpoint } from '../dataplane/discovery.js';
-import { writeExempt } from '../dataplane/geo-maps.js';
-import { importFlows, importServiceFlows } from '../dataplane/import-flows.js';
-import { capacitiesOf } from '../dataplane/load.js';
-import { NODE_SUBJECT } from '../dataplane/node-maps.js';
-import { addGateway, ServiceMaps } from '../dataplane/service-maps.js';
-import type { Change } from '../model/cluster.js';
-import { bareNode, type Node } from '../model/infrastructure.js';
+import { capacitiesOf } from '../dataplane/bpf/load.js';
+import type { LoadedMaps } from '../dataplane/bpf/map.js';
+import type { Endpoint } from '../dataplane/host/discovery.js';
+import { Committer, type Plan } from '../dataplane/maps/commit.js';
+import { writeExempt } from '../dataplane/maps/geo-maps.js';
+import { importFlows, importServiceFlows } from '../dataplane/maps/import-flows.js';
+import { NODE_SUBJECT } from '../dataplane/maps/node-maps.js';
+import { addGateway, ServiceMaps } from '../dataplane/maps/service-maps.js';
+import type { Problem } from '../errors/problem.js';
+import { bareNode, type Node } from '../model/kinds/namespace-node.js';
+import type { Change } from '../model/store/cluster.js';
 import type { Address } from '../net/address.js';
-import { Compiler, type Update } from '../policy/compiler.js';
+import { Compiler, type Update } from '../policy/compiler/compiler.js';
+import { CLOSED, OPEN, type RuleSet } from '../policy/compiler/rule-set.js';
 import { allowsEarlyDrop } from '../policy/early-drop.js';
 import { frontendsOn, movesFrontends } from '../policy/frontends.js';
-import { exemptRanges, movesExemptions } from '../policy/geoblocking.js';
+import { exemptRanges, movesExemptions } from '../policy/geo-exemptions.js';
 import type { Scope } from '../policy/pod-sets.js';
-import { CLOSED, OPEN, type RuleSet } from '../policy/rule-set.js';
 import type { Lowering, Subject } from '../policy/rules.js';
-import type { Problem } from '../source/problem.js';
-import type { Geoblocker } from './geoblocker.js';
+import type { Geoblocker } from './blocklist-sync.js';
+import type { Locator } from './country-table-sync.js';
 import type { Arrival, Interfaces } from './interfaces.js';
-import type { Locator } from './locator.js';
 
 const LINK_LOCAL_TOP_BITS = 0xfe80n >> 6n;
 

@@ -1,10 +1,10 @@
 /** Logs the flows that met a Log rule, and those that an audited policy would drop. */
 import type { Logger } from 'pino';
 
-import type { Maps } from '../dataplane/bpf-map.js';
-import { decodeReports } from '../dataplane/reports.js';
+import type { Maps } from '../dataplane/bpf/map.js';
+import { decodeReports } from '../dataplane/inspect/reports.js';
+import { messageOf } from '../errors/problem.js';
 import { pause } from '../source/backoff.js';
-import { messageOf } from '../source/problem.js';
 
 const PERIOD_MS = 1000;
 /** Anyone who can send a packet can cause a line. */

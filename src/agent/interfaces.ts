@@ -1,11 +1,11 @@
-import { type Cni, findCni } from '../dataplane/cni.js';
-import { type Binding, discover, type Endpoint } from '../dataplane/discovery.js';
-import type { EndpointMaps, Legacy } from '../dataplane/endpoint-maps.js';
-import { type Hooks, meansInterfaceGone, type Mode, type Role } from '../dataplane/hooks.js';
-import { type Link, readTopology, type Topology } from '../dataplane/topology.js';
-import type { Claim, Cluster } from '../model/cluster.js';
-import { isSamePod, type Pod, podName } from '../model/pod.js';
-import { messageOf, type Problem, quote } from '../source/problem.js';
+import { type Hooks, meansInterfaceGone, type Mode, type Role } from '../dataplane/bpf/hooks.js';
+import { type Cni, findCni } from '../dataplane/host/cni-detection.js';
+import { type Binding, discover, type Endpoint } from '../dataplane/host/discovery.js';
+import { type Link, readTopology, type Topology } from '../dataplane/host/topology.js';
+import type { EndpointMaps, Legacy } from '../dataplane/maps/endpoint-maps.js';
+import { messageOf, type Problem, quote } from '../errors/problem.js';
+import { isSamePod, type Pod, podName } from '../model/kinds/pod.js';
+import type { Claim, Cluster } from '../model/store/cluster.js';
 
 export interface InterfaceOptions {
   readonly node: string;

@@ -1,10 +1,10 @@
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
 
-import type { Maps } from '../dataplane/bpf-map.js';
-import { packetCounts, ruleCounts, spilledFlows } from '../dataplane/counters.js';
-import { capacityOf, mapFill, SIZABLE_MAPS } from '../dataplane/load.js';
-import type { AgentStatus } from '../dataplane/agent-status.js';
-import { Instruments } from '../daemon/instruments.js';
+import { Instruments } from '../daemon/metrics.js';
+import { capacityOf, mapFill, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
+import type { Maps } from '../dataplane/bpf/map.js';
+import { packetCounts, ruleCounts, spilledFlows } from '../dataplane/inspect/counters.js';
+import type { AgentStatus } from '../dataplane/maps/agent-status.js';
 
 const SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 

@@ -2,14 +2,14 @@
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
-import { Inbox } from '../daemon/inbox.js';
-import type { Instruments } from '../daemon/instruments.js';
-import type { ApiClient } from '../source/api-client.js';
-import { pathOfObject } from '../source/api-objects.js';
-import { NODES } from '../source/api-resources.js';
-import { Watch } from '../source/api-watch.js';
+import type { Instruments } from '../daemon/metrics.js';
+import { Inbox } from '../daemon/work-queue.js';
+import { messageOf, type Problem } from '../errors/problem.js';
 import { backoffs, pause } from '../source/backoff.js';
-import { messageOf, type Problem } from '../source/problem.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { pathOfObject } from '../source/kube/objects.js';
+import { Watch } from '../source/kube/reflector.js';
+import { NODES } from '../source/kube/resources.js';
 
 /** How often a tainted node's agent is asked whether it is ready. */
 const POLL_MS = 250;

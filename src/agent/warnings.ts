@@ -1,8 +1,8 @@
 /** What is worth a line in the log, though all that was asked for is enforced. */
-import type { Maps } from '../dataplane/bpf-map.js';
-import { capacityOf, type MapSizes, SIZABLE_MAPS } from '../dataplane/load.js';
-import type { Cluster } from '../model/cluster.js';
-import { type Problem, quote } from '../source/problem.js';
+import { capacityOf, type MapSizes, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
+import type { Maps } from '../dataplane/bpf/map.js';
+import { type Problem, quote } from '../errors/problem.js';
+import type { Cluster } from '../model/store/cluster.js';
 
 export function nodeWarnings(cluster: Cluster, node: string): Problem[] {
   if (cluster.find('Node', node)) return [];

@@ -3,7 +3,7 @@ import type { IncomingHttpHeaders } from 'node:http';
 
 import { PUBLIC } from '../geo/compile.js';
 import { type AddressSet, has } from '../net/address-set.js';
-import type { Words } from '../net/words.js';
+import type { Words } from '../net/address-words.js';
 import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
 
 const FORWARDED_FOR = 'x-forwarded-for';

@@ -1,5 +1,5 @@
 /** The addresses that a proxy says a request has come through. */
-import { scanAddress, type Words } from '../net/words.js';
+import { scanAddress, type Words } from '../net/address-words.js';
 
 /**
  * The headers that each proxy sets itself, and so overwrites or appends to. Any other would be the

@@ -3,9 +3,9 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 
-import { listen, type ListenAddress } from '../daemon/admin.js';
-import type { Headers } from '../request/question.js';
-import { codeOf } from '../source/problem.js';
+import { listen, type ListenAddress } from '../daemon/admin-server.js';
+import { codeOf } from '../errors/problem.js';
+import type { Headers } from '../request/request.js';
 
 /** More than the proxies pass on by default. */
 const MAX_HEADER_BYTES = 128 * 1024;

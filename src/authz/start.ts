@@ -5,19 +5,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Logger } from 'pino';
 
-import { type ListenAddress, serveAdmin } from '../daemon/admin.js';
-import type { Feed } from '../daemon/feed.js';
+import { type ListenAddress, serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
-import { Instruments } from '../daemon/instruments.js';
+import { openSources, refuse } from '../daemon/input.js';
 import { createLog, Journal } from '../daemon/log.js';
+import { Instruments } from '../daemon/metrics.js';
+import type { Feed } from '../daemon/object-source.js';
 import { type DaemonOptions, homeOf, ownDatabases } from '../daemon/options.js';
-import { openSources, refuse } from '../daemon/sources.js';
+import { summarize } from '../geo/cache/entry.js';
 import { CountryDb } from '../geo/country-db.js';
-import type { GeoKeeper } from '../geo/keeper.js';
-import { summarize } from '../geo/snapshot.js';
-import type { Cluster } from '../model/cluster.js';
-import { type Credentials, credentialsIn } from '../model/secret.js';
+import type { GeoKeeper } from '../geo/reconciler.js';
+import { type Credentials, credentialsIn } from '../model/kinds/secret.js';
+import type { Cluster } from '../model/store/cluster.js';
 import { resourcesFor } from '../request/resources.js';
 import {
   API_SERVER_SLICES,
@@ -25,9 +25,9 @@ import {
   NODES,
   REQUEST_POLICIES,
   type Resource,
-} from '../source/api-resources.js';
+} from '../source/kube/resources.js';
 import { Authorizer } from './authorizer.js';
-import { type GateOptions, Gates } from './gates.js';
+import { type GateOptions, Gates } from './request-policies.js';
 import { CheckServer } from './server.js';
 
 export interface AuthzOptions extends DaemonOptions, Omit<GateOptions, 'home'> {

@@ -1,20 +1,20 @@
 /** Loads the objects and the snapshot that a command's flags ask for, and shows the progress. */
 import { statSync } from 'node:fs';
 
+import type { World } from '../analysis/explain/explain.js';
+import { quote, UserError } from '../errors/problem.js';
 import { parseCidr } from '../net/cidr.js';
 import type { Prefix } from '../net/prefix.js';
-import type { World } from '../policy/explain.js';
-import type { ClusterAccess } from '../source/kubeconfig.js';
-import { quote, UserError } from '../source/problem.js';
-import { gatherCluster, type Gathered, gatherFiles } from './gather.js';
-import { COMMAND_SILENCE_MS, type GeoFlags, geoOptionsOf, type PlanFlags } from './options.js';
-import { loweringOptionsOf, type PolicyFlags } from './policy-options.js';
-import { warn } from './print.js';
-import { clearProgress, showProgress } from './progress.js';
-import { ApiClient } from '../source/api-client.js';
-import type { Contents } from '../source/documents.js';
-import { Manifests } from '../source/manifests.js';
-import { accepted, type Asking, type Settings, worldOf } from './world.js';
+import { gatherCluster, type Gathered, gatherFiles } from '../offline/objects.js';
+import { accepted, type Asking, type Settings, worldOf } from '../offline/snapshot.js';
+import { ApiClient } from '../source/kube/client.js';
+import type { ClusterAccess } from '../source/kube/kubeconfig.js';
+import type { Contents } from '../source/manifests/documents.js';
+import { Manifests } from '../source/manifests/reader.js';
+import { COMMAND_SILENCE_MS, type GeoFlags, geoOptionsOf, type PlanFlags } from './flags/common.js';
+import { loweringOptionsOf, type PolicyFlags } from './flags/policy.js';
+import { warn } from './output/print.js';
+import { clearProgress, showProgress } from './output/progress.js';
 
 /** Files of this size take a noticeable time to parse. */
 const LARGE_BYTES = 2 ** 20;

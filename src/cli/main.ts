@@ -1,8 +1,8 @@
 import { CommanderError } from 'commander';
 
-import { codeOf, messageOf, printable, UserError } from '../source/problem.js';
+import { codeOf, messageOf, printable, UserError } from '../errors/problem.js';
+import { clearProgress, enableProgress } from './output/progress.js';
 import { program } from './program.js';
-import { clearProgress, enableProgress } from './progress.js';
 
 function describe(error: unknown): string {
   if (error instanceof UserError) return error.message;

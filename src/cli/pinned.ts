@@ -1,7 +1,7 @@
-import type { Maps } from '../dataplane/bpf-map.js';
-import { checkPrivileges } from '../dataplane/host.js';
-import { Pins } from '../dataplane/pins.js';
-import type { PinOptions } from './options.js';
+import type { Maps } from '../dataplane/bpf/map.js';
+import { checkPrivileges } from '../dataplane/host/checks.js';
+import { Pins } from '../dataplane/pins/pins.js';
+import type { PinOptions } from './flags/common.js';
 
 export interface Pinned {
   readonly pins: Pins;

@@ -3,12 +3,14 @@ import { createRequire } from 'node:module';
 
 import { Argument, Command, Option } from 'commander';
 
-import type { Shell } from './completion.js';
-import { addDaemons } from './daemon-commands.js';
-import type { DetachFlags } from './detach.js';
-import type { DoctorFlags } from './doctor.js';
-import type { ExplainFlags } from './explain.js';
-import { addMonitorOptions, type MonitorFlags } from './monitor-options.js';
+import { packagePath } from '../package.js';
+import type { Shell } from './commands/completion.js';
+import type { DetachFlags } from './commands/detach.js';
+import type { DoctorFlags } from './commands/doctor.js';
+import type { ExplainFlags } from './commands/explain.js';
+import type { RenderFlags } from './commands/render.js';
+import type { UninstallFlags } from './commands/uninstall.js';
+import { addPredictions } from './flags/analysis.js';
 import {
   adminListenOption,
   clusterOptions,
@@ -23,12 +25,10 @@ import {
   pinDirOption,
   type PinOptions,
   withVariable,
-} from './options.js';
-import { certificatesOption, verdictOptions } from './policy-options.js';
-import { addPredictions } from './prediction-commands.js';
-import type { RenderFlags } from './render.js';
-import type { UninstallFlags } from './uninstall.js';
-import { packagePath } from '../package.js';
+} from './flags/common.js';
+import { addDaemons } from './flags/daemons.js';
+import { addMonitorOptions, type MonitorFlags } from './flags/monitor.js';
+import { certificatesOption, verdictOptions } from './flags/policy.js';
 
 const { version } = createRequire(import.meta.url)(packagePath('package.json')) as {
   version: string;
@@ -90,7 +90,9 @@ const explain = program
       '  bitfence explain -f examples/ --batch',
     ),
   )
-  .action(async (flags: ExplainFlags) => (await import('./explain.js')).explainCommand(flags));
+  .action(async (flags: ExplainFlags) =>
+    (await import('./commands/explain.js')).explainCommand(flags),
+  );
 for (const option of verdictOptions(certificatesOption())) explain.addOption(option);
 
 addPredictions(program);
@@ -125,7 +127,7 @@ const render = program
       'bitfence render istio -f kyma/ --only objects | kubectl apply -f -',
     ),
   )
-  .action(async (flags: RenderFlags) => (await import('./render.js')).renderIstio(flags));
+  .action(async (flags: RenderFlags) => (await import('./commands/render.js')).renderIstio(flags));
 for (const option of clusterOptions()) render.addOption(option);
 
 function nodeCommand(name: string, summary: string, detail: string): Command {
@@ -140,26 +142,26 @@ function nodeCommand(name: string, summary: string, detail: string): Command {
 const READS_PINS = 'Reads the pinned maps, so it works while the agent is down.';
 
 nodeCommand('status', 'show hooks, geoblocking, counters and problems', READS_PINS).action(
-  async (flags: PinOptions) => (await import('./status.js')).status(flags),
+  async (flags: PinOptions) => (await import('./commands/status.js')).status(flags),
 );
 
 nodeCommand(
   'endpoints',
   "list this node's pods and the policies that select them",
   READS_PINS,
-).action(async (flags: PinOptions) => (await import('./endpoints.js')).endpoints(flags));
+).action(async (flags: PinOptions) => (await import('./commands/endpoints.js')).endpoints(flags));
 
 nodeCommand('maps', 'show each bitmap beside the rules that its bits stand for', READS_PINS)
   .argument('[name]', 'one map, such as peers, classes, cidrs, ports or conntrack')
   .addHelpText('after', examples('bitfence maps', 'bitfence maps peers -o json'))
   .action(async (name: string | undefined, flags: PinOptions) =>
-    (await import('./maps.js')).maps(name, flags),
+    (await import('./commands/maps.js')).maps(name, flags),
   );
 
 nodeCommand('flows', "list the open flows of this node's pods", READS_PINS)
   .option('--pod <namespace/name>', "only this pod's")
   .action(async (flags: PinOptions & { pod?: string }) =>
-    (await import('./flows.js')).flows(flags),
+    (await import('./commands/flows.js')).flows(flags),
   );
 
 addMonitorOptions(
@@ -168,11 +170,11 @@ addMonitorOptions(
     'show each drop and each new flow as it happens, with the rule that decided',
     'Works while the agent is down. With -o json, prints JSON Lines.',
   ),
-).action(async (flags: MonitorFlags) => (await import('./monitor.js')).monitor(flags));
+).action(async (flags: MonitorFlags) => (await import('./commands/monitor.js')).monitor(flags));
 
 nodeCommand('doctor', 'check that this machine can run the agent', 'Attaches and changes nothing.')
   .addOption(withVariable(new Option('--cni-conf-dir <dir>', 'also look at the CNI configuration')))
-  .action(async (flags: DoctorFlags) => (await import('./doctor.js')).doctor(flags));
+  .action(async (flags: DoctorFlags) => (await import('./commands/doctor.js')).doctor(flags));
 
 const detach = nodeCommand(
   'detach',
@@ -180,7 +182,9 @@ const detach = nodeCommand(
   'With --cni-conf-dir, the CNI plugin too. All traffic passes afterwards. The agent must be stopped first.',
 )
   .option('--stay', 'then answer probes until stopped, as the pod of a DaemonSet must')
-  .action(async (flags: DetachFlags) => (await import('./detach.js')).detachCommand(flags));
+  .action(async (flags: DetachFlags) =>
+    (await import('./commands/detach.js')).detachCommand(flags),
+  );
 for (const option of [...cniOptions(), adminListenOption()]) detach.addOption(withVariable(option));
 
 const uninstall = program
@@ -195,7 +199,9 @@ const uninstall = program
   .option('--name <name>', "the DaemonSet's name", 'bitfence')
   .option('--timeout <seconds>', 'how long to wait for the nodes', parseSeconds, 240)
   .addOption(outputOption())
-  .action(async (flags: UninstallFlags) => (await import('./uninstall.js')).uninstall(flags));
+  .action(async (flags: UninstallFlags) =>
+    (await import('./commands/uninstall.js')).uninstall(flags),
+  );
 for (const option of [...clusterOptions(), namespacesOption(), istioNamespaceOption()])
   uninstall.addOption(option);
 
@@ -207,7 +213,7 @@ program
       "which rule decided each. Needs root; leaves this machine's network untouched.",
   )
   .addOption(outputOption())
-  .action(async (flags: PinOptions) => (await import('./demo.js')).demo(flags));
+  .action(async (flags: PinOptions) => (await import('./commands/demo.js')).demo(flags));
 
 program
   .command('completion')
@@ -218,12 +224,12 @@ program
     examples('source <(bitfence completion bash)', 'bitfence completion fish | source'),
   )
   .action(async (shell: Shell) => {
-    (await import('./completion.js')).printScript(shell);
+    (await import('./commands/completion.js')).printScript(shell);
   });
 
 program
   .command('complete-words', { hidden: true })
   .argument('[words...]')
   .action(async (words: string[]) => {
-    (await import('./completion.js')).printCandidates(program, words);
+    (await import('./commands/completion.js')).printCandidates(program, words);
   });

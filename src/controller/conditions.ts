@@ -1,9 +1,9 @@
 /** What the statuses of all kinds have in common. */
 import { z } from 'zod';
 
-import type { ApiClient, Json } from '../source/api-client.js';
-import { pathOfObject, type Target } from '../source/api-objects.js';
-import { formatProblem, printable, type Problem } from '../source/problem.js';
+import { formatProblem, printable, type Problem } from '../errors/problem.js';
+import type { ApiClient, Json } from '../source/kube/client.js';
+import { pathOfObject, type Target } from '../source/kube/objects.js';
 
 /** The first that any finding has is the resource's state. */
 const STATES = ['Error', 'Warning', 'Processing', 'Ready'] as const;

@@ -1,8 +1,8 @@
 /** The ingress gateway's ports that carry no HTTP. On those, Istio ignores a provider that speaks HTTP. */
 import { z } from 'zod';
 
-import type { ApiClient } from '../source/api-client.js';
-import { list, type Resource } from '../source/api-resources.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { list, type Resource } from '../source/kube/resources.js';
 
 const ISTIO_GATEWAYS: Resource = {
   kind: 'Gateway',

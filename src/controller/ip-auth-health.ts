@@ -5,8 +5,8 @@ import { get, type IncomingMessage } from 'node:http';
 import { z } from 'zod';
 
 import { IP_AUTH } from '../istio/providers.js';
-import type { ApiClient } from '../source/api-client.js';
-import { ENDPOINT_SLICES, list } from '../source/api-resources.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { ENDPOINT_SLICES, list } from '../source/kube/resources.js';
 import type { Finding } from './conditions.js';
 import { ADMIN_PORT } from './ip-auth.js';
 

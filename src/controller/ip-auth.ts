@@ -3,11 +3,11 @@ import { z } from 'zod';
 
 import { FROM_CONTROLLER, type GeoOptions } from '../daemon/options.js';
 import { IP_AUTH } from '../istio/providers.js';
-import type { GeoSpec } from '../model/geoblocking.js';
-import type { ApiClient, Json } from '../source/api-client.js';
-import { applyObject, getObject, isOurs, type Target } from '../source/api-objects.js';
-import { DEPLOYMENTS, SERVICES } from '../source/api-resources.js';
-import { proxyVariables } from '../source/proxy.js';
+import type { GeoSpec } from '../model/kinds/geoblocking.js';
+import { proxyVariables } from '../source/http/proxy.js';
+import type { ApiClient, Json } from '../source/kube/client.js';
+import { applyObject, getObject, isOurs, type Target } from '../source/kube/objects.js';
+import { DEPLOYMENTS, SERVICES } from '../source/kube/resources.js';
 
 export const ADMIN_PORT = 9642;
 const CREDENTIALS = '/run/credentials';

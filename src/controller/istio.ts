@@ -3,20 +3,20 @@ import { parse } from 'yaml';
 import { z } from 'zod';
 
 import { PROXY_HEADERS } from '../authz/forwarded.js';
+import { messageOf } from '../errors/problem.js';
 import { allowsSeveralProviders, SEVERAL_PROVIDERS } from '../istio/istiod.js';
 import { customPolicy } from '../istio/kyma.js';
 import { IP_AUTH } from '../istio/providers.js';
-import { matchesHeader } from '../model/authorizer.js';
-import type { ApiClient, Json } from '../source/api-client.js';
-import { applyObject, getObject, isOurs, type Target } from '../source/api-objects.js';
+import { matchesHeader } from '../model/schema/authorizer.js';
+import type { ApiClient, Json } from '../source/kube/client.js';
+import { applyObject, getObject, isOurs, type Target } from '../source/kube/objects.js';
 import {
   AUTHORIZATION_POLICIES,
   CONFIG_MAPS,
   DEPLOYMENTS,
   list,
   SERVICES,
-} from '../source/api-resources.js';
-import { messageOf } from '../source/problem.js';
+} from '../source/kube/resources.js';
 import type { Finding } from './conditions.js';
 import { GATEWAY_NAME_LABEL, type Ingress, uncheckedPorts } from './gateway-ports.js';
 import { isIpAuthReady } from './ip-auth.js';

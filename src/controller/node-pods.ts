@@ -1,8 +1,8 @@
 /** What uninstalling must know of a workload's pods, and of the nodes that they are on. */
 import { z } from 'zod';
 
-import type { ApiClient } from '../source/api-client.js';
-import { list, NODES, PODS } from '../source/api-resources.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { list, NODES, PODS } from '../source/kube/resources.js';
 
 /** So that polling fetches at most 100 Nodes a second, whatever the cluster's size. */
 const FRESH_MS_PER_NODE = 10;

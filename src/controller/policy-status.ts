@@ -4,13 +4,13 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
-import { Inbox } from '../daemon/inbox.js';
-import { readApiObject } from '../model/api-intake.js';
-import type { ClusterObject } from '../model/objects.js';
-import type { ApiClient, Json } from '../source/api-client.js';
-import type { ApiObject, Resource } from '../source/api-resources.js';
-import { Watch } from '../source/api-watch.js';
-import { formatField, messageOf } from '../source/problem.js';
+import { Inbox } from '../daemon/work-queue.js';
+import { formatField, messageOf } from '../errors/problem.js';
+import type { ClusterObject } from '../model/parse-object.js';
+import { readApiObject } from '../model/store/api-store.js';
+import type { ApiClient, Json } from '../source/kube/client.js';
+import { Watch } from '../source/kube/reflector.js';
+import type { ApiObject, Resource } from '../source/kube/resources.js';
 import { isRecord } from '../source/record.js';
 import { commonStatus, faultsIn, type Finding, overall, patchStatus } from './conditions.js';
 

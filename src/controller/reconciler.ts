@@ -1,29 +1,29 @@
 /** The leader's loop: from the GeoBlockings and RequestPolicies to ip-auth, Istio's policy and each one's status. */
 import type { Logger } from 'pino';
 
-import type { ApiFeed } from '../daemon/api-feed.js';
+import type { ApiFeed } from '../daemon/api-source.js';
 import type { Geo } from '../daemon/geo.js';
-import { Inbox } from '../daemon/inbox.js';
-import type { Instruments } from '../daemon/instruments.js';
 import { Journal } from '../daemon/log.js';
+import type { Instruments } from '../daemon/metrics.js';
 import type { DaemonOptions } from '../daemon/options.js';
-import { summarize } from '../geo/snapshot.js';
-import type { GeoBlocking, GeoSpec } from '../model/geoblocking.js';
+import { Inbox } from '../daemon/work-queue.js';
+import { messageOf, type Problem } from '../errors/problem.js';
+import { summarize } from '../geo/cache/entry.js';
+import type { GeoBlocking, GeoSpec } from '../model/kinds/geoblocking.js';
 import { assignHosts } from '../request/hosts.js';
-import type { ApiClient } from '../source/api-client.js';
-import { getObject, isOurs } from '../source/api-objects.js';
-import { ACCESS_POLICIES, REQUEST_POLICIES } from '../source/api-resources.js';
-import { keyOf } from '../source/key.js';
-import { messageOf, type Problem } from '../source/problem.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { getObject, isOurs } from '../source/kube/objects.js';
+import { ACCESS_POLICIES, REQUEST_POLICIES } from '../source/kube/resources.js';
+import { keyOf } from '../source/object.js';
+import { dismantle } from './cleanup.js';
 import type { Finding } from './conditions.js';
-import { dismantle } from './dismantle.js';
+import { relayTallies } from './geo-counts.js';
+import { listsFinding, statusOf, writeStatus } from './geoblocking-status.js';
 import { ipAuthTargets, keepIpAuth } from './ip-auth.js';
 import { authorizerFinding } from './ip-auth-health.js';
 import { type Gateway, type IstioOptions, keepGateway } from './istio.js';
 import { PolicyStatuses } from './policy-status.js';
-import { relayTallies } from './relay.js';
-import { requestFindings } from './request-findings.js';
-import { listsFinding, statusOf, writeStatus } from './status.js';
+import { requestFindings } from './request-conditions.js';
 
 /** The Deployment and Istio's objects are read this often, in place of being watched. */
 const RESYNC_MS = 5000;

@@ -5,18 +5,18 @@ import { hostname } from 'node:os';
 import type { Logger } from 'pino';
 import { Gauge } from 'prom-client';
 
-import { serveAdmin } from '../daemon/admin.js';
+import { serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, type Geo, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
-import { Instruments } from '../daemon/instruments.js';
+import { openCluster } from '../daemon/input.js';
 import { createLog } from '../daemon/log.js';
-import { openCluster } from '../daemon/sources.js';
-import type { ReadSecret } from '../geo/list-service.js';
-import { credentialsOfSecret } from '../model/secret.js';
-import type { ApiClient } from '../source/api-client.js';
-import { getObject } from '../source/api-objects.js';
-import { GEO_BLOCKINGS, REQUEST_POLICIES, SECRETS } from '../source/api-resources.js';
-import { Lease } from './lease.js';
+import { Instruments } from '../daemon/metrics.js';
+import type { ReadSecret } from '../geo/download/list-service.js';
+import { credentialsOfSecret } from '../model/kinds/secret.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { Lease } from '../source/kube/leader-election.js';
+import { getObject } from '../source/kube/objects.js';
+import { GEO_BLOCKINGS, REQUEST_POLICIES, SECRETS } from '../source/kube/resources.js';
 import { type ControllerOptions, Reconciler } from './reconciler.js';
 
 const LEASE_NAME = 'bitfence-controller';

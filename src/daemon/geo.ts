@@ -1,13 +1,13 @@
 /** Puts a GeoKeeper together, for each way in which a program can get its lists. */
-import { ConfigMapCache } from '../geo/cache-config-map.js';
-import { defaultCacheDir, FileCache } from '../geo/cache-file.js';
+import { UserError } from '../errors/problem.js';
+import { ConfigMapCache } from '../geo/cache/config-map.js';
+import { defaultCacheDir, FileCache } from '../geo/cache/file.js';
 import { CountryDb, sourceProblems } from '../geo/country-db.js';
-import { Downloader } from '../geo/downloader.js';
-import { GeoKeeper } from '../geo/keeper.js';
-import { ListService, type ReadSecret } from '../geo/list-service.js';
-import type { Cluster } from '../model/cluster.js';
-import type { ApiClient } from '../source/api-client.js';
-import { UserError } from '../source/problem.js';
+import { Downloader } from '../geo/download/downloader.js';
+import { ListService, type ReadSecret } from '../geo/download/list-service.js';
+import { GeoKeeper } from '../geo/reconciler.js';
+import type { Cluster } from '../model/store/cluster.js';
+import type { ApiClient } from '../source/kube/client.js';
 import { FROM_CONTROLLER, type GeoOptions } from './options.js';
 
 const FLUSH_MS = 2000;

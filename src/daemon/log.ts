@@ -1,7 +1,7 @@
 import { type DestinationStream, type Logger, pino, stdTimeFunctions } from 'pino';
 
-import type { BlocklistSummary } from '../geo/snapshot.js';
-import { formatProblem, type Problem } from '../source/problem.js';
+import { formatProblem, type Problem } from '../errors/problem.js';
+import type { BlocklistSummary } from '../geo/cache/entry.js';
 
 /** It writes to stdout, unless it is given a `destination`. */
 export function createLog(

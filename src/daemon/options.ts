@@ -1,5 +1,5 @@
-import type { ClusterAccess } from '../source/kubeconfig.js';
-import type { ListenAddress } from './admin.js';
+import type { ClusterAccess } from '../source/kube/kubeconfig.js';
+import type { ListenAddress } from './admin-server.js';
 
 /** In place of a database: take the lists from the controller, whenever they need one. */
 export const FROM_CONTROLLER = 'controller';

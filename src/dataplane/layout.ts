@@ -1,5 +1,5 @@
 // Generated from the BTF of bpf/ by "make layout". The headers there describe each field.
-import * as c from './codec.js';
+import * as c from './bpf/codec.js';
 
 export const cidrKey = c.struct(24, {
   prefixLength: [0, c.u32],

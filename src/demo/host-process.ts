@@ -1,5 +1,5 @@
 /** The far end of host.ts. */
-import { messageOf } from '../source/problem.js';
+import { messageOf } from '../errors/problem.js';
 import type { Answer, Call } from './host.js';
 
 async function answer({ id, module, name, args }: Call): Promise<Answer> {

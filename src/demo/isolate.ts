@@ -2,7 +2,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readlinkSync } from 'node:fs';
 
-import { checkPrivileges } from '../dataplane/host.js';
+import { checkPrivileges } from '../dataplane/host/checks.js';
 
 export const PRIVATE_BPFFS = '/run/bpf';
 

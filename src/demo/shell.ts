@@ -2,7 +2,7 @@
 import { existsSync, realpathSync } from 'node:fs';
 import { delimiter, join, relative } from 'node:path';
 
-import { UserError } from '../source/problem.js';
+import { UserError } from '../errors/problem.js';
 import { BITFENCE } from './agent-process.js';
 
 /** What the demo runs, and the package that has it. */

@@ -3,7 +3,7 @@ import { createSocket, type Socket } from 'node:dgram';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
-import { codeOf, messageOf } from '../source/problem.js';
+import { codeOf, messageOf } from '../errors/problem.js';
 
 export interface Target {
   readonly protocol: 'tcp' | 'udp';

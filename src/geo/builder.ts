@@ -1,17 +1,17 @@
 /** Compiles a GeoBlocking from its ConfigMap, its downloads and the country database. */
 import { isDeepStrictEqual } from 'node:util';
 
-import type { Cluster } from '../model/cluster.js';
-import type { GeoBlocking, GeoMode, GeoSpec } from '../model/geoblocking.js';
+import type { Problem } from '../errors/problem.js';
+import type { GeoBlocking, GeoMode, GeoSpec } from '../model/kinds/geoblocking.js';
+import type { Cluster } from '../model/store/cluster.js';
 import { difference, setOfTexts } from '../net/address-set.js';
-import { keyOf } from '../source/key.js';
-import type { Problem } from '../source/problem.js';
+import { keyOf } from '../source/object.js';
+import type { Blocklist, Download } from './cache/entry.js';
 import { type Compiled, type Fault, PUBLIC, type Recipe } from './compile.js';
 import type { CountryDb } from './country-db.js';
-import { type Downloader, idOf } from './downloader.js';
+import { type Downloader, idOf } from './download/downloader.js';
 import { compileAside } from './jobs.js';
 import { describeFault, downloadedList, type NamedList, ownLists } from './lists.js';
-import type { Blocklist, Download } from './snapshot.js';
 
 export interface Build {
   /** Missing while any source has never been loaded. */

@@ -1,7 +1,7 @@
 /** Lists and countries, to the one set of addresses that the kernel and the authorizer block. */
 import { createHash } from 'node:crypto';
 
-import type { Countries } from '../model/geoblocking.js';
+import type { Countries } from '../model/kinds/geoblocking.js';
 import {
   type AddressSet,
   difference,
@@ -11,9 +11,9 @@ import {
   union,
 } from '../net/address-set.js';
 import { countRows, FAMILIES, type RangeList } from '../net/range-list.js';
-import { tagOf } from './country-rows.js';
-import { parseList } from './list.js';
-import { ListError } from './unpack.js';
+import { parseList } from './formats/address-list.js';
+import { tagOf } from './formats/country-rows.js';
+import { ListError } from './formats/unpack.js';
 
 /** Private, shared, loopback, link-local, multicast and reserved: no country's, and no feed's to block. */
 const NOT_PUBLIC = [

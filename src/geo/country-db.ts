@@ -3,17 +3,17 @@ import { existsSync } from 'node:fs';
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 
+import { messageOf, type Problem } from '../errors/problem.js';
 import { FAMILIES, type RangeList, rowWords } from '../net/range-list.js';
-import { backoffs, pause } from '../source/backoff.js';
-import { describeFailure } from '../source/files.js';
-import { messageOf, type Problem } from '../source/problem.js';
-import type { DatabaseFile } from './country-files.js';
-import { type CountryTable, isPaperwork } from './country-rows.js';
-import { hasShrunk } from './downloader.js';
-import { isUrl, redact, request } from './http.js';
-import { readCountriesAside } from './jobs.js';
-import { MAX_DATABASE_BYTES, tooLarge } from './limits.js';
 import { packagePath } from '../package.js';
+import { backoffs, pause } from '../source/backoff.js';
+import { describeFailure } from '../source/manifests/list-files.js';
+import { hasShrunk } from './download/downloader.js';
+import { isUrl, redact, request } from './download/http.js';
+import type { DatabaseFile } from './formats/country-files.js';
+import { type CountryTable, isPaperwork } from './formats/country-rows.js';
+import { MAX_DATABASE_BYTES, tooLarge } from './formats/limits.js';
+import { readCountriesAside } from './jobs.js';
 
 const DEFAULT_FOLDER = packagePath('build/countries');
 const DEFAULT_CREDIT = 'IPFire Location database, CC BY-SA 4.0';

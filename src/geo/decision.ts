@@ -4,12 +4,12 @@
  */
 import { isDeepStrictEqual } from 'node:util';
 
-import type { GeoBlocking, GeoMode } from '../model/geoblocking.js';
-import { keyOf } from '../source/key.js';
-import type { Problem } from '../source/problem.js';
+import type { Problem } from '../errors/problem.js';
+import type { GeoBlocking, GeoMode } from '../model/kinds/geoblocking.js';
+import { keyOf } from '../source/object.js';
+import { type Election, identityOf } from './active-policy.js';
 import type { Build } from './builder.js';
-import { type Election, identityOf } from './election.js';
-import type { Blocklist, Download, Snapshot } from './snapshot.js';
+import type { Blocklist, Download, Snapshot } from './cache/entry.js';
 
 export interface GeoState extends Omit<Build, 'blocklist'> {
   /** Null while there is no GeoBlocking. Undefined until the first decision: leave the kernel as it is. */

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 
 import type { Compiled, Fault, Recipe } from './compile.js';
-import type { DatabaseFile } from './country-files.js';
-import type { CountryTable } from './country-rows.js';
+import type { DatabaseFile } from './formats/country-files.js';
+import type { CountryTable } from './formats/country-rows.js';
 
 export type Job = { readonly recipe: Recipe } | { readonly files: readonly DatabaseFile[] };
 

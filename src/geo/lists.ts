@@ -1,10 +1,10 @@
 /** The lists that a GeoBlocking names, each able to say where a line of it stands. */
-import type { Cluster } from '../model/cluster.js';
-import type { GeoBlocking, RemoteList } from '../model/geoblocking.js';
-import { keyOf } from '../source/key.js';
-import { type Problem, quote } from '../source/problem.js';
+import { type Problem, quote } from '../errors/problem.js';
+import type { GeoBlocking, RemoteList } from '../model/kinds/geoblocking.js';
+import type { Cluster } from '../model/store/cluster.js';
+import { keyOf } from '../source/object.js';
+import { type Download, sha256 } from './cache/entry.js';
 import type { ListInput } from './compile.js';
-import { type Download, sha256 } from './snapshot.js';
 
 export interface NamedList extends ListInput {
   readonly name: string;

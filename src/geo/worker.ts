@@ -8,6 +8,6 @@ const job = workerData as Job;
 if ('recipe' in job) {
   parentPort?.postMessage(compile(job.recipe));
 } else {
-  const { readCountryFiles } = await import('./country-files.js');
+  const { readCountryFiles } = await import('./formats/country-files.js');
   parentPort?.postMessage(readCountryFiles(job.files));
 }

@@ -1,10 +1,10 @@
 /** What is read of Kyma's Istio resource and APIRules, and of the objects around them. */
 import { z } from 'zod';
 
-import { authorizerFields, readAuthorizer, refuseTwins } from '../model/authorizer.js';
-import { filled, list, section, text, textMap } from '../model/fields.js';
-import { method } from '../model/http-fields.js';
-import { quote } from '../source/problem.js';
+import { quote } from '../errors/problem.js';
+import { authorizerFields, readAuthorizer, refuseTwins } from '../model/schema/authorizer.js';
+import { filled, list, section, text, textMap } from '../model/schema/fields.js';
+import { method } from '../model/schema/http-fields.js';
 
 const metadata = z.object({ name: text, namespace: text.optional() });
 

@@ -1,10 +1,10 @@
 /** Entries of meshConfig.extensionProviders, and the ServiceEntries that go with them. */
 import { PROXY_HEADERS } from '../authz/forwarded.js';
-import { type Authorizer, hostOf } from '../model/authorizer.js';
-import type { RequestPolicy } from '../model/request-policy.js';
-import { DEFAULT_TIMEOUT_MS } from '../request/delegate.js';
-import { headerNeeds } from '../request/header-needs.js';
-import type { Json } from '../source/api-client.js';
+import type { RequestPolicy } from '../model/kinds/request-policy.js';
+import { type Authorizer, hostOf } from '../model/schema/authorizer.js';
+import { DEFAULT_TIMEOUT_MS } from '../request/external-authorizer.js';
+import { headerNeeds } from '../request/needs.js';
+import type { Json } from '../source/kube/client.js';
 
 export const IP_AUTH = { name: 'ip-auth', port: 8000 };
 /** For all but the external authorizers, a fetch of keys included. */

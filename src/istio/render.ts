@@ -3,16 +3,16 @@ import { createHash } from 'node:crypto';
 
 import type { z } from 'zod';
 
-import { type Authorizer, hostOf } from '../model/authorizer.js';
-import type { Labels } from '../model/fields.js';
-import { problemsIn, REPORT_INPUT } from '../model/issues.js';
-import { parseObject } from '../model/objects.js';
-import type { RequestPolicy } from '../model/request-policy.js';
+import { type Problem, quote } from '../errors/problem.js';
+import type { RequestPolicy } from '../model/kinds/request-policy.js';
+import { parseObject } from '../model/parse-object.js';
+import { type Authorizer, hostOf } from '../model/schema/authorizer.js';
+import type { Labels } from '../model/schema/fields.js';
+import { problemsIn, REPORT_INPUT } from '../model/schema/issues.js';
 import { parseAddress } from '../net/address.js';
-import type { Json } from '../source/api-client.js';
-import { labelsOf } from '../source/api-objects.js';
-import type { RawObject } from '../source/documents.js';
-import { type Problem, quote } from '../source/problem.js';
+import type { Json } from '../source/kube/client.js';
+import { labelsOf } from '../source/kube/objects.js';
+import type { RawObject } from '../source/manifests/documents.js';
 import { allowsSeveralProviders, SEVERAL_PROVIDERS } from './istiod.js';
 import { apiRule, customPolicy, istioResource, serviceSelector } from './kyma.js';
 import { IP_AUTH, ownAuthorizer, providerOf, serviceEntryOf } from './providers.js';

@@ -1,5 +1,5 @@
 /** An APIRule's routes, as the operations of AuthorizationPolicies. */
-import { Groups } from '../model/groups.js';
+import { Groups } from '../model/multimap.js';
 import type { Route } from './kyma.js';
 
 export interface Operation {

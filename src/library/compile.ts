@@ -1,19 +1,19 @@
 /** The agent's compiler, run once for a node, with its rows as plain data. */
-import { codeOfTag } from '../geo/country-rows.js';
-import { Groups } from '../model/groups.js';
-import { bareNode } from '../model/infrastructure.js';
-import { podName } from '../model/pod.js';
+import type { World } from '../analysis/explain/explain.js';
+import { quote, UserError } from '../errors/problem.js';
+import { suggestion } from '../errors/suggest.js';
+import { codeOfTag } from '../geo/formats/country-rows.js';
+import { bareNode } from '../model/kinds/namespace-node.js';
+import { podName } from '../model/kinds/pod.js';
+import { Groups } from '../model/multimap.js';
 import { formatAddress } from '../net/address.js';
 import { formatPrefix } from '../net/prefix.js';
 import { isPortProtocol, protocolName } from '../net/protocol.js';
-import { type Capacities, Compiler } from '../policy/compiler.js';
-import type { World } from '../policy/explain.js';
-import { CLOSED, OPEN, RESERVED, type RuleSet } from '../policy/rule-set.js';
+import { type Capacities, Compiler } from '../policy/compiler/compiler.js';
+import { CLOSED, OPEN, RESERVED, type RuleSet } from '../policy/compiler/rule-set.js';
+import { type Rows, TABLE_NAMES } from '../policy/compiler/tables.js';
 import { formatPeers, formatPorts } from '../policy/rule-text.js';
 import { ruleName, type Subject } from '../policy/rules.js';
-import { type Rows, TABLE_NAMES } from '../policy/tables.js';
-import { quote, UserError } from '../source/problem.js';
-import { suggestion } from '../source/suggest.js';
 import type * as Public from './types.js';
 
 /** The maps' sizes are an operator's choice, which the manifests do not tell. */

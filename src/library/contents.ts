@@ -1,13 +1,13 @@
 /** Paths, text and plain objects, each as the contents of a file. */
-import { type Contents, parseDocuments } from '../source/documents.js';
-import { Manifests } from '../source/manifests.js';
 import {
   type FieldPath,
   formatField,
   messageOf,
   type Origin,
   type Problem,
-} from '../source/problem.js';
+} from '../errors/problem.js';
+import { type Contents, parseDocuments } from '../source/manifests/documents.js';
+import { Manifests } from '../source/manifests/reader.js';
 import { isRecord } from '../source/record.js';
 import type { LoadOptions } from './types.js';
 

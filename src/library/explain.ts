@@ -1,7 +1,7 @@
 /** A connection as the caller names it, to its explanation as plain data. */
-import { Ends } from '../policy/ends.js';
-import type { World } from '../policy/explain.js';
-import { answer, answerToJson, parseQuery, withAttributes } from '../policy/query.js';
+import type { World } from '../analysis/explain/explain.js';
+import { Ends } from '../analysis/explain/flow-endpoints.js';
+import { answer, answerToJson, parseQuery, withAttributes } from '../analysis/explain/query.js';
 import type { Explanation } from './types.js';
 
 export function explainConnection(world: World): (connection: unknown) => Explanation {

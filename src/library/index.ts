@@ -1,5 +1,5 @@
 /** What `import ... from 'bitfence'` gives. Every name here must stay compatible. */
-import { UserError } from '../source/problem.js';
+import { UserError } from '../errors/problem.js';
 import { compileNode } from './compile.js';
 import { InputError } from './error.js';
 import { explainConnection } from './explain.js';

@@ -1,9 +1,9 @@
 /** The options of `load`, checked for callers that have no type checker. */
+import { quote, UserError } from '../errors/problem.js';
+import { suggestion } from '../errors/suggest.js';
 import { isSiteKey } from '../model/attributes.js';
 import { parseCidr } from '../net/cidr.js';
-import { quote, UserError } from '../source/problem.js';
 import { isRecord } from '../source/record.js';
-import { suggestion } from '../source/suggest.js';
 import type { LoadOptions } from './types.js';
 
 const isString = (value: unknown): boolean => typeof value === 'string';

@@ -1,7 +1,7 @@
 /** The commands' world, but from memory too, and with warnings returned, not printed. */
-import { gatherFiles } from '../cli/gather.js';
-import { accepted, worldOf } from '../cli/world.js';
 import { parseCidr } from '../net/cidr.js';
+import { gatherFiles } from '../offline/objects.js';
+import { accepted, worldOf } from '../offline/snapshot.js';
 import { readContents } from './contents.js';
 import { checkOptions } from './options.js';
 import type { LoadOptions } from './types.js';

@@ -1,6 +1,6 @@
 /** What an AccessPolicy can know of a workload. One key may have several values: one for each Service. */
-import type { Labels } from './fields.js';
-import type { Pod, Remote } from './pod.js';
+import type { Pod, Remote } from './kinds/pod.js';
+import type { Labels } from './schema/fields.js';
 
 /** The attributes that every workload of this cluster has. */
 export type Site = Labels;

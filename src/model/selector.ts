@@ -1,4 +1,4 @@
-import type { Labels } from './fields.js';
+import type { Labels } from './schema/fields.js';
 
 export const LABEL_KEY =
   /^([a-z\d]([a-z\d.-]{0,251}[a-z\d])?\/)?[A-Za-z\d]([\w.-]{0,61}[A-Za-z\d])?$/;

@@ -1,5 +1,6 @@
 /** Sets of addresses. Making and combining them takes linear time. Plain data, for workers. */
 import { type Address, IPV4_BASE, isIPv4 } from './address.js';
+import { addressOf, areIPv4, compareKeys, widen, type Words, wordsOf } from './address-words.js';
 import { parsePrefix, type Prefix } from './prefix.js';
 import type { Range } from './range.js';
 import {
@@ -10,7 +11,6 @@ import {
   rowWords,
   WIDTH,
 } from './range-list.js';
-import { addressOf, areIPv4, compareKeys, widen, type Words, wordsOf } from './words.js';
 
 /** Sorted edges: an address is in the set if an odd number of them are at or below it. */
 export type AddressSet = Readonly<Record<Family, Uint32Array>>;

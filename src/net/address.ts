@@ -1,4 +1,4 @@
-import { addressOf, areIPv4, scanAddress, type Words, wordsOf } from './words.js';
+import { addressOf, areIPv4, scanAddress, type Words, wordsOf } from './address-words.js';
 
 /** Both families in one number: IPv4 is held as `::ffff:a.b.c.d`, as it is in the kernel's maps. */
 export type Address = bigint;

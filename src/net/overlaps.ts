@@ -1,4 +1,5 @@
 import { IPV4_BASE } from './address.js';
+import { addressOf, compareKeys, wordsOf } from './address-words.js';
 import {
   byFamily,
   type Family,
@@ -7,7 +8,6 @@ import {
   rowWords,
   WIDTH,
 } from './range-list.js';
-import { addressOf, compareKeys, wordsOf } from './words.js';
 
 interface Row {
   readonly first: bigint;

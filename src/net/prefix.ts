@@ -1,5 +1,5 @@
 import { type Address, formatAddress, IPV4_BASE, isIPv4 } from './address.js';
-import { addressOf, newRange, scanRange } from './words.js';
+import { addressOf, newRange, scanRange } from './address-words.js';
 
 /** The length counts all 128 bits, so an IPv4 /24 has length 120. Host bits are zero. */
 export interface Prefix {

@@ -1,5 +1,5 @@
 /** Ranges as a list has them, each with a number: its line, or its country. Plain data, for workers. */
-import { areIPv4, compareKeys, type WordRange, type Words } from './words.js';
+import { areIPv4, compareKeys, type WordRange, type Words } from './address-words.js';
 
 export const FAMILIES = ['ipv4', 'ipv6'] as const;
 export type Family = (typeof FAMILIES)[number];

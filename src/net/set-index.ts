@@ -1,7 +1,7 @@
 /** For a large set that is asked often: a table leaves each search a few edges, close together. */
 import { type AddressSet, has } from './address-set.js';
+import type { Words } from './address-words.js';
 import { type Family, familyOf, WIDTH } from './range-list.js';
-import type { Words } from './words.js';
 
 const BUCKETS = 2 ** 16;
 

@@ -1,5 +1,5 @@
 /** The addresses and ports that a node translates to a backend. */
-import type { Change, Cluster } from '../model/cluster.js';
+import type { Change, Cluster } from '../model/store/cluster.js';
 import type { Address } from '../net/address.js';
 import type { PortProtocol } from '../net/protocol.js';
 

@@ -1,13 +1,13 @@
 /** Puts the policies that select a subject in their order, tier after tier, as one list of rules. */
 import type { Site } from '../model/attributes.js';
-import type { Cluster } from '../model/cluster.js';
-import { DIRECTIONS, type NetworkPolicy } from '../model/network-policy.js';
-import type { OrderedPolicy, OrderedRule, Tier, Verdict } from '../model/ordered-policy.js';
+import { DIRECTIONS, type NetworkPolicy } from '../model/kinds/network-policy.js';
+import type { OrderedPolicy, OrderedRule, Tier, Verdict } from '../model/kinds/ordered-policy.js';
 import { selects } from '../model/selector.js';
-import { keyOf } from '../source/key.js';
-import { fenced } from './fences.js';
+import type { Cluster } from '../model/store/cluster.js';
+import { keyOf } from '../source/object.js';
 import { isolatingPolicies, rulesOfNetworkPolicy } from './network-policy.js';
 import { coversPod, type Scope } from './pod-sets.js';
+import { fenced } from './remote-ranges.js';
 import { type Lowering, type Port, type Rule, type Subject, unlessEmpty } from './rules.js';
 
 export interface LoweringOptions {

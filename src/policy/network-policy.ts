@@ -1,8 +1,8 @@
-import type { Cluster } from '../model/cluster.js';
-import type { Direction, NetworkPolicy } from '../model/network-policy.js';
-import type { OrderedRule } from '../model/ordered-policy.js';
-import type { Pod } from '../model/pod.js';
+import type { Direction, NetworkPolicy } from '../model/kinds/network-policy.js';
+import type { OrderedRule } from '../model/kinds/ordered-policy.js';
+import type { Pod } from '../model/kinds/pod.js';
 import { selects } from '../model/selector.js';
+import type { Cluster } from '../model/store/cluster.js';
 
 /** NetworkPolicies only allow, so their order decides nothing but which rule gets the credit. */
 export function isolatingPolicies(

@@ -1,9 +1,9 @@
 /** Which pods a subject or a peer selects. */
 import { attribute, NAMESPACE_KEY, type Site } from '../model/attributes.js';
-import type { Cluster } from '../model/cluster.js';
-import type { OrderedPeer, PodSet } from '../model/ordered-policy.js';
-import type { Pod } from '../model/pod.js';
+import type { OrderedPeer, PodSet } from '../model/kinds/ordered-policy.js';
+import type { Pod } from '../model/kinds/pod.js';
 import { meets, selects } from '../model/selector.js';
+import type { Cluster } from '../model/store/cluster.js';
 
 export interface Scope {
   readonly cluster: Cluster;

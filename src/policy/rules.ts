@@ -1,11 +1,11 @@
 /** What every kind of policy is lowered to: for one subject and direction, an ordered list of rules. */
-import type { Node } from '../model/infrastructure.js';
-import type { Block, Direction, PortName, PortRange } from '../model/network-policy.js';
-import type { OrderedPeer, OrderedRule, Tier, Verdict } from '../model/ordered-policy.js';
-import type { Pod } from '../model/pod.js';
+import { formatField } from '../errors/problem.js';
+import type { Node } from '../model/kinds/namespace-node.js';
+import type { Block, Direction, PortName, PortRange } from '../model/kinds/network-policy.js';
+import type { OrderedPeer, OrderedRule, Tier, Verdict } from '../model/kinds/ordered-policy.js';
+import type { Pod } from '../model/kinds/pod.js';
 import type { Address } from '../net/address.js';
 import { contains, encloses, type Prefix } from '../net/prefix.js';
-import { formatField } from '../source/problem.js';
 
 export const MAX_RULES = 1024;
 

@@ -1,5 +1,5 @@
 /** The client's certificate, as Envoy describes it. */
-import { CERTIFICATE_FIELDS, type CertificateMatch } from '../model/request-policy.js';
+import { CERTIFICATE_FIELDS, type CertificateMatch } from '../model/kinds/request-policy.js';
 
 export const CERTIFICATE_HEADER = 'x-forwarded-client-cert';
 

@@ -2,14 +2,14 @@
 import type { JWTPayload } from 'jose';
 import { RE2JS } from 're2js';
 
-import type { Operation, PathMatch } from '../model/http-fields.js';
-import type { JwtCondition } from '../model/jwt.js';
-import type { Principal } from '../model/request-policy.js';
+import type { Principal } from '../model/kinds/request-policy.js';
+import type { Operation, PathMatch } from '../model/schema/http-fields.js';
+import type { JwtCondition } from '../model/schema/jwt.js';
 import { has, setOfPrefixes } from '../net/address-set.js';
 import { coversPod, type Scope } from '../policy/pod-sets.js';
 import { isRecord } from '../source/record.js';
 import { isCertificate } from './certificate.js';
-import type { Facts } from './question.js';
+import type { Facts } from './request.js';
 
 export interface Condition {
   /** Under the rule. */

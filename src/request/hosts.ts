@@ -1,8 +1,8 @@
 /** Which RequestPolicy each host has. */
-import type { Cluster } from '../model/cluster.js';
-import type { RequestPolicy } from '../model/request-policy.js';
-import { keyOf } from '../source/key.js';
-import type { Problem } from '../source/problem.js';
+import type { Problem } from '../errors/problem.js';
+import type { RequestPolicy } from '../model/kinds/request-policy.js';
+import type { Cluster } from '../model/store/cluster.js';
+import { keyOf } from '../source/object.js';
 
 export interface Hosts {
   /** By host or wildcard. */

@@ -1,10 +1,10 @@
 /** The keys of JWT providers, from wherever each has them. */
 import type { JWK } from 'jose';
 
-import { redact, request } from '../geo/http.js';
-import type { Cluster } from '../model/cluster.js';
-import { type KeySource, NOT_A_KEY_SET, parseKeys } from '../model/jwt.js';
-import { messageOf } from '../source/problem.js';
+import { messageOf } from '../errors/problem.js';
+import { redact, request } from '../geo/download/http.js';
+import { type KeySource, NOT_A_KEY_SET, parseKeys } from '../model/schema/jwt.js';
+import type { Cluster } from '../model/store/cluster.js';
 
 const FETCH = { maxBytes: 2 ** 20, timeoutMs: 3000 };
 /** How long keys outlast their cache duration while their server is down. */

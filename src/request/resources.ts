@@ -1,6 +1,6 @@
-import type { Cluster } from '../model/cluster.js';
-import { principalsOf } from '../model/request-policy.js';
-import { oneConfigMap, PODS, type Resource, SERVICES } from '../source/api-resources.js';
+import { principalsOf } from '../model/kinds/request-policy.js';
+import type { Cluster } from '../model/store/cluster.js';
+import { oneConfigMap, PODS, type Resource, SERVICES } from '../source/kube/resources.js';
 
 /** What is read from a cluster only while some policy needs it. */
 export function resourcesFor(cluster: Cluster, home: string): Resource[] {

@@ -8,11 +8,11 @@ import {
   jwtVerify,
 } from 'jose';
 
-import { asBytes } from '../model/http-fields.js';
-import type { Jwt, JwtProvider } from '../model/jwt.js';
+import { asBytes } from '../model/schema/http-fields.js';
+import type { Jwt, JwtProvider } from '../model/schema/jwt.js';
 import { claimOf } from './conditions.js';
 import type { KeyStore } from './key-store.js';
-import type { Decision, Headers } from './question.js';
+import type { Decision, Headers } from './request.js';
 
 const MAX_TOKEN_LENGTH = 16_384;
 const MAX_TOKENS = 4;

@@ -2,8 +2,8 @@
 import { constants, X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContextOptions } from 'node:tls';
 
-import type { Json } from '../source/api-client.js';
-import { messageOf, quote } from '../source/problem.js';
+import { messageOf, quote } from '../errors/problem.js';
+import type { Json } from '../source/kube/client.js';
 import { isRecord } from '../source/record.js';
 
 export type Credentials = SecureContextOptions;

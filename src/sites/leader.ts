@@ -1,11 +1,12 @@
 /** One term of the leader: a keeper for each Peer, then the Imports and the statuses of Exports. */
 import type { Logger } from 'pino';
 
+import type { World } from '../analysis/explain/explain.js';
 import { faultsIn } from '../controller/conditions.js';
 import { Journal } from '../daemon/log.js';
-import { readApiObject } from '../model/api-intake.js';
-import type { World } from '../policy/explain.js';
-import type { ApiClient } from '../source/api-client.js';
+import { messageOf, type Problem } from '../errors/problem.js';
+import { readApiObject } from '../model/store/api-store.js';
+import type { ApiClient } from '../source/kube/client.js';
 import {
   ENDPOINT_SLICES,
   EXPORTS,
@@ -14,17 +15,16 @@ import {
   PEERS,
   type Resource,
   SERVICES,
-} from '../source/api-resources.js';
-import { messageOf, type Problem } from '../source/problem.js';
-import { admit } from './admission.js';
-import { type Edition, isShared, SHARE_LABEL } from './catalogue.js';
+} from '../source/kube/resources.js';
+import { checked } from './conditions.js';
 import type { Credentials } from './credentials.js';
-import { checked } from './findings.js';
-import { type Attempt, keepImports } from './importer.js';
-import { Mirror, type Stored } from './mirror.js';
-import { Pacer } from './pacer.js';
-import { PeerKeeper, type Terms } from './peer-keeper.js';
-import { IMPORT_LABEL, OWN_SLICES } from './services.js';
+import { type Attempt, keepImports } from './imports/reconciler.js';
+import { IMPORT_LABEL, OWN_SLICES } from './imports/services.js';
+import { Mirror, type Stored } from './object-cache.js';
+import { admit } from './peers/range-admission.js';
+import { PeerKeeper, type Terms } from './peers/reconciler.js';
+import { type Edition, isShared, SHARE_LABEL } from './publish/catalog.js';
+import { Pacer } from './throttled-loop.js';
 import { entryKey } from './wire.js';
 
 const RESYNC_MS = 5000;

@@ -2,11 +2,13 @@
 import { Gauge } from 'prom-client';
 
 import type { CompanionParts } from '../controller/start.js';
-import { listen, type ListenAddress } from '../daemon/admin.js';
-import { ApiFeed } from '../daemon/api-feed.js';
+import { listen, type ListenAddress } from '../daemon/admin-server.js';
+import { ApiFeed } from '../daemon/api-source.js';
 import { Journal } from '../daemon/log.js';
+import { messageOf } from '../errors/problem.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
-import type { Json } from '../source/api-client.js';
+import type { Json } from '../source/kube/client.js';
+import { Watch } from '../source/kube/reflector.js';
 import {
   ENDPOINT_SLICES,
   EXPORTS,
@@ -16,15 +18,13 @@ import {
   PEERS,
   RESOURCES,
   SECRETS,
-} from '../source/api-resources.js';
-import { Watch } from '../source/api-watch.js';
-import { keyOf } from '../source/key.js';
-import { messageOf } from '../source/problem.js';
-import { Catalogue, type Edition } from './catalogue.js';
+} from '../source/kube/resources.js';
+import { keyOf } from '../source/object.js';
 import { type Credentials, credentialsOf } from './credentials.js';
 import { Leader } from './leader.js';
-import { Pacer } from './pacer.js';
-import { FabricServer } from './server.js';
+import { Catalogue, type Edition } from './publish/catalog.js';
+import { FabricServer } from './publish/server.js';
+import { Pacer } from './throttled-loop.js';
 import { HEARTBEAT_MS } from './wire.js';
 
 export interface SitesOptions extends LoweringOptions {

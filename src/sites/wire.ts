@@ -1,13 +1,13 @@
 /** What one site tells another: JSON Lines, in batches that each end with a commit. */
 import { z } from 'zod';
 
-import { address, type Labels, list, portNumber, protocol } from '../model/fields.js';
-import { dnsLabel, strictLabels, type Workload, workload } from '../model/peer.js';
+import { formatField, quote } from '../errors/problem.js';
+import { dnsLabel, strictLabels, type Workload, workload } from '../model/kinds/peer.js';
+import { address, type Labels, list, portNumber, protocol } from '../model/schema/fields.js';
 import { type Address, formatAddress } from '../net/address.js';
 import type { PortProtocol } from '../net/protocol.js';
-import type { Json } from '../source/api-client.js';
-import { wholeLines } from '../source/lines.js';
-import { formatField, quote } from '../source/problem.js';
+import { wholeLines } from '../source/http/lines.js';
+import type { Json } from '../source/kube/client.js';
 
 export const STREAM_PATH = '/v1/stream';
 export const HEARTBEAT_MS = 1000;

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 
 import { ip } from '../../dist/demo/network.js';
-import { request } from '../../dist/geo/http.js';
+import { request } from '../../dist/geo/download/http.js';
 import { bitfence, until } from '../support/agent.js';
 import { Authz } from '../support/authz.js';
 import t from '../support/isolated-tap.js';

@@ -1,10 +1,10 @@
 // The kernel, the authorizer and a plain reading of the real database, at the edges of all its ranges.
 import { readFileSync } from 'node:fs';
 
-import { Judge, objects } from '../../dist/authz/judge.js';
+import { Judge, objects } from '../../dist/authz/geo-evaluator.js';
 import { compile } from '../../dist/geo/compile.js';
 import { CountryDb } from '../../dist/geo/country-db.js';
-import { Cluster } from '../../dist/model/cluster.js';
+import { Cluster } from '../../dist/model/store/cluster.js';
 import { formatAddress } from '../../dist/net/address.js';
 import { loadGeoLookups, SOURCES } from '../support/geo-lookups.js';
 import t from '../support/isolated-tap.js';

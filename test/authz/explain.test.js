@@ -1,9 +1,9 @@
 // `explain --url` against a running `bitfence authz`, on seeded random policies and requests.
 import assert from 'node:assert/strict';
 
-import { answerRequest } from '../../dist/cli/explain-request.js';
-import { loadWorld } from '../../dist/cli/world.js';
+import { answerRequest } from '../../dist/cli/commands/explain-request.js';
 import { ip } from '../../dist/demo/network.js';
+import { loadWorld } from '../../dist/offline/snapshot.js';
 import { ask, Authz } from '../support/authz.js';
 import t from '../support/isolated-tap.js';
 import { geo, geoBlocking, node, pod, requestPolicy } from '../support/objects.js';

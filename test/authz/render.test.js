@@ -4,7 +4,7 @@ import { spawnSync } from 'node:child_process';
 import t from 'tap';
 import { parseAllDocuments, stringify } from 'yaml';
 
-import { EXAMPLES } from '../../dist/demo/tour.js';
+import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { tool } from '../cluster/support/daemon.js';
 import { istiod } from '../cluster/support/istio.js';
 import { bitfence } from '../support/agent.js';

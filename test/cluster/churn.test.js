@@ -1,6 +1,6 @@
 import { readdirSync } from 'node:fs';
 
-import { mapFill } from '../../dist/dataplane/load.js';
+import { mapFill } from '../../dist/dataplane/bpf/load.js';
 import { PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Churn } from './support/churn.js';

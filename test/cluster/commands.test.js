@@ -8,9 +8,9 @@ import { createServer as createTlsRelay } from 'node:tls';
 
 import { BITFENCE } from '../../dist/demo/agent-process.js';
 import { ip } from '../../dist/demo/network.js';
-import { request } from '../../dist/geo/http.js';
+import { request } from '../../dist/geo/download/http.js';
 import { KeyStore } from '../../dist/request/key-store.js';
-import { ApiClient } from '../../dist/source/api-client.js';
+import { ApiClient } from '../../dist/source/kube/client.js';
 import { until } from '../support/agent.js';
 import { yamlOf } from '../support/command.js';
 import { keySet, newKey } from '../support/identity.js';

@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 
 import { ip } from '../../dist/demo/network.js';
-import { Link } from '../../dist/sites/link.js';
-import { FabricServer } from '../../dist/sites/server.js';
+import { Link } from '../../dist/sites/peers/stream-client.js';
+import { FabricServer } from '../../dist/sites/publish/server.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Fabric } from './support/fabric.js';

@@ -2,7 +2,7 @@
 import { keepIpAuth } from '../../dist/controller/ip-auth.js';
 import { keepGateway } from '../../dist/controller/istio.js';
 import { ip } from '../../dist/demo/network.js';
-import { ApiClient } from '../../dist/source/api-client.js';
+import { ApiClient } from '../../dist/source/kube/client.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { namespace } from '../support/objects.js';

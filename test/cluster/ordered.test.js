@@ -3,9 +3,9 @@ import { readdirSync, readFileSync } from 'node:fs';
 
 import { parseAllDocuments } from 'yaml';
 
-import { ApiClient } from '../../dist/source/api-client.js';
-import { SERVICES } from '../../dist/source/api-resources.js';
-import { Watch } from '../../dist/source/api-watch.js';
+import { ApiClient } from '../../dist/source/kube/client.js';
+import { Watch } from '../../dist/source/kube/reflector.js';
+import { SERVICES } from '../../dist/source/kube/resources.js';
 import { bitfence, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import {

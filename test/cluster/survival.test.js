@@ -1,7 +1,7 @@
 // Each trial happens under one allowed and two denied streams, of open flows and new ones.
 import { join } from 'node:path';
 
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { nft } from '../support/lab.js';

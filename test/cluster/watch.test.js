@@ -1,9 +1,9 @@
 // The list-and-watch loop, against a server that misbehaves.
 import { ip } from '../../dist/demo/network.js';
-import { ApiClient } from '../../dist/source/api-client.js';
-import { CLUSTER_POLICIES, NETWORK_POLICIES } from '../../dist/source/api-resources.js';
-import { Watch } from '../../dist/source/api-watch.js';
 import { backoffs } from '../../dist/source/backoff.js';
+import { ApiClient } from '../../dist/source/kube/client.js';
+import { Watch } from '../../dist/source/kube/reflector.js';
+import { CLUSTER_POLICIES, NETWORK_POLICIES } from '../../dist/source/kube/resources.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { ScriptedApi } from './support/scripted-api.js';

@@ -4,8 +4,8 @@ import { join } from 'node:path';
 
 import t from 'tap';
 
-import { FileCache } from '../../dist/geo/cache-file.js';
-import { decode } from '../../dist/geo/snapshot.js';
+import { decode } from '../../dist/geo/cache/entry.js';
+import { FileCache } from '../../dist/geo/cache/file.js';
 import { fuzz, mutate } from './support/mutate.js';
 
 const POLICY = { namespace: 'default', name: 'geo' };

@@ -7,7 +7,7 @@ import { connect, createServer } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 
-import { Gate } from '../../dist/agent/gate.js';
+import { Gate } from '../../dist/agent/cni/server.js';
 import { ip } from '../../dist/demo/network.js';
 import t from '../support/isolated-tap.js';
 import { addressesOf, clusterOf, NODE, pod } from '../support/objects.js';

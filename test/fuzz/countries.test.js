@@ -6,8 +6,8 @@ import { Reader } from 'mmdb-lib';
 import { createTar } from 'nanotar';
 import t from 'tap';
 
-import { readCountryFiles } from '../../dist/geo/country-files.js';
-import { ListError } from '../../dist/geo/unpack.js';
+import { readCountryFiles } from '../../dist/geo/formats/country-files.js';
+import { ListError } from '../../dist/geo/formats/unpack.js';
 import { mmdb } from '../support/mmdb.js';
 import { fuzz, mutate, stretch } from './support/mutate.js';
 import { IPV4, isIPv4, plainAddress, plainRange, plainRows } from './support/plain-address.js';
@@ -258,7 +258,7 @@ t.test('a damaged archive gives all that it held, or is refused', (t) => {
 });
 
 t.test('1 MiB of anything is read or refused in a heap of 64 MiB', (t) => {
-  const parse = withSmallHeap(t, 'geo/country-files.js', 'readCountryFiles', 64);
+  const parse = withSmallHeap(t, 'geo/formats/country-files.js', 'readCountryFiles', 64);
   return fuzz(t, {
     cases: 8,
     make(random) {

@@ -7,11 +7,11 @@ import t from 'tap';
 
 import { clientAddress } from '../../dist/authz/client-address.js';
 import { readHop } from '../../dist/authz/forwarded.js';
-import { originalOf } from '../../dist/authz/original.js';
+import { originalOf } from '../../dist/authz/original-request.js';
 import { setOfTexts } from '../../dist/net/address-set.js';
-import { canonicalHost } from '../../dist/net/host.js';
+import { addressOf } from '../../dist/net/address-words.js';
+import { canonicalHost } from '../../dist/net/hostname.js';
 import { readingsOf } from '../../dist/net/http-path.js';
-import { addressOf } from '../../dist/net/words.js';
 import { lastCertificate } from '../../dist/request/certificate.js';
 import { fuzz, mutate } from './support/mutate.js';
 import { plainAddress } from './support/plain-address.js';

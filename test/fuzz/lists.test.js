@@ -3,8 +3,8 @@ import { gunzipSync, gzipSync } from 'node:zlib';
 
 import t from 'tap';
 
-import { parseList } from '../../dist/geo/list.js';
-import { ListError } from '../../dist/geo/unpack.js';
+import { parseList } from '../../dist/geo/formats/address-list.js';
+import { ListError } from '../../dist/geo/formats/unpack.js';
 import { fuzz, mutate, stretch } from './support/mutate.js';
 import { isIPv4, plainRange, plainRows } from './support/plain-address.js';
 import { withSmallHeap } from './support/small-heap.js';
@@ -150,7 +150,7 @@ t.test('damaged gzip or UTF-16 is refused, or read as the text that it still is'
 );
 
 t.test('2 MiB of anything is read or refused in a heap of 64 MiB', (t) => {
-  const parse = withSmallHeap(t, 'geo/list.js', 'parseList', 64);
+  const parse = withSmallHeap(t, 'geo/formats/address-list.js', 'parseList', 64);
   return fuzz(t, {
     cases: 10,
     make: (random) => stretch(random, random.pick([...LINES, ...JSONS]), TOKENS, 2 ** 21),

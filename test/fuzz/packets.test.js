@@ -1,7 +1,7 @@
 // Damaged frames through the loaded programs. One rig runs tc, and another XDP, on the same frames.
 import assert from 'node:assert/strict';
 
-import { packetCounts } from '../../dist/dataplane/counters.js';
+import { packetCounts } from '../../dist/dataplane/inspect/counters.js';
 import { ip as command, UPLINK } from '../../dist/demo/network.js';
 import * as build from '../support/frames.js';
 import t from '../support/isolated-tap.js';

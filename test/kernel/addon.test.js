@@ -1,10 +1,10 @@
 // Each function of the addon, at the edges of its buffers. `make test-asan` runs this too.
 import { closeSync, openSync } from 'node:fs';
 
-import { addon, OBJECT_PATH } from '../../dist/dataplane/addon.js';
-import { BPF_TCX_INGRESS } from '../../dist/dataplane/hooks.js';
+import { addon, OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
+import { BPF_TCX_INGRESS } from '../../dist/dataplane/bpf/hooks.js';
+import { dump } from '../../dist/dataplane/host/netlink.js';
 import { traceRequest } from '../../dist/dataplane/layout.js';
-import { dump } from '../../dist/dataplane/netlink.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip } from '../../dist/demo/network.js';
 import { frame, tcp } from '../support/frames.js';

@@ -4,10 +4,10 @@ import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync, writeFileSync }
 import { connect } from 'node:net';
 import { json } from 'node:stream/consumers';
 
-import { findCni } from '../../dist/dataplane/cni.js';
-import { pinnedHooks } from '../../dist/dataplane/hooks.js';
-import { Pins } from '../../dist/dataplane/pins.js';
-import { readTopology } from '../../dist/dataplane/topology.js';
+import { pinnedHooks } from '../../dist/dataplane/bpf/hooks.js';
+import { findCni } from '../../dist/dataplane/host/cni-detection.js';
+import { readTopology } from '../../dist/dataplane/host/topology.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { addNamespace, addPod, ip, UPLINK, WORLD } from '../../dist/demo/network.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';

@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 
 import { BITFENCE } from '../../dist/demo/agent-process.js';
-import { EXAMPLES } from '../../dist/demo/tour.js';
+import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { Agent, bitfence, PIN_DIR } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab } from '../support/lab.js';

@@ -2,8 +2,8 @@ import assert from 'node:assert/strict';
 
 import fc from 'fast-check';
 
-import { inForce } from '../../dist/dataplane/versioned.js';
-import { readRules } from '../../dist/dataplane/notes.js';
+import { readRules } from '../../dist/dataplane/maps/notes.js';
+import { inForce } from '../../dist/dataplane/maps/versioned.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
 import { frame, sctp, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';

@@ -4,7 +4,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { addPod, buildNode, ip } from '../../dist/demo/network.js';
 import { Agent, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';

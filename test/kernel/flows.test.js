@@ -1,6 +1,6 @@
 // The life of a flow in conntrack, with BPF_PROG_TEST_RUN.
-import { flowState } from '../../dist/dataplane/flow-state.js';
-import { reapFlows } from '../../dist/dataplane/load.js';
+import { reapFlows } from '../../dist/dataplane/bpf/load.js';
+import { flowState } from '../../dist/dataplane/inspect/flow-state.js';
 import { UPLINK } from '../../dist/demo/network.js';
 import { frame, icmp, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';

@@ -1,8 +1,8 @@
 // Geoblocking with real sockets, on each uplink hook.
 import { closeSync, unlinkSync } from 'node:fs';
 
-import { addon } from '../../dist/dataplane/addon.js';
-import { readTopology } from '../../dist/dataplane/topology.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
+import { readTopology } from '../../dist/dataplane/host/topology.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { Agent } from '../support/agent.js';

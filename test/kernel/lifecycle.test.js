@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import * as network from '../../dist/demo/network.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
 import { ip, PROTOCOL, segment } from '../support/frames.js';

@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { SOCKETS } from '../support/traffic.js';
 import { Agent, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';

@@ -3,15 +3,15 @@ import assert from 'node:assert/strict';
 
 import fc from 'fast-check';
 
-import { compareLive } from '../../dist/cli/live.js';
-import { pinOf, unpinLink } from '../../dist/dataplane/hooks.js';
-import { LiveNode } from '../../dist/dataplane/live-node.js';
-import { MonitorSlot } from '../../dist/dataplane/monitor-slot.js';
+import { explain, explainService } from '../../dist/analysis/explain/explain.js';
+import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { compareLive } from '../../dist/cli/commands/explain-live.js';
+import { pinOf, unpinLink } from '../../dist/dataplane/bpf/hooks.js';
+import { LiveNode } from '../../dist/dataplane/inspect/live-node.js';
+import { MonitorSlot } from '../../dist/dataplane/inspect/monitor-slot.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
 import { contains, parsePrefix } from '../../dist/net/prefix.js';
-import { Ends } from '../../dist/policy/ends.js';
-import { explain, explainService } from '../../dist/policy/explain.js';
 import { frame, sctp, tcp, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
 import * as k8s from '../support/objects.js';

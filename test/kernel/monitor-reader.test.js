@@ -3,8 +3,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
-import { load } from '../../dist/dataplane/load.js';
-import { Pins } from '../../dist/dataplane/pins.js';
+import { load } from '../../dist/dataplane/bpf/load.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { buildNode } from '../../dist/demo/network.js';
 import { PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';

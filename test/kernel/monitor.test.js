@@ -1,11 +1,11 @@
 // Crafted frames, and what monitors make of them.
+import { subscriptionOf } from '../../dist/cli/commands/monitor-filter.js';
+import { describeVerdict } from '../../dist/cli/output/kernel-text.js';
+import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
+import { MonitorSlot } from '../../dist/dataplane/inspect/monitor-slot.js';
+import { RuleNames } from '../../dist/dataplane/inspect/rule-names.js';
+import { decodeVerdict } from '../../dist/dataplane/inspect/verdicts.js';
 import { MAX_MONITORS } from '../../dist/dataplane/layout.js';
-import { MonitorSlot } from '../../dist/dataplane/monitor-slot.js';
-import { RuleNames } from '../../dist/dataplane/rule-names.js';
-import { ruleCounts } from '../../dist/dataplane/counters.js';
-import { decodeVerdict } from '../../dist/dataplane/verdicts.js';
-import { subscriptionOf } from '../../dist/cli/monitor-filter.js';
-import { describeVerdict } from '../../dist/cli/live-wording.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
 import { ethernet, frame, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';

@@ -1,5 +1,5 @@
 // The ordered kinds, the node's rules and audit, with the real agent and real sockets.
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { Agent, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';

@@ -1,8 +1,8 @@
 // Ordered rules, countries and limits, with crafted frames.
-import { ruleCounts } from '../../dist/dataplane/counters.js';
+import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
 import { CLASS_COUNTRY, CLASS_UNLOCATED, CLASS_UNPLACED } from '../../dist/dataplane/layout.js';
 import { addAddress, ip as command, UPLINK } from '../../dist/demo/network.js';
-import { RESERVED } from '../../dist/policy/rule-set.js';
+import { RESERVED } from '../../dist/policy/compiler/rule-set.js';
 import { CASES, CLIENTS } from '../support/envoy-cases.js';
 import { ethernet, frame, icmp, ip, segment, PROTOCOL, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';

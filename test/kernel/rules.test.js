@@ -1,7 +1,7 @@
 // Rule order, limits and atomic changes, with BPF_PROG_TEST_RUN.
-import { ruleCounts } from '../../dist/dataplane/counters.js';
+import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
 import * as layout from '../../dist/dataplane/layout.js';
-import { CLOSED, OPEN } from '../../dist/policy/rule-set.js';
+import { CLOSED, OPEN } from '../../dist/policy/compiler/rule-set.js';
 import { MAX_RULES } from '../../dist/policy/rules.js';
 import { frame, icmp, tcp as segment, TCP } from '../support/frames.js';
 import t from '../support/isolated-tap.js';

@@ -1,9 +1,9 @@
 // Interfaces that go between a new agent's scan and its attaching.
 import { Interfaces } from '../../dist/agent/interfaces.js';
-import { EndpointMaps, readLegacy } from '../../dist/dataplane/endpoint-maps.js';
-import { Hooks, pinnedHooks } from '../../dist/dataplane/hooks.js';
-import { load } from '../../dist/dataplane/load.js';
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Hooks, pinnedHooks } from '../../dist/dataplane/bpf/hooks.js';
+import { load } from '../../dist/dataplane/bpf/load.js';
+import { EndpointMaps, readLegacy } from '../../dist/dataplane/maps/endpoint-maps.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { addPod, buildNode, ip } from '../../dist/demo/network.js';
 import { PIN_DIR } from '../support/agent.js';
 import t from '../support/isolated-tap.js';

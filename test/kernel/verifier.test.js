@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { release } from 'node:os';
 
-import { addon, OBJECT_PATH } from '../../dist/dataplane/addon.js';
+import { addon, OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
 import t from '../support/isolated-tap.js';
 
 const KERNEL_LIMIT = 1_000_000;

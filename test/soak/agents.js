@@ -2,8 +2,8 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 
-import { Pins } from '../../dist/dataplane/pins.js';
-import { inForce } from '../../dist/dataplane/versioned.js';
+import { inForce } from '../../dist/dataplane/maps/versioned.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { AgentProcess } from '../../dist/demo/agent-process.js';
 import { PIN_DIR, until } from '../support/agent.js';
 import { NODE } from '../support/objects.js';

@@ -1,8 +1,8 @@
 // Interfaces that go down and come back, and a veth that is deleted and made again.
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { attachedHooks } from '../../dist/dataplane/hooks.js';
-import { Pins } from '../../dist/dataplane/pins.js';
+import { attachedHooks } from '../../dist/dataplane/bpf/hooks.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { addPod, ip } from '../../dist/demo/network.js';
 import { PIN_DIR, until } from '../support/agent.js';
 import { localPod } from './cluster.js';

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 
-import { packetCounts } from '../../dist/dataplane/counters.js';
+import { packetCounts } from '../../dist/dataplane/inspect/counters.js';
 import { bitfence, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { seeded } from '../support/random.js';
@@ -11,7 +11,7 @@ import { Api } from './api.js';
 import { Changes } from './changes.js';
 import { firstObjects } from './cluster.js';
 import { Flaps } from './flaps.js';
-import { descriptorsOf, FLOW_MAPS, heapOf, kernelHoldings, rowsOf } from './holdings.js';
+import { descriptorsOf, FLOW_MAPS, heapOf, kernelHoldings, rowsOf } from './resource-usage.js';
 import { buildLab, SERVICE } from './network.js';
 import { planOf } from './plan.js';
 import { settled } from './settled.js';

@@ -6,7 +6,7 @@ import { PORTS } from './cluster.js';
 import { BLOCKED, FAR, FLOOD_PORTS, OUTSIDE, PODS, REMOTE_POD, SERVICE } from './network.js';
 import { settled } from './settled.js';
 
-const TALKERS = new URL('talkers.js', import.meta.url);
+const TALKERS = new URL('senders.js', import.meta.url);
 const LANDING_MS = 20_000;
 const { client, server, stranger, bystander } = PODS;
 

@@ -4,9 +4,9 @@ import { join } from 'node:path';
 
 import { stringify } from 'yaml';
 
-import { Intake } from '../../dist/model/intake.js';
-import { Manifests } from '../../dist/source/manifests.js';
-import { formatProblem } from '../../dist/source/problem.js';
+import { formatProblem } from '../../dist/errors/problem.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
+import { Manifests } from '../../dist/source/manifests/reader.js';
 import { policy, tcp } from './objects.js';
 
 export const yaml = (...objects) => objects.map((object) => stringify(object)).join('---\n');

@@ -1,12 +1,12 @@
 // bench/bench.bpf.c, which runs the shipped geo lookup over many addresses at once.
 import { fileURLToPath } from 'node:url';
 
-import { addon } from '../../dist/dataplane/addon.js';
-import { BpfMap } from '../../dist/dataplane/bpf-map.js';
-import * as c from '../../dist/dataplane/codec.js';
-import { swapGeoTrie } from '../../dist/dataplane/geo-maps.js';
-import { buildGeoTrie } from '../../dist/dataplane/geo-trie.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
+import * as c from '../../dist/dataplane/bpf/codec.js';
+import { BpfMap } from '../../dist/dataplane/bpf/map.js';
 import { MAPS } from '../../dist/dataplane/layout.js';
+import { swapGeoTrie } from '../../dist/dataplane/maps/geo-maps.js';
+import { buildGeoTrie } from '../../dist/dataplane/maps/geo-trie.js';
 
 export const SOURCES = 65536;
 

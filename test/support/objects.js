@@ -1,7 +1,7 @@
 // Kubernetes objects in a few words.
-import { Intake } from '../../dist/model/intake.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
 import { lowerPolicies } from '../../dist/policy/lowering.js';
-import { parseDocuments } from '../../dist/source/documents.js';
+import { parseDocuments } from '../../dist/source/manifests/documents.js';
 
 export const NODE = 'node-1';
 

@@ -2,9 +2,9 @@
 //   node test/support/pin-layout.js build/bitfence.bpf.o > test/fixtures/pins/vN.json && make format
 import { fileURLToPath } from 'node:url';
 
-import { addon } from '../../dist/dataplane/addon.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
 import { MAPS } from '../../dist/dataplane/layout.js';
-import { MAP_NAMES, MAP_ROLES } from '../../dist/dataplane/pin-format.js';
+import { MAP_NAMES, MAP_ROLES } from '../../dist/dataplane/pins/pin-format.js';
 
 const KIND = { array: 3, struct: 4, enum: 6, typedef: 8, variable: 14 };
 const SCRATCH = MAP_NAMES.filter((name) => MAP_ROLES[name] === 'scratch').map((n) => MAPS[n].name);

@@ -3,9 +3,9 @@ import { writeFileSync } from 'node:fs';
 
 import { formatAddress, IPV4_BASE, parseAddress } from '../../dist/net/address.js';
 import { has, setOf } from '../../dist/net/address-set.js';
+import { addressOf, wordsOf } from '../../dist/net/address-words.js';
 import { parsePrefix } from '../../dist/net/prefix.js';
 import { RangeListBuilder, rowWords, WIDTH } from '../../dist/net/range-list.js';
-import { addressOf, wordsOf } from '../../dist/net/words.js';
 
 export function setOfRanges(ranges) {
   const list = new RangeListBuilder();

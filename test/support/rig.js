@@ -1,23 +1,23 @@
 // The agent's own parts, in this process, for putting crafted frames to the loaded programs.
+import { Geoblocker } from '../../dist/agent/blocklist-sync.js';
+import { Locator } from '../../dist/agent/country-table-sync.js';
 import { Enforcer } from '../../dist/agent/enforcer.js';
-import { Geoblocker } from '../../dist/agent/geoblocker.js';
 import { Interfaces } from '../../dist/agent/interfaces.js';
-import { Locator } from '../../dist/agent/locator.js';
 import { openGeo } from '../../dist/daemon/geo.js';
-import { addon } from '../../dist/dataplane/addon.js';
-import { packetCounts } from '../../dist/dataplane/counters.js';
-import { readLegacy } from '../../dist/dataplane/endpoint-maps.js';
-import { Hooks } from '../../dist/dataplane/hooks.js';
-import { load } from '../../dist/dataplane/load.js';
-import { encodeStatus } from '../../dist/dataplane/note-format.js';
-import { STATUS_NOTE, writeNotes } from '../../dist/dataplane/notes.js';
-import { Pins } from '../../dist/dataplane/pins.js';
-import { decodeReports } from '../../dist/dataplane/reports.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
+import { Hooks } from '../../dist/dataplane/bpf/hooks.js';
+import { load } from '../../dist/dataplane/bpf/load.js';
+import { packetCounts } from '../../dist/dataplane/inspect/counters.js';
+import { decodeReports } from '../../dist/dataplane/inspect/reports.js';
+import { readLegacy } from '../../dist/dataplane/maps/endpoint-maps.js';
+import { STATUS_NOTE, writeNotes } from '../../dist/dataplane/maps/notes.js';
+import { encodeStatus } from '../../dist/dataplane/pins/note-format.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { CountryDb } from '../../dist/geo/country-db.js';
-import { Intake } from '../../dist/model/intake.js';
-import { namesCountries } from '../../dist/model/ordered-policy.js';
+import { namesCountries } from '../../dist/model/kinds/ordered-policy.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
 import { addressesOf, NODE, put, worldOf } from './objects.js';
 
 const XDP_DROP = 1;

@@ -2,7 +2,7 @@
 import { Host } from '../../dist/demo/host.js';
 
 export const SOCKETS = new URL('../../dist/demo/sockets.js', import.meta.url);
-const CONVERSATIONS = new URL('conversations.js', import.meta.url);
+const CONVERSATIONS = new URL('long-connections.js', import.meta.url);
 
 /** What should pass is given long, so that a busy machine is not mistaken for a drop. */
 const PATIENCE_MS = { pass: 60_000, drop: 700 };
@@ -107,7 +107,7 @@ export class Traffic {
     });
   }
 
-  /** Opens a connection to a port of its own, and leaves it open. `options` are conversations.js's. */
+  /** Opens a connection to a port of its own, and leaves it open. `options` are long-connections.js's. */
   async converse(protocol, source, address, options = {}) {
     const port = ++this.#lastPort;
     const [client, server] = [source, address].map(

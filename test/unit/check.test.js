@@ -1,8 +1,8 @@
 import t from 'tap';
 
-import { lint } from '../../dist/analysis/lint.js';
-import { gatherFiles } from '../../dist/cli/gather.js';
-import { parseDocuments } from '../../dist/source/documents.js';
+import { lint } from '../../dist/analysis/lint/lint.js';
+import { gatherFiles } from '../../dist/offline/objects.js';
+import { parseDocuments } from '../../dist/source/manifests/documents.js';
 import { ask, yamlOf } from '../support/command.js';
 import {
   accessPolicy,

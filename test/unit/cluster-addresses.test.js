@@ -1,10 +1,10 @@
 // The addresses that are exempt from geoblocking and from the nodes' rules.
 import t from 'tap';
 
-import { Intake } from '../../dist/model/intake.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
 import { parseAddress } from '../../dist/net/address.js';
-import { wordsOf } from '../../dist/net/words.js';
-import { isOfCluster } from '../../dist/policy/geoblocking.js';
+import { wordsOf } from '../../dist/net/address-words.js';
+import { isOfCluster } from '../../dist/policy/geo-exemptions.js';
 import { node, pod, put, service, slicesOf } from '../support/objects.js';
 
 const API_SERVER = service('kubernetes', ['10.96.0.1'], [[443, 6443]]);

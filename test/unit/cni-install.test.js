@@ -14,8 +14,8 @@ import { join } from 'node:path';
 
 import t from 'tap';
 
-import { planChain, writeChain } from '../../dist/agent/cni-chain.js';
-import { CniInstaller, removeCni } from '../../dist/agent/cni-install.js';
+import { planChain, writeChain } from '../../dist/agent/cni/chain.js';
+import { CniInstaller, removeCni } from '../../dist/agent/cni/install.js';
 
 const OURS = { type: 'bitfence-cni', socket: '/run/example.sock' };
 const DROP_IN = { 'pods/bitfence.conf': OURS };

@@ -1,10 +1,10 @@
 import t from 'tap';
 
-import { Intake } from '../../dist/model/intake.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
 import { formatPrefix } from '../../dist/net/prefix.js';
-import { Compiler } from '../../dist/policy/compiler.js';
-import { RESERVED } from '../../dist/policy/rule-set.js';
-import { TABLE_NAMES } from '../../dist/policy/tables.js';
+import { Compiler } from '../../dist/policy/compiler/compiler.js';
+import { RESERVED } from '../../dist/policy/compiler/rule-set.js';
+import { TABLE_NAMES } from '../../dist/policy/compiler/tables.js';
 import {
   addressesOf,
   app,

@@ -4,8 +4,8 @@ import { zipSync } from 'fflate';
 import { createTar } from 'nanotar';
 import t from 'tap';
 
-import { readCountryFiles } from '../../dist/geo/country-files.js';
-import { codeOfTag } from '../../dist/geo/country-rows.js';
+import { readCountryFiles } from '../../dist/geo/formats/country-files.js';
+import { codeOfTag } from '../../dist/geo/formats/country-rows.js';
 import { mmdb } from '../support/mmdb.js';
 import { rowsOf } from '../support/ranges.js';
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import t from 'tap';
 
-import { EVENT_LIMITS, EventQueue } from '../../dist/geo/event-queue.js';
+import { EVENT_LIMITS, EventQueue } from '../../dist/geo/download/event-queue.js';
 import { until } from '../support/agent.js';
 
 const LIMITS = {

@@ -3,10 +3,10 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 
-import { EXAMPLES } from '../../dist/demo/tour.js';
+import { explain } from '../../dist/analysis/explain/explain.js';
+import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { formatAddress } from '../../dist/net/address.js';
-import { Ends } from '../../dist/policy/ends.js';
-import { explain } from '../../dist/policy/explain.js';
 import { bitfence } from '../support/agent.js';
 import { addressesOf, app, clusterOf, isolating, node, pod, worldOf } from '../support/objects.js';
 import { inCidr } from '../support/reference.js';

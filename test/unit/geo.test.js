@@ -6,12 +6,12 @@ import { gzipSync } from 'node:zlib';
 import t from 'tap';
 
 import { BITFENCE } from '../../dist/demo/agent-process.js';
+import { elect } from '../../dist/geo/active-policy.js';
 import { Builder } from '../../dist/geo/builder.js';
+import { decode, encode, parseIndex } from '../../dist/geo/cache/entry.js';
 import { compile } from '../../dist/geo/compile.js';
-import { readCountryFiles } from '../../dist/geo/country-files.js';
-import { elect } from '../../dist/geo/election.js';
+import { readCountryFiles } from '../../dist/geo/formats/country-files.js';
 import { ownLists } from '../../dist/geo/lists.js';
-import { decode, encode, parseIndex } from '../../dist/geo/snapshot.js';
 import { clusterOf, geo, geoBlocking, node } from '../support/objects.js';
 import { holds } from '../support/ranges.js';
 

@@ -5,8 +5,8 @@ import { isDeepStrictEqual } from 'node:util';
 import t from 'tap';
 import { parseAllDocuments } from 'yaml';
 
-import { ApiOrigin } from '../../dist/model/api-intake.js';
-import { parseObject, SCHEMAS } from '../../dist/model/objects.js';
+import { parseObject, SCHEMAS } from '../../dist/model/parse-object.js';
+import { ApiOrigin } from '../../dist/model/store/api-store.js';
 import { KIND_NAMES, KINDS, kindsWith } from '../../dist/source/kinds.js';
 
 const read = (path) =>

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 
 import t from 'tap';
 
-import { loadKubeconfig } from '../../dist/source/kubeconfig.js';
+import { loadKubeconfig } from '../../dist/source/kube/kubeconfig.js';
 
 const config = (name, user = { token: name }) =>
   JSON.stringify({

@@ -5,9 +5,14 @@ import { join } from 'node:path';
 
 import t from 'tap';
 
-import { parseDocuments } from '../../dist/source/documents.js';
-import { MAX_DEPTH, MAX_FILE_BYTES, MAX_PATHS, MAX_YAML_LINE } from '../../dist/source/limits.js';
-import { Manifests } from '../../dist/source/manifests.js';
+import { parseDocuments } from '../../dist/source/manifests/documents.js';
+import {
+  MAX_DEPTH,
+  MAX_FILE_BYTES,
+  MAX_PATHS,
+  MAX_YAML_LINE,
+} from '../../dist/source/manifests/limits.js';
+import { Manifests } from '../../dist/source/manifests/reader.js';
 import { opening, watched, yaml } from '../support/folder.js';
 
 const faultOf = (text, name = 'a.yaml') => parseDocuments(name, text).problems[0]?.message;

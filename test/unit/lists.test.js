@@ -2,8 +2,8 @@ import { gzipSync } from 'node:zlib';
 
 import t from 'tap';
 
-import { MAX_LIST_BYTES, MAX_LIST_ENTRIES } from '../../dist/geo/limits.js';
-import { parseList } from '../../dist/geo/list.js';
+import { parseList } from '../../dist/geo/formats/address-list.js';
+import { MAX_LIST_BYTES, MAX_LIST_ENTRIES } from '../../dist/geo/formats/limits.js';
 import { rowsOf } from '../support/ranges.js';
 
 const RANGES = ['192.0.2.0-192.0.2.255', '2001:db8::1-2001:db8::1'];

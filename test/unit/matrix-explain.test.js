@@ -2,17 +2,17 @@
 import fc from 'fast-check';
 import t from 'tap';
 
-import { diffOf, isDifferent, matrixOf } from '../../dist/analysis/matrix.js';
+import { explain } from '../../dist/analysis/explain/explain.js';
+import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
 import { remember } from '../../dist/analysis/memory.js';
+import { diffOf, isDifferent, matrixOf } from '../../dist/analysis/reachability/matrix.js';
 import { formatAddress, isIPv4 } from '../../dist/net/address.js';
 import { EMPTY_SET, has, setOfTexts } from '../../dist/net/address-set.js';
+import { wordsOf } from '../../dist/net/address-words.js';
 import { parseCidr } from '../../dist/net/cidr.js';
 import { contains } from '../../dist/net/prefix.js';
 import { rangeOf } from '../../dist/net/range.js';
-import { wordsOf } from '../../dist/net/words.js';
-import { Ends } from '../../dist/policy/ends.js';
-import { explain } from '../../dist/policy/explain.js';
-import { isOfCluster } from '../../dist/policy/geoblocking.js';
+import { isOfCluster } from '../../dist/policy/geo-exemptions.js';
 import { clusterOf, worldOf } from '../support/objects.js';
 import { anyHistory, BLOCKS, PORTS } from '../support/scenarios.js';
 import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';

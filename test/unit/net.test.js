@@ -5,11 +5,11 @@ import t from 'tap';
 
 import { formatAddress, IPV4_BASE, parseAddress } from '../../dist/net/address.js';
 import { difference, has, setOfPrefixes, union } from '../../dist/net/address-set.js';
+import { wordsOf } from '../../dist/net/address-words.js';
 import { parseCidr } from '../../dist/net/cidr.js';
 import { contains, formatPrefix, parsePrefix } from '../../dist/net/prefix.js';
 import { prefixesOf } from '../../dist/net/range.js';
 import { SetIndex } from '../../dist/net/set-index.js';
-import { wordsOf } from '../../dist/net/words.js';
 import { holds as isIn, setOfRanges } from '../support/ranges.js';
 
 const holds = (t, ...property) =>

@@ -1,16 +1,16 @@
 // The ordered kinds, from their text to a verdict.
 import t from 'tap';
 
-import { EXAMPLES } from '../../dist/demo/tour.js';
-import { ApiIntake, readApiObject } from '../../dist/model/api-intake.js';
+import { explain, explainService } from '../../dist/analysis/explain/explain.js';
+import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { EXAMPLES } from '../../dist/demo/scenario.js';
+import { formatProblem } from '../../dist/errors/problem.js';
 import { attributesOf } from '../../dist/model/attributes.js';
-import { caveatsIn } from '../../dist/model/caveats.js';
-import { Intake } from '../../dist/model/intake.js';
-import { Ends } from '../../dist/policy/ends.js';
-import { explain, explainService } from '../../dist/policy/explain.js';
-import { parseDocuments } from '../../dist/source/documents.js';
-import { keyOf } from '../../dist/source/key.js';
-import { formatProblem } from '../../dist/source/problem.js';
+import { caveatsIn } from '../../dist/model/policy-warnings.js';
+import { ApiIntake, readApiObject } from '../../dist/model/store/api-store.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
+import { parseDocuments } from '../../dist/source/manifests/documents.js';
+import { keyOf } from '../../dist/source/object.js';
 import { bitfence } from '../support/agent.js';
 import { ask } from '../support/command.js';
 import { CASES, CLIENTS } from '../support/envoy-cases.js';

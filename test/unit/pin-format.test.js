@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 
 import t from 'tap';
 
-import { OBJECT_PATH } from '../../dist/dataplane/addon.js';
+import { OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
 import { MAPS } from '../../dist/dataplane/layout.js';
 import {
   layoutIn,
@@ -12,7 +12,7 @@ import {
   PIN_VERSION,
   PINNED_MAP_NAMES,
   upgradeValues,
-} from '../../dist/dataplane/pin-format.js';
+} from '../../dist/dataplane/pins/pin-format.js';
 import { describeLayout } from '../support/pin-layout.js';
 
 const frozen = (version) =>

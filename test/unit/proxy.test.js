@@ -1,6 +1,6 @@
 import t from 'tap';
 
-import { proxyFor, proxyVariables } from '../../dist/source/proxy.js';
+import { proxyFor, proxyVariables } from '../../dist/source/http/proxy.js';
 
 function setVariables(variables) {
   for (const name of Object.keys(process.env)) if (/_proxy$/i.test(name)) delete process.env[name];

@@ -9,7 +9,7 @@ import {
   decodeStatus,
   encodeRules,
   encodeStatus,
-} from '../../dist/dataplane/note-format.js';
+} from '../../dist/dataplane/pins/note-format.js';
 import { clusterOf, NODE, worldOf } from '../support/objects.js';
 
 const read = (name) =>

@@ -4,15 +4,15 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import t from 'tap';
 
-import { lint } from '../../dist/analysis/lint.js';
-import { diffOf, matrixOf } from '../../dist/analysis/matrix.js';
+import { explain } from '../../dist/analysis/explain/explain.js';
+import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { answer, parseQuery } from '../../dist/analysis/explain/query.js';
+import { lint } from '../../dist/analysis/lint/lint.js';
 import { remember } from '../../dist/analysis/memory.js';
-import { describeExplanation } from '../../dist/cli/wording.js';
+import { diffOf, matrixOf } from '../../dist/analysis/reachability/matrix.js';
+import { describeExplanation } from '../../dist/cli/output/explain-text.js';
 import { compileNode } from '../../dist/library/compile.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
-import { Ends } from '../../dist/policy/ends.js';
-import { explain } from '../../dist/policy/explain.js';
-import { answer, parseQuery } from '../../dist/policy/query.js';
 import {
   accessPolicy,
   addressesOf,

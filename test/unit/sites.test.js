@@ -2,18 +2,18 @@
 import fc from 'fast-check';
 import t from 'tap';
 
-import { Intake } from '../../dist/model/intake.js';
+import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { answer, parseQuery } from '../../dist/analysis/explain/query.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
 import { formatPrefix } from '../../dist/net/prefix.js';
-import { Compiler } from '../../dist/policy/compiler.js';
-import { Ends } from '../../dist/policy/ends.js';
-import { answer, parseQuery } from '../../dist/policy/query.js';
-import { serializeRules } from '../../dist/policy/rule-set.js';
-import { TABLE_NAMES } from '../../dist/policy/tables.js';
-import { admit } from '../../dist/sites/admission.js';
-import { choose } from '../../dist/sites/choice.js';
-import { slicesOf } from '../../dist/sites/services.js';
-import { deal, SLICE_SIZE } from '../../dist/sites/slices.js';
+import { Compiler } from '../../dist/policy/compiler/compiler.js';
+import { serializeRules } from '../../dist/policy/compiler/rule-set.js';
+import { TABLE_NAMES } from '../../dist/policy/compiler/tables.js';
+import { slicesOf } from '../../dist/sites/imports/services.js';
+import { choose } from '../../dist/sites/imports/source-selection.js';
+import { admit } from '../../dist/sites/peers/range-admission.js';
+import { deal, SLICE_SIZE } from '../../dist/sites/peers/slices.js';
 import { ask, rowsOf } from '../support/command.js';
 import {
   accessPolicy,

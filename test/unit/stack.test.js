@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 
 import t from 'tap';
 
-import { OBJECT_PATH } from '../../dist/dataplane/addon.js';
+import { OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
 
 const [LIMIT, ROUNDING] = [512, 32];
 const [FRAME_POINTER, MOVE, ADD, CALL, LOAD_WIDE] = [10, 0xbf, 0x07, 0x85, 0x18];

@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import t from 'tap';
 
 import { BITFENCE } from '../../dist/demo/agent-process.js';
-import { EXAMPLES } from '../../dist/demo/tour.js';
+import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { bitfence } from '../support/agent.js';
 import { saved } from '../support/command.js';
 import { deployment, isolating, policy } from '../support/objects.js';

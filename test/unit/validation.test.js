@@ -1,8 +1,8 @@
 import t from 'tap';
 
-import { Intake } from '../../dist/model/intake.js';
-import { parseDocuments } from '../../dist/source/documents.js';
-import { formatProblem } from '../../dist/source/problem.js';
+import { formatProblem } from '../../dist/errors/problem.js';
+import { Intake } from '../../dist/model/store/manifest-store.js';
+import { parseDocuments } from '../../dist/source/manifests/documents.js';
 
 function read(text) {
   const intake = new Intake();

@@ -4,7 +4,7 @@
 import { appendFileSync, promises as fs, readFileSync } from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
 
-import { addon } from '../../dist/dataplane/addon.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
 
 const { INTERRUPTED_STEPS: file, INTERRUPT_WITH: how } = process.env;
 const CHANGES = [

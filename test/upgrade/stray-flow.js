@@ -1,8 +1,8 @@
 // Loaded into an agent with --import. While its programs are on standby, it records a flow to a
 // blocked address that the old programs do not know, as they might for a flow seen from its middle.
-import { addon } from '../../dist/dataplane/addon.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
 import { flow } from '../../dist/dataplane/layout.js';
-import { Pins } from '../../dist/dataplane/pins.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { parseAddress } from '../../dist/net/address.js';
 import { PIN_DIR } from '../support/agent.js';
 

@@ -14,8 +14,8 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 import { AgentProcess as ReleasedProcess } from '../../build/released/dist/demo/agent-process.js';
-import { addon } from '../../dist/dataplane/addon.js';
-import { Pins } from '../../dist/dataplane/pins.js';
+import { addon } from '../../dist/dataplane/bpf/addon.js';
+import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';

@@ -1,7 +1,7 @@
 // An agent on a scripted API server, which can tell of more pods than a real one could in the time.
+import { Pins } from '../../../dist/dataplane/pins/pins.js';
 import { AgentProcess } from '../../../dist/demo/agent-process.js';
 import { addPod, buildNode } from '../../../dist/demo/network.js';
-import { Pins } from '../../../dist/dataplane/pins.js';
 import { PIN_DIR, until } from '../../support/agent.js';
 import { addressesOf, isolating, namespace, NODE, node, pod } from '../../support/objects.js';
 import { ScriptedApi } from './scripted-api.js';

@@ -17,7 +17,7 @@ export function withSmallHeap(t, module, name, megabytes) {
 }
 
 if (!isMainThread && workerData?.module) {
-  const { ListError } = await import('../../../dist/geo/unpack.js');
+  const { ListError } = await import('../../../dist/geo/formats/unpack.js');
   const parse = (await import(workerData.module))[workerData.name];
   parentPort.on('message', (input) => {
     try {

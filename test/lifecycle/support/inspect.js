@@ -2,8 +2,8 @@
 import { closeSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 
-import { addon } from '../../../dist/dataplane/addon.js';
-import { Pins } from '../../../dist/dataplane/pins.js';
+import { addon } from '../../../dist/dataplane/bpf/addon.js';
+import { Pins } from '../../../dist/dataplane/pins/pins.js';
 
 export const AGENTS = ['--namespace=kube-system', '--selector=app.kubernetes.io/name=bitfence'];
 

@@ -74,7 +74,7 @@ export class Streams {
    * others are on node-1. `image` has Node.js.
    */
   async start(image) {
-    const program = readFileSync(new URL('talker.js', import.meta.url), 'utf8');
+    const program = readFileSync(new URL('sender.js', import.meta.url), 'utf8');
     await this.#cluster.apply(
       { apiVersion: 'v1', kind: 'Namespace', metadata: { name: NAMESPACE } },
       {

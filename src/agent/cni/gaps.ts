@@ -1,0 +1,53 @@
+/** Tells of the times for which the CNI plugin was out of the chain, when pods could start open. */
+import type { Logger } from 'pino';
+import { Counter, type Registry } from 'prom-client';
+
+import type { Events } from '../../daemon/event-recorder.js';
+import { formatProblem, type Problem } from '../../errors/problem.js';
+import type { Gap } from './install.js';
+
+/** The gap is over, but an alert on `bitfence_problems` needs time to fire. */
+const SHOWN_MS = 10 * 60_000;
+
+export interface GapParts {
+  readonly node: string;
+  readonly log: Logger;
+  readonly registry: Registry;
+  readonly events: Events | undefined;
+}
+
+export class GapReporter {
+  problem: Problem | undefined;
+  readonly #parts: GapParts;
+  readonly #gaps: Counter;
+
+  constructor(parts: GapParts) {
+    this.#parts = parts;
+    this.#gaps = new Counter({
+      name: 'bitfence_cni_gaps_total',
+      help: 'How often the CNI plugin was found to have left the chain, and was put back.',
+      registers: [parts.registry],
+    });
+  }
+
+  readonly report = ({ file, since, wasUnattended }: Gap): void => {
+    const { node, log, events } = this.#parts;
+    const period = `from ${since.toISOString()} to ${new Date().toISOString()}`;
+    const message = `the CNI plugin was out of the chain ${period}: pods that started then may have started open`;
+    const note = formatProblem({ file, message });
+    this.#gaps.inc();
+    log.warn({ file }, note);
+    if (!wasUnattended) return;
+
+    this.problem = { file, message };
+    setTimeout(() => (this.problem = undefined), SHOWN_MS).unref();
+    void events?.record({
+      name: `bitfence-${crypto.randomUUID()}`,
+      type: 'Warning',
+      reason: 'PluginWasMissing',
+      note,
+      // As in the kubelet's Events, which is how "kubectl describe node" finds them.
+      regarding: { apiVersion: 'v1', kind: 'Node', name: node, uid: node },
+    });
+  };
+}

@@ -1,0 +1,181 @@
+/** The agent's end of the CNI plugin (see cni/): a pod starts only when its rules are in the kernel. */
+import { once } from 'node:events';
+import { chmod, mkdir, rm } from 'node:fs/promises';
+import { createServer, type Server, type Socket } from 'node:net';
+import { dirname } from 'node:path';
+
+import type { Logger } from 'pino';
+import { z } from 'zod';
+
+import type { Feed } from '../../daemon/object-source.js';
+import { messageOf, UserError } from '../../errors/problem.js';
+import { hasOwnNetwork, type Pod, podName } from '../../model/kinds/pod.js';
+import { address, objectName } from '../../model/schema/fields.js';
+import type { Cluster } from '../../model/store/cluster.js';
+import { isIPv4 } from '../../net/address.js';
+import type { Arrival, Interfaces } from '../interfaces.js';
+import type { AgentInstruments } from '../metrics.js';
+
+/** Below the plugin's own limit, so that the runtime is told why. */
+const PATIENCE_MS = 20_000;
+/** How long a chain may take between two calls of the plugin. */
+const REPEAT_MS = 5000;
+const MAX_REQUEST_LENGTH = 65_536;
+
+/** One line of JSON. A plugin and an agent of different releases may meet, so add fields only. */
+const request = z.object({
+  namespace: objectName,
+  name: objectName,
+  /** Not every runtime gives one. */
+  uid: z.string().optional(),
+  ifindex: z.number().int().positive(),
+  addresses: z.array(address).min(1),
+});
+
+interface Waiter extends z.output<typeof request> {
+  /** Why it still waits. */
+  obstacle: string;
+  readonly answer: (error?: string) => void;
+}
+
+export interface GateParts {
+  readonly node: string;
+  readonly feed: Feed;
+  readonly log: Logger;
+  readonly instruments: AgentInstruments;
+  readonly onNews: () => void;
+}
+
+export class Gate {
+  readonly #parts: GateParts;
+  readonly #waiters = new Set<Waiter>();
+  /** Those that the current reconciliation is to admit. */
+  #arrivals = new Map<Waiter, Arrival>();
+  readonly #sockets = new Set<Socket>();
+  /** A runtime that reads drop-ins has the plugin twice in its chain, and so asks the same again. */
+  readonly #admitted = new Set<string>();
+  #server: Server | undefined;
+
+  constructor(parts: GateParts) {
+    this.#parts = parts;
+  }
+
+  /** Only root may connect: the plugin says which pod is behind a veth, and is believed. */
+  async listen(path: string): Promise<void> {
+    const server = createServer((socket) => {
+      this.#serve(socket);
+    });
+    try {
+      await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+      await rm(path, { force: true });
+      await once(server.listen(path), 'listening');
+      this.#server = server;
+      await chmod(path, 0o600);
+    } catch (cause) {
+      throw new UserError(`--cni-socket: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  close(): void {
+    this.#server?.close();
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  /** The waiting pods that the cluster knows. Call it at once after taking from the feed. */
+  arrivals(cluster: Cluster): Arrival[] {
+    this.#arrivals = new Map();
+    for (const waiter of this.#waiters) {
+      const pod = cluster.find('Pod', waiter.name, waiter.namespace);
+      if (!pod || !this.#isMeant(pod, waiter)) continue;
+      // As in a pod's status: the first of each family.
+      const addresses = waiter.addresses.filter(
+        (one, index, all) => all.findIndex((other) => isIPv4(other) === isIPv4(one)) === index,
+      );
+      this.#arrivals.set(waiter, { ifindex: waiter.ifindex, pod: { ...pod, addresses } });
+    }
+    return [...this.#arrivals.values()];
+  }
+
+  /** After a reconciliation. If it failed, the pods wait for the next. */
+  settle(interfaces: Interfaces, failure: string | undefined): void {
+    for (const [waiter, arrival] of this.#arrivals) {
+      if (failure === undefined) waiter.answer(interfaces.obstacleTo(arrival));
+      else waiter.obstacle = failure;
+    }
+    this.#arrivals.clear();
+  }
+
+  #isMeant(pod: Pod, { uid }: Waiter): boolean {
+    const { node } = this.#parts;
+    return (
+      hasOwnNetwork(pod) && (pod.node ?? node) === node && (!uid || !pod.uid || pod.uid === uid)
+    );
+  }
+
+  #serve(socket: Socket): void {
+    let text = '';
+    const closed = new AbortController();
+    this.#sockets.add(socket);
+    socket.setEncoding('utf8').setTimeout(2 * PATIENCE_MS, () => socket.destroy());
+    socket.on('error', () => socket.destroy());
+    socket.on('close', () => {
+      this.#sockets.delete(socket);
+      closed.abort();
+    });
+    socket.on('data', (chunk: string) => {
+      text += chunk;
+      if (!text.includes('\n') && text.length <= MAX_REQUEST_LENGTH) return;
+      socket.removeAllListeners('data');
+      void this.#admit(text, closed.signal).then((error) => {
+        if (error !== undefined) this.#parts.instruments.countError('cni');
+        socket.end(`${JSON.stringify({ admitted: error === undefined, error })}\n`);
+      });
+    });
+  }
+
+  /** Resolves to why the pod may not start, if it may not. */
+  async #admit(text: string, closed: AbortSignal): Promise<string | undefined> {
+    const { feed, log, instruments, onNews, node } = this.#parts;
+    if (this.#admitted.delete(text)) return undefined;
+    let asked: z.output<typeof request>;
+    try {
+      asked = request.parse(JSON.parse(text));
+    } catch (error) {
+      return `bad request: ${error instanceof z.ZodError ? z.prettifyError(error) : messageOf(error)}`;
+    }
+
+    const began = performance.now();
+    const done = new AbortController();
+    const error = await new Promise<string | undefined>((answer) => {
+      const waiter = { ...asked, answer, obstacle: "its namespace's policies have not arrived" };
+      const giveUp = (): void => {
+        answer(waiter.obstacle);
+      };
+      const timer = setTimeout(giveUp, PATIENCE_MS);
+      closed.addEventListener('abort', giveUp);
+      done.signal.addEventListener('abort', () => {
+        clearTimeout(timer);
+        this.#waiters.delete(waiter);
+      });
+      feed.catchUp(asked.namespace, done.signal).then(() => {
+        if (done.signal.aborted) return;
+        waiter.obstacle = `no such pod is known on ${node}`;
+        this.#waiters.add(waiter);
+        onNews();
+      }, giveUp);
+    });
+    done.abort();
+
+    const pod = podName(asked);
+    if (error !== undefined) {
+      log.warn({ pod }, `not admitted: ${error}`);
+      return error;
+    }
+    instruments.podWait.observe((performance.now() - began) / 1000);
+    log.info({ pod }, 'admitted');
+    // Without a uid, a later pod could ask the same.
+    if (asked.uid) this.#admitted.add(text);
+    setTimeout(() => this.#admitted.delete(text), REPEAT_MS).unref();
+    return undefined;
+  }
+}

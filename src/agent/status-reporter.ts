@@ -1,0 +1,29 @@
+import type { Logger } from 'pino';
+
+import { Journal } from '../daemon/log.js';
+import type { Maps } from '../dataplane/bpf/map.js';
+import type { AgentStatus } from '../dataplane/maps/agent-status.js';
+import { STATUS_NOTE, writeNotes } from '../dataplane/maps/notes.js';
+import { encodeStatus } from '../dataplane/pins/note-format.js';
+import type { Problem } from '../errors/problem.js';
+
+/** Logs what has changed in the status, and leaves it where commands can read it. */
+export class Reporter {
+  readonly #journal: Journal;
+  readonly #maps: Maps;
+  #written = '';
+
+  constructor(log: Logger, maps: Maps) {
+    this.#journal = new Journal(log);
+    this.#maps = maps;
+  }
+
+  async report(status: AgentStatus, warnings: readonly Problem[]): Promise<void> {
+    const text = encodeStatus(status);
+    if (text !== this.#written) await writeNotes(this.#maps, [[STATUS_NOTE, text]]);
+    this.#written = text;
+    this.#journal.problems('error', status.problems);
+    this.#journal.problems('warn', warnings);
+    this.#journal.geoblocking(status.geoblocking);
+  }
+}

@@ -1,0 +1,97 @@
+/** Where a node sends a flow that is addressed to a Service, a node port or a host port. */
+import { UserError } from '../../errors/problem.js';
+import { type Pod, podName } from '../../model/kinds/pod.js';
+import { serves, type Service, type ServicePort } from '../../model/kinds/service.js';
+import type { Cluster } from '../../model/store/cluster.js';
+import { type Address, isIPv4 } from '../../net/address.js';
+import { keyOf } from '../../source/object.js';
+import { addressesOfPod, type End, type Ends, type Flow } from './flow-endpoints.js';
+
+export interface Backend {
+  readonly to: End;
+  readonly port: number;
+}
+
+export interface Translation {
+  /** The Service, or the pod with the host port. */
+  readonly frontend: string;
+  readonly backends: readonly Backend[];
+}
+
+export function translate(cluster: Cluster, ends: Ends, flow: Flow): Translation | undefined {
+  const { to, protocol, port: number } = flow;
+  for (const service of to.service ? [to.service] : cluster.all('Service')) {
+    const isAddressed = to.service ?? service.addresses.some((address) => address === to.address);
+    const port = service.ports.find(
+      (own) =>
+        own.protocol === protocol &&
+        ((isAddressed && own.port === number) || (to.node && own.nodePort === number)),
+    );
+    if (!port) continue;
+    const targets = listed(cluster, ends, service, port) ?? selected(cluster, service, port);
+    return { frontend: keyOf(service), backends: inFamily(targets, flow) };
+  }
+  if (to.service) {
+    const ports = to.service.ports.map((own) => `${own.port}/${own.protocol}`).join(', ');
+    throw new UserError(`${keyOf(to.service)} has no such port; it has ${ports || 'none'}`);
+  }
+
+  for (const pod of to.node ? cluster.podsOn(to.node) : []) {
+    const port = pod.hostPorts.find((own) => own.protocol === protocol && own.hostPort === number);
+    if (port)
+      return { frontend: keyOf(pod), backends: inFamily(endsOf(cluster, pod, port.port), flow) };
+  }
+  return undefined;
+}
+
+/** A pod that has no address yet stays. */
+function inFamily(backends: readonly Backend[], { from, to }: Flow): Backend[] {
+  const isFamily = (address: Address): boolean => {
+    const given = to.address ?? from.address;
+    return isIPv4(address) === (given === undefined || isIPv4(given));
+  };
+  return backends.filter(({ to: { address } }) => address === undefined || isFamily(address));
+}
+
+/** What the Service's slices say, if it has any. */
+function listed(
+  cluster: Cluster,
+  ends: Ends,
+  service: Service,
+  { name }: ServicePort,
+): Backend[] | undefined {
+  const slices = [...cluster.all('EndpointSlice')].filter(
+    (slice) => slice.namespace === service.namespace && slice.service === service.name,
+  );
+  if (slices.length === 0) return undefined;
+  return slices.flatMap(({ endpoints, ports }) => {
+    const port = ports.find((own) => own.name === name)?.port;
+    const ready = endpoints.filter((endpoint) => endpoint.ready);
+    return port ? ready.map(({ address }) => ({ to: ends.at(address), port })) : [];
+  });
+}
+
+/** What they would say, for manifests that have none. */
+function selected(
+  cluster: Cluster,
+  service: Service,
+  { protocol, targetPort }: ServicePort,
+): Backend[] {
+  const isBackend = (pod: Pod): boolean =>
+    !pod.finished && !pod.terminating && serves(service, pod);
+  return [...cluster.all('Pod')].filter(isBackend).flatMap((pod) => {
+    const named = pod.ports.find((own) => own.name === targetPort && own.protocol === protocol);
+    const port = typeof targetPort === 'number' ? targetPort : named?.port;
+    return port ? endsOf(cluster, pod, port) : [];
+  });
+}
+
+function endsOf(cluster: Cluster, pod: Pod, port: number): Backend[] {
+  const name = podName(pod);
+  const end = pod.hostNetwork ? { name, node: pod.node } : { name, pod };
+  const addresses = addressesOfPod(cluster, pod);
+  return (addresses.length > 0 ? addresses : [undefined]).map((address) => ({
+    to: { ...end, address },
+    port,
+  }));
+}

@@ -1,0 +1,199 @@
+/** One subject's verdict on a flow, by the steps that bpf/policy.h takes. */
+import type { Direction } from '../../model/kinds/network-policy.js';
+import type { Verdict } from '../../model/kinds/ordered-policy.js';
+import { selects } from '../../model/selector.js';
+import type { Address } from '../../net/address.js';
+import type { Prefix } from '../../net/prefix.js';
+import { isPortProtocol } from '../../net/protocol.js';
+import { applyRuleLimit } from '../../policy/compiler/fallback.js';
+import { isOfCluster } from '../../policy/geo-exemptions.js';
+import { coversPod, type Scope } from '../../policy/pod-sets.js';
+import { formatPeers, formatPorts } from '../../policy/rule-text.js';
+import {
+  coversAddress,
+  indexAfter,
+  isAudited,
+  policiesOf,
+  type Peer,
+  type Port,
+  type Rule,
+  type RuleList,
+  ruleName,
+  type View,
+  viewsOf,
+} from '../../policy/rules.js';
+import type { End, Flow } from './flow-endpoints.js';
+import { holdsAnyHost, holdsPlannedPods } from './unscheduled-pods.js';
+
+/** A rule, and where it is written. */
+export interface Citation {
+  readonly name: string;
+  readonly file?: string;
+  readonly line?: number;
+  /** For geoblocking: the list, and the line within it. */
+  readonly list?: string;
+  readonly listLine?: number;
+}
+
+export interface Miss extends Citation {
+  readonly missed: 'peer' | 'port';
+  readonly peers: string;
+  readonly ports: string;
+}
+
+export interface Ruling {
+  readonly verdict: Verdict;
+  /** The kernel's name for it, but for `from_cluster`, which it counts as `no_policy`, and `other_site`. */
+  readonly reason:
+    | 'no_policy'
+    | 'allow_rule'
+    | 'deny_rule'
+    | 'no_rule'
+    | 'from_node'
+    | 'other_protocol'
+    | 'closed_endpoint'
+    | 'geo_blocked'
+    | 'geo_audited'
+    | 'same_pod'
+    | 'audited'
+    | 'from_cluster'
+    | 'other_site';
+  readonly rule?: Citation;
+  readonly isolatedBy?: readonly string[];
+  /** The rules that were tried before the one that decided. */
+  readonly misses?: readonly Miss[];
+  /** Those that matched on the way: Log rules, and Pass rules. */
+  readonly logged?: readonly Citation[];
+  readonly passed?: readonly Citation[];
+  /** What an allowed flow would get, if the audited policies were enforced too. */
+  readonly audit?: Ruling;
+  /** The policies, where they have more rules between them than the limit. */
+  readonly overLimit?: readonly string[];
+}
+
+/** What is needed to tell whether a rule's peer matches one end of a flow. */
+export interface JudgeScope extends Scope {
+  /** Missing if no country database has been read. */
+  readonly countryOf?: (address: Address) => string | undefined;
+  /** Where the pods that have no address yet will get theirs, if the user has said. */
+  readonly podRanges?: readonly Prefix[];
+}
+
+export function judge(
+  world: JudgeScope,
+  flow: Flow,
+  direction: Direction,
+  asked: RuleList,
+): Ruling {
+  const { list } = applyRuleLimit(asked);
+  const tooMany = list === asked ? {} : { overLimit: policiesOf(asked) };
+  if (list === 'open' || (list === 'closed' && isHairpin(flow)))
+    return { verdict: 'allow', reason: isHairpin(flow) ? 'same_pod' : 'no_policy', ...tooMany };
+  if (list === 'closed')
+    return { verdict: 'deny', reason: 'closed_endpoint', isolatedBy: asked.isolatedBy, ...tooMany };
+
+  const peer = direction === 'egress' ? flow.to : flow.from;
+  const [enforced, audited] = viewsOf(list);
+  const ruling = walk(world, { flow, peer, list }, enforced);
+  if (ruling.verdict === 'deny' || !isAudited(list)) return { ...ruling, ...tooMany };
+  const audit = walk(world, { flow, peer, list }, audited);
+  return audit.verdict === 'deny' ? { ...ruling, reason: 'audited', audit } : { ...ruling, audit };
+}
+
+function isHairpin({ from, to }: Flow): boolean {
+  return from.pod !== undefined && from.pod === to.pod;
+}
+
+interface Question {
+  readonly flow: Flow;
+  readonly peer: End;
+  readonly list: RuleList;
+}
+
+function walk(
+  world: JudgeScope,
+  { flow, peer, list }: Question,
+  { has, isolatedBy }: View,
+): Ruling {
+  const trail = {
+    isolatedBy,
+    misses: [] as Miss[],
+    logged: [] as Citation[],
+    passed: [] as Citation[],
+  };
+  const allow = (reason: Ruling['reason']): Ruling => ({
+    verdict: 'allow',
+    reason: isHairpin(flow) ? 'same_pod' : reason,
+    ...trail,
+  });
+
+  let next = 0;
+  for (const [index, rule] of list.rules.entries()) {
+    if (index < next || !has(rule)) continue;
+    const citation = cite(world, rule);
+    const peerMatches = rule.peers === 'any' || rule.peers.some((p) => coversEnd(world, p, peer));
+    const portMatches = rule.ports === 'any' || rule.ports.some((port) => coversPort(port, flow));
+    if (!peerMatches || !portMatches) {
+      const missed = peerMatches ? 'port' : 'peer';
+      trail.misses.push({
+        ...citation,
+        missed,
+        peers: formatPeers(rule),
+        ports: formatPorts(rule),
+      });
+    } else if (rule.action === 'deny') {
+      return { verdict: 'deny', reason: 'deny_rule', rule: citation, ...trail };
+    } else if (rule.action === 'allow') {
+      return { ...allow('allow_rule'), rule: citation };
+    } else {
+      trail[rule.action === 'log' ? 'logged' : 'passed'].push(citation);
+      next = indexAfter(list.rules, index);
+    }
+  }
+  if (isHairpin(flow) || isolatedBy.length === 0) return allow('no_policy');
+  return !isPortProtocol(flow.protocol) && list.otherProtocols === 'allow'
+    ? allow('other_protocol')
+    : { verdict: 'deny', reason: 'no_rule', ...trail };
+}
+
+export function cite({ cluster }: JudgeScope, rule: Rule): Citation {
+  const policy = cluster.get(rule.policy);
+  const place = policy && 'origin' in policy ? policy.origin.locate(['spec', ...rule.field]) : {};
+  return { name: ruleName(rule), file: place.file, line: place.line };
+}
+
+export function coversEnd(world: JudgeScope, peer: Peer, end: End): boolean {
+  const { address, pod } = end;
+  switch (peer.type) {
+    case 'pods':
+    case 'workloads':
+      return pod !== undefined && coversPod(world, peer, pod);
+    case 'nodes': {
+      const nodes =
+        address === undefined
+          ? [world.cluster.find('Node', end.node ?? '')]
+          : [...world.cluster.nodesAt(address)];
+      return nodes.some((node) => node !== undefined && selects(peer.nodes, node.labels));
+    }
+    case 'cidr':
+      if (address !== undefined) return coversAddress(peer, address);
+      return pod ? holdsPlannedPods(world, peer) === 'all' : holdsAnyHost(peer);
+    case 'countries': {
+      if (address === undefined) return false;
+      const country = world.countryOf?.(address);
+      return (
+        peer.countries.some((code) => code === country) && !isOfCluster(world.cluster, address)
+      );
+    }
+    case 'domainNames':
+      return false;
+  }
+}
+
+function coversPort(port: Port, flow: Flow): boolean {
+  if (port.protocol !== flow.protocol) return false;
+  if (!('name' in port)) return port.first <= flow.port && flow.port <= port.last;
+  return (flow.to.pod?.ports ?? []).some(
+    (own) => own.name === port.name && own.protocol === port.protocol && own.port === flow.port,
+  );
+}

@@ -1,0 +1,181 @@
+/** The two ends of a connection, from the names that a user gives them. */
+import { quote, UserError } from '../../errors/problem.js';
+import { suggestion } from '../../errors/suggest.js';
+import {
+  hasOwnNetwork,
+  type Pod,
+  podName,
+  scopeName,
+  workloadName,
+} from '../../model/kinds/pod.js';
+import type { Service } from '../../model/kinds/service.js';
+import type { Cluster } from '../../model/store/cluster.js';
+import {
+  type Address,
+  addressKey,
+  formatAddress,
+  isIPv4,
+  parseAddress,
+} from '../../net/address.js';
+import { parsePrefix } from '../../net/prefix.js';
+import type { PortProtocol } from '../../net/protocol.js';
+import { WORKLOAD_KINDS } from '../../source/kinds.js';
+
+export interface End {
+  readonly name: string;
+  /** A pod in a manifest may have none yet. */
+  readonly address: Address | undefined;
+  /** Set for a pod with a network of its own. */
+  readonly pod?: Pod;
+  /** Set for a node, and for a pod that shares its node's network. */
+  readonly node?: string;
+  /** Set for a Service that was given by name. */
+  readonly service?: Service;
+  /** Set, for an address outside the cluster, by whoever has a country database. */
+  readonly country?: string | null;
+  /** Set, for a pod, by whoever will show them. */
+  readonly attributes?: Readonly<Record<string, readonly string[]>>;
+}
+
+export interface Flow {
+  readonly from: End;
+  readonly to: End;
+  readonly protocol: PortProtocol | 'icmp';
+  readonly port: number;
+}
+
+interface Candidate extends Omit<End, 'address'> {
+  readonly addresses: readonly Address[];
+}
+
+/** A pod on the host network may be written without the addresses of its node. */
+export function addressesOfPod(cluster: Cluster, pod: Pod): readonly Address[] {
+  if (!pod.hostNetwork || pod.addresses.length > 0) return pod.addresses;
+  // One that is not scheduled yet is taken to run on the first node.
+  const [node] = pod.node === undefined ? cluster.all('Node') : [cluster.find('Node', pod.node)];
+  return node?.addresses ?? [];
+}
+
+export class Ends {
+  readonly #cluster: Cluster;
+  readonly #nodesByAddress = new Map<string, string>();
+
+  constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+    for (const { node, nodeAddress } of cluster.all('Pod')) {
+      if (node && nodeAddress) this.#nodesByAddress.set(addressKey(nodeAddress), node);
+    }
+    for (const { name, addresses } of cluster.all('Node')) {
+      for (const address of addresses) this.#nodesByAddress.set(addressKey(address), name);
+    }
+  }
+
+  /** Takes `ns/pod` or `ns/kind/name`, after `site:` for another site's; a node or an address, and picks a family that both have. */
+  resolve(fromText: string, toText: string): [from: End, to: End] {
+    const from = this.#find(fromText);
+    const to = this.#find(toText, from.pod);
+    if (from.service) throw new UserError(`${from.name} is a Service, and opens no connections`);
+    const pick = ({ addresses, ...end }: Candidate, ipv4: boolean): End => ({
+      ...end,
+      address: addresses.find((address) => isIPv4(address) === ipv4),
+    });
+    const ipv4 = [true, false].find((family) =>
+      [from, to].every(
+        (end) => end.addresses.length === 0 || pick(end, family).address !== undefined,
+      ),
+    );
+    if (ipv4 === undefined) {
+      throw new UserError(`${from.name} and ${to.name} have no address family in common`);
+    }
+    return [pick(from, ipv4), pick(to, ipv4)];
+  }
+
+  at(address: Address): End {
+    const pod = this.#cluster.workloadAt(address);
+    const node = pod ? undefined : this.#nodesByAddress.get(addressKey(address));
+    return { name: pod ? podName(pod) : (node ?? formatAddress(address)), pod, node, address };
+  }
+
+  /** A workload stands for another of its pods than `sender`, if it can have one. */
+  #find(text: string, sender?: Pod): Candidate {
+    const address = parseAddress(text);
+    if (address !== undefined) return { ...this.at(address), addresses: [address] };
+
+    const [, namespace, serviceName] = /^([^/]+)\/(?:services?|svc)\/(.+)$/i.exec(text) ?? [];
+    if (serviceName) {
+      const service = this.#cluster.find('Service', serviceName, namespace);
+      if (service) return { name: text, service, addresses: service.addresses };
+      throw new UserError(`there is no Service ${quote(text)}${this.#suggest(text)}`);
+    }
+
+    if (!text.includes('/')) {
+      const node = this.#cluster.find('Node', text);
+      if (node) return { name: text, node: text, addresses: node.addresses };
+      const hint = this.#suggest(text) || '; write a pod as NAMESPACE/NAME';
+      throw new UserError(`${quote(text)} is not an address or a node${hint}`);
+    }
+
+    const pod = this.#findPod(text, sender);
+    if (parsePrefix(text)) throw new UserError(`${quote(text)} is a range: give one address in it`);
+    if (!pod) throw new UserError(`no Pod is, or belongs to, ${quote(text)}${this.#suggest(text)}`);
+    if (pod.finished) throw new UserError(`${podName(pod)} has finished, and has no network`);
+    const name = podName(pod);
+    const addresses = addressesOfPod(this.#cluster, pod);
+    return hasOwnNetwork(pod) ? { name, pod, addresses } : { name, node: pod.node, addresses };
+  }
+
+  #findPod(text: string, sender: Pod | undefined): Pod | undefined {
+    const [namespace = '', ...rest] = text.replace(/\/(pods?|po)\//i, '/').split('/');
+    const [kind, name] = rest.length > 1 ? rest : [undefined, rest[0]];
+    const candidates = (): Pod[] => this.#pods().filter((pod) => scopeName(pod) === namespace);
+    const byName = (): Pod | undefined =>
+      namespace.includes(':')
+        ? candidates().find((pod) => pod.name === name)
+        : this.#cluster.find('Pod', name ?? '', namespace);
+    const named = kind === undefined ? byName() : undefined;
+    if (named !== undefined || rest.length > 2) return named;
+
+    const wanted = `${kind === undefined ? '' : kindOf(kind)}/${name ?? ''}`;
+    const isWanted = (own: string | undefined): boolean =>
+      kind === undefined ? Boolean(own?.endsWith(wanted)) : own === wanted;
+    const pods = candidates().filter(
+      (pod) =>
+        !pod.finished &&
+        pod.workload !== undefined &&
+        (isWanted(pod.workload) || isWanted(workloadName(pod).slice(namespace.length + 1))),
+    );
+    const workloads = [...new Set(pods.map(workloadName))];
+    if (workloads.length > 1)
+      throw new UserError(`${quote(text)} may be ${workloads.join(' or ')}`);
+    const [first] = pods;
+    return pods.find((pod) => pod !== sender) ?? (first?.planned ? { ...first } : first);
+  }
+
+  #pods(): Pod[] {
+    return [...this.#cluster.all('Pod'), ...this.#cluster.remotes.pods()];
+  }
+
+  #suggest(text: string): string {
+    const cluster = this.#cluster;
+    const pods = this.#pods();
+    const names = [
+      ...pods.map(workloadName),
+      ...pods.map(podName),
+      ...[...cluster.all('Service')].map(({ namespace, name }) => `${namespace}/service/${name}`),
+      ...[...cluster.all('Node')].map(({ name }) => name),
+    ];
+    const short = pods.map((pod) => workloadName(pod).replace(/\/.*\//, '/'));
+    const last = `/${text.slice(text.lastIndexOf('/') + 1)}`;
+    const elsewhere = names.find((name) => name.endsWith(last));
+    return (
+      suggestion(text, [...names, ...short]) || (elsewhere ? `; did you mean ${elsewhere}?` : '')
+    );
+  }
+}
+
+/** Takes kubectl's short names and plurals, also the plural of an operator's kind such as CloneSet. */
+function kindOf(text: string): string {
+  const kind = text.toLowerCase();
+  const [name] = [...WORKLOAD_KINDS].find(([, { shortName }]) => shortName === kind) ?? [];
+  return name?.toLowerCase() ?? kind.replace(/(?<=set|job|deployment)s$/, '');
+}

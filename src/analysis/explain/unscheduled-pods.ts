@@ -1,0 +1,59 @@
+/** Whether an address block will hold the pods that have no address yet. */
+import type { Problem } from '../../errors/problem.js';
+import type { Block } from '../../model/kinds/network-policy.js';
+import { blocksIn } from '../../model/kinds/ordered-policy.js';
+import type { Cluster } from '../../model/store/cluster.js';
+import { isIPv4 } from '../../net/address.js';
+import { encloses, formatPrefix, parsePrefix, type Prefix } from '../../net/prefix.js';
+import { writtenRules } from '../../policy/lowering.js';
+import { coversPrefix, peersOf } from '../../policy/rules.js';
+
+interface Plan {
+  readonly cluster: Cluster;
+  readonly podRanges?: readonly Prefix[];
+}
+
+const PRIVATE = ['10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16'].flatMap(
+  (text) => parsePrefix(text) ?? [],
+);
+
+/** Such pods are taken to speak IPv4, unless they can have no such address. */
+function rangesOf({ cluster, podRanges }: Plan): readonly Prefix[] {
+  const known = podRanges ?? [...cluster.all('Node')].flatMap((node) => node.podRanges);
+  const ipv4 = known.filter(({ address }) => isIPv4(address));
+  return [ipv4, known].find(({ length }) => length > 0) ?? PRIVATE;
+}
+
+/** For a node whose address is not known. */
+export function holdsAnyHost(block: Block): boolean {
+  return PRIVATE.every((range) => coversPrefix(block, range));
+}
+
+export function holdsPlannedPods(plan: Plan, block: Block): 'all' | 'some' | 'none' {
+  const ranges = rangesOf(plan);
+  if (ranges.every((range) => coversPrefix(block, range))) return 'all';
+  const { cidr, except } = block;
+  const meets = (range: Prefix): boolean =>
+    isIPv4(range.address) === isIPv4(cidr.address) &&
+    (encloses(cidr, range) || encloses(range, cidr)) &&
+    !except.some((hole) => encloses(hole, range));
+  return ranges.some(meets) ? 'some' : 'none';
+}
+
+/** The blocks that may or may not hold them, and are taken not to. */
+export function guessesIn(plan: Plan): Problem[] {
+  const { cluster } = plan;
+  if (![...cluster.all('Pod')].some(({ planned }) => planned)) return [];
+  const doubtful = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')]
+    .flatMap((policy) => writtenRules(policy).map((rule) => ({ policy, rule })))
+    .flatMap(({ policy, rule }) =>
+      blocksIn(peersOf(rule)).flatMap((peer) =>
+        holdsPlannedPods(plan, peer) === 'some' ? { policy, rule, peer } : [],
+      ),
+    );
+  const [first, ...more] = doubtful;
+  if (!first) return [];
+  const others = more.length > 0 ? `, like ${more.length} more,` : '';
+  const message = `${formatPrefix(first.peer.cidr)}${others} may hold some pods whose addresses are not known yet, and is taken not to; --pod-cidr says where they will be`;
+  return [{ ...first.policy.origin.locate(['spec', ...first.rule.field]), message }];
+}

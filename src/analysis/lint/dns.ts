@@ -1,0 +1,113 @@
+/** Egress rules that leave a pod unable to look up a name. */
+import { matchOf } from '../../model/kinds/ordered-policy.js';
+import { hasOwnNetwork, type Pod, pod } from '../../model/kinds/pod.js';
+import { type Selector, selects } from '../../model/selector.js';
+import type { Cluster } from '../../model/store/cluster.js';
+import { IPV4_BASE } from '../../net/address.js';
+import { ALL_IPV4, contains, prefixOf } from '../../net/prefix.js';
+import { applyRuleLimit } from '../../policy/compiler/fallback.js';
+import {
+  type Peer,
+  peersOf,
+  portsOf,
+  type Rule,
+  type RuleList,
+  type Subject,
+} from '../../policy/rules.js';
+import { keyOf } from '../../source/object.js';
+import { coversEnd } from '../explain/evaluate.js';
+import { holdsPlannedPods } from '../explain/unscheduled-pods.js';
+import { remember } from '../memory.js';
+import { Gate } from '../reachability/port-evaluator.js';
+import { both, setOfPorts } from '../reachability/port-set.js';
+import { nameSubjects, type Scene, warning } from './context.js';
+import type { Finding } from './finding.js';
+
+const DNS = { name: 'dns', protocol: 'udp', port: 53 } as const;
+const DNS_PORT = setOfPorts([{ protocol: 'udp', first: DNS.port, last: DNS.port }], []);
+const LINK_LOCAL = prefixOf(IPV4_BASE + 0xa9fe_0000n, ALL_IPV4.length + 16);
+
+/** Where most clusters have theirs, and where OpenShift has. */
+const USUAL: readonly Pod[] = [
+  { namespace: 'kube-system', labels: { 'k8s-app': 'kube-dns' }, port: DNS.port },
+  {
+    namespace: 'openshift-dns',
+    labels: { 'dns.operator.openshift.io/daemonset-dns': 'default' },
+    port: 5353,
+  },
+].map(({ port, ...metadata }) => ({
+  ...pod.parse({ metadata: { name: 'dns', ...metadata } }),
+  ports: [{ ...DNS, port }],
+}));
+
+function isResolver({ labels }: Pod): boolean {
+  return (
+    ['kube-dns', 'coredns', 'node-local-dns'].includes(labels.get('k8s-app') ?? '') ||
+    labels.has('dns.operator.openshift.io/daemonset-dns')
+  );
+}
+
+export function selectsResolver(selector: Selector): boolean {
+  return selector.length > 0 && USUAL.some(({ labels }) => selects(selector, labels));
+}
+
+/** The cluster's own, if the manifests show them. */
+function resolversIn(cluster: Cluster): readonly Pod[] {
+  const own = [...cluster.all('Pod')].filter((each) => isResolver(each) && hasOwnNetwork(each));
+  return own.length > 0 ? own : USUAL;
+}
+
+/** A resolver may be named by its address: one outside, a cache on the node, or a pod whose own is not known. */
+function mayNameResolver(scene: Scene, rule: Rule, isPlanned: boolean): boolean {
+  const isNamed = both(setOfPorts(portsOf(rule), []), DNS_PORT).length > 0;
+  const mayBe = (peer: Peer): boolean => {
+    const { block, selection } = matchOf(peer);
+    if (!block) return isNamed && selection?.type === 'nodes';
+    if (block.cidr.length === 0 || block.cidr.length === ALL_IPV4.length) return false;
+    return (
+      isNamed ||
+      contains(LINK_LOCAL, block.cidr.address) ||
+      (isPlanned && holdsPlannedPods(scene, block) === 'some')
+    );
+  };
+  return rule.action === 'allow' && (isNamed || rule.ports === 'any') && peersOf(rule).some(mayBe);
+}
+
+export function lintDns(scene: Scene): Finding[] {
+  const resolvers = resolversIn(scene.cluster);
+  const reaches = (list: RuleList, resolver: Pod): boolean => {
+    const { port } =
+      resolver.ports.find(({ name, protocol }) => name === DNS.name && protocol === DNS.protocol) ??
+      DNS;
+    const gate = new Gate(list, setOfPorts([{ protocol: 'udp', first: port, last: port }], []));
+    const end = { name: resolver.name, pod: resolver, address: resolver.addresses[0] };
+    return gate.grants((peer) => coversEnd(scene, peer, end), resolver.ports).length > 0;
+  };
+
+  const isPlanned = resolvers.some(({ addresses }) => addresses.length === 0);
+  const cut = new Map<string, Subject[]>();
+  for (const { direction, list: whole, subjects } of scene.uses) {
+    const { list, refusal } = applyRuleLimit(whole);
+    // Rules that are refused are reported as rule-limit.
+    if (direction !== 'egress' || refusal || typeof list === 'string') continue;
+    const enforced = list.rules.filter(({ audited }) => !audited);
+    if (
+      enforced.some((rule) => mayNameResolver(scene, rule, isPlanned)) ||
+      resolvers.some((each) => reaches(list, each))
+    )
+      continue;
+    const denial = enforced.findLast(({ action }) => action === 'deny');
+    const above = resolvers.some((each) => reaches({ ...list, isolatedBy: [] }, each));
+    const blamed = (above ? list.isolatedBy[0] : denial?.policy) ?? '';
+    remember(cut, blamed, () => []).push(
+      ...subjects.filter((each) => each.kind === 'Pod' && !isResolver(each)),
+    );
+  }
+
+  return scene.policies.flatMap((policy) => {
+    const subjects = cut.get(keyOf(policy)) ?? [];
+    if (subjects.length === 0) return [];
+    const message = `${nameSubjects(subjects)} cannot look up names: no rule allows egress to the cluster's DNS on 53/udp`;
+    return warning('no-dns', policy, ['egress'], message);
+  });
+}

@@ -1,0 +1,50 @@
+/** Finds valid policies that do not do what was meant. */
+import { applyRuleLimit } from '../../policy/compiler/fallback.js';
+import { MAX_RULES } from '../../policy/rules.js';
+import type { World } from '../explain/explain.js';
+import { groupBy } from '../memory.js';
+import { nameSubjects, type Scene, sceneOf, warning } from './context.js';
+import { lintDns } from './dns.js';
+import type { Finding } from './finding.js';
+import { lintDashes } from './or-for-and.js';
+import { lintSelectors } from './selectors.js';
+import { lintShadows } from './shadowed-rules.js';
+
+const NEAR_LIMIT = 0.8 * MAX_RULES;
+
+export function lint(world: World, { isWhole }: Pick<Scene, 'isWhole'>): Finding[] {
+  const scene = sceneOf(world, isWhole);
+  return [lintSelectors, lintShadows, lintDns, lintDashes, lintTypes, lintLimits].flatMap((each) =>
+    each(scene),
+  );
+}
+
+function lintTypes({ cluster }: Scene): Finding[] {
+  return [...cluster.all('NetworkPolicy')].flatMap((policy) =>
+    policy.ignored.map((direction) => {
+      const type = direction === 'ingress' ? 'Ingress' : 'Egress';
+      const message = `policyTypes lacks ${type}, so these rules do nothing, and the policy leaves ${direction} as it is`;
+      return warning('ignored-rules', policy, [direction], message);
+    }),
+  );
+}
+
+/** Points at the policy that has the most of them. */
+function lintLimits({ cluster, uses }: Scene): Finding[] {
+  return uses.flatMap(({ direction, list, subjects }) => {
+    const { length } = list.rules;
+    if (length < NEAR_LIMIT) return [];
+    const [[key, own] = ['', []]] = [...groupBy(list.rules, ({ policy }) => policy)].sort(
+      ([, a], [, b]) => b.length - a.length,
+    );
+    const policy = cluster.get(key);
+    if (!policy || !('audited' in policy)) return [];
+    const { refusal, auditRefusal } = applyRuleLimit(list);
+    const effect = refusal
+      ? `past it, a pod keeps its last good rules, or ${refusal.outcome}`
+      : `past it, ${auditRefusal ? 'audited rules are left out' : 'no change to them applies'}`;
+    const message = `${direction} of ${nameSubjects(subjects)} has ${length} rules, ${own.length} of them from here, and the limit is ${MAX_RULES}: ${effect}`;
+    const finding = warning('rule-limit', policy, [direction], message);
+    return refusal ? { ...finding, severity: 'error' as const } : finding;
+  });
+}

@@ -1,0 +1,78 @@
+/** One dash too many in a NetworkPolicy, which makes two conditions into two alternatives. */
+import {
+  type Direction,
+  DIRECTIONS,
+  type NetworkPolicy,
+  type PolicyRule,
+} from '../../model/kinds/network-policy.js';
+import { formatSelector, selects } from '../../model/selector.js';
+import { reaches } from '../../policy/pod-sets.js';
+import { type Scene, warning } from './context.js';
+import type { Finding } from './finding.js';
+
+const SIDES = { ingress: 'from', egress: 'to' } as const;
+
+export function lintDashes(scene: Scene): Finding[] {
+  return [...scene.cluster.all('NetworkPolicy')].flatMap((policy) =>
+    DIRECTIONS.flatMap((direction) =>
+      (policy.rules[direction] ?? []).flatMap((rule, index, rules) => [
+        ...splitRule(policy, direction, index, rules),
+        ...splitPeers(scene, policy, direction, index, rule),
+      ]),
+    ),
+  );
+}
+
+/** Peers with no ports, beside ports with no peers. */
+function splitRule(
+  policy: NetworkPolicy,
+  direction: Direction,
+  index: number,
+  rules: readonly PolicyRule[],
+): Finding[] {
+  const pair = rules.slice(Math.max(index - 1, 0), index + 1);
+  const onlyPorts = pair.find(({ peers, ports }) => peers.length === 0 && ports.length > 0);
+  // DNS is commonly opened to anywhere, on purpose.
+  const isDns = onlyPorts?.ports.every(
+    (port) => 'first' in port && port.first === 53 && port.last === 53,
+  );
+  if (
+    !onlyPorts ||
+    isDns ||
+    !pair.some(({ peers, ports }) => peers.length > 0 && ports.length === 0)
+  )
+    return [];
+  const second = pair[1] === onlyPorts ? 'ports' : SIDES[direction];
+  const message = `this and the rule before it allow those peers on any port, OR any peer on those ports; for AND, remove the dash before ${second}`;
+  return [warning('or-for-and', policy, [direction, index], message)];
+}
+
+/** Namespaces with no pod selector, beside a pod selector with no namespaces. */
+function splitPeers(
+  { cluster }: Scene,
+  policy: NetworkPolicy,
+  direction: Direction,
+  index: number,
+  { peers }: PolicyRule,
+): Finding[] {
+  return peers.flatMap((peer, at) => {
+    const pair = peers.slice(Math.max(at - 1, 0), at + 1).filter((each) => each.type === 'pods');
+    const namespaces = pair.find((each) => each.namespaces && each.pods.length === 0)?.namespaces;
+    const pods = pair.find((each) => !each.namespaces && each.pods.length > 0)?.pods;
+    if (!namespaces || !pods) return [];
+
+    // If such pods are here and not there, both alternatives were meant.
+    const has = (name: string): boolean =>
+      [...cluster.podsIn(name)].some(({ labels }) => selects(pods, labels));
+    const there = [...cluster.namespaces()].filter((name) =>
+      reaches(cluster, { type: 'pods', namespaces, pods }, name),
+    );
+    if (has(policy.namespace) && !there.some(has)) return [];
+
+    const where =
+      namespaces.length > 0 ? `namespaces ${formatSelector(namespaces)}` : 'any namespace';
+    const second = peer.type === 'pods' && peer.namespaces ? 'namespaceSelector' : 'podSelector';
+    const message = `this and the entry before it allow all pods in ${where}, OR pods ${formatSelector(pods)} in ${policy.namespace}; for AND, remove the dash before ${second}`;
+    return warning('or-for-and', policy, [direction, index, SIDES[direction], at], message);
+  });
+}

@@ -1,0 +1,246 @@
+/** Selectors and port names that match nothing. */
+import type { FieldPath } from '../../errors/problem.js';
+import { closest, suggestion } from '../../errors/suggest.js';
+import { attribute, NAMESPACE_KEY } from '../../model/attributes.js';
+import { NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
+import {
+  attributeSelectorsOf,
+  blocksIn,
+  matchOf,
+  type PodSet,
+  type Selection,
+} from '../../model/kinds/ordered-policy.js';
+import { hasOwnNetwork, type Pod, podName } from '../../model/kinds/pod.js';
+import { type Selector, selects } from '../../model/selector.js';
+import { subjectOf, writtenRules } from '../../policy/lowering.js';
+import { coversPod, isPodSet, membersOfSet, reaches } from '../../policy/pod-sets.js';
+import { sitesMeeting } from '../../policy/remote-ranges.js';
+import { formatPeer } from '../../policy/rule-text.js';
+import { peersOf, portsOf, type Rule } from '../../policy/rules.js';
+import { remember } from '../memory.js';
+import { type Policy, type Scene, warning } from './context.js';
+import { selectsResolver } from './dns.js';
+import type { Finding } from './finding.js';
+
+export function lintSelectors(scene: Scene): Finding[] {
+  const { cluster, policies } = scene;
+  if (cluster.all('Pod').size === 0 && policies.length > 0) {
+    const message = 'there is no workload or Pod here, so no selector is checked';
+    return [{ severity: 'warning', code: 'selects-nothing', message }];
+  }
+  const census = new Census(scene);
+  return policies.flatMap((policy) => {
+    const subject = subjectOf(policy);
+    const field = policy.kind === 'NetworkPolicy' ? 'podSelector' : 'subject';
+    const report = (set: Selection, path: FieldPath, effect: string): Finding[] => {
+      const fault = census.faultIn(set);
+      return fault ? [warning('selects-nothing', policy, path, `${effect}: ${fault}`)] : [];
+    };
+    return [
+      ...(awaitsIpAuth(policy) ? [] : report(subject, [field], 'the policy applies to nothing')),
+      ...writtenRules(policy).flatMap((rule) => [
+        ...peersOf(rule).flatMap((peer, index) => {
+          const { selection } = matchOf(peer);
+          return selection && !mayBeAbroad(scene, selection)
+            ? report(selection, pathOfPeer(policy, rule, index), 'it matches no peer')
+            : [];
+        }),
+        ...lintPortNames(census, policy, subject, rule),
+      ]),
+    ];
+  });
+}
+
+/** The chart's own policy is there before ip-auth, which runs only while it is needed. */
+function awaitsIpAuth(policy: Policy): boolean {
+  return (
+    policy.kind === 'NetworkPolicy' &&
+    policy.name === 'bitfence' &&
+    selects(
+      policy.subjects,
+      new Map([
+        ['app.kubernetes.io/name', 'ip-auth'],
+        ['app.kubernetes.io/part-of', 'bitfence'],
+      ]),
+    )
+  );
+}
+
+/** What another site runs now says little, and manifests do not show it. */
+function mayBeAbroad(scene: Scene, set: Selection): boolean {
+  return attributeSelectorsOf(set).some((selector) => sitesMeeting(scene, selector).length > 0);
+}
+
+/** One entry may list several blocks, and the entries after it have then lost their places. */
+function pathOfPeer(policy: Policy, rule: Rule, index: number): FieldPath {
+  const isInPlace =
+    policy.kind === 'NetworkPolicy' || blocksIn(peersOf(rule).slice(0, index)).length === 0;
+  const side = rule.field[0] === 'ingress' ? 'from' : 'to';
+  return [
+    ...rule.field,
+    policy.kind === 'AccessPolicy' ? 'peers' : side,
+    ...(isInPlace ? [index] : []),
+  ];
+}
+
+function lintPortNames(census: Census, policy: Policy, subject: Selection, rule: Rule): Finding[] {
+  const named = portsOf(rule).filter((port) => 'name' in port);
+  const everyone: Selection = { type: 'pods', namespaces: [], pods: [] };
+  const peers = rule.peers === 'any' ? [everyone] : rule.peers;
+  const sets = (rule.field[0] === 'ingress' ? [subject] : peers).filter(isPodSet);
+  const pods = named.length > 0 ? sets.flatMap((set) => census.podsIn(set)) : [];
+  if (pods.length === 0) return [];
+
+  const held = pods.flatMap(({ ports }) => ports);
+  const isHeld = (name: string): boolean =>
+    named.some(
+      (port) =>
+        port.name === name &&
+        held.some((own) => own.name === name && own.protocol === port.protocol),
+    );
+  return [...new Set(named.map(({ name }) => name))]
+    .filter((name) => !isHeld(name))
+    .map((name) => {
+      const other = held.find((own) => own.name === name)?.protocol.toUpperCase();
+      const hint = other
+        ? `; theirs is for ${other}`
+        : suggestion(
+            name,
+            held.map((own) => own.name),
+          );
+      const field = policy.kind === 'ClusterNetworkPolicy' ? 'protocols' : 'ports';
+      const message = `no pod that this leads to has such a port named ${name}${hint}`;
+      return warning('unknown-port-name', policy, [...rule.field, field], message);
+    });
+}
+
+/** Who is in each set, and why nobody is. */
+class Census {
+  readonly #scene: Scene;
+  readonly #namespaces: readonly string[];
+  readonly #members = new Map<string, Pod[]>();
+
+  constructor(scene: Scene) {
+    const { cluster } = scene;
+    this.#scene = scene;
+    const declared = [...cluster.all('Namespace')].map(({ name }) => name);
+    this.#namespaces = [...new Set([...cluster.namespaces(), ...declared])];
+  }
+
+  podsIn(set: PodSet): Pod[] {
+    return remember(this.#members, JSON.stringify(set), () => [...membersOfSet(this.#scene, set)]);
+  }
+
+  /** Nothing if it has members, or may have some that these manifests do not show. */
+  faultIn(set: Selection): string | undefined {
+    const { cluster, site, isWhole } = this.#scene;
+    const none = `there are no ${formatPeer(set).replace(/^all /, '')}`;
+    if (set.type === 'nodes') {
+      const nodes = [...cluster.all('Node')];
+      if (nodes.length === 0 || nodes.some(({ labels }) => selects(set.nodes, labels)))
+        return undefined;
+      return (
+        none +
+        hintFor(
+          set.nodes,
+          nodes.map(({ labels }) => labels),
+        )
+      );
+    }
+    if (!membersOfSet(this.#scene, set).next().done) return undefined;
+    if (!isWhole && set.type === 'pods' && selectsResolver(set.pods)) return undefined;
+
+    const hosted = [...cluster.all('Pod')].find(
+      (pod) => pod.hostNetwork && coversPod(this.#scene, set, pod),
+    );
+    const pods =
+      set.type === 'pods' ? set.pods : set.workloads.filter(({ key }) => key !== NAMESPACE_KEY);
+    if (hosted && pods.length > 0)
+      return `${podName(hosted)} is on the host network, where no selector reaches`;
+
+    const absent = pinnedBy(set).filter((name) => !this.#namespaces.includes(name));
+    if (this.#namespaces.every((name) => !reaches(cluster, set, name))) {
+      const slip = absent
+        .map((name) =>
+          suggestion(
+            name,
+            this.#namespaces.filter((other) => stemOf(other) !== stemOf(name)),
+          ),
+        )
+        .find(Boolean);
+      if (absent.length > 0) return slip ? none + slip : isWhole ? none : undefined;
+      const selector =
+        set.type === 'pods' && typeof set.namespaces !== 'string' ? set.namespaces : [];
+      const byName = selector.find(({ values }) =>
+        values.some((name) => name === 'kube-system' || this.#namespaces.includes(name)),
+      );
+      const hint = byName
+        ? `; a namespace's name is in its label ${NAMESPACE_NAME_LABEL}`
+        : hintFor(
+            selector,
+            this.#namespaces.map((name) => cluster.labelsOf(name)),
+          );
+      return none + (hint || (isWhole ? '' : '; is a Namespace missing from these manifests?'));
+    }
+
+    // A default for a whole namespace is written before the namespace has pods.
+    const candidates = this.#candidates(set).filter(hasOwnNetwork);
+    if (pods.length === 0 || (!isWhole && (candidates.length === 0 || absent.length > 0)))
+      return undefined;
+    const labelsOf = (pod: Pod): Iterable<readonly [string, string]> =>
+      set.type === 'pods'
+        ? pod.labels
+        : pods.flatMap(({ key }) =>
+            attribute(cluster, site, pod, key).map((value) => [key, value] as const),
+          );
+    const hint = hintFor(pods, candidates.map(labelsOf));
+    const isAnywhere = set.type === 'pods' && set.namespaces.length === 0;
+    return isAnywhere && !isWhole && !hint ? undefined : none + hint;
+  }
+
+  #candidates(set: PodSet): Pod[] {
+    const { cluster } = this.#scene;
+    const names =
+      set.type === 'pods' && typeof set.namespaces === 'string'
+        ? [set.namespaces]
+        : this.#namespaces;
+    return names
+      .filter((name) => reaches(cluster, set, name))
+      .flatMap((name) => [...cluster.podsIn(name)]);
+  }
+}
+
+/** team-a and team-b are siblings, and no slip. */
+function stemOf(name: string): string {
+  return name.replace(/(-[a-z]|\d+)$/, '');
+}
+
+/** The namespaces that it asks for by name. */
+function pinnedBy(set: PodSet): readonly string[] {
+  const where = set.type === 'workloads' ? set.workloads : set.namespaces;
+  if (typeof where === 'string') return [where];
+  return where
+    .filter(
+      ({ key, operator }) =>
+        operator === 'In' && [NAMESPACE_KEY, NAMESPACE_NAME_LABEL].includes(key),
+    )
+    .flatMap(({ values }) => values);
+}
+
+/** For the first label that is asked for and that nobody has: one that somebody has, and is like it. */
+function hintFor(selector: Selector, held: readonly Iterable<readonly [string, string]>[]): string {
+  const known = new Set(held.flatMap((labels) => [...labels].map((pair) => pair.join('='))));
+  for (const { key, operator, values } of selector) {
+    if (operator !== 'In' || values.some((value) => known.has(`${key}=${value}`))) continue;
+    const [value = ''] = values;
+    const ofKey = [...known].filter((pair) => pair.startsWith(`${key}=`));
+    const near = closest(
+      value,
+      ofKey.map((pair) => pair.slice(key.length + 1)),
+    );
+    const meant =
+      near === undefined ? [...known].find((pair) => pair.endsWith(`=${value}`)) : `${key}=${near}`;
+    if (meant !== undefined) return `; did you mean ${meant}?`;
+  }
+  return '';
+}

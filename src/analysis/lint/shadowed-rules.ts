@@ -1,0 +1,154 @@
+/** Rules that can never decide, whatever peers come and go: what they match, others have matched first. */
+import { NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
+import { DIRECTIONS } from '../../model/kinds/network-policy.js';
+import { meets, type Requirement, type Selector } from '../../model/selector.js';
+import { encloses } from '../../net/prefix.js';
+import { writtenRules } from '../../policy/lowering.js';
+import {
+  coversPrefix,
+  MAX_RULES,
+  type Peer,
+  policiesOf,
+  portsOf,
+  type Rule,
+  ruleName,
+} from '../../policy/rules.js';
+import { keyOf } from '../../source/object.js';
+import { ALL_PORTS, both, ICMP, setOfPorts, without } from '../reachability/port-set.js';
+import { type Scene, warning } from './context.js';
+import type { Finding } from './finding.js';
+
+const MAX_NAMED = 3;
+
+export function lintShadows({ policies, uses }: Scene): Finding[] {
+  const used = new Set(uses.flatMap(({ list }) => policiesOf(list)));
+  const lists = [
+    ...uses.map(({ list }) => list.rules),
+    ...policies
+      .filter((policy) => !used.has(keyOf(policy)))
+      .flatMap((policy) => DIRECTIONS.map((direction) => writtenRules(policy, [direction]))),
+  ];
+  // A rule is shadowed only if it is so for every subject.
+  const verdicts = new Map<string, { rule: Rule; by: readonly Rule[] }>();
+  for (const rules of lists) {
+    rules.forEach((rule, index) => {
+      const name = ruleName(rule);
+      if (verdicts.get(name)?.by.length === 0 || (rule.ports !== 'any' && rule.ports.length === 0))
+        return;
+      verdicts.set(name, {
+        rule,
+        by: rules.length > MAX_RULES ? [] : shadowsOn(rule, index, rules),
+      });
+    });
+  }
+
+  const byKey = new Map(policies.map((policy) => [keyOf(policy), policy]));
+  return [...verdicts.values()].flatMap(({ rule, by }) => {
+    const policy = byKey.get(rule.policy);
+    if (!policy || by.length === 0 || rule.field.includes('defaultAction')) return [];
+    const names = by.slice(0, MAX_NAMED).map(ruleName).join(' and ');
+    const others = `${names}${by.length > MAX_NAMED ? ' and others' : ''}`;
+    const message = by.every(({ action }) => action === rule.action)
+      ? `this rule adds nothing: all that it matches is matched by ${others}`
+      : `this rule never takes effect: all that it matches is first matched by ${others}, with another action`;
+    return warning('shadowed-rule', policy, rule.field, message);
+  });
+}
+
+/** The rules that between them take all that this one matches; or none. */
+function shadowsOn(rule: Rule, index: number, rules: readonly Rule[]): Rule[] {
+  const rivals = rules.filter((other, at) => {
+    if (at === index || other.action === 'log' || (other.audited && !rule.audited)) return false;
+    if (at < index) return other.action !== 'pass' || other.tier === rule.tier;
+    // NetworkPolicies have no order. Of two rules that are alike, only the later is reported.
+    return (
+      rule.tier === 'network' && other.tier === 'network' && takers(other, [rule]).length === 0
+    );
+  });
+  return takers(rule, rivals);
+}
+
+function takers(rule: Rule, rivals: readonly Rule[]): Rule[] {
+  const taking = new Set<Rule>();
+  const asked =
+    rule.ports === 'any' ? [...ALL_PORTS, ...ICMP] : both(setOfPorts(rule.ports, []), ALL_PORTS);
+  for (const peer of rule.peers === 'any' ? (['any'] as const) : rule.peers) {
+    let [ports, names] = [asked, portsOf(rule).filter((port) => 'name' in port)];
+    for (const rival of rivals) {
+      if (
+        rival.peers !== 'any' &&
+        (peer === 'any' || !rival.peers.some((own) => includes(own, peer)))
+      )
+        continue;
+      const taken = rival.ports === 'any' ? ports : both(ports, setOfPorts(rival.ports, []));
+      const left = names.filter(
+        ({ name, protocol }) =>
+          rival.ports !== 'any' &&
+          !rival.ports.some(
+            (own) =>
+              own.protocol === protocol &&
+              ('name' in own ? own.name === name : own.first <= 1 && own.last === 65535),
+          ),
+      );
+      if (taken.length > 0 || left.length < names.length) taking.add(rival);
+      [ports, names] = [without(ports, taken), left];
+    }
+    if (ports.length + names.length > 0) return [];
+  }
+  return [...taking];
+}
+
+/** True only if it is certain. */
+function includes(outer: Peer, inner: Peer): boolean {
+  switch (outer.type) {
+    case 'cidr': {
+      if (inner.type !== 'cidr') return false;
+      const except = outer.except.filter(
+        (hole) => !inner.except.some((own) => encloses(own, hole)),
+      );
+      return coversPrefix({ cidr: outer.cidr, except }, inner.cidr);
+    }
+    case 'countries':
+      return (
+        inner.type === 'countries' &&
+        inner.countries.every((code) => outer.countries.includes(code))
+      );
+    case 'nodes':
+      return inner.type === 'nodes' && follows(outer.nodes, inner.nodes);
+    case 'workloads':
+      return inner.type === 'workloads'
+        ? follows(outer.workloads, inner.workloads, true)
+        : inner.type === 'pods' && outer.workloads.length === 0;
+    case 'pods':
+      return (
+        inner.type === 'pods' &&
+        follows(outer.pods, inner.pods) &&
+        follows(asSelector(outer.namespaces), asSelector(inner.namespaces))
+      );
+    case 'domainNames':
+      return false;
+  }
+}
+
+function asSelector(namespaces: string | Selector): Selector {
+  return typeof namespaces === 'string'
+    ? [{ key: NAMESPACE_NAME_LABEL, operator: 'In', values: [namespaces] }]
+    : namespaces;
+}
+
+/** Whether all that meets `given` meets `wanted`. An attribute may have several values at once. */
+function follows(wanted: Selector, given: Selector, hasSeveral = false): boolean {
+  const implies = (known: Requirement, asked: Requirement): boolean => {
+    const isNegative = asked.operator === 'NotIn' || asked.operator === 'DoesNotExist';
+    if (known.operator === 'In')
+      return !(hasSeveral && isNegative) && known.values.every((value) => meets(asked, [value]));
+    if (known.operator === 'DoesNotExist') return isNegative;
+    return (
+      known.operator === asked.operator &&
+      asked.values.every((value) => known.values.includes(value))
+    );
+  };
+  return wanted.every((asked) =>
+    given.some((known) => known.key === asked.key && implies(known, asked)),
+  );
+}

@@ -1,0 +1,92 @@
+/** The rows and columns of a matrix: workloads and nodes, split only where policy tells members apart. */
+import { workloadName } from '../../model/kinds/pod.js';
+import { formatAddress } from '../../net/address.js';
+import type { Family } from '../../net/range-list.js';
+import { groupBy } from '../memory.js';
+import { API_SERVER, FAMILIES, type Member, type Profile } from './profiles.js';
+
+/** Lined up over the versions of a cluster that are compared: one for a matrix, two for a diff. */
+export interface Party {
+  readonly name: string;
+  readonly kind: 'workload' | 'pod' | 'assumed' | 'remote' | 'nodes' | 'apiServer';
+  /** Set for this site's pods. */
+  readonly namespace?: string;
+  /** Pods by name; nodes by name, or by address if those differ. */
+  readonly members: readonly string[];
+  /** Missing for a version that does not have it. */
+  readonly profiles: readonly (Profile | undefined)[];
+  readonly families: readonly Family[];
+  /** Whether it can be at both ends of a connection that policy judges. */
+  readonly hasReplicas: boolean;
+}
+
+const NODES = 'nodes';
+
+function groupOf({ end: { pod, node } }: Member): string {
+  return pod ? workloadName(pod) : node === undefined ? API_SERVER : NODES;
+}
+
+export function partiesOf(versions: readonly (readonly Member[])[]): Party[] {
+  const grouped = versions.map((members) => groupBy(members, groupOf));
+  const names = new Set(grouped.flatMap((groups) => [...groups.keys()]));
+  return [...names]
+    .flatMap((name) =>
+      split(
+        name,
+        grouped.map((groups) => groups.get(name) ?? []),
+      ),
+    )
+    .sort((a, b) => Number(!a.namespace) - Number(!b.namespace) || (a.name < b.name ? -1 : 1));
+}
+
+/** By the name that `explain` takes for each. */
+function labelled(members: readonly Member[]): Map<string, Member> {
+  const labels = new Map<string, Member>();
+  for (const [name, alike] of groupBy(members, ({ end }) => end.name)) {
+    const isUniform =
+      name !== API_SERVER && alike.every((each) => each.profile === alike[0]?.profile);
+    for (const member of alike) {
+      const [address] = member.addresses.filter((each) => !labels.has(formatAddress(each)));
+      labels.set(isUniform || address === undefined ? name : formatAddress(address), member);
+    }
+  }
+  return labels;
+}
+
+function split(group: string, versions: readonly (readonly Member[])[]): Party[] {
+  const labels = versions.map(labelled);
+  // A replica that one version lacks is like the others there, if they are alike.
+  const usual = versions.map(([first, ...rest]) =>
+    rest.every(({ profile }) => profile === first?.profile) ? first?.profile : undefined,
+  );
+  const profilesOf = (label: string): (Profile | undefined)[] =>
+    labels.map((members, version) => members.get(label)?.profile ?? usual[version]);
+  const all = [...new Set(labels.flatMap((members) => [...members.keys()]))].sort();
+  const parts = groupBy(all, (label) =>
+    profilesOf(label)
+      .map((profile) => profile?.id)
+      .join(),
+  );
+
+  const pod = versions.flat()[0]?.end.pod;
+  const podKind = pod?.assumed ? 'assumed' : pod?.workload === undefined ? 'pod' : 'workload';
+  return [...parts.values()].map((members): Party => {
+    const [first = '', ...more] = members;
+    const profiles = profilesOf(first);
+    const present = labels.map((each) => members.flatMap((label) => each.get(label) ?? []));
+    const own = `${group === NODES ? 'node ' : ''}${first}${more.length > 0 ? ` +${more.length}` : ''}`;
+    return {
+      name: parts.size === 1 ? group : own,
+      kind: pod?.remote ? 'remote' : pod ? podKind : group === NODES ? 'nodes' : 'apiServer',
+      namespace: pod?.remote ? undefined : pod?.namespace,
+      members,
+      profiles,
+      families: FAMILIES.filter((family) =>
+        profiles.every((profile) => !profile || profile.coveredBy[family]),
+      ),
+      hasReplicas: present.some(
+        ([one, another]) => another ?? (parts.size === 1 && one?.end.pod?.planned),
+      ),
+    };
+  });
+}

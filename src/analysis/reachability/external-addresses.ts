@@ -1,0 +1,157 @@
+/** The addresses beyond the cluster, cut up only as far as one subject's rules tell them apart. */
+import type { Block } from '../../model/kinds/network-policy.js';
+import { blocksIn, countriesIn } from '../../model/kinds/ordered-policy.js';
+import { type Address, isIPv4 } from '../../net/address.js';
+import {
+  type AddressSet,
+  difference,
+  EMPTY_SET,
+  firstWithin,
+  FULL_SET,
+  intersection,
+  setOfPrefixes,
+  union,
+} from '../../net/address-set.js';
+import { ALL_IPV4, contains, type Prefix, prefixOf } from '../../net/prefix.js';
+import { rangeOf } from '../../net/range.js';
+import type { Family } from '../../net/range-list.js';
+import { exemptRanges, isOfCluster } from '../../policy/geo-exemptions.js';
+import type { Peer } from '../../policy/rules.js';
+import type { World } from '../explain/explain.js';
+import { groupBy, remember } from '../memory.js';
+import { prefixKey } from './profiles.js';
+
+/** The addresses that meet every condition, less the cluster's own. */
+export interface Area {
+  readonly blocks: readonly Block[];
+  readonly countries?: readonly string[];
+  readonly exceptCountries?: readonly string[];
+}
+
+/** An answer, and text that is equal for equal answers. */
+export interface Keyed<Answer> {
+  readonly key: string;
+  readonly answer: Answer;
+}
+
+/** A prefix, less those inside it. */
+interface Stretch {
+  readonly prefix: Prefix;
+  readonly inner: Stretch[];
+}
+
+interface Finding<Answer> extends Keyed<Answer> {
+  readonly condition: Omit<Area, 'blocks'>;
+}
+
+const ROOTS: Readonly<Record<Family, Prefix>> = { ipv4: ALL_IPV4, ipv6: prefixOf(0n, 0) };
+
+/** What a version's geoblocking drops. */
+export function geoblocked({ geo, audit }: World): AddressSet {
+  return geo && !audit && geo.blocklist.mode === 'Enforce' ? geo.blocklist.blocked : EMPTY_SET;
+}
+
+export function beyond(worlds: readonly World[]): AddressSet {
+  const own = worlds.flatMap(({ cluster }) => [
+    ...exemptRanges(cluster),
+    ...[...cluster.all('Pod'), ...cluster.remotes.pods()]
+      .flatMap(({ addresses }) => addresses)
+      .flatMap((address) => (isOfCluster(cluster, address) ? prefixOf(address) : [])),
+  ]);
+  return difference(FULL_SET, setOfPrefixes(own));
+}
+
+/** Some of the addresses beyond the cluster. */
+export class Outside {
+  readonly #addresses: AddressSet;
+  readonly #addressesOf: World['addressesOf'];
+  readonly #regions = new Map<string, AddressSet>();
+
+  constructor(addresses: AddressSet, addressesOf: World['addressesOf']) {
+    this.#addresses = addresses;
+    this.#addressesOf = addressesOf;
+  }
+
+  /** Asks about one address of each kind that the peers can tell apart, and joins equal answers. */
+  survey<Answer>(
+    peers: readonly Peer[],
+    families: readonly Family[],
+    ask: (address: Address, country: string | undefined) => Keyed<Answer>,
+  ): { area: Area; answer: Answer }[] {
+    const codes = [...new Set(countriesIn(peers))].sort();
+    const findingsAt = (stretch: Stretch): Finding<Answer>[] => {
+      const asked = [...codes, undefined].flatMap((code) => {
+        const address = sample(stretch, this.#region(code, codes));
+        return address === undefined ? [] : { code, ...ask(address, code) };
+      });
+      const groups = [...groupBy(asked, ({ key }) => key).values()];
+      return groups.flatMap((group) => {
+        const [first] = group;
+        const named = (each: typeof group): string[] => each.flatMap(({ code }) => code ?? []);
+        const condition = group.some(({ code }) => code === undefined)
+          ? { exceptCountries: named(asked.filter((each) => !group.includes(each))) }
+          : { countries: named(group) };
+        const own = groups.length === 1 ? {} : condition;
+        return first ? { ...first, key: first.key + JSON.stringify(own), condition: own } : [];
+      });
+    };
+
+    const found = new Map<string, Finding<Answer> & { blocks: Block[] }>();
+    // `open` has the excepts of the blocks that hold the stretch around this one, by their keys.
+    const visit = (stretch: Stretch, open: ReadonlyMap<string, Prefix[]>): void => {
+      const findings = findingsAt(stretch);
+      const here = new Map(findings.length === 0 ? open : []);
+      for (const finding of findings) {
+        const except = open.get(finding.key) ?? [];
+        here.set(finding.key, except);
+        if (open.has(finding.key)) continue;
+        const { blocks } = remember(found, finding.key, () => ({ ...finding, blocks: [] }));
+        blocks.push({ cidr: stretch.prefix, except });
+      }
+      for (const [key, except] of open) if (!here.has(key)) except.push(stretch.prefix);
+      for (const inner of stretch.inner) visit(inner, here);
+    };
+    const prefixes = blocksIn(peers).flatMap(({ cidr, except }) => [cidr, ...except]);
+    for (const family of families) visit(nest(ROOTS[family], prefixes), new Map());
+    return [...found.values()].map(({ blocks, condition, answer }) => ({
+      area: { blocks, ...condition },
+      answer,
+    }));
+  }
+
+  /** Those in one country, or in none of `codes`. */
+  #region(code: string | undefined, codes: readonly string[]): AddressSet {
+    return remember(this.#regions, code ?? `not ${codes.join()}`, () =>
+      code === undefined
+        ? difference(this.#addresses, union(...codes.map((each) => this.#region(each, codes))))
+        : intersection(this.#addresses, this.#addressesOf?.(code) ?? EMPTY_SET),
+    );
+  }
+}
+
+function nest(root: Prefix, prefixes: readonly Prefix[]): Stretch {
+  const distinct = new Map(prefixes.map((prefix) => [prefixKey(prefix), prefix]));
+  distinct.delete(prefixKey(root));
+  const top: Stretch = { prefix: root, inner: [] };
+  const around = [top];
+  for (const prefix of [...distinct.values()]
+    .filter(({ address }) => isIPv4(address) === isIPv4(root.address))
+    .sort((a, b) => Number(a.address - b.address) || a.length - b.length)) {
+    while (!contains(around.at(-1)?.prefix ?? root, prefix.address)) around.pop();
+    const stretch = { prefix, inner: [] };
+    around.at(-1)?.inner.push(stretch);
+    around.push(stretch);
+  }
+  return top;
+}
+
+function sample({ prefix, inner }: Stretch, region: AddressSet): Address | undefined {
+  const whole = rangeOf(prefix);
+  let { first } = whole;
+  for (const hole of inner.map((each) => rangeOf(each.prefix))) {
+    const address = firstWithin(region, { first, last: hole.first - 1n });
+    if (address !== undefined) return address;
+    first = hole.last + 1n;
+  }
+  return firstWithin(region, { first, last: whole.last });
+}

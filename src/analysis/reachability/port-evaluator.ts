@@ -1,0 +1,74 @@
+/** A rule list's verdicts on all ports at once. It must agree with analysis/explain/evaluate.ts, port by port. */
+import type { NamedPort } from '../../model/kinds/pod.js';
+import { applyRuleLimit } from '../../policy/compiler/fallback.js';
+import { NO_RULES, type Peer, peersOf, type Rule, type RuleList } from '../../policy/rules.js';
+import { both, either, ICMP, type PortSet, setOfPorts, without } from './port-set.js';
+
+/** Ports that are open, and the rule that opens them, if it takes one. */
+export interface Grant {
+  readonly ports: PortSet;
+  readonly rule?: Rule;
+}
+
+/** Answers each distinct question once. */
+export class Gate {
+  /** Those that can decide. */
+  readonly rules: readonly Rule[];
+  /** The peers that it may let in, if it is closed to all others. */
+  readonly onlyFor: readonly Peer[] | undefined;
+  readonly #asked: PortSet;
+  readonly #unmatched: PortSet;
+  readonly #hasPortNames: boolean;
+  readonly #answers = new Map<string, readonly Grant[]>();
+
+  constructor(whole: RuleList | undefined, asked: PortSet) {
+    const { list: inForce } = applyRuleLimit(whole);
+    const list = typeof inForce === 'string' ? NO_RULES : inForce;
+    this.rules = list.rules.filter(({ audited, action }) => !audited && action !== 'log');
+    const isIsolated = inForce === 'closed' || list.isolatedBy.length > 0;
+    this.#asked = asked;
+    const whenIsolated = list.otherProtocols === 'allow' ? ICMP : [];
+    this.#unmatched = both(asked, isIsolated ? whenIsolated : asked);
+    const last = this.rules.findIndex(
+      ({ action, peers, ports }) => action === 'deny' && peers === 'any' && ports === 'any',
+    );
+    const endsAll = last >= 0 && !this.rules.slice(0, last).some(({ action }) => action === 'pass');
+    const allows = this.rules.filter(({ action }) => action === 'allow');
+    const isOpen =
+      allows.some(({ peers }) => peers === 'any') || (this.#unmatched.length > 0 && !endsAll);
+    this.onlyFor = isOpen ? undefined : allows.flatMap(peersOf);
+    this.#hasPortNames = this.rules.some(
+      ({ ports }) => ports !== 'any' && ports.some((port) => 'name' in port),
+    );
+  }
+
+  /** `named` are the destination's ports. */
+  grants(covers: (peer: Peer) => boolean, named: readonly NamedPort[]): readonly Grant[] {
+    const matches = ({ peers }: Rule): boolean => peers === 'any' || peers.some(covers);
+    let key = this.#hasPortNames ? JSON.stringify(named) : '';
+    this.rules.forEach((rule, index) => {
+      if (matches(rule)) key += ` ${index}`;
+    });
+    let grants = this.#answers.get(key);
+    if (!grants) this.#answers.set(key, (grants = this.#walk(this.rules.filter(matches), named)));
+    return grants;
+  }
+
+  #walk(rules: readonly Rule[], named: readonly NamedPort[]): Grant[] {
+    const grants: Grant[] = [];
+    let undecided = this.#asked;
+    let passed: PortSet = [];
+    rules.forEach((rule, index) => {
+      const ports =
+        rule.ports === 'any' ? undecided : both(undecided, setOfPorts(rule.ports, named));
+      undecided = without(undecided, ports);
+      if (rule.action === 'allow') grants.push({ ports, rule });
+      if (rule.action === 'pass') passed = either(passed, ports);
+      if (rules[index + 1]?.tier !== rule.tier)
+        [undecided, passed] = [either(undecided, passed), []];
+    });
+    return [...grants, { ports: both(undecided, this.#unmatched) }].filter(
+      ({ ports }) => ports.length > 0,
+    );
+  }
+}

@@ -1,0 +1,85 @@
+/** Sets of ports, over all protocols at once. */
+import type { PortRange } from '../../model/kinds/network-policy.js';
+import type { NamedPort } from '../../model/kinds/pod.js';
+import type { Port } from '../../policy/rules.js';
+import type { Flow } from '../explain/flow-endpoints.js';
+
+/** Sorted edges on one line, on which each protocol has a stretch: in at the first, out at the next. */
+export type PortSet = readonly number[];
+
+/** ICMP, which stands for all that has no ports, has only the port 0. */
+export interface Span extends Omit<PortRange, 'protocol'> {
+  readonly protocol: Flow['protocol'];
+}
+
+const PROTOCOLS = ['tcp', 'udp', 'sctp', 'icmp'] as const;
+const STRETCH = 2 ** 17;
+const LAST_PORT = 65535;
+
+function setOfSpan({ protocol, first, last }: Span): PortSet {
+  const base = PROTOCOLS.indexOf(protocol) * STRETCH;
+  return [base + first, base + last + 1];
+}
+
+export const ICMP = setOfSpan({ protocol: 'icmp', first: 0, last: 0 });
+/** No connection goes to port 0. */
+export const ALL_PORTS = PROTOCOLS.filter((protocol) => protocol !== 'icmp').flatMap((protocol) =>
+  setOfSpan({ protocol, first: 1, last: LAST_PORT }),
+);
+
+function combine(a: PortSet, b: PortSet, isIn: (inA: boolean, inB: boolean) => boolean): PortSet {
+  const edges: number[] = [];
+  for (let [i, j] = [0, 0]; i < a.length || j < b.length;) {
+    const edge = Math.min(a[i] ?? Infinity, b[j] ?? Infinity);
+    if (a[i] === edge) i++;
+    if (b[j] === edge) j++;
+    if (isIn(i % 2 === 1, j % 2 === 1) !== (edges.length % 2 === 1)) edges.push(edge);
+  }
+  return edges;
+}
+
+export const either = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x || y);
+export const both = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x && y);
+export const without = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x && !y);
+
+/** A name stands for the destination's ports of that name. */
+export function setOfPorts(ports: readonly Port[], named: readonly NamedPort[]): PortSet {
+  return ports
+    .flatMap((port): Span[] =>
+      'name' in port
+        ? named
+            .filter(({ name, protocol }) => name === port.name && protocol === port.protocol)
+            .map(({ protocol, port: number }) => ({ protocol, first: number, last: number }))
+        : [port],
+    )
+    .map(setOfSpan)
+    .reduce(either, []);
+}
+
+export function spansOf(set: PortSet): Span[] {
+  return set.flatMap((edge, index) =>
+    index % 2 === 1
+      ? []
+      : {
+          protocol: PROTOCOLS[Math.floor(edge / STRETCH)] ?? 'icmp',
+          first: edge % STRETCH,
+          last: ((set[index + 1] ?? 0) - 1) % STRETCH,
+        },
+  );
+}
+
+function formatSpan({ protocol, first, last }: Span): string {
+  if (protocol === 'icmp') return protocol;
+  if (first === 1 && last === LAST_PORT) return `all/${protocol}`;
+  return `${first}${last > first ? `-${last}` : ''}/${protocol}`;
+}
+
+/** By what is there or by what is missing, whichever is shorter. */
+export function formatSpans(spans: readonly Span[]): string {
+  const set = spans.flatMap(setOfSpan);
+  const listed = spans.map(formatSpan).join(', ');
+  const missing = spansOf(without(ALL_PORTS, set)).map(formatSpan).join(', ');
+  const icmp = both(set, ICMP).length > 0 ? ' and icmp' : '';
+  const inverse = `all${icmp}${missing && ` but ${missing}`}`;
+  return inverse.length < listed.length ? inverse : listed;
+}

@@ -1,0 +1,74 @@
+/** Geoblocking's verdict on a request, from its headers. No I/O. */
+import type { Blocklist } from '../geo/cache/entry.js';
+import type { Cluster } from '../model/store/cluster.js';
+import { type AddressSet, has, setOfTexts } from '../net/address-set.js';
+import type { Words } from '../net/address-words.js';
+import { SetIndex } from '../net/set-index.js';
+import { isOfCluster } from '../policy/geo-exemptions.js';
+import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
+
+const COMMA = 44;
+
+export const REASONS = [
+  'not_blocked',
+  'no_policy',
+  'geo_blocked',
+  'no_address',
+  'bad_address',
+  'bad_request',
+  'no_list',
+] as const;
+
+export interface Finding {
+  readonly reason: (typeof REASONS)[number];
+  /** The hop that is blocked. Otherwise the nearest that is not a trusted proxy, if any. */
+  readonly address?: Words;
+}
+
+export function objects({ reason }: Finding): boolean {
+  return reason !== 'not_blocked' && reason !== 'no_policy';
+}
+
+export class Judge {
+  readonly #headers: readonly string[];
+  readonly #blocked: SetIndex;
+  readonly #trusted: AddressSet;
+  readonly #cluster: Cluster;
+  readonly #further = new Uint32Array(4);
+  readonly #nearest = new Uint32Array(4);
+
+  constructor(proxy: Proxy, { blocked, trustedProxies }: Blocklist, cluster: Cluster) {
+    this.#headers = PROXY_HEADERS[proxy];
+    this.#blocked = new SetIndex(blocked);
+    this.#trusted = setOfTexts(trustedProxies);
+    this.#cluster = cluster;
+  }
+
+  /** Any hop blocks, so nothing that a client adds can help it. The address lasts until the next call. */
+  judge(headers: Readonly<Record<string, string | string[] | undefined>>): Finding {
+    let isVouched = false;
+    let client: Words | undefined;
+    let previous: string | undefined;
+    for (const name of this.#headers) {
+      // Node joins a header's lines with commas.
+      const value = headers[name];
+      if (typeof value !== 'string' || value === previous) continue;
+      previous = value;
+      for (let end = value.length, start; end >= 0; end = start - 1) {
+        for (start = end; start > 0 && value.charCodeAt(start - 1) !== COMMA;) start--;
+        const hop = client ? this.#further : this.#nearest;
+        const kind = readHop(value.slice(value[start] === ' ' ? start + 1 : start, end), hop);
+        if (kind === 'malformed') return { reason: 'bad_address' };
+        if (kind === 'withheld') continue;
+        // The last item is the proxy's own. Those before it may be the client's.
+        isVouched ||= end === value.length;
+        if (has(this.#trusted, hop)) continue;
+        if (this.#blocked.has(hop) && !isOfCluster(this.#cluster, hop))
+          return { reason: 'geo_blocked', address: hop };
+        client ??= hop;
+      }
+    }
+    if (!isVouched) return { reason: 'no_address' };
+    return { reason: 'not_blocked', address: client };
+  }
+}

@@ -1,0 +1,85 @@
+/** The request that a check is about, from wherever each proxy puts it. */
+import type { IncomingMessage } from 'node:http';
+
+import { TOKEN } from '../model/schema/http-fields.js';
+import { canonicalHost } from '../net/hostname.js';
+import { type Decision, refusal, type Request } from '../request/request.js';
+import type { Proxy } from './forwarded.js';
+
+export type Original = Pick<Request, 'method' | 'authority' | 'target'>;
+
+const ABSOLUTE = /^https?:\/\/([^/?#]*)(.*)$/is;
+
+/** Nothing unless it comes exactly once: of two, the proxy may have gone by the other. */
+function only({ rawHeaders }: IncomingMessage, name: string): string | undefined {
+  let found: string | undefined;
+  for (let at = 0; at < rawHeaders.length; at += 2) {
+    const each = rawHeaders[at];
+    if (each?.length !== name.length || (each !== name && each.toLowerCase() !== name)) continue;
+    if (found !== undefined) return undefined;
+    found = rawHeaders[at + 1];
+  }
+  return found;
+}
+
+export function splitUrl(url: string): Omit<Original, 'method'> | undefined {
+  const [, authority, rest] = ABSOLUTE.exec(url) ?? [];
+  if (authority === undefined || rest === undefined) return undefined;
+  return { authority, target: rest.startsWith('/') ? rest : `/${rest}` };
+}
+
+/** Two that are not hosts at all are not the same one. */
+function isSameHost(one: string, other = ''): boolean {
+  const host = canonicalHost(one);
+  return host !== undefined && host === canonicalHost(other);
+}
+
+function ofEnvoy(check: IncomingMessage): Original | Decision {
+  const { method = '', url: target = '' } = check;
+  const authority = only(check, 'host');
+  if (authority === undefined) return refusal('bad_host', 'there is not exactly one host header');
+  const absolute = target.startsWith('/') ? undefined : splitUrl(target);
+  if (!absolute) return { method, authority, target };
+  return isSameHost(absolute.authority, authority)
+    ? { method, ...absolute }
+    : refusal('bad_host', 'the request line and the host header disagree');
+}
+
+/** nginx passes a client's headers on, so whichever form it does not set is the client's to forge. */
+function ofNginx(check: IncomingMessage): Partial<Original> {
+  const { headers } = check;
+  const method = only(check, 'x-original-method');
+  const url = only(check, 'x-original-url') ?? '';
+  // nginx always writes a path. Without one, it is a client's Host header that holds the ? or the #.
+  const byUrl = /^[^?#/]*\/\/[^?#/]*\//.test(url) ? splitUrl(url) : undefined;
+  if (!('x-original-uri' in headers)) return { method, ...byUrl };
+  const [authority, target] = [only(check, 'host'), only(check, 'x-original-uri')];
+  if (!('x-original-url' in headers)) return { method, authority, target };
+  const isSame = byUrl && byUrl.target === target && isSameHost(byUrl.authority, authority);
+  return isSame ? { method, ...byUrl } : {};
+}
+
+const WANTED = {
+  nginx: 'x-original-method, and one of x-original-url and x-original-uri',
+  traefik: 'x-forwarded-method, x-forwarded-host and x-forwarded-uri',
+};
+
+export function originalOf(proxy: Proxy, check: IncomingMessage): Original | Decision {
+  if (proxy === 'envoy') return ofEnvoy(check);
+  const { method, authority, target } =
+    proxy === 'nginx'
+      ? ofNginx(check)
+      : {
+          method: only(check, 'x-forwarded-method'),
+          authority: only(check, 'x-forwarded-host'),
+          target: only(check, 'x-forwarded-uri'),
+        };
+  if (
+    method === undefined ||
+    authority === undefined ||
+    target === undefined ||
+    !TOKEN.test(method)
+  )
+    return refusal('no_request', `the proxy must send ${WANTED[proxy]}, once each`);
+  return { method, authority, target };
+}

@@ -1,0 +1,69 @@
+import { resolve } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
+
+import { runAgent } from '../../agent/start.js';
+import type { Mode } from '../../dataplane/bpf/hooks.js';
+import { type MapSizes, SIZABLE_MAPS } from '../../dataplane/bpf/load.js';
+import { quote, UserError } from '../../errors/problem.js';
+import { mapName } from '../../policy/compiler/tables.js';
+import type { CniFlags } from '../flags/common.js';
+import { loweringOptionsOf, type PolicyFlags } from '../flags/policy.js';
+import { untilTerminated } from '../signals.js';
+import { type DaemonFlags, daemonOptionsOf } from './daemons.js';
+
+const MAX_ROWS = 2 ** 24;
+const DEFAULT_CNI_SOCKET = '/run/bitfence/cni.sock';
+
+export interface AgentFlags extends DaemonFlags, CniFlags, PolicyFlags {
+  readonly cniPlugin: 'on' | 'off';
+  readonly cniSocket?: string;
+  readonly node: string;
+  readonly uplink?: string[];
+  readonly pinDir: string;
+  readonly podHook: Mode | 'tcx';
+  readonly uplinkHook: Mode | 'tcx' | 'auto';
+  readonly earlyDrop: 'on' | 'off';
+  readonly sites?: boolean;
+  readonly mapSize?: string[];
+  readonly reportSeconds: number;
+}
+
+export async function agent(flags: AgentFlags): Promise<void> {
+  // Left alone, V8 lets its heap grow to four times what is in use, and here on every node.
+  setFlagsFromString('--heap-growing-percent=30');
+  const mode = (hook: Mode | 'tcx'): Mode => (hook === 'tcx' ? 'tc' : hook);
+  const { cniConfDir: confDir, cniBinDir: binDir } = flags;
+  const socket = resolve(flags.cniSocket ?? DEFAULT_CNI_SOCKET);
+  await runAgent(
+    {
+      ...daemonOptionsOf(flags),
+      ...loweringOptionsOf(flags),
+      reportMs: 1000 * flags.reportSeconds,
+      cniSocket: (confDir && flags.cniPlugin === 'on') || flags.cniSocket ? socket : undefined,
+      cni: confDir ? { confDir, binDir, socket, isWanted: flags.cniPlugin === 'on' } : undefined,
+      uplinks: flags.uplink ?? [],
+      podHook: mode(flags.podHook),
+      uplinkHook: flags.uplinkHook === 'auto' ? 'auto' : mode(flags.uplinkHook),
+      earlyDrop: flags.earlyDrop === 'on',
+      sites: flags.sites ?? false,
+      mapSizes: parseMapSizes(flags.mapSize ?? []),
+    },
+    untilTerminated(),
+  );
+}
+
+function parseMapSizes(settings: readonly string[]): MapSizes {
+  const sizes: MapSizes = {};
+  for (const setting of settings) {
+    const [, given, rows] = /^(\w+)=([1-9]\d*)$/.exec(setting) ?? [];
+    const name = SIZABLE_MAPS.find((candidate) => mapName(candidate) === given);
+    if (!name || Number(rows) > MAX_ROWS) {
+      const names = SIZABLE_MAPS.map(mapName).join(', ');
+      throw new UserError(
+        `--map-size: ${quote(setting)} is not NAME=ROWS, with up to ${MAX_ROWS} rows of ${names}`,
+      );
+    }
+    sizes[name] = Number(rows);
+  }
+  return sizes;
+}

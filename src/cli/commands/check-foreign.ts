@@ -1,0 +1,58 @@
+/** Other engines' policies on a cluster, whose authors may expect them to be enforced. */
+import type { Finding } from '../../analysis/lint/finding.js';
+import { messageOf, type Problem } from '../../errors/problem.js';
+import { type ApiClient, statusOf } from '../../source/kube/client.js';
+import { type ApiObject, list, type Resource } from '../../source/kube/resources.js';
+import { isServed } from '../../source/kube/versions.js';
+
+const CILIUM = ['cilium.io/v2'];
+/** Two views of the same objects. The second is not always installed, and may show one tier alone. */
+const CALICO = ['crd.projectcalico.org/v1', 'projectcalico.org/v3'];
+
+/** For each kind, its resource in each API group that may serve it. */
+const FOREIGN_KINDS = (
+  [
+    ['CiliumNetworkPolicy', 'ciliumnetworkpolicies', CILIUM],
+    ['CiliumClusterwideNetworkPolicy', 'ciliumclusterwidenetworkpolicies', CILIUM],
+    ['NetworkPolicy', 'networkpolicies', CALICO],
+    ['GlobalNetworkPolicy', 'globalnetworkpolicies', CALICO],
+  ] as const
+).map(([kind, plural, apiVersions]) =>
+  apiVersions.map((apiVersion): Resource => ({ kind, apiVersion, plural, isCustom: true })),
+);
+
+export interface ForeignPolicies {
+  readonly findings: readonly Finding[];
+  /** The kinds that the cluster has, and that could not be listed. */
+  readonly unlisted: readonly Problem[];
+}
+
+export async function foreignPolicies(client: ApiClient): Promise<ForeignPolicies> {
+  const kinds = await Promise.all(FOREIGN_KINDS.map((views) => ofKind(client, views)));
+  return {
+    findings: kinds.flatMap(({ findings }) => findings),
+    unlisted: kinds.flatMap(({ unlisted }) => unlisted),
+  };
+}
+
+async function ofKind(client: ApiClient, views: readonly Resource[]): Promise<ForeignPolicies> {
+  const unlisted: Problem[] = [];
+  for (const resource of views) {
+    const { kind, apiVersion, plural } = resource;
+    const findings: Finding[] = [];
+    const message = `${kind} of ${apiVersion} is not enforced by bitfence`;
+    const take = ({ key }: ApiObject): void => {
+      findings.push({ severity: 'warning', code: 'foreign-policy', object: key, message });
+    };
+    try {
+      if (await list(client, resource, take)) return { findings, unlisted: [] };
+    } catch (error) {
+      // The server refuses before it looks whether it has the kind.
+      const isRefused = statusOf(error) === 403;
+      if (isRefused && !(await isServed(client, resource).catch(() => true))) continue;
+      const why = isRefused ? 'you may not list them' : messageOf(error);
+      unlisted.push({ message: `${plural} of ${apiVersion} are not checked: ${why}` });
+    }
+  }
+  return { findings: [], unlisted };
+}

@@ -1,0 +1,42 @@
+import { once } from 'node:events';
+
+import { Registry } from 'prom-client';
+
+import { removeCni } from '../../agent/cni/install.js';
+import { type ListenAddress, serveAdmin } from '../../daemon/admin-server.js';
+import { checkBpffs, checkPrivileges } from '../../dataplane/host/checks.js';
+import { Pins } from '../../dataplane/pins/pins.js';
+import { removeAllPins } from '../../dataplane/pins/unpin.js';
+import type { CniFlags, PinOptions } from '../flags/common.js';
+import { plural, print } from '../output/print.js';
+import { untilTerminated } from '../signals.js';
+
+export interface DetachFlags extends PinOptions, CniFlags {
+  readonly stay?: true;
+  readonly adminListen: ListenAddress;
+}
+
+export async function detachCommand(flags: DetachFlags): Promise<void> {
+  checkPrivileges();
+  const pins = new Pins(flags.pinDir);
+  const isPinned = Pins.all(pins.root).length > 0;
+  if (isPinned) {
+    // A mistaken --pin-dir must not cost anyone their files.
+    checkBpffs(pins.root);
+    await pins.claim();
+  }
+  if (flags.cniConfDir) await removeCni({ confDir: flags.cniConfDir, binDir: flags.cniBinDir });
+
+  const links = isPinned ? await removeAllPins(pins.root) : 0;
+  print(flags, { links }, () => [
+    isPinned
+      ? `Detached ${plural(links, 'link')} and removed the maps in ${pins.root}. Nothing is enforced now.`
+      : `Nothing is pinned in ${pins.root}.`,
+  ]);
+
+  if (!flags.stay) return;
+  const server = await serveAdmin(flags.adminListen, () => true, new Registry());
+  await once(untilTerminated(), 'abort');
+  server.close();
+  server.closeAllConnections();
+}

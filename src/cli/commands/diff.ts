@@ -1,0 +1,113 @@
+import { type Diff, diffOf, isDifferent } from '../../analysis/reachability/matrix.js';
+import { assumePods } from '../../analysis/reachability/placeholder-pods.js';
+import { formatProblem, UserError } from '../../errors/problem.js';
+import { addPlannedPods } from '../../model/kinds/workloads.js';
+import { Cluster } from '../../model/store/cluster.js';
+import { strayPolicies } from '../../model/store/manifest-store.js';
+import { type Gathered, gatherFiles } from '../../offline/objects.js';
+import { worldOf } from '../../offline/snapshot.js';
+import type { Contents } from '../../source/manifests/documents.js';
+import { STDIN } from '../../source/manifests/read-text.js';
+import { readCluster, readFiles, settingsOf } from '../load.js';
+import { markdownOf } from '../output/diff-markdown.js';
+import { changesIn, describeGeoChanges, notesOnEnds, summaryOf } from '../output/matrix-text.js';
+import { print, printLines, table, warn } from '../output/print.js';
+import { showProgress } from '../output/progress.js';
+import { onProgress, type SurveyFlags } from './matrix.js';
+
+const CLUSTER = 'cluster:';
+
+export interface DiffFlags extends SurveyFlags {
+  readonly apply?: boolean;
+  readonly output: 'table' | 'json' | 'markdown';
+}
+
+export async function diff(oldText: string, newText: string, flags: DiffFlags): Promise<void> {
+  const { output, filename: shared = [], namespace: namespaces, icmp } = flags;
+  if ([oldText, newText, ...shared].filter((path) => path === STDIN).length > 1)
+    throw new UserError('stdin can be read only once');
+  if (flags.apply && newText.startsWith(CLUSTER))
+    throw new UserError('with --apply, NEW must be manifests');
+  if (shared.length > 0 && [oldText, newText].some((text) => text.startsWith(CLUSTER)))
+    throw new UserError('-f cannot add to a cluster: give the manifests as NEW, with --apply');
+
+  const common = await readFiles(shared);
+  const old = await gatherSide(oldText, flags, common);
+  const current = flags.apply
+    ? applied(old, await gatherSide(newText, { ...flags, filename: [] }, []))
+    : await gatherSide(newText, flags, common);
+  if (old.cluster.size + current.cluster.size === 0)
+    throw new UserError('there is no workload, Node or policy in either version');
+
+  const settings = settingsOf(flags);
+  const [before, after] = [await worldOf(old, settings), await worldOf(current, settings)];
+  const all = [...before.warnings, ...after.warnings];
+  const warnings = [...new Map(all.map((problem) => [formatProblem(problem), problem])).values()];
+  warn(warnings);
+  if (![oldText, newText].some((text) => text.startsWith(CLUSTER))) assumePods([before, after]);
+
+  const found = diffOf(before, after, { namespaces, icmp, onProgress });
+  process.exitCode = isDifferent(found) ? 1 : 0;
+  if (output === 'markdown') printLines(markdownOf(found, warnings));
+  else
+    print({ output }, { ...found, warnings }, () => describe(found), [
+      [/^\+ opens/g, 'green'],
+      [/^- closes/g, 'red'],
+    ]);
+}
+
+async function gatherSide(
+  text: string,
+  flags: DiffFlags,
+  common: readonly Contents[],
+): Promise<Gathered> {
+  if (text.startsWith(CLUSTER)) {
+    const context = text.slice(CLUSTER.length) || flags.context;
+    const gathered = await readCluster({ ...flags, context });
+    return { ...gathered, warnings: [...gathered.problems, ...gathered.warnings] };
+  }
+  const paths = [...(flags.filename ?? []), text];
+  const contents = [...common, ...(await readFiles([text]))];
+  const gathered = gatherFiles(paths, contents, flags.defaultNamespace, showProgress);
+  if (gathered.problems.length > 0) throw new UserError(gathered.problems);
+  // Or a template that changes beside its running pods would seem to change nothing.
+  addPlannedPods(gathered.cluster, gathered.planned, true);
+  return gathered;
+}
+
+/** Each object replaces its namesake, and each workload is rolled out. Nothing is deleted. */
+function applied(base: Gathered, change: Gathered): Gathered {
+  const cluster = new Cluster();
+  for (const [key, object] of base.cluster.entries()) cluster.put(key, object);
+  for (const [key, object] of change.cluster.entries()) {
+    const running = cluster.get(key);
+    if (object.kind !== 'Pod') cluster.put(key, object);
+    else if (running?.kind === 'Pod' && !object.planned && object.addresses.length === 0)
+      cluster.put(key, { ...running, labels: object.labels });
+    else if (!object.planned) cluster.put(key, object);
+  }
+  addPlannedPods(cluster, change.planned, true);
+
+  // A cluster's cache has the lists as they were, so changed ones must be compiled here.
+  const lists = [...cluster.all('GeoBlocking')].flatMap(
+    ({ namespace, spec }) =>
+      change.cluster.find('ConfigMap', spec?.configMap ?? '', namespace) ?? [],
+  );
+  const movesLists = change.cluster.all('GeoBlocking').size + lists.length > 0;
+  const origin = movesLists ? change.origin : base.origin;
+  const strayInPart = strayPolicies(change.cluster).map(({ message }) => message);
+  const ofFiles = change.warnings.filter(({ message }) => !strayInPart.includes(message));
+  return { ...base, cluster, origin, warnings: [...ofFiles, ...strayPolicies(cluster)] };
+}
+
+function describe(found: Diff): string[] {
+  const rows = changesIn(found).map(({ opens, row }) => [opens ? '+ opens' : '- closes', ...row]);
+  return [
+    ...(rows.length > 0
+      ? [...table([['CHANGE', 'FROM', 'TO', 'PORTS', 'RULE'], ...rows]), '']
+      : []),
+    ...notesOnEnds(found),
+    ...describeGeoChanges(found),
+    summaryOf(found),
+  ];
+}

@@ -1,0 +1,60 @@
+import { closeSync } from 'node:fs';
+import { release } from 'node:os';
+
+import { addon, OBJECT_PATH } from '../../dataplane/bpf/addon.js';
+import { type Check, hostChecks } from '../../dataplane/host/checks.js';
+import { readTopology } from '../../dataplane/host/topology.js';
+import { messageOf } from '../../errors/problem.js';
+import type { CniFlags, PinOptions } from '../flags/common.js';
+import { print, table } from '../output/print.js';
+
+interface Finding {
+  readonly check: string;
+  readonly result: 'ok' | 'failed' | 'skipped';
+  readonly detail: string;
+}
+
+async function checkPrograms(): Promise<string> {
+  const { maps, programs } = await addon().loadObject(OBJECT_PATH, {}, {});
+  for (const fd of Object.values({ ...maps, ...programs })) closeSync(fd);
+  return `Linux ${release()} accepts all ${Object.keys(programs).length}`;
+}
+
+async function describeNetwork(): Promise<string> {
+  const { links, veths } = await readTopology();
+  const uplinks = links.filter((link) => link.hasDefaultRoute && link.isEthernet);
+  const names = uplinks.map(({ name }) => name).join(', ') || 'none, so give --uplink';
+  const others = veths.filter(({ hasDefaultRoute }) => !hasDefaultRoute);
+  return `default uplinks: ${names}; veths to other namespaces: ${others.length}`;
+}
+
+export type DoctorFlags = PinOptions & Pick<CniFlags, 'cniConfDir'>;
+
+export async function doctor(options: DoctorFlags): Promise<void> {
+  const checks: Check[] = [
+    ...hostChecks(options.pinDir, options.cniConfDir),
+    { name: 'programs', needs: ['privileges', 'build'], run: checkPrograms },
+    { name: 'network', needs: ['privileges', 'build'], run: describeNetwork },
+  ];
+  const findings: Finding[] = [];
+  for (const { name: check, needs = [], run } of checks) {
+    if (findings.some((earlier) => needs.includes(earlier.check) && earlier.result !== 'ok')) {
+      findings.push({ check, result: 'skipped', detail: '' });
+      continue;
+    }
+    try {
+      findings.push({ check, result: 'ok', detail: await run() });
+    } catch (error) {
+      findings.push({ check, result: 'failed', detail: messageOf(error) });
+    }
+  }
+
+  const ok = findings.every(({ result }) => result === 'ok');
+  print(options, { ok, checks: findings }, () =>
+    table([
+      ['CHECK', 'RESULT', 'DETAIL'],
+      ...findings.map(({ check, result, detail }) => [check, result, detail]),
+    ]),
+  );
+  process.exitCode = ok ? 0 : 2;
+}

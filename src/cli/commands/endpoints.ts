@@ -1,0 +1,82 @@
+import { attachedHooks, pinnedHooks } from '../../dataplane/bpf/hooks.js';
+import { ruleLists } from '../../dataplane/inspect/counters.js';
+import { RULE_SET_CLOSED, RULE_SET_OPEN } from '../../dataplane/layout.js';
+import { addressesOf } from '../../dataplane/maps/endpoint-maps.js';
+import { inForce, type Versioned } from '../../dataplane/maps/versioned.js';
+import { formatAddress } from '../../net/address.js';
+import { policiesOf, type RuleList } from '../../policy/rules.js';
+import type { PinOptions } from '../flags/common.js';
+import { plural, print, table } from '../output/print.js';
+import { openPinned, type Pinned } from '../pinned.js';
+
+export interface DirectionView {
+  readonly state: 'open' | 'isolated' | 'closed';
+  readonly ruleSet: number;
+  readonly rules: number;
+  readonly policies: readonly string[];
+}
+
+export interface EndpointView {
+  readonly pod: string;
+  readonly id: number;
+  readonly addresses: string[];
+  readonly veth: string;
+  readonly ifindex: number;
+  readonly hook: string | null;
+  readonly ingress: DirectionView;
+  readonly egress: DirectionView;
+}
+
+export function directionView(ruleSet: number, list: RuleList | undefined): DirectionView {
+  const state =
+    ruleSet === RULE_SET_OPEN ? 'open' : ruleSet === RULE_SET_CLOSED ? 'closed' : 'isolated';
+  return { state, ruleSet, rules: list?.rules.length ?? 0, policies: list ? policiesOf(list) : [] };
+}
+
+export async function endpointViews({ pins, maps, epoch }: Pinned): Promise<EndpointView[]> {
+  const lists = await ruleLists(maps);
+  const egress = pinnedHooks(pins).filter(({ role }) => role === 'pod_egress');
+  const hooks = await attachedHooks(pins, egress);
+  const direction = (value: Versioned): DirectionView => {
+    const ruleSet = inForce(value, epoch);
+    return directionView(ruleSet, lists.get(ruleSet));
+  };
+  return (await maps.endpoints.entries())
+    .map(([ifindex, row]) => ({
+      pod: row.pod,
+      id: row.id,
+      addresses: addressesOf(row).map(formatAddress),
+      veth: row.veth,
+      ifindex,
+      hook: hooks.find((hook) => hook.ifindex === ifindex)?.mode ?? null,
+      ingress: direction(row.ingress),
+      egress: direction(row.egress),
+    }))
+    .sort((a, b) => a.pod.localeCompare(b.pod, 'en'));
+}
+
+export function describeDirection({ state, rules, policies }: DirectionView): string {
+  if (state !== 'isolated') return state;
+  const names = policies.slice(0, 3).map((key) => key.replace(/^.*[ /]/, ''));
+  const more = policies.length > names.length ? [`+${policies.length - names.length}`] : [];
+  return `${plural(rules, 'rule')} from ${[...names, ...more].join(', ')}`;
+}
+
+export function endpointTable(views: readonly EndpointView[]): string[] {
+  return table([
+    ['POD', 'ADDRESSES', 'VETH', 'HOOK', 'INGRESS', 'EGRESS'],
+    ...views.map((view) => [
+      view.pod,
+      view.addresses.join(','),
+      view.veth,
+      view.hook ?? 'none',
+      describeDirection(view.ingress),
+      describeDirection(view.egress),
+    ]),
+  ]);
+}
+
+export async function endpoints(options: PinOptions): Promise<void> {
+  const views = await endpointViews(openPinned(options));
+  print(options, { endpoints: views }, () => endpointTable(views));
+}

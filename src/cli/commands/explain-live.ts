@@ -1,0 +1,166 @@
+/** An explanation, checked step by step against this node's kernel. */
+import type { Backend } from '../../analysis/explain/backends.js';
+import type { Ruling } from '../../analysis/explain/evaluate.js';
+import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
+import type { End, Flow } from '../../analysis/explain/flow-endpoints.js';
+import {
+  hooksOnPath,
+  type Location,
+  locationOf,
+  type PathHook,
+} from '../../analysis/explain/flow-path.js';
+import type { LiveNode, LiveRuling, Question } from '../../dataplane/inspect/live-node.js';
+import type { Verdict } from '../../model/kinds/ordered-policy.js';
+
+export interface LiveStep extends Pick<Step, 'stage' | 'subject'> {
+  /** `elsewhere`: it is another node's to enforce. `no_address`: an end has none to ask about. */
+  readonly result: 'same' | 'different' | 'elsewhere' | 'no_address';
+  readonly kernel?: LiveRuling;
+  /** Missing if the manifests have no such step. */
+  readonly expected?: Step;
+  /** The pod that the kernel has at the subject's address, if that is another. */
+  readonly foundPod?: string;
+}
+
+export interface Comparison {
+  /** Of the steps that are this node's. Null if there are none. */
+  readonly verdict: Verdict | null;
+  readonly differs: boolean;
+  readonly steps: readonly LiveStep[];
+}
+
+export interface Live extends Comparison {
+  readonly node: string;
+  readonly agent: 'running' | 'stopped';
+  readonly backends?: readonly (Backend & Comparison)[];
+}
+
+export async function compareLive(
+  node: LiveNode,
+  flow: Flow,
+  explanation: Explanation | ServiceExplanation,
+): Promise<Live> {
+  const about = {
+    node: node.status.node,
+    agent: node.isAgentRunning ? 'running' : 'stopped',
+  } as const;
+  if (!('backends' in explanation))
+    return { ...about, ...(await compare(node, flow, undefined, explanation.steps)) };
+
+  const backends = await Promise.all(
+    explanation.backends.map(async ({ to, port, steps }) => ({
+      to,
+      port,
+      ...(await compare(node, flow, { to, port }, steps)),
+    })),
+  );
+  const deciding =
+    backends.find(({ differs }) => differs) ??
+    backends.find(({ verdict }) => verdict === 'deny') ??
+    backends[0];
+  const all = summarize(backends.flatMap(({ steps }) => steps));
+  return { ...about, ...all, steps: deciding?.steps ?? [], backends };
+}
+
+function summarize(steps: readonly LiveStep[]): Comparison {
+  const verdicts = steps.flatMap(({ kernel }) => kernel?.verdict ?? []);
+  return {
+    verdict: verdicts.includes('deny') ? 'deny' : (verdicts[0] ?? null),
+    differs: steps.some(({ result }) => result === 'different'),
+    steps,
+  };
+}
+
+async function compare(
+  node: LiveNode,
+  dialled: Flow,
+  backend: Backend | undefined,
+  expectations: readonly Step[],
+): Promise<Comparison> {
+  const own = node.status.node;
+  // The kernel may have a pod or a node address that the manifests lack.
+  const locate = (end: End): Location => {
+    if (node.endpointAt(end.address)) return { kind: 'pod', node: own };
+    const isOwn = !backend && end === dialled.to && node.hasAddress(end.address);
+    return isOwn ? { kind: 'node', node: own } : locationOf(end);
+  };
+
+  const steps: LiveStep[] = [];
+  for (const hook of hooksOnPath(dialled, backend, locate)) {
+    const place = labelOf(node, hook);
+    const expected = expectations.find(
+      ({ stage, subject }) =>
+        stage === place.stage && (stage === 'geoblocking' || subject === place.subject),
+    );
+    const step = { ...place, subject: expected?.subject ?? place.subject, expected };
+    const question = hook.isBypassed ? bypassOf(hook) : questionOf(hook, dialled);
+    if (!hook.nodes.includes(own) || !question) {
+      if (expected) steps.push({ ...step, result: question ? 'elsewhere' : 'no_address' });
+      continue;
+    }
+    const kernel = 'verdict' in question ? question : await node.ask(question);
+    // A node may do without an uplink, but no pod without its hooks.
+    const isUnhooked =
+      ['egress', 'ingress'].includes(hook.stage) && kernel.reason === 'not_attached';
+    const isSame = !isUnhooked && place.foundPod === undefined && agree(kernel, expected);
+    if (expected ?? !isSame) steps.push({ ...step, kernel, result: isSame ? 'same' : 'different' });
+  }
+  return summarize(steps);
+}
+
+function labelOf(
+  node: LiveNode,
+  { stage, subject }: PathHook,
+): Pick<LiveStep, 'stage' | 'subject' | 'foundPod'> {
+  const { geoblocking, node: own } = node.status;
+  if (stage === 'geoblocking') return { stage, subject: geoblocking?.policy ?? stage };
+  if (stage === 'node') return { stage: 'ingress', subject: subject.node ?? own };
+  const found = node.endpointAt(subject.address)?.pod;
+  return { stage, subject: subject.name, foundPod: found === subject.name ? undefined : found };
+}
+
+function bypassOf({ sender }: PathHook): LiveRuling {
+  return { verdict: 'allow', reason: sender === 'self' ? 'same_pod' : 'no_policy' };
+}
+
+/** Nothing if an end has no address. */
+function questionOf(
+  { stage, flow, isTranslated, sender }: PathHook,
+  dialled: Flow,
+): Question | undefined {
+  const { protocol, port } = flow;
+  const [from, to] = [flow.from.address, flow.to.address];
+  if (from === undefined || to === undefined) return undefined;
+  const question = {
+    stage,
+    from,
+    to,
+    protocol,
+    port,
+    sender: stage === 'ingress' ? sender : undefined,
+  };
+  if (!isTranslated) return question;
+  // The veth sees the packet before NAT. A headless Service has no address to dial.
+  const frontend =
+    dialled.to.address === undefined ? {} : { to: dialled.to.address, port: dialled.port };
+  return { ...question, ...frontend, backend: { address: to, port } };
+}
+
+const UNJUDGED = new Set(['no_policy', 'from_cluster', 'not_attached']);
+
+/** In the verdict, the reason, and the rule or the isolating policies behind it. */
+function agree(kernel: LiveRuling, expected: Step | undefined): boolean {
+  if (!expected || UNJUDGED.has(expected.reason)) return UNJUDGED.has(kernel.reason);
+  if (kernel.reason !== expected.reason) return false;
+  // The kernel has the blocked addresses, and not the lists that they came from.
+  if (expected.stage === 'geoblocking') return true;
+  const isCause = (given: Pick<LiveRuling, 'rule' | 'policies'>, ruling: Ruling): boolean =>
+    given.rule === ruling.rule?.name &&
+    (ruling.reason !== 'no_rule' ||
+      given.policies?.toSorted().join() === ruling.isolatedBy?.toSorted().join());
+  const { audit } = expected;
+  return (
+    isCause(kernel, expected) &&
+    (audit?.verdict !== 'deny' || (kernel.audit !== undefined && isCause(kernel.audit, audit)))
+  );
+}

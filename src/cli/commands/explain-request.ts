@@ -1,0 +1,194 @@
+/** `explain --url`: runs the authorizer's checks, without asking external authorizers, and words the result. */
+import type { Citation } from '../../analysis/explain/evaluate.js';
+import { geoblock, type World } from '../../analysis/explain/explain.js';
+import { Ends } from '../../analysis/explain/flow-endpoints.js';
+import { Evaluator, type Steps } from '../../authz/check-evaluator.js';
+import { type Original, splitUrl } from '../../authz/original-request.js';
+import { gatesByHost } from '../../authz/request-policies.js';
+import { homeOf } from '../../daemon/options.js';
+import { quote, UserError } from '../../errors/problem.js';
+import { matchesHeader } from '../../model/schema/authorizer.js';
+import { asBytes, TOKEN } from '../../model/schema/http-fields.js';
+import { formatAddress } from '../../net/address.js';
+import { addressOf } from '../../net/address-words.js';
+import { canonicalHost } from '../../net/hostname.js';
+import { type Means, requestRuleName, ruleField } from '../../request/evaluator.js';
+import { assignHosts } from '../../request/hosts.js';
+import { KeyStore } from '../../request/key-store.js';
+import { headersOf } from '../../request/request.js';
+import { keyOf } from '../../source/object.js';
+import { geoOptionsOf, type OutputOptions } from '../flags/common.js';
+import { loadWorld, type WorldFlags } from '../load.js';
+import { describeStep, placeOf } from '../output/explain-text.js';
+import { indent, print, warn } from '../output/print.js';
+
+export interface RequestFlags extends OutputOptions, WorldFlags {
+  readonly url: string;
+  readonly from?: string;
+  readonly method?: string;
+  readonly header?: readonly string[];
+  readonly trustClientCertificates?: boolean;
+}
+
+interface Outcome {
+  readonly status: number;
+  readonly reason: string;
+  readonly policy?: string;
+  readonly detail?: string;
+  readonly path?: string;
+  readonly rule?: Citation;
+  readonly logged?: readonly Citation[];
+  readonly misses?: readonly (Citation & { readonly missed: string })[];
+  /** Those that would be asked. The verdict is what it is if they all consent. */
+  readonly authorizers?: readonly string[];
+}
+
+type Request = Original & { readonly rawHeaders: string[] };
+type Miss = [rule: number, missed: string, path: string];
+
+function readRequest({ url, method = 'GET', header = [] }: RequestFlags): Request {
+  const parts = splitUrl(asBytes(url.replace(/#.*/s, '')));
+  if (!parts) throw new UserError('--url: expected one like https://app.example.com/admin');
+  if (!TOKEN.test(method)) throw new UserError(`--method: ${quote(method)} is not an HTTP method`);
+  const rawHeaders = header.flatMap((line, index) => {
+    const [, name = '', value = ''] = /^([^:]*):(.*)$/.exec(line) ?? [];
+    // It is not quoted, since it may hold a token.
+    if (!TOKEN.test(name))
+      throw new UserError(`--header: number ${index + 1} is not like "name: value"`);
+    return [name, asBytes(value.trim())];
+  });
+  return { ...parts, method, rawHeaders };
+}
+
+/** Each external authorizer consents, and its name is added to `asked`. */
+function meansOf(world: World, flags: RequestFlags, asked: string[]): Means {
+  return {
+    ...world,
+    keys: new KeyStore(world.cluster, homeOf(geoOptionsOf(flags)), new AbortController().signal),
+    trustsCertificates: flags.trustClientCertificates ?? false,
+    countryOf: (address) => world.countryOf && (world.countryOf(addressOf(address)) ?? null),
+    hasWorkloads: () => true,
+    delegate: ({ name, toUpstream }, request) => {
+      asked.push(name);
+      const answered = [...headersOf(request.rawHeaders)].filter(([header]) =>
+        matchesHeader(toUpstream, header),
+      );
+      return Promise.resolve({ toUpstream: new Map(answered), toDownstream: new Map() });
+    },
+  };
+}
+
+async function outcomeOf(
+  { finding, geoVerdict, arrival, decision }: Steps,
+  misses: readonly Miss[],
+  authorizers: readonly string[],
+): Promise<Outcome> {
+  if (geoVerdict === 'deny') return { status: 403, reason: finding.reason };
+  if (!decision)
+    return { status: 200, reason: geoVerdict === 'audit' ? 'not_blocked' : finding.reason };
+  const { status, reason, detail, path, rule, logged = [] } = await decision;
+  if (!arrival) return { status, reason, detail: detail?.replace(/^the (.*)/, 'The $1.') };
+  const { policy } = arrival.gate;
+  const cite = (index: number | undefined): Citation => {
+    const { file, line } = policy.origin.locate(['spec', ...ruleField(index)]);
+    return { name: requestRuleName(policy, index), file, line };
+  };
+  return {
+    status,
+    reason,
+    policy: keyOf(policy),
+    detail,
+    path,
+    rule: path !== undefined && policy.authorization ? cite(rule) : undefined,
+    logged: logged.map(cite),
+    misses: misses
+      .filter((miss) => miss[2] === path)
+      .map(([index, missed]) => ({ ...cite(index), missed })),
+    authorizers,
+  };
+}
+
+function describe(outcome: Outcome, { target }: Request): string[] {
+  const { status, reason, policy, detail, path, rule } = outcome;
+  const { logged = [], misses = [], authorizers = [] } = outcome;
+  if (reason === 'geo_blocked') return [];
+  if (reason === 'no_list') return ['', 'The geoblocking list is not loaded.'];
+  if (!policy) return ['', detail ?? 'No RequestPolicy names this host.'];
+  const verb = status === 200 ? 'allowed' : 'denied';
+  return [
+    '',
+    `${policy}: ${status === 200 ? 'allow' : `deny, with ${status}`}`,
+    ...indent([
+      rule ? `${verb} by ${rule.name}${placeOf(rule)}` : (detail ?? 'it has no rules'),
+      ...(path === undefined || path === target.split('?')[0]
+        ? []
+        : [`the path can be read as ${path}`]),
+      ...authorizers.map((name) => `the authorizer ${name} must consent first; it was not asked`),
+      ...logged.map((each) => `logged by ${each.name}${placeOf(each)}`),
+      ...misses.flatMap((miss) => [
+        `${miss.name}${placeOf(miss)}`,
+        `  its ${miss.missed} does not match`,
+      ]),
+    ]),
+  ];
+}
+
+export async function explainRequest(flags: RequestFlags): Promise<void> {
+  // A mistyped flag is reported before the slow load.
+  readRequest(flags);
+  const world = await loadWorld(flags, { isRequest: true });
+  const { json, lines } = await answerRequest(world, flags);
+  print(flags, json, () => lines);
+  process.exitCode = json.verdict === 'allow' ? 0 : 1;
+}
+
+export async function answerRequest(
+  world: World,
+  flags: RequestFlags,
+): Promise<{ json: Record<string, unknown>; lines: string[] }> {
+  const request = readRequest(flags);
+  // The authorizer knows no other site's workloads.
+  world.cluster.clear('PeerSlice');
+  world.cluster.settleSites();
+  const client =
+    flags.from === undefined
+      ? undefined
+      : new Ends(world.cluster).resolve(flags.from, flags.from)[0];
+  const { owners, losses } = assignHosts(world.cluster);
+  warn(losses);
+
+  const from = client?.address === undefined ? null : formatAddress(client.address);
+  const context = { cluster: world.cluster, proxy: 'envoy', trust: undefined } as const;
+  const evaluator = new Evaluator({ ...context, originalOf: () => request });
+  evaluator.setBlocklist(world.geo?.blocklist ?? null);
+  const [authorizers, misses]: [string[], Miss[]] = [[], []];
+  const gates = gatesByHost(owners, meansOf(world, flags, authorizers));
+  // A proxy would report the client in this header. Rules see only the headers that the user gave.
+  const check = { ...request, headers: { 'x-forwarded-for': from ?? undefined } };
+  const steps = evaluator.run(gates, check, (...miss) => misses.push(miss));
+  if (steps.finding.reason === 'no_address')
+    throw new UserError('there is a GeoBlocking, so give the client as --from');
+  const outcome = await outcomeOf(steps, misses, authorizers);
+  if (outcome.reason === 'no_address')
+    throw new UserError(`${outcome.policy ?? ''} has rules on the client, so give it as --from`);
+
+  const verdict = outcome.status === 200 ? 'allow' : 'deny';
+  // The finding has no address for a trusted proxy. `geoblock` cites the list's entry.
+  const judged = client?.pod ? undefined : steps.finding.address;
+  const geoblocking = judged && geoblock({ ...world, audit: false }, addressOf(judged));
+  const host = canonicalHost(request.authority);
+  const [method, [path = '']] = [request.method, request.target.split('?')];
+  const lines = [
+    `${verdict.toUpperCase()}  ${client ? `${client.name} -> ` : ''}${method} ${request.authority}${path}`,
+    ...(geoblocking
+      ? [
+          '',
+          `${geoblocking.subject}: ${geoblocking.verdict}`,
+          ...indent([describeStep(geoblocking) + placeOf(geoblocking.rule)]),
+        ]
+      : []),
+    ...describe(outcome, request),
+  ];
+  const json = { verdict, request: { from, method, host, path }, geoblocking, ...outcome };
+  return { json, lines };
+}

@@ -1,0 +1,140 @@
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+
+import type { World } from '../../analysis/explain/explain.js';
+import { Ends, type Flow } from '../../analysis/explain/flow-endpoints.js';
+import {
+  type Answer,
+  answer,
+  answerToJson,
+  endToJson,
+  parseQuery,
+  withAttributes,
+} from '../../analysis/explain/query.js';
+import type { LiveNode } from '../../dataplane/inspect/live-node.js';
+import { formatProblem, messageOf, quote, UserError } from '../../errors/problem.js';
+import { PUBLIC } from '../../geo/compile.js';
+import { parseAddress } from '../../net/address.js';
+import { has } from '../../net/address-set.js';
+import { wordsOf } from '../../net/address-words.js';
+import { STDIN } from '../../source/manifests/read-text.js';
+import type { PinOptions } from '../flags/common.js';
+import { loadWorld, type WorldFlags } from '../load.js';
+import type { Highlights } from '../output/colour.js';
+import { describeExplanation } from '../output/explain-text.js';
+import { describeLive } from '../output/kernel-text.js';
+import { print } from '../output/print.js';
+import { compareLive, type Comparison, type Live } from './explain-live.js';
+
+const HIGHLIGHTS: Highlights = [
+  [/^ALLOW\b/g, 'green'],
+  [/^DENY\b/g, 'red'],
+  [/(?<=: )DIFFERENT\b/g, 'yellow'],
+];
+
+export interface ExplainFlags extends PinOptions, WorldFlags {
+  readonly url?: string;
+  readonly method?: string;
+  readonly header?: readonly string[];
+  readonly from?: string;
+  readonly to?: string;
+  readonly port?: string;
+  readonly batch?: true;
+  readonly live?: true;
+}
+
+export async function explainCommand(flags: ExplainFlags): Promise<void> {
+  const { url } = flags;
+  if (url !== undefined)
+    return (await import('./explain-request.js')).explainRequest({ ...flags, url });
+  if (flags.method ?? flags.header) throw new UserError('--method and --header need --url');
+  if (flags.batch) {
+    if (flags.filename?.includes(STDIN)) throw new UserError('--batch reads stdin, so -f - cannot');
+    const node = await openLive(flags);
+    await answerBatch(await loadWorld(flags), node);
+    return;
+  }
+
+  const { from, to, port: service } = flags;
+  if (!from || !to || !service)
+    throw new UserError('give --from, --to and --port; or --url; or --batch');
+  const [valid, port = '0', protocol = 'tcp'] = /^(\d+)(?:\/(\w+))?$|^icmp$/i.exec(service) ?? [];
+  if (!valid) throw new UserError(`--port: ${quote(service)} is not like 443, 53/udp or icmp`);
+  const node = await openLive(flags);
+  const world = await loadWorld(flags, {
+    hasPublicEnd: [from, to].some(isPublicAddress),
+    isWithinCluster: ![from, to].some(mayLeadOutside),
+  });
+  const query = {
+    from,
+    to,
+    protocol: /^icmp$/i.test(service) ? service : protocol,
+    port: Number(port),
+  };
+  const ends = new Ends(world.cluster);
+  const asked = parseQuery(world, ends, query);
+  const found = answer(world, ends, asked);
+  const [flow, explanation] = withAttributes(world, asked, found);
+  const live = node && (await compareLive(node, flow, found));
+  const lines = (): string[] => [
+    ...describeExplanation(flow, explanation),
+    ...(live ? describeLive(flow, live, flags.filename ? 'manifests' : 'cluster') : []),
+  ];
+  print(flags, toJson(flow, explanation, live), lines, HIGHLIGHTS);
+  process.exitCode = explanation.verdict === 'allow' && !live?.differs ? 0 : 1;
+}
+
+/** Only --live needs the kernel, or any code for it. */
+async function openLive(flags: ExplainFlags): Promise<LiveNode | undefined> {
+  if (!flags.live) return undefined;
+  const { pins, maps } = (await import('../pinned.js')).openPinned(flags);
+  return new (await import('../../dataplane/inspect/live-node.js')).LiveNode(pins, maps);
+}
+
+/** A bad line gets an error in its answer's place, so that later answers keep theirs. */
+async function answerBatch(world: World, node: LiveNode | undefined): Promise<void> {
+  const ends = new Ends(world.cluster);
+  let line = 0;
+  for await (const text of createInterface({ input: process.stdin, crlfDelay: Infinity })) {
+    line++;
+    if (text.trim() === '') continue;
+    let reply: object;
+    try {
+      const flow = parseQuery(world, ends, JSON.parse(text.trim()));
+      const found = answer(world, ends, flow);
+      const live = node && (await compareLive(node, flow, found));
+      reply = toJson(flow, found, live);
+      if (live?.differs) process.exitCode ??= 1;
+    } catch (error) {
+      if (!(error instanceof UserError || error instanceof SyntaxError)) throw error;
+      const problem = formatProblem({ file: 'stdin', line, message: messageOf(error) });
+      console.error(`bitfence: ${problem}`);
+      reply = { error: problem };
+      process.exitCode = 2;
+    }
+    const brief = JSON.stringify(reply, (name, value: unknown) =>
+      name === 'misses' ? undefined : value,
+    );
+    if (!process.stdout.write(`${brief}\n`)) await once(process.stdout, 'drain');
+  }
+}
+
+/** So may a Service, and a node's port: a backend can be any address. */
+function mayLeadOutside(text: string): boolean {
+  return !text.includes('/') || /\/(services?|svc)\//i.test(text);
+}
+
+function isPublicAddress(text: string): boolean {
+  const address = parseAddress(text);
+  return address !== undefined && has(PUBLIC, wordsOf(address));
+}
+
+function toJson(flow: Flow, found: Answer, live: Live | undefined): object {
+  // What was expected is in the other steps already.
+  const brief = (part: Comparison): object => ({
+    ...part,
+    steps: part.steps.map((step) => ({ ...step, expected: undefined })),
+  });
+  const backends = live?.backends?.map((each) => ({ ...brief(each), to: endToJson(each.to) }));
+  return { ...answerToJson(flow, found), live: live && { ...brief(live), backends } };
+}

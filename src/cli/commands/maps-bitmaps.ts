@@ -1,0 +1,139 @@
+/** The policy tables, decoded: each bitmap beside the rules that its bits stand for. */
+import { actionOf, ruleLists } from '../../dataplane/inspect/counters.js';
+import { nodeRuleSet } from '../../dataplane/maps/node-maps.js';
+import { CIDR_KEY_BITS, PORT_KEY_BITS } from '../../dataplane/maps/policy-maps.js';
+import { inForce } from '../../dataplane/maps/versioned.js';
+import { codeOfTag } from '../../geo/formats/country-rows.js';
+import { Groups } from '../../model/multimap.js';
+import { formatPrefix } from '../../net/prefix.js';
+import { protocolName } from '../../net/protocol.js';
+import { RESERVED } from '../../policy/compiler/rule-set.js';
+import { type Bitmap, bitOf } from '../../policy/compiler/tries.js';
+import { formatPeers, formatPorts } from '../../policy/rule-text.js';
+import { ruleName } from '../../policy/rules.js';
+import { indent, table } from '../output/print.js';
+import type { Pinned } from '../pinned.js';
+import { endpointViews } from './endpoints.js';
+
+export const BITMAP_MAPS = ['rule_sets', 'classes', 'cidrs', 'ports', 'named_ports'] as const;
+type BitmapMap = (typeof BITMAP_MAPS)[number];
+
+export interface RuleSetView {
+  readonly id: number;
+  readonly usedBy: string[];
+  readonly rules: { bit: number; name: string; action: string; peers: string; ports: string }[];
+  readonly rows: { map: BitmapMap; key: string; bitmap: string; rules: string[] }[];
+}
+
+type Row = readonly [map: BitmapMap, ruleSet: number, key: string, bits: Bitmap];
+
+async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
+  const members = new Groups<string>();
+  for (const [, { classId, pod }] of await maps.peers.entries())
+    members.add(String(inForce(classId, epoch)), pod);
+  const describeClass = (id: number): string => {
+    if (id >= RESERVED.country) return `country ${codeOfTag(id - RESERVED.country)}`;
+    if (id === RESERVED.unlocated) return 'outside, without a country table';
+    if (id === RESERVED.unplaced) return 'pods whose class does not fit';
+    const pods = [...members.get(String(id))].sort();
+    return `class ${id} (${pods.slice(0, 2).join(', ')}${pods.length > 2 ? `, +${pods.length - 2}` : ''})`;
+  };
+  const describePorts = (protocol: number, first: number, length = 16): string =>
+    `${first}${length < 16 ? `-${first + 2 ** (16 - length) - 1}` : ''}/${protocolName(protocol)}`;
+
+  return [
+    ...(await maps.ruleSets.entries())
+      .flatMap(([id, set]): Row[] => [
+        ['rule_sets', id, 'any peer', set.anyPeer],
+        ['rule_sets', id, 'any port', set.anyPort],
+      ])
+      .filter(([, , , bits]) => bits !== 0n),
+    ...(await maps.classes.entries())
+      .sort(([a], [b]) => a.classId - b.classId)
+      .map(([key, bits]): Row => ['classes', key.ruleSet, describeClass(key.classId), bits]),
+    ...(await maps.cidrs.entries()).map(([{ ruleSet, address, prefixLength }, bits]): Row => {
+      return [
+        'cidrs',
+        ruleSet,
+        formatPrefix({ address, length: prefixLength - CIDR_KEY_BITS }),
+        bits,
+      ];
+    }),
+    ...(await maps.ports.entries()).map(
+      ([{ ruleSet, protocol, port, prefixLength }, bits]): Row => {
+        return [
+          'ports',
+          ruleSet,
+          describePorts(protocol, port, prefixLength - PORT_KEY_BITS),
+          bits,
+        ];
+      },
+    ),
+    ...(await maps.namedPorts.entries()).map(
+      ([{ ruleSet, classId, protocol, port }, bits]): Row => {
+        return [
+          'named_ports',
+          ruleSet,
+          `${describePorts(protocol, port)} of ${describeClass(classId)}`,
+          bits,
+        ];
+      },
+    ),
+  ];
+}
+
+/** `only` keeps the rows of one map. */
+export async function ruleSetViews(pinned: Pinned, only?: string): Promise<RuleSetView[]> {
+  const endpoints = await endpointViews(pinned);
+  const ofNode = inForce(nodeRuleSet(pinned.maps), pinned.epoch);
+  const rows = new Groups<Row>();
+  for (const row of await readRows(pinned))
+    if (row[0] === (only ?? row[0])) rows.add(String(row[1]), row);
+
+  return [...(await ruleLists(pinned.maps))].map(([id, { rules }]) => ({
+    id,
+    usedBy: [
+      ...(id === ofNode ? ['ingress of the node'] : []),
+      ...endpoints.flatMap((endpoint) =>
+        (['ingress', 'egress'] as const)
+          .filter((direction) => endpoint[direction].ruleSet === id)
+          .map((direction) => `${direction} of ${endpoint.pod}`),
+      ),
+    ],
+    rules: rules.map((rule, bit) => ({
+      bit,
+      name: ruleName(rule),
+      action: actionOf(rule),
+      peers: formatPeers(rule),
+      ports: formatPorts(rule),
+    })),
+    rows: [...rows.get(String(id))].map(([map, , key, bits]) => ({
+      map,
+      key,
+      bitmap:
+        rules.length > 32
+          ? `0x${bits.toString(16)}`
+          : `0b${bits.toString(2).padStart(rules.length, '0')}`,
+      rules: rules.filter((_, bit) => bits & bitOf(bit)).map(ruleName),
+    })),
+  }));
+}
+
+export function ruleSetLines(views: readonly RuleSetView[]): string[] {
+  return views.flatMap(({ id, usedBy, rules, rows }) => {
+    const legend = [
+      ['BIT', 'RULE', 'ACTION', 'PEERS', 'PORTS'],
+      ...rules.map(({ bit, name, action, peers, ports }) => [bit, name, action, peers, ports]),
+    ];
+    const bitmaps = [
+      ['MAP', 'KEY', 'BITMAP', 'RULES'],
+      ...rows.map(({ map, key, bitmap, rules }) => [map, key, bitmap, rules.join(', ') || 'none']),
+    ];
+    return [
+      `Rule set ${id}: ${usedBy.join(', ') || 'unused'}`,
+      ...indent(rules.length === 0 ? ['no rules'] : table(legend)),
+      ...(rows.length === 0 ? [] : ['', ...indent(table(bitmaps))]),
+      '',
+    ];
+  });
+}

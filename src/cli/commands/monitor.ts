@@ -1,0 +1,135 @@
+import { ownDatabases } from '../../daemon/options.js';
+import {
+  type Losses,
+  MonitorSlot,
+  type Subscription,
+} from '../../dataplane/inspect/monitor-slot.js';
+import { RuleNames } from '../../dataplane/inspect/rule-names.js';
+import { decodeVerdict, type Naming, type VerdictView } from '../../dataplane/inspect/verdicts.js';
+import { readStatus } from '../../dataplane/maps/notes.js';
+import { withoutKind } from '../../dataplane/maps/policy-tag.js';
+import { printable, UserError } from '../../errors/problem.js';
+import { PUBLIC } from '../../geo/compile.js';
+import { CountryDb, sourceProblems } from '../../geo/country-db.js';
+import { countryOf } from '../../geo/formats/country-rows.js';
+import { has } from '../../net/address-set.js';
+import { wordsOf } from '../../net/address-words.js';
+import { pause } from '../../source/backoff.js';
+import { geoOptionsOf } from '../flags/common.js';
+import type { MonitorFlags } from '../flags/monitor.js';
+import type { Highlights } from '../output/colour.js';
+import { describeVerdict } from '../output/kernel-text.js';
+import { plural, printLines, warn } from '../output/print.js';
+import { openPinned } from '../pinned.js';
+import { untilTerminated } from '../signals.js';
+import { subscriptionOf } from './monitor-filter.js';
+import { Reader } from './monitor-reader.js';
+
+const POLL_MS = 50;
+const UPKEEP_MS = 1000;
+
+const HIGHLIGHTS: Highlights = [
+  [/(?<=^\S+ +)ALLOW/g, 'green'],
+  [/(?<=^\S+ +)DENY/g, 'red'],
+  [/(?<=^\S+ +)AUDIT/g, 'yellow'],
+];
+
+export async function monitor(flags: MonitorFlags): Promise<void> {
+  const sources = ownDatabases(geoOptionsOf(flags));
+  const problems = sourceProblems(sources);
+  if (problems.length > 0) throw new UserError(problems);
+  const { pins, maps } = openPinned(flags);
+  const asked = await subscriptionOf(maps, flags);
+  const reader = new Reader();
+  const signal = AbortSignal.any([untilTerminated(), reader.gone]);
+
+  const database = new CountryDb(sources);
+  const rules = new RuleNames(maps);
+  const naming = {
+    maps,
+    rules,
+    geoPolicy: readStatus(maps)?.geoblocking?.policy,
+    countryOf: locator(database, sources.length > 0),
+  };
+  const subscription = (): Subscription => ({
+    ...asked,
+    isGeoPolicy: naming.geoPolicy !== undefined && withoutKind(naming.geoPolicy) === asked.policy,
+  });
+  await rules.refresh();
+  const slot = await MonitorSlot.open(pins, maps, subscription());
+
+  let left = flags.count ?? Infinity;
+  const showNews = async (): Promise<void> => {
+    await rules.refresh();
+    const views: VerdictView[] = [];
+    for (const event of slot.take()) {
+      if (views.length === left) break;
+      // A GeoBlocking may have come since the last upkeep.
+      if (event.reason.startsWith('geo_'))
+        naming.geoPolicy ??= readStatus(maps)?.geoblocking?.policy;
+      const view = await decodeVerdict(naming, event);
+      if (isDecidedBy(view, asked.policy)) views.push(view);
+    }
+    left -= views.length;
+    showVerdicts(flags, views);
+  };
+
+  try {
+    await reader.greet(`bitfence: watching ${printable(readStatus(maps)?.node ?? 'this node')}`);
+    for (let keptAt = performance.now(); left > 0 && !signal.aborted;) {
+      await pause(POLL_MS, signal);
+      // What a slow reader cannot take stays in the ring, which counts what it loses, until the end.
+      if (!process.stdout.writableNeedDrain) await showNews();
+      if (performance.now() - keptAt < UPKEEP_MS) continue;
+      keptAt = performance.now();
+      await reader.check();
+      if (!slot.isPinned) throw new UserError(`the programs in ${pins.root} have been detached`);
+      naming.geoPolicy = readStatus(maps)?.geoblocking?.policy ?? naming.geoPolicy;
+      await slot.renew(subscription());
+      showLosses(flags, await slot.takeLosses());
+    }
+    if (left > 0) await showNews();
+    showLosses(flags, await slot.takeLosses());
+  } finally {
+    database.stop();
+    await slot.close();
+  }
+  // Output that nobody takes would keep the process alive.
+  if (reader.gone.aborted) process.exit();
+}
+
+/** The database takes a second to read, so that waits for the first address that it may know. */
+function locator(database: CountryDb, mayKnowAny: boolean): Naming['countryOf'] {
+  let reading: Promise<void> | undefined;
+  return async (address) => {
+    const words = wordsOf(address);
+    if (!mayKnowAny && !has(PUBLIC, words)) return undefined;
+    await (reading ??= database.start().then(() => {
+      if (database.failure) warn([{ message: `${database.failure}; no country is shown` }]);
+    }));
+    return database.current && countryOf(database.current, words);
+  };
+}
+
+/** The kernel's filter lets a few others through. One whose rules have gone may be the policy's. */
+function isDecidedBy({ policies }: VerdictView, policy: string | undefined): boolean {
+  return !policy || policies.length === 0 || policies.map(withoutKind).includes(policy);
+}
+
+function showVerdicts({ output }: MonitorFlags, views: readonly VerdictView[]): void {
+  if (views.length === 0) return;
+  if (output === 'table') printLines(views.map(describeVerdict), HIGHLIGHTS);
+  else printLines(views.map((view) => JSON.stringify({ type: 'verdict', ...view })));
+}
+
+function showLosses({ output }: MonitorFlags, losses: Losses): void {
+  const { rateLimited, ringFull, unwatchedSeconds } = losses;
+  const parts = [
+    rateLimited > 0 && `${plural(rateLimited, 'event')} over the rate limit (see --rate)`,
+    ringFull > 0 && `${plural(ringFull, 'event')} that came faster than they were read`,
+    unwatchedSeconds > 0 && `all of ${unwatchedSeconds} s, while the monitor stood still`,
+  ].filter((part) => part !== false);
+  if (parts.length === 0) return;
+  if (output === 'table') console.error(`bitfence: lost ${parts.join(', and ')}`);
+  else printLines([JSON.stringify({ type: 'lost', time: new Date().toISOString(), ...losses })]);
+}

@@ -1,0 +1,132 @@
+import { attachedHooks } from '../../dataplane/bpf/hooks.js';
+import { packetCounts, ruleCounts } from '../../dataplane/inspect/counters.js';
+import { nodeRuleSet } from '../../dataplane/maps/node-maps.js';
+import { readRules, readStatus } from '../../dataplane/maps/notes.js';
+import { inForce } from '../../dataplane/maps/versioned.js';
+import { formatProblem } from '../../errors/problem.js';
+import type { BlocklistSummary } from '../../geo/cache/entry.js';
+import type { PinOptions } from '../flags/common.js';
+import { type Cell, indent, plural, print, table } from '../output/print.js';
+import { openPinned } from '../pinned.js';
+import { describeDirection, directionView } from './endpoints.js';
+
+const DAY_MS = 86_400_000;
+
+export async function status(options: PinOptions): Promise<void> {
+  const { pins, maps, epoch } = openPinned(options);
+  const note = readStatus(maps);
+  const hooks = await attachedHooks(pins);
+  const nameOf = (ifindex: number): string =>
+    note?.uplinks.find((uplink) => uplink.ifindex === ifindex)?.name ?? `ifindex ${ifindex}`;
+  const podHooks = hooks.filter(({ role }) => role === 'pod_egress');
+  const nodeRules = inForce(nodeRuleSet(maps), epoch);
+
+  const data = {
+    node: note?.node ?? null,
+    agent: pins.isClaimed() ? 'running' : 'stopped',
+    epoch,
+    uplinks: hooks
+      .filter(({ role }) => role === 'uplink_in')
+      .map(({ ifindex, mode }) => ({ name: nameOf(ifindex), ifindex, hook: mode })),
+    endpoints: podHooks.length,
+    podHooks: [...new Set(podHooks.map(({ mode }) => mode))],
+    pendingPods: note?.pendingPods ?? [],
+    otherProtocols: note?.otherProtocols ?? null,
+    audit: Boolean(maps.auditAll.get(0)),
+    site: note?.site ?? {},
+    peers: note?.peers ?? [],
+    nodeIngress: directionView(nodeRules, readRules(maps, nodeRules)),
+    geoblocking: note?.geoblocking ?? null,
+    counters: (await packetCounts(maps)).filter(({ packets }) => packets > 0),
+    rules: await ruleCounts(maps),
+    problems: note?.problems ?? [],
+  };
+
+  print(options, data, () => [
+    ...table([
+      ['Node', data.node ?? 'unknown'],
+      [
+        'Agent',
+        data.agent === 'running'
+          ? 'running'
+          : 'stopped; the kernel keeps enforcing its last policy',
+      ],
+      ...(data.audit ? [['Audit', 'on: nothing is dropped on this node']] : []),
+      ['Uplinks', data.uplinks.map(({ name, hook }) => `${name} (${hook})`).join(', ') || 'none'],
+      [
+        'Endpoints',
+        `${data.endpoints}${data.endpoints > 0 ? ` (${data.podHooks.join(', ')})` : ''}`,
+      ],
+      ...(data.pendingPods.length > 0 ? [['No veth yet', data.pendingPods.join(', ')]] : []),
+      ...(data.nodeIngress.state === 'open'
+        ? []
+        : [['Node ingress', describeDirection(data.nodeIngress)]]),
+      ...Object.entries(data.site).map(([key, value], index) => [
+        index === 0 ? 'Site' : '',
+        `${key}=${value}`,
+      ]),
+      ...data.peers.map(({ name, state, workloads }, index) => [
+        index === 0 ? 'Peers' : '',
+        `${name}: ${state === 'current' ? plural(workloads, 'workload') : 'expired, or not yet heard'}`,
+      ]),
+      ...describeGeo(data.geoblocking),
+      ['Problems', data.problems.length === 0 ? 'none' : String(data.problems.length)],
+    ]),
+    ...indent(data.problems.map(formatProblem)),
+    ...section(
+      ['HOOK', 'VERDICT', 'REASON', 'PACKETS', 'BYTES'],
+      data.counters.map(({ hook, verdict, reason, packets, bytes }) => [
+        hook,
+        verdict,
+        reason,
+        packets,
+        bytes,
+      ]),
+    ),
+    ...section(
+      ['RULE', 'ACTION', 'DECISIONS'],
+      data.rules
+        .filter(({ decisions }) => decisions > 0)
+        .map(({ rule, action, decisions }) => [rule, action, decisions]),
+    ),
+  ]);
+}
+
+function section(heading: Cell[], rows: Cell[][]): string[] {
+  return rows.length === 0 ? [] : ['', ...table([heading, ...rows])];
+}
+
+const STANDINGS = {
+  current: '',
+  cached: '; an earlier version, from the cache',
+  closed: '; it has no list, so these are all public addresses',
+};
+
+function describeGeo(geo: BlocklistSummary | null): Cell[][] {
+  if (!geo) return [['Geoblocking', 'off']];
+  const { mode, policy, standing, countries, countryDatabase: database, lists, warnings } = geo;
+  const ranges = `${plural(geo.ipv4Ranges, 'IPv4 range')} and ${plural(geo.ipv6Ranges, 'IPv6 range')}`;
+  const details = [
+    ...lists.map(
+      ({ name, action, entries, version }) =>
+        `${name}: ${entries.toLocaleString('en')} to ${action}${version ? `, version ${version}` : ''}`,
+    ),
+    ...(countries
+      ? [
+          `countries: ${countries.action === 'allow' ? 'allow only' : 'block'} ${countries.codes.join(' ')}`,
+        ]
+      : []),
+    ...warnings.map((warning) => `warning: ${warning}`),
+  ];
+  const age =
+    database &&
+    plural(Math.max(Math.floor((Date.now() - Date.parse(database.builtAt)) / DAY_MS), 0), 'day');
+  return [
+    [
+      'Geoblocking',
+      `${ranges}${mode === 'Audit' ? ' audited, not dropped' : ''}, from ${policy}${STANDINGS[standing]}`,
+    ],
+    ...details.map((detail) => ['', `  ${detail}`]),
+    ...(database ? [['Country database', `${database.source}; ${age ?? ''} old`]] : []),
+  ];
+}

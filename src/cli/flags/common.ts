@@ -1,0 +1,164 @@
+/** Options that several commands take, and the parsers of their values. */
+import { InvalidArgumentError, Option } from 'commander';
+
+import type { ListenAddress } from '../../daemon/admin-server.js';
+import type { GeoOptions } from '../../daemon/options.js';
+
+/** How long a command waits for an API server that says nothing. */
+export const COMMAND_SILENCE_MS = 60_000;
+
+export interface OutputOptions {
+  readonly output: 'table' | 'json';
+}
+
+export interface PinOptions extends OutputOptions {
+  readonly pinDir: string;
+}
+
+export interface CniFlags {
+  readonly cniConfDir?: string;
+  readonly cniBinDir: string;
+}
+
+export interface GeoFlags {
+  readonly countryDb?: readonly string[];
+  readonly geoblockingNamespace?: readonly string[];
+  readonly cacheDir?: string;
+}
+
+/** For manifests that have not been applied yet. */
+export interface PlanFlags {
+  readonly defaultNamespace?: string;
+  readonly podCidr?: readonly string[];
+  readonly geoblocking?: boolean;
+}
+
+export function planOptions(): Option[] {
+  return [
+    new Option('--default-namespace <name>', 'for manifests that name none, as Helm leaves them'),
+    new Option(
+      '--pod-cidr <cidr>',
+      "where pods that have no address yet will get one (repeatable; default: the Nodes' ranges, or any private one)",
+    ).argParser(collectList),
+    new Option('--no-geoblocking', 'leave GeoBlockings out, and so download no list'),
+  ];
+}
+
+export function geoOptionsOf({
+  countryDb = [],
+  geoblockingNamespace = [],
+  cacheDir,
+}: GeoFlags): GeoOptions {
+  return { countryDb, geoblockingNamespaces: geoblockingNamespace, cacheDir };
+}
+
+export function namespacesOption(): Option {
+  return new Option(
+    '--geoblocking-namespace <name>',
+    'where a GeoBlocking counts (repeatable; default: anywhere)',
+  ).argParser(collectList);
+}
+
+export function geoOptions(): Option[] {
+  return [
+    new Option(
+      '--country-db <path|url>',
+      'mmdb, MaxMind CSV, DB-IP, ip-location-db, Tor or RIR files (repeatable; default: the bundled one)',
+    ).argParser(collectList),
+    namespacesOption(),
+  ];
+}
+
+export function cacheDirOption(): Option {
+  return new Option(
+    '--cache-dir <dir>',
+    'with -f: where downloads are kept (default: /var/cache/bitfence, or ~/.cache/bitfence without root)',
+  );
+}
+
+export function istioNamespaceOption(): Option {
+  return new Option(
+    '--istio-namespace <name>',
+    "that of Istio's configuration and gateway",
+  ).default('istio-system');
+}
+
+export function examples(...lines: string[]): string {
+  return `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+}
+
+export function filesOption(): Option {
+  return new Option(
+    '-f, --filename <path>',
+    'manifests: a file, a folder, or - for stdin (repeatable; default: the cluster)',
+  ).argParser(collect);
+}
+
+export function clusterOptions(): Option[] {
+  return [
+    new Option(
+      '--kubeconfig <file>',
+      "default: $KUBECONFIG, ~/.kube/config, or the pod's own account",
+    ),
+    new Option('--context <name>', "the kubeconfig's context to use"),
+  ];
+}
+
+export function adminListenOption(address = '127.0.0.1:9641'): Option {
+  return new Option('--admin-listen <host:port>', 'serves /readyz, /healthz and /metrics')
+    .argParser(parseListenAddress)
+    .default(parseListenAddress(address), address);
+}
+
+export function cniOptions(): Option[] {
+  return [
+    new Option(
+      '--cni-conf-dir <dir>',
+      'such as /etc/cni/net.d: the chain there gets the CNI plugin',
+    ),
+    new Option('--cni-bin-dir <dir>', 'where the CNI plugin is installed').default('/opt/cni/bin'),
+  ];
+}
+
+export function withVariable(option: Option): Option {
+  return option.env(`BITFENCE_${option.name().toUpperCase().replaceAll('-', '_')}`);
+}
+
+export function outputOption(...more: string[]): Option {
+  return new Option('-o, --output <format>', 'how to print')
+    .choices(['table', 'json', ...more])
+    .default('table');
+}
+
+export function pinDirOption(): Option {
+  return new Option('--pin-dir <dir>', 'where maps and links are pinned, in a BPF file system')
+    .default('/sys/fs/bpf/bitfence')
+    .env('BITFENCE_PIN_DIR');
+}
+
+/** A flag that can be repeated, or given a list with commas. */
+export function collectList(value: string, previous: string[] | undefined): string[] {
+  return [...(previous ?? []), ...value.split(',').filter(Boolean)];
+}
+
+export function parseListenAddress(text: string): ListenAddress {
+  const [, bracketed, host, port] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(text) ?? [];
+  if (port === undefined || Number(port) > 65535) {
+    throw new InvalidArgumentError('Write HOST:PORT, such as 127.0.0.1:9641 or [::1]:9641.');
+  }
+  return { host: bracketed ?? (host === '' ? undefined : host), port: Number(port) };
+}
+
+export function collect(value: string, previous: string[] | undefined): string[] {
+  return [...(previous ?? []), value];
+}
+
+export function parseHops(text: string): number {
+  if (/^\d{1,2}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('Write a number from 0 to 99.');
+}
+
+export function parseSeconds(text: string): number {
+  if (/^[1-9]\d{0,4}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('Write a number of seconds, from 1 to 99999.');
+}

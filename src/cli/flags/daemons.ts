@@ -1,0 +1,193 @@
+/** The commands that run until stopped. Each of their flags has a variable. */
+import { type Command, Option } from 'commander';
+
+import type { AgentFlags } from '../commands/agent.js';
+import type { AuthzFlags, ControllerFlags } from '../commands/daemons.js';
+import {
+  adminListenOption,
+  cacheDirOption,
+  clusterOptions,
+  cniOptions,
+  collect,
+  collectList,
+  examples,
+  filesOption,
+  geoOptions,
+  istioNamespaceOption,
+  parseHops,
+  parseListenAddress,
+  parseSeconds,
+  pinDirOption,
+  withVariable,
+} from './common.js';
+import { certificatesOption, policyOptions, siteOptions, switchOption } from './policy.js';
+
+export function addDaemons(program: Command): void {
+  addAgent(program);
+  addAuthz(program);
+  addController(program);
+}
+
+function addOptions(command: Command, own: readonly Option[]): void {
+  for (const option of [
+    ...own,
+    ...geoOptions(),
+    ...clusterOptions(),
+    new Option(
+      '--api-timeout <seconds>',
+      'how long the API server may be silent before it is asked again',
+    )
+      .argParser(parseSeconds)
+      .default(90),
+    new Option('--log-level <level>', 'the least that is logged')
+      .choices(['debug', 'info', 'warn', 'error'])
+      .default('info'),
+  ]) {
+    command.addOption(withVariable(option));
+  }
+}
+
+function manifestOptions(): Option[] {
+  return [filesOption().conflicts(['kubeconfig', 'context']), cacheDirOption()];
+}
+
+function addAgent(program: Command): void {
+  const agent = program
+    .command('agent')
+    .summary('enforce policy on this node, and follow changes')
+    .description(
+      'Enforce policy on this node, and follow changes to the cluster or the manifests, and to its veths. ' +
+        'Enforcement goes on when the agent stops; only "detach" ends it.',
+    )
+    .addHelpText(
+      'after',
+      examples(
+        'bitfence agent --node node-1 --cni-conf-dir /etc/cni/net.d',
+        'bitfence agent --node node-1 -f manifests/',
+      ),
+    )
+    .action(async (flags: AgentFlags) => (await import('../commands/agent.js')).agent(flags));
+
+  addOptions(agent, [
+    ...manifestOptions(),
+    adminListenOption(),
+    new Option(
+      '--node <name>',
+      "this node's name, as in its pods' spec.nodeName",
+    ).makeOptionMandatory(),
+    new Option(
+      '--uplink <interface>',
+      'where traffic from outside arrives (repeatable; default: those of the default routes)',
+    ).argParser(collectList),
+    ...cniOptions(),
+    new Option('--cni-plugin <switch>', 'with --cni-conf-dir: off takes the plugin out again')
+      .choices(['on', 'off'])
+      .default('on'),
+    new Option(
+      '--cni-socket <path>',
+      'where the CNI plugin is answered (default with --cni-conf-dir: /run/bitfence/cni.sock)',
+    ),
+    new Option(
+      '--startup-taint <key>',
+      'on a cluster: a taint to lift from this node once the agent is ready',
+    ),
+    pinDirOption(),
+    new Option('--pod-hook <hook>', "for pods' egress (tcx is tc); XDP on a veth costs throughput")
+      .choices(['tc', 'tcx', 'xdp', 'xdp-generic'])
+      .default('tc'),
+    new Option('--uplink-hook <hook>', 'auto is native XDP, or tc without it and beside Calico')
+      .choices(['auto', 'xdp', 'xdp-generic', 'tc', 'tcx'])
+      .default('auto'),
+    ...policyOptions(),
+    switchOption('--sites', "on a cluster: follow its Peers, and know other sites' workloads"),
+    new Option('--early-drop <switch>', 'drop denied connections to pods on the uplink already')
+      .choices(['on', 'off'])
+      .default('on'),
+    new Option(
+      '--map-size <name=rows>',
+      'the capacity of a map, as "maps" names it (repeatable)',
+    ).argParser(collectList),
+
+    new Option('--report-seconds <seconds>', "how often geoblocking's counts are reported")
+      .argParser(parseSeconds)
+      .default(300),
+  ]);
+}
+
+function addAuthz(program: Command): void {
+  const authz = program
+    .command('authz')
+    .summary("answer a proxy's checks by the GeoBlocking and RequestPolicies")
+    .description(
+      'Answer the checks of an HTTP proxy by geoblocking, then by the RequestPolicy of the host. ' +
+        'Every path on --listen is a check. Needs no root.',
+    )
+    .addHelpText(
+      'after',
+      examples('bitfence authz -f examples/ --proxy nginx --listen 127.0.0.1:8000'),
+    )
+    .action(async (flags: AuthzFlags) => (await import('../commands/daemons.js')).authz(flags));
+
+  addOptions(authz, [
+    ...manifestOptions(),
+    new Option('--proxy <kind>', 'whose headers to trust')
+      .choices(['envoy', 'nginx', 'traefik'])
+      .default('envoy'),
+    new Option('--trusted-hops <count>', 'how many proxies stand in front of that one')
+      .argParser(parseHops)
+      .conflicts('trustedProxy'),
+    new Option('--trusted-proxy <cidr>', 'or where they are (repeatable)').argParser(collectList),
+    certificatesOption(),
+    ...siteOptions(),
+    new Option('--listen <host:port>', 'where checks are answered')
+      .argParser(parseListenAddress)
+      .default(parseListenAddress('127.0.0.1:8000'), '127.0.0.1:8000'),
+    adminListenOption('127.0.0.1:9642'),
+    new Option('--drain-seconds <seconds>', 'how long checks are still answered after SIGTERM')
+      .argParser((text) => (text === '0' ? 0 : parseSeconds(text)))
+      .default(5),
+    new Option(
+      '--credentials-dir <dir>',
+      "on a cluster: where the list service's Secret is mounted, for events",
+    ),
+  ]);
+}
+
+function addController(program: Command): void {
+  const controller = program
+    .command('controller')
+    .summary("download a cluster's lists, and keep its authorizer and statuses")
+    .description(
+      "Download the GeoBlocking's lists once for all nodes, write its status and those of policies, and keep the ip-auth " +
+        "Deployment and Istio's AuthorizationPolicy. Of several controllers, one leads.",
+    )
+    .action(async (flags: ControllerFlags) =>
+      (await import('../commands/daemons.js')).controller(flags),
+    );
+
+  addOptions(controller, [
+    new Option('--image <name>', "ip-auth's image (default: there is no ip-auth)"),
+    new Option(
+      '--authz-flag <flag>',
+      'one more for ip-auth, such as --trusted-hops=1 (repeatable)',
+    ).argParser(collect),
+    new Option('--namespace <name>', 'where its Lease is').default('kube-system'),
+    new Option('--lease-seconds <seconds>', 'how long the others wait for a silent leader')
+      .argParser(parseSeconds)
+      .default(15),
+    istioNamespaceOption(),
+    new Option('--istio-config <name>', "the mesh's ConfigMap").default('istio'),
+    new Option('--istio-gateway <name>', "the ingress gateway's Service").default(
+      'istio-ingressgateway',
+    ),
+    new Option(
+      '--fabric-secret <name>',
+      "turns sites on: the Secret in --namespace with this site's tls.crt, tls.key and ca.crt",
+    ),
+    new Option('--fabric-listen <host:port>', 'where the controllers of other sites are answered')
+      .argParser(parseListenAddress)
+      .default(parseListenAddress(':9644'), ':9644'),
+    ...policyOptions(),
+    adminListenOption('127.0.0.1:9643'),
+  ]);
+}

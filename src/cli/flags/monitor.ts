@@ -1,0 +1,69 @@
+/** The flags of `monitor`. */
+import { type Command, InvalidArgumentError, Option } from 'commander';
+
+import type { Outcome } from '../../dataplane/inspect/monitor-slot.js';
+import {
+  collectList,
+  examples,
+  type GeoFlags,
+  geoOptions,
+  type PinOptions,
+  withVariable,
+} from './common.js';
+
+export const OUTCOMES: readonly Outcome[] = ['allow', 'deny', 'audit'];
+const MAX_NUMBER = 1_000_000;
+
+export interface MonitorFlags extends PinOptions, Pick<GeoFlags, 'countryDb'> {
+  readonly namespace?: string;
+  readonly pod?: string;
+  readonly verdict?: readonly Outcome[];
+  readonly policy?: string;
+  readonly rate: number;
+  readonly count?: number;
+}
+
+function parseOutcomes(text: string, previous: Outcome[] | undefined): Outcome[] {
+  const names = collectList(text, previous);
+  const known = OUTCOMES.filter((outcome) => names.includes(outcome));
+  if (known.length > 0 && known.length === new Set(names).size) return known;
+  throw new InvalidArgumentError('Write allow, deny or audit, or several with commas.');
+}
+
+function parseNumber(text: string): number {
+  if (/^[1-9]\d*$/.test(text) && Number(text) <= MAX_NUMBER) return Number(text);
+  throw new InvalidArgumentError(`Write a number from 1 to ${MAX_NUMBER}.`);
+}
+
+/** A second value would silently take the first one's place. */
+function parseOne(text: string, previous: string | undefined): string {
+  if (previous !== undefined) throw new InvalidArgumentError('Give it only once.');
+  if (!/^[ -~]+$/.test(text) || text.includes(','))
+    throw new InvalidArgumentError('Write one name.');
+  return text;
+}
+
+export function addMonitorOptions(command: Command): Command {
+  command
+    .option('-n, --namespace <name>', 'only flows with an end in this namespace', parseOne)
+    .option('--pod <namespace/name>', 'only flows from or to this pod', parseOne)
+    .addOption(
+      new Option('--verdict <verdict>', 'only allow, deny or audit (repeatable)').argParser(
+        parseOutcomes,
+      ),
+    )
+    .option('--policy <[namespace/]name>', 'only what this policy decided', parseOne)
+    .option('--rate <number>', 'the most events a second, of each kind', parseNumber, 100)
+    .option('--count <number>', 'end after this many', parseNumber)
+    .addHelpText(
+      'after',
+      examples(
+        'bitfence monitor --verdict deny',
+        'bitfence monitor --pod shop/db',
+        'bitfence monitor --policy shop/db --count 1 -o json',
+      ),
+    );
+  for (const option of geoOptions().filter(({ long }) => long === '--country-db'))
+    command.addOption(withVariable(option));
+  return command;
+}

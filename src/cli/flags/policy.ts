@@ -1,0 +1,112 @@
+/** The flags that verdicts depend on. The daemons and the commands that predict take the same. */
+import { InvalidArgumentError, Option } from 'commander';
+
+import { PREFIXES, type Site, SITE_KEYS } from '../../model/attributes.js';
+import type { Verdict } from '../../model/kinds/ordered-policy.js';
+import { LABEL_KEY } from '../../model/selector.js';
+import type { LoweringOptions } from '../../policy/lowering.js';
+import {
+  cacheDirOption,
+  clusterOptions,
+  collectList,
+  geoOptions,
+  planOptions,
+  withVariable,
+} from './common.js';
+
+export interface PolicyFlags extends SiteFlags {
+  readonly otherProtocols: Verdict;
+  readonly audit?: boolean;
+}
+
+export interface SiteFlags {
+  readonly fabric?: string;
+  readonly siteName?: string;
+  readonly siteLocation?: string;
+  readonly siteEnvironment?: string;
+  readonly siteAttribute?: readonly string[];
+}
+
+export function policyOptions(): Option[] {
+  return [
+    new Option(
+      '--other-protocols <verdict>',
+      'for isolated pods: what is not TCP, UDP or SCTP and matches no rule',
+    )
+      .choices(['allow', 'deny'])
+      .default('allow'),
+    switchOption('--audit', 'report what would be dropped, and drop nothing'),
+    ...siteOptions(),
+  ];
+}
+
+/** For a command that works verdicts out by itself. The agent's variables count for it too. */
+export function verdictOptions(...more: Option[]): Option[] {
+  return [
+    ...clusterOptions(),
+    ...planOptions(),
+    ...[...policyOptions(), ...more, ...geoOptions(), cacheDirOption()].map(withVariable),
+  ];
+}
+
+export function certificatesOption(): Option {
+  return switchOption(
+    '--trust-client-certificates',
+    'believe x-forwarded-client-cert, which the proxy must then set itself',
+  );
+}
+
+/** With a value, because a variable that says "false" must not turn it on. */
+export function switchOption(flag: string, description: string): Option {
+  return new Option(`${flag} [switch]`, description).preset('on').argParser(parseSwitch);
+}
+
+export function siteOptions(): Option[] {
+  return [
+    new Option('--site-name <name>', `every workload's ${SITE_KEYS.name} attribute`),
+    new Option('--site-location <place>', `likewise, ${SITE_KEYS.location}`),
+    new Option('--site-environment <name>', `likewise, ${SITE_KEYS.environment}`),
+    new Option(
+      '--site-attribute <name=value>',
+      `likewise, ${PREFIXES.site}NAME (repeatable)`,
+    ).argParser(collectAttributes),
+    new Option('--fabric <name>', `likewise, ${SITE_KEYS.fabric}`),
+  ];
+}
+
+function parseSwitch(text: string): boolean {
+  if (/^(on|true|1|off|false|0|)$/i.test(text)) return /^(on|true|1)$/i.test(text);
+  throw new InvalidArgumentError('Write on or off.');
+}
+
+function split(pair: string): [name: string, value: string] {
+  const [name = '', ...rest] = pair.split('=');
+  return [name, rest.join('=')];
+}
+
+function collectAttributes(text: string, previous: string[] | undefined): string[] {
+  const pairs = collectList(text, previous);
+  if (pairs.every((pair) => pair.includes('=') && LABEL_KEY.test(split(pair)[0]))) return pairs;
+  throw new InvalidArgumentError(
+    'Write NAME=VALUE, such as provider=aws, with no comma in the value.',
+  );
+}
+
+export function siteOf(flags: SiteFlags): Site {
+  const named = [
+    [SITE_KEYS.fabric, flags.fabric],
+    [SITE_KEYS.name, flags.siteName],
+    [SITE_KEYS.location, flags.siteLocation],
+    [SITE_KEYS.environment, flags.siteEnvironment],
+  ] as const;
+  return new Map([
+    ...named.flatMap(([key, value]) => (value ? [[key, value] as const] : [])),
+    ...(flags.siteAttribute ?? [])
+      .map(split)
+      .map(([name, value]) => [PREFIXES.site + name, value] as const),
+  ]);
+}
+
+export function loweringOptionsOf(flags: PolicyFlags): LoweringOptions {
+  return { otherProtocols: flags.otherProtocols, audit: flags.audit ?? false, site: siteOf(flags) };
+}

@@ -1,0 +1,144 @@
+/** An explanation, in words. */
+import type { Backend } from '../../analysis/explain/backends.js';
+import type { Citation, Miss, Ruling } from '../../analysis/explain/evaluate.js';
+import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
+import type { End, Flow } from '../../analysis/explain/flow-endpoints.js';
+import { countryName } from '../../model/schema/country.js';
+import { formatAddress } from '../../net/address.js';
+import { MAX_RULES } from '../../policy/rules.js';
+import { indent, plural, table } from './print.js';
+
+export function describeStep(step: Ruling & Partial<Step>): string {
+  const { stage, reason, rule, isolatedBy = [], misses = [], passed = [] } = step;
+  switch (reason) {
+    case 'allow_rule':
+      return `allowed by ${rule?.name ?? ''}`;
+    case 'deny_rule':
+      return `denied by ${rule?.name ?? ''}`;
+    case 'geo_blocked':
+      return `blocked by ${rule?.name ?? ''}`;
+    case 'geo_audited':
+      return `passed in Audit mode; it would be blocked by ${rule?.name ?? ''}`;
+    case 'no_rule':
+      return `no rule matches in ${isolatedBy.join(', ')}`;
+    case 'no_policy':
+      if (misses.length + passed.length > 0) return 'no rule decides, and nothing isolates it';
+      if (stage !== 'geoblocking') return 'no policy isolates the pod';
+      return rule ? `allowed by ${rule.name}` : 'the address is not blocked';
+    case 'from_node':
+      return 'a node may always reach its own pods';
+    case 'from_cluster':
+      return "the cluster's own addresses may always reach a node";
+    case 'other_site':
+      return 'its own site judges this end, by policies that are not known here';
+    case 'audited':
+      return rule ? `allowed by ${rule.name}` : 'no enforced policy denies it';
+    case 'same_pod':
+      return misses.length > 0
+        ? 'only a Deny rule keeps a pod from itself'
+        : 'a pod may always reach itself';
+    case 'other_protocol':
+      return 'NetworkPolicy passes what is not TCP, UDP or SCTP';
+    case 'closed_endpoint':
+      return 'it is closed, unless its node still has earlier rules for it';
+  }
+}
+
+export function describePort({ protocol, port }: Flow): string {
+  return protocol === 'icmp' ? protocol : `${port}/${protocol}`;
+}
+
+export function describeEnd({ name, address, country }: End): string {
+  if (country) return `${name} (${country}, ${countryName(country)})`;
+  const text = address === undefined ? 'no address' : formatAddress(address);
+  return text === name ? name : `${name} (${text})`;
+}
+
+export function placeOf(citation: Citation | undefined): string {
+  const { file, line, listLine } = citation ?? {};
+  const places = [listLine && `list line ${listLine}`, file && `${file}:${line ?? ''}`].filter(
+    Boolean,
+  );
+  return places.length > 0 ? ` (${places.join('; ')})` : '';
+}
+
+function describeMiss(miss: Miss): string[] {
+  const wanted = miss.missed === 'peer' ? miss.peers : miss.ports;
+  return [`${miss.name}${placeOf(miss)}`, `  wrong ${miss.missed}: it is for ${wanted}`];
+}
+
+function describeTrail({ logged = [], passed = [], misses = [] }: Ruling): string[] {
+  return [
+    ...logged.map((rule) => `logged by ${rule.name}${placeOf(rule)}`),
+    ...passed.map((rule) => `passed to the next tier by ${rule.name}${placeOf(rule)}`),
+    ...misses.flatMap(describeMiss),
+  ];
+}
+
+function describeRuling(ruling: Ruling & Partial<Step>): string[] {
+  const { rule, audit, overLimit, reason } = ruling;
+  const effect =
+    reason === 'closed_endpoint'
+      ? ''
+      : ', so audited rules are left out and, if that is not enough, all NetworkPolicy rules';
+  return [
+    describeStep(ruling) + placeOf(rule),
+    ...(overLimit ? [`${overLimit.join(', ')}: more than ${MAX_RULES} rules${effect}`] : []),
+    ...describeTrail(ruling),
+    ...(audit
+      ? [
+          `if the policies in Audit mode were enforced: ${audit.verdict}`,
+          ...indent(describeRuling(audit)),
+        ]
+      : []),
+  ];
+}
+
+function describeAttributes({ name, attributes }: End): string[] {
+  if (!attributes) return [];
+  const rows = Object.entries(attributes).map(([key, values]) => [key, values.join(' or ')]);
+  return ['', `Attributes of ${name}`, ...indent(table(rows))];
+}
+
+function describeSteps(steps: readonly Step[]): string[] {
+  if (steps.length === 0) return ['', 'Neither end is a pod, or a node that a policy selects.'];
+  return steps.flatMap((step) => [
+    '',
+    `${step.stage === 'geoblocking' ? '' : `${step.stage} of `}${step.subject}: ${step.verdict}`,
+    ...indent(describeRuling(step)),
+  ]);
+}
+
+function describeBackends(flow: Flow, { frontend, backends }: ServiceExplanation): string[] {
+  if (backends.length === 0) return ['', `${frontend} has no ready backend.`];
+  const allowed = backends.filter(({ verdict }) => verdict === 'allow');
+  const denied = backends.filter(({ verdict }) => verdict === 'deny');
+  const nameOf = ({ to, port }: Backend): string =>
+    `${describeEnd(to)}  ${describePort({ ...flow, port })}`;
+  return [
+    '',
+    `${frontend} has ${plural(backends.length, 'backend')}, of which ${allowed.length} can be reached:`,
+    ...indent(table([...denied, ...allowed].map((backend) => [backend.verdict, nameOf(backend)]))),
+    // Replicas are alike, so one of each verdict is shown.
+    ...[...denied.slice(0, 1), ...allowed.slice(0, 1)].flatMap((backend) => [
+      '',
+      `To ${nameOf(backend)}`,
+      ...[...describeSteps(backend.steps), ...describeAttributes(backend.to)]
+        .filter(Boolean)
+        .map((line) => `  ${line}`),
+    ]),
+  ];
+}
+
+export function describeExplanation(
+  flow: Flow,
+  explanation: Explanation | ServiceExplanation,
+): string[] {
+  const { verdict, steps } = explanation;
+  return [
+    `${verdict.toUpperCase()}  ${describeEnd(flow.from)} -> ${describeEnd(flow.to)}  ${describePort(flow)}`,
+    ...('backends' in explanation ? describeBackends(flow, explanation) : describeSteps(steps)),
+    ...describeAttributes(flow.from),
+    ...(flow.to.pod === flow.from.pod ? [] : describeAttributes(flow.to)),
+  ];
+}

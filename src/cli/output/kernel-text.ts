@@ -1,0 +1,116 @@
+/** What the kernel said, in words: for `explain --live` and for `monitor`. */
+import type { Flow } from '../../analysis/explain/flow-endpoints.js';
+import type { LiveRuling } from '../../dataplane/inspect/live-node.js';
+import type { Cause } from '../../dataplane/inspect/rule-names.js';
+import type { VerdictEnd, VerdictView } from '../../dataplane/inspect/verdicts.js';
+import type { Live, LiveStep } from '../commands/explain-live.js';
+import { describeEnd, describePort, describeStep } from './explain-text.js';
+import { indent } from './print.js';
+
+const CHANGED = 'rules that have changed since';
+
+const PLAIN: Partial<Record<LiveRuling['reason'], string>> = {
+  no_policy: 'no policy decides',
+  from_node: 'a node may always reach its own pods',
+  same_pod: 'the pod reaches itself',
+  other_protocol: 'NetworkPolicy passes what is not TCP, UDP or SCTP',
+  spoofed_source: "the source address is not the pod's",
+  malformed: 'the packet is malformed',
+  too_deep: 'the packet has more headers than are parsed',
+  denied_fragment: 'the first fragment was dropped',
+  orphan_fragment: 'the first fragment was not seen',
+  closed_endpoint: 'the endpoint is closed; see "bitfence status"',
+  not_attached: 'no program is attached there, so nothing is enforced',
+};
+
+function describeDenial({ rule, policies = [] }: Partial<Cause>): string {
+  if (rule) return `denied by ${rule}`;
+  return policies.length > 0 ? `no rule matches in ${policies.join(', ')}` : `denied by ${CHANGED}`;
+}
+
+function describeReason(reason: LiveRuling['reason'], cause: Partial<Cause>): string {
+  const [list = 'geoblocking'] = cause.policies ?? [];
+  switch (reason) {
+    case 'allow_rule':
+      return `allowed by ${cause.rule ?? CHANGED}`;
+    case 'deny_rule':
+    case 'no_rule':
+      return describeDenial(cause);
+    case 'revoked_flow':
+      return `the open flow is revoked${cause.policies?.length ? `: ${describeDenial(cause)}` : ''}`;
+    case 'audited':
+      return `would be dropped${cause.policies?.length ? `: ${describeDenial(cause)}` : ''}`;
+    case 'geo_blocked':
+      return `blocked by ${list}`;
+    case 'geo_audited':
+      return `would be blocked by ${list}`;
+    default:
+      return PLAIN[reason] ?? reason;
+  }
+}
+
+function describeVerdictEnd({ address, port, pod, country }: VerdictEnd): string {
+  const host = address?.includes(':') && port !== null ? `[${address}]` : (address ?? '?');
+  const socket = port === null ? host : `${host}:${port}`;
+  return pod ? `${pod} (${socket})` : `${socket}${country ? ` (${country})` : ''}`;
+}
+
+export function describeVerdict(view: VerdictView): string {
+  const { time, verdict, reason, stage, protocol, from, to, backend, rule, policies } = view;
+  const clock = `${new Date(time).toTimeString().slice(0, 8)}${time.slice(-5, -1)}`;
+  const way = [from, to, ...(backend ? [backend] : [])].map(describeVerdictEnd).join(' -> ');
+  const why = describeReason(reason, { rule: rule ?? undefined, policies });
+  return [clock, verdict.toUpperCase().padEnd(5), way, protocol ?? '?', `${stage}: ${why}`].join(
+    '  ',
+  );
+}
+
+function describeLiveStep(step: LiveStep, source: string): string[] {
+  const { stage, subject, result, kernel, expected, foundPod } = step;
+  const title = stage === 'geoblocking' ? subject : `${stage} of ${subject}`;
+  if (!kernel) {
+    const why = result === 'elsewhere' ? 'not on this node' : 'an end has no address to ask about';
+    return [`${title}: ${why}`];
+  }
+  if (result === 'same') return [`${title}: ${kernel.verdict}, the same`];
+  const found = describeReason(kernel.reason, kernel.audit ?? kernel);
+  const audit = expected?.audit?.verdict === 'deny' ? expected.audit : undefined;
+  const wanted = expected
+    ? `${expected.verdict}, ${audit ? `would be dropped: ${describeStep(audit)}` : describeStep(expected)}`
+    : 'no such check';
+  return [
+    `${title}: DIFFERENT`,
+    ...indent([
+      `${'kernel:'.padEnd(source.length + 1)} ${kernel.verdict}, ${found}`,
+      `${source}: ${wanted}`,
+      ...(foundPod ? [`the kernel has ${foundPod} at that address`] : []),
+    ]),
+  ];
+}
+
+/** `source` is what the kernel was compared with: "manifests" or "cluster". */
+export function describeLive(flow: Flow, live: Live, source: string): string[] {
+  const { node, agent, verdict, differs, steps, backends } = live;
+  const finding = differs
+    ? `DIFFERENT from the ${source}`
+    : verdict
+      ? `the same as the ${source}`
+      : 'no step of this flow could be asked here';
+  const lines = (some: readonly LiveStep[]): string[] =>
+    indent(some.flatMap((step) => describeLiveStep(step, source)));
+  return [
+    '',
+    `In the kernel of ${node}: ${finding}`,
+    ...(backends
+      ? indent(
+          backends.flatMap(({ to, port, steps }) => [
+            `To ${describeEnd(to)}  ${describePort({ ...flow, port })}`,
+            ...lines(steps),
+          ]),
+        )
+      : lines(steps)),
+    ...(differs && agent === 'stopped'
+      ? ['', 'The agent is stopped, so the kernel keeps its last policy.']
+      : []),
+  ];
+}

@@ -1,0 +1,95 @@
+/** A matrix and a diff in words, for every format that people read. */
+import { groupBy } from '../../analysis/memory.js';
+import type { Connection, Diff, Listing, Matrix } from '../../analysis/reachability/matrix.js';
+import { formatSpans } from '../../analysis/reachability/port-set.js';
+
+const MAX_SHOWN_CIDRS = 8;
+
+export type Row = [from: string, to: string, ports: string, rules: string];
+
+/** All the connections from one end to another. */
+export interface Edge {
+  readonly from: string;
+  readonly to: string;
+  readonly isRuled: boolean;
+  /** Ports, each followed by the rules that allow them. */
+  readonly lines: readonly string[];
+}
+
+export function describePorts({ ports, family }: Pick<Connection, 'ports' | 'family'>): string {
+  return formatSpans(ports) + (family ? ` (${family === 'ipv4' ? 'IPv4' : 'IPv6'} only)` : '');
+}
+
+export function rulesOf({ egress, ingress }: Connection): string[] {
+  return [egress, ingress].flatMap((rule) => rule?.name ?? []);
+}
+
+export function rowOf(connection: Connection): Row {
+  const { from, to } = connection;
+  return [from, to, describePorts(connection), rulesOf(connection).join(' + ') || 'no rule needed'];
+}
+
+export function edgesOf({ connections }: Matrix): Edge[] {
+  return [...groupBy(connections, ({ from, to }) => `${from}\n${to}`).values()].map((group) => ({
+    from: group[0]?.from ?? '',
+    to: group[0]?.to ?? '',
+    isRuled: group.some((each) => rulesOf(each).length > 0),
+    lines: group.flatMap((each) => [describePorts(each), ...rulesOf(each)]),
+  }));
+}
+
+export function notesOnEnds({ ends }: Pick<Matrix, 'ends'>): string[] {
+  const notes = {
+    assumed: 'A name in brackets stands for pods that a policy selects and these manifests lack.',
+    remote: 'SITE:NAMESPACE/NAME runs in another site, whose own policies are not shown.',
+  };
+  return Object.entries(notes).flatMap(([kind, note]) =>
+    ends.some((end) => end.kind === kind) ? note : [],
+  );
+}
+
+/** What holds besides the connections. */
+export function notesOn({ ends, geoblocking }: Matrix): string[] {
+  return [
+    ...notesOnEnds({ ends }),
+    ...(ends.some(({ kind }) => kind === 'nodes')
+      ? ['A node also reaches its own pods, on every port.']
+      : []),
+    ...(geoblocking === null
+      ? []
+      : [`Senders outside are those that ${geoblocking} does not block.`]),
+  ];
+}
+
+/** What closes comes first: it is what breaks. */
+export function changesIn({ ends, opened, closed }: Diff): { opens: boolean; row: Row }[] {
+  const marks = new Map(ends.map(({ name, onlyIn }) => [name, onlyIn]));
+  const marked = (name: string): string => {
+    const onlyIn = marks.get(name);
+    return onlyIn ? `${name} (${onlyIn === 'new' ? 'new' : 'gone'})` : name;
+  };
+  return [false, true].flatMap((opens) =>
+    (opens ? opened : closed).map((connection) => {
+      const [from, to, ports] = rowOf(connection);
+      const rules = rulesOf(connection).join(' + ');
+      const why = opens ? rules || 'no rule needed' : `was ${rules || 'unrestricted'}`;
+      return { opens, row: [marked(from), marked(to), ports, why] satisfies Row };
+    }),
+  );
+}
+
+export function describeGeoChanges({ geoblocking: { blocked, unblocked } }: Diff): string[] {
+  const describe = (verb: string, { cidrs, isCut }: Listing): string[] => {
+    const more = cidrs.length - MAX_SHOWN_CIDRS;
+    const rest = more > 0 ? ` and ${isCut ? 'over ' : ''}${more} more` : '';
+    const shown = cidrs.slice(0, MAX_SHOWN_CIDRS).join(', ');
+    return cidrs.length > 0 ? [`Geoblocking ${verb} ${shown}${rest}.`] : [];
+  };
+  return [...describe('now blocks', blocked), ...describe('no longer blocks', unblocked)];
+}
+
+export function summaryOf({ opened, closed }: Diff): string {
+  if (opened.length + closed.length === 0) return 'No connection opens or closes.';
+  const count = ({ length }: readonly Connection[]): string => length.toLocaleString('en');
+  return `Connections closed: ${count(closed)}. Opened: ${count(opened)}.`;
+}

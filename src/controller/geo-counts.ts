@@ -1,0 +1,60 @@
+/** Passes the agents' counts on to the list service, for which they have no credentials. */
+import type { Logger } from 'pino';
+import { z } from 'zod';
+
+import type { GeoEvent } from '../geo/download/event-queue.js';
+import type { ListService } from '../geo/download/list-service.js';
+import { tally, TALLY_ANNOTATION, TALLY_REASON } from '../geo/download/packet-counts.js';
+import type { GeoBlocking } from '../model/kinds/geoblocking.js';
+import type { ApiClient } from '../source/kube/client.js';
+import { Watch } from '../source/kube/reflector.js';
+import type { ApiObject } from '../source/kube/resources.js';
+
+/** Events this old at the start of a term may have come while nobody led. Their ids show repeats. */
+const OVERLAP_MS = 60_000;
+
+const event = z.object({
+  metadata: z.object({
+    uid: z.string(),
+    creationTimestamp: z.string(),
+    annotations: z.object({ [TALLY_ANNOTATION]: z.string() }),
+  }),
+});
+
+/** Ends only with the signal. */
+export function relayTallies(
+  parts: { readonly client: ApiClient; readonly service: ListService; readonly log: Logger },
+  { namespace, uid }: GeoBlocking,
+  signal: AbortSignal,
+): Promise<void> {
+  const since = Date.now() - OVERLAP_MS;
+  const read = ({ value }: ApiObject): GeoEvent | undefined => {
+    try {
+      const { uid: id, creationTimestamp, annotations } = event.parse(value).metadata;
+      const counts = tally.parse(JSON.parse(annotations[TALLY_ANNOTATION]));
+      const time = new Date(creationTimestamp);
+      return time.getTime() < since
+        ? undefined
+        : { id, time: time.toISOString(), type: 'packets', ...counts };
+    } catch {
+      return undefined;
+    }
+  };
+  const fieldSelector = `reason=${TALLY_REASON},regarding.uid=${uid}`;
+  const resource = {
+    kind: 'Event',
+    apiVersion: 'events.k8s.io/v1',
+    plural: 'events',
+    namespace,
+    fieldSelector,
+  };
+  return new Watch(parts.client, resource, {
+    read,
+    onChanges: (changes) => {
+      for (const each of changes.values()) if (each) parts.service.post(each);
+    },
+    onHealth: (failure) => {
+      if (failure) parts.log.warn(`cannot follow the agents' counts: ${failure}`);
+    },
+  }).run(signal);
+}

@@ -1,0 +1,88 @@
+/** A GeoBlocking's status, from what was found of it. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { formatProblem, type Problem } from '../errors/problem.js';
+import { type Blocklist, summarize } from '../geo/cache/entry.js';
+import type { GeoKeeper } from '../geo/reconciler.js';
+import type { GeoBlocking } from '../model/kinds/geoblocking.js';
+import type { ApiClient, Json } from '../source/kube/client.js';
+import { GEO_BLOCKINGS } from '../source/kube/resources.js';
+import { keyOf } from '../source/object.js';
+import { isRecord } from '../source/record.js';
+import { conditionsOf, type Finding, overall, patchStatus, shorten } from './conditions.js';
+
+/** `invalid` are the faults in how the spec is written. */
+export function listsFinding(
+  keeper: GeoKeeper,
+  policy: GeoBlocking,
+  invalid: readonly Problem[],
+): Finding {
+  const { isCurrent, faults, failures, blocklist } = keeper.state;
+  const { cacheFailure } = keeper;
+  const words = (problems: readonly Problem[]): string =>
+    problems
+      .map(({ object, ...rest }) =>
+        formatProblem(object === keyOf(policy) ? rest : { object, ...rest }),
+      )
+      .join('; ');
+  const find = (level: Finding['level'], reason: string, message: string): Finding => ({
+    type: 'ListsLoaded',
+    level,
+    reason,
+    message,
+    holds: isCurrent && !cacheFailure,
+  });
+  if (invalid.length + faults.length > 0)
+    return find('Error', 'Invalid', words([...invalid, ...faults]));
+  if (!isCurrent && failures.length > 0) return find('Error', 'Unavailable', words(failures));
+  if (!isCurrent) return find('Processing', 'Loading', 'the lists are being fetched');
+  if (cacheFailure) return find('Error', 'NotCached', words([cacheFailure]));
+  if (failures.length > 0)
+    return find('Warning', 'Stale', `the last good list stays: ${words(failures)}`);
+  const warnings = blocklist?.warnings ?? [];
+  return warnings.length > 0
+    ? find('Warning', 'Loaded', warnings.join('; '))
+    : find('Ready', 'Loaded', '');
+}
+
+/** `loaded` is of the GeoBlocking as it is now, and has reached the cache. */
+export function statusOf(
+  policy: GeoBlocking,
+  findings: readonly Finding[],
+  loaded?: Blocklist | null,
+): Json {
+  const before = isRecord(policy.status) ? policy.status : {};
+  const found = overall(findings);
+  const { level: state, message } = found;
+  const summary = summarize(loaded);
+  const verb = summary?.mode === 'Audit' ? 'Auditing' : 'Blocking';
+  const description =
+    state === 'Ready' && summary
+      ? `${verb} ${summary.ipv4Ranges} IPv4 and ${summary.ipv6Ranges} IPv6 ranges`
+      : message;
+  const ready = { ...found, message: description };
+  const conditions = conditionsOf([ready, ...findings], policy.generation, policy.status);
+  const { mode, ipv4Ranges, ipv6Ranges, lists, countryDatabase } = summary ?? {};
+  const inForce = summary
+    ? { generation: policy.generation, mode, ipv4Ranges, ipv6Ranges, lists, countryDatabase }
+    : before.inForce;
+  const status = {
+    state,
+    description: shorten(description),
+    observedGeneration: policy.generation,
+    conditions,
+    inForce,
+  };
+  // As the server will store it, so that it compares equal.
+  return JSON.parse(JSON.stringify(status, (_, value: unknown) => value ?? undefined)) as Json;
+}
+
+export async function writeStatus(
+  client: ApiClient,
+  policy: GeoBlocking,
+  status: Json,
+): Promise<void> {
+  if (isDeepStrictEqual(status, policy.status)) return;
+  const { namespace, name, uid } = policy;
+  await patchStatus(client, { ...GEO_BLOCKINGS, namespace, name }, uid, status);
+}

@@ -1,0 +1,56 @@
+/** What stands between a valid RequestPolicy and its enforcement. */
+import type { RequestPolicy } from '../model/kinds/request-policy.js';
+import { matchesHeader } from '../model/schema/authorizer.js';
+import type { Hosts } from '../request/hosts.js';
+import { headerNeeds } from '../request/needs.js';
+import { keyOf } from '../source/object.js';
+import type { Finding } from './conditions.js';
+import { type DeclaredProvider, headersInCheck } from './istio.js';
+
+function headersFinding(policy: RequestPolicy, provider: DeclaredProvider): Finding {
+  const { name, envoyExtAuthzHttp: declared } = provider;
+  const { inCheck, toUpstream, toDownstream } = headerNeeds([policy]);
+  const lacks = (
+    field: keyof typeof declared,
+    wanted: readonly string[],
+    given: readonly string[],
+  ): string[] => {
+    const missing = wanted.filter((header) => !matchesHeader(given, header));
+    return missing.length > 0 ? [`${missing.join(', ')} in ${field}`] : [];
+  };
+  // Envoy always sends the first.
+  const sent = ['authorization', ...headersInCheck(provider)];
+  const faults = [
+    ...lacks('includeRequestHeadersInCheck', inCheck, sent),
+    ...lacks('headersToUpstreamOnAllow', toUpstream, declared.headersToUpstreamOnAllow),
+    ...lacks('headersToDownstreamOnAllow', toDownstream, declared.headersToDownstreamOnAllow),
+    ...(declared.pathPrefix ? ['no pathPrefix, which would become part of every path'] : []),
+  ];
+  const message = `the provider ${name} needs ${faults.join('; ')}; "bitfence render istio" prints it`;
+  return faults.length > 0
+    ? { type: 'ProviderComplete', level: 'Error', reason: 'Incomplete', message }
+    : { type: 'ProviderComplete', level: 'Ready', reason: 'Complete', message: '' };
+}
+
+export function requestFindings(
+  policy: RequestPolicy,
+  { losses }: Hosts,
+  provider: DeclaredProvider | undefined,
+): Finding[] {
+  const lost = losses
+    .filter(({ policies }) => policies?.includes(keyOf(policy)))
+    .map(({ message }) => message);
+  return [
+    ...(lost.length > 0
+      ? [
+          {
+            type: 'HostsOwned',
+            level: 'Error',
+            reason: 'Conflict',
+            message: lost.join('; '),
+          } as const,
+        ]
+      : []),
+    ...(provider ? [headersFinding(policy, provider)] : []),
+  ];
+}

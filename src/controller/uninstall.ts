@@ -1,0 +1,91 @@
+/** Stops the controller for good, and removes or corrects all that it wrote. */
+import { setTimeout as sleep } from 'node:timers/promises';
+
+import { z } from 'zod';
+
+import { kindsWith } from '../source/kinds.js';
+import { type ApiClient, unlessStatus } from '../source/kube/client.js';
+import { LEASES } from '../source/kube/leader-election.js';
+import { getObject, pathOfObject, type Target } from '../source/kube/objects.js';
+import { type ApiObject, list, type Resource, resourceOf } from '../source/kube/resources.js';
+import { dismantle } from './cleanup.js';
+import { commonStatus, type Finding, patchStatus } from './conditions.js';
+import { type Freshness, type NodeLister, type PlacedPod, podsOf, selecting } from './node-pods.js';
+
+const POLL_MS = 1000;
+
+const WITH_STATUS = kindsWith('hasStatus', true).map(resourceOf);
+
+const UNINSTALLED: Finding = {
+  type: 'Ready',
+  level: 'Warning',
+  reason: 'Uninstalled',
+  message: 'Not enforced: bitfence was uninstalled',
+};
+
+const written = z.object({
+  metadata: z.object({
+    name: z.string(),
+    namespace: z.string().optional(),
+    uid: z.string(),
+    generation: z.number(),
+  }),
+  status: z.looseObject({ lastGoodSpec: z.unknown().optional() }),
+});
+
+export interface Retirement {
+  readonly deployment: Target & { readonly namespace: string };
+  readonly istioNamespace: string;
+  /** Where GeoBlockings count. */
+  readonly homes: readonly string[];
+  readonly listNodes: NodeLister;
+  readonly timeoutMs: number;
+}
+
+/** Does nothing if there is no controller. */
+export async function retireController(client: ApiClient, parts: Retirement): Promise<void> {
+  const { deployment, istioNamespace, homes, listNodes, timeoutMs } = parts;
+  const { namespace, name } = deployment;
+  const found = await getObject(client, deployment);
+  if (!found) return;
+  const scale = { path: `${pathOfObject(deployment)}/scale`, type: 'application/merge-patch+json' };
+  await client.json({ ...scale, method: 'PATCH', body: { spec: { replicas: 0 } } });
+
+  // A terminating pod still writes. One on a node that is down cannot, and stays Terminating.
+  for (const deadline = Date.now() + timeoutMs; ;) {
+    const pods = await podsOf(client, namespace, selecting.parse(found.spec));
+    if (pods.length === 0) break;
+    const findRunning = async (freshness: Freshness): Promise<PlacedPod | undefined> => {
+      const nodes = await listNodes(freshness);
+      return pods.find(({ node }) => nodes.get(node)?.isReady);
+    };
+    const running = (await findRunning('recent')) ?? (await findRunning('current'));
+    if (!running) break;
+    if (Date.now() > deadline) throw new Error(`its pod on ${running.node} does not stop`);
+    await sleep(POLL_MS);
+  }
+
+  // An AuthorizationPolicy that outlived ip-auth would close the gateway.
+  const remains = { istioNamespace, authorizers: homes, caches: homes, keepsAuthorizer: false };
+  await dismantle(client, remains);
+  for (const resource of WITH_STATUS) await markUninstalled(client, resource);
+  const lease = pathOfObject({ ...LEASES, namespace, name });
+  await client.json({ method: 'DELETE', path: lease }).catch(unlessStatus(404));
+}
+
+/** Keeps the last good spec, which a later install enforces in place of a bad one. */
+async function markUninstalled(client: ApiClient, resource: Resource): Promise<void> {
+  const objects: ApiObject[] = [];
+  // With sites turned off, neither the controller nor this may read their kinds.
+  await list(client, resource, (object) => objects.push(object)).catch(unlessStatus(403));
+  for (const { value } of objects) {
+    const { data } = written.safeParse(value);
+    if (!data) continue;
+    const { name, namespace, uid, generation } = data.metadata;
+    const { lastGoodSpec } = data.status;
+    const status = { ...commonStatus(UNINSTALLED, [], generation, data.status), lastGoodSpec };
+    await patchStatus(client, { ...resource, namespace, name }, uid, status).catch(
+      unlessStatus(404),
+    );
+  }
+}

@@ -1,0 +1,54 @@
+import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
+
+import type { Watch } from '../source/kube/reflector.js';
+
+const ERROR_KINDS = ['api', 'cni', 'kernel'] as const;
+
+type Watches = () => readonly Pick<Watch<unknown>, 'resource' | 'heardAt' | 'lists'>[];
+
+/** What a daemon measures of itself. */
+export class Instruments {
+  readonly registry = new Registry();
+  readonly #feeds: Watches[] = [];
+  readonly #errors = new Counter({
+    name: 'bitfence_errors_total',
+    help: 'Failed API requests, pods that were not let start, and failed updates of the kernel.',
+    labelNames: ['kind'],
+    registers: [this.registry],
+  });
+
+  constructor() {
+    collectDefaultMetrics({ register: this.registry });
+    for (const kind of ERROR_KINDS) this.#errors.inc({ kind }, 0);
+  }
+
+  countError(kind: (typeof ERROR_KINDS)[number]): void {
+    this.#errors.inc({ kind });
+  }
+
+  followWatches(more: Watches): void {
+    if (this.#feeds.push(more) > 1) return;
+    const watches: Watches = () => this.#feeds.flatMap((feed) => feed());
+    new Counter({
+      name: 'bitfence_api_lists_total',
+      help: 'Whole lists fetched: one at start, and one whenever a watch could not be resumed.',
+      labelNames: ['resource'],
+      registers: [this.registry],
+      collect(): void {
+        this.reset();
+        for (const { resource, lists } of watches()) this.inc({ resource: resource.plural }, lists);
+      },
+    });
+    new Gauge({
+      name: 'bitfence_api_silence_seconds',
+      help: 'Since the API server was last heard on each watch. A healthy one is heard within --api-timeout.',
+      labelNames: ['resource'],
+      registers: [this.registry],
+      collect(): void {
+        this.reset();
+        for (const { resource, heardAt } of watches().toSorted((a, b) => b.heardAt - a.heardAt))
+          this.set({ resource: resource.plural }, (performance.now() - heardAt) / 1000);
+      },
+    });
+  }
+}

@@ -1,0 +1,143 @@
+import { existsSync } from 'node:fs';
+import { unlink } from 'node:fs/promises';
+import { constants } from 'node:os';
+import { join } from 'node:path';
+
+import type { Pins } from '../pins/pins.js';
+import { addon, type Fd, withFd } from './addon.js';
+import { programNamed } from './load.js';
+
+export type Mode = 'xdp' | 'xdp-generic' | 'tc';
+
+/** Also how the programs' names begin. A pod's egress is what its veth receives. */
+export type Role = 'pod_ingress' | 'pod_egress' | 'uplink_in' | 'uplink_out';
+
+export interface Hook {
+  readonly ifindex: number;
+  readonly role: Role;
+  readonly mode: Mode;
+}
+
+export const BPF_TCX_INGRESS = 46;
+export const BPF_TCX_EGRESS = 47;
+export const BPF_XDP = 37;
+const BPF_F_BEFORE = 8;
+export const XDP_FLAGS = { xdp: 4, 'xdp-generic': 2 };
+
+export function pinOf(pins: Pins, { ifindex, role, mode }: Hook): string {
+  return join(pins.links, `${ifindex}-${role}-${mode}`);
+}
+
+/** Every pinned link, including those whose interface has gone. */
+export function pinnedHooks(pins: Pins): Hook[] {
+  return pins.linkNames().flatMap((name) => {
+    const [, ifindex, role, mode] = /^(\d+)-(\w+)-(.+)$/.exec(name) ?? [];
+    return ifindex ? { ifindex: Number(ifindex), role: role as Role, mode: mode as Mode } : [];
+  });
+}
+
+/** Those whose interface is still there. */
+export async function attachedHooks(pins: Pins, hooks = pinnedHooks(pins)): Promise<Hook[]> {
+  const indexes = await addon().pinnedInterfaces(hooks.map((hook) => pinOf(pins, hook)));
+  return hooks.filter(({ ifindex }, at) => indexes[at] === ifindex);
+}
+
+/** A new link fails with the first, and a pinned one with the second, for which libuv has no name. */
+export function meansInterfaceGone(error: unknown): boolean {
+  const { errno } = error as NodeJS.ErrnoException;
+  return errno === constants.errno.ENODEV || errno === constants.errno.ENOLINK;
+}
+
+/** Removing the pin alone would detach too, but some time after this returned. */
+export async function unpinLink(pin: string): Promise<void> {
+  await withFd(addon().openPin(pin), (link) => addon().linkDetach(link));
+  await unlink(pin);
+}
+
+/** Attaches this process's programs, through links that outlive it. */
+export class Hooks {
+  readonly #pins: Pins;
+  readonly #programs: Readonly<Record<string, Fd>>;
+  /** The hooks that run this process's programs, by interface and role: the mode asked for. */
+  readonly #current = new Map<string, Mode>();
+
+  constructor(pins: Pins, programs: Readonly<Record<string, Fd>>) {
+    this.#pins = pins;
+    this.#programs = programs;
+  }
+
+  /** The interfaces that are hooked as uplinks, by this agent or an earlier one. */
+  uplinks(): Set<number> {
+    const hooks = pinnedHooks(this.#pins).filter(({ role }) => role.startsWith('uplink'));
+    return new Set(hooks.map(({ ifindex }) => ifindex));
+  }
+
+  /** Removes the links of interfaces that have gone, and returns their indexes: they may be reused. */
+  async prune(): Promise<Set<number>> {
+    const pinned = pinnedHooks(this.#pins);
+    const attached = new Set(await attachedHooks(this.#pins, pinned));
+    const dead = pinned.filter((hook) => !attached.has(hook));
+    await this.#remove(dead);
+    return new Set(dead.map(({ ifindex }) => ifindex));
+  }
+
+  async release(unwanted: (hook: Hook) => boolean): Promise<void> {
+    await this.#remove(pinnedHooks(this.#pins).filter(unwanted));
+  }
+
+  async #remove(hooks: readonly Hook[]): Promise<void> {
+    for (const hook of hooks) {
+      await unpinLink(pinOf(this.#pins, hook));
+      this.#current.delete(`${hook.ifindex} ${hook.role}`);
+    }
+  }
+
+  /**
+   * Attaches in the `preferred` mode, or else with tc: the driver may lack XDP, or it may have
+   * another owner. Generic XDP is no fallback, since it turns off GRO for all of the interface's
+   * traffic. An earlier link goes only once its successor is in place.
+   */
+  async ensure(ifindex: number, role: Role, preferred: Mode): Promise<void> {
+    if (this.#current.get(`${ifindex} ${role}`) === preferred) return;
+
+    const hook = { ifindex, role, mode: preferred };
+    // The two XDP modes exclude each other, so the way from one to the other is through tc.
+    const rival = { ...hook, mode: preferred === 'xdp' ? 'xdp-generic' : 'xdp' } as const;
+    if (existsSync(pinOf(this.#pins, rival))) await this.#switchTo({ ...hook, mode: 'tc' });
+    await this.#switchTo(hook);
+    this.#current.set(`${ifindex} ${role}`, preferred);
+  }
+
+  async #switchTo(hook: Hook): Promise<void> {
+    const { ifindex, role, mode } = hook;
+    try {
+      await this.#attach(hook);
+    } catch (error) {
+      if (mode === 'tc') throw error;
+      return this.#switchTo({ ...hook, mode: 'tc' });
+    }
+    await this.release(
+      (other) => other.ifindex === ifindex && other.role === role && other.mode !== mode,
+    );
+  }
+
+  async #attach(hook: Hook): Promise<void> {
+    const { ifindex, role, mode } = hook;
+    const program = programNamed(this.#programs, `${role}_${mode === 'tc' ? 'tc' : 'xdp'}`);
+    const pin = pinOf(this.#pins, hook);
+    if (existsSync(pin)) {
+      await withFd(addon().openPin(pin), (link) => addon().linkUpdate(link, program));
+      return;
+    }
+
+    const receives = role === 'pod_egress' || role === 'uplink_in';
+    // First in line, so that no other program can redirect a packet past this one.
+    const [type, flags] =
+      mode === 'tc'
+        ? [receives ? BPF_TCX_INGRESS : BPF_TCX_EGRESS, BPF_F_BEFORE]
+        : [BPF_XDP, XDP_FLAGS[mode]];
+    await withFd(await addon().linkCreate(program, ifindex, type, flags), (link) =>
+      addon().pin(link, pin),
+    );
+  }
+}

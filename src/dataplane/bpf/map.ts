@@ -1,0 +1,86 @@
+import type { MAPS } from '../layout.js';
+import type { MapName, PinnedMapName } from '../pins/pin-format.js';
+import { addon, type Fd, type MapInfo } from './addon.js';
+import { encodeAll, type MapLayout, type ValueOf } from './codec.js';
+
+const BPF_F_LOCK = 4;
+
+export type KeyOf<Name extends MapName> = ValueOf<(typeof MAPS)[Name]['key']>;
+export type RowOf<Name extends MapName> = ValueOf<(typeof MAPS)[Name]['value']>;
+/** Only the process that loaded the programs has the scratch maps. */
+export type LoadedMaps = { readonly [Name in MapName]: BpfMap<KeyOf<Name>, RowOf<Name>> };
+export type Maps = Pick<LoadedMaps, PinnedMapName>;
+
+/** A map in the kernel, with typed keys and values. Each method is one batch. */
+export class BpfMap<Key, Value> {
+  readonly fd: Fd;
+  readonly layout: MapLayout<Key, Value>;
+  readonly info: MapInfo;
+
+  constructor(fd: Fd, layout: MapLayout<Key, Value>) {
+    this.fd = fd;
+    this.layout = layout;
+    this.info = addon().mapInfo(fd);
+  }
+
+  get(key: Key): Value | undefined {
+    const bytes = addon().mapLookup(this.fd, encodeAll(this.layout.key, [key]));
+    return bytes && this.layout.value.read(bytes, 0);
+  }
+
+  /** For a map of maps, in which each lookup waits for a grace period on Linux 6.6. */
+  has(key: Key): Promise<boolean> {
+    return addon().mapHas(this.fd, encodeAll(this.layout.key, [key]));
+  }
+
+  /** A per-CPU map gets the value on its first CPU, and zero on the rest. */
+  async set(rows: readonly (readonly [Key, Value])[], flags = 0): Promise<void> {
+    if (rows.length === 0) return;
+    const { key, value } = this.layout;
+    const keys = Buffer.alloc(rows.length * key.size);
+    const values = Buffer.alloc(rows.length * this.info.valueStride);
+    rows.forEach((row, index) => {
+      key.write(keys, index * key.size, row[0]);
+      value.write(values, index * this.info.valueStride, row[1]);
+    });
+    await addon().mapUpdate(this.fd, keys, values, flags);
+  }
+
+  /** For values with a spin lock: overwrites them where they lie (see bpf/epoch.h). */
+  async setInPlace(rows: readonly (readonly [Key, Value])[]): Promise<void> {
+    await this.set(rows, BPF_F_LOCK);
+  }
+
+  async delete(keys: readonly Key[]): Promise<void> {
+    if (keys.length > 0) await addon().mapDelete(this.fd, encodeAll(this.layout.key, keys));
+  }
+
+  async count(): Promise<number> {
+    return addon().mapCount(this.fd);
+  }
+
+  async keys(): Promise<Key[]> {
+    return (await this.#dump(() => undefined)).map(([key]) => key);
+  }
+
+  async entries(): Promise<[Key, Value][]> {
+    return this.#dump((bytes, at) => this.layout.value.read(bytes, at));
+  }
+
+  async entriesPerCpu(): Promise<[Key, Value[]][]> {
+    const { value } = this.layout;
+    const length = this.info.valueStride / value.size;
+    return this.#dump((bytes, at) =>
+      Array.from({ length }, (_, cpu) => value.read(bytes, at + cpu * value.size)),
+    );
+  }
+
+  async #dump<Read>(read: (bytes: Buffer, at: number) => Read): Promise<[Key, Read][]> {
+    const { keys, values } = await addon().mapDump(this.fd);
+    const { key } = this.layout;
+    return Array.from({ length: keys.length / key.size }, (_, index) => [
+      key.read(keys, index * key.size),
+      read(values, index * this.info.valueStride),
+    ]);
+  }
+}

@@ -1,0 +1,82 @@
+import type { Action } from '../../model/kinds/ordered-policy.js';
+import { counterOf } from '../../policy/compiler/rule-set.js';
+import { type Rule, type RuleList, ruleName } from '../../policy/rules.js';
+import type { ValueOf } from '../bpf/codec.js';
+import type { Maps } from '../bpf/map.js';
+import {
+  FIRST_DROP_REASON,
+  hook,
+  reason,
+  REASONS_PER_HOOK,
+  QUOTA_CONNTRACK,
+  QUOTA_OUTBOUND,
+} from '../layout.js';
+import { readRules } from '../maps/notes.js';
+
+export interface PacketCount {
+  readonly hook: ValueOf<typeof hook>;
+  readonly verdict: 'pass' | 'drop';
+  readonly reason: ValueOf<typeof reason>;
+  readonly packets: number;
+  readonly bytes: number;
+}
+
+export interface RuleCount {
+  readonly rule: string;
+  readonly action: Action | `would_${Action}`;
+  /** The flows that it matched, or the attempts that it denied. */
+  readonly decisions: number;
+}
+
+const sum = (values: readonly bigint[]): number => Number(values.reduce((a, b) => a + b, 0n));
+
+function entriesOf<Name extends string>(numbers: Readonly<Record<Name, number>>): [Name, number][] {
+  return Object.entries(numbers) as [Name, number][];
+}
+
+/** Every hook and reason, summed over CPUs. */
+export async function packetCounts(maps: Maps): Promise<PacketCount[]> {
+  const counters = new Map(await maps.counters.entriesPerCpu());
+  return entriesOf(hook.numbers).flatMap(([hookName, hookNumber]) =>
+    entriesOf(reason.numbers).map(([reasonName, reasonNumber]) => {
+      const perCpu = counters.get(hookNumber * REASONS_PER_HOOK + reasonNumber) ?? [];
+      return {
+        hook: hookName,
+        verdict: reasonNumber < FIRST_DROP_REASON ? 'pass' : 'drop',
+        reason: reasonName,
+        packets: sum(perCpu.map(({ packets }) => packets)),
+        bytes: sum(perCpu.map(({ bytes }) => bytes)),
+      };
+    }),
+  );
+}
+
+/** The rules of every rule set in the kernel, by its id. */
+export async function ruleLists(maps: Maps): Promise<Map<number, RuleList>> {
+  const lists = new Map<number, RuleList>();
+  for (const id of (await maps.ruleSets.keys()).sort((a, b) => a - b)) {
+    const list = readRules(maps, id);
+    if (list) lists.set(id, list);
+  }
+  return lists;
+}
+
+export function actionOf({ action, audited }: Rule): RuleCount['action'] {
+  return audited ? `would_${action}` : action;
+}
+
+export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
+  const counters = new Map(await maps.ruleCounters.entriesPerCpu());
+  const rules = [...(await ruleLists(maps)).values()].flatMap((list) => list.rules);
+  return [...new Map(rules.map((rule) => [counterOf(rule), rule]))].map(([counter, rule]) => ({
+    rule: ruleName(rule),
+    action: actionOf(rule),
+    decisions: sum(counters.get(counter) ?? []),
+  }));
+}
+
+/** How many flows were opened over their pod's share of each table (see bpf/quota.h). */
+export function spilledFlows({ quotaPools }: Maps): Record<'conntrack' | 'outbound', number> {
+  const spilled = (table: number): number => Number(quotaPools.get(table)?.overflowed ?? 0n);
+  return { conntrack: spilled(QUOTA_CONNTRACK), outbound: spilled(QUOTA_OUTBOUND) };
+}

@@ -1,0 +1,29 @@
+/** Reads an entry as bpf/conntrack.h does. */
+import { PORT_PROTOCOLS } from '../../net/protocol.js';
+import type { RowOf } from '../bpf/map.js';
+import { TIMEOUT_ESTABLISHED, TIMEOUT_RESET, TIMEOUT_TRANSIENT } from '../layout.js';
+
+type Flow = RowOf<'conntrack'>;
+
+export interface FlowState {
+  readonly state: 'unanswered' | 'established' | 'closing' | 'closed' | 'reset' | 'revoked';
+  readonly idleSeconds: number;
+}
+
+/** Nothing for a flow that has timed out: its entry stays until the reaper's next round. */
+export function flowState(flow: Flow, protocol: number, now: bigint): FlowState | undefined {
+  const state = stateOf(flow);
+  const hasHandshake = protocol === PORT_PROTOCOLS.tcp || protocol === PORT_PROTOCOLS.sctp;
+  const isLasting = hasHandshake && (state === 'established' || state === 'closing');
+  const timeout = flow.reset ? TIMEOUT_RESET : isLasting ? TIMEOUT_ESTABLISHED : TIMEOUT_TRANSIENT;
+  const idleSeconds = Math.max(Number(BigInt.asIntN(64, now - flow.seenAt) / 1_000_000_000n), 0);
+  if (idleSeconds >= timeout) return undefined;
+  return { state: flow.deniedIn > flow.allowedIn ? 'revoked' : state, idleSeconds };
+}
+
+function stateOf({ reset, answered, openerFinished, answererFinished }: Flow): FlowState['state'] {
+  if (reset) return 'reset';
+  if (!answered) return 'unanswered';
+  if (openerFinished && answererFinished) return 'closed';
+  return openerFinished || answererFinished ? 'closing' : 'established';
+}

@@ -1,0 +1,122 @@
+/** What this node's hooks would say to a new flow, in the words of an explanation. */
+import type { Flow } from '../../analysis/explain/flow-endpoints.js';
+import { UserError } from '../../errors/problem.js';
+import type { Verdict } from '../../model/kinds/ordered-policy.js';
+import { type Address, isIPv4 } from '../../net/address.js';
+import { PORT_PROTOCOLS } from '../../net/protocol.js';
+import { attachedHooks, pinnedHooks, type Role } from '../bpf/hooks.js';
+import type { Maps } from '../bpf/map.js';
+import type { AgentStatus } from '../maps/agent-status.js';
+import { addressesOf } from '../maps/endpoint-maps.js';
+import { readStatus } from '../maps/notes.js';
+import type { Pins } from '../pins/pins.js';
+import { type Cause, RuleNames } from './rule-names.js';
+import { type Finding, type Inquiry, openInquiry } from './trace.js';
+
+const ATTEMPTS = 5;
+const ICMP = { ipv4: 1, ipv6: 58 };
+
+export interface Question extends Pick<Flow, 'protocol' | 'port'> {
+  readonly stage: Inquiry['stage'];
+  readonly from: Address;
+  readonly to: Address;
+  readonly backend?: { readonly address: Address; readonly port: number };
+  readonly sender?: Inquiry['sender'];
+}
+
+export interface LiveRuling extends Partial<Cause> {
+  readonly verdict: Verdict;
+  /** `not_attached`: no program would see the flow. */
+  readonly reason: Finding['reason'] | 'not_attached';
+  /** With `audited`: what would deny it. */
+  readonly audit?: Cause;
+}
+
+export class LiveNode {
+  readonly status: AgentStatus;
+  readonly #pins: Pins;
+  readonly #maps: Maps;
+  readonly #inquire: (question: Inquiry) => Finding;
+  #rules: RuleNames;
+  #epoch: number | undefined;
+
+  constructor(pins: Pins, maps: Maps) {
+    const status = readStatus(maps);
+    if (!status) throw new UserError('the agent has not yet put any policy in force on this node');
+    this.status = status;
+    this.#pins = pins;
+    this.#maps = maps;
+    this.#inquire = openInquiry(pins);
+    this.#rules = new RuleNames(maps);
+    this.#epoch = maps.epoch.get(0);
+  }
+
+  get isAgentRunning(): boolean {
+    return this.#pins.isClaimed();
+  }
+
+  endpointAt(address: Address | undefined): { pod: string; ifindex: number } | undefined {
+    const ifindex = address === undefined ? undefined : this.#maps.podVeths.get(address);
+    if (address === undefined || ifindex === undefined) return undefined;
+    const row = this.#maps.endpoints.get(ifindex);
+    return row && addressesOf(row).includes(address) ? { pod: row.pod, ifindex } : undefined;
+  }
+
+  /** Known only while the node has rules of its own. */
+  hasAddress(address: Address | undefined): boolean {
+    return address !== undefined && this.#maps.nodeAddresses.get(address) !== undefined;
+  }
+
+  async ask(question: Question): Promise<LiveRuling> {
+    if (!(await this.#isGuarded(question))) return { verdict: 'allow', reason: 'not_attached' };
+    for (let attempt = 1; ; attempt++) {
+      const ruling = this.#rulingOf(this.#inquire(inquiryOf(question)));
+      const epoch = this.#maps.epoch.get(0);
+      if (epoch === this.#epoch || attempt === ATTEMPTS) return ruling;
+      // The rules may have changed between the answer and the reading of their names.
+      [this.#epoch, this.#rules] = [epoch, new RuleNames(this.#maps)];
+    }
+  }
+
+  #rulingOf({ match, reason, outcome }: Finding): LiveRuling {
+    const cause = this.#rules.causeOf(match, 'enforced');
+    const isTempered = outcome === 'audit' && reason !== 'geo_audited';
+    return {
+      verdict: outcome === 'deny' ? 'deny' : 'allow',
+      reason: isTempered ? 'audited' : reason,
+      rule: cause?.rule,
+      policies: cause?.rule !== undefined || reason === 'no_rule' ? cause?.policies : undefined,
+      audit: reason === 'audited' ? this.#rules.causeOf(match, 'audited') : undefined,
+    };
+  }
+
+  async #isGuarded({ stage, from, to }: Question): Promise<boolean> {
+    const has = async (role: Role, ifindex?: number): Promise<boolean> => {
+      const pinned = pinnedHooks(this.#pins).filter(
+        (hook) => hook.role === role && hook.ifindex === (ifindex ?? hook.ifindex),
+      );
+      return (await attachedHooks(this.#pins, pinned)).length > 0;
+    };
+    if (stage === 'geoblocking' || stage === 'node') return has('uplink_in');
+    const endpoint = this.endpointAt(stage === 'egress' ? from : to);
+    return endpoint !== undefined && has(`pod_${stage}`, endpoint.ifindex);
+  }
+}
+
+function inquiryOf({ stage, from, to, protocol, port, backend, sender }: Question): Inquiry {
+  return {
+    stage,
+    tuple: {
+      source: from,
+      destination: to,
+      sourcePort: 0,
+      destinationPort: port,
+      protocol:
+        protocol === 'icmp' ? ICMP[isIPv4(from) ? 'ipv4' : 'ipv6'] : PORT_PROTOCOLS[protocol],
+    },
+    isDnat: backend !== undefined,
+    backend: backend?.address ?? 0n,
+    backendPort: backend?.port ?? 0,
+    sender: sender ?? 'other',
+  };
+}

@@ -1,0 +1,48 @@
+/** The table of bpf/reports.h, with names for its addresses and rules. */
+import type { Direction } from '../../model/kinds/network-policy.js';
+import { type Address, formatAddress } from '../../net/address.js';
+import { isPortProtocol, protocolName } from '../../net/protocol.js';
+import { type RuleList, ruleName } from '../../policy/rules.js';
+import type { KeyOf, Maps } from '../bpf/map.js';
+import { readRules } from '../maps/notes.js';
+
+export interface Report {
+  readonly kind: KeyOf<'reports'>['kind'];
+  readonly direction: Direction;
+  readonly from: string;
+  readonly fromPod?: string;
+  readonly to: string;
+  readonly toPod?: string;
+  readonly protocol: string;
+  readonly port?: number;
+  /** The rule, or the NetworkPolicies in which none matches. Missing if they have changed since. */
+  readonly by?: string;
+  readonly times: number;
+}
+
+export function decodeReports(maps: Maps, rows: readonly [KeyOf<'reports'>, bigint][]): Report[] {
+  const ids = new Set(rows.map(([{ ruleSet }]) => ruleSet));
+  const lists = new Map([...ids].map((id) => [id, readRules(maps, id)]));
+  const podAt = (address: Address): string | undefined => maps.peers.get(address)?.pod;
+  return rows.map(([{ kind, direction, subject, peer, ...key }, times]) => {
+    const [from, to] = direction === 'ingress' ? [peer, subject] : [subject, peer];
+    const protocol = protocolName(key.protocol);
+    return {
+      kind,
+      direction,
+      from: formatAddress(from),
+      fromPod: podAt(from),
+      to: formatAddress(to),
+      toPod: podAt(to),
+      protocol,
+      port: isPortProtocol(protocol) ? key.port : undefined,
+      by: causeOf(lists.get(key.ruleSet), key.rule),
+      times: Number(times),
+    };
+  });
+}
+
+function causeOf(list: RuleList | undefined, index: number): string | undefined {
+  const rule = list?.rules[index];
+  return rule ? ruleName(rule) : list && [...list.isolatedBy, ...list.auditedBy].join(', ');
+}

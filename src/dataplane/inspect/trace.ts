@@ -1,0 +1,34 @@
+/** Questions for bpf/trace.h, which the agent pins beside the programs that it attaches. */
+import { existsSync } from 'node:fs';
+import { rename, rm } from 'node:fs/promises';
+
+import { UserError } from '../../errors/problem.js';
+import { addon, type Fd } from '../bpf/addon.js';
+import { encodeAll, type ValueOf } from '../bpf/codec.js';
+import { traceRequest, traceResult } from '../layout.js';
+import type { Pins } from '../pins/pins.js';
+
+const XDP_PASS = 2;
+
+export type Inquiry = ValueOf<typeof traceRequest>;
+export type Finding = ValueOf<typeof traceResult>;
+
+/** In one step, so that a command always finds one. */
+export async function pinInquiry(pins: Pins, program: Fd): Promise<void> {
+  const next = `${pins.inquiry}-next`;
+  await rm(next, { force: true });
+  await addon().pin(program, next);
+  await rename(next, pins.inquiry);
+}
+
+export function openInquiry(pins: Pins): (question: Inquiry) => Finding {
+  if (!existsSync(pins.inquiry))
+    throw new UserError(`${pins.inquiry} is missing: restart "bitfence agent"`);
+  const program = addon().openPin(pins.inquiry);
+  return (question) => {
+    const { result, frame } = addon().exchange(program, encodeAll(traceRequest, [question]));
+    if (result !== XDP_PASS)
+      throw new UserError(`${pins.inquiry} is of another release: restart "bitfence agent"`);
+    return traceResult.read(frame, 0);
+  };
+}

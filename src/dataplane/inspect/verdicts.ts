@@ -1,0 +1,87 @@
+/** The events of bpf/monitor.h, with names for their addresses and rules. */
+import type { Direction } from '../../model/kinds/network-policy.js';
+import { type Address, formatAddress } from '../../net/address.js';
+import { protocolName } from '../../net/protocol.js';
+import type { Maps } from '../bpf/map.js';
+import type { KernelEvent, Outcome } from './monitor-slot.js';
+import type { RuleNames } from './rule-names.js';
+
+export interface VerdictEnd {
+  /** Null if the packet's header could not be read. */
+  readonly address: string | null;
+  readonly port: number | null;
+  readonly pod: string | null;
+  readonly country: string | null;
+}
+
+export interface VerdictView {
+  readonly time: string;
+  readonly verdict: Outcome;
+  readonly reason: KernelEvent['reason'];
+  readonly hook: KernelEvent['hook'];
+  /** Whose rules were applied: the sender's, the receiver's, the node's, or the GeoBlocking. */
+  readonly stage: Direction | 'node' | 'geoblocking';
+  readonly protocol: string | null;
+  /** For a revoked flow, the end that opened it, whichever way the packet went. */
+  readonly from: VerdictEnd;
+  readonly to: VerdictEnd;
+  /** Where `to` is a Service: what it was translated to. */
+  readonly backend: VerdictEnd | null;
+  readonly policies: readonly string[];
+  readonly rule: string | null;
+}
+
+export interface Naming {
+  readonly maps: Maps;
+  readonly rules: RuleNames;
+  readonly geoPolicy: string | undefined;
+  readonly countryOf: (address: Address) => Promise<string | undefined>;
+}
+
+export async function decodeVerdict(naming: Naming, event: KernelEvent): Promise<VerdictView> {
+  const { maps, rules, geoPolicy, countryOf } = naming;
+  const { hook, reason, tuple, match, hasMatch, hasAddresses } = event;
+  const hasPorts = event.hasPorts && reason !== 'malformed' && reason !== 'too_deep';
+  const endOf = async (address: Address, port: number, owner?: string): Promise<VerdictEnd> => {
+    const name = owner ?? (hasAddresses ? maps.peers.get(address)?.pod : undefined);
+    return {
+      address: hasAddresses ? formatAddress(address) : null,
+      port: hasPorts ? port : null,
+      // The rest are nodes.
+      pod: name?.includes('/') ? name : null,
+      country: hasAddresses && !name ? ((await countryOf(address)) ?? null) : null,
+    };
+  };
+
+  // The veth says whose packet it is, whatever address it claims.
+  const owner = hook === 'uplink' ? undefined : maps.endpoints.get(event.ifindex)?.pod;
+  const travels = hook === 'pod_ingress' || hook === 'uplink' ? 'ingress' : 'egress';
+  const source = [tuple.source, tuple.sourcePort] as const;
+  const destination = [tuple.destination, tuple.destinationPort] as const;
+  const [near, far] = travels === 'egress' ? [source, destination] : [destination, source];
+  const [local, remote] = [await endOf(...near, owner), await endOf(...far)];
+
+  const direction = hasMatch ? match.direction : travels;
+  const isTranslated =
+    direction === 'egress' &&
+    (hasMatch || hook === 'service') &&
+    (match.peer !== far[0] || (hasPorts && match.port !== far[1]));
+  const isGeo = reason === 'geo_blocked' || reason === 'geo_audited';
+  const cause = hasMatch
+    ? rules.causeOf(match, reason === 'audited' ? 'audited' : 'enforced')
+    : undefined;
+  const age = Number(process.hrtime.bigint() - event.at) / 1e6;
+  return {
+    time: new Date(Date.now() - age).toISOString(),
+    verdict: event.outcome,
+    reason,
+    hook,
+    stage: isGeo ? 'geoblocking' : hook === 'uplink' && !local.pod ? 'node' : direction,
+    protocol: hasAddresses ? protocolName(tuple.protocol) : null,
+    from: direction === 'egress' ? local : remote,
+    to: direction === 'egress' ? remote : local,
+    backend: isTranslated ? await endOf(match.peer, match.port) : null,
+    policies: isGeo && geoPolicy ? [geoPolicy] : (cause?.policies ?? []),
+    rule: cause?.rule ?? null,
+  };
+}

@@ -1,0 +1,22 @@
+import type { Problem } from '../../errors/problem.js';
+import type { BlocklistSummary } from '../../geo/cache/entry.js';
+import type { Verdict } from '../../model/kinds/ordered-policy.js';
+
+/** The agent's last report of its own state. */
+export interface AgentStatus {
+  readonly node: string;
+  readonly otherProtocols: Verdict;
+  readonly site: Readonly<Record<string, string>>;
+  /** The manifests that had objects. */
+  readonly files: readonly string[];
+  readonly uplinks: readonly { readonly name: string; readonly ifindex: number }[];
+  readonly geoblocking: BlocklistSummary | null;
+  readonly peers?: readonly {
+    readonly name: string;
+    readonly state: 'current' | 'expired';
+    readonly workloads: number;
+  }[];
+  /** Pods of this node whose veth has not been found. */
+  readonly pendingPods: readonly string[];
+  readonly problems: readonly Problem[];
+}

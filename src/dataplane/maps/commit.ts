@@ -1,0 +1,101 @@
+import type { Direction } from '../../model/kinds/network-policy.js';
+import { addressKey } from '../../net/address.js';
+import type { Update } from '../../policy/compiler/compiler.js';
+import { OPEN } from '../../policy/compiler/rule-set.js';
+import { TABLE_NAMES } from '../../policy/compiler/tables.js';
+import type { RuleList } from '../../policy/rules.js';
+import { addon, withFd } from '../bpf/addon.js';
+import { u32 } from '../bpf/codec.js';
+import type { LoadedMaps } from '../bpf/map.js';
+import { EndpointMaps, type EndpointPlan } from './endpoint-maps.js';
+import { NODE_SUBJECT, NodeMaps, type NodePlan, nodeRuleSet } from './node-maps.js';
+import { readRules } from './notes.js';
+import { addRows, removeRows, writePeers } from './policy-maps.js';
+import { sweep } from './sweep.js';
+import { always, inForce } from './versioned.js';
+
+export interface Plan {
+  readonly endpoints: readonly EndpointPlan[];
+  readonly node: NodePlan;
+  /** Something else that verdicts depend on has changed, so open flows must be judged again. */
+  readonly isStale: boolean;
+}
+
+/**
+ * Takes one compiler's updates into the kernel, each in one step (see bpf/epoch.h). If a write
+ * fails, the epoch in force is untouched, and a new Committer and compiler start again from it.
+ */
+export class Committer {
+  readonly endpoints: EndpointMaps;
+  /** Where the compiler's ids must start. */
+  readonly firstId: number;
+  readonly #maps: LoadedMaps;
+  readonly #node: NodeMaps;
+  #epoch: number;
+  /** The first update is the whole state, and replaces whatever was there. */
+  #isFirst = true;
+
+  private constructor(maps: LoadedMaps, epoch: number, firstId: number, endpoints: EndpointMaps) {
+    this.#maps = maps;
+    this.#node = new NodeMaps(maps);
+    this.#epoch = epoch;
+    this.firstId = firstId;
+    this.endpoints = endpoints;
+  }
+
+  static async adopt(maps: LoadedMaps): Promise<Committer> {
+    const epoch = maps.epoch.get(0) ?? 0;
+    await gracePeriod(maps);
+    return new Committer(maps, epoch, await sweep(maps, epoch), await EndpointMaps.read(maps));
+  }
+
+  rulesInForce(subject: number, direction: Direction): RuleList | 'open' | undefined {
+    const row =
+      subject === NODE_SUBJECT
+        ? { ingress: nodeRuleSet(this.#maps), egress: always(OPEN.id) }
+        : [...this.endpoints.rows.values()].find(({ id }) => id === subject);
+    if (!row) return undefined;
+    const ruleSet = inForce(row[direction], this.#epoch);
+    return ruleSet === OPEN.id ? 'open' : readRules(this.#maps, ruleSet);
+  }
+
+  /** `whenInForce` runs as soon as the update applies, before the old rows are collected. */
+  async commit(update: Update, plan: Plan, whenInForce?: () => Promise<void>): Promise<void> {
+    const maps = this.#maps;
+    const { placed, gone } = this.#isFirst ? await this.#withStrangers(update) : update.peers;
+
+    await addRows(maps, update);
+    await writePeers(maps, { placed, gone }, this.#epoch);
+    const endpointsChanged = await this.endpoints.write(plan.endpoints, this.#epoch);
+    const nodeChanged = await this.#node.write(plan.node, this.#epoch);
+    const changed =
+      this.#isFirst ||
+      plan.isStale ||
+      endpointsChanged ||
+      nodeChanged ||
+      placed.length + gone.length > 0 ||
+      TABLE_NAMES.some((name) => update[name].removed.length > 0);
+    if (changed) await maps.epoch.set([[0, ++this.#epoch]]);
+
+    await whenInForce?.();
+    if (!changed) return;
+    await gracePeriod(maps);
+    await removeRows(maps, update);
+    if (this.#isFirst) await sweep(maps, this.#epoch);
+    this.#isFirst = false;
+  }
+
+  /** Adds, as gone, the peers that an earlier agent knew and this one does not. */
+  async #withStrangers({ peers: { placed } }: Update): Promise<Update['peers']> {
+    const present = await this.#maps.peers.keys();
+    const strangers = new Map(present.map((address) => [addressKey(address), address]));
+    for (const { address } of placed) strangers.delete(addressKey(address));
+    return { placed, gone: [...strangers.values()] };
+  }
+}
+
+/** Returns when every packet that was in a program has left it. */
+export async function gracePeriod(maps: LoadedMaps): Promise<void> {
+  const filler = await addon().createArray('filler', u32.size, 1, 0);
+  await withFd(filler, () => maps.gracePeriod.set([[0, filler]]));
+}

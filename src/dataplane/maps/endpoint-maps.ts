@@ -1,0 +1,136 @@
+import { isDeepStrictEqual } from 'node:util';
+
+import { type Pod, podName } from '../../model/kinds/pod.js';
+import { type Address, isIPv4 } from '../../net/address.js';
+import type { Assignment } from '../../policy/compiler/compiler.js';
+import { CLOSED, OPEN } from '../../policy/compiler/rule-set.js';
+import type { Maps, RowOf } from '../bpf/map.js';
+import type { Binding, Endpoint } from '../host/discovery.js';
+import type { Veth } from '../host/topology.js';
+import { Mirror } from './map-sync.js';
+import { always, fromNextEpoch } from './versioned.js';
+
+export type EndpointRow = RowOf<'endpoints'>;
+
+export interface EndpointPlan extends Assignment {
+  readonly endpoint: Endpoint;
+  /** Whether the uplink may apply the ingress rules too. */
+  readonly earlyDrop: boolean;
+}
+
+export function addressesOf({ ipv4, ipv6 }: EndpointRow): Address[] {
+  return [ipv4, ipv6].filter((address) => address !== 0n);
+}
+
+/** What earlier agents found. */
+export interface Legacy {
+  /** By ifindex. */
+  readonly bindings: Map<number, Binding>;
+  readonly lastId: number;
+}
+
+export async function readLegacy(maps: Maps): Promise<Legacy> {
+  const rows = (await maps.endpoints.entries()).filter(([, { id }]) => id !== 0);
+  return {
+    bindings: new Map(
+      rows.map(([ifindex, row]) => [
+        ifindex,
+        { id: row.id, pod: forgottenPod(row), vouched: row.cniConfirmed },
+      ]),
+    ),
+    lastId: maps.lastEndpoint.get(0) ?? 0,
+  };
+}
+
+function forgottenPod(row: EndpointRow): Pod {
+  const [namespace = '', name = ''] = row.pod.split('/');
+  return {
+    kind: 'Pod',
+    namespace,
+    name,
+    uid: row.uid,
+    addresses: addressesOf(row),
+    forgotten: true,
+    labels: new Map(),
+    ports: [],
+    hostPorts: [],
+    hostNetwork: false,
+    finished: false,
+    terminating: true,
+    createdAt: '',
+  };
+}
+
+/** The maps of bpf/endpoint.h, with a copy of what they hold. */
+export class EndpointMaps {
+  readonly #maps: Maps;
+  /** By ifindex. */
+  readonly rows: Map<number, EndpointRow>;
+  readonly #veths: Mirror<Address, number>;
+
+  private constructor(maps: Maps, rows: [number, EndpointRow][]) {
+    this.#maps = maps;
+    this.rows = new Map(rows);
+    this.#veths = new Mirror(maps.podVeths);
+  }
+
+  static async read(maps: Maps): Promise<EndpointMaps> {
+    return new EndpointMaps(maps, await maps.endpoints.entries());
+  }
+
+  /** Their programs must be detached first: without its row, a veth passes nothing. */
+  async remove(ifindexes: readonly number[]): Promise<void> {
+    await this.#maps.endpoints.delete(ifindexes);
+    for (const ifindex of ifindexes) this.rows.delete(ifindex);
+  }
+
+  /** Writes the rule sets for the next epoch. True if any row changed. */
+  async write(plans: readonly EndpointPlan[], epoch: number): Promise<boolean> {
+    const changed = plans
+      .map((plan) => [plan.endpoint.veth.ifindex, this.#rowOf(plan, epoch)] as const)
+      .filter(([ifindex, row]) => !isDeepStrictEqual(row, this.rows.get(ifindex)));
+    const lastId = Math.max(0, ...changed.map(([, { id }]) => id));
+    if (lastId > (this.#maps.lastEndpoint.get(0) ?? 0))
+      await this.#maps.lastEndpoint.set([[0, lastId]]);
+    await this.#maps.endpoints.setInPlace(changed);
+    for (const [ifindex, row] of changed) this.rows.set(ifindex, row);
+    const endpoints = plans.map(({ endpoint }) => endpoint);
+    await this.#veths.write(byAddress(endpoints, ({ ifindex }) => ifindex));
+    return changed.length > 0;
+  }
+
+  #rowOf({ endpoint, ingress, egress, earlyDrop }: EndpointPlan, epoch: number): EndpointRow {
+    const { id, veth, pod, contested, vouched } = endpoint;
+    const existing = this.rows.get(veth.ifindex);
+    const before = existing?.id === id ? existing : undefined;
+    const addresses = contested ? [] : pod.addresses;
+    const early = earlyDrop ? ingress : OPEN;
+    return {
+      id,
+      netns: veth.netns,
+      ipv4: addresses.find(isIPv4) ?? 0n,
+      ipv6: addresses.find((address) => !isIPv4(address)) ?? 0n,
+      attachedAt: before?.attachedAt ?? process.hrtime.bigint(),
+      ingress: fromNextEpoch(before?.ingress ?? always(CLOSED.id), epoch, ingress.id),
+      egress: fromNextEpoch(before?.egress ?? always(CLOSED.id), epoch, egress.id),
+      earlyDrop: fromNextEpoch(before?.earlyDrop ?? always(OPEN.id), epoch, early.id),
+      pod: podName(pod),
+      uid: pod.uid,
+      veth: veth.name,
+      cniConfirmed: vouched,
+    };
+  }
+}
+
+/** A row for each pod address. Where a departing pod and its successor share one, the later is last. */
+export function byAddress<Row>(
+  endpoints: readonly Endpoint[],
+  rowOf: (veth: Veth) => Row,
+): [Address, Row][] {
+  return endpoints
+    .filter(({ contested }) => !contested)
+    .sort((a, b) => a.id - b.id)
+    .flatMap(({ pod, veth }) =>
+      pod.addresses.map((address): [Address, Row] => [address, rowOf(veth)]),
+    );
+}

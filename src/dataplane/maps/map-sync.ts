@@ -1,0 +1,39 @@
+import { type Codec, encodeAll } from '../bpf/codec.js';
+import type { BpfMap } from '../bpf/map.js';
+
+function textOf<Value>(type: Codec<Value>, value: Value): string {
+  return encodeAll(type, [value]).toString('latin1');
+}
+
+/** Keeps a map equal to a list of rows, writing only the difference. */
+export class Mirror<Key, Value> {
+  readonly #map: BpfMap<Key, Value>;
+  /** The bytes in the kernel, by key. Unknown at first, and after a failed write. */
+  #present: Map<string, string> | undefined;
+
+  constructor(map: BpfMap<Key, Value>) {
+    this.#map = map;
+  }
+
+  /** Of two rows with one key, the later counts. Adds before it removes, so there is no gap. */
+  async write(rows: Iterable<readonly [Key, Value]>): Promise<void> {
+    const { key, value } = this.#map.layout;
+    const index = (all: Iterable<readonly [Key, Value]>): Map<string, string> =>
+      new Map(Array.from(all, (row) => [textOf(key, row[0]), textOf(value, row[1])]));
+    const read = <Type>(type: Codec<Type>, text: string): Type =>
+      type.read(Buffer.from(text, 'latin1'), 0);
+
+    const present = this.#present ?? index(await this.#map.entries());
+    const wanted = index(rows);
+    this.#present = undefined;
+    await this.#map.set(
+      [...wanted]
+        .filter(([name, bytes]) => present.get(name) !== bytes)
+        .map(([name, bytes]) => [read(key, name), read(value, bytes)]),
+    );
+    await this.#map.delete(
+      [...present.keys()].filter((name) => !wanted.has(name)).map((name) => read(key, name)),
+    );
+    this.#present = wanted;
+  }
+}

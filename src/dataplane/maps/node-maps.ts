@@ -1,0 +1,45 @@
+/** The maps of bpf/node.h. */
+import type { Address } from '../../net/address.js';
+import { OPEN, type RuleSet } from '../../policy/compiler/rule-set.js';
+import type { Maps } from '../bpf/map.js';
+import type { Topology } from '../host/topology.js';
+import { Mirror } from './map-sync.js';
+import { always, fromNextEpoch, type Versioned } from './versioned.js';
+
+/** The node, among the compiler's subjects. No endpoint has this id. */
+export const NODE_SUBJECT = -1;
+
+export interface NodePlan {
+  readonly ingress: RuleSet;
+  readonly topology: Topology;
+}
+
+export function nodeRuleSet(maps: Maps): Versioned {
+  return maps.nodeRules.get(0)?.ingress ?? always(OPEN.id);
+}
+
+export class NodeMaps {
+  readonly #maps: Maps;
+  readonly #addresses: Mirror<Address, number>;
+  #written: Topology | undefined;
+
+  constructor(maps: Maps) {
+    this.#maps = maps;
+    this.#addresses = new Mirror(maps.nodeAddresses);
+  }
+
+  /** Writes the rule set for the next epoch. True if it changed. */
+  async write({ ingress, topology }: NodePlan, epoch: number): Promise<boolean> {
+    // They are left alone without rules, since the epoch in force may still have some.
+    if (ingress !== OPEN && topology !== this.#written) {
+      await this.#addresses.write(
+        [...topology.addresses, ...topology.shared].map((address) => [address, 1]),
+      );
+      this.#written = topology;
+    }
+    const before = nodeRuleSet(this.#maps);
+    const after = fromNextEpoch(before, epoch, ingress.id);
+    if (after !== before) await this.#maps.nodeRules.setInPlace([[0, { ingress: after }]]);
+    return after !== before;
+  }
+}

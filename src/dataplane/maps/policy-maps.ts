@@ -1,0 +1,116 @@
+/** The compiler's tables, as rows of the maps in bpf/rules.h. */
+import { isIPv4 } from '../../net/address.js';
+import type { PeerDelta } from '../../policy/compiler/classes.js';
+import { counterOf, type RuleSet } from '../../policy/compiler/rule-set.js';
+import type { Rows, TableDeltas } from '../../policy/compiler/tables.js';
+import { bitsOf } from '../../policy/compiler/tries.js';
+import { indexAfter, isAudited, viewsOf } from '../../policy/rules.js';
+import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
+import { encodeRules } from '../pins/note-format.js';
+import { keysOfNote, writeNotes } from './notes.js';
+import { policyTags } from './policy-tag.js';
+import { always, fromNextEpoch } from './versioned.js';
+
+/** The bits of a trie's key that come before the address or the port, and always count. */
+export const CIDR_KEY_BITS = 32;
+export const PORT_KEY_BITS = 48;
+/** A whole cluster's rows at once would set the agent's peak of memory. */
+const PEERS_AT_ONCE = 1024;
+
+function cidrKey({ ruleSet, prefix }: Rows['cidrs']): KeyOf<'cidrs'> {
+  return { prefixLength: CIDR_KEY_BITS + prefix.length, ruleSet, address: prefix.address };
+}
+
+function portKey({ ruleSet, protocol, port, length }: Rows['ports']): KeyOf<'ports'> {
+  return { prefixLength: PORT_KEY_BITS + length, ruleSet, protocol, port };
+}
+
+function ruleSetRow(set: RuleSet): RowOf<'ruleSets'> {
+  const { rules, otherProtocols, isolatedBy } = set.list;
+  const denials = rules.filter(({ action }) => action === 'deny');
+  return {
+    words: Math.ceil(rules.length / 64),
+    otherProtocols,
+    usesClasses: set.selections.size > 0 || set.usesCountries,
+    usesCountries: set.usesCountries,
+    usesCidrs: set.cidrs.length > 0,
+    usesPorts: set.ports.length > 0,
+    usesNamedPorts: set.portNames.size > 0,
+    enforces: isolatedBy.length > 0 || denials.some(({ audited }) => !audited),
+    denies: denials.length > 0,
+    audits: isAudited(set.list),
+    views: viewsOf(set.list).map((view) => ({
+      rules: bitsOf(rules, view.has),
+      isolates: view.isolatedBy.length > 0,
+      policies: policyTags(view.isolatedBy),
+    })),
+    anyPeer: set.anyPeer,
+    anyPort: set.anyPort,
+    rules: rules.map((rule, index) => ({
+      counter: counterOf(rule),
+      next: indexAfter(rules, index),
+      action: rule.action,
+      audited: rule.audited,
+      policy: policyTags([rule.policy]),
+    })),
+  };
+}
+
+/** Harmless at any time: nothing points at these rows until the next epoch. */
+export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
+  const sets = deltas.ruleSets.added;
+  const counters = deltas.ruleCounters.added.filter(
+    (key) => maps.ruleCounters.get(key) === undefined,
+  );
+  await maps.ruleSets.set(sets.map((set) => [set.id, ruleSetRow(set)]));
+  await writeNotes(
+    maps,
+    sets.map(({ id, list }) => [{ kind: 'rule_set', id }, encodeRules(list)]),
+  );
+  await maps.ruleCounters.set(counters.map((key) => [key, 0n]));
+  await maps.cidrs.set(deltas.cidrs.added.map((row) => [cidrKey(row), row.rules]));
+  await maps.ports.set(deltas.ports.added.map((row) => [portKey(row), row.rules]));
+  await maps.classes.set(deltas.classes.added.map((row) => [row, row.rules]));
+  await maps.namedPorts.set(deltas.namedPorts.added.map((row) => [row, row.rules]));
+}
+
+/** Only once no packet of an earlier epoch is in flight. */
+export async function removeRows(maps: Maps, deltas: TableDeltas): Promise<void> {
+  const ids = deltas.ruleSets.removed.map(({ id }) => id);
+  await maps.namedPorts.delete(deltas.namedPorts.removed);
+  await maps.classes.delete(deltas.classes.removed);
+  await maps.ports.delete(deltas.ports.removed.map(portKey));
+  await maps.cidrs.delete(deltas.cidrs.removed.map(cidrKey));
+  await maps.ruleCounters.delete(deltas.ruleCounters.removed);
+  await maps.notes.delete(ids.flatMap((id) => keysOfNote(maps, { kind: 'rule_set', id })));
+  await maps.ruleSets.delete(ids);
+}
+
+/** See bpf/uplink_flows.h. No bit is ever cleared: a stale one costs only a lookup. */
+async function markRegions({ peerRegions }: Maps, placed: PeerDelta['placed']): Promise<void> {
+  const words = new Map<number, bigint>();
+  for (const { address } of placed) {
+    const region = Number((address >> (isIPv4(address) ? 16n : 96n)) & 0xffffn);
+    const word = region >> 6;
+    words.set(word, (words.get(word) ?? peerRegions.get(word) ?? 0n) | (1n << BigInt(region & 63)));
+  }
+  await peerRegions.set([...words].filter(([word, bits]) => bits !== peerRegions.get(word)));
+}
+
+/** One write for each address. */
+export async function writePeers(
+  maps: Maps,
+  { gone, placed }: PeerDelta,
+  epoch: number,
+): Promise<void> {
+  await maps.peers.delete(gone);
+  await markRegions(maps, placed);
+  for (let first = 0; first < placed.length; first += PEERS_AT_ONCE) {
+    await maps.peers.setInPlace(
+      placed.slice(first, first + PEERS_AT_ONCE).map(({ address, pod, peerClass }) => {
+        const before = maps.peers.get(address)?.classId ?? always(0);
+        return [address, { classId: fromNextEpoch(before, epoch, peerClass.id), pod }];
+      }),
+    );
+  }
+}

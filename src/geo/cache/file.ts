@@ -1,0 +1,69 @@
+/** The cache of a program that reads manifests: a file of the index, a newline and the body. */
+import { randomUUID } from 'node:crypto';
+import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { homedir } from 'node:os';
+import { join, resolve } from 'node:path';
+
+import { codeOf, messageOf } from '../../errors/problem.js';
+import type { GeoBlocking } from '../../model/kinds/geoblocking.js';
+import { isUrl } from '../download/http.js';
+import { type Cache, decode, encode, parseIndex, sha256, type Snapshot } from './entry.js';
+
+type Named = Pick<GeoBlocking, 'namespace' | 'name'>;
+
+export function defaultCacheDir(): string {
+  if (process.getuid?.() === 0) return '/var/cache/bitfence';
+  return join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'bitfence');
+}
+
+export class FileCache implements Cache {
+  readonly #folder: string;
+  readonly #manifests: string[];
+
+  /** Programs share a file only if they read the same manifests. */
+  constructor(folder: string, manifests: readonly string[]) {
+    this.#folder = folder;
+    this.#manifests = manifests.map((path) => resolve(path)).sort();
+  }
+
+  async read(policy: Named): Promise<Snapshot | undefined> {
+    const file = this.#fileOf(policy);
+    try {
+      const content = await readFile(file);
+      const end = content.indexOf('\n');
+      return await decode(parseIndex(content.toString('utf8', 0, end)), content.subarray(end + 1));
+    } catch (cause) {
+      if (codeOf(cause) === 'ENOENT') return undefined;
+      throw new Error(`${file}: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  async write(policy: Named, snapshot: Snapshot): Promise<void> {
+    const isLocal = !isUrl(snapshot.blocklist.countryDatabase?.source ?? '');
+    await this.#replace(policy, snapshot).catch((error: unknown) => {
+      // Without downloads it serves only against a later typo, which is not worth an alarm.
+      if (snapshot.downloads.length > 0 || !isLocal) throw error;
+    });
+  }
+
+  async #replace(policy: Named, snapshot: Snapshot): Promise<void> {
+    const { index, body } = await encode(snapshot);
+    const draft = join(this.#folder, `.${randomUUID()}`);
+    await mkdir(this.#folder, { recursive: true, mode: 0o700 });
+    try {
+      await writeFile(draft, [`${JSON.stringify(index)}\n`, body], { mode: 0o600, flush: true });
+      await rename(draft, this.#fileOf(policy));
+    } finally {
+      await rm(draft, { force: true });
+    }
+  }
+
+  remove(policy: Named): Promise<void> {
+    return rm(this.#fileOf(policy), { force: true });
+  }
+
+  #fileOf({ namespace, name }: Named): string {
+    const hash = sha256(JSON.stringify([this.#manifests, namespace, name]));
+    return join(this.#folder, `lists-${hash.slice(0, 16)}`);
+  }
+}

@@ -1,0 +1,192 @@
+/** Keeps a GeoBlocking's feeds and its list service's list up to date, and never makes one worse. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { messageOf } from '../../errors/problem.js';
+import {
+  ACCEPT_ANNOTATION,
+  type GeoBlocking,
+  type RemoteList,
+} from '../../model/kinds/geoblocking.js';
+import { backoffs, pause } from '../../source/backoff.js';
+import { type Cache, type Download, sha256 } from '../cache/entry.js';
+import { MAX_LIST_BYTES } from '../formats/limits.js';
+import { compileAside } from '../jobs.js';
+import { describeFault } from '../lists.js';
+import { type HttpAnswer, redact, request } from './http.js';
+import type { ListService } from './list-service.js';
+
+/** A check comes up to this much of its period late, so that programs with one cache take turns. */
+const JITTER = 0.1;
+/** With a list in hand there is no hurry, and some feeds ban those who ask often. */
+const RETRY_MS = { withoutList: 2000, withList: 60_000, most: 600_000 };
+/** A list this long is not believed to have lost over half of its entries. */
+const GUARDED_ENTRIES = 10;
+/** Nor to have doubled, and gained this many besides: cut off, a last line's /24 is a /2. */
+const SUDDEN_ADDRESSES = 2 ** 26;
+const PLAIN_HEADER = /^[ -~]{1,200}$/;
+
+export type CheckResult = 'success' | 'failure' | 'unchanged';
+
+export function idOf({ url, isFromService }: RemoteList): string {
+  return sha256(`${String(isFromService)} ${url}`).slice(0, 16);
+}
+
+export function hasShrunk(before: number, after: number): boolean {
+  return before >= GUARDED_ENTRIES && 2 * after < before;
+}
+
+interface Task {
+  readonly settings: unknown;
+  readonly stop: AbortController;
+  /** Its first turn is over. */
+  hasTried: boolean;
+  failure?: string;
+}
+
+export class Downloader {
+  /** The last good version of each list, by id. */
+  readonly held = new Map<string, Download>();
+  readonly counts: Record<CheckResult, number> = { success: 0, failure: 0, unchanged: 0 };
+  onNews: (() => void) | undefined;
+  readonly #cache: Cache;
+  readonly #service: ListService;
+  readonly #tasks = new Map<string, Task>();
+
+  constructor(cache: Cache, service: ListService) {
+    this.#cache = cache;
+    this.#service = service;
+  }
+
+  get isPending(): boolean {
+    return [...this.#tasks.values()].some(({ hasTried }) => !hasTried);
+  }
+
+  failureOf(list: RemoteList): string | undefined {
+    return this.#tasks.get(idOf(list))?.failure;
+  }
+
+  /** With nothing, it stops. */
+  follow(policy: GeoBlocking | undefined): void {
+    const wanted = new Map(policy?.spec?.remotes.map((list) => [idOf(list), list]));
+    const settingsOf = (list?: RemoteList): unknown =>
+      list && [
+        list.refreshMs,
+        policy?.uid,
+        policy?.accepted,
+        list.isFromService && policy?.spec?.service,
+      ];
+    for (const [id, { settings, stop }] of this.#tasks) {
+      if (isDeepStrictEqual(settings, settingsOf(wanted.get(id)))) continue;
+      stop.abort();
+      this.#tasks.delete(id);
+    }
+    for (const id of this.held.keys()) if (!wanted.has(id)) this.held.delete(id);
+    for (const [id, list] of wanted) {
+      if (!policy || this.#tasks.has(id)) continue;
+      const task = { settings: settingsOf(list), stop: new AbortController(), hasTried: false };
+      this.#tasks.set(id, task);
+      void this.#keep(policy, list, task);
+    }
+  }
+
+  async #keep(policy: GeoBlocking, list: RemoteList, task: Task): Promise<void> {
+    const { signal } = task.stop;
+    const id = idOf(list);
+    // A check time in the future is a wrong clock's.
+    const dueInMs = (): number => {
+      const age = Date.now() - (this.held.get(id)?.checkedAt ?? 0);
+      return age < -list.refreshMs ? 0 : list.refreshMs - age;
+    };
+    for (let retries: Generator<number, never> | undefined; ;) {
+      const cached = await this.#cache.read(policy).catch(() => undefined);
+      if (signal.aborted) return;
+      const theirs = cached?.downloads.find((download) => download.id === id);
+      if (theirs && theirs.checkedAt > (this.held.get(id)?.checkedAt ?? 0))
+        this.held.set(id, theirs);
+      this.onNews?.();
+
+      const failure = dueInMs() > 0 ? undefined : await this.#check(policy, list, signal);
+      Object.assign(task, { failure, hasTried: true });
+      this.onNews?.();
+      const first = this.held.has(id) ? RETRY_MS.withList : RETRY_MS.withoutList;
+      const most = Math.min(RETRY_MS.most, list.refreshMs);
+      retries = failure ? (retries ?? backoffs({ first, most })) : undefined;
+      const jitterMs = JITTER * list.refreshMs * Math.random();
+      await pause(retries?.next().value ?? Math.max(dueInMs(), 0) + jitterMs, signal);
+    }
+  }
+
+  /** Returns why it failed, if it did. */
+  async #check(
+    policy: GeoBlocking,
+    list: RemoteList,
+    signal: AbortSignal,
+  ): Promise<string | undefined> {
+    const id = idOf(list);
+    const before = this.held.get(id);
+    const outcome = await this.#download(policy, list, before, signal).catch(messageOf);
+    if (signal.aborted) return undefined;
+    const error = typeof outcome === 'string' ? outcome : undefined;
+    if (typeof outcome !== 'string') this.held.set(id, outcome);
+
+    const after = this.held.get(id);
+    const result = error ? 'failure' : after?.bytes === before?.bytes ? 'unchanged' : 'success';
+    this.counts[result]++;
+    if (list.isFromService)
+      this.#service.post({ type: 'list', result, listVersion: after?.version ?? null, error });
+    return error;
+  }
+
+  async #download(
+    { accepted }: GeoBlocking,
+    list: RemoteList,
+    before: Download | undefined,
+    signal: AbortSignal,
+  ): Promise<Download> {
+    const headers: Record<string, string> = before?.etag ? { 'if-none-match': before.etag } : {};
+    const what = { url: list.url, headers, maxBytes: MAX_LIST_BYTES, signal };
+    const answer = await (list.isFromService ? this.#service.request(what) : request(what));
+    const { status, bytes } = answer;
+    const refuse = (why: string): Error => new Error(`${redact(list.url)}: ${why}`);
+    const checkedAt = Date.now();
+    if (status === 304 && before?.etag) return { ...before, checkedAt };
+    if (status !== 200) throw refuse(`HTTP ${status}`);
+    const etag = headerOf(answer, 'etag') ?? '';
+    if (before && bytes.equals(before.bytes)) return { ...before, etag, checkedAt };
+
+    const lists = [{ action: list.action, isOwn: false, content: bytes }];
+    const compiled = await compileAside({ lists }, signal);
+    if ('message' in compiled) throw refuse(describeFault(compiled));
+    const { entries = 0, publicIPv4 = 0, hash = '' } = compiled.lists[0] ?? {};
+    const doubt = doubtAbout({ entries, publicIPv4 }, before);
+    if (doubt && !accepted.includes(hash))
+      throw refuse(
+        `${doubt}; if that is meant, annotate the GeoBlocking with ${ACCEPT_ANNOTATION}=${hash}`,
+      );
+    const version = headerOf(answer, 'x-list-version') ?? hash;
+    return {
+      id: idOf(list),
+      bytes,
+      version,
+      etag,
+      entries,
+      publicIPv4,
+      checkedAt,
+      updatedAt: checkedAt,
+    };
+  }
+}
+
+type Size = Pick<Download, 'entries' | 'publicIPv4'>;
+
+function doubtAbout({ entries, publicIPv4 }: Size, before: Size | undefined): string | undefined {
+  if (entries === 0 || hasShrunk(before?.entries ?? 0, entries))
+    return `the list has ${entries} entries${before ? `, and had ${before.entries}` : ''}`;
+  if (before && publicIPv4 > 2 * before.publicIPv4 + SUDDEN_ADDRESSES)
+    return `the list has ${publicIPv4} IPv4 addresses, and had ${before.publicIPv4}`;
+  return undefined;
+}
+
+function headerOf({ headers }: HttpAnswer, name: string): string | undefined {
+  return PLAIN_HEADER.exec(headers.get(name) ?? '')?.[0];
+}

@@ -1,0 +1,119 @@
+/** Requests to the servers that a GeoBlocking names. No error quotes a URL's secrets, or a body. */
+import type { Response as ProxiedResponse } from 'undici';
+
+import { codeOf, messageOf } from '../../errors/problem.js';
+import { authorizationOf, proxyFor } from '../../source/http/proxy.js';
+import { DOWNLOAD_MS, tooLarge } from '../formats/limits.js';
+import type { FetchOptions } from './proxied-fetch.js';
+
+const MAX_REDIRECTS = 5;
+const REDIRECTS = [301, 302, 303, 307, 308];
+
+export interface HttpRequest {
+  readonly url: string;
+  readonly headers?: Readonly<Record<string, string>>;
+  /** Sent to the URL's own origin alone. */
+  readonly authorization?: string;
+  /** Makes it a POST, which follows no redirect. */
+  readonly body?: string;
+  readonly maxBytes: number;
+  readonly timeoutMs?: number;
+  readonly signal: AbortSignal;
+}
+
+export interface HttpAnswer {
+  readonly status: number;
+  readonly headers: Headers;
+  readonly bytes: Buffer;
+}
+
+type Fetched = Response | ProxiedResponse;
+
+export function isUrl(text: string): boolean {
+  return /^https?:\/\//i.test(text);
+}
+
+/** Without its user, password, folders and query, any of which may be a key. */
+export function redact(url: string): string {
+  const { origin, pathname } = new URL(url);
+  return origin + pathname.replace(/^\/.+\/(?=.)/, '/…/');
+}
+
+export async function request(what: HttpRequest): Promise<HttpAnswer> {
+  const { timeoutMs = DOWNLOAD_MS } = what;
+  const ended = new AbortController();
+  const end = (): void => {
+    ended.abort();
+  };
+  const timer = setTimeout(end, timeoutMs);
+  what.signal.addEventListener('abort', end);
+  try {
+    what.signal.throwIfAborted();
+    const response = await follow(what, ended.signal);
+    const { status, headers } = response;
+    return {
+      status,
+      headers: new Headers([...headers]),
+      bytes: await readBody(response, what.maxBytes),
+    };
+  } catch (error) {
+    const cause = error instanceof TypeError ? (error.cause ?? 'it is not a valid request') : error;
+    const why = ended.signal.aborted
+      ? `no whole answer in ${timeoutMs / 1000} s`
+      : messageOf(cause) || codeOf(cause);
+    throw new Error(`${redact(what.url)}: ${why ?? 'failed'}`, { cause: error });
+  } finally {
+    clearTimeout(timer);
+    what.signal.removeEventListener('abort', end);
+    end();
+  }
+}
+
+async function follow(what: HttpRequest, signal: AbortSignal): Promise<Fetched> {
+  const { origin } = new URL(what.url);
+  let authorization = what.authorization ?? authorizationOf(new URL(what.url));
+  for (let url = new URL(what.url), hops = 0; hops <= MAX_REDIRECTS; hops++) {
+    url.username = url.password = '';
+    if (url.origin !== origin) authorization = '';
+    const response = await send(url, {
+      method: what.body === undefined ? 'GET' : 'POST',
+      headers: {
+        'user-agent': 'bitfence',
+        ...what.headers,
+        ...(authorization && { authorization }),
+      },
+      body: what.body,
+      redirect: 'manual',
+      signal,
+    });
+    const location = response.headers.get('location');
+    if (!REDIRECTS.includes(response.status) || !location || what.body !== undefined)
+      return response;
+    await response.body?.cancel();
+    const next = URL.canParse(location, url.href) ? new URL(location, url) : undefined;
+    if (!next || ![url.protocol, 'https:'].includes(next.protocol))
+      throw new Error('it redirects to a URL that is not https');
+    url = next;
+  }
+  throw new Error(`it redirects more than ${MAX_REDIRECTS} times`);
+}
+
+async function send(url: URL, options: FetchOptions): Promise<Fetched> {
+  const proxy = proxyFor(url);
+  if (!proxy) return fetch(url, options);
+  const { fetchThrough } = await import('./proxied-fetch.js');
+  return fetchThrough(proxy, url, options);
+}
+
+async function readBody({ body, headers }: Fetched, maxBytes: number): Promise<Buffer> {
+  const refusal = new Error(`the answer ${tooLarge(maxBytes)}`);
+  if (Number(headers.get('content-length')) > maxBytes) throw refusal;
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of (body ?? []) as AsyncIterable<Uint8Array>) {
+    size += chunk.length;
+    if (size > maxBytes) throw refusal;
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}

@@ -1,0 +1,136 @@
+/** The lists that come as JSON: Spamhaus's lines, AWS's ip-ranges.json, Kyma's, and plain arrays. */
+import { quote } from '../../errors/problem.js';
+import type { ListAction } from '../../model/kinds/geoblocking.js';
+import { Fault, lineAt } from '../../source/manifests/file-error.js';
+import { countKeys, repeatedKeys, scanJson } from '../../source/manifests/json-scan.js';
+import { JsonText } from '../../source/manifests/json-text.js';
+import { isRecord } from '../../source/record.js';
+import { MAX_LIST_ENTRIES } from './limits.js';
+import { forEachLine, ListError } from './unpack.js';
+
+type Add = (item: unknown, line: number) => void;
+
+const AWS_FIELDS = new Map([
+  ['prefixes', 'ip_prefix'],
+  ['ipv6_prefixes', 'ipv6_prefix'],
+]);
+/** JSON.parse would keep the last, and so lose the other's addresses in silence. */
+const REPEATED = 'a key is given twice';
+/** Each entry may be one, and a few stand around them. */
+const MAX_COLLECTIONS = MAX_LIST_ENTRIES + 100;
+
+/** Returns false if the text is not meant as JSON. */
+export function readJsonList(text: string, add: Add, action: ListAction): boolean {
+  if (!/^\s*[[{]/.test(text)) return false;
+  const keys = countWrittenKeys(text);
+  const first = tryParse(/\S.*/.exec(text)?.[0] ?? '');
+  if (isRecord(first) && ('cidr' in first || first.type === 'metadata')) {
+    readSpamhaus(text, add);
+    return true;
+  }
+
+  const value = tryParse(text);
+  if (value !== undefined && countKeys(value) !== keys)
+    throw new ListError(REPEATED, lineAt(text, repeatedKeys(text)[0]?.offset ?? 0));
+  const lineOf = lineFinder(text);
+  if (Array.isArray(value)) {
+    if (
+      action === 'allow' &&
+      value.some((item) => isRecord(item) && item.policy === 'BLOCK_ACCESS')
+    )
+      throw new ListError('is a list to block, and the action is Allow');
+    for (const item of value) readArrayItem(item, add, lineOf);
+  } else if (isRecord(value)) {
+    readAws(value, add, lineOf);
+  } else if (/^\s*(\[\s*)?\{/.test(text)) {
+    const problem = new JsonText('', text).parse();
+    if ('message' in problem) throw new ListError(problem.message, problem.line);
+    throw new ListError('is JSON lines without a "cidr"', 1);
+  }
+  return value !== undefined;
+}
+
+/** Refuses what would take JSON.parse far more memory than any list needs. */
+function countWrittenKeys(text: string): number {
+  const opening = /[[{]/g;
+  for (let count = 0; opening.test(text); count++) {
+    if (count === MAX_COLLECTIONS)
+      throw new ListError(
+        `a list holds at most ${MAX_LIST_ENTRIES} entries`,
+        lineAt(text, opening.lastIndex - 1),
+      );
+  }
+  try {
+    return scanJson(text);
+  } catch (error) {
+    throw error instanceof Fault ? new ListError(error.message, error.line) : error;
+  }
+}
+
+function tryParse(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Gives the line of each value, if asked in the order of the text. JSON.parse keeps no places. */
+function lineFinder(text: string): (value: unknown) => number {
+  let [at, line, lineEnd] = [0, 1, text.indexOf('\n')];
+  return (value) => {
+    // Up to the slash, which some writers escape.
+    const start = typeof value === 'string' ? `"${value.split('/', 1)[0] ?? ''}` : '{';
+    if (at >= 0) at = text.indexOf(start, at + 1);
+    for (; lineEnd >= 0 && lineEnd < at; lineEnd = text.indexOf('\n', lineEnd + 1)) line++;
+    return line;
+  };
+}
+
+function readArrayItem(item: unknown, add: Add, lineOf: (value: unknown) => number): void {
+  const network = isRecord(item) ? item.network : item;
+  const line = lineOf(network);
+  if (!isRecord(item) || item.policy === 'BLOCK_ACCESS') add(network, line);
+  // Kyma's own reader skips the other policies, and does not say what they mean.
+  else if (typeof item.policy !== 'string' || network === undefined)
+    throw new ListError('expected an object with "network" and "policy"', line);
+}
+
+function readAws(
+  value: Record<string, unknown>,
+  add: Add,
+  lineOf: (value: unknown) => number,
+): void {
+  if (!Array.isArray(value.prefixes))
+    throw new ListError('is JSON, but not a list of addresses', 1);
+  for (const [name, items] of Object.entries(value)) {
+    const field = AWS_FIELDS.get(name);
+    if (!field) continue;
+    for (const item of [items].flat()) {
+      const prefix = isRecord(item) ? item[field] : item;
+      add(prefix, lineOf(prefix));
+    }
+  }
+}
+
+/** Its last line counts the others, which is all that shows a download to be whole. */
+function readSpamhaus(text: string, add: Add): void {
+  const seen = { rows: 0, lastLine: 0, awaitsCount: false };
+  forEachLine(text, (start, end, line) => {
+    const content = text.slice(start, end);
+    if (content.trim() === '') return;
+    const row = tryParse(content);
+    if (!isRecord(row)) throw new ListError(`${quote(content)} is not a JSON object`, line);
+    if (countWrittenKeys(content) !== countKeys(row)) throw new ListError(REPEATED, line);
+    if (row.type !== 'metadata') {
+      add(row.cidr, line);
+      Object.assign(seen, { rows: seen.rows + 1, lastLine: line, awaitsCount: 'sblid' in row });
+      return;
+    }
+    if (typeof row.records === 'number' && row.records !== seen.rows)
+      throw new ListError(`it should have ${row.records} records, and has ${seen.rows}`, line);
+    Object.assign(seen, { rows: 0, awaitsCount: false });
+  });
+  if (seen.awaitsCount)
+    throw new ListError('it is cut off before its metadata line', seen.lastLine);
+}

@@ -1,0 +1,61 @@
+/** An address list in any of its formats, told apart by content. It is read whole or not at all. */
+import { quote } from '../../errors/problem.js';
+import type { ListAction } from '../../model/kinds/geoblocking.js';
+import { newRange, scanRange } from '../../net/address-words.js';
+import { type RangeList, RangeListBuilder } from '../../net/range-list.js';
+import { readJsonList } from './address-list-json.js';
+import { MAX_LIST_BYTES, MAX_LIST_ENTRIES } from './limits.js';
+import { forEachLine, ListError, textOf } from './unpack.js';
+
+/** A single line, in which a comment has swallowed the items after it. */
+const FOLDED = /^(?=[^\n]*\n?$)[^#]*#.*\S +- [\da-f]*[.:]/i;
+
+const SPARE = newRange();
+
+/** Each range's tag is its line. Throws a ListError. */
+export function parseList(content: string | Uint8Array, action: ListAction = 'block'): RangeList {
+  const text = textOf(content, MAX_LIST_BYTES);
+  const list = new RangeListBuilder();
+  const range = newRange();
+  const keep = (line: number): void => {
+    list.add(range, line);
+    if (list.count > MAX_LIST_ENTRIES)
+      throw new ListError(`a list holds at most ${MAX_LIST_ENTRIES} entries`, line);
+  };
+  const add = (item: unknown, line: number): void => {
+    if (typeof item !== 'string' || scanRange(item, 0, range) !== item.length)
+      throw new ListError(`${quote(item)} is not an address, a CIDR or a range`, line);
+    keep(line);
+  };
+
+  if (readJsonList(text, add, action)) return list.finish();
+  if (FOLDED.test(text)) throw new ListError('its lines have run together: write "|", not ">"', 1);
+  forEachLine(text, (start, end, line) => {
+    if (scanRange(text, text.startsWith('- ', start) ? start + 2 : start, range) === end)
+      keep(line);
+    else for (const item of itemsOf(text.slice(start, end))) add(item, line);
+  });
+  return list.finish();
+}
+
+/** One at a time, since a line may be as long as the list. */
+function* itemsOf(line: string): Generator<string> {
+  const comment = line.search(/[#;]/);
+  const content = (comment < 0 ? line : line.slice(0, comment)).trim();
+  if (content === '') return;
+  // As a spreadsheet would have it. To take the second for a comment would lose it in silence.
+  const next = /^[^#;]+;([^#;]+)/.exec(line)?.[1]?.trim() ?? '';
+  if (scanRange(next, 0, SPARE) === next.length) {
+    yield line;
+    return;
+  }
+  if (content === '---') return;
+  const isInline = content.startsWith('[') && content.endsWith(']');
+  const items = isInline
+    ? content.slice(1, -1).matchAll(/[^,]+/g)
+    : [[content.replace(/^-\s/, '')] as const];
+  for (const [text] of items) {
+    const item = text.trim().replace(/^(["'])(.*)\1$/, '$2');
+    if (item !== '') yield item;
+  }
+}

@@ -1,0 +1,59 @@
+/** What a country database holds, whatever its format. */
+import { newRange, type Words } from '../../net/address-words.js';
+import { withoutOverlaps } from '../../net/overlaps.js';
+import { findRange, type RangeList, RangeListBuilder } from '../../net/range-list.js';
+import { MAX_DATABASE_ROWS } from './limits.js';
+import { ListError } from './unpack.js';
+
+export interface CountryTable {
+  /** Each range's tag is its country. They are sorted, and none overlap. */
+  readonly ranges: RangeList;
+  /** When it was made, if it says, in milliseconds since 1970. */
+  readonly builtAt: number | undefined;
+}
+
+/** Registries still write UK here and there. */
+export function tagOf(code: string): number {
+  return code === 'UK' ? tagOf('GB') : (code.charCodeAt(0) << 8) | code.charCodeAt(1);
+}
+
+export function codeOfTag(tag: number): string {
+  return String.fromCharCode(tag >> 8, tag & 0xff);
+}
+
+export function countryOf({ ranges }: CountryTable, address: Words): string | undefined {
+  const found = findRange(ranges, address);
+  return found && codeOfTag(found.tag);
+}
+
+/** What comes in a database's folder or archive beside it. */
+export function isPaperwork(path: string): boolean {
+  return /(^|\/)(\.|copyright|licen[cs]e|readme|notice)[^/]*$|\.(md|md5|sha\d+|asc)$|\/$/i.test(
+    path,
+  );
+}
+
+export class CountryRows {
+  /** To be filled before each `add`. */
+  readonly range = newRange();
+  readonly #list = new RangeListBuilder();
+  #builtAt: number | undefined;
+
+  /** A range with no country is left out. */
+  add(code: string): void {
+    if (code === '' || code === '??' || code === '-' || code === 'ZZ') return;
+    this.#list.add(this.range, tagOf(code.toUpperCase()));
+    if (this.#list.count > MAX_DATABASE_ROWS)
+      throw new ListError(`a database holds at most ${MAX_DATABASE_ROWS} ranges`);
+  }
+
+  /** A database is as old as its oldest file. */
+  date(time: number): void {
+    if (Number.isFinite(time)) this.#builtAt = Math.min(time, this.#builtAt ?? time);
+  }
+
+  finish(): CountryTable {
+    if (this.#list.count === 0) throw new ListError('it gives no address a country');
+    return { ranges: withoutOverlaps(this.#list.finish()), builtAt: this.#builtAt };
+  }
+}

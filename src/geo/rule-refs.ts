@@ -1,0 +1,85 @@
+/** Which list and line decided about an address. The compiled set no longer knows. */
+import type { Problem } from '../errors/problem.js';
+import type { Countries, ListAction } from '../model/kinds/geoblocking.js';
+import { type Address, formatWords } from '../net/address.js';
+import { has } from '../net/address-set.js';
+import { addressOf, type WordRange, wordsOf } from '../net/address-words.js';
+import { formatPrefix } from '../net/prefix.js';
+import { prefixesOf } from '../net/range.js';
+import { findRange, type RangeList, RangeListBuilder } from '../net/range-list.js';
+import { PUBLIC } from './compile.js';
+import { parseList } from './formats/address-list.js';
+import { codeOfTag, type CountryTable } from './formats/country-rows.js';
+import type { NamedList } from './lists.js';
+
+const NO_RANGES = new RangeListBuilder().finish();
+
+export interface GeoCitation {
+  readonly name: string;
+  /** Where the manifests have it, or name its list. */
+  readonly file?: string;
+  readonly line?: number;
+  readonly list: string;
+  readonly listLine?: number;
+}
+
+export interface CitationSources {
+  readonly lists: readonly NamedList[];
+  readonly countries?: Countries & { readonly place: Omit<Problem, 'message'> };
+  readonly table: CountryTable | undefined;
+}
+
+export class Citations {
+  readonly #sources: CitationSources;
+  readonly #parsed = new Map<NamedList, RangeList>();
+
+  constructor(sources: CitationSources) {
+    this.#sources = sources;
+  }
+
+  /** The first list with this action that has the address, or else the countries. */
+  find(address: Address, action: ListAction): GeoCitation | undefined {
+    const words = wordsOf(address);
+    const isPublic = has(PUBLIC, words);
+    for (const list of this.#sources.lists) {
+      if (list.action !== action || !(isPublic || list.isOwn || action === 'allow')) continue;
+      const found = findRange(this.#rangesOf(list), words);
+      if (!found) continue;
+      const { file, line } = list.locate(found.tag);
+      return {
+        name: `${list.name} ${formatRange(found)}`,
+        file,
+        line,
+        list: list.name,
+        listLine: found.tag,
+      };
+    }
+
+    const { countries, table } = this.#sources;
+    if (!countries || !table || !isPublic) return undefined;
+    const found = findRange(table.ranges, words, (tag) => countries.codes.includes(codeOfTag(tag)));
+    const list = `countries.${countries.action}`;
+    const { file, line } = countries.place;
+    if (found && countries.action === action)
+      return { name: `${list} ${codeOfTag(found.tag)}`, file, line, list };
+    const isLeftOut = !found && countries.action === 'allow' && action === 'block';
+    return isLeftOut
+      ? { name: `${list}, which has only ${countries.codes.join(', ')}`, file, line, list }
+      : undefined;
+  }
+
+  /** A list that has been spoilt since the controller compiled it cites nothing. */
+  #rangesOf(list: NamedList): RangeList {
+    try {
+      if (!this.#parsed.has(list)) this.#parsed.set(list, parseList(list.content));
+    } catch {
+      this.#parsed.set(list, NO_RANGES);
+    }
+    return this.#parsed.get(list) ?? NO_RANGES;
+  }
+}
+
+function formatRange({ first, last }: WordRange): string {
+  const [prefix, more] = prefixesOf({ first: addressOf(first), last: addressOf(last) });
+  return prefix && !more ? formatPrefix(prefix) : `${formatWords(first)}-${formatWords(last)}`;
+}

@@ -1,0 +1,118 @@
+import { z } from 'zod';
+
+import { attributeSelector } from '../schema/attributes.js';
+import { countryCode } from '../schema/country.js';
+import {
+  cidr,
+  envelope,
+  exactlyOne,
+  filled,
+  list,
+  priorityUpTo,
+  ruleName,
+} from '../schema/fields.js';
+import type { Caveat } from '../schema/issues.js';
+import { MODE_ANNOTATION, modeOf, scopeCaveats } from '../schema/mode.js';
+import { selector } from '../schema/selector.js';
+import { cidrPeer, type Direction, policyPort } from './network-policy.js';
+import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
+
+const PRIORITY = { usual: 1000, most: 1_000_000 };
+
+const workloads = attributeSelector.transform((workloads) => ({
+  type: 'workloads' as const,
+  workloads,
+}));
+
+const peer = exactlyOne<OrderedPeer[]>({
+  cidrs: filled(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
+  countries: filled(countryCode).transform((countries) => [{ type: 'countries', countries }]),
+  workloads: workloads.transform((set) => [set]),
+});
+
+const rule = z.strictObject({
+  name: ruleName,
+  action: z.enum(['Allow', 'Deny', 'Pass', 'Log']),
+  // A template that comes out empty must not turn into a rule for everyone.
+  peers: filled(peer, 'is empty; leave it out to mean everyone').optional(),
+  ports: list(policyPort),
+});
+
+const direction = z
+  .strictObject({ defaultAction: z.enum(['Deny', 'Allow', 'Next']).nullish(), rules: list(rule) })
+  .nullish();
+
+type Written = z.output<typeof direction>;
+
+const actionOf = (name: string): Action => name.toLowerCase() as Action;
+
+function readRules(written: Written, name: Direction): OrderedRule[] {
+  if (!written) return [];
+  const rules = written.rules.map(({ action, peers, ports, ...rest }, index): OrderedRule => ({
+    ...rest,
+    field: [name, 'rules', index],
+    action: actionOf(action),
+    peers: peers?.flat() ?? 'any',
+    ports: ports.length > 0 ? ports : 'any',
+  }));
+  if (written.defaultAction === 'Next') return rules;
+  const action = actionOf(written.defaultAction ?? 'Deny');
+  return [...rules, { field: [name, 'defaultAction'], action, peers: 'any', ports: 'any' }];
+}
+
+function nodeCaveats(ingress: Written): Caveat[] {
+  return (ingress?.rules ?? []).flatMap(({ peers = [], ports }, index) => {
+    const at = (field: string, message: string): Caveat[] => [
+      { path: ['spec', 'ingress', 'rules', index, field], message },
+    ];
+    return [
+      ...(peers.flat().some((each) => each.type === 'workloads')
+        ? at('peers', "workloads decide nothing here: the cluster's pods always reach its nodes")
+        : []),
+      ...(ports.some((each) => 'name' in each)
+        ? at('ports', 'a node has no named ports, so a name matches nothing')
+        : []),
+    ];
+  });
+}
+
+const spec = z
+  .strictObject({
+    priority: priorityUpTo(PRIORITY.most).nullish(),
+    mode: z.enum(['Enforce', 'Audit']).nullish(),
+    subject: exactlyOne<OrderedPolicy['subject']>({
+      workloads,
+      nodes: selector.transform((nodes) => ({ type: 'nodes', nodes })),
+    }),
+    ingress: direction,
+    egress: direction,
+  })
+  .refine(({ subject, egress }) => !(egress && subject.type === 'nodes'), {
+    path: ['egress'],
+    error: 'a policy for nodes has ingress only',
+  });
+
+export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin'>> = z
+  .strictObject({ ...envelope, spec })
+  .transform(({ metadata, spec: { priority, mode, subject, ingress, egress } }) => {
+    const ignored = {
+      path: ['metadata', 'annotations', MODE_ANNOTATION],
+      message: 'is ignored: set spec.mode',
+    };
+    const message = 'has neither ingress nor egress, so it does nothing';
+    return {
+      kind: 'AccessPolicy',
+      name: metadata.name,
+      tier: 'access',
+      priority: priority ?? PRIORITY.usual,
+      audited: mode === 'Audit',
+      subject,
+      rules: { ingress: readRules(ingress, 'ingress'), egress: readRules(egress, 'egress') },
+      caveats: [
+        ...(modeOf(metadata).audited && mode !== 'Audit' ? [ignored] : []),
+        ...scopeCaveats(metadata),
+        ...(ingress || egress ? [] : [{ path: ['spec'], message }]),
+        ...(subject.type === 'nodes' ? nodeCaveats(ingress) : []),
+      ],
+    };
+  });

@@ -1,0 +1,287 @@
+/** The kinds of policy.networking.k8s.io: ClusterNetworkPolicy, and the two that it replaces. */
+import { z } from 'zod';
+
+import { quote } from '../../errors/problem.js';
+import { PORT_PROTOCOLS, type PortProtocol } from '../../net/protocol.js';
+import { isRecord } from '../../source/record.js';
+import {
+  cidr,
+  envelope,
+  exactlyOne,
+  filled,
+  list,
+  portNumber,
+  priorityUpTo,
+  protocol as exactProtocol,
+  ruleName,
+  section,
+  text,
+} from '../schema/fields.js';
+import type { Caveat } from '../schema/issues.js';
+import { modeOf, scopeCaveats } from '../schema/mode.js';
+import { impossibleIn, looseSelector as selector } from '../schema/selector.js';
+import type { Selector } from '../selector.js';
+import {
+  cidrPeer,
+  type Direction,
+  DIRECTIONS,
+  type PortName,
+  type PortRange,
+} from './network-policy.js';
+import type {
+  Action,
+  OrderedKind,
+  OrderedPeer,
+  OrderedPolicy,
+  OrderedRule,
+  PodSet,
+} from './ordered-policy.js';
+
+const MAX_PRIORITY = 1000;
+
+type Parsed<Kind extends OrderedKind> = z.ZodType<Omit<OrderedPolicy<Kind>, 'origin'>>;
+type Ports = (PortRange | PortName)[];
+
+const podSets = {
+  namespaces: selector.transform((namespaces): PodSet => ({ type: 'pods', namespaces, pods: [] })),
+  pods: z
+    .strictObject({ namespaceSelector: section(selector), podSelector: selector })
+    .transform((pods): PodSet => ({
+      type: 'pods',
+      namespaces: pods.namespaceSelector,
+      pods: pods.podSelector,
+    })),
+};
+
+const egressPeers = {
+  ...podSets,
+  networks: filled(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
+  nodes: selector.transform((nodes): OrderedPeer => ({ type: 'nodes', nodes })),
+  domainNames: filled(text).transform((domainNames): OrderedPeer => ({
+    type: 'domainNames',
+    domainNames,
+  })),
+};
+
+/** What was more likely a slip than a newer kind of peer. An API server would have pruned it. */
+const NEAR_MISS = /^(namespace|pod|node|network|domain|cidr|ip)(s|selector|name|names|block)?$/i;
+
+/** A peer with no field that is known here is read as `unknown`: the API says how that fails closed. */
+function peerOf(
+  choices: Readonly<Record<string, z.ZodType<OrderedPeer | OrderedPeer[]>>>,
+): z.ZodType<OrderedPeer | OrderedPeer[] | 'unknown'> {
+  const isUnknown = (value: unknown): boolean =>
+    isRecord(value) && Object.keys(value).every((field) => !NEAR_MISS.test(field));
+  return z.preprocess(
+    (value) => (isUnknown(value) ? undefined : (value ?? null)),
+    exactlyOne(choices)
+      .optional()
+      .transform((peer) => peer ?? 'unknown'),
+  );
+}
+
+const range = { start: portNumber, end: portNumber };
+const isInOrder = ({ start, end }: { start: number; end: number }): boolean => start <= end;
+const OUT_OF_ORDER = { path: ['end'], error: 'is below the start' };
+
+/** The name says nothing of the protocol: that is the pod's to declare. */
+const namedPort = text.transform((name): Ports =>
+  (Object.keys(PORT_PROTOCOLS) as PortProtocol[]).map((protocol) => ({ protocol, name })),
+);
+
+function portsOver(protocol: PortProtocol): z.ZodType<Ports> {
+  const destinationPort = exactlyOne({
+    number: portNumber.transform((port) => ({ start: port, end: port })),
+    range: z.strictObject(range).refine(isInOrder, OUT_OF_ORDER),
+  });
+  return z
+    .strictObject({ destinationPort })
+    .transform(({ destinationPort: { start, end } }) => [{ protocol, first: start, last: end }]);
+}
+
+const protocolEntry = exactlyOne({
+  tcp: portsOver('tcp'),
+  udp: portsOver('udp'),
+  sctp: portsOver('sctp'),
+  destinationNamedPort: namedPort,
+});
+
+/** The definition lets it be any text. */
+const protocol = z.preprocess(
+  (name) => (typeof name === 'string' ? name.toUpperCase() : name),
+  exactProtocol,
+);
+
+const portEntry = exactlyOne({
+  portNumber: z
+    .strictObject({ protocol, port: portNumber })
+    .transform(({ protocol, port }): Ports => [{ protocol, first: port, last: port }]),
+  portRange: z
+    .strictObject({ protocol, ...range })
+    .refine(isInOrder, OUT_OF_ORDER)
+    .transform(({ protocol, start, end }): Ports => [{ protocol, first: start, last: end }]),
+  namedPort,
+});
+
+interface WrittenRule {
+  readonly name: string | undefined;
+  readonly action: Action;
+  readonly peers: readonly z.output<ReturnType<typeof peerOf>>[];
+  readonly ports: readonly Ports[] | undefined;
+}
+
+const SIDES = { ingress: 'from', egress: 'to' } as const;
+
+function rulesOf(
+  actions: Readonly<Record<string, Action>>,
+  [portsField, entry]: [string, z.ZodType<Ports>],
+): Record<Direction, z.ZodType<WrittenRule[]>> {
+  const schemaOf = (direction: Direction): z.ZodType<WrittenRule[]> => {
+    const peers = filled(peerOf(direction === 'ingress' ? podSets : egressPeers));
+    const rule = z.strictObject({
+      name: ruleName,
+      action: z.enum(Object.keys(actions)).transform((name) => actions[name]),
+      [SIDES[direction]]: peers,
+      [portsField]: filled(entry).nullish(),
+    });
+    return list(
+      rule.transform(
+        (fields: Record<string, unknown>) =>
+          ({
+            name: fields.name,
+            action: fields.action,
+            peers: fields[SIDES[direction]],
+            ports: fields[portsField] ?? undefined,
+          }) as WrittenRule,
+      ),
+    );
+  };
+  return { ingress: schemaOf('ingress'), egress: schemaOf('egress') };
+}
+
+function readRule(
+  { peers, ports, ...rule }: WrittenRule,
+  field: OrderedRule['field'],
+): OrderedRule {
+  const known = peers.filter((peer) => peer !== 'unknown');
+  // To match nothing is closed only for a rule that allows.
+  const failsOpen =
+    rule.action !== 'allow' && known.flat().some(({ type }) => type === 'domainNames');
+  if (known.length === peers.length && !failsOpen)
+    return { ...rule, field, peers: known.flat(), ports: ports?.flat() ?? 'any' };
+  return rule.action === 'allow'
+    ? { ...rule, field, peers: [], ports: 'any' }
+    : { ...rule, field, action: 'deny', peers: 'any', ports: 'any' };
+}
+
+const NO_NAMES = { message: 'domain names are not supported, so this peer matches nothing' };
+const NO_DENIAL_BY_NAME = {
+  message:
+    'a Deny or Pass rule cannot have domain names: use networks; on a cluster this rule denies everything',
+  isFault: true,
+} as const;
+
+function caveatsOf({ peers, action }: WrittenRule, direction: Direction, index: number): Caveat[] {
+  return peers.flatMap((peer, at) => {
+    const path = ['spec', direction, index, SIDES[direction], at];
+    if (peer === 'unknown') {
+      const effect = action === 'allow' ? 'matches nothing' : 'denies everything';
+      return { path, message: `this is no kind of peer that is known, so the rule ${effect}` };
+    }
+    if (Array.isArray(peer)) return peer.flatMap((each) => labelCaveats(each, path));
+    if (peer.type !== 'domainNames') return labelCaveats(peer, path);
+    return {
+      path: [...path, 'domainNames'],
+      ...(action === 'allow' ? NO_NAMES : NO_DENIAL_BY_NAME),
+    };
+  });
+}
+
+function labelSelectorsOf(peer: OrderedPeer): Selector[] {
+  switch (peer.type) {
+    case 'pods':
+      return [peer.namespaces, peer.pods].filter((each) => typeof each !== 'string');
+    case 'nodes':
+      return [peer.nodes];
+    case 'cidr':
+    case 'countries':
+    case 'domainNames':
+    case 'workloads':
+      return [];
+  }
+}
+
+function labelCaveats(peer: OrderedPeer, path: Caveat['path']): Caveat[] {
+  const text = impossibleIn(labelSelectorsOf(peer).flat());
+  return text === undefined
+    ? []
+    : [{ path, message: `no label can be ${quote(text)}, so nothing has it` }];
+}
+
+function policyOf<Kind extends OrderedKind>(
+  kind: Kind,
+  spec: z.ZodType<
+    Pick<OrderedPolicy, 'tier' | 'priority' | 'subject'> & Record<Direction, WrittenRule[]>
+  >,
+): Parsed<Kind> {
+  return z.strictObject({ ...envelope, spec }).transform(({ metadata, spec }) => {
+    const { audited, caveats } = modeOf(metadata);
+    const read = (direction: Direction): OrderedRule[] =>
+      spec[direction].map((rule, index) => readRule(rule, [direction, index]));
+    const ofRules = DIRECTIONS.flatMap((direction) =>
+      spec[direction].flatMap((rule, index) => caveatsOf(rule, direction, index)),
+    );
+    return {
+      kind,
+      name: metadata.name,
+      tier: spec.tier,
+      priority: spec.priority,
+      audited,
+      subject: spec.subject,
+      rules: { ingress: read('ingress'), egress: read('egress') },
+      caveats: [
+        ...caveats,
+        ...scopeCaveats(metadata),
+        ...labelCaveats(spec.subject, ['spec', 'subject']),
+        ...ofRules,
+      ],
+    };
+  });
+}
+
+const subject = exactlyOne(podSets);
+const priority = priorityUpTo(MAX_PRIORITY);
+
+export const clusterNetworkPolicy = policyOf(
+  'ClusterNetworkPolicy',
+  z.strictObject({
+    tier: z
+      .enum(['Admin', 'Baseline'])
+      .transform((tier) => (tier === 'Admin' ? 'admin' : 'baseline')),
+    priority,
+    subject,
+    ...rulesOf({ Accept: 'allow', Deny: 'deny', Pass: 'pass' }, ['protocols', protocolEntry]),
+  }),
+);
+
+export const adminNetworkPolicy = policyOf(
+  'AdminNetworkPolicy',
+  z
+    .strictObject({
+      priority,
+      subject,
+      ...rulesOf({ Allow: 'allow', Deny: 'deny', Pass: 'pass' }, ['ports', portEntry]),
+    })
+    .transform((spec) => ({ ...spec, tier: 'admin' as const })),
+);
+
+/** It has no priority, and comes last of all. */
+export const baselineAdminNetworkPolicy = policyOf(
+  'BaselineAdminNetworkPolicy',
+  z
+    .strictObject({ subject, ...rulesOf({ Allow: 'allow', Deny: 'deny' }, ['ports', portEntry]) })
+    .transform((spec) => ({ ...spec, tier: 'baseline' as const, priority: MAX_PRIORITY + 1 })),
+).refine(({ name }) => name === 'default', {
+  path: ['metadata', 'name'],
+  error: 'a BaselineAdminNetworkPolicy must be named default',
+});

@@ -1,0 +1,62 @@
+import { z } from 'zod';
+
+import type { FieldPath, Origin } from '../../errors/problem.js';
+import { metadata, section } from '../schema/fields.js';
+
+/** In a GeoBlocking's namespace, where the controller keeps its lists. */
+export const CACHE_NAME = 'ip-range-list-cache';
+
+/** Most ConfigMaps are none of ours, so nothing in one is an error until a GeoBlocking names it. */
+export interface ConfigMap {
+  readonly kind: 'ConfigMap';
+  readonly namespace: string;
+  readonly name: string;
+  readonly origin: Origin;
+  /** Fields that look like lists, but are not where lists are read. */
+  readonly strays: readonly FieldPath[];
+  readonly allow: unknown;
+  readonly block: unknown;
+  /** The key `jwks`, or else the first, if that looks like a set of keys. */
+  readonly jwks: string | undefined;
+  /** Only of the cache. */
+  readonly index: unknown;
+}
+
+const LIST_NAMES = ['allow', 'block'];
+const LIST_LINE =
+  /^[ \t]*(- +)?["']?(\d+(\.\d+){3}|[\da-f]*:[\da-f:]*:[\da-f]*)(\/\d+)?["']?[ \t\r]*([#;]|$)/im;
+const fields = section(z.record(z.string(), z.unknown()));
+
+/** kubectl puts a file in binaryData if it is gzip or UTF-16. */
+function decoded(value: unknown): unknown {
+  return typeof value === 'string' ? Buffer.from(value, 'base64') : value;
+}
+
+function keySetIn(data: Readonly<Record<string, unknown>>): string | undefined {
+  const value = data.jwks ?? data[Object.keys(data).sort()[0] ?? ''];
+  return typeof value === 'string' && value.includes('"keys"') ? value : undefined;
+}
+
+export const configMap: z.ZodType<Omit<ConfigMap, 'origin'>> = z
+  .looseObject({ metadata, data: fields, binaryData: fields })
+  .transform(({ metadata, data, binaryData, ...rest }) => ({
+    kind: 'ConfigMap',
+    namespace: metadata.namespace,
+    name: metadata.name,
+    allow: 'allow' in data ? data.allow : decoded(binaryData.allow),
+    block: 'block' in data ? data.block : decoded(binaryData.block),
+    jwks: keySetIn(data),
+    index: metadata.name === CACHE_NAME ? data.index : undefined,
+    strays: [
+      ...Object.entries(data)
+        .filter(
+          ([key, value]) =>
+            !LIST_NAMES.includes(key) && typeof value === 'string' && LIST_LINE.test(value),
+        )
+        .map(([key]) => ['data', key]),
+      ...Object.keys(binaryData)
+        .filter((key) => !LIST_NAMES.includes(key) || key in data)
+        .map((key) => ['binaryData', key]),
+      ...LIST_NAMES.filter((key) => key in rest).map((key) => [key]),
+    ],
+  }));

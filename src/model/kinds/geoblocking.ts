@@ -1,0 +1,234 @@
+import { z } from 'zod';
+
+import { type FieldPath, type Origin, quote } from '../../errors/problem.js';
+import { parseCidr } from '../../net/cidr.js';
+import { formatPrefix, parsePrefix } from '../../net/prefix.js';
+import { countryCode } from '../schema/country.js';
+import {
+  envelope,
+  list,
+  metadata,
+  objectName,
+  parsedText,
+  section,
+  text,
+} from '../schema/fields.js';
+
+/** Its value has the hashes of downloads that are meant to be as odd as they are. */
+export const ACCEPT_ANNOTATION = 'bitfence.dev/accept-list';
+
+export const SERVICE_LIST = 'list service';
+
+const MAX_FEEDS = 32;
+const REFRESH_SECONDS = { usual: 3600, most: 7 * 86_400 };
+
+export type GeoMode = 'Enforce' | 'Audit';
+export type ListAction = 'allow' | 'block';
+
+export interface Countries {
+  /** With `allow`, only these may connect. */
+  readonly action: ListAction;
+  readonly codes: readonly string[];
+}
+
+/** A feed, or the list service's list. */
+export interface RemoteList {
+  readonly name: string;
+  /** Where the spec names it. */
+  readonly field: FieldPath;
+  readonly url: string;
+  readonly action: ListAction;
+  readonly refreshMs: number;
+  readonly isFromService: boolean;
+}
+
+export interface ListServiceSpec {
+  /** In the GeoBlocking's namespace. */
+  readonly secret: string;
+  readonly tokenUrl: string;
+  readonly events?: {
+    readonly url: string;
+    readonly lobId?: string | null;
+    readonly productId?: string | null;
+    readonly systemId?: string | null;
+  } | null;
+}
+
+export interface GeoSpec {
+  readonly mode: GeoMode;
+  /** In the GeoBlocking's namespace. */
+  readonly configMap: string | undefined;
+  readonly countries: Countries | undefined;
+  readonly remotes: readonly RemoteList[];
+  readonly service: ListServiceSpec | undefined;
+  readonly trustedProxies: readonly string[];
+}
+
+export interface GeoBlocking {
+  readonly kind: 'GeoBlocking';
+  readonly namespace: string;
+  readonly name: string;
+  readonly origin: Origin;
+  /** These two are empty in a manifest that has never been stored. */
+  readonly uid: string;
+  readonly createdAt: string;
+  readonly generation: number;
+  readonly accepted: readonly string[];
+  /** Missing if the API has a spec that cannot be read. The resource still holds its place. */
+  readonly spec: GeoSpec | undefined;
+  /** As the controller last wrote it. */
+  readonly status: unknown;
+}
+
+/** Its value is never quoted: it may hold a key. */
+const url = z
+  .string()
+  .refine(
+    (value) => /^https?:\/\/\S+$/i.test(value) && URL.canParse(value),
+    'expected an http or https URL',
+  );
+
+const refreshInSeconds = z
+  .number()
+  .refine((value) => Number.isInteger(value) && value >= 1 && value <= REFRESH_SECONDS.most, {
+    error: ({ input }) => `${quote(input)} is not from 1 to ${REFRESH_SECONDS.most} seconds`,
+  })
+  .nullish()
+  .transform((seconds) => seconds ?? REFRESH_SECONDS.usual);
+
+const codes = z.array(countryCode).nullish();
+
+const countries = z
+  .strictObject({ block: codes, allow: codes })
+  .refine(({ block, allow }) => !block?.length || !allow?.length, 'give block or allow, not both')
+  .refine(({ block, allow }) => block ?? allow, 'give block or allow')
+  .refine(({ block, allow }) => allow?.length !== 0 || block?.length, {
+    path: ['allow'],
+    error: 'is empty, which would block everyone',
+  })
+  .transform(({ block, allow }): Countries => ({
+    action: allow?.length ? 'allow' : 'block',
+    codes: [...new Set([...(allow ?? []), ...(block ?? [])])].sort(),
+  }));
+
+const feeds = z
+  .array(
+    z.strictObject({
+      name: objectName,
+      url,
+      action: z.enum(['Block', 'Allow']).nullish(),
+      refreshInSeconds,
+    }),
+  )
+  .max(MAX_FEEDS, `a GeoBlocking has at most ${MAX_FEEDS} feeds`)
+  .superRefine((all, context) => {
+    all.forEach(({ name }, index) => {
+      if (all.findIndex((other) => other.name === name) === index) return;
+      context.addIssue({ code: 'custom', path: [index, 'name'], message: 'is given twice' });
+    });
+  });
+
+const gbService = z
+  .strictObject({
+    secret: objectName,
+    tokenUrl: url,
+    ipRange: z.strictObject({ url, refreshInSeconds }).nullish(),
+    events: z
+      .strictObject({
+        url,
+        lobId: text.nullish(),
+        productId: text.nullish(),
+        systemId: text.nullish(),
+      })
+      .nullish(),
+  })
+  .refine(({ ipRange, events }) => ipRange ?? events, 'give ipRange, events or both');
+
+const trustedProxy = parsedText((value) => parseCidr(value) ?? parsePrefix(value), 'a CIDR');
+
+const specFields = z.strictObject({
+  mode: z.enum(['Enforce', 'Audit']).nullish(),
+  ipRange: z.strictObject({ configMap: objectName }).nullish(),
+  countries: countries.nullish(),
+  feeds: feeds.nullish(),
+  gbService: gbService.nullish(),
+  trustedProxies: list(trustedProxy),
+});
+
+function remotesOf({ gbService, feeds }: z.output<typeof specFields>): RemoteList[] {
+  const remotes = (feeds ?? []).map((feed, index): RemoteList => ({
+    name: `feed ${feed.name}`,
+    field: ['spec', 'feeds', index, 'url'],
+    url: feed.url,
+    action: feed.action === 'Allow' ? 'allow' : 'block',
+    refreshMs: 1000 * feed.refreshInSeconds,
+    isFromService: false,
+  }));
+  if (!gbService?.ipRange) return remotes;
+  const served: RemoteList = {
+    name: SERVICE_LIST,
+    field: ['spec', 'gbService', 'ipRange', 'url'],
+    url: gbService.ipRange.url,
+    action: 'block',
+    refreshMs: 1000 * gbService.ipRange.refreshInSeconds,
+    isFromService: true,
+  };
+  return [served, ...remotes];
+}
+
+const spec = specFields
+  .refine(
+    (all) => all.ipRange ?? all.countries ?? all.gbService?.ipRange ?? all.feeds?.length,
+    'give at least one of ipRange, countries, feeds and gbService.ipRange',
+  )
+  .transform((all): GeoSpec => {
+    const { secret, tokenUrl = '', events } = all.gbService ?? {};
+    return {
+      mode: all.mode ?? 'Enforce',
+      configMap: all.ipRange?.configMap,
+      countries: all.countries?.codes.length ? all.countries : undefined,
+      remotes: remotesOf(all),
+      service: secret ? { secret, tokenUrl, events } : undefined,
+      trustedProxies: all.trustedProxies.map(formatPrefix),
+    };
+  });
+
+const identity = z.object({
+  metadata: metadata.extend({
+    uid: text.nullish(),
+    creationTimestamp: text.nullish(),
+    generation: z.number().nullish(),
+    annotations: section(z.object({ [ACCEPT_ANNOTATION]: text.nullish() })),
+  }),
+  status: z.unknown().optional(),
+});
+
+function build(
+  { metadata, status }: z.output<typeof identity>,
+  itsSpec?: GeoSpec,
+): Omit<GeoBlocking, 'origin'> {
+  return {
+    kind: 'GeoBlocking',
+    namespace: metadata.namespace,
+    name: metadata.name,
+    uid: metadata.uid ?? '',
+    createdAt: metadata.creationTimestamp ?? '',
+    generation: metadata.generation ?? 0,
+    accepted: metadata.annotations[ACCEPT_ANNOTATION]?.split(/[\s,]+/) ?? [],
+    spec: itsSpec,
+    status,
+  };
+}
+
+export const geoBlocking: z.ZodType<Omit<GeoBlocking, 'origin'>> = z
+  .strictObject({ ...envelope, ...identity.shape, spec })
+  .transform((fields) => build(fields, fields.spec));
+
+export const unreadableGeoBlocking = identity.transform((fields) => build(fields));
+
+const enforced = z.object({ inForce: z.object({ mode: z.enum(['Enforce', 'Audit']) }) });
+
+/** The mode in which it has been in force, once the controller has loaded its lists. */
+export function enforcedMode({ status }: GeoBlocking): GeoMode | undefined {
+  return enforced.safeParse(status).data?.inForce.mode;
+}

@@ -1,0 +1,126 @@
+/** The one shape of every kind whose rules are ordered. */
+import type { FieldPath, Origin } from '../../errors/problem.js';
+import { kindsWith } from '../../source/kinds.js';
+import type { Caveat } from '../schema/issues.js';
+import type { Selector } from '../selector.js';
+import type { Block, CidrPeer, Direction, PortName, PortRange } from './network-policy.js';
+
+export const ORDERED_KINDS = kindsWith('role', 'orderedPolicy');
+export type OrderedKind = (typeof ORDERED_KINDS)[number];
+
+/** In the order in which they are asked. NetworkPolicy is the third. */
+export const TIERS = ['access', 'admin', 'network', 'baseline'] as const;
+export type Tier = (typeof TIERS)[number];
+
+export type Verdict = 'allow' | 'deny';
+/** Pass leaves the tier. Log reports, and goes on. */
+export type Action = Verdict | 'pass' | 'log';
+
+export type PodSet =
+  | {
+      readonly type: 'pods';
+      /** One namespace by name, or all that a selector matches. */
+      readonly namespaces: string | Selector;
+      readonly pods: Selector;
+    }
+  /** Pods of this site or of another, selected by their attributes. */
+  | { readonly type: 'workloads'; readonly workloads: Selector };
+
+export interface NodeSet {
+  readonly type: 'nodes';
+  readonly nodes: Selector;
+}
+
+/**
+ * Code that depends on the type of a peer switches on `type`, with no default case, or calls a
+ * function that does, such as `matchOf`. A new type then fails to compile until each one handles it.
+ */
+export type OrderedPeer =
+  | CidrPeer
+  | NodeSet
+  | PodSet
+  | { readonly type: 'countries'; readonly countries: readonly string[] }
+  | { readonly type: 'domainNames'; readonly domainNames: readonly string[] };
+
+/** The peers that are matched by class: the agent works out which addresses they select. */
+export type Selection = PodSet | NodeSet;
+
+/** What the datapath matches a peer by. A peer with none of these matches no traffic. */
+export interface PeerMatch {
+  readonly block?: Block;
+  readonly countries?: readonly string[];
+  readonly selection?: Selection;
+}
+
+export function matchOf(peer: OrderedPeer): PeerMatch {
+  switch (peer.type) {
+    case 'cidr':
+      return { block: peer };
+    case 'countries':
+      return { countries: peer.countries };
+    case 'nodes':
+    case 'pods':
+    case 'workloads':
+      return { selection: peer };
+    case 'domainNames':
+      return {};
+  }
+}
+
+export function blocksIn(peers: readonly OrderedPeer[]): Block[] {
+  return peers.flatMap((peer) => matchOf(peer).block ?? []);
+}
+
+export function countriesIn(peers: readonly OrderedPeer[]): string[] {
+  return peers.flatMap((peer) => matchOf(peer).countries ?? []);
+}
+
+/** The peer's selectors on attributes. Only these can select another site's workloads. */
+export function attributeSelectorsOf(peer: OrderedPeer): Selector[] {
+  switch (peer.type) {
+    case 'workloads':
+      return [peer.workloads];
+    case 'cidr':
+    case 'countries':
+    case 'domainNames':
+    case 'nodes':
+    case 'pods':
+      return [];
+  }
+}
+
+export interface OrderedRule {
+  /** Under `spec`. */
+  readonly field: FieldPath;
+  readonly name?: string;
+  readonly action: Action;
+  readonly peers: readonly OrderedPeer[] | 'any';
+  readonly ports: readonly (PortRange | PortName)[] | 'any';
+}
+
+export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {
+  readonly kind: Kind;
+  readonly name: string;
+  readonly origin: Origin;
+  readonly tier: Tier;
+  readonly priority: number;
+  readonly audited: boolean;
+  readonly subject: Selection;
+  readonly rules: Readonly<Record<Direction, readonly OrderedRule[]>>;
+  readonly caveats: readonly Caveat[];
+}
+
+export function isOrderedKind(kind: unknown): kind is OrderedKind {
+  return ORDERED_KINDS.some((name) => name === kind);
+}
+
+export function byPrecedence(a: OrderedPolicy, b: OrderedPolicy): number {
+  const [first, second] = [`${a.name} ${a.kind}`, `${b.name} ${b.kind}`];
+  return a.priority - b.priority || (first < second ? -1 : 1);
+}
+
+export function namesCountries({ rules }: OrderedPolicy): boolean {
+  return [...rules.ingress, ...rules.egress].some(
+    ({ peers }) => peers !== 'any' && countriesIn(peers).length > 0,
+  );
+}

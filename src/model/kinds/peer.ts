@@ -1,0 +1,164 @@
+/** Another site, as this one's administrator describes it; and what the controller has learnt of it. */
+import { z } from 'zod';
+
+import type { Address } from '../../net/address.js';
+import type { Prefix } from '../../net/prefix.js';
+import { PREFIXES, type Site, SITE_KEYS } from '../attributes.js';
+import {
+  address,
+  cidr,
+  DNS_LABEL,
+  envelope,
+  filled,
+  type Labels,
+  list,
+  objectName,
+  portNumber,
+  protocol,
+  section,
+  text,
+  textLike,
+  textMap,
+} from '../schema/fields.js';
+import { LABEL_VALUE } from '../schema/selector.js';
+import { LABEL_KEY } from '../selector.js';
+import type { NamedPort } from './pod.js';
+
+export interface Peer {
+  readonly kind: 'Peer';
+  readonly name: string;
+  readonly host: string;
+  readonly port: number;
+  /** As written, and as the controller has admitted them. Only the second count for verdicts. */
+  readonly askedRanges: readonly Prefix[];
+  readonly ranges: readonly Prefix[];
+  readonly site: Site;
+  readonly timeoutMs: number;
+  readonly expiryMs: number;
+  /** Until when its workloads count, in `Date.now()` time. */
+  readonly expiresAt: number;
+  /** How many slices had been written by then. */
+  readonly slices: number;
+}
+
+/** What a site says of one of its pods. It has no field for the site's own attributes. */
+export interface Workload {
+  readonly namespace: string;
+  readonly name: string;
+  readonly addresses: readonly Address[];
+  readonly labels: Labels;
+  readonly ports: readonly NamedPort[];
+  readonly owner?: string;
+  readonly serviceAccount?: string;
+  readonly images?: string;
+  readonly initImages?: string;
+  readonly services: readonly { readonly name: string; readonly labels: Labels }[];
+}
+
+export interface PeerSlice {
+  readonly kind: 'PeerSlice';
+  readonly name: string;
+  readonly peer: string;
+  readonly workloads: readonly Workload[];
+}
+
+export const dnsLabel = textLike(
+  DNS_LABEL,
+  'a name of up to 63 lower-case letters, digits and dashes',
+);
+
+const labelKey = textLike(LABEL_KEY, "a label's name");
+export const strictLabels = textMap(labelKey, textLike(LABEL_VALUE, "a label's value"));
+
+/** An API server stores each of those three as six bytes. */
+const word = textLike(/^(?!.*[<>&])[!-~]+$/, 'printable text without a space, <, > or &');
+
+export const workload: z.ZodType<Workload> = z.object({
+  namespace: dnsLabel,
+  name: objectName,
+  addresses: z.array(address).min(1).max(2),
+  labels: strictLabels,
+  ports: list(z.object({ name: dnsLabel, protocol, port: portNumber })),
+  owner: word.optional(),
+  serviceAccount: objectName.optional(),
+  images: word.optional(),
+  initImages: word.optional(),
+  services: list(z.object({ name: dnsLabel, labels: strictLabels })),
+});
+
+function seconds(least: number, usual: number): z.ZodType<number> {
+  return z
+    .number()
+    .refine((value) => Number.isInteger(value) && value >= least && value <= 86_400, {
+      error: `is not a whole number from ${least} to 86400`,
+    })
+    .nullish()
+    .transform((value) => 1000 * (value ?? usual));
+}
+
+const endpoint = textLike(
+  /^([A-Za-z\d.-]+|\[[A-Fa-f\d:]+\]):[1-9]\d{0,4}$/,
+  'HOST:PORT, such as eu.example.com:9644',
+)
+  .transform((given) => {
+    const colon = given.lastIndexOf(':');
+    return { host: given.slice(0, colon).replace(/[[\]]/g, ''), port: +given.slice(colon + 1) };
+  })
+  .refine(({ port }) => port <= 65535, 'has no port from 1 to 65535');
+
+const spec = z.strictObject({
+  endpoint,
+  ranges: filled(cidr),
+  site: section(
+    z.strictObject({
+      location: text.nullish(),
+      environment: text.nullish(),
+      attributes: textMap(labelKey),
+    }),
+  ),
+  timeoutSeconds: seconds(3, 15),
+  expirySeconds: seconds(10, 300),
+});
+
+const status = section(
+  z.object({ ranges: list(cidr), expiresAt: text.nullish(), slices: z.number().optional() }),
+).catch({
+  ranges: [],
+});
+
+export const peer: z.ZodType<Peer> = z
+  .strictObject({
+    ...envelope,
+    metadata: envelope.metadata.extend({ name: dnsLabel }),
+    spec,
+    status,
+  })
+  .transform(({ metadata, spec, status }) => {
+    const { location, environment, attributes } = spec.site;
+    // One that no API server has stored has no controller to admit or to renew it.
+    const isWritten = !('uid' in metadata);
+    return {
+      kind: 'Peer',
+      name: metadata.name,
+      ...spec.endpoint,
+      askedRanges: spec.ranges,
+      ranges: isWritten ? spec.ranges : status.ranges,
+      site: new Map([
+        [SITE_KEYS.name, metadata.name],
+        ...(location ? [[SITE_KEYS.location, location] as const] : []),
+        ...(environment ? [[SITE_KEYS.environment, environment] as const] : []),
+        ...[...attributes].map(([name, value]) => [PREFIXES.site + name, value] as const),
+      ]),
+      slices: status.slices ?? 0,
+      timeoutMs: spec.timeoutSeconds,
+      expiryMs: spec.expirySeconds,
+      expiresAt: isWritten ? Infinity : Date.parse(status.expiresAt ?? '') || 0,
+    };
+  });
+
+export const peerSlice: z.ZodType<PeerSlice> = z
+  .strictObject({
+    ...envelope,
+    spec: z.strictObject({ peer: dnsLabel, workloads: list(workload) }),
+  })
+  .transform(({ metadata, spec }) => ({ kind: 'PeerSlice', name: metadata.name, ...spec }));

@@ -1,0 +1,197 @@
+/** The pods that Deployments and their like would make. Only commands that predict read these kinds. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { z } from 'zod';
+
+import type { Problem } from '../../errors/problem.js';
+import { kindsWith, WORKLOAD_KINDS } from '../../source/kinds.js';
+import type { RawObject } from '../../source/manifests/documents.js';
+import { keyOf } from '../../source/object.js';
+import { isRecord } from '../../source/record.js';
+import { flag, list, metadata, namespaceName, section, textMap } from '../schema/fields.js';
+import { problemsIn, REPORT_INPUT } from '../schema/issues.js';
+import type { Cluster } from '../store/cluster.js';
+import { CRON_SUFFIX, type Pod, pod, workloadName } from './pod.js';
+
+/** A StatefulSet's pods can be selected one by one, so each is made, up to this many. */
+const MAX_ORDINALS = 100;
+
+/** Those that a controller adds to its template's. */
+const CONTROLLER_LABEL =
+  /^(pod-template-|controller-|job-name$|(apps|batch|statefulset)\.kubernetes\.io\/)/;
+
+const count = z.number().int().min(0).nullish();
+const templated = z.object({
+  replicas: count,
+  ordinals: section(z.object({ start: count })),
+  template: z.object({
+    metadata: section(z.object({ labels: textMap() })),
+    spec: z.unknown().optional(),
+  }),
+});
+const head = metadata.extend({ ownerReferences: list(z.object({ controller: flag })) });
+const plain = z.object({ metadata: head, spec: templated });
+const scheduled = z
+  .object({ metadata: head, spec: z.object({ jobTemplate: z.object({ spec: templated }) }) })
+  .transform(({ metadata, spec }) => ({ metadata, spec: spec.jobTemplate.spec }));
+
+const NAMESPACED = new Set([...kindsWith('scope', 'Namespaced'), ...WORKLOAD_KINDS.keys()]);
+
+/** As kubectl and Helm place an object that names no namespace. */
+export function withNamespace(raw: RawObject, namespace: string | undefined): RawObject {
+  const { kind, metadata: given } = raw.value;
+  const isNamespaced = typeof kind === 'string' && (NAMESPACED.has(kind) || hasContainers(raw));
+  if (!namespace || !isNamespaced || !isRecord(given) || given.namespace) return raw;
+  return { ...raw, value: { ...raw.value, metadata: { ...given, namespace } } };
+}
+
+/** Such as `${NAMESPACE}`, which another tool fills in. */
+const PLACEHOLDER = /[${<%]/;
+
+/** Whatever the object's kind, no cluster would take it. */
+export function namespaceProblems({ value, origin }: RawObject): Problem[] {
+  const { namespace } = isRecord(value.metadata) ? value.metadata : {};
+  if (!value.apiVersion || typeof namespace !== 'string' || !namespace) return [];
+  if (PLACEHOLDER.test(namespace)) return [];
+  const { issues = [] } = namespaceName.safeParse(namespace).error ?? {};
+  return issues.map(({ message }) => ({ ...origin.locate(['metadata', 'namespace']), message }));
+}
+
+interface Reading {
+  readonly pods: readonly Pod[];
+  readonly problems: readonly Problem[];
+  readonly warnings: readonly Problem[];
+}
+
+/** A Git repository often has a base and its overlays, of which only one can be meant. */
+export function readWorkloads(raws: readonly RawObject[]): Reading {
+  const [problems, warnings]: [Problem[], Problem[]] = [[], []];
+  const known = new Map<string, { raw: RawObject; pods: readonly Pod[] }>();
+  for (const raw of raws) {
+    const { pods = [], ...own } = readWorkload(raw);
+    problems.push(...(own.problems ?? []));
+    warnings.push(...(own.warnings ?? []));
+    if (!pods[0]) continue;
+    const name = workloadName(pods[0]);
+    const twin = known.get(name);
+    if (!twin) known.set(name, { raw, pods });
+    else if (!isDeepStrictEqual(twin.pods, pods)) {
+      const { file = '', line = 0 } = twin.raw.origin.locate([]);
+      const message = `${name} is defined differently at ${file}:${line}; if one patches the other, give the output of kustomize build`;
+      problems.push({ ...raw.origin.locate(['metadata', 'name']), message });
+    }
+  }
+  return { pods: [...known.values()].flatMap(({ pods }) => pods), problems, warnings };
+}
+
+/** Other kinds count if they have a Deployment's shape, as Argo's Rollout has. Their faults are not ours to judge. */
+function readWorkload(raw: RawObject): Partial<Reading> {
+  const { kind, apiVersion, spec } = raw.value;
+  if (typeof kind !== 'string') return {};
+  if (!WORKLOAD_KINDS.get(kind)?.apiVersion.test(String(apiVersion))) {
+    const { pods, problems } = hasContainers(raw) ? readTemplate(raw, kind) : {};
+    return { pods, warnings: problems };
+  }
+  if (isRecord(spec) && (spec.template ?? spec.jobTemplate)) return readTemplate(raw, kind);
+  const message = `this ${kind} has no pod template, and is left out; if it is a patch, give the output of kubectl kustomize`;
+  return { warnings: [{ ...raw.origin.locate([]), message }] };
+}
+
+function hasContainers({ value }: RawObject): boolean {
+  const containers = ['spec', 'template', 'spec', 'containers'].reduce<unknown>(
+    (outer, field) => (isRecord(outer) ? outer[field] : undefined),
+    value,
+  );
+  return Array.isArray(containers);
+}
+
+/** Nothing for a workload that belongs to another. */
+function readTemplate(raw: RawObject, kind: string): Partial<Reading> {
+  const { metadata: given } = raw.value;
+  if (raw.problems.length > 0) return { problems: raw.problems };
+
+  const named = isRecord(given) ? { name: given.generateName, ...given } : given;
+  const schema = kind === 'CronJob' ? scheduled : plain;
+  const { data, error } = schema.safeParse({ ...raw.value, metadata: named }, REPORT_INPUT);
+  if (!data) return { problems: problemsIn(raw, error) };
+  if (data.metadata.ownerReferences.some(({ controller }) => controller)) return {};
+
+  const { name, namespace } = data.metadata;
+  const { template } = data.spec;
+  const made = pod.safeParse({ metadata: { name, namespace }, spec: template.spec }, REPORT_INPUT);
+  if (made.data) {
+    const model = { ...made.data, labels: template.metadata.labels };
+    return { pods: podsOf(kind, model, data.spec) };
+  }
+  const path = [...(kind === 'CronJob' ? ['spec', 'jobTemplate'] : []), 'spec', 'template'];
+  const origin: RawObject['origin'] = { locate: (rest) => raw.origin.locate([...path, ...rest]) };
+  return { problems: problemsIn({ ...raw, origin }, made.error) };
+}
+
+function podsOf(kind: string, model: Pod, spec: z.output<typeof templated>): Pod[] {
+  const { name } = model;
+  // Knative's is a Service by name, which here means Kubernetes' own.
+  const own = `${kind === 'Service' ? 'ksvc' : kind.toLowerCase()}/${name}`;
+  const make = (fields: Partial<Pod>, labels: Record<string, string> = {}): Pod => ({
+    ...model,
+    name: own,
+    workload: own,
+    planned: true,
+    labels: new Map([...model.labels, ...Object.entries(labels)]),
+    ...fields,
+  });
+
+  if (kind === 'Job' || kind === 'CronJob') {
+    const job = kind === 'Job' ? name : name + CRON_SUFFIX;
+    return [
+      make({ workload: `job/${job}` }, { 'job-name': job, 'batch.kubernetes.io/job-name': job }),
+    ];
+  }
+  if (kind !== 'StatefulSet') return [make({})];
+  const length = Math.min(Math.max(spec.replicas ?? 1, 1), MAX_ORDINALS);
+  return Array.from({ length }, (_, index) => {
+    const ordinal = String((spec.ordinals.start ?? 0) + index);
+    return make(
+      { name: `${name}-${ordinal}` },
+      {
+        'statefulset.kubernetes.io/pod-name': `${name}-${ordinal}`,
+        'apps.kubernetes.io/pod-index': ordinal,
+      },
+    );
+  });
+}
+
+/**
+ * Adds the pods of the workloads that have none. With `rollOut`, those that have some are changed to
+ * match their templates, where they stand.
+ */
+export function addPlannedPods(cluster: Cluster, planned: readonly Pod[], rollOut = false): void {
+  const present = new Map<string, Pod[]>();
+  for (const each of cluster.all('Pod')) {
+    if (each.finished || each.workload === undefined) continue;
+    const name = workloadName(each);
+    present
+      .set(name, present.get(name) ?? [])
+      .get(name)
+      ?.push(each);
+  }
+
+  const rolled = new Set<string>();
+  for (const next of planned) {
+    const name = workloadName(next);
+    const pods = present.get(name) ?? [];
+    const isNewOrdinal = rollOut && next.workload?.startsWith('statefulset/');
+    if (pods.length === 0 || (isNewOrdinal && !cluster.get(keyOf(next))))
+      cluster.put(keyOf(next), next);
+    if (rollOut && !rolled.has(name))
+      for (const each of pods) cluster.put(keyOf(each), rolledOut(each, next));
+    rolled.add(name);
+  }
+}
+
+function rolledOut(running: Pod, template: Pod): Pod {
+  const { ports, hostPorts, serviceAccount, images, initImages, hostNetwork } = template;
+  const added = [...running.labels].filter(([key]) => CONTROLLER_LABEL.test(key));
+  const labels = new Map([...template.labels, ...added]);
+  return { ...running, labels, ports, hostPorts, serviceAccount, images, initImages, hostNetwork };
+}

@@ -1,0 +1,171 @@
+/** Schemas for the fields that several kinds share. */
+import { z } from 'zod';
+
+import { quote } from '../../errors/problem.js';
+import { parseAddress } from '../../net/address.js';
+import { parseCidr } from '../../net/cidr.js';
+import type { PortProtocol } from '../../net/protocol.js';
+import { isRecord } from '../../source/record.js';
+
+export type Labels = ReadonlyMap<string, string>;
+
+/** YAML reads `version: 2` as a number; where only text makes sense, it is the text as written. */
+export const text = z.preprocess(
+  (value) => (typeof value === 'number' || typeof value === 'boolean' ? String(value) : value),
+  z.string(),
+);
+
+/** With the spellings of YAML 1.1, which kubectl reads. */
+export const flag = z.preprocess((value) => {
+  if (typeof value !== 'string') return value ?? false;
+  return /^(true|yes|on|y)$/i.test(value)
+    ? true
+    : /^(false|no|off|n)$/i.test(value)
+      ? false
+      : value;
+}, z.boolean());
+
+/** Kubernetes makes no difference between a list that is missing, null or empty. */
+export function list<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
+  return z.preprocess((value) => value ?? [], z.array(item));
+}
+
+/** A list of checks. Left out it has none; left blank, as by a template, it is a slip. */
+export function unlessAbsent<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
+  return z.array(item).default([]);
+}
+
+/** A list that would mean too much, or nothing, if it were empty. */
+export function filled<Item extends z.ZodType>(
+  item: Item,
+  error = 'is empty',
+): z.ZodType<z.output<Item>[]> {
+  return z.array(item).min(1, { error });
+}
+
+/** A structure in which one field is set, read as that field. */
+export function exactlyOne<Value>(
+  choices: Readonly<Record<string, z.ZodType<Value>>>,
+): z.ZodType<Value> {
+  const fields = Object.entries(choices).map(([name, schema]) => [name, schema.nullish()] as const);
+  return z.strictObject(Object.fromEntries(fields)).transform((given, context) => {
+    const [only, ...more] = Object.values(given).filter(
+      (value) => value !== undefined && value !== null,
+    );
+    if (only !== undefined && more.length === 0) return only;
+    context.addIssue(`needs exactly one of ${Object.keys(choices).join(', ')}`);
+    return z.NEVER;
+  });
+}
+
+/** A structure whose fields are all optional may itself be missing or null. */
+export function section<Schema extends z.ZodType>(schema: Schema): z.ZodType<z.output<Schema>> {
+  return z.preprocess((value) => value ?? {}, schema);
+}
+
+/** A Map, because a key such as `constructor` means something to a plain object. */
+export function textMap(
+  key: z.ZodType<string> = z.string(),
+  entry: z.ZodType<string> = text,
+): z.ZodType<Labels> {
+  return z.preprocess(
+    (value) => (isRecord(value) ? new Map(Object.entries(value)) : (value ?? new Map())),
+    z.map(
+      key,
+      z.preprocess((value) => value ?? '', entry),
+    ),
+  );
+}
+
+export function parsedText<Value>(
+  parse: (text: string) => Value | undefined,
+  what: string,
+): z.ZodType<Value> {
+  return text.transform((input, context) => {
+    const value = parse(input);
+    if (value !== undefined) return value;
+    context.addIssue(`${quote(input)} is not ${what}`);
+    return z.NEVER;
+  });
+}
+
+export function textLike(pattern: RegExp, what: string): z.ZodType<string> {
+  return parsedText((input) => (pattern.test(input) ? input : undefined), what);
+}
+
+export const address = parsedText(parseAddress, 'an IP address');
+export const cidr = parsedText(parseCidr, 'a CIDR');
+
+export const portNumber = z
+  .number()
+  .refine((port) => Number.isInteger(port) && port >= 1 && port <= 65535, {
+    error: ({ input }) => `${quote(input)} is not a port from 1 to 65535`,
+  });
+
+/** Kubernetes writes an unset port as 0. */
+export const optionalPort = z
+  .preprocess((value) => (value === 0 ? null : value), portNumber.nullish())
+  .transform((port) => port ?? undefined);
+
+export const protocol = z
+  .enum(['TCP', 'UDP', 'SCTP'])
+  .nullish()
+  .transform((name) => (name ?? 'TCP').toLowerCase() as PortProtocol);
+
+export function priorityUpTo(most: number): z.ZodType<number> {
+  return z.number().refine((value) => Number.isInteger(value) && value >= 0 && value <= most, {
+    error: ({ input }) => `${quote(input)} is not a whole number from 0 to ${most}`,
+  });
+}
+
+export const ruleName = textLike(/^.{0,100}$/su, 'a name of up to 100 characters')
+  .nullish()
+  .transform((name) => (name === '' ? undefined : (name ?? undefined)));
+
+export const objectName = textLike(/^[\w.:-]{1,253}$/, 'a valid name');
+
+export const DNS_LABEL = /^[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/;
+
+export const namespaceName = textLike(
+  DNS_LABEL,
+  'a valid namespace: use up to 63 lower-case letters, digits and inner dashes',
+);
+
+const UNREAD_METADATA = [
+  'annotations',
+  'clusterName',
+  'creationTimestamp',
+  'deletionGracePeriodSeconds',
+  'deletionTimestamp',
+  'finalizers',
+  'generateName',
+  'generation',
+  'managedFields',
+  'ownerReferences',
+  'resourceVersion',
+  'selfLink',
+  'uid',
+];
+
+/** Refuses unknown fields: with `namespace` or `labels` misspelt, a policy would miss its pods. */
+export const metadata = z.strictObject({
+  ...Object.fromEntries(UNREAD_METADATA.map((name) => [name, z.unknown().optional()])),
+  name: objectName,
+  namespace: z.preprocess(
+    (value) => (value === '' ? 'default' : (value ?? 'default')),
+    namespaceName,
+  ),
+  labels: textMap(),
+});
+
+export function isMetadataField(name: string): boolean {
+  return Object.hasOwn(metadata.shape, name);
+}
+
+/** The top of an object that refuses unknown fields: a misspelt `spec` must not go unnoticed. */
+export const envelope = {
+  apiVersion: z.string(),
+  kind: z.string(),
+  metadata,
+  status: z.unknown().optional(),
+};

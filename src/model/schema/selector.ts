@@ -1,0 +1,57 @@
+/** Apart from selector.ts, so that the commands that only read maps need not load a validator. */
+import { z } from 'zod';
+
+import { LABEL_KEY, type Selector } from '../selector.js';
+import { list, text, textLike, textMap } from './fields.js';
+
+// No pod can have any other value, so a slip here would select nothing, or with NotIn everything.
+export const LABEL_VALUE = /^([A-Za-z\d]([\w.-]{0,61}[A-Za-z\d])?)?$/;
+
+export function selectorOver(
+  key: z.ZodType<string>,
+  value: z.ZodType<string>,
+): z.ZodType<Selector> {
+  const requirement = z
+    .strictObject({
+      key,
+      operator: z.enum(['In', 'NotIn', 'Exists', 'DoesNotExist']),
+      values: list(value),
+    })
+    .superRefine(({ operator, values }, context) => {
+      const takesValues = operator === 'In' || operator === 'NotIn';
+      if (takesValues === values.length > 0) return;
+      const message = `${operator} takes ${takesValues ? 'at least one value' : 'no values'}`;
+      context.addIssue({ code: 'custom', path: ['values'], message });
+    });
+
+  return z
+    .strictObject({ matchLabels: textMap(key, value), matchExpressions: list(requirement) })
+    .transform(({ matchLabels, matchExpressions }) =>
+      [
+        ...[...matchLabels].map(([key, value]) => ({
+          key,
+          operator: 'In' as const,
+          values: [value],
+        })),
+        ...matchExpressions,
+      ].sort((a, b) => (a.key < b.key ? -1 : a.key > b.key ? 1 : 0)),
+    );
+}
+
+export const selector = selectorOver(
+  textLike(LABEL_KEY, 'a valid label key'),
+  textLike(LABEL_VALUE, 'a valid label value'),
+);
+
+/** For kinds whose definitions accept any text, which is then the server's to store and ours to read. */
+export const looseSelector = selectorOver(text, text);
+
+/** The first key or value that no object can have. */
+export function impossibleIn(requirements: Selector): string | undefined {
+  return requirements
+    .flatMap(({ key, values }) => [
+      ...(LABEL_KEY.test(key) ? [] : [key]),
+      ...values.filter((value) => !LABEL_VALUE.test(value)),
+    ])
+    .at(0);
+}

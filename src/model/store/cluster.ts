@@ -1,0 +1,208 @@
+import { isDeepStrictEqual } from 'node:util';
+
+import { type Address, addressKey } from '../../net/address.js';
+import type { KindName } from '../../source/kinds.js';
+import { keyOf } from '../../source/object.js';
+import { NAMESPACE_NAME_LABEL, type Node } from '../kinds/namespace-node.js';
+import type { NetworkPolicy } from '../kinds/network-policy.js';
+import {
+  byPrecedence,
+  isOrderedKind,
+  ORDERED_KINDS,
+  type OrderedPolicy,
+} from '../kinds/ordered-policy.js';
+import { hasOwnNetwork, type Pod, podName } from '../kinds/pod.js';
+import { serves, type Service } from '../kinds/service.js';
+import { Groups, SmallGroups } from '../multimap.js';
+import type { ClusterObject } from '../parse-object.js';
+import type { Labels } from '../schema/fields.js';
+import { Remotes } from './remote-sites.js';
+
+type OfKind<Name extends KindName> = Extract<ClusterObject, { kind: Name }>;
+
+/** An object that came, changed or went. */
+export interface Change {
+  readonly before?: ClusterObject;
+  readonly after?: ClusterObject;
+}
+
+/** The addresses that a pod was given on this node. The API learns of them later, and may lag. */
+export type Claim = Pick<Pod, 'kind' | 'namespace' | 'name' | 'uid' | 'addresses'>;
+
+/** The objects in force, indexed so that no question about one pod looks at the rest. */
+export class Cluster {
+  /** As of the last `settleSites`. */
+  readonly remotes = new Remotes();
+  readonly #objects = new Map<string, ClusterObject>();
+  readonly #byKind = new Groups<ClusterObject>();
+  readonly #revisions = new Map<KindName, number>();
+  readonly #policies = new Groups<NetworkPolicy>();
+  readonly #services = new Groups<Service>();
+  /** By namespace, until one of its Services changes. */
+  readonly #servicesByPod = new Map<string, WeakMap<Pod, readonly Service[]>>();
+  readonly #nodesByAddress = new Groups<Node>();
+  #ordered: readonly OrderedPolicy[] | undefined;
+  // These hold only pods with a network of their own.
+  readonly #podsByNamespace = new Groups<Pod>();
+  readonly #podsByNode = new Groups<Pod>();
+  readonly #podsByAddress = new SmallGroups<Pod>();
+  /** By key, with the object as its source has it. */
+  readonly #claims = new Map<string, { claim: Claim; published: ClusterObject | undefined }>();
+
+  get size(): number {
+    return this.#objects.size;
+  }
+
+  entries(): Iterable<[key: string, object: ClusterObject]> {
+    return this.#objects.entries();
+  }
+
+  clear(kind: KindName): void {
+    for (const object of [...this.all(kind)]) this.put(keyOf(object), undefined);
+  }
+
+  get(key: string): ClusterObject | undefined {
+    return this.#objects.get(key);
+  }
+
+  find<Name extends KindName>(
+    kind: Name,
+    name: string,
+    namespace?: string,
+  ): OfKind<Name> | undefined {
+    return this.#objects.get(keyOf({ kind, namespace, name })) as OfKind<Name> | undefined;
+  }
+
+  all<Name extends KindName>(kind: Name): ReadonlySet<OfKind<Name>> {
+    return this.#byKind.get(kind) as ReadonlySet<OfKind<Name>>;
+  }
+
+  /** Rises whenever an object of the kind is added, changed or removed. */
+  revisionOf(kind: KindName): number {
+    return this.#revisions.get(kind) ?? 0;
+  }
+
+  policiesIn(namespace: string): ReadonlySet<NetworkPolicy> {
+    return this.#policies.get(namespace);
+  }
+
+  /** Of every kind and tier, by priority and then by name. */
+  orderedPolicies(): readonly OrderedPolicy[] {
+    return (this.#ordered ??= ORDERED_KINDS.flatMap((kind) => [...this.all(kind)]).sort(
+      byPrecedence,
+    ));
+  }
+
+  /** Those whose selectors match it. */
+  servicesOf(pod: Pod): readonly Service[] {
+    const all = this.#services.get(pod.namespace);
+    if (all.size === 0) return [];
+    const known = this.#servicesByPod.get(pod.namespace) ?? new WeakMap<Pod, readonly Service[]>();
+    const services = known.get(pod) ?? [...all].filter((service) => serves(service, pod));
+    this.#servicesByPod.set(pod.namespace, known.set(pod, services));
+    return services;
+  }
+
+  nodesAt(address: Address): ReadonlySet<Node> {
+    return this.#nodesByAddress.get(addressKey(address));
+  }
+
+  podsIn(namespace: string): ReadonlySet<Pod> {
+    return this.#podsByNamespace.get(namespace);
+  }
+
+  podsOn(node: string): ReadonlySet<Pod> {
+    return this.#podsByNode.get(node);
+  }
+
+  /** The namespaces that have pods. */
+  namespaces(): Iterable<string> {
+    return this.#podsByNamespace.names();
+  }
+
+  /** Manifests often leave a Namespace out; it still has the label that every namespace has. */
+  labelsOf(namespace: string): Labels {
+    return (
+      this.find('Namespace', namespace)?.labels ?? new Map([[NAMESPACE_NAME_LABEL, namespace]])
+    );
+  }
+
+  /** An old pod may still show an address that a new one has: the order of events must not matter. */
+  podAt(address: Address): Pod | undefined {
+    let owner: Pod | undefined;
+    for (const pod of this.#podsByAddress.get(addressKey(address))) {
+      if (!owner || hasBetterRight(pod, owner)) owner = pod;
+    }
+    return owner;
+  }
+
+  /** A pod of this site or another. No other site can take an address from one of ours. */
+  workloadAt(address: Address): Pod | undefined {
+    const pod = this.podAt(address) ?? this.remotes.podAt(address);
+    return pod?.remote && this.nodesAt(address).size > 0 ? undefined : pod;
+  }
+
+  /** Brings `remotes` into line with the Peers, their slices and the time. */
+  settleSites(now = Date.now()): Change[] {
+    return this.remotes.settle(this.all('Peer'), this.all('PeerSlice'), now);
+  }
+
+  /** Replaces all claims. Of two for one pod, the later counts. */
+  claim(claims: readonly Claim[]): Change[] {
+    const wanted = new Map(claims.map((claim) => [keyOf(claim), claim]));
+    return [...new Set([...this.#claims.keys(), ...wanted.keys()])].flatMap((key) => {
+      const [held, claim] = [this.#claims.get(key), wanted.get(key)];
+      if (held?.claim === claim) return [];
+      const published = held ? held.published : this.#objects.get(key);
+      if (claim) this.#claims.set(key, { claim, published });
+      else this.#claims.delete(key);
+      return this.put(key, published) ?? [];
+    });
+  }
+
+  /** Sets or removes the object of a key. Returns nothing if only its place in a file has changed. */
+  put(key: string, object: ClusterObject | undefined): Change | undefined {
+    const held = this.#claims.get(key);
+    if (held) held.published = object;
+    const before = this.#objects.get(key);
+    const after: ClusterObject | undefined =
+      object?.kind === 'Pod' && held?.claim.uid === object.uid
+        ? { ...object, addresses: held.claim.addresses, claimed: true }
+        : object;
+    const isSame = isDeepStrictEqual(before, after);
+    if (isSame && !(after && 'origin' in after)) return undefined;
+
+    if (before) this.#index(before, 'delete');
+    if (after) this.#index(after, 'add');
+    if (after) this.#objects.set(key, after);
+    else this.#objects.delete(key);
+    return isSame ? undefined : { before, after };
+  }
+
+  #index(object: ClusterObject, operation: 'add' | 'delete'): void {
+    this.#byKind[operation](object.kind, object);
+    this.#revisions.set(object.kind, this.revisionOf(object.kind) + 1);
+    if (object.kind === 'NetworkPolicy') this.#policies[operation](object.namespace, object);
+    if (object.kind === 'Service') {
+      this.#services[operation](object.namespace, object);
+      this.#servicesByPod.delete(object.namespace);
+    }
+    if (object.kind === 'Node')
+      for (const address of object.addresses)
+        this.#nodesByAddress[operation](addressKey(address), object);
+    if (isOrderedKind(object.kind)) this.#ordered = undefined;
+    if (object.kind !== 'Pod' || !hasOwnNetwork(object)) return;
+    this.#podsByNamespace[operation](object.namespace, object);
+    if (object.node !== undefined) this.#podsByNode[operation](object.node, object);
+    for (const address of object.addresses) {
+      this.#podsByAddress[operation](addressKey(address), object);
+    }
+  }
+}
+
+function hasBetterRight(pod: Pod, rival: Pod): boolean {
+  if (pod.claimed !== rival.claimed) return !rival.claimed;
+  if (pod.terminating !== rival.terminating) return rival.terminating;
+  if (pod.createdAt !== rival.createdAt) return pod.createdAt > rival.createdAt;
+  return podName(pod) < podName(rival);
+}

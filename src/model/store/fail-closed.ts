@@ -1,0 +1,106 @@
+/** What is safe to enforce of a stored policy that cannot be read, if it has no last good version. */
+import type { Problem } from '../../errors/problem.js';
+import { POLICY_KINDS } from '../../source/kinds.js';
+import type { Json } from '../../source/kube/client.js';
+import { isRecord } from '../../source/record.js';
+import { DIRECTIONS } from '../kinds/network-policy.js';
+import { hostPattern } from '../kinds/request-policy.js';
+import { selector } from '../schema/selector.js';
+
+type Fallback = (spec: Json, problems: readonly Problem[]) => Json;
+
+/** How each kind of policy fails closed. A kind without a fallback is not enforced while it is invalid. */
+const FALLBACKS: Record<(typeof POLICY_KINDS)[number], Fallback | undefined> = {
+  NetworkPolicy: ofNetworkPolicy,
+  ClusterNetworkPolicy: ofAdminPolicy,
+  AdminNetworkPolicy: ofAdminPolicy,
+  BaselineAdminNetworkPolicy: ofAdminPolicy,
+  // Its hosts were meant to be protected, so every request to them is denied.
+  RequestPolicy: ({ hosts }) => ({
+    hosts: itemsOf(hosts).filter((host) => hostPattern.safeParse(host).success),
+    authorization: {},
+  }),
+  // It has only the last good spec in its status.
+  AccessPolicy: undefined,
+  // Its compiled blocklist stays in force.
+  GeoBlocking: undefined,
+};
+
+/** A spec to try in place of the object's own. */
+export function salvage({ kind, spec, status }: Json, problems: readonly Problem[]): unknown {
+  // The controller keeps the last good spec in the status, so that it outlasts the agents.
+  const { lastGoodSpec } = isRecord(status) ? status : {};
+  if (lastGoodSpec && (kind === 'AccessPolicy' || kind === 'RequestPolicy')) return lastGoodSpec;
+  const policyKind = POLICY_KINDS.find((name) => name === kind);
+  return policyKind && isRecord(spec) ? FALLBACKS[policyKind]?.(spec, problems) : undefined;
+}
+
+/**
+ * A server that is newer than this program accepts policies that it cannot read. To skip one would
+ * leave its pods open, so it isolates them, with only the rules that are understood. If its selector
+ * is not, neither is any rule, and it isolates all the pods that it might select.
+ */
+function ofNetworkPolicy(spec: Json, problems: readonly Problem[]): Json {
+  // For each problem, the rule that it is in, if it is in one.
+  const faults = problems.map(({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0]);
+  // A rule keeps its place, so that those after it keep their names.
+  const nobody = [{ podSelector: { matchExpressions: NEVER } }];
+  const rules = DIRECTIONS.map((direction) => [
+    direction,
+    itemsOf(spec[direction]).map((rule, index) =>
+      faults.includes(undefined) || faults.includes(`spec.${direction}[${index}]`)
+        ? { [direction === 'ingress' ? 'from' : 'to']: nobody }
+        : rule,
+    ),
+  ]);
+  const policyTypes = itemsOf(spec.policyTypes).filter((type) =>
+    /^(In|E)gress$/.test(String(type)),
+  );
+  const { matchLabels, matchExpressions } = isRecord(spec.podSelector) ? spec.podSelector : {};
+  const isReadable = (part: Json): boolean => selector.safeParse(part).success;
+  const podSelector = {
+    matchLabels: isReadable({ matchLabels }) ? matchLabels : {},
+    matchExpressions: itemsOf(matchExpressions).filter((item) =>
+      isReadable({ matchExpressions: [item] }),
+    ),
+  };
+  return { podSelector, policyTypes, ...(Object.fromEntries(rules) as Json) };
+}
+
+const EVERY_POD = { namespaces: {} };
+const EVERYONE = { from: [EVERY_POD], to: [EVERY_POD, { networks: ['0.0.0.0/0', '::/0'] }] };
+
+/** A rule that cannot be read in full allows nothing, or denies all that its readable part may mean. */
+function ofAdminPolicy(spec: Json, problems: readonly Problem[]): Json {
+  const rules = DIRECTIONS.map((direction) => [
+    direction,
+    itemsOf(spec[direction]).map((rule, index) => {
+      const isFaulty = (part = ''): boolean =>
+        problems.some(({ field }) => field?.startsWith(`spec.${direction}[${index}]${part}`));
+      if (!isFaulty()) return rule;
+      const { action, ...fields } = isRecord(rule) ? rule : {};
+      const side = direction === 'ingress' ? 'from' : 'to';
+      if (action === 'Accept' || action === 'Allow')
+        return { action, [side]: [{ namespaces: { matchExpressions: NEVER } }] };
+      const readable = [side, 'ports', 'protocols'].filter(
+        (name) => name in fields && !isFaulty(`.${name}`),
+      );
+      return {
+        action: 'Deny',
+        [side]: EVERYONE[side],
+        ...Object.fromEntries(readable.map((name) => [name, fields[name]])),
+      };
+    }),
+  ]);
+  const { tier, priority, subject } = spec;
+  const known = Object.entries({ tier, priority, subject }).filter(
+    ([, value]) => value !== undefined,
+  );
+  return Object.fromEntries([...known, ...rules]) as Json;
+}
+
+function itemsOf(value: unknown): unknown[] {
+  return Array.isArray(value) ? value : [];
+}
+
+const NEVER = ['Exists', 'DoesNotExist'].map((operator) => ({ key: 'unreadable-rule', operator }));

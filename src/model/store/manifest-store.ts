@@ -1,0 +1,217 @@
+import { isDeepStrictEqual } from 'node:util';
+
+import type { Problem } from '../../errors/problem.js';
+import { POLICY_KINDS } from '../../source/kinds.js';
+import type { Contents } from '../../source/manifests/documents.js';
+import type { Cut } from '../../source/manifests/truncation.js';
+import { keyOf } from '../../source/object.js';
+import { Groups } from '../multimap.js';
+import { type ClusterObject, parseObject } from '../parse-object.js';
+import { type Change, Cluster } from './cluster.js';
+import { isSafelyShortened } from './truncation.js';
+
+const MAX_PROBLEMS_PER_FILE = 20;
+const IF_CUT = 'if the file was cut short, write it again';
+
+interface FileState {
+  readonly file: string;
+  readonly objects: Map<string, ClusterObject>;
+  /** Keys that the file means to define, but whose objects are invalid. */
+  readonly invalid: Set<string>;
+  readonly problems: Problem[];
+  readonly warnings: Problem[];
+  readonly unparsed?: string;
+  readonly cut?: Cut;
+  readonly copyOf?: string;
+}
+
+/** Decides what is in force, given files that may be wrong: a fault never removes an object. */
+export class Intake {
+  readonly cluster = new Cluster();
+  readonly #files = new Map<string, FileState>();
+  readonly #filesByKey = new Groups<FileState>();
+  readonly #conflicts = new Map<string, Problem>();
+  /** What the latest batch took away. */
+  #removals: Problem[] = [];
+
+  get problems(): Problem[] {
+    const inFiles = [...this.#files.values()].flatMap(({ problems }) => problems);
+    return [...inFiles, ...this.#conflicts.values()];
+  }
+
+  get warnings(): Problem[] {
+    return [
+      ...[...this.#files.values()].flatMap(({ warnings }) => warnings),
+      ...this.#removals,
+      ...strayPolicies(this.cluster),
+    ];
+  }
+
+  accept(batch: readonly Contents[]): Change[] {
+    if (batch.length === 0) return [];
+    const states = batch.map(validate);
+    for (const state of states) this.#weighCut(state);
+    states.push(...this.#carryOver(states));
+
+    const touched = new Set<string>();
+    const homes = new Map<string, FileState>();
+    for (const state of states) {
+      const previous = this.#files.get(state.file);
+      for (const key of previous?.objects.keys() ?? [])
+        if (!state.objects.has(key)) homes.set(key, state);
+      if (previous) this.#index(previous, 'delete', touched);
+      this.#index(state, 'add', touched);
+      const isEmpty = state.objects.size + state.problems.length + state.warnings.length === 0;
+      if (isEmpty) this.#files.delete(state.file);
+      else this.#files.set(state.file, state);
+    }
+    const changes = [...touched].flatMap((key) => this.#resolve(key) ?? []);
+    this.#removals = removalsIn(changes, homes);
+    return changes;
+  }
+
+  /** What a lost end has changed is named. If a write in place may have opened a policy, it is a fault. */
+  #weighCut({ file, cut, objects, problems, warnings }: FileState): void {
+    if (!cut) return;
+    const { line } = cut;
+    for (const [key, after] of objects) {
+      const before = this.#files.get(file)?.objects.get(key);
+      if (!before || isDeepStrictEqual(before, after)) continue;
+      if (cut.isInPlace && isPolicy(after) && !isSafelyShortened(before, after)) {
+        const message = `looks cut short, and ${key} could allow more without its last lines, so its earlier version stays; if that is meant, add a comment at the end`;
+        problems.push({ file, line, message });
+        objects.set(key, before);
+      } else {
+        warnings.push({ file, line, message: `${key} has lost its last lines; ${IF_CUT}` });
+      }
+    }
+  }
+
+  /**
+   * An object that vanishes may be in a faulty file, renamed or moved: in one that turns faulty at the
+   * same time, or in one that names it. It is kept under that file's name until the file is mended.
+   * Returns the files outside the batch that may have been given any.
+   */
+  #carryOver(states: readonly FileState[]): FileState[] {
+    const faulty = states.find(({ problems }) => problems.length > 0);
+    const unparsed = [...this.#files.values()].filter(
+      (old) => old.unparsed !== undefined && !states.some(({ file }) => file === old.file),
+    );
+    if (!faulty && unparsed.length === 0) return [];
+
+    const present = new Set(states.flatMap(({ objects }) => [...objects.keys()]));
+    for (const state of states) {
+      for (const [key, object] of this.#files.get(state.file)?.objects ?? []) {
+        if (present.has(key)) continue;
+        const namesIt = (other: FileState): boolean =>
+          [object.kind, object.name].every((word) => other.unparsed?.includes(word));
+        const keeper = state.problems.length > 0 ? state : (faulty ?? unparsed.find(namesIt));
+        keeper?.objects.set(key, object);
+      }
+    }
+    return unparsed;
+  }
+
+  #index(state: FileState, operation: 'add' | 'delete', touched: Set<string>): void {
+    for (const key of [...state.objects.keys(), ...state.invalid]) {
+      this.#filesByKey[operation](key, state);
+      touched.add(key);
+    }
+  }
+
+  #resolve(key: string): Change | undefined {
+    const states = [...this.#filesByKey.get(key)];
+    this.#conflicts.delete(key);
+    if (states.some(({ invalid }) => invalid.has(key))) return undefined;
+
+    const [first, ...others] = states;
+    const object = first?.objects.get(key);
+    const rival = others.find(({ objects }) => !isDeepStrictEqual(objects.get(key), object));
+    if (first && rival) {
+      const copy = [first, rival].find(({ copyOf }) => copyOf !== undefined);
+      const hint = copy ? `; ${copy.file} looks like a leftover copy` : '';
+      const message = `${key} is defined differently in ${first.file}${hint}`;
+      this.#conflicts.set(key, { ...placeOf(rival, key), message });
+      return undefined;
+    }
+    return this.cluster.put(key, object);
+  }
+}
+
+function isPolicy({ kind }: ClusterObject): boolean {
+  return POLICY_KINDS.some((name) => name === kind);
+}
+
+/** Every policy that has gone, and whatever else has gone with a file's end. */
+function removalsIn(changes: readonly Change[], homes: ReadonlyMap<string, FileState>): Problem[] {
+  let others = 0;
+  return changes.flatMap(({ before, after }) => {
+    if (!before || after) return [];
+    const key = keyOf(before);
+    const { file, cut } = homes.get(key) ?? {};
+    if (!isPolicy(before) && (!cut || ++others > MAX_PROBLEMS_PER_FILE)) return [];
+    const gone = `${key} was removed${isPolicy(before) ? ', and is no longer enforced' : ''}`;
+    return { file, line: cut?.line, message: cut ? `${gone}; ${IF_CUT}` : gone };
+  });
+}
+
+function warningsOf({ file, isBlank, warnings, copyOf }: Contents): Problem[] {
+  if (warnings) return [...warnings];
+  if (copyOf !== undefined)
+    return [{ file, message: `looks like a copy of ${copyOf}, and is read too` }];
+  return isBlank ? [{ file, message: 'holds no Kubernetes objects' }] : [];
+}
+
+/** Helm's output often leaves the namespace out, and its policies then land in `default`. */
+export function strayPolicies(cluster: Cluster): Problem[] {
+  return [...cluster.all('NetworkPolicy')]
+    .filter(
+      ({ namespace }) =>
+        cluster.podsIn(namespace).size === 0 && !cluster.find('Namespace', namespace),
+    )
+    .slice(0, MAX_PROBLEMS_PER_FILE)
+    .map((policy) => ({
+      ...policy.origin.locate(['metadata']),
+      message: `${keyOf(policy)} is in a namespace that no Namespace or Pod mentions`,
+    }));
+}
+
+function placeOf({ file, objects }: FileState, key: string): Omit<Problem, 'message'> {
+  const object = objects.get(key);
+  return object && 'origin' in object ? object.origin.locate(['metadata', 'name']) : { file };
+}
+
+function validate(contents: Contents): FileState {
+  const { file, objects, problems, unparsed, cut, copyOf } = contents;
+  const state: FileState = {
+    file,
+    objects: new Map(),
+    invalid: new Set(),
+    problems: [...problems],
+    warnings: warningsOf(contents),
+    unparsed,
+    cut,
+    copyOf,
+  };
+  for (const raw of objects) {
+    const outcome = parseObject(raw);
+    if ('object' in outcome) {
+      const key = keyOf(outcome.object);
+      const twin = state.objects.get(key);
+      state.objects.set(key, twin ?? outcome.object);
+      if (!twin || isDeepStrictEqual(twin, outcome.object)) continue;
+      const message = `${key} is defined differently earlier in this file`;
+      state.problems.push({ ...raw.origin.locate(['metadata', 'name']), message });
+      state.invalid.add(key);
+    } else if ('problems' in outcome) {
+      state.problems.push(...outcome.problems.slice(0, MAX_PROBLEMS_PER_FILE));
+      if (outcome.key !== undefined) state.invalid.add(outcome.key);
+    } else if (outcome.warning) {
+      state.warnings.push(outcome.warning);
+    }
+  }
+
+  const { length: more } = state.problems.splice(MAX_PROBLEMS_PER_FILE);
+  if (more > 0) state.problems.push({ file, message: `and ${more} more problems` });
+  return state;
+}

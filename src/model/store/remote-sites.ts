@@ -1,0 +1,143 @@
+/** The workloads of other sites, as pods that only an AccessPolicy's peers can select. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { type Address, addressKey } from '../../net/address.js';
+import { contains } from '../../net/prefix.js';
+import type { Peer, PeerSlice, Workload } from '../kinds/peer.js';
+import { type Pod, podName } from '../kinds/pod.js';
+import { Groups, SmallGroups } from '../multimap.js';
+
+/** All that verdicts take from a Peer. Renewals leave it as it is. */
+export interface Standing extends Pick<Peer, 'name' | 'site' | 'ranges'> {
+  readonly isExpired: boolean;
+}
+
+type Change = Readonly<Partial<Record<'before' | 'after', Peer | Pod>>>;
+
+interface Unpacked {
+  readonly standing: Standing;
+  readonly pods: readonly Pod[];
+}
+
+export class Remotes {
+  /** When `settle` is next due, in `Date.now()` time. */
+  nextExpiry = Infinity;
+  #peers: readonly Peer[] = [];
+  #standings = new Map<string, Standing>();
+  readonly #slices = new Map<PeerSlice, Unpacked>();
+  readonly #byNamespace = new Groups<Pod>();
+  readonly #byAddress = new SmallGroups<Pod>();
+
+  /** By name. */
+  sites(): Iterable<Standing> {
+    return this.#standings.values();
+  }
+
+  *pods(): Generator<Pod> {
+    for (const { pods } of this.#slices.values()) yield* pods;
+  }
+
+  countOf(site: string): number {
+    let count = 0;
+    for (const [{ peer }, { pods }] of this.#slices) if (peer === site) count += pods.length;
+    return count;
+  }
+
+  namespaces(): Iterable<string> {
+    return this.#byNamespace.names();
+  }
+
+  podsIn(namespace: string): ReadonlySet<Pod> {
+    return this.#byNamespace.get(namespace);
+  }
+
+  /** While an address moves from one slice to another, two may have it. */
+  podAt(address: Address): Pod | undefined {
+    const pods = this.#byAddress.get(addressKey(address));
+    return pods.length > 1 ? pods.toSorted(byName)[0] : pods[0];
+  }
+
+  /** Takes the objects as they now are. Returns the Peers and the pods whose verdicts may differ. */
+  settle(peers: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
+    const changes = this.#judge(peers, slices, now);
+    const gone = new Groups<Pod>();
+    for (const [slice, { standing, pods }] of this.#slices) {
+      if (slices.has(slice) && this.#standings.get(slice.peer) === standing) continue;
+      this.#slices.delete(slice);
+      for (const pod of pods) gone.add(podName(pod), pod);
+    }
+    for (const slice of slices) {
+      const standing = this.#standings.get(slice.peer);
+      if (!standing || standing.isExpired || this.#slices.has(slice)) continue;
+      const pods = slice.workloads
+        .filter(({ addresses }) => isWithin(standing, addresses))
+        .map((workload) => {
+          const after = podOf(standing, workload);
+          const same = [...gone.get(podName(after))].find((pod) => isDeepStrictEqual(pod, after));
+          if (same) gone.delete(podName(same), same);
+          else changes.push({ after });
+          return same ?? after;
+        });
+      this.#slices.set(slice, { standing, pods });
+    }
+    for (const name of gone.names()) for (const before of gone.get(name)) changes.push({ before });
+
+    for (const { before, after } of changes) {
+      if (before?.kind === 'Pod') this.#index(before, 'delete');
+      if (after?.kind === 'Pod') this.#index(after, 'add');
+    }
+    return changes;
+  }
+
+  #judge(unsorted: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
+    const peers = [...unsorted].sort((a, b) => (a.name < b.name ? -1 : 1));
+    const earlier = this.#standings;
+    const changes: Change[] = [];
+    this.#standings = new Map();
+    for (const peer of peers) {
+      const { name, site, ranges, expiresAt } = peer;
+      const before = earlier.get(name);
+      // The renewal may arrive before the slices, and must not lift the fences without them.
+      const isAwaited =
+        (before?.isExpired ?? true) &&
+        [...slices].filter((slice) => slice.peer === name).length < peer.slices;
+      const after = { name, site, ranges, isExpired: expiresAt <= now || isAwaited };
+      const isSame = before !== undefined && isDeepStrictEqual(before, after);
+      this.#standings.set(name, isSame ? before : after);
+      if (!isSame) changes.push({ after: peer });
+    }
+    for (const before of this.#peers)
+      if (!this.#standings.has(before.name)) changes.push({ before });
+    this.#peers = peers;
+    this.nextExpiry = Math.min(...peers.map(({ expiresAt }) => expiresAt).filter((at) => at > now));
+    return changes;
+  }
+
+  #index(pod: Pod, operation: 'add' | 'delete'): void {
+    this.#byNamespace[operation](pod.namespace, pod);
+    for (const address of pod.addresses) this.#byAddress[operation](addressKey(address), pod);
+  }
+}
+
+export function isWithin({ ranges }: Pick<Peer, 'ranges'>, addresses: readonly Address[]): boolean {
+  return addresses.every((address) => ranges.some((range) => contains(range, address)));
+}
+
+function byName(a: Pod, b: Pod): number {
+  return podName(a) < podName(b) ? -1 : 1;
+}
+
+function podOf({ name, site }: Standing, { owner, services, ...fields }: Workload): Pod {
+  return {
+    ...fields,
+    kind: 'Pod',
+    uid: '',
+    workload: owner,
+    hostPorts: [],
+    hostNetwork: false,
+    finished: false,
+    terminating: false,
+    createdAt: '',
+    remote: { name, site, services },
+  };
+}

@@ -1,0 +1,42 @@
+/** Whether a policy that has lost its last lines can be taken at its word. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { isRecord } from '../../source/record.js';
+import { DIRECTIONS, type NetworkPolicy, type PolicyRule } from '../kinds/network-policy.js';
+import type { ClusterObject } from '../parse-object.js';
+
+/**
+ * A NetworkPolicy can if it allows no more than it did. The other kinds both allow and deny, so for
+ * them the test is what an edit would do: take whole entries off a list, and leave no list empty.
+ */
+export function isSafelyShortened(before: ClusterObject, after: ClusterObject): boolean {
+  return before.kind === 'NetworkPolicy' && after.kind === 'NetworkPolicy'
+    ? allowsNoMore(before, after)
+    : lacksOnlyEntries(before, after);
+}
+
+function allowsNoMore(before: NetworkPolicy, after: NetworkPolicy): boolean {
+  if (!isDeepStrictEqual(before.subjects, after.subjects)) return false;
+  return DIRECTIONS.every((direction) => {
+    const earlier = before.rules[direction];
+    return !earlier || after.rules[direction]?.every((rule, at) => covers(earlier[at], rule));
+  });
+}
+
+function covers(earlier: PolicyRule | undefined, rule: PolicyRule): boolean {
+  const includes = (all: readonly unknown[], some: readonly unknown[]): boolean =>
+    all.length === 0 || (some.length > 0 && isDeepStrictEqual(all.slice(0, some.length), some));
+  return !!earlier && includes(earlier.peers, rule.peers) && includes(earlier.ports, rule.ports);
+}
+
+function lacksOnlyEntries(before: unknown, after: unknown): boolean {
+  if (isDeepStrictEqual(before, after)) return true;
+  if (Array.isArray(before) && Array.isArray(after)) {
+    // A default action is the last of the rules, wherever it is written.
+    const entries = isDeepStrictEqual(before.at(-1), after.at(-1)) ? after.slice(0, -1) : after;
+    return after.length > 0 && entries.every((entry, at) => lacksOnlyEntries(before[at], entry));
+  }
+  if (!isRecord(before) || !isRecord(after)) return false;
+  const fields = Object.keys({ ...before, ...after });
+  return fields.length > 0 && fields.every((name) => lacksOnlyEntries(before[name], after[name]));
+}

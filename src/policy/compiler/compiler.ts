@@ -1,0 +1,255 @@
+import type { Problem } from '../../errors/problem.js';
+import { type Direction, DIRECTIONS } from '../../model/kinds/network-policy.js';
+import { isOrderedKind } from '../../model/kinds/ordered-policy.js';
+import { podName } from '../../model/kinds/pod.js';
+import { serves } from '../../model/kinds/service.js';
+import type { Change } from '../../model/store/cluster.js';
+import type { Scope } from '../pod-sets.js';
+import {
+  isAudited,
+  type Lowering,
+  policiesOf,
+  type RuleList,
+  type Subject,
+  withoutAudit,
+} from '../rules.js';
+import { PeerClasses, type PeerDelta } from './classes.js';
+import { applyRuleLimit, CLOSING, type Enforced, type Fallback, fallbacksFor } from './fallback.js';
+import { CLOSED, compileRuleSet, OPEN, type RuleSet, serializeRules } from './rule-set.js';
+import { mapName, TABLE_NAMES, type TableDeltas, type TableName, Tables } from './tables.js';
+
+/** How many of the policies behind a refused rule set are told of it. */
+const MAX_BLAMED = 10;
+
+export type Capacities = Readonly<Record<TableName | 'peers', number>>;
+
+export interface CompilerOptions extends Scope {
+  readonly lower: Lowering;
+  readonly capacities: Capacities;
+  /** Above every rule-set and class id that the kernel already holds. */
+  readonly firstId: number;
+  /** The rules that an earlier agent left in force for a subject. */
+  readonly inherited?: (subject: number, direction: Direction) => RuleList | 'open' | undefined;
+}
+
+export type Assignment = Readonly<Record<Direction, RuleSet>>;
+
+/** What must be written to the kernel, all of it in one epoch. */
+export interface Update extends TableDeltas {
+  readonly peers: PeerDelta;
+  /** For every subject, changed or not. */
+  readonly assignments: ReadonlyMap<number, Assignment>;
+  readonly problems: readonly Problem[];
+}
+
+/** One direction of one subject. */
+interface Slot {
+  readonly direction: Direction;
+  subject: Subject;
+  set: RuleSet;
+  /** During an update: what was in force, and what is left to try if `set` does not fit. */
+  lastGood?: () => RuleSet;
+  fallbacks?: Fallback[];
+  /** What `set` is, where that is not what the policies ask for; and why. */
+  outcome?: string;
+  refusal?: string;
+  /** Why it lacks their audited rules. Those give way, so that they never cost an enforced one. */
+  auditRefusal?: string;
+  /** The policies that ask for it. */
+  policies?: readonly string[];
+}
+
+/**
+ * Turns changes to the cluster into changes to the tables, for the pods of one node. It keeps within
+ * the tables' capacities itself, so that no write fails half-way through a rule set.
+ */
+export class Compiler {
+  readonly #options: CompilerOptions;
+  readonly #tables = new Tables();
+  readonly #classes: PeerClasses;
+  readonly #subjects = new Map<number, Record<Direction, Slot>>();
+  #nextId: number;
+
+  constructor(options: CompilerOptions) {
+    this.#options = options;
+    this.#nextId = Math.max(options.firstId, CLOSED.id + 1);
+    this.#classes = new PeerClasses({
+      cluster: options.cluster,
+      site: options.site,
+      capacity: options.capacities.peers,
+      nextId: () => this.#nextId++,
+      onClass: (peerClass, step) => {
+        this.#tables.holdClass(peerClass, step);
+      },
+    });
+  }
+
+  /** `changes` are already in the cluster. `subjects` are this node and all its pods, by id. */
+  update(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): Update {
+    this.#classes.notice(changes);
+    this.#reassign(changes, subjects);
+    this.#fit();
+
+    const assignments = new Map<number, Assignment>();
+    for (const [id, { ingress, egress }] of this.#subjects) {
+      ingress.lastGood = egress.lastGood = ingress.fallbacks = egress.fallbacks = undefined;
+      assignments.set(id, { ingress: ingress.set, egress: egress.set });
+    }
+    const peers = this.#classes.drain();
+    return { ...this.#tables.drain(), peers, assignments, problems: this.#problems() };
+  }
+
+  #reassign(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): void {
+    const isAffected = affectedBy(changes, this.#options.cluster.orderedPolicies().length > 0);
+    for (const [id, subject] of subjects) {
+      const known = this.#subjects.get(id);
+      const slots = known ?? {
+        ingress: newSlot('ingress', subject),
+        egress: newSlot('egress', subject),
+      };
+      this.#subjects.set(id, slots);
+      for (const slot of Object.values(slots)) {
+        const isUnfinished = slot.refusal ?? slot.auditRefusal;
+        if (known && slot.subject === subject && !isAffected(subject) && !isUnfinished) continue;
+        const { set, direction } = slot;
+        slot.subject = subject;
+        slot.lastGood = (): RuleSet => (known ? set : this.#inherited(id, direction));
+        // Without its labels, nothing says which policies select it now.
+        if ('forgotten' in subject) this.#assign(slot, slot.lastGood());
+        else this.#lower(slot);
+      }
+    }
+
+    for (const [id, slots] of this.#subjects) {
+      if (subjects.has(id)) continue;
+      for (const slot of Object.values(slots)) this.#assign(slot, CLOSED);
+      this.#subjects.delete(id);
+    }
+  }
+
+  #lower(slot: Slot): void {
+    const asked = this.#options.lower(slot.subject, slot.direction);
+    const { list, auditRefusal, refusal } = applyRuleLimit(asked, () => lastGoodOf(slot));
+    slot.policies = asked && policiesOf(asked);
+    slot.auditRefusal = auditRefusal;
+    slot.refusal = refusal?.reason;
+    slot.outcome = refusal?.outcome;
+    slot.fallbacks = refusal?.rest;
+    this.#assign(slot, this.#ruleSetOf(list));
+  }
+
+  #refuseAudit(slot: Slot, reason: string): void {
+    slot.auditRefusal = reason;
+    this.#assign(slot, this.#ruleSetOf(withoutAudit(slot.set.list) ?? 'open'));
+  }
+
+  #inherited(id: number, direction: Direction): RuleSet {
+    return this.#ruleSetOf(this.#options.inherited?.(id, direction) ?? 'closed');
+  }
+
+  #ruleSetOf(list: Enforced): RuleSet {
+    if (list === 'open') return OPEN;
+    if (list === 'closed') return CLOSED;
+    const existing = this.#tables.rows.ruleSets.get(serializeRules(list));
+    return existing ?? compileRuleSet(this.#nextId++, list);
+  }
+
+  #assign(slot: Slot, set: RuleSet): void {
+    this.#hold(set, 1);
+    this.#hold(slot.set, -1);
+    slot.set = set;
+  }
+
+  #hold(set: RuleSet, step: 1 | -1): void {
+    if (set === OPEN || set === CLOSED) return;
+    if (this.#tables.holdRuleSet(set, step)) this.#classes.hold(set, step);
+  }
+
+  #refuse(slot: Slot, reason: string): void {
+    slot.refusal ??= reason;
+    slot.fallbacks ??= fallbacksFor(slot.set.list, lastGoodOf(slot));
+    const { list, outcome } = slot.fallbacks.shift() ?? CLOSING;
+    slot.outcome = outcome;
+    this.#assign(slot, this.#ruleSetOf(list));
+  }
+
+  /** Takes back the costliest of this update's new rule sets, until every table has room. */
+  #fit(): void {
+    const { capacities } = this.#options;
+    for (;;) {
+      this.#classes.settle();
+      const full = TABLE_NAMES.find((name) => this.#tables.rows[name].size > capacities[name]);
+      if (!full) return;
+
+      const reason = `the ${mapName(full)} map is full (${capacities[full]} rows)`;
+      const users = this.#tables.sharesOf(full);
+      const audited = this.#slots().filter(({ set }) => users.has(set.id) && isAudited(set.list));
+      for (const slot of audited) this.#refuseAudit(slot, reason);
+      if (audited.length > 0) continue;
+
+      // After a restart every rule set is new, but those that were in force are not to blame.
+      const settled = this.#slots().filter(({ set, lastGood }) => !lastGood || lastGood() === set);
+      const evictable =
+        full === 'classes' || full === 'namedPorts'
+          ? this.#tables.newestClasses(full, capacities[full])
+          : new Set<number>();
+      const suspects = this.#tables.newByCost(full);
+      const culprit =
+        suspects.find((set) => !settled.some((slot) => slot.set === set)) ??
+        (evictable.size > 0 ? undefined : suspects[0]);
+      if (culprit) {
+        for (const slot of this.#slots()) if (slot.set === culprit) this.#refuse(slot, reason);
+      } else if (evictable.size > 0) {
+        this.#classes.evict(evictable);
+      } else {
+        throw new Error(`${mapName(full)} is full of rows that fitted before`);
+      }
+    }
+  }
+
+  #slots(): Slot[] {
+    return [...this.#subjects.values()].flatMap((slots) => DIRECTIONS.map((name) => slots[name]));
+  }
+
+  #problems(): Problem[] {
+    const problems = this.#slots().flatMap(
+      ({ subject, direction, outcome = '', refusal, auditRefusal, policies }) => {
+        const cause = refusal ?? auditRefusal;
+        if (!cause) return [];
+        const name = subject.kind === 'Pod' ? podName(subject) : `node ${subject.name}`;
+        const message = `${direction} of ${name} ${refusal ? outcome : 'is not audited'}: ${cause}`;
+        return { message, policies: policies?.slice(0, MAX_BLAMED) };
+      },
+    );
+    const { waiting } = this.#classes;
+    const message = `${waiting} pod addresses match no selector: the peers, classes or named_ports map is full`;
+    return waiting > 0 ? [...problems, { message }] : problems;
+  }
+}
+
+function newSlot(direction: Direction, subject: Subject): Slot {
+  return { direction, subject, set: CLOSED };
+}
+
+function lastGoodOf({ lastGood }: Slot): RuleList {
+  return (lastGood?.() ?? CLOSED).list;
+}
+
+/** Whose rules the changes can alter. Only ordered policies choose subjects by namespace or Service. */
+function affectedBy(
+  changes: readonly Change[],
+  hasOrdered: boolean,
+): (subject: Subject) => boolean {
+  const objects = changes.flatMap(({ before, after }) => [before, after]);
+  if (objects.some((object) => isOrderedKind(object?.kind) || object?.kind === 'Peer'))
+    return () => true;
+  const namespaces = new Set<string>();
+  for (const object of objects) {
+    if (object?.kind === 'NetworkPolicy') namespaces.add(object.namespace);
+    if (hasOrdered && object?.kind === 'Namespace') namespaces.add(object.name);
+  }
+  const services = hasOrdered ? objects.filter((object) => object?.kind === 'Service') : [];
+  return (subject) =>
+    subject.kind === 'Pod' &&
+    (namespaces.has(subject.namespace) || services.some((service) => serves(service, subject)));
+}

@@ -1,0 +1,79 @@
+/** Which rules are in force for a subject when those that its policies ask for do not fit. */
+import {
+  isAudited,
+  MAX_RULES,
+  NO_RULES,
+  type Rule,
+  type RuleList,
+  withoutAudit,
+} from '../rules.js';
+
+/** `open` allows all traffic in one direction of a subject, and `closed` drops it. */
+export type Enforced = RuleList | 'open' | 'closed';
+
+export interface Fallback {
+  readonly list: RuleList | 'closed';
+  /** Ends a sentence that begins with the subject, such as "is closed". */
+  readonly outcome: string;
+}
+
+export interface LimitResult {
+  readonly list: Enforced;
+  /** Why the audited rules are left out, if they are. */
+  readonly auditRefusal?: string;
+  /** Set if `list` is a fallback, because the enforced rules alone pass the limit. */
+  readonly refusal?: {
+    readonly reason: string;
+    readonly outcome: string;
+    /** The fallbacks that are left to try if `list` does not fit in the maps. */
+    readonly rest: Fallback[];
+  };
+}
+
+export const CLOSING: Fallback = { list: 'closed', outcome: 'is closed' };
+
+/**
+ * The rules in force for one subject and direction, for the compiler and for every evaluator. Past
+ * the limit, the audited rules are left out; if that is not enough, the best fallback applies.
+ * Only an agent knows the last good rules. Without them, the result is that for a new pod.
+ */
+export function applyRuleLimit(
+  asked: RuleList | undefined,
+  lastGood = (): RuleList => NO_RULES,
+): LimitResult {
+  if (!asked || asked.rules.length <= MAX_RULES) return { list: asked ?? 'open' };
+  const reason = `its ${asked.rules.length} rules are more than the limit of ${MAX_RULES}`;
+  if (isAudited(asked))
+    return { ...applyRuleLimit(withoutAudit(asked), lastGood), auditRefusal: reason };
+  const [{ list, outcome } = CLOSING, ...rest] = fallbacksFor(asked, lastGood());
+  return { list, refusal: { reason, outcome, rest } };
+}
+
+const isAbove = ({ tier }: Rule): boolean => tier === 'access' || tier === 'admin';
+
+/**
+ * Best first; if none fits, the subject is closed. The tiers above NetworkPolicy stay current, or a
+ * tenant could hold off a new Deny by using up the room. What should be guarded is never left open.
+ */
+export function fallbacksFor(asked: RuleList, lastGood: RuleList): Fallback[] {
+  const above = asked.rules.filter(isAbove);
+  const good = withoutAudit(lastGood);
+  const isIsolated = asked.isolatedBy.length > 0;
+  const kept = good && (good.isolatedBy.length > 0 || !isIsolated) ? [good] : [];
+  const outcome = 'keeps its last good rules';
+  return [
+    ...kept.map((list) => ({
+      list: { ...list, rules: [...above, ...list.rules.filter((rule) => !isAbove(rule))] },
+      outcome,
+    })),
+    ...(isIsolated && above.length > 0 ? [asked] : []).map((list) => ({
+      list: { ...list, rules: above, otherProtocols: 'deny' as const },
+      outcome: 'is closed but for the tiers above NetworkPolicy',
+    })),
+    ...kept.map((list) => ({ list, outcome })),
+  ].filter(
+    ({ list: { rules, isolatedBy } }) =>
+      rules.length <= MAX_RULES &&
+      (isolatedBy.length > 0 || rules.some(({ action }) => action === 'deny')),
+  );
+}

@@ -1,0 +1,122 @@
+import { createHash } from 'node:crypto';
+
+import { tagOf } from '../../geo/formats/country-rows.js';
+import type { PortName } from '../../model/kinds/network-policy.js';
+import { countriesIn, matchOf, type Selection } from '../../model/kinds/ordered-policy.js';
+import { formatAddress } from '../../net/address.js';
+import { NO_RULES, peersOf, portsOf, type Rule, type RuleList, ruleName } from '../rules.js';
+import {
+  type Bitmap,
+  bitOf,
+  bitsOf,
+  type CidrRow,
+  cidrRows,
+  type PortRow,
+  portRows,
+} from './tries.js';
+
+/** A rule list compiled as far as it can be without knowing any pod. Replicas share one. */
+export interface RuleSet {
+  readonly id: number;
+  readonly list: RuleList;
+  /** The list as text: equal for equal lists. */
+  readonly text: string;
+  readonly anyPeer: Bitmap;
+  readonly anyPort: Bitmap;
+  readonly cidrs: readonly CidrRow[];
+  readonly ports: readonly PortRow[];
+  readonly selections: ReadonlyMap<
+    string,
+    { readonly selection: Selection; readonly rules: Bitmap }
+  >;
+  readonly portNames: ReadonlyMap<string, Bitmap>;
+  /** Its rows for the reserved classes. */
+  readonly reserved: ReadonlyMap<number, Bitmap>;
+  readonly usesCountries: boolean;
+}
+
+/** The classes that bpf/rules.h reserves. No other id is as high. */
+export const RESERVED = { unplaced: 2 ** 30, unlocated: 2 ** 30 + 1, country: 2 ** 30 + 2 ** 16 };
+
+/** The kernel knows these two by their ids, and has no rows for them. */
+export const OPEN: RuleSet = compileRuleSet(0, NO_RULES);
+export const CLOSED: RuleSet = compileRuleSet(1, NO_RULES);
+
+export function portNameKey({ name, protocol }: PortName): string {
+  return `${name}/${protocol}`;
+}
+
+/** Derived from what the rule is called and does, so that its count survives edits and restarts. */
+export function counterOf(rule: Rule): bigint {
+  const name = `${rule.audited ? 'audited ' : ''}${rule.action} ${ruleName(rule)}`;
+  return createHash('sha256').update(name).digest().readBigUInt64BE();
+}
+
+/** A key for comparing lists in memory. It is never stored, so its form may change. */
+export function serializeRules(list: RuleList): string {
+  return JSON.stringify(list, (_, value: unknown) =>
+    typeof value === 'bigint' ? formatAddress(value) : value,
+  );
+}
+
+export function compileRuleSet(id: number, list: RuleList): RuleSet {
+  const selections = new Map<string, { selection: Selection; rules: Bitmap }>();
+  const portNames = new Map<string, Bitmap>();
+  const reserved = new Map<number, Bitmap>();
+  let [anyPeer, anyPort] = [0n, 0n];
+
+  list.rules.forEach((rule, index) => {
+    const bit = bitOf(index);
+    if (rule.peers === 'any') anyPeer |= bit;
+    if (rule.ports === 'any') anyPort |= bit;
+    for (const peer of peersOf(rule)) {
+      const { countries = [], selection } = matchOf(peer);
+      for (const code of countries) {
+        const classId = RESERVED.country + tagOf(code);
+        reserved.set(classId, (reserved.get(classId) ?? 0n) | bit);
+      }
+      if (!selection) continue;
+      const key = JSON.stringify(selection);
+      selections.set(key, { selection, rules: (selections.get(key)?.rules ?? 0n) | bit });
+    }
+    for (const port of portsOf(rule)) {
+      if (!('name' in port)) continue;
+      const key = portNameKey(port);
+      portNames.set(key, (portNames.get(key) ?? 0n) | bit);
+    }
+  });
+
+  const usesCountries = reserved.size > 0;
+  for (const [classId, bits] of doubtsOf(list.rules)) if (bits) reserved.set(classId, bits);
+  const [cidrs, ports] = [cidrRows(list.rules), portRows(list.rules)];
+  return {
+    id,
+    list,
+    text: serializeRules(list),
+    anyPeer,
+    anyPort,
+    cidrs,
+    ports,
+    selections,
+    portNames,
+    reserved,
+    usesCountries,
+  };
+}
+
+/** A peer whose class cannot be known must not slip past a rule that might stop it. */
+function doubtsOf(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
+  const stopping = (test: (rule: Rule) => boolean): Bitmap =>
+    bitsOf(rules, (rule) => !rule.audited && ['deny', 'pass'].includes(rule.action) && test(rule));
+  return [
+    [
+      RESERVED.unplaced,
+      stopping(
+        (rule) =>
+          peersOf(rule).some((peer) => matchOf(peer).selection) ||
+          portsOf(rule).some((port) => 'name' in port),
+      ),
+    ],
+    [RESERVED.unlocated, stopping((rule) => countriesIn(peersOf(rule)).length > 0)],
+  ];
+}

@@ -1,0 +1,113 @@
+/** A rule list's address blocks and port ranges, as rows for longest-prefix matching. */
+import { blocksIn } from '../../model/kinds/ordered-policy.js';
+import { addressKey } from '../../net/address.js';
+import { ALL_IPV4, encloses, type Prefix } from '../../net/prefix.js';
+import { PORT_PROTOCOLS } from '../../net/protocol.js';
+import { prefixesOf } from '../../net/range.js';
+import { peersOf, portsOf, type Rule } from '../rules.js';
+
+/** Bit i stands for rule i. */
+export type Bitmap = bigint;
+
+export interface CidrRow {
+  readonly prefix: Prefix;
+  readonly rules: Bitmap;
+}
+
+export interface PortRow {
+  readonly protocol: number;
+  readonly port: number;
+  /** How many leading bits of the port count, from 0 to 16. */
+  readonly length: number;
+  readonly rules: Bitmap;
+}
+
+/** Part of one rule's match. An except cancels its own claim, and no other of the same rule. */
+interface Claim {
+  readonly bit: Bitmap;
+  readonly prefix: Prefix;
+  readonly except: readonly Prefix[];
+}
+
+interface TrieNode {
+  readonly prefix: Prefix;
+  readonly opens: Claim[];
+  readonly closes: Set<Claim>;
+}
+
+export function bitOf(index: number): Bitmap {
+  return 1n << BigInt(index);
+}
+
+export function bitsOf(rules: readonly Rule[], test: (rule: Rule) => boolean): Bitmap {
+  return rules.reduce((bits, rule, index) => (test(rule) ? bits | bitOf(index) : bits), 0n);
+}
+
+export function cidrRows(rules: readonly Rule[]): CidrRow[] {
+  return nest(
+    rules.flatMap((rule, index) =>
+      blocksIn(peersOf(rule)).map(({ cidr, except }) => ({
+        bit: bitOf(index),
+        prefix: cidr,
+        except,
+      })),
+    ),
+  );
+}
+
+/** A protocol and port are nested as though they were the last 24 bits of an address. */
+export function portRows(rules: readonly Rule[]): PortRow[] {
+  const claims = rules.flatMap((rule, index) =>
+    portsOf(rule).flatMap((port) => {
+      if ('name' in port) return [];
+      const base = PORT_PROTOCOLS[port.protocol] << 16;
+      const range = { first: BigInt(base + port.first), last: BigInt(base + port.last) };
+      return prefixesOf(range).map((prefix) => ({ bit: bitOf(index), prefix, except: [] }));
+    }),
+  );
+  return nest(claims).map(({ prefix, rules }) => ({
+    protocol: Number(prefix.address >> 16n),
+    port: Number(prefix.address & 0xffffn),
+    length: prefix.length - (128 - 16),
+    rules,
+  }));
+}
+
+/** A lookup finds only the longest prefix, so each row also gets the bits of those around it. */
+function nest(claims: readonly Claim[]): CidrRow[] {
+  const rows: CidrRow[] = [];
+  const around: (CidrRow & { claims: Claim[] })[] = [];
+  for (const { prefix, opens, closes } of nodesOf(claims)) {
+    let parent = around.at(-1);
+    for (; parent && !encloses(parent.prefix, prefix); parent = around.at(-1)) around.pop();
+
+    // IPv4 lies inside ::/0 by its bits, but inherits nothing from it.
+    const startsIPv4 = prefix.length === ALL_IPV4.length && prefix.address === ALL_IPV4.address;
+    const inherited = parent && !startsIPv4 ? parent.claims : [];
+    const active = [...inherited, ...opens].filter((claim) => !closes.has(claim));
+    const rules = active.reduce((bits, { bit }) => bits | bit, 0n);
+    if (rules !== (parent?.rules ?? 0n)) rows.push({ prefix, rules });
+    around.push({ prefix, rules, claims: active });
+  }
+  return rows;
+}
+
+/** One for each distinct prefix, every one before those inside it. */
+function nodesOf(claims: readonly Claim[]): TrieNode[] {
+  const nodes = new Map<string, TrieNode>();
+  const nodeAt = (prefix: Prefix): TrieNode => {
+    const key = `${addressKey(prefix.address)}/${prefix.length}`;
+    const node = nodes.get(key) ?? { prefix, opens: [], closes: new Set() };
+    nodes.set(key, node);
+    return node;
+  };
+
+  nodeAt(ALL_IPV4);
+  for (const claim of claims) {
+    nodeAt(claim.prefix).opens.push(claim);
+    for (const hole of claim.except) nodeAt(hole).closes.add(claim);
+  }
+  return [...nodes.values()].sort(
+    ({ prefix: a }, { prefix: b }) => Number(a.address - b.address) || a.length - b.length,
+  );
+}

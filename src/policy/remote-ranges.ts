@@ -1,0 +1,53 @@
+/**
+ * Another site's addresses that are not known as workloads: it may share only some, and all go when it
+ * expires. They match no selector that allows, and must not get round one that denies.
+ */
+import { isSiteKey, siteAttribute } from '../model/attributes.js';
+import { cidrPeer } from '../model/kinds/network-policy.js';
+import {
+  attributeSelectorsOf,
+  type OrderedPeer,
+  type OrderedRule,
+} from '../model/kinds/ordered-policy.js';
+import { meets, type Selector } from '../model/selector.js';
+import type { Standing } from '../model/store/remote-sites.js';
+import type { Scope } from './pod-sets.js';
+
+/** The other sites that could have a workload which this selects. */
+export function sitesMeeting({ cluster, site }: Scope, selector: Selector): Standing[] {
+  const ofSite = selector.filter(({ key }) => isSiteKey(key));
+  return [...cluster.remotes.sites()].filter((other) =>
+    ofSite.every((each) => meets(each, [siteAttribute(site, other, each.key) ?? []].flat())),
+  );
+}
+
+function blocksOf(sites: readonly Standing[]): OrderedPeer[] {
+  return [...new Set(sites)].flatMap(({ ranges }) => ranges.map((cidr) => cidrPeer(cidr)));
+}
+
+/**
+ * A Deny gains the ranges of each site that it denies whole, and of each expired one that it might.
+ * A Pass, or a port's name, cannot be applied without knowing the workload: a Deny goes before those.
+ */
+export function fenced(scope: Scope, rule: OrderedRule): OrderedRule[] {
+  const { action, peers, ports, field } = rule;
+  if (action !== 'deny' && action !== 'pass') return [rule];
+  const selectors = (peers === 'any' ? [] : peers).flatMap(attributeSelectorsOf);
+  const sitesOf = (all: readonly Selector[]): Standing[] =>
+    all.flatMap((selector) => sitesMeeting(scope, selector));
+  const expired = sitesOf(peers === 'any' ? [[]] : selectors).filter(({ isExpired }) => isExpired);
+  const whole = sitesOf(selectors.filter((each) => each.every(({ key }) => isSiteKey(key))));
+  const blocks = action === 'deny' ? blocksOf([...whole, ...expired]) : [];
+  const own =
+    peers !== 'any' && blocks.length > 0 ? { ...rule, peers: [...peers, ...blocks] } : rule;
+
+  const isNamed = field[0] === 'egress' && ports !== 'any' && ports.some((port) => 'name' in port);
+  const doubted = isNamed || (action === 'pass' && peers !== 'any') ? blocksOf(expired) : [];
+  if (doubted.length === 0) return [own];
+  const widened = isNamed
+    ? ports.map((port) =>
+        'name' in port ? { protocol: port.protocol, first: 0, last: 65535 } : port,
+      )
+    : ports;
+  return [{ ...rule, action: 'deny', peers: doubted, ports: widened }, own];
+}

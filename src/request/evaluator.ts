@@ -1,0 +1,245 @@
+/** One RequestPolicy, compiled, and the order of its checks. */
+import { formatField } from '../errors/problem.js';
+import { type Principal, principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
+import { matchesHeader } from '../model/schema/authorizer.js';
+import { RESERVED_HEADER } from '../model/schema/http-fields.js';
+import { addressOf, type Words } from '../net/address-words.js';
+import { canonicalHost } from '../net/hostname.js';
+import { readingsOf } from '../net/http-path.js';
+import type { Scope } from '../policy/pod-sets.js';
+import { keyOf } from '../source/object.js';
+import { CERTIFICATE_HEADER, lastCertificate } from './certificate.js';
+import { type Condition, operationConditions, principalConditions } from './conditions.js';
+import type { Delegate } from './external-authorizer.js';
+import type { KeyStore } from './key-store.js';
+import { forgeableHeaders } from './needs.js';
+import {
+  addHeader,
+  type Decision,
+  type Facts,
+  type Headers,
+  headersOf,
+  refusal,
+  type Request,
+} from './request.js';
+import { Shortlist } from './rule-index.js';
+import { authenticate, claimHeaders, isVerified } from './tokens.js';
+
+const MAX_TARGET_LENGTH = 16_384;
+const MAX_PATH_LENGTH = 4096;
+const MAX_READINGS = 16;
+/** An expression's instructions, times the bytes that it reads. It holds up every other check meanwhile. */
+const MAX_MATCHING_STEPS = 500_000;
+const CREDENTIALS = ['authorization', 'cookie'];
+/** Envoy strips the headers that this names from the request. */
+export const REMOVAL_HEADER = 'x-envoy-auth-headers-to-remove';
+
+export interface Means extends Scope {
+  readonly keys: KeyStore;
+  readonly delegate: Delegate;
+  readonly trustsCertificates: boolean;
+  /** Nothing while there is no country database; null for an address that is in none. */
+  readonly countryOf: (address: Words) => string | null | undefined;
+  /** Whether the cluster's pods and Services are known. */
+  readonly hasWorkloads: () => boolean;
+}
+
+/** Told of each rule that is passed over, and of the first of its conditions that fails. */
+export type Observer = (rule: number, field: string, path: string) => void;
+
+export function ruleField(index: number | undefined): PropertyKey[] {
+  return index === undefined
+    ? ['authorization', 'defaultAction']
+    : ['authorization', 'rules', index];
+}
+
+/** Without an index, it is the default. */
+export function requestRuleName(policy: RequestPolicy, index: number | undefined): string {
+  const name = policy.authorization?.rules[index ?? -1]?.name;
+  return `${keyOf(policy)} ${formatField(ruleField(index))}${name === undefined ? '' : ` (${name})`}`;
+}
+
+export class Gate {
+  readonly policy: RequestPolicy;
+  readonly #means: Means;
+  readonly #rules: readonly (readonly Condition[])[];
+  readonly #shortlist: Shortlist;
+  readonly #operations: readonly (readonly Condition[])[];
+  readonly #needs: Readonly<Record<Exclude<keyof Principal, 'jwt'>, boolean>>;
+  readonly #identityHeaders: readonly string[];
+  /** How many rules come before the first that needs an identity. */
+  readonly #leading: number;
+  readonly #asksIdentity: boolean;
+  readonly #largestExpression: number;
+
+  constructor(policy: RequestPolicy, means: Means) {
+    const { rules = [] } = policy.authorization ?? {};
+    const needs = (field: keyof Principal): boolean =>
+      principalsOf(policy).some((principal) => principal[field]);
+    this.policy = policy;
+    this.#means = means;
+    this.#rules = rules.map(({ principal, operation }) => [
+      ...principalConditions(means, principal),
+      ...operationConditions(operation),
+    ]);
+    this.#shortlist = new Shortlist(rules);
+    this.#operations = policy.authorizers.map(({ operation }) => operationConditions(operation));
+    this.#needs = {
+      clientCIDRs: needs('clientCIDRs'),
+      countries: needs('countries'),
+      workloads: needs('workloads'),
+      clientCertificates: needs('clientCertificates') && means.trustsCertificates,
+      headers: needs('headers'),
+    };
+    this.#identityHeaders = forgeableHeaders(policy);
+    const first = rules.findIndex(
+      ({ principal: { jwt, headers = [] } }) =>
+        jwt !== undefined || headers.some(({ name }) => matchesHeader(this.#identityHeaders, name)),
+    );
+    this.#leading = first < 0 ? Infinity : first;
+    this.#largestExpression = Math.max(
+      0,
+      ...[...rules, ...policy.authorizers].map(({ operation }) => operation?.path?.size ?? 0),
+    );
+    this.#asksIdentity = policy.jwt.providers.length + policy.authorizers.length > 0;
+  }
+
+  /** A promise only where a token or an authorizer is involved. */
+  decide(request: Request, observer?: Observer): Decision | Promise<Decision> {
+    const facts = this.#factsOf(request);
+    if ('reason' in facts) return facts;
+    if (!this.#asksIdentity) return this.#judge(facts, Infinity, observer);
+    if (this.#judge(facts, this.#leading).status !== 200)
+      return this.#judge(facts, this.#leading, observer);
+    return this.#identify(request, facts, observer);
+  }
+
+  #factsOf({ method, authority, target, client, rawHeaders }: Request): Facts | Decision {
+    const [needs, means] = [this.#needs, this.#means];
+    const mark = target.indexOf('?');
+    const path = mark < 0 ? target : target.slice(0, mark);
+    if (target.length > MAX_TARGET_LENGTH || path.length > MAX_PATH_LENGTH)
+      return refusal('bad_path', 'the path or the query is too long');
+    const paths = target.includes('#') ? undefined : readingsOf(path);
+    if (!paths || paths.length > MAX_READINGS)
+      return refusal('bad_path', 'the path is malformed, or can be read in too many ways');
+    if (this.#largestExpression * target.length * paths.length > MAX_MATCHING_STEPS)
+      return refusal('bad_path', "the path and query are too long for the policy's expressions");
+    if (!client && (needs.clientCIDRs || needs.countries || needs.workloads))
+      return refusal('no_address', "the proxy's headers do not show the client's address");
+
+    const country = client && needs.countries ? means.countryOf(client) : null;
+    if (country === undefined) return refusal('not_ready', 'there is no country database');
+    if (needs.workloads && !means.hasWorkloads())
+      return refusal('not_ready', "the cluster's pods are not known yet");
+    const headers =
+      needs.headers || needs.clientCertificates || this.#asksIdentity
+        ? headersOf(rawHeaders).set('host', [canonicalHost(authority) ?? authority])
+        : undefined;
+    const described = needs.clientCertificates
+      ? headers?.get(CERTIFICATE_HEADER)?.join()
+      : undefined;
+    const certificate = described === undefined ? undefined : lastCertificate(described);
+    if (described !== undefined && !certificate)
+      return refusal('bad_certificate', `${CERTIFICATE_HEADER} is malformed`);
+    return {
+      method: method.toUpperCase(),
+      rawPath: path,
+      paths,
+      query: mark < 0 ? '' : target.slice(mark),
+      client,
+      country: country ?? undefined,
+      pod: client && needs.workloads ? means.cluster.podAt(addressOf(client)) : undefined,
+      certificate,
+      headers,
+      claims: undefined,
+    };
+  }
+
+  /** The application's reading of the path is not known, so each must be allowed. */
+  #judge(facts: Facts, end: number, observer?: Observer): Decision {
+    const [first = '/'] = facts.paths;
+    let decision = this.#walk(facts, first, end, observer);
+    for (let next = 1; next < facts.paths.length && decision.status === 200; next++) {
+      const other = this.#walk(facts, facts.paths[next] ?? first, end, observer);
+      const logged = [...new Set([...(decision.logged ?? []), ...(other.logged ?? [])])];
+      decision = { ...(other.status === 200 ? decision : other), logged };
+    }
+    return decision;
+  }
+
+  /** By the rules before `end`. If those leave it open, it is allowed for now. */
+  #walk(facts: Facts, path: string, end: number, observer?: Observer): Decision {
+    const { rules = [], defaultAction = 'allow' } = this.policy.authorization ?? {};
+    let logged: number[] | undefined;
+    for (const rule of observer ? this.#shortlist.all : this.#shortlist.of(facts.client)) {
+      if (rule >= end) break;
+      const failed = firstFailing(this.#rules[rule] ?? [], facts, path);
+      if (failed) {
+        observer?.(rule, failed.field, path);
+        continue;
+      }
+      const action = rules[rule]?.action;
+      if (action === 'allow') return { status: 200, reason: 'allow_rule', rule, logged, path };
+      if (action === 'deny') return { status: 403, reason: 'deny_rule', rule, logged, path };
+      (logged ??= []).push(rule);
+    }
+    return defaultAction === 'deny' && end > rules.length
+      ? { status: 403, reason: 'default_deny', rule: undefined, logged, path }
+      : { status: 200, reason: 'default_allow', rule: undefined, logged, path };
+  }
+
+  async #identify(request: Request, facts: Facts, observer?: Observer): Promise<Decision> {
+    const { jwt, authorizers } = this.policy;
+    const { headers = new Map<string, string[]>(), query } = facts;
+    const claims = await authenticate(jwt, { headers, query }, this.#means.keys);
+    if ('reason' in claims) return claims;
+    facts.claims = claims;
+
+    // What the client says in these counts for nothing. Its credentials are for the authorizers to judge.
+    const forged = this.#forgeable(headers);
+    for (const name of forged) if (!CREDENTIALS.includes(name)) headers.delete(name);
+    const vouched = claimHeaders(jwt, claims);
+    const toClient: Headers = new Map();
+    for (const [index, authorizer] of authorizers.entries()) {
+      if (facts.paths.every((path) => firstFailing(this.#operations[index] ?? [], facts, path)))
+        continue;
+      const answer = await this.#means.delegate(
+        authorizer,
+        request,
+        new Map([...headers, ...vouched]),
+      );
+      if ('reason' in answer) return answer;
+      for (const [name, lines] of answer.toUpstream) vouched.set(name, lines);
+      for (const [name, lines] of answer.toDownstream)
+        for (const line of lines) addHeader(toClient, name, line);
+    }
+
+    const removed = forged.filter(
+      (name) => !vouched.has(name) && !isVerified(jwt, claims, name, headers),
+    );
+    for (const name of removed) headers.delete(name);
+    for (const [name, lines] of vouched) headers.set(name, lines);
+    const decision = this.#judge(facts, Infinity, observer);
+    if (decision.status !== 200) return decision;
+    const answer = new Map([...toClient, ...vouched]);
+    if (removed.length > 0) answer.set(REMOVAL_HEADER, [removed.join()]);
+    return { ...decision, headers: answer };
+  }
+
+  /** Those that are named in full need not have been sent in the check. */
+  #forgeable(headers: Headers): string[] {
+    const named = this.#identityHeaders.filter((pattern) => !pattern.includes('*'));
+    const sent = [...headers.keys()].filter((name) => matchesHeader(this.#identityHeaders, name));
+    return [...new Set([...named, ...sent])].filter((name) => !RESERVED_HEADER.test(name));
+  }
+}
+
+function firstFailing(
+  conditions: readonly Condition[],
+  facts: Facts,
+  path: string,
+): Condition | undefined {
+  for (const condition of conditions) if (!condition.holds(facts, path)) return condition;
+  return undefined;
+}

@@ -1,0 +1,58 @@
+/** Which headers a proxy must pass to the authorizer and back, for its policies to work. */
+import { principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
+import { SUBSTITUTION } from '../model/schema/authorizer.js';
+import { CERTIFICATE_HEADER } from './certificate.js';
+
+/** Patterns of names, as in an authorizer. */
+export interface HeaderNeeds {
+  readonly inCheck: readonly string[];
+  readonly toUpstream: readonly string[];
+  readonly toDownstream: readonly string[];
+}
+
+/** Patterns of those in which the application is told who the client is. */
+function identityHeaders({ jwt, authorizers }: RequestPolicy): string[] {
+  return [
+    ...jwt.providers.flatMap(({ claimToHeaders }) => claimToHeaders.map(({ header }) => header)),
+    ...authorizers.flatMap(({ toUpstream }) => toUpstream),
+  ];
+}
+
+/** Those, and their spellings with underscores, which CGI and its heirs take for the same. */
+export function forgeableHeaders(policy: RequestPolicy): string[] {
+  return identityHeaders(policy).flatMap((pattern) => [pattern, pattern.replaceAll('-', '_')]);
+}
+
+function inCheck(policy: RequestPolicy): string[] {
+  const added = policy.authorizers.flatMap(({ add }) => [...add.values()]);
+  return [
+    ...principalsOf(policy).flatMap(({ headers = [], clientCertificates }) => [
+      ...headers.map(({ name }) => name),
+      ...(clientCertificates ? [CERTIFICATE_HEADER] : []),
+    ]),
+    ...policy.jwt.providers.flatMap(({ headers, cookies }) => [
+      ...headers.map(({ name }) => name),
+      ...(cookies.length > 0 ? ['cookie'] : []),
+    ]),
+    ...policy.authorizers.flatMap(({ include }) => include),
+    ...added
+      .flatMap((value) =>
+        [...value.matchAll(SUBSTITUTION)].flatMap(([, first, second]) => [first, second]),
+      )
+      .map((name) => (name === ':scheme' ? 'x-forwarded-proto' : name?.toLowerCase()))
+      .filter((name) => name !== undefined)
+      .filter((name) => !name.startsWith(':')),
+    // To have a client's own removed, their names must be seen.
+    ...forgeableHeaders(policy).filter((pattern) => pattern.includes('*')),
+  ].filter((name) => name !== 'host');
+}
+
+export function headerNeeds(policies: readonly RequestPolicy[]): HeaderNeeds {
+  const all = (of: (policy: RequestPolicy) => readonly string[]): string[] =>
+    [...new Set(policies.flatMap(of))].sort();
+  return {
+    inCheck: all(inCheck),
+    toUpstream: all(identityHeaders),
+    toDownstream: all(({ authorizers }) => authorizers.flatMap(({ toDownstream }) => toDownstream)),
+  };
+}

@@ -1,0 +1,89 @@
+/** What is asked about a request, and what can be answered. */
+import type { JWTPayload } from 'jose';
+
+import type { Pod } from '../model/kinds/pod.js';
+import type { Words } from '../net/address-words.js';
+import type { Certificate } from './certificate.js';
+
+export interface Request {
+  readonly method: string;
+  /** As the client wrote it. */
+  readonly authority: string;
+  /** The path and the query. */
+  readonly target: string;
+  /** The one address that the proxy vouches for, if it gave any. */
+  readonly client: Words | undefined;
+  /** Names and values in turn, as they came. */
+  readonly rawHeaders: readonly string[];
+}
+
+/** The lines of each header, by its name in lower case. */
+export type Headers = Map<string, string[]>;
+
+export function headersOf(raw: readonly string[]): Headers {
+  const headers: Headers = new Map();
+  for (let at = 0; at < raw.length; at += 2)
+    addHeader(headers, (raw[at] ?? '').toLowerCase(), raw[at + 1] ?? '');
+  return headers;
+}
+
+export function addHeader(headers: Headers, name: string, value: string): void {
+  const lines = headers.get(name);
+  if (lines) lines.push(value);
+  else headers.set(name, [value]);
+}
+
+/** What rules look at. Only what some rule of the policy needs is worked out. */
+export interface Facts {
+  readonly method: string;
+  readonly rawPath: string;
+  /** Each way in which it can be read, with the most literal first. */
+  readonly paths: readonly string[];
+  /** With its question mark, if there is one. */
+  readonly query: string;
+  readonly client: Words | undefined;
+  readonly country: string | undefined;
+  readonly pod: Pod | undefined;
+  readonly certificate: Certificate | undefined;
+  readonly headers: Headers | undefined;
+  /** By provider. */
+  claims: ReadonlyMap<string, JWTPayload> | undefined;
+}
+
+export const ALLOWING = ['allow_rule', 'default_allow'] as const;
+export const DENYING = [
+  'deny_rule',
+  'default_deny',
+  'no_token',
+  'bad_token',
+  'no_keys',
+  'authorizer_denied',
+  'authorizer_error',
+  'no_request',
+  'bad_host',
+  'bad_path',
+  'bad_certificate',
+  'no_address',
+  'bad_request',
+  'not_ready',
+] as const;
+
+export interface Decision {
+  /** 200 allows. */
+  readonly status: number;
+  readonly reason: (typeof ALLOWING)[number] | (typeof DENYING)[number];
+  /** An index into the policy's rules. */
+  readonly rule?: number;
+  /** The Log rules that matched. */
+  readonly logged?: readonly number[];
+  /** The reading of the path by which the rules decided. */
+  readonly path?: string;
+  /** For logs. It never quotes a token or a header. */
+  readonly detail?: string;
+  readonly headers?: Headers;
+  readonly body?: Buffer;
+}
+
+export function refusal(reason: (typeof DENYING)[number], detail: string): Decision {
+  return { status: 403, reason, detail };
+}

@@ -1,0 +1,173 @@
+/** Which of an Import's sources serve it, and with which backends. No I/O. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { judge } from '../../analysis/explain/evaluate.js';
+import type { World } from '../../analysis/explain/explain.js';
+import { quote } from '../../errors/problem.js';
+import { PREFIXES, type Site, siteAttribute } from '../../model/attributes.js';
+import type { Import, ImportPort } from '../../model/kinds/export-import.js';
+import { type Pod, podName } from '../../model/kinds/pod.js';
+import type { Address } from '../../net/address.js';
+import { serializeRules } from '../../policy/compiler/rule-set.js';
+import { membersOfSet } from '../../policy/pod-sets.js';
+import type { RuleList } from '../../policy/rules.js';
+import type { Exported } from '../wire.js';
+
+/** Each takes EndpointSlices of its own. A rollout that renumbers a port has two. */
+const MAX_TARGET_PORTS = 8;
+
+/** What is known of a Peer that an Import names. */
+export interface Offer {
+  readonly site: Site;
+  readonly isReachable: boolean;
+  readonly exported: Exported | undefined;
+}
+
+/** The Service attributes that every source must have, and whose they are. */
+export interface Reference {
+  readonly peer: string;
+  readonly export: string;
+  readonly attributes: Readonly<Record<string, string>>;
+}
+
+export interface Backend {
+  readonly port: ImportPort;
+  readonly targetPort: number;
+  readonly address: Address;
+}
+
+export interface Source {
+  readonly peer: string;
+  readonly state:
+    | 'UnknownPeer'
+    | 'Unreachable'
+    | 'NotExported'
+    | 'Declined'
+    | 'NoBackends'
+    | 'Denied'
+    | 'Standby'
+    | 'Active';
+  readonly message?: string;
+  /** Only an active one has any. */
+  readonly backends?: readonly Backend[];
+}
+
+export interface Choice {
+  readonly sources: readonly Source[];
+  readonly reference: Reference | undefined;
+}
+
+export function choose(
+  world: World,
+  wanted: Import,
+  offerOf: (peer: string) => Offer | undefined,
+  earlier: Reference | undefined,
+): Choice {
+  const reference = referenceOf(wanted, offerOf, earlier);
+  const allows = judgeOfClients(world, wanted);
+  const { balancing, export: service } = wanted;
+  let active: string | undefined;
+
+  const weigh = (peer: string): Omit<Source, 'peer'> => {
+    const offer = offerOf(peer);
+    if (!offer) return { state: 'UnknownPeer', message: 'there is no Peer of this name' };
+    if (!offer.isReachable) return { state: 'Unreachable', message: 'see the status of its Peer' };
+    if (!offer.exported)
+      return { state: 'NotExported', message: `it does not export ${podName(service)}` };
+    const difference = reference && differenceFrom(reference, attributesOf(offer.exported));
+    if (difference) return { state: 'Declined', message: difference };
+
+    const ready = backendsOf(world, wanted, peer, offer.exported);
+    if (ready.length === 0)
+      return { state: 'NoBackends', message: "it has no ready backend on the Import's ports" };
+    const backends = ready.filter(allows);
+    if (backends.length === 0)
+      return { state: 'Denied', message: "this site's policies let no client reach it" };
+
+    if (balancing.mode === 'Failover' && active !== undefined)
+      return { state: 'Standby', message: `${active} comes first` };
+    if (balancing.mode === 'SameAttribute') {
+      const { attribute } = balancing;
+      const [own, theirs] = [
+        world.site.get(attribute),
+        siteAttribute(world.site, offer, attribute),
+      ];
+      const message = `its ${attribute} is ${quote(theirs)}, and this site's is ${quote(own)}`;
+      if (own === undefined || own !== theirs) return { state: 'Standby', message };
+    }
+    active ??= peer;
+    return { state: 'Active', backends };
+  };
+  return { sources: wanted.sources.map((peer) => ({ peer, ...weigh(peer) })), reference };
+}
+
+/** Its name and namespace are the Import's to say, so they are the same at every source. */
+function attributesOf({ labels }: Exported): Reference['attributes'] {
+  return Object.fromEntries([...labels].map(([name, value]) => [PREFIXES.service + name, value]));
+}
+
+/** The first source's stay while it is away, or a failover could lead to a different Service. */
+function referenceOf(
+  { sources, export: service }: Import,
+  offerOf: (peer: string) => Offer | undefined,
+  earlier: Reference | undefined,
+): Reference | undefined {
+  for (const peer of sources) {
+    const { exported, isReachable } = offerOf(peer) ?? {};
+    if (exported) return { peer, export: podName(service), attributes: attributesOf(exported) };
+    if (isReachable === false && earlier?.peer === peer && earlier.export === podName(service))
+      return earlier;
+  }
+  return undefined;
+}
+
+function differenceFrom(reference: Reference, own: Reference['attributes']): string | undefined {
+  const { peer, attributes } = reference;
+  if (isDeepStrictEqual(attributes, own)) return undefined;
+  const [key = ''] = Object.keys({ ...attributes, ...own })
+    .filter((each) => attributes[each] !== own[each])
+    .sort();
+  return `its ${key} is ${quote(own[key])}, and that of ${peer} is ${quote(attributes[key])}`;
+}
+
+/** Only the source's own workloads in the Export's namespace, which agents know by now too. */
+function backendsOf(
+  { cluster }: World,
+  wanted: Import,
+  peer: string,
+  exported: Exported,
+): Backend[] {
+  const isOwn = (address: Address): boolean => {
+    const pod = cluster.workloadAt(address);
+    return pod?.remote?.name === peer && pod.namespace === exported.namespace;
+  };
+  return wanted.ports.flatMap((port) => {
+    const offered = exported.ports.find(
+      (own) => own.port === port.port && own.protocol === port.protocol,
+    );
+    return (offered?.targets ?? [])
+      .slice(0, MAX_TARGET_PORTS)
+      .flatMap(({ port: targetPort, addresses }) =>
+        [...new Set(addresses.filter(isOwn))].map((address) => ({ port, targetPort, address })),
+      );
+  });
+}
+
+/** Whether any client's egress allows a backend. Until there is a client, nothing says otherwise. */
+function judgeOfClients(world: World, { clients }: Import): (backend: Backend) => boolean {
+  const lists = new Map<string, { pod: Pod; list: RuleList }>();
+  for (const pod of membersOfSet(world, { type: 'workloads', workloads: clients })) {
+    if (pod.remote) continue;
+    const list = world.lower(pod, 'egress');
+    if (!list) return () => true;
+    lists.set(serializeRules(list), { pod, list });
+  }
+  return ({ port: { protocol }, targetPort: port, address }) => {
+    const to = { name: '', address, pod: world.cluster.workloadAt(address) };
+    const isAllowed = ({ pod, list }: { pod: Pod; list: RuleList }): boolean => {
+      const from = { name: '', address: undefined, pod };
+      return judge(world, { from, to, protocol, port }, 'egress', list).verdict === 'allow';
+    };
+    return lists.size === 0 || [...lists.values()].some(isAllowed);
+  };
+}

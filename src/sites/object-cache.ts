@@ -1,0 +1,103 @@
+/** One kind's objects as the server has them, for a leader that writes them or their statuses. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { z } from 'zod';
+
+import { commonStatus, type Finding, overall, patchStatus } from '../controller/conditions.js';
+import type { ApiClient, Json } from '../source/kube/client.js';
+import { applyObject, deleteObject, type Target } from '../source/kube/objects.js';
+import { Watch } from '../source/kube/reflector.js';
+import { identify, type Resource } from '../source/kube/resources.js';
+import { keyOf } from '../source/object.js';
+import { isRecord } from '../source/record.js';
+
+const identity = z.object({
+  namespace: z.string().optional(),
+  name: z.string(),
+  uid: z.string(),
+  generation: z.number().optional(),
+  creationTimestamp: z.string(),
+});
+
+export interface Stored extends z.output<typeof identity> {
+  readonly key: string;
+  readonly version: string;
+  readonly value: Json;
+}
+
+export type Named = Pick<Target, 'namespace' | 'name'>;
+
+export function ownedBy({ name, uid, value: { apiVersion, kind } }: Stored): Json[] {
+  return [{ apiVersion, kind, name, uid, controller: true }];
+}
+
+/** Whether the server's value has all that is wanted. It may have added defaults. */
+function holds(actual: unknown, wanted: unknown): boolean {
+  if (Array.isArray(wanted)) {
+    const items: unknown[] = Array.isArray(actual) ? actual : [];
+    return items.length === wanted.length && wanted.every((each, at) => holds(items[at], each));
+  }
+  if (!isRecord(wanted)) return actual === wanted;
+  return isRecord(actual) && Object.keys(wanted).every((key) => holds(actual[key], wanted[key]));
+}
+
+export class Mirror {
+  readonly objects = new Map<string, Stored>();
+  readonly watch: Watch<Stored>;
+  readonly #client: ApiClient;
+  readonly #resource: Resource;
+
+  constructor(client: ApiClient, resource: Resource, onNews: () => void) {
+    this.#client = client;
+    this.#resource = resource;
+    this.watch = new Watch(client, resource, {
+      read: ({ value }) => this.#read(value),
+      onChanges: (changes) => {
+        for (const [key, stored] of changes)
+          if (stored) this.objects.set(key, stored);
+          else this.objects.delete(key);
+        onNews();
+      },
+      onHealth: onNews,
+    });
+  }
+
+  get({ namespace, name }: Named): Stored | undefined {
+    return this.objects.get(keyOf({ kind: this.#resource.kind, namespace, name }));
+  }
+
+  /** Writes the fields, unless the object has them. `isSame` may ask for more than that. */
+  async keep(named: Named, fields: Json, isSame?: (value: Json) => boolean): Promise<void> {
+    const before = this.get(named);
+    if (before && holds(before.value, fields) && (isSame?.(before.value) ?? true)) return;
+    const stored = this.#read(await applyObject(this.#client, this.#target(named), fields));
+    // The watch may have told of this write, and of a later one.
+    if (this.get(named) === before) this.objects.set(stored.key, stored);
+  }
+
+  async remove(stored: Stored): Promise<void> {
+    await deleteObject(this.#client, this.#target(stored));
+    if (this.get(stored) === stored) this.objects.delete(stored.key);
+  }
+
+  async report(stored: Stored, findings: readonly Finding[], fields: Json = {}): Promise<void> {
+    const { generation, uid, value } = stored;
+    const ready = overall(findings.toSorted((a, b) => Number(!a.message) - Number(!b.message)));
+    const wanted = { ...commonStatus(ready, findings, generation, value.status), ...fields };
+    // As the server will have it, without the fields that are undefined.
+    const status = JSON.parse(JSON.stringify(wanted)) as Json;
+    if (isDeepStrictEqual(status, value.status)) return;
+    await patchStatus(this.#client, this.#target(stored), uid, status);
+    if (this.get(stored) === stored)
+      this.objects.set(stored.key, { ...stored, value: { ...value, status } });
+  }
+
+  #target({ namespace, name }: Named): Target {
+    return { ...this.#resource, namespace, name };
+  }
+
+  #read(whole: Json): Stored {
+    const { key, version, value } = identify(this.#resource, whole);
+    return { ...identity.parse(value.metadata), key, version, value };
+  }
+}

@@ -1,0 +1,130 @@
+/** The stream from one Peer, dialled again whenever it ends. */
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import type { IncomingMessage } from 'node:http';
+import { get } from 'node:https';
+
+import { messageOf, quote } from '../../errors/problem.js';
+import type { Peer } from '../../model/kinds/peer.js';
+import { backoffs, pause } from '../../source/backoff.js';
+import { type Credentials, hasExpired, siteIn } from '../credentials.js';
+import { linesOf, STREAM_PATH } from '../wire.js';
+import { Received } from './received-state.js';
+
+const BACKOFF_MS = { first: 250, most: 4000 };
+/** A stream that lasts this long has worked, however it ends. */
+const STEADY_MS = 2000;
+/** For a batch to arrive whole, however slowly its bytes trickle. */
+const BATCH_MS = 60_000;
+
+const REFUSALS = new Map([
+  [403, 'it has no Peer for this site'],
+  [503, 'it is not in step with its own API server'],
+]);
+
+export interface LinkParts {
+  readonly peer: () => Pick<Peer, 'name' | 'host' | 'port' | 'timeoutMs'>;
+  readonly credentials: () => Credentials | undefined;
+  readonly onNews: () => void;
+}
+
+export class Link {
+  readonly received = new Received();
+  /** Of the last commit, in `Date.now()` time. */
+  heardAt = 0;
+  /** Why the last stream ended, until another has had a commit. */
+  failure: string | undefined;
+  readonly #parts: LinkParts;
+  #attempt = new AbortController();
+  #redial = new AbortController();
+
+  constructor(parts: LinkParts) {
+    this.#parts = parts;
+  }
+
+  /** For a new endpoint or new credentials, which need not wait out the old ones' backoff. */
+  redial(): void {
+    this.#attempt.abort(new Error('it is being dialled again'));
+    this.#redial.abort();
+  }
+
+  /** Ends only with the signal. */
+  async run(signal: AbortSignal): Promise<void> {
+    signal.addEventListener('abort', () => {
+      this.redial();
+    });
+    for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
+      const began = Date.now();
+      const attempt = (this.#attempt = new AbortController());
+      const { signal: redialled } = (this.#redial = new AbortController());
+      const deadline = setTimeout(() => {
+        attempt.abort(new Error(`no whole batch came in ${BATCH_MS / 1000} s`));
+      }, BATCH_MS);
+      this.failure = await this.#follow(attempt, deadline).then(
+        () => 'it ended the stream',
+        (error: unknown) => describe(attempt.signal.reason ?? error),
+      );
+      clearTimeout(deadline);
+      attempt.abort();
+      this.#parts.onNews();
+      if (this.heardAt - began > STEADY_MS) pauses = backoffs(BACKOFF_MS);
+      await pause(pauses.next().value, redialled);
+      if (redialled.aborted) pauses = backoffs(BACKOFF_MS);
+    }
+  }
+
+  async #follow(attempt: AbortController, deadline: NodeJS.Timeout): Promise<void> {
+    const { name, host, port, timeoutMs } = this.#parts.peer();
+    const credentials = this.#parts.credentials();
+    if (!credentials) throw new Error('this site has no certificate');
+    let certificate: X509Certificate | undefined;
+    const request = get({
+      ...credentials,
+      host,
+      port,
+      path: STREAM_PATH,
+      agent: false,
+      signal: attempt.signal,
+      timeout: timeoutMs,
+      // Said, so that no variable of the environment can unsay it.
+      rejectUnauthorized: true,
+      checkServerIdentity: (_, { raw }) => {
+        const site = siteIn((certificate = new X509Certificate(raw)));
+        return site === name ? undefined : new Error(`its certificate is that of ${quote(site)}`);
+      },
+    });
+    request.on('timeout', () => {
+      attempt.abort(new Error(`it was silent for ${timeoutMs / 1000} s`));
+    });
+    // Once there is a response, its reader gets the error.
+    request.on('error', () => undefined);
+    request.on('upgrade', (_, socket) => {
+      socket.destroy();
+      attempt.abort(new Error('it answered with another protocol'));
+    });
+    const [response] = (await once(request, 'response', { signal: attempt.signal })) as [
+      IncomingMessage,
+    ];
+    const { statusCode = 0 } = response;
+    if (statusCode !== 200)
+      throw new Error(REFUSALS.get(statusCode) ?? `it answered ${statusCode}`);
+
+    const commits = this.received.follow(linesOf(response.setEncoding('utf8')));
+    for (let { revision } = this.received; !(await commits.next()).done;) {
+      if (!certificate || hasExpired(certificate)) throw new Error('its certificate has expired');
+      const isNews = this.failure !== undefined || revision !== this.received.revision;
+      [this.heardAt, this.failure, revision] = [Date.now(), undefined, this.received.revision];
+      deadline.refresh();
+      if (isNews) this.#parts.onNews();
+    }
+  }
+}
+
+/** A server that refuses a client's certificate does so after the handshake, and may not say why. */
+function describe(error: unknown): string {
+  const message = messageOf(error);
+  if (message === 'aborted') return 'the stream was cut';
+  return /hang up|ECONNRESET/.test(message)
+    ? `${message}: does it trust this site's certificate?`
+    : message;
+}

@@ -1,0 +1,168 @@
+/** What this site shares: the pods and Exports of the namespaces that opt in, as lines to send. */
+import { isDeepStrictEqual } from 'node:util';
+
+import { messageOf, type Problem } from '../../errors/problem.js';
+import type { Workload } from '../../model/kinds/peer.js';
+import type { Pod } from '../../model/kinds/pod.js';
+import type { EndpointSlice, Service } from '../../model/kinds/service.js';
+import { Groups } from '../../model/multimap.js';
+import type { Cluster } from '../../model/store/cluster.js';
+import { type Address, addressKey } from '../../net/address.js';
+import { decode, encode, type Entry, entryKey, type Exported } from '../wire.js';
+import { type Candidate, ration } from './quota.js';
+
+export const SHARE_LABEL = 'bitfence.dev/share';
+
+export function isShared(cluster: Cluster, namespace: string): boolean {
+  return cluster.labelsOf(namespace).get(SHARE_LABEL) === 'true';
+}
+
+export interface Edition {
+  /** By the entry's key. */
+  readonly lines: ReadonlyMap<string, string>;
+  /** What had to be left out or cut down, with its key as `object`. */
+  readonly problems: readonly Problem[];
+}
+
+/** What a pod that cannot be sent loses, in turn. */
+const CUTS: readonly Partial<Workload>[] = [
+  { owner: undefined },
+  { ports: [], services: [] },
+  { labels: new Map() },
+  { initImages: undefined },
+  { images: undefined },
+];
+
+interface Line {
+  readonly text?: string;
+  readonly fault?: string;
+}
+
+/** No tenant's object may make a receiver refuse the stream, so each is read as it would read it. */
+function lineOf(entry: Entry): Line {
+  const text = encode(entry);
+  try {
+    decode(text);
+    return { text };
+  } catch (error) {
+    return { fault: messageOf(error) };
+  }
+}
+
+export class Catalogue {
+  readonly #cluster: Cluster;
+  /** A pod that changes is a new object, and so are its Services. */
+  readonly #known = new WeakMap<Pod, Line & { readonly inputs: unknown }>();
+
+  constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+  }
+
+  edit(): Edition {
+    const cluster = this.#cluster;
+    const candidates: Candidate[] = [];
+    const problems: Problem[] = [];
+    const add = (type: Entry['type'], of: Pod | Service, { text, fault }: Line): void => {
+      const object = entryKey(type, of);
+      const effect = text ? 'is shared with fewer attributes' : 'is not shared';
+      if (fault) problems.push({ object, message: `${effect}: ${fault}` });
+      if (text) candidates.push({ type, namespace: of.namespace, key: object, text });
+    };
+
+    for (const namespace of cluster.namespaces()) {
+      if (!isShared(cluster, namespace)) continue;
+      for (const pod of cluster.podsIn(namespace)) add('workload', pod, this.#lineOfPod(pod));
+    }
+    const slices = new Groups<EndpointSlice>();
+    for (const slice of cluster.all('EndpointSlice'))
+      slices.add(`${slice.namespace}/${slice.service}`, slice);
+    for (const { namespace, name } of cluster.all('Export')) {
+      const service = cluster.find('Service', name, namespace);
+      if (!service || !isShared(cluster, namespace)) continue;
+      const exported = this.#exported(service, [...slices.get(`${namespace}/${name}`)]);
+      add('export', service, lineOf({ type: 'export', export: exported }));
+    }
+    const { lines, excess } = ration(candidates);
+    if (excess) problems.push({ message: `not all is shared: it would be ${excess}` });
+    return { lines, problems };
+  }
+
+  #lineOfPod(pod: Pod): Line {
+    const cluster = this.#cluster;
+    const addresses = pod.addresses.filter((address) => cluster.podAt(address) === pod);
+    if (addresses.length === 0) return {};
+    const inputs = [addresses, cluster.servicesOf(pod)] as const;
+    const known = this.#known.get(pod);
+    if (known && isDeepStrictEqual(known.inputs, inputs)) return known;
+
+    const {
+      namespace,
+      name,
+      labels,
+      ports,
+      workload: owner,
+      serviceAccount,
+      images,
+      initImages,
+    } = pod;
+    const services = inputs[1]
+      .map((service) => ({ name: service.name, labels: service.labels }))
+      .sort((a, b) => (a.name < b.name ? -1 : 1));
+    const least = { namespace, name, addresses, serviceAccount };
+    let workload: Workload = { ...least, labels, ports, owner, images, initImages, services };
+    let line = lineOf({ type: 'workload', workload });
+    const { fault } = line;
+    // Were it left out, a pod could slip a Deny of its namespace by being too large to share.
+    for (const cut of CUTS) {
+      if (line.text) break;
+      workload = { ...workload, ...cut };
+      line = { ...lineOf({ type: 'workload', workload }), fault };
+    }
+    this.#known.set(pod, { ...line, inputs });
+    return line;
+  }
+
+  /** A tenant may write any address in a slice: only the namespace's own pods count. */
+  #exported(
+    { namespace, name, labels, ports }: Service,
+    slices: readonly EndpointSlice[],
+  ): Exported {
+    const targetsOf = (portName: string): Exported['ports'][number]['targets'] => {
+      const targets = new Map<number, Map<string, Address>>();
+      for (const slice of slices) {
+        const port = slice.ports.find((own) => own.name === portName)?.port;
+        for (const { address, ready } of slice.endpoints) {
+          if (!port || !ready || this.#cluster.podAt(address)?.namespace !== namespace) continue;
+          const addresses = targets.get(port) ?? new Map<string, Address>();
+          targets.set(port, addresses.set(addressKey(address), address));
+        }
+      }
+      return [...targets]
+        .sort(([a], [b]) => a - b)
+        .map(([port, addresses]) => ({
+          port,
+          addresses: [...addresses.values()].sort((a, b) => (a < b ? -1 : 1)),
+        }));
+    };
+    return {
+      namespace,
+      name,
+      labels,
+      ports: ports.map(({ protocol, port, name }) => ({
+        protocol,
+        port,
+        targets: targetsOf(name),
+      })),
+    };
+  }
+}
+
+/** The batch that turns one edition's lines into another's. What goes comes first, to make room. */
+export function batchBetween(before: Edition['lines'], after: Edition['lines']): string {
+  if (before === after) return encode({ type: 'commit' });
+  const [gone, put]: [string[], string[]] = [[], []];
+  for (const [key, text] of before)
+    if (after.get(key) !== text) gone.push(encode({ type: 'gone', key }));
+  for (const [key, text] of after) if (before.get(key) !== text) put.push(text);
+  return [...gone, ...put, encode({ type: 'commit' })].join('');
+}

@@ -1,0 +1,55 @@
+/** Which lines a site sends, when they would not all fit in its limits. */
+import { Budget, type Entry, weightOf } from '../wire.js';
+
+export interface Candidate {
+  readonly type: Entry['type'];
+  readonly namespace: string;
+  readonly key: string;
+  readonly text: string;
+}
+
+interface Weighed extends Candidate {
+  readonly weight: number;
+}
+
+export interface Ration {
+  /** By the entry's key. */
+  readonly lines: Map<string, string>;
+  /** A limit that kept something out. */
+  readonly excess: string | undefined;
+}
+
+/** The namespaces that take the most are cut, so that no tenant can crowd out another. */
+export function ration(candidates: readonly Candidate[]): Ration {
+  const weighed = candidates.map((each) => ({ ...each, weight: weightOf(each.text) }));
+  const all = takeInOrder(weighed);
+  return all.excess ? takeInOrder(modestFirst(weighed)) : all;
+}
+
+function takeInOrder(candidates: readonly Weighed[]): Ration {
+  const [lines, budget] = [new Map<string, string>(), new Budget()];
+  let excess: string | undefined;
+  for (const { type, key, text, weight } of candidates) {
+    budget.add(type, weight);
+    if (!budget.excess) lines.set(key, text);
+    else {
+      excess = budget.excess;
+      budget.add(type, weight, -1);
+    }
+  }
+  return { lines, excess };
+}
+
+/** By how much of the limits a candidate's namespace would have, with it and those before it. */
+function modestFirst(candidates: readonly Weighed[]): Weighed[] {
+  const budgets = new Map<string, Budget>();
+  return candidates
+    .map((candidate) => {
+      const budget = budgets.get(candidate.namespace) ?? new Budget();
+      budgets.set(candidate.namespace, budget);
+      budget.add(candidate.type, candidate.weight);
+      return { candidate, fullness: budget.fullnessFor(candidate.type) };
+    })
+    .sort((a, b) => a.fullness - b.fullness)
+    .map(({ candidate }) => candidate);
+}

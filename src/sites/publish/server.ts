@@ -1,0 +1,84 @@
+/** Streams this site's catalogue to its Peers. Nothing that a client sends changes anything. */
+import type { X509Certificate } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { createServer, type Server } from 'node:https';
+import { TLSSocket } from 'node:tls';
+
+import { type Credentials, hasExpired, siteIn } from '../credentials.js';
+import { LIMITS, STREAM_PATH } from '../wire.js';
+import { batchBetween, type Edition } from './catalog.js';
+
+const HANDSHAKE_MS = 10_000;
+const MAX_CONNECTIONS = 1024;
+/** A site has one leader, but an earlier one's stream may not be known to be dead yet. */
+const MAX_STREAMS_PER_SITE = 3;
+
+interface Stream {
+  readonly site: string;
+  readonly certificate: X509Certificate;
+  readonly response: ServerResponse;
+}
+
+export class FabricServer {
+  readonly server: Server;
+  readonly #isPeer: (site: string) => boolean;
+  readonly #streams = new Set<Stream>();
+  /** What every stream has been sent. Missing while this site cannot vouch for it. */
+  #lines: Edition['lines'] | undefined;
+
+  constructor(isPeer: (site: string) => boolean) {
+    this.#isPeer = isPeer;
+    // Until it has credentials, every handshake fails.
+    const options = { requestCert: true, rejectUnauthorized: true, ca: [] };
+    this.server = createServer(
+      { ...options, handshakeTimeout: HANDSHAKE_MS, headersTimeout: HANDSHAKE_MS },
+      (request, response) => {
+        this.#answer(request, response);
+      },
+    );
+    this.server.maxConnections = MAX_CONNECTIONS;
+  }
+
+  /** Ends every stream, since its client may no longer be trusted. */
+  use(credentials: Credentials): void {
+    this.server.setSecureContext(credentials);
+    this.server.closeAllConnections();
+  }
+
+  /** Sends what has changed. A batch with nothing in it is the heartbeat. */
+  publish(lines: Edition['lines'] | undefined): void {
+    const batch = lines && this.#lines && Buffer.from(batchBetween(this.#lines, lines));
+    this.#lines = lines;
+    for (const { site, certificate, response } of this.#streams) {
+      const isStuck = response.writableLength > 2 * LIMITS.siteBytes;
+      if (batch && !isStuck && this.#isPeer(site) && !hasExpired(certificate))
+        response.write(batch);
+      else response.destroy();
+    }
+  }
+
+  #answer({ method, url, socket }: IncomingMessage, response: ServerResponse): void {
+    const certificate = socket instanceof TLSSocket ? socket.getPeerX509Certificate() : undefined;
+    const site = certificate && siteIn(certificate);
+    const refuse = (status: number): void => {
+      response.writeHead(status, { connection: 'close' }).end();
+    };
+    if (!certificate || site === undefined || !this.#isPeer(site)) refuse(403);
+    else if (method !== 'GET' || url !== STREAM_PATH) refuse(404);
+    else if (!this.#lines) refuse(503);
+    else this.#open({ site, certificate, response }, this.#lines);
+  }
+
+  #open(stream: Stream, lines: Edition['lines']): void {
+    const earlier = [...this.#streams].filter(({ site }) => site === stream.site);
+    for (const old of earlier.slice(0, 1 - MAX_STREAMS_PER_SITE)) {
+      old.response.destroy();
+      this.#streams.delete(old);
+    }
+    this.#streams.add(stream);
+    stream.response
+      .on('close', () => this.#streams.delete(stream))
+      .writeHead(200, { 'content-type': 'application/jsonl', connection: 'close' })
+      .write(batchBetween(new Map(), lines));
+  }
+}

@@ -1,0 +1,163 @@
+/**
+ * Requests to the Kubernetes API, as plain JSON. The client library supplies only the credentials:
+ * its typed lists rename a rule's `from`, and a rule without one admits everybody.
+ */
+import { once } from 'node:events';
+import type { IncomingMessage } from 'node:http';
+import type { RequestOptions } from 'node:https';
+import { text } from 'node:stream/consumers';
+
+import { wholeLines } from '../http/lines.js';
+import { proxyFor } from '../http/proxy.js';
+import { startRequest } from '../http/transport.js';
+import { isRecord } from '../record.js';
+import { type ClusterAccess, loadKubeconfig } from './kubeconfig.js';
+import type { Credentials } from './service-account.js';
+
+const KEEPALIVE_MS = 15_000;
+const MAX_MESSAGE_LENGTH = 400;
+
+export type Json = Record<string, unknown>;
+
+export interface ApiRequest {
+  readonly path: string;
+  readonly query?: Readonly<Record<string, string | undefined>>;
+  readonly method?: 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+  /** Of the body, if it is a patch. */
+  readonly type?: string;
+  readonly body?: Json | readonly Json[];
+  readonly signal?: AbortSignal;
+}
+
+/** The server's refusal. */
+export class ApiError extends Error {
+  readonly status: number;
+  readonly retryAfterMs: number;
+
+  constructor(status: number, message: unknown, retryAfterMs = 0) {
+    super(`${status} ${String(message).slice(0, MAX_MESSAGE_LENGTH)}`);
+    this.status = status;
+    this.retryAfterMs = retryAfterMs;
+  }
+}
+
+export class SilenceError extends Error {}
+
+export function statusOf(error: unknown): number | undefined {
+  return error instanceof ApiError ? error.status : undefined;
+}
+
+/** For `catch`: an answer with this status is no failure. */
+export function unlessStatus(status: number): (error: unknown) => undefined {
+  return (error) => {
+    if (statusOf(error) !== status) throw error;
+  };
+}
+
+export class ApiClient {
+  readonly silenceMs: number;
+  readonly #access: ClusterAccess;
+  #config: Credentials;
+  #limit: AbortSignal | undefined;
+
+  private constructor(access: ClusterAccess, silenceMs: number, config: Credentials) {
+    this.#access = access;
+    this.silenceMs = silenceMs;
+    this.#config = config;
+  }
+
+  /** A request on which the server says nothing for `silenceMs` fails. */
+  static async create(access: ClusterAccess, silenceMs: number): Promise<ApiClient> {
+    return new ApiClient(access, silenceMs, await loadKubeconfig(access));
+  }
+
+  /** A client whose requests end with this signal, unless they have their own. */
+  until(signal: AbortSignal): ApiClient {
+    const client = new ApiClient(this.#access, this.silenceMs, this.#config);
+    client.#limit = signal;
+    return client;
+  }
+
+  get server(): string {
+    return this.#config.getCurrentCluster()?.server ?? '';
+  }
+
+  async json(request: ApiRequest): Promise<Json> {
+    return parseJson(await text(await this.#open(request)));
+  }
+
+  /** Resolves once the server has agreed to answer. Each line of the answer is an object. */
+  async stream(request: ApiRequest): Promise<AsyncIterable<Json>> {
+    return jsonLines(await this.#open(request));
+  }
+
+  async #open(request: ApiRequest): Promise<IncomingMessage> {
+    let response = await this.#send(request);
+    if (response.statusCode === 401) {
+      response.destroy();
+      // The token or certificate may have been replaced since it was read.
+      this.#config = await loadKubeconfig(this.#access);
+      response = await this.#send(request);
+    }
+    const { statusCode = 0, statusMessage, headers } = response;
+    if (statusCode >= 200 && statusCode < 300) return response;
+    const { message = statusMessage } = await text(response)
+      .then(parseJson)
+      .catch((): Json => ({}));
+    throw new ApiError(statusCode, message, 1000 * (Number(headers['retry-after']) || 0));
+  }
+
+  async #send(request: ApiRequest): Promise<IncomingMessage> {
+    const {
+      path,
+      query = {},
+      method,
+      type = 'application/json',
+      body,
+      signal = this.#limit,
+    } = request;
+    signal?.throwIfAborted();
+    const url = new URL(this.server.replace(/\/$/, '') + path);
+    for (const [name, value] of Object.entries(query)) if (value) url.searchParams.set(name, value);
+    const content = body ? JSON.stringify(body) : '';
+    const headers = {
+      accept: 'application/json',
+      'content-type': type,
+      'content-length': Buffer.byteLength(content),
+      'user-agent': 'bitfence',
+    };
+    const options: RequestOptions = { method, headers, signal };
+    const isPlain = url.protocol === 'http:';
+    // As with kubectl, credentials stay off a plain connection, such as one to "kubectl proxy".
+    if (!isPlain || this.#config.getCurrentCluster()?.skipTLSVerify) {
+      await this.#config.applyToHTTPSOptions(options);
+    }
+    const { authorization, Authorization = authorization } = options.headers as Json;
+    if (typeof Authorization === 'string')
+      options.headers = { ...headers, authorization: Authorization.trim() };
+
+    let response: IncomingMessage | undefined;
+    const proxy = this.#config.proxy ?? proxyFor(url);
+    const outgoing = await startRequest(url, { ...options, timeout: this.silenceMs }, proxy);
+    outgoing.on('response', (incoming) => (response = incoming));
+    outgoing.on('timeout', () => {
+      (response ?? outgoing).destroy(new SilenceError(`no answer for ${this.silenceMs / 1000} s`));
+    });
+    // Once there is a response, its reader gets the error.
+    outgoing.on('error', (error) => response?.destroy(error));
+    outgoing.setSocketKeepAlive(true, KEEPALIVE_MS);
+    outgoing.end(content);
+    return (await once(outgoing, 'response'))[0] as IncomingMessage;
+  }
+}
+
+function parseJson(content: string): Json {
+  const value: unknown = JSON.parse(content);
+  if (isRecord(value)) return value;
+  throw new Error('the answer is not a JSON object');
+}
+
+async function* jsonLines(response: IncomingMessage): AsyncGenerator<Json> {
+  for await (const line of wholeLines(response.setEncoding('utf8')))
+    if (line.trim()) yield parseJson(line);
+}

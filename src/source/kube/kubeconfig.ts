@@ -1,0 +1,82 @@
+/** Where the cluster is, and how to be known to it. */
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { delimiter, dirname, join, resolve } from 'node:path';
+
+import type { User } from '@kubernetes/client-node';
+import { parse } from 'yaml';
+
+import { messageOf, quote, UserError } from '../../errors/problem.js';
+import { parseProxy } from '../http/proxy.js';
+import { readText } from '../manifests/read-text.js';
+import { type Credentials, serviceAccount } from './service-account.js';
+
+export interface ClusterAccess {
+  readonly kubeconfig?: string;
+  readonly context?: string;
+}
+
+/**
+ * Looks where kubectl does. The library's own search ends by trying localhost:8080, and refuses files
+ * that share a name for a user or cluster.
+ */
+export async function loadKubeconfig({ kubeconfig, context }: ClusterAccess): Promise<Credentials> {
+  const listed = process.env.KUBECONFIG?.split(delimiter).filter(Boolean) ?? [];
+  const usual = listed.length > 0 ? listed : [join(homedir(), '.kube', 'config')];
+  const files = kubeconfig ? [kubeconfig] : usual.filter((file) => existsSync(file));
+  if (files.length === 0) {
+    const account = serviceAccount();
+    if (account) return account;
+    throw new UserError('there is no cluster to read: give --kubeconfig, or manifests with -f');
+  }
+
+  // It is large, so it is loaded only to read a kubeconfig.
+  const library = await import('@kubernetes/client-node/dist/config.js');
+  const config = new library.KubeConfig();
+  for (const file of files) {
+    const part = new library.KubeConfig();
+    try {
+      const text = await readText(file);
+      // As with kubectl, an empty file adds nothing.
+      if (text.trim() === '') continue;
+      part.loadFromString(text);
+      part.makePathsAbsolute(dirname(file));
+      config.users.push(...withTokenFiles(part.users, file, text));
+    } catch (cause) {
+      const [message = ''] = messageOf(cause).split('\n');
+      throw new UserError([{ file, message: `is not a usable kubeconfig: ${message}` }], { cause });
+    }
+    // Of two entries with one name, the first is found.
+    config.clusters.push(...part.clusters);
+    config.contexts.push(...part.contexts);
+    config.currentContext ||= part.currentContext;
+  }
+  if (context) config.currentContext = context;
+  const cluster = config.getCurrentCluster();
+  if (cluster) {
+    const { proxyUrl } = cluster;
+    // The library's tunnel cannot reach an IPv6 address, and is not used for plain HTTP.
+    config.clusters = [{ ...cluster, proxyUrl: undefined }];
+    const proxy = proxyUrl
+      ? parseProxy(proxyUrl, `proxy-url of ${quote(cluster.name)}`)
+      : undefined;
+    return Object.assign(config, { proxy });
+  }
+  const message = config.currentContext
+    ? `has no context ${quote(config.currentContext)} with a cluster`
+    : 'has no current-context: give --context';
+  throw new UserError([{ file: files.join(delimiter), message }]);
+}
+
+/** The library overlooks a user's `tokenFile`, though it can follow one. */
+function withTokenFiles(users: readonly User[], file: string, text: string): User[] {
+  const written = parse(text) as {
+    users?: { name: string; user?: { tokenFile?: string } }[];
+  };
+  return users.map((user) => {
+    const path = written.users?.find(({ name }) => name === user.name)?.user?.tokenFile;
+    if (!path) return user;
+    const config = { tokenFile: resolve(dirname(file), path) };
+    return { ...user, token: undefined, authProvider: { name: 'tokenFile', config } };
+  });
+}

@@ -1,0 +1,121 @@
+/** Leader election by a Lease. Only each candidate's own clock is trusted. */
+import { z } from 'zod';
+
+import { messageOf } from '../../errors/problem.js';
+import { pause } from '../backoff.js';
+import { type ApiClient, type Json, statusOf } from './client.js';
+import { getObject, microTime, pathOfObject, type Target } from './objects.js';
+import { pathOf } from './resources.js';
+
+/** As parts of the Lease's duration. With an answer's delay, a leader stops before another may start. */
+const TRY_EVERY = 1 / 8;
+const ANSWER_WITHIN = 1 / 4;
+const STOP_AFTER = 1 / 2;
+
+export const LEASES = { kind: 'Lease', apiVersion: 'coordination.k8s.io/v1', plural: 'leases' };
+
+const lease = z.object({
+  metadata: z.looseObject({ resourceVersion: z.string() }),
+  spec: z
+    .looseObject({
+      holderIdentity: z.string().optional(),
+      leaseDurationSeconds: z.number().optional(),
+      leaseTransitions: z.number().optional(),
+    })
+    .default({}),
+});
+
+export interface Candidacy {
+  readonly client: ApiClient;
+  readonly namespace: string;
+  readonly name: string;
+  readonly identity: string;
+  readonly seconds: number;
+  readonly warn: (message: string) => void;
+}
+
+export class Lease {
+  readonly #parts: Candidacy;
+  readonly #target: Target;
+  /** The version that was last read, and since when in `performance.now()` time it has stood. */
+  #seen = { version: '', since: 0 };
+
+  constructor(parts: Candidacy) {
+    const { namespace, name } = parts;
+    this.#parts = parts;
+    this.#target = { ...LEASES, namespace, name };
+  }
+
+  /** Runs `lead` for each term, with a signal that ends it. Ends only with `stopped`. */
+  async campaign(lead: (term: AbortSignal) => Promise<void>, stopped: AbortSignal): Promise<void> {
+    const durationMs = 1000 * this.#parts.seconds;
+    for (let waitMs = 0; ; waitMs = TRY_EVERY * durationMs) {
+      await pause(waitMs, stopped);
+      if (stopped.aborted) return;
+      if (!(await this.#try(this.#parts.identity))) continue;
+      const term = new AbortController();
+      const end = (): void => {
+        term.abort();
+      };
+      stopped.addEventListener('abort', end);
+      const deadline = setTimeout(end, STOP_AFTER * durationMs);
+      await Promise.all([lead(term.signal).finally(end), this.#renew(term, deadline, stopped)]);
+      clearTimeout(deadline);
+      stopped.removeEventListener('abort', end);
+      // The next need not wait for it to run out.
+      await this.#try('');
+    }
+  }
+
+  async #renew(
+    term: AbortController,
+    deadline: NodeJS.Timeout,
+    stopped: AbortSignal,
+  ): Promise<void> {
+    while (!term.signal.aborted && !stopped.aborted) {
+      const isHeld = await this.#try(this.#parts.identity);
+      if (isHeld === false) break;
+      if (isHeld) deadline.refresh();
+      await pause(TRY_EVERY * 1000 * this.#parts.seconds, term.signal);
+    }
+    term.abort();
+  }
+
+  /** Writes this holder, unless another has the Lease. Undefined if the server does not say. */
+  async #try(holderIdentity: string): Promise<boolean | undefined> {
+    const { client, identity, seconds, warn } = this.#parts;
+    const { apiVersion, kind, name } = this.#target;
+    const signal = AbortSignal.timeout(Math.ceil(ANSWER_WITHIN * 1000 * seconds));
+    const path = pathOfObject(this.#target);
+    const now = microTime();
+    const renewed = { holderIdentity, leaseDurationSeconds: seconds, renewTime: now };
+    const write = (method: 'POST' | 'PUT', at: string, fields: Json): Promise<Json> =>
+      client.json({ method, path: at, body: { apiVersion, kind, ...fields }, signal });
+    try {
+      const found = await getObject(client, this.#target, signal);
+      if (!found) {
+        await write('POST', pathOf(this.#target), { metadata: { name }, spec: renewed });
+        return true;
+      }
+      const { metadata, spec } = lease.parse(found);
+      const isOurs = spec.holderIdentity === identity;
+      if (
+        !isOurs &&
+        spec.holderIdentity &&
+        !this.#hasLapsed(metadata.resourceVersion, spec.leaseDurationSeconds)
+      )
+        return false;
+      const taken = { acquireTime: now, leaseTransitions: (spec.leaseTransitions ?? 0) + 1 };
+      await write('PUT', path, { metadata, spec: { ...spec, ...(!isOurs && taken), ...renewed } });
+      return true;
+    } catch (error) {
+      if (statusOf(error) !== 409) warn(`cannot write the Lease ${name}: ${messageOf(error)}`);
+      return undefined;
+    }
+  }
+
+  #hasLapsed(version: string, seconds = this.#parts.seconds): boolean {
+    if (version !== this.#seen.version) this.#seen = { version, since: performance.now() };
+    return performance.now() - this.#seen.since > 1000 * seconds;
+  }
+}

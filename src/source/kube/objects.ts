@@ -1,0 +1,61 @@
+/** Reading and writing single objects. */
+import { isRecord } from '../record.js';
+import { type ApiClient, type Json, unlessStatus } from './client.js';
+import { metadataOf, pathOf, type Resource } from './resources.js';
+
+export type Target = Resource & { readonly name: string };
+
+const MANAGER = 'bitfence';
+const MANAGED_BY = 'app.kubernetes.io/managed-by';
+
+/** Now, with the six decimals that the server demands of a MicroTime. */
+export function microTime(): string {
+  return new Date().toISOString().replace('Z', '000Z');
+}
+
+export function pathOfObject(target: Target): string {
+  return `${pathOf(target)}/${encodeURIComponent(target.name)}`;
+}
+
+/** Nothing if the object, or its kind, is not there. */
+export function getObject(
+  client: ApiClient,
+  target: Target,
+  signal?: AbortSignal,
+): Promise<Json | undefined> {
+  return client.json({ path: pathOfObject(target), signal }).catch(unlessStatus(404));
+}
+
+export function labelsOf(object: Json): Json {
+  const { labels } = isRecord(object.metadata) ? object.metadata : {};
+  return isRecord(labels) ? labels : {};
+}
+
+export function isOurs(object: Json): boolean {
+  return labelsOf(object)[MANAGED_BY] === MANAGER;
+}
+
+/** Creates the object, or makes these fields so and removes those that were set before. */
+export function applyObject(client: ApiClient, target: Target, fields: Json): Promise<Json> {
+  const { apiVersion, kind, namespace, name } = target;
+  const labels = { ...labelsOf(fields), [MANAGED_BY]: MANAGER };
+  const metadata = { ...metadataOf(fields), namespace, name, labels };
+  return client.json({
+    method: 'PATCH',
+    type: 'application/apply-patch+yaml',
+    path: pathOfObject(target),
+    query: { fieldManager: MANAGER, force: 'true' },
+    body: { ...fields, apiVersion, kind, metadata },
+  });
+}
+
+/** Only one that `applyObject` made. Returns whether there was one. */
+export async function deleteObject(client: ApiClient, target: Target): Promise<boolean> {
+  const object = await getObject(client, target);
+  if (!object || !isOurs(object)) return false;
+  const body = { preconditions: { uid: metadataOf(object).uid }, propagationPolicy: 'Background' };
+  await client
+    .json({ method: 'DELETE', path: pathOfObject(target), body })
+    .catch(unlessStatus(404));
+  return true;
+}

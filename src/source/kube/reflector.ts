@@ -1,0 +1,169 @@
+import { messageOf } from '../../errors/problem.js';
+import { backoffs, pause } from '../backoff.js';
+import { isRecord } from '../record.js';
+import { type ApiClient, ApiError, SilenceError, statusOf } from './client.js';
+import { type ApiObject, identify, metadataOf, pathOf, type Resource } from './resources.js';
+import { listServed } from './versions.js';
+
+const BACKOFF_MS = { first: 500, most: 15_000 };
+/** A watch that lasts this long has worked, however it ends. */
+const STEADY_MS = 10_000;
+/** The share of the client's patience after which the server is asked to end a watch. */
+const TERM = { least: 0.6, most: 0.8 };
+const MAX_TERM_SECONDS = 600;
+/** After a silence, so that it is soon known whether the server is back. */
+const TRIAL_SECONDS = 5;
+
+export interface WatchHandlers<Item> {
+  /** Reduces an object to what is kept of it. */
+  readonly read: (object: ApiObject) => Item;
+  /** By key; nothing for an object that has gone. A list comes whole, in one call. */
+  readonly onChanges: (changes: ReadonlyMap<string, Item | undefined>) => void;
+  /** After each request that fails, and the next that succeeds. */
+  readonly onHealth: (failure: string | undefined) => void;
+}
+
+/**
+ * Lists a resource and follows it for ever. Only a whole list or an event ever removes an object.
+ *
+ * A server need send no bookmarks, but it does end a watch when it was asked to. So each watch is
+ * shorter than the silence that the client allows, and one that outlasts it is dead.
+ */
+export class Watch<Item> {
+  readonly resource: Resource;
+  /** The resource in the API version of the last list, if the cluster has the kind. */
+  served: Resource | undefined;
+  /** The version of each object that has been passed on. */
+  readonly versions = new Map<string, string>();
+  /** How many lists have come whole. */
+  lists = 0;
+  failure: string | undefined;
+  /** In `performance.now()` time. */
+  heardAt = performance.now();
+  readonly #client: ApiClient;
+  readonly #handlers: WatchHandlers<Item>;
+  /** Where to go on from. Without one, the next step is a list. */
+  #version: string | undefined;
+  /** A request has failed, and nothing since has shown that the server knows `#version`. */
+  #isInDoubt = false;
+  /** The last failure was a silence, which the mere start of an answer does not end. */
+  #wasSilent = false;
+
+  constructor(client: ApiClient, resource: Resource, handlers: WatchHandlers<Item>) {
+    this.#client = client;
+    this.resource = resource;
+    this.#handlers = handlers;
+  }
+
+  /** Ends only with the signal. */
+  async run(signal: AbortSignal): Promise<void> {
+    for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
+      const began = performance.now();
+      let atLeast = 0;
+      try {
+        if (!this.#version) await this.#list(signal);
+        const { served } = this;
+        if (served && this.#version && (await this.#follow(served, this.#version, signal))) {
+          pauses = backoffs(BACKOFF_MS);
+          continue;
+        }
+      } catch (error) {
+        if (error instanceof ApiError) atLeast = Math.min(error.retryAfterMs, BACKOFF_MS.most);
+        this.#recover(error, signal);
+      }
+      if (this.heardAt > began && performance.now() - began > STEADY_MS)
+        pauses = backoffs(BACKOFF_MS);
+      await pause(atLeast + pauses.next().value, signal);
+    }
+  }
+
+  async #list(signal: AbortSignal): Promise<void> {
+    const listed = new Map<string, string>();
+    const changes = new Map<string, Item | undefined>();
+    const take = (object: ApiObject): void => {
+      const { key, version } = object;
+      listed.set(key, version);
+      if (!version || version !== this.versions.get(key))
+        changes.set(key, this.#handlers.read(object));
+    };
+    const { served, version } = (await listServed(this.#client, this.resource, take, signal)) ?? {};
+    // Objects are deleted before their definition is, so this may be a server that is not ready.
+    if (!version && this.versions.size > 0) throw new Error('the server no longer has this kind');
+
+    for (const key of this.versions.keys()) if (!listed.has(key)) changes.set(key, undefined);
+    this.versions.clear();
+    for (const [key, itsVersion] of listed) this.versions.set(key, itsVersion);
+    this.served = served;
+    this.#version = version;
+    this.#isInDoubt = false;
+    this.lists++;
+    this.#handlers.onChanges(changes);
+    this.#hear();
+  }
+
+  /** Returns whether the watch ran its term, so that the next need not wait. */
+  async #follow(served: Resource, resourceVersion: string, signal: AbortSignal): Promise<boolean> {
+    const { labelSelector, fieldSelector } = served;
+    const [began, term] = [performance.now(), this.#term()];
+    const query = { labelSelector, fieldSelector, resourceVersion, timeoutSeconds: String(term) };
+    const events = await this.#client.stream({
+      path: pathOf(served),
+      query: { ...query, watch: 'true', allowWatchBookmarks: 'true' },
+      signal,
+    });
+    if (!this.#wasSilent) this.#hear();
+
+    for await (const { type, object } of events) {
+      if (type === 'ERROR') {
+        const { code, message } = isRecord(object) ? object : {};
+        this.#version = undefined;
+        throw new ApiError(Number(code), message);
+      }
+      if (type !== 'BOOKMARK') this.#apply(identify(served, object), type === 'DELETED');
+      this.#version = metadataOf(object).resourceVersion;
+      this.#isInDoubt = false;
+      this.#hear();
+    }
+    this.#hear();
+    // A server that was restored from a backup waits in silence for a version that it never had.
+    // And only a list finds that a known API version is served again.
+    if (this.#isInDoubt || served.readAs) this.#version = undefined;
+    return Math.round((performance.now() - began) / 1000) >= term;
+  }
+
+  /** In seconds, with jitter. */
+  #term(): number {
+    const patience = Math.min(this.#client.silenceMs / 1000, MAX_TERM_SECONDS);
+    const seconds = patience * (TERM.least + Math.random() * (TERM.most - TERM.least));
+    return Math.max(Math.floor(this.#wasSilent ? Math.min(seconds, TRIAL_SECONDS) : seconds), 1);
+  }
+
+  #apply(object: ApiObject, isGone: boolean): void {
+    const item = isGone ? undefined : this.#handlers.read(object);
+    if (isGone) this.versions.delete(object.key);
+    else this.versions.set(object.key, object.version);
+    this.#handlers.onChanges(new Map([[object.key, item]]));
+  }
+
+  #hear(): void {
+    this.heardAt = performance.now();
+    this.#wasSilent = false;
+    if (this.failure === undefined) return;
+    this.failure = undefined;
+    this.#handlers.onHealth(undefined);
+  }
+
+  #recover(error: unknown, signal: AbortSignal): void {
+    if (signal.aborted) return;
+    const status = statusOf(error);
+    const isSilent = error instanceof SilenceError;
+    const isStuck = error instanceof SyntaxError || status === 404 || status === 504;
+    if (status === 410 || isStuck || (isSilent && this.#isInDoubt)) this.#version = undefined;
+    // Versions of both sorts expire in the ordinary course of things.
+    if (status === 410 || (status === 404 && this.resource.apiVersions)) return;
+    this.#isInDoubt = true;
+    this.#wasSilent = isSilent;
+    this.failure = messageOf(error);
+    this.#handlers.onHealth(this.failure);
+  }
+}

@@ -1,0 +1,139 @@
+/** What is read from the API, and how a whole list of it is fetched. */
+import { type KindName, KINDS, kindsWith } from '../kinds.js';
+import { keyOf } from '../object.js';
+import { isRecord } from '../record.js';
+import { type ApiClient, type Json, statusOf } from './client.js';
+
+const PAGE_SIZE = 500;
+
+export interface Resource {
+  readonly kind: string;
+  readonly apiVersion: string;
+  readonly plural: string;
+  readonly namespace?: string;
+  readonly labelSelector?: string;
+  readonly fieldSelector?: string;
+  /** Its definition may be installed later, or never. */
+  readonly isCustom?: true;
+  /** All that are known, the newest first, of a kind that a cluster may serve in any version. */
+  readonly apiVersions?: readonly string[];
+  /** The known version that stands in for an `apiVersion` that is not. */
+  readonly readAs?: string;
+}
+
+const resources = new Map<KindName, Resource>();
+
+/** Always the same object for a kind, because watches are looked up by their resource. */
+export function resourceOf(kind: KindName): Resource {
+  const { apiVersions, plural, definedBy } = KINDS[kind];
+  const resource = resources.get(kind) ?? {
+    kind,
+    apiVersion: apiVersions[0],
+    plural,
+    ...(definedBy !== 'kubernetes' && { isCustom: true }),
+    ...(definedBy === 'upstream' && { apiVersions }),
+  };
+  resources.set(kind, resource);
+  return resource;
+}
+
+/** What every agent watches in full. */
+export const RESOURCES = kindsWith('isWatched', true).map(resourceOf);
+export const CLUSTER_POLICIES = kindsWith('role', 'orderedPolicy').map(resourceOf);
+
+export const NAMESPACES = resourceOf('Namespace');
+export const NODES = resourceOf('Node');
+export const PODS = resourceOf('Pod');
+export const SERVICES = resourceOf('Service');
+export const CONFIG_MAPS = resourceOf('ConfigMap');
+export const SECRETS = resourceOf('Secret');
+export const ENDPOINT_SLICES = resourceOf('EndpointSlice');
+export const NETWORK_POLICIES = resourceOf('NetworkPolicy');
+export const GEO_BLOCKINGS = resourceOf('GeoBlocking');
+export const ACCESS_POLICIES = resourceOf('AccessPolicy');
+export const REQUEST_POLICIES = resourceOf('RequestPolicy');
+export const PEERS = resourceOf('Peer');
+export const PEER_SLICES = resourceOf('PeerSlice');
+export const EXPORTS = resourceOf('Export');
+export const IMPORTS = resourceOf('Import');
+
+export const API_SERVER_SLICES: Resource = {
+  ...ENDPOINT_SLICES,
+  namespace: 'default',
+  labelSelector: 'kubernetes.io/service-name=kubernetes',
+};
+
+// The controller writes these two. They are not in the registry, because no schema reads them.
+export const DEPLOYMENTS: Resource = {
+  kind: 'Deployment',
+  apiVersion: 'apps/v1',
+  plural: 'deployments',
+};
+export const AUTHORIZATION_POLICIES: Resource = {
+  kind: 'AuthorizationPolicy',
+  apiVersion: 'security.istio.io/v1',
+  plural: 'authorizationpolicies',
+  isCustom: true,
+};
+
+export function oneConfigMap(namespace: string, name: string): Resource {
+  return { ...CONFIG_MAPS, namespace, fieldSelector: `metadata.name=${name}` };
+}
+
+export function pathOf({ apiVersion, namespace, plural }: Omit<Resource, 'kind'>): string {
+  const root = apiVersion.includes('/') ? '/apis' : '/api';
+  const scope = namespace === undefined ? '' : `/namespaces/${encodeURIComponent(namespace)}`;
+  return `${root}/${apiVersion}${scope}/${plural}`;
+}
+
+/** An object as the server has it, with what identifies it and this version of it. */
+export interface ApiObject {
+  readonly key: string;
+  readonly version: string;
+  readonly value: Json;
+}
+
+export function metadataOf(value: unknown): Partial<Record<string, string>> {
+  return isRecord(value) && isRecord(value.metadata)
+    ? (value.metadata as Record<string, string>)
+    : {};
+}
+
+/** The items of a list lack their kind. */
+export function identify(resource: Resource, value: unknown): ApiObject {
+  const { kind, readAs: apiVersion = resource.apiVersion } = resource;
+  const { namespace, name, resourceVersion: version = '' } = metadataOf(value);
+  if (!isRecord(value) || !name) throw new Error(`the server sent a ${kind} without a name`);
+  return { key: keyOf({ kind, namespace, name }), version, value: { ...value, kind, apiVersion } };
+}
+
+/**
+ * Passes each object on as its page arrives, so that no more than a page is ever held whole. Returns
+ * the list's version; or nothing, if the cluster has no such kind.
+ */
+export async function list(
+  client: ApiClient,
+  resource: Resource,
+  take: (object: ApiObject) => void,
+  signal?: AbortSignal,
+): Promise<string | undefined> {
+  const { labelSelector, fieldSelector } = resource;
+  for (let next: string | undefined; ;) {
+    // Without a resourceVersion the list is current. With "0", a server that lags could undo a change.
+    const query = { labelSelector, fieldSelector, limit: String(PAGE_SIZE), continue: next };
+    let page: Json;
+    try {
+      page = await client.json({ path: pathOf(resource), query, signal });
+    } catch (error) {
+      if (resource.isCustom && !next && statusOf(error) === 404) return undefined;
+      throw error;
+    }
+    const { resourceVersion, continue: more } = metadataOf(page);
+    const items = page.items === null ? [] : page.items;
+    // To take a proxy's error page for an empty list would remove every policy.
+    if (!Array.isArray(items) || !resourceVersion) throw new Error('the answer is not a list');
+    for (const item of items) take(identify(resource, item));
+    if (!more) return resourceVersion;
+    next = more;
+  }
+}

@@ -1,0 +1,96 @@
+/** Kinds whose definitions others release, so that a cluster may serve any of several versions. */
+import type { Problem } from '../../errors/problem.js';
+import { isRecord } from '../record.js';
+import { type ApiClient, type Json, statusOf } from './client.js';
+import { type ApiObject, list, type Resource } from './resources.js';
+
+export interface Listed {
+  /** The resource, in the API version that answered. */
+  readonly served: Resource;
+  /** The list's resourceVersion. */
+  readonly version: string;
+}
+
+/** The version that was last served, if any; then the other known versions, the newest first. */
+export function knownVersions(resource: Resource, served?: Resource): Resource[] {
+  const { apiVersions = [resource.apiVersion] } = resource;
+  const others = apiVersions.filter((apiVersion) => apiVersion !== served?.apiVersion);
+  return [
+    ...(served ? [served] : []),
+    ...others.map((apiVersion) => ({ ...resource, apiVersion })),
+  ];
+}
+
+export async function listFirst(
+  client: ApiClient,
+  candidates: readonly Resource[],
+  take: (object: ApiObject) => void,
+  signal?: AbortSignal,
+): Promise<Listed | undefined> {
+  for (const served of candidates) {
+    const version = await list(client, served, take, signal);
+    if (version) return { served, version };
+  }
+  return undefined;
+}
+
+/**
+ * Lists the newest known version that is served, or else any. To skip an unknown version would remove
+ * every policy, and what the schemas cannot read of it fails closed.
+ */
+export async function listServed(
+  client: ApiClient,
+  resource: Resource,
+  take: (object: ApiObject) => void,
+  signal?: AbortSignal,
+): Promise<Listed | undefined> {
+  const listed = await listFirst(client, knownVersions(resource), take, signal);
+  if (listed || !resource.apiVersions) return listed;
+  return listFirst(client, await discover(client, resource, signal), take, signal);
+}
+
+export function versionProblems({ plural, apiVersion, readAs }: Resource): Problem[] {
+  if (readAs === undefined) return [];
+  const message = `${plural} are served only as ${apiVersion}, which this release does not know; they are read as ${readAs} and may be misread: upgrade bitfence`;
+  return [{ message }];
+}
+
+/** Anyone may ask which kinds a server has. */
+export async function isServed(
+  client: ApiClient,
+  { apiVersion, plural }: Resource,
+  signal?: AbortSignal,
+): Promise<boolean> {
+  const kinds = await discovered(client, apiVersion, 'resources', signal);
+  return kinds.some(({ name }) => name === plural);
+}
+
+/** Every version of the group. A known one may have come to be served since it was tried. */
+async function discover(
+  client: ApiClient,
+  resource: Resource,
+  signal?: AbortSignal,
+): Promise<Resource[]> {
+  const [group = ''] = resource.apiVersion.split('/');
+  const versions = await discovered(client, group, 'versions', signal);
+  return versions.map(({ groupVersion }) => {
+    const apiVersion = String(groupVersion);
+    const readAs = resource.apiVersions?.includes(apiVersion) ? undefined : resource.apiVersion;
+    return { ...resource, apiVersion, readAs };
+  });
+}
+
+async function discovered(
+  client: ApiClient,
+  path: string,
+  field: string,
+  signal?: AbortSignal,
+): Promise<Json[]> {
+  try {
+    const { [field]: entries } = await client.json({ path: `/apis/${path}`, signal });
+    return Array.isArray(entries) ? entries.filter(isRecord) : [];
+  } catch (error) {
+    if (statusOf(error) === 404 || statusOf(error) === 403) return [];
+    throw error;
+  }
+}

@@ -1,0 +1,145 @@
+import {
+  type FieldPath,
+  formatField,
+  type Origin,
+  type Problem,
+  quote,
+} from '../../errors/problem.js';
+import { isRecord } from '../record.js';
+import { JsonText } from './json-text.js';
+import { type Parsed, type Text, TextOrigin } from './origin.js';
+import { causeOf, mergeConflictIn } from './syntax-hints.js';
+import type { Cut } from './truncation.js';
+import { YamlText } from './yaml-text.js';
+
+const MAX_LIST_DEPTH = 8;
+/** Past so many, a file is not a manifest with slips in it. */
+const MAX_FAULTS = 1000;
+const DUPLICATE = 'is given twice';
+
+/** A Kubernetes object of any kind, not yet validated. */
+export interface RawObject {
+  readonly value: Readonly<Record<string, unknown>>;
+  readonly origin: Origin;
+  /** Faults in how it is written, which matter only if its kind is read. */
+  readonly problems: readonly Problem[];
+}
+
+/** All that a file holds now. Where there are problems, it may be meant to hold more. */
+export interface Contents {
+  readonly file: string;
+  readonly objects: RawObject[];
+  readonly problems: Problem[];
+  /** Set if it holds no object and no List, not even an empty one: what a failed export leaves. */
+  isBlank?: boolean;
+  /** Its text, if that could not be parsed. */
+  readonly unparsed?: string;
+  /** What there is to say of the file as a whole, in place of that it is blank. */
+  readonly warnings?: readonly Problem[];
+  readonly cut?: Cut;
+  /** The file beside it of which, by its name, it is a copy. */
+  readonly copyOf?: string;
+}
+
+/** Reads YAML documents or JSON, and opens Lists. A syntax error anywhere spoils the whole file. */
+export function parseDocuments(file: string, content: string): Contents {
+  const spoilt = (problem: Problem): Contents => ({
+    file,
+    objects: [],
+    problems: [problem],
+    unparsed: content,
+  });
+  const conflict = mergeConflictIn(file, content);
+  if (conflict) return spoilt(conflict);
+
+  // JSON is YAML too, but its own parser is many times faster.
+  const isJson = /\.json$/i.test(file) && /\S/.test(content);
+  let text: Text = new JsonText(file, content);
+  let documents = isJson || /^\s*[{[]/.test(content) ? text.parse() : undefined;
+  if (!documents || ('message' in documents && !isJson)) {
+    text = new YamlText(file, content);
+    documents = text.parse();
+  }
+  if ('message' in documents) return spoilt(causeOf(documents, content));
+
+  const contents: Contents = { file, objects: [], problems: [], isBlank: true };
+  for (const [index, document] of documents.entries()) collect(text, index, document, contents);
+  return contents;
+}
+
+function collect(
+  text: Text,
+  index: number,
+  { value, duplicates }: Parsed,
+  contents: Contents,
+): void {
+  const { file } = text;
+  if (duplicates.length > MAX_FAULTS) {
+    const message = `over ${MAX_FAULTS} keys are given twice: is a "---" missing?`;
+    contents.problems.push({ file, line: duplicates[0]?.line, message });
+    return;
+  }
+
+  const isHopeless = (): boolean => contents.problems.length >= MAX_FAULTS;
+  const visit = (item: unknown, path: FieldPath): void => {
+    if (item === null || isHopeless()) return;
+    const origin = new TextOrigin(text, index, path);
+    const refuse = (message: string): void => {
+      contents.problems.push({ ...origin.locate([]), message });
+    };
+
+    if (path.length > MAX_LIST_DEPTH) {
+      refuse(`lists are nested more than ${MAX_LIST_DEPTH} deep`);
+    } else if (Array.isArray(item)) {
+      contents.isBlank = false;
+      for (let at = 0; at < item.length && !isHopeless(); at++) visit(item[at], [...path, at]);
+    } else if (!isRecord(item)) {
+      refuse(`expected a Kubernetes object, found ${quote(item)}`);
+    } else if (typeof item.kind === 'string' && item.kind.endsWith('List') && 'items' in item) {
+      visit(typedItems(item, item.kind), [...path, 'items']);
+    } else if (
+      typeof item.kind === 'string' &&
+      item.kind.toLowerCase() !== 'list' &&
+      hasObjects(item.items)
+    ) {
+      const message = `expected List, found ${quote(item.kind)}`;
+      contents.problems.push({ ...origin.locate(['kind']), message });
+    } else {
+      if (typeof item.kind === 'string' && item.kind !== 'Status') contents.isBlank = false;
+      const problems = duplicates
+        .filter((duplicate) => path.every((step, depth) => duplicate.path[depth] === step))
+        .map(({ line, path: full }) => ({
+          file,
+          line,
+          field: formatField(full.slice(path.length)),
+          message: DUPLICATE,
+        }));
+      contents.objects.push({ value: item, origin, problems });
+    }
+  };
+
+  // Two objects have run together, and the kind of the first is lost.
+  const lost = duplicates.find(({ path }) =>
+    /^(items\[\d+\]\.)?(kind|items)$/.test(formatField(path)),
+  );
+  if (!lost) visit(value, []);
+  else
+    contents.problems.push({
+      file,
+      line: lost.line,
+      field: formatField(lost.path),
+      message: text instanceof YamlText ? `${DUPLICATE}: is a "---" missing?` : DUPLICATE,
+    });
+}
+
+/** To skip a List with a misspelt kind would skip all that is in it. */
+function hasObjects(items: unknown): boolean {
+  return Array.isArray(items) && items.some((item) => isRecord(item) && 'apiVersion' in item);
+}
+
+/** The API server leaves the kind out of the items of a PodList and the like. */
+function typedItems({ apiVersion, items }: Record<string, unknown>, listKind: string): unknown {
+  const kind = listKind.slice(0, -'List'.length);
+  if (!kind || !Array.isArray(items)) return items ?? [];
+  return items.map((item: unknown) => (isRecord(item) ? { apiVersion, kind, ...item } : item));
+}

@@ -1,0 +1,74 @@
+/** One file's contents, in the light of what it held before. */
+import { type Contents, parseDocuments } from './documents.js';
+import { Fault } from './file-error.js';
+import { describeFailure, type ListedFile, type Listing } from './list-files.js';
+import { originalOf, screen } from './non-manifest-files.js';
+import { findWriter, type Writer } from './open-writers.js';
+import { readText, STDIN } from './read-text.js';
+import { cutOf } from './truncation.js';
+
+const RAGGED = 'is shorter than it was, and its last line has no end: was it cut short?';
+
+/** Of a file that has had objects. */
+export interface History {
+  readonly identity: string;
+  /** Its last whole text. Empty for JSON, which shows by itself when it is cut short. */
+  readonly text: string;
+}
+
+export interface Reading {
+  readonly contents: Contents;
+  readonly history?: History;
+  /** The file is to be read again once this has closed it. */
+  readonly writer?: Writer;
+}
+
+export interface Circumstances {
+  readonly listing: Listing;
+  /** It was asked for by name, and not found in a folder. */
+  readonly isNamed: boolean;
+  readonly history: History | undefined;
+}
+
+export function failed(file: string, message: string, line?: number): Contents {
+  return { file, objects: [], problems: [{ file, line, message }] };
+}
+
+export async function readManifest(
+  path: string,
+  { source, identity }: ListedFile,
+  { listing, isNamed, history }: Circumstances,
+): Promise<Reading> {
+  const file = path === STDIN ? 'stdin' : path;
+  try {
+    const text = await readText(source);
+    const isInPlace = history?.identity === identity;
+    const isShorter = history && text.trim() !== '' && text.length < history.text.length;
+    const writer = isShorter ? await findWriter(source) : undefined;
+    if (writer) {
+      const message = `is still being written by process ${writer.pid}, so its earlier objects stay`;
+      return { contents: failed(file, message), history, writer };
+    }
+
+    const cut = history && cutOf(history.text, text, isInPlace);
+    const parsed = parseDocuments(file, text);
+    const contents = history || isNamed ? parsed : screen(parsed, text);
+    if (history && contents.isBlank && contents.problems.length === 0) {
+      const message = 'has no objects left, so its earlier ones stay; delete it to remove them';
+      return { contents: failed(file, message), history };
+    }
+    if (contents.isBlank !== false) return { contents, history };
+
+    const original = originalOf(path);
+    const copyOf = !isNamed && original && listing.files.has(original) ? original : undefined;
+    // A file that grows back in steps is compared with the whole at each.
+    const whole = cut ? history.text : /^\s*[{[]/.test(text) ? '' : text;
+    // With other edits in it, this is all that shows of a cut.
+    const isRagged = isShorter && !cut && history.text.endsWith('\n') && !text.endsWith('\n');
+    const warnings = isRagged ? [{ file, message: RAGGED }] : contents.warnings;
+    return { contents: { ...contents, cut, copyOf, warnings }, history: { identity, text: whole } };
+  } catch (error) {
+    const line = error instanceof Fault ? error.line : undefined;
+    return { contents: failed(file, describeFailure(error), line), history };
+  }
+}

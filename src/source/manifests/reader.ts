@@ -1,0 +1,219 @@
+import { type FSWatcher, watch } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { relative, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+
+import type { Contents } from './documents.js';
+import { identityOf, listFiles, type Listing, PIPE } from './list-files.js';
+import { isWriting, type Writer } from './open-writers.js';
+import { failed, type History, type Reading, readManifest } from './read-file.js';
+
+/** How long files must stand still before they are read, so that none is caught half-written. */
+const QUIET_MS = 100;
+/** How long to wait for that, before reading whichever files do stand still. */
+const PATIENCE_MS = 1000;
+/** Notifications miss some changes: on network mounts, and behind symbolic links. */
+const POLL_MS = 1000;
+/** How often a single reading starts again because files changed under it. */
+const MAX_RETRIES = 5;
+/** Vim, Emacs and JetBrains' editors move a file to such a name, and then write it anew. */
+const SAVING_SUFFIXES = ['~', '___jb_old___'];
+
+/** The manifests at some paths, read again as they change. */
+export class Manifests {
+  readonly #paths: readonly string[];
+  /** For each path, the stamp or the failure that was last reported. */
+  readonly #reported = new Map<string, string>();
+  readonly #histories = new Map<string, History>();
+  readonly #writers = new Map<string, Writer>();
+  readonly #watchers = new Map<string, FSWatcher>();
+
+  constructor(paths: readonly string[]) {
+    this.#paths = paths;
+  }
+
+  /** Absolute paths. For these files, to turn blank is a fault. */
+  get filesWithObjects(): string[] {
+    return [...this.#histories.keys()].map((path) => resolve(path));
+  }
+
+  /** What has changed since the last reading. A file that is gone has no objects and no problems. */
+  async read(): Promise<Contents[]> {
+    const changed = new Map<string, Contents>();
+    let listing = await this.#list();
+    for (let retries = 0; this.#changedPaths(listing).length > 0; retries++) {
+      const readings = await this.#readPaths(this.#changedPaths(listing), listing);
+      const later = retries < MAX_RETRIES ? await this.#list() : listing;
+      for (const contents of this.#commit(readings, listing, later))
+        changed.set(contents.file, contents);
+      listing = later;
+    }
+    return [...changed.values()];
+  }
+
+  /** Yields each later change, until the signal. */
+  async *follow(signal: AbortSignal): AsyncGenerator<Contents[]> {
+    try {
+      while (!signal.aborted) {
+        const woken = new AbortController();
+        const wake = (): void => {
+          woken.abort();
+        };
+        signal.addEventListener('abort', wake);
+        const listing = await this.#list();
+        this.#watch(listing.folders, wake);
+        if (this.#changedPaths(listing).length > 0) {
+          const changed = await this.#readSettled(listing);
+          if (changed.length > 0) yield changed;
+        } else {
+          await sleep(POLL_MS, undefined, { signal: woken.signal }).catch(() => undefined);
+          // Busy neighbours in a watched folder must not keep this loop spinning.
+          await sleep(QUIET_MS / 5);
+        }
+        signal.removeEventListener('abort', wake);
+      }
+    } finally {
+      this.#watch(new Set(), () => undefined);
+    }
+  }
+
+  async #list(): Promise<Listing> {
+    const listing = await listFiles(this.#paths);
+    const { files, failures, skipped } = listing;
+    for (const [path, reason] of skipped) {
+      // It was a folder after all.
+      if ([...this.#histories.keys()].some((file) => isWithin(path, file)))
+        failures.set(path, reason);
+    }
+    for (const [path, { identity }] of this.#histories) {
+      const aside = files.has(path) ? undefined : await movedAside(path, identity);
+      if (aside)
+        failures.set(
+          path,
+          `was moved to ${aside}, as by an editor that is saving it, so its objects stay`,
+        );
+    }
+    // When every file goes at once, the folder is likelier being replaced than meant to be empty.
+    if (files.size + failures.size === 0 && this.#histories.size > 0) {
+      for (const path of this.#paths)
+        failures.set(path, 'has no manifests left, so its objects stay');
+    }
+    // To close a file changes no stamp.
+    for (const [path, writer] of this.#writers) {
+      if (isWriting(writer)) continue;
+      this.#writers.delete(path);
+      this.#reported.set(path, 'closed');
+    }
+    return listing;
+  }
+
+  /** The last two of a series of listings, which ends when they agree. */
+  async #settle(first: Listing): Promise<[latest: Listing, earlier: Listing]> {
+    for (let earlier = first, waited = 0; ; waited += QUIET_MS) {
+      await sleep(QUIET_MS);
+      const latest = await this.#list();
+      if (waited >= PATIENCE_MS || isDeepStrictEqual(latest, earlier)) return [latest, earlier];
+      earlier = latest;
+    }
+  }
+
+  #changedPaths(listing: Listing): string[] {
+    const paths = [
+      ...listing.files.keys(),
+      ...listing.failures.keys(),
+      ...listing.skipped.keys(),
+      ...this.#reported.keys(),
+    ];
+    const failures = [...listing.failures.keys()];
+    // Files in a folder that cannot be listed are not known to be gone.
+    const isHidden = (path: string): boolean =>
+      stateOf(listing, path) === undefined && failures.some((folder) => isWithin(folder, path));
+    return [...new Set(paths)].filter(
+      (path) => stateOf(listing, path) !== this.#reported.get(path) && !isHidden(path),
+    );
+  }
+
+  async #readSettled(first: Listing): Promise<Contents[]> {
+    const [listing, earlier] = await this.#settle(first);
+    if (!isDeepStrictEqual(listing.versions, earlier.versions)) return [];
+    const still = this.#changedPaths(listing).filter(
+      (path) => stateOf(listing, path) === stateOf(earlier, path),
+    );
+    const readings = await this.#readPaths(still, listing);
+    return this.#commit(readings, listing, await this.#list());
+  }
+
+  async #readPaths(paths: readonly string[], listing: Listing): Promise<Map<string, Reading>> {
+    const readings = new Map<string, Reading>();
+    for (const path of paths) readings.set(path, await this.#readPath(path, listing));
+    return readings;
+  }
+
+  async #readPath(path: string, listing: Listing): Promise<Reading> {
+    const history = this.#histories.get(path);
+    const file = listing.files.get(path);
+    if (file)
+      return readManifest(path, file, { listing, history, isNamed: this.#paths.includes(path) });
+    const failure = listing.failures.get(path);
+    if (failure !== undefined) return { contents: failed(path, failure), history };
+    const message = listing.skipped.get(path);
+    const warnings = message === undefined ? undefined : [{ file: path, message }];
+    return { contents: { file: path, objects: [], problems: [], warnings } };
+  }
+
+  /** Keeps the readings of the files that a later listing shows not to have changed meanwhile. */
+  #commit(readings: ReadonlyMap<string, Reading>, listing: Listing, later: Listing): Contents[] {
+    const isSwapped = !isDeepStrictEqual(listing.versions, later.versions);
+    const changed: Contents[] = [];
+    for (const [path, { contents, history, writer }] of readings) {
+      const state = stateOf(listing, path);
+      if (state !== PIPE && (isSwapped || state !== stateOf(later, path))) continue;
+      assign(this.#reported, path, state);
+      assign(this.#histories, path, history);
+      assign(this.#writers, path, writer);
+      changed.push(contents);
+    }
+    return changed;
+  }
+
+  #watch(folders: ReadonlySet<string>, wake: () => void): void {
+    for (const [folder, watcher] of this.#watchers) {
+      if (folders.has(folder)) continue;
+      watcher.close();
+      this.#watchers.delete(folder);
+    }
+    for (const folder of folders) {
+      try {
+        const watcher = this.#watchers.get(folder) ?? watch(folder);
+        this.#watchers.set(folder, watcher.removeAllListeners());
+        watcher.on('change', wake).on('error', wake);
+      } catch {
+        // Out of watches, or the folder has just gone: polling covers both.
+      }
+    }
+  }
+}
+
+function stateOf(listing: Listing, path: string): string | undefined {
+  const skipped = listing.skipped.has(path) ? 'skipped' : undefined;
+  return listing.files.get(path)?.stamp ?? listing.failures.get(path) ?? skipped;
+}
+
+function isWithin(folder: string, path: string): boolean {
+  return !relative(folder, path).startsWith('..');
+}
+
+function assign<Value>(map: Map<string, Value>, key: string, value: Value | undefined): void {
+  if (value === undefined) map.delete(key);
+  else map.set(key, value);
+}
+
+/** An older backup under the same name is another file, and does not count. */
+async function movedAside(path: string, identity: string): Promise<string | undefined> {
+  for (const suffix of SAVING_SUFFIXES) {
+    const stats = await stat(path + suffix, { bigint: true }).catch(() => undefined);
+    if (stats && identityOf(stats) === identity) return path + suffix;
+  }
+  return undefined;
+}

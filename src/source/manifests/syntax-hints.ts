@@ -1,0 +1,64 @@
+/** The usual reasons why text that looks like a manifest is none. A parser sees only their symptoms. */
+import type { Problem } from '../../errors/problem.js';
+import { lineAt } from './file-error.js';
+
+export const TEMPLATE =
+  'is a template, and must be rendered first: helm template CHART | bitfence COMMAND -f -';
+
+const ODD_SPACE = String.raw`[\u00a0\u2000-\u200d\u202f\u2060\u3000\ufeff]`;
+const CURLY_QUOTE = String.raw`[\u2018\u2019\u201c-\u201e]`;
+const PASTED = new RegExp(`${ODD_SPACE}|${CURLY_QUOTE}`);
+/** Where one stands for syntax, and is not part of a sentence. */
+const MISPLACED = new RegExp(`^(${PASTED.source})|^[\\w./-]*[:-]${ODD_SPACE}|${ODD_SPACE}$`);
+
+export function hasPasted(text: string): boolean {
+  return PASTED.test(text);
+}
+
+/** For a key or value without quotes: what a web page or word processor has made of its syntax. */
+export function pastedIn(scalar: string): string | undefined {
+  return describePasted(MISPLACED.exec(scalar)?.[0] ?? '');
+}
+
+function describePasted(text: string): string | undefined {
+  const character = PASTED.exec(text)?.[0];
+  if (character === undefined) return undefined;
+  const code = `U+${character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')}`;
+  return new RegExp(CURLY_QUOTE).test(character)
+    ? `has a curly quote (${code}), as pasted from a web page; type a straight one`
+    : `has a non-breaking or invisible space (${code}), as pasted from a web page; type plain spaces`;
+}
+
+/** Looked for before parsing: what is between the markers may well parse. */
+export function mergeConflictIn(file: string, text: string): Problem | undefined {
+  const marker = /^(<{7}|>{7})( |\r?$)/m.exec(text);
+  if (!marker) return undefined;
+  return { file, line: lineAt(text, marker.index), message: 'has an unresolved merge conflict' };
+}
+
+/** A syntax error, or its likelier cause. */
+export function causeOf(problem: Problem, text: string): Problem {
+  const { line } = problem;
+  if (line === undefined || !problem.message.startsWith('invalid')) return problem;
+  const fence = /^```/m.exec(text);
+  if (fence)
+    return {
+      ...problem,
+      line: lineAt(text, fence.index),
+      message: 'has a Markdown code fence; remove it',
+    };
+  const lines = text.split('\n', line + 1);
+  // A parser often stumbles one line from the fault.
+  for (const near of [line, line + 1, line - 1]) {
+    const content = lines[near - 1]?.slice(0, 1000) ?? '';
+    const message = /(?<![${])\{\{-? *[.$/a-z]/.test(content)
+      ? TEMPLATE
+      : /^ *\t/.test(content) && problem.message.includes('YAML')
+        ? 'is indented with a tab, which YAML forbids; use spaces'
+        : describePasted(content.replace(/#.*|"[^"]*"/g, ''));
+    if (message !== undefined) return { ...problem, line: near, message };
+  }
+  return /\{\{-? *(\.Values|\.Release|include )/.test(text)
+    ? { ...problem, message: TEMPLATE }
+    : problem;
+}

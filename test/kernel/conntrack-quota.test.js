@@ -1,0 +1,168 @@
+// What a pod that opens flows without end does to the others, with BPF_PROG_TEST_RUN.
+import { reapFlows } from '../../dist/dataplane/bpf/load.js';
+import { spilledFlows } from '../../dist/dataplane/inspect/counters.js';
+import { TIMEOUT_TRANSIENT } from '../../dist/dataplane/layout.js';
+import { ip, UPLINK } from '../../dist/demo/network.js';
+import { frame, tcp, TCP, udp } from '../support/frames.js';
+import t from '../support/isolated-tap.js';
+import { addressesOf, isolating, pod } from '../support/objects.js';
+import { addSilentVeths, Rig } from '../support/rig.js';
+
+const ROWS = 4096;
+const PODS = Array.from({ length: 12 }, (_, index) => index + 1);
+const PEER = '192.0.2.1';
+const NODE_ADDRESS = '10.0.0.1';
+
+const podsOf = (generation) =>
+  PODS.flatMap((n) => [
+    pod(`pod${n}`, addressesOf(n), { uid: `uid-${n}-${generation}` }),
+    isolating(`pod${n}`, { ingress: [{ ports: [{ protocol: 'UDP', port: 53 }] }] }),
+  ]);
+
+addSilentVeths(PODS.length);
+const rig = await Rig.create({ sizes: { conntrack: ROWS, outbound: ROWS } });
+let generation = 0;
+t.beforeEach(async () => {
+  for (const table of [rig.maps.conntrack, rig.maps.outbound])
+    await table.delete(await table.keys());
+  await rig.apply(podsOf(++generation));
+  await reapFlows(rig);
+});
+
+const ports = (first, count) => Array.from({ length: count }, (_, index) => first + index);
+const passing = async (program, device, frames) =>
+  (await rig.run(program, device, frames)).passed.filter(Boolean).length;
+const sent = (n, from) => from.map((port) => frame(addressesOf(n)[0], PEER, udp(port, 80)));
+const ask = (n, from) => passing('pod_egress_tc', `pod${n}`, sent(n, from));
+const answer = (n, to) =>
+  passing(
+    'pod_ingress_tc',
+    `pod${n}`,
+    to.map((port) => frame(PEER, addressesOf(n)[0], udp(80, port))),
+  );
+const FLOOD = ports(10_000, 3 * ROWS);
+
+t.test("a pod that opens flows without end evicts none of another's", async (t) => {
+  const [earlier, later] = [ports(1000, 100), ports(2000, 100)];
+  await ask(1, earlier);
+  t.equal(await ask(2, FLOOD), FLOOD.length, 'and none of its own is refused');
+  await ask(1, later);
+  await ask(2, ports(30_000, 2 * ROWS));
+  t.equal(await answer(1, [...earlier, ...later]), 200);
+});
+
+t.test('it keeps half of the table, and its latest flows take turns in a quarter', async (t) => {
+  const before = spilledFlows(rig.maps).conntrack;
+  await ask(2, FLOOD);
+  t.equal(await answer(2, FLOOD.slice(ROWS / 2, -ROWS / 4)), 0);
+  t.equal(await answer(2, FLOOD.slice(0, ROWS / 2)), ROWS / 2);
+  t.equal(await answer(2, FLOOD.slice(-ROWS / 4)), ROWS / 4);
+  t.equal(spilledFlows(rig.maps).conntrack - before, FLOOD.length - ROWS / 2);
+});
+
+t.test('several such pods still leave room', async (t) => {
+  for (const n of [2, 3]) await ask(n, FLOOD);
+  await ask(1, ports(1000, 50));
+  await ask(4, FLOOD);
+  t.equal(await answer(1, ports(1000, 50)), 50);
+});
+
+t.test('so do a dozen, one after another', async (t) => {
+  for (const n of PODS.slice(1)) await ask(n, FLOOD.slice(0, ROWS));
+  await ask(1, ports(1000, 3));
+  await ask(2, ports(30_000, ROWS));
+  t.equal(await answer(1, ports(1000, 3)), 3);
+});
+
+t.test('a spilled conversation is taken into the share once that has room', async (t) => {
+  await ask(2, FLOOD);
+  await ask(2, [1000]);
+  await answer(2, [1000]);
+  const kept = (await rig.maps.conntrack.entries()).filter(
+    ([, { overflowSlot }]) => overflowSlot === 0,
+  );
+  await rig.maps.conntrack.delete(kept.map(([key]) => key));
+  // The first counts the room.
+  for (let round = 0; round < 2; round++) await reapFlows(rig);
+  await ask(3, FLOOD);
+  t.equal(await answer(2, [1000]), 1);
+});
+
+t.test('what others open to a pod does not crowd out what it opens', async (t) => {
+  const queries = (from) => from.map((port) => frame(PEER, addressesOf(1)[0], udp(port, 53)));
+  t.equal(await passing('pod_ingress_tc', 'pod1', queries(FLOOD)), FLOOD.length);
+  await ask(1, ports(1000, 100));
+  await passing('pod_ingress_tc', 'pod1', queries(ports(30_000, 2 * ROWS)));
+  t.equal(await answer(1, ports(1000, 100)), 100);
+});
+
+t.test('a spilled conversation outlasts flows that nobody answers', async (t) => {
+  await ask(2, FLOOD);
+  await ask(2, [1000]);
+  await answer(2, [1000]);
+  await ask(2, ports(30_000, ROWS / 4 + 100));
+  t.equal(await answer(2, [1000]), 1);
+  t.equal(await answer(2, [30_000]), 0);
+});
+
+t.test('ports that are used again take no more room', async (t) => {
+  const opens = ports(1000, 100).map((port) =>
+    frame(addressesOf(2)[0], PEER, tcp(port, 80, TCP.SYN)),
+  );
+  await passing('pod_egress_tc', 'pod2', Array(50).fill(opens).flat());
+  await ask(2, ports(2000, 10));
+  t.same(
+    (await rig.maps.conntrack.entries()).map(([, { overflowSlot }]) => overflowSlot),
+    Array(110).fill(0),
+  );
+});
+
+t.test('a share comes back as its flows end, and only then', async (t) => {
+  const spills = async (port) => {
+    const before = spilledFlows(rig.maps).conntrack;
+    await ask(2, [port]);
+    return spilledFlows(rig.maps).conntrack > before;
+  };
+  await ask(2, FLOOD);
+  await reapFlows(rig);
+  t.ok(await spills(1000));
+  const kept = (await rig.maps.conntrack.entries()).filter(
+    ([, { overflowSlot }]) => overflowSlot === 0,
+  );
+  await rig.maps.conntrack.delete(kept.slice(0, 10).map(([key]) => key));
+  await reapFlows(rig);
+  t.notOk(await spills(1001));
+});
+
+t.test("the uplinks' flows are shared too", async (t) => {
+  const send = (n, from) => rig.run('uplink_out_tc', UPLINK, sent(n, from));
+  await send(1, ports(1000, 100));
+  await send(2, FLOOD);
+  await send(1, ports(2000, 100));
+  await send(2, ports(30_000, 2 * ROWS));
+  const keys = await rig.maps.outbound.keys();
+  t.equal(keys.filter(({ localPort }) => localPort < 3000).length, 200);
+});
+
+t.test('a silent connection on the uplinks ends with the veth that opened it', async (t) => {
+  const { outbound } = rig.maps;
+  const kept = async () => {
+    await reapFlows(rig);
+    return (await outbound.keys()).map(({ localPort }) => localPort).sort();
+  };
+  const sources = [addressesOf(1)[0], NODE_ADDRESS, addressesOf(12)[0], addressesOf(12)[0]];
+  const opens = sources.map((source, index) => frame(source, PEER, tcp(1000 + index, 80, TCP.SYN)));
+  await rig.run('uplink_out_tc', UPLINK, opens);
+  await outbound.set(
+    (await outbound.entries()).map(([key, row]) => {
+      const silence = key.localPort === 1003 ? 0n : BigInt(TIMEOUT_TRANSIENT) * 1_000_000_000n;
+      return [key, { ...row, answered: true, seenAt: BigInt.asUintN(64, row.seenAt - silence) }];
+    }),
+  );
+  await rig.apply(podsOf(++generation));
+  t.same(await kept(), [1000, 1001, 1002, 1003], 'another name for the pod ends none');
+
+  ip(undefined, 'link delete pod12');
+  await rig.apply([], true);
+  t.same(await kept(), [1000, 1001, 1003]);
+});

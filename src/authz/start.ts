@@ -18,7 +18,7 @@ import { CountryDb } from '../geo/country-db.js';
 import type { GeoKeeper } from '../geo/reconciler.js';
 import { type Credentials, credentialsIn } from '../model/kinds/secret.js';
 import type { Cluster } from '../model/store/cluster.js';
-import { resourcesFor } from '../request/resources.js';
+import { resourcesFor } from '../request/needs.js';
 import {
   API_SERVER_SLICES,
   GEO_BLOCKINGS,

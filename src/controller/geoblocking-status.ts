@@ -7,8 +7,7 @@ import type { GeoKeeper } from '../geo/reconciler.js';
 import type { GeoBlocking } from '../model/kinds/geoblocking.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
 import { GEO_BLOCKINGS } from '../source/kube/resources.js';
-import { keyOf } from '../source/object.js';
-import { isRecord } from '../source/record.js';
+import { isRecord, keyOf } from '../source/object.js';
 import { conditionsOf, type Finding, overall, patchStatus, shorten } from './conditions.js';
 
 /** `invalid` are the faults in how the spec is written. */

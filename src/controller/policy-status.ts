@@ -11,7 +11,7 @@ import { readApiObject } from '../model/store/api-store.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
 import { Watch } from '../source/kube/reflector.js';
 import type { ApiObject, Resource } from '../source/kube/resources.js';
-import { isRecord } from '../source/record.js';
+import { isRecord } from '../source/object.js';
 import { commonStatus, faultsIn, type Finding, overall, patchStatus } from './conditions.js';
 
 const RETRY_MS = 5000;

@@ -8,7 +8,7 @@ import {
 } from '../errors/problem.js';
 import { type Contents, parseDocuments } from '../source/manifests/documents.js';
 import { Manifests } from '../source/manifests/reader.js';
-import { isRecord } from '../source/record.js';
+import { isRecord } from '../source/object.js';
 import type { LoadOptions } from './types.js';
 
 export async function readContents({ paths, text, objects }: LoadOptions): Promise<Contents[]> {

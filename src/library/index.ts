@@ -1,10 +1,16 @@
 /** What `import ... from 'bitfence'` gives. Every name here must stay compatible. */
+import type { World } from '../analysis/explain/explain.js';
+import { Ends } from '../analysis/explain/flow-endpoints.js';
+import { answer, answerToJson, parseQuery, withAttributes } from '../analysis/explain/query.js';
 import { UserError } from '../errors/problem.js';
+import { parseCidr } from '../net/cidr.js';
+import { gatherFiles } from '../offline/objects.js';
+import { accepted, worldOf } from '../offline/snapshot.js';
 import { compileNode } from './compile.js';
+import { readContents } from './contents.js';
 import { InputError } from './error.js';
-import { explainConnection } from './explain.js';
-import type { LoadOptions, Policies } from './types.js';
-import { loadWorld } from './world.js';
+import { checkOptions } from './options.js';
+import type { Explanation, LoadOptions, Policies } from './types.js';
 
 export { InputError };
 export type * from './types.js';
@@ -31,4 +37,23 @@ function attempt<Result>(work: () => Result): Result {
   } catch (error) {
     return rethrow(error);
   }
+}
+
+function explainConnection(world: World): (connection: unknown) => Explanation {
+  const ends = new Ends(world.cluster);
+  return (connection) => {
+    const flow = parseQuery(world, ends, connection);
+    return answerToJson(...withAttributes(world, flow, answer(world, ends, flow))) as Explanation;
+  };
+}
+
+async function loadWorld(options: LoadOptions): ReturnType<typeof worldOf> {
+  checkOptions(options);
+  const { paths = [], otherProtocols = 'allow', audit = false, countryDb = [] } = options;
+  const gathered = gatherFiles(paths, await readContents(options), options.defaultNamespace);
+  return worldOf(accepted(gathered), {
+    lowering: { otherProtocols, audit, site: new Map(Object.entries(options.site ?? {})) },
+    geo: { countryDb, geoblockingNamespaces: [] },
+    podRanges: options.podCidrs?.flatMap((text) => parseCidr(text) ?? []),
+  });
 }

@@ -3,7 +3,7 @@ import { quote, UserError } from '../errors/problem.js';
 import { suggestion } from '../errors/suggest.js';
 import { isSiteKey } from '../model/attributes.js';
 import { parseCidr } from '../net/cidr.js';
-import { isRecord } from '../source/record.js';
+import { isRecord } from '../source/object.js';
 import type { LoadOptions } from './types.js';
 
 const isString = (value: unknown): boolean => typeof value === 'string';

@@ -4,8 +4,7 @@ import type { z } from 'zod';
 import { type FieldPath, type Origin, type Problem, quote } from '../errors/problem.js';
 import { KIND_NAMES, type KindName, KINDS, kindsWith } from '../source/kinds.js';
 import type { RawObject } from '../source/manifests/documents.js';
-import { keyOf } from '../source/object.js';
-import { isRecord } from '../source/record.js';
+import { isRecord, keyOf } from '../source/object.js';
 import { accessPolicy } from './kinds/access-policy.js';
 import {
   adminNetworkPolicy,

@@ -17,7 +17,7 @@ import { namespaceName } from '../model/schema/fields.js';
 import { ApiIntake, readApiObject } from '../model/store/api-store.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { Intake } from '../model/store/manifest-store.js';
-import { resourcesFor } from '../request/resources.js';
+import { resourcesFor } from '../request/needs.js';
 import { type ApiClient, statusOf } from '../source/kube/client.js';
 import {
   ENDPOINT_SLICES,

@@ -7,7 +7,7 @@ import type { Operation, PathMatch } from '../model/schema/http-fields.js';
 import type { JwtCondition } from '../model/schema/jwt.js';
 import { has, setOfPrefixes } from '../net/address-set.js';
 import { coversPod, type Scope } from '../policy/pod-sets.js';
-import { isRecord } from '../source/record.js';
+import { isRecord } from '../source/object.js';
 import { isCertificate } from './certificate.js';
 import type { Facts } from './request.js';
 

@@ -1,6 +1,8 @@
-/** Which headers a proxy must pass to the authorizer and back, for its policies to work. */
+/** What RequestPolicies need: the headers that a proxy must pass on, and the resources to watch. */
 import { principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
 import { SUBSTITUTION } from '../model/schema/authorizer.js';
+import type { Cluster } from '../model/store/cluster.js';
+import { oneConfigMap, PODS, type Resource, SERVICES } from '../source/kube/resources.js';
 import { CERTIFICATE_HEADER } from './certificate.js';
 
 /** Patterns of names, as in an authorizer. */
@@ -55,4 +57,14 @@ export function headerNeeds(policies: readonly RequestPolicy[]): HeaderNeeds {
     toUpstream: all(identityHeaders),
     toDownstream: all(({ authorizers }) => authorizers.flatMap(({ toDownstream }) => toDownstream)),
   };
+}
+
+/** What is read from a cluster only while some policy needs it. */
+export function resourcesFor(cluster: Cluster, home: string): Resource[] {
+  return [...cluster.all('RequestPolicy')].flatMap((policy) => [
+    ...(principalsOf(policy).some(({ workloads }) => workloads) ? [PODS, SERVICES] : []),
+    ...policy.jwt.providers.flatMap(({ source }) =>
+      'configMap' in source ? oneConfigMap(source.namespace ?? home, source.configMap) : [],
+    ),
+  ]);
 }

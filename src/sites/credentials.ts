@@ -4,7 +4,7 @@ import { createSecureContext, type SecureContextOptions } from 'node:tls';
 
 import { messageOf, quote } from '../errors/problem.js';
 import type { Json } from '../source/kube/client.js';
-import { isRecord } from '../source/record.js';
+import { isRecord } from '../source/object.js';
 
 export type Credentials = SecureContextOptions;
 

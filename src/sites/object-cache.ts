@@ -8,8 +8,7 @@ import type { ApiClient, Json } from '../source/kube/client.js';
 import { applyObject, deleteObject, type Target } from '../source/kube/objects.js';
 import { Watch } from '../source/kube/reflector.js';
 import { identify, type Resource } from '../source/kube/resources.js';
-import { keyOf } from '../source/object.js';
-import { isRecord } from '../source/record.js';
+import { isRecord, keyOf } from '../source/object.js';
 
 const identity = z.object({
   namespace: z.string().optional(),

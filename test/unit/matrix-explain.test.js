@@ -4,8 +4,8 @@ import t from 'tap';
 
 import { explain } from '../../dist/analysis/explain/explain.js';
 import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
-import { remember } from '../../dist/analysis/memory.js';
 import { diffOf, isDifferent, matrixOf } from '../../dist/analysis/reachability/matrix.js';
+import { remember } from '../../dist/model/multimap.js';
 import { formatAddress, isIPv4 } from '../../dist/net/address.js';
 import { EMPTY_SET, has, setOfTexts } from '../../dist/net/address-set.js';
 import { wordsOf } from '../../dist/net/address-words.js';

@@ -8,10 +8,10 @@ import { explain } from '../../dist/analysis/explain/explain.js';
 import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
 import { answer, parseQuery } from '../../dist/analysis/explain/query.js';
 import { lint } from '../../dist/analysis/lint/lint.js';
-import { remember } from '../../dist/analysis/memory.js';
 import { diffOf, matrixOf } from '../../dist/analysis/reachability/matrix.js';
 import { describeExplanation } from '../../dist/cli/output/explain-text.js';
 import { compileNode } from '../../dist/library/compile.js';
+import { remember } from '../../dist/model/multimap.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
 import {
   accessPolicy,

@@ -15,7 +15,7 @@ import {
   unlessMissing,
   writeConfig,
 } from '../../dataplane/host/cni-files.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 
 const WRAPPER = '-bitfence.conflist';
 const MULTUS = '00-multus.conf';

@@ -15,7 +15,7 @@ import {
 } from '../../dataplane/host/cni-files.js';
 import { messageOf, type Problem } from '../../errors/problem.js';
 import { packagePath } from '../../package.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import {
   type Chain,
   findPrimary,

@@ -3,7 +3,7 @@ import { quote, UserError } from '../../errors/problem.js';
 import { attributesOf } from '../../model/attributes.js';
 import { formatAddress } from '../../net/address.js';
 import { isPortProtocol } from '../../net/protocol.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import {
   explain,
   explainService,

@@ -7,10 +7,10 @@ import {
 } from '../../model/kinds/network-policy.js';
 import type { OrderedPolicy } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, workloadName } from '../../model/kinds/pod.js';
+import { remember } from '../../model/multimap.js';
 import { serializeRules } from '../../policy/compiler/rule-set.js';
 import type { RuleList, Subject } from '../../policy/rules.js';
 import type { World } from '../explain/explain.js';
-import { remember } from '../memory.js';
 import type { Finding } from './finding.js';
 
 export type Policy = NetworkPolicy | OrderedPolicy;

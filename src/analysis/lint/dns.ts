@@ -1,6 +1,7 @@
 /** Egress rules that leave a pod unable to look up a name. */
 import { matchOf } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, type Pod, pod } from '../../model/kinds/pod.js';
+import { remember } from '../../model/multimap.js';
 import { type Selector, selects } from '../../model/selector.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { IPV4_BASE } from '../../net/address.js';
@@ -17,7 +18,6 @@ import {
 import { keyOf } from '../../source/object.js';
 import { coversEnd } from '../explain/evaluate.js';
 import { holdsPlannedPods } from '../explain/unscheduled-pods.js';
-import { remember } from '../memory.js';
 import { Gate } from '../reachability/port-evaluator.js';
 import { both, setOfPorts } from '../reachability/port-set.js';
 import { nameSubjects, type Scene, warning } from './context.js';

@@ -1,8 +1,8 @@
 /** Finds valid policies that do not do what was meant. */
+import { groupBy } from '../../model/multimap.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import { MAX_RULES } from '../../policy/rules.js';
 import type { World } from '../explain/explain.js';
-import { groupBy } from '../memory.js';
 import { nameSubjects, type Scene, sceneOf, warning } from './context.js';
 import { lintDns } from './dns.js';
 import type { Finding } from './finding.js';

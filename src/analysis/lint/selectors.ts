@@ -11,13 +11,13 @@ import {
   type Selection,
 } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, type Pod, podName } from '../../model/kinds/pod.js';
+import { remember } from '../../model/multimap.js';
 import { type Selector, selects } from '../../model/selector.js';
 import { subjectOf, writtenRules } from '../../policy/lowering.js';
 import { coversPod, isPodSet, membersOfSet, reaches } from '../../policy/pod-sets.js';
 import { sitesMeeting } from '../../policy/remote-ranges.js';
 import { formatPeer } from '../../policy/rule-text.js';
 import { peersOf, portsOf, type Rule } from '../../policy/rules.js';
-import { remember } from '../memory.js';
 import { type Policy, type Scene, warning } from './context.js';
 import { selectsResolver } from './dns.js';
 import type { Finding } from './finding.js';

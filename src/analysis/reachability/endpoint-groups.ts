@@ -1,8 +1,8 @@
 /** The rows and columns of a matrix: workloads and nodes, split only where policy tells members apart. */
 import { workloadName } from '../../model/kinds/pod.js';
+import { groupBy } from '../../model/multimap.js';
 import { formatAddress } from '../../net/address.js';
 import type { Family } from '../../net/range-list.js';
-import { groupBy } from '../memory.js';
 import { API_SERVER, FAMILIES, type Member, type Profile } from './profiles.js';
 
 /** Lined up over the versions of a cluster that are compared: one for a matrix, two for a diff. */

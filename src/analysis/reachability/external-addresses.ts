@@ -1,6 +1,7 @@
 /** The addresses beyond the cluster, cut up only as far as one subject's rules tell them apart. */
 import type { Block } from '../../model/kinds/network-policy.js';
 import { blocksIn, countriesIn } from '../../model/kinds/ordered-policy.js';
+import { groupBy, remember } from '../../model/multimap.js';
 import { type Address, isIPv4 } from '../../net/address.js';
 import {
   type AddressSet,
@@ -18,7 +19,6 @@ import type { Family } from '../../net/range-list.js';
 import { exemptRanges, isOfCluster } from '../../policy/geo-exemptions.js';
 import type { Peer } from '../../policy/rules.js';
 import type { World } from '../explain/explain.js';
-import { groupBy, remember } from '../memory.js';
 import { prefixKey } from './profiles.js';
 
 /** The addresses that meet every condition, less the cluster's own. */

@@ -1,6 +1,7 @@
 /** Who can reach whom, and what a change opens and closes, as plain data. This is also their JSON. */
 import { UserError } from '../../errors/problem.js';
 import { DIRECTIONS } from '../../model/kinds/network-policy.js';
+import { remember } from '../../model/multimap.js';
 import { difference, rangesIn } from '../../net/address-set.js';
 import { formatPrefix } from '../../net/prefix.js';
 import { prefixesOf } from '../../net/range.js';
@@ -8,7 +9,6 @@ import type { Family } from '../../net/range-list.js';
 import type { Rule } from '../../policy/rules.js';
 import { type Citation, cite } from '../explain/evaluate.js';
 import type { World } from '../explain/explain.js';
-import { remember } from '../memory.js';
 import type { Party } from './endpoint-groups.js';
 import { geoblocked } from './external-addresses.js';
 import { either, type PortSet, type Span, spansOf, without } from './port-set.js';

@@ -5,6 +5,7 @@ import type { Direction } from '../../model/kinds/network-policy.js';
 import { blocksIn, matchOf } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, type NamedPort, type Pod, podName } from '../../model/kinds/pod.js';
 import { isApiServer } from '../../model/kinds/service.js';
+import { remember } from '../../model/multimap.js';
 import { type Address, addressKey, isIPv4 } from '../../net/address.js';
 import { type Prefix, prefixOf } from '../../net/prefix.js';
 import type { Family } from '../../net/range-list.js';
@@ -14,7 +15,6 @@ import { type Peer, peersOf, portsOf, type RuleList, type Subject } from '../../
 import { coversEnd } from '../explain/evaluate.js';
 import type { World } from '../explain/explain.js';
 import type { End } from '../explain/flow-endpoints.js';
-import { remember } from '../memory.js';
 import { Gate } from './port-evaluator.js';
 import type { PortSet } from './port-set.js';
 

@@ -1,7 +1,7 @@
 /** A matrix as text for Mermaid and Graphviz. Users' text appears only in labels, and escaped. */
-import { groupBy } from '../../analysis/memory.js';
 import type { Matrix, MatrixEnd } from '../../analysis/reachability/matrix.js';
 import { printable } from '../../errors/problem.js';
+import { groupBy } from '../../model/multimap.js';
 import { edgesOf, notesOn } from './matrix-text.js';
 
 export const MAX_MERMAID_EDGES = 500;

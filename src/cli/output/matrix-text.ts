@@ -1,7 +1,7 @@
 /** A matrix and a diff in words, for every format that people read. */
-import { groupBy } from '../../analysis/memory.js';
 import type { Connection, Diff, Listing, Matrix } from '../../analysis/reachability/matrix.js';
 import { formatSpans } from '../../analysis/reachability/port-set.js';
+import { groupBy } from '../../model/multimap.js';
 
 const MAX_SHOWN_CIDRS = 8;
 

@@ -4,7 +4,7 @@ import { basename, dirname, join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 
 import { codeOf, quote } from '../../errors/problem.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 
 export const PLUGIN = 'bitfence-cni';
 

@@ -9,7 +9,7 @@ import type { Cluster } from '../../model/store/cluster.js';
 import type { ApiClient, Json } from '../../source/kube/client.js';
 import { applyObject, deleteObject, getObject, type Target } from '../../source/kube/objects.js';
 import { CONFIG_MAPS } from '../../source/kube/resources.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import { type Cache, decode, encode, type Index, parseIndex, type Snapshot } from './entry.js';
 
 /** A ConfigMap holds 1 MiB. The chart's roles name every shard that there can be. */

@@ -4,7 +4,7 @@ import type { ListAction } from '../../model/kinds/geoblocking.js';
 import { Fault, lineAt } from '../../source/manifests/file-error.js';
 import { countKeys, repeatedKeys, scanJson } from '../../source/manifests/json-scan.js';
 import { JsonText } from '../../source/manifests/json-text.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import { MAX_LIST_ENTRIES } from './limits.js';
 import { forEachLine, ListError } from './unpack.js';
 

@@ -4,7 +4,7 @@ import { Reader, type Response } from 'mmdb-lib';
 import { messageOf, quote } from '../../errors/problem.js';
 import { formatWords } from '../../net/address.js';
 import { areIPv4, setIPv4, widen, type Words } from '../../net/address-words.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import type { CountryRows } from './country-rows.js';
 import { MAX_DATABASE_ROWS } from './limits.js';
 import { checkValue } from './mmdb-value.js';

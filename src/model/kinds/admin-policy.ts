@@ -3,7 +3,7 @@ import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
 import { PORT_PROTOCOLS, type PortProtocol } from '../../net/protocol.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import {
   cidr,
   envelope,

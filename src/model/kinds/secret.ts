@@ -2,7 +2,7 @@
 import { parse } from 'yaml';
 import { z } from 'zod';
 
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import { metadata } from '../schema/fields.js';
 
 export interface Credentials {

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import { IMAGE_KEYS, isSiteKey, OWNER_KEY, PLAIN_KEYS, PREFIXES } from '../attributes.js';
 import { LABEL_KEY, type Requirement, type Selector } from '../selector.js';
 import { text, textLike } from './fields.js';

@@ -5,7 +5,7 @@ import { quote } from '../../errors/problem.js';
 import { parseAddress } from '../../net/address.js';
 import { parseCidr } from '../../net/cidr.js';
 import type { PortProtocol } from '../../net/protocol.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 
 export type Labels = ReadonlyMap<string, string>;
 

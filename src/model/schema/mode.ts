@@ -1,6 +1,6 @@
 /** What a policy's metadata says of how it applies. */
 import { quote } from '../../errors/problem.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import type { Caveat } from './issues.js';
 
 export const MODE_ANNOTATION = 'bitfence.dev/mode';

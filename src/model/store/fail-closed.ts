@@ -2,7 +2,7 @@
 import type { Problem } from '../../errors/problem.js';
 import { POLICY_KINDS } from '../../source/kinds.js';
 import type { Json } from '../../source/kube/client.js';
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import { DIRECTIONS } from '../kinds/network-policy.js';
 import { hostPattern } from '../kinds/request-policy.js';
 import { selector } from '../schema/selector.js';

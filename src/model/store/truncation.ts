@@ -1,7 +1,7 @@
 /** Whether a policy that has lost its last lines can be taken at its word. */
 import { isDeepStrictEqual } from 'node:util';
 
-import { isRecord } from '../../source/record.js';
+import { isRecord } from '../../source/object.js';
 import { DIRECTIONS, type NetworkPolicy, type PolicyRule } from '../kinds/network-policy.js';
 import type { ClusterObject } from '../parse-object.js';
 

@@ -10,7 +10,7 @@ import { text } from 'node:stream/consumers';
 import { wholeLines } from '../http/lines.js';
 import { proxyFor } from '../http/proxy.js';
 import { startRequest } from '../http/transport.js';
-import { isRecord } from '../record.js';
+import { isRecord } from '../object.js';
 import { type ClusterAccess, loadKubeconfig } from './kubeconfig.js';
 import type { Credentials } from './service-account.js';
 

@@ -1,5 +1,5 @@
 /** Reading and writing single objects. */
-import { isRecord } from '../record.js';
+import { isRecord } from '../object.js';
 import { type ApiClient, type Json, unlessStatus } from './client.js';
 import { metadataOf, pathOf, type Resource } from './resources.js';
 

@@ -1,6 +1,6 @@
 import { messageOf } from '../../errors/problem.js';
 import { backoffs, pause } from '../backoff.js';
-import { isRecord } from '../record.js';
+import { isRecord } from '../object.js';
 import { type ApiClient, ApiError, SilenceError, statusOf } from './client.js';
 import { type ApiObject, identify, metadataOf, pathOf, type Resource } from './resources.js';
 import { listServed } from './versions.js';

@@ -1,7 +1,6 @@
 /** What is read from the API, and how a whole list of it is fetched. */
 import { type KindName, KINDS, kindsWith } from '../kinds.js';
-import { keyOf } from '../object.js';
-import { isRecord } from '../record.js';
+import { isRecord, keyOf } from '../object.js';
 import { type ApiClient, type Json, statusOf } from './client.js';
 
 const PAGE_SIZE = 500;

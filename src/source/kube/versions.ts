@@ -1,6 +1,6 @@
 /** Kinds whose definitions others release, so that a cluster may serve any of several versions. */
 import type { Problem } from '../../errors/problem.js';
-import { isRecord } from '../record.js';
+import { isRecord } from '../object.js';
 import { type ApiClient, type Json, statusOf } from './client.js';
 import { type ApiObject, list, type Resource } from './resources.js';
 

@@ -5,7 +5,7 @@ import {
   type Problem,
   quote,
 } from '../../errors/problem.js';
-import { isRecord } from '../record.js';
+import { isRecord } from '../object.js';
 import { JsonText } from './json-text.js';
 import { type Parsed, type Text, TextOrigin } from './origin.js';
 import { causeOf, mergeConflictIn } from './syntax-hints.js';

@@ -8,10 +8,10 @@ import { pause } from '../source/backoff.js';
 import { keyOf } from '../source/object.js';
 
 /** How long changes wait for a database's first reading. */
-const PATIENCE_MS = 10_000;
+const FIRST_LOAD_WAIT_MS = 10_000;
 
 /** Keeps the country table in the kernel for as long as any AccessPolicy names a country. */
-export class Locator {
+export class CountryTableSync {
   readonly database: CountryDb;
   readonly #maps: Maps;
   /** The policies that need it. */
@@ -49,7 +49,7 @@ export class Locator {
     if (this.#policies.length === 0) return false;
     if (isNew) {
       const done = new AbortController();
-      await Promise.race([this.database.start(), pause(PATIENCE_MS, done.signal)]);
+      await Promise.race([this.database.start(), pause(FIRST_LOAD_WAIT_MS, done.signal)]);
       done.abort();
     }
     const { current } = this.database;

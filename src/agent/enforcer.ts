@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { capacitiesOf } from '../dataplane/bpf/load.js';
 import type { LoadedMaps } from '../dataplane/bpf/map.js';
 import type { Endpoint } from '../dataplane/host/discovery.js';
-import { Committer, type Plan } from '../dataplane/maps/commit.js';
+import { type CommitPlan, Committer } from '../dataplane/maps/commit.js';
 import { writeExempt } from '../dataplane/maps/geo-maps.js';
 import { importFlows, importServiceFlows } from '../dataplane/maps/import-flows.js';
 import { NODE_SUBJECT } from '../dataplane/maps/node-maps.js';
@@ -19,19 +19,19 @@ import { frontendsOn, movesFrontends } from '../policy/frontends.js';
 import { exemptRanges, movesExemptions } from '../policy/geo-exemptions.js';
 import type { Scope } from '../policy/pod-sets.js';
 import type { Lowering, Subject } from '../policy/rules.js';
-import type { Geoblocker } from './blocklist-sync.js';
-import type { Locator } from './country-table-sync.js';
-import type { Arrival, Interfaces } from './interfaces.js';
+import type { BlocklistSync } from './blocklist-sync.js';
+import type { CountryTableSync } from './country-table-sync.js';
+import type { CniAdd, Interfaces } from './interfaces.js';
 
 const LINK_LOCAL_TOP_BITS = 0xfe80n >> 6n;
 
-export interface EnforcerParts extends Scope {
+export interface EnforcerDeps extends Scope {
   readonly node: string;
   readonly lower: Lowering;
   readonly maps: LoadedMaps;
   readonly interfaces: Interfaces;
-  readonly geoblocker: Geoblocker;
-  readonly locator: Locator;
+  readonly blocklistSync: BlocklistSync;
+  readonly countryTableSync: CountryTableSync;
   readonly earlyDrop: boolean;
   readonly audit: boolean;
   readonly attachServiceHooks: () => Promise<void>;
@@ -48,7 +48,7 @@ interface Pipeline {
 /** Brings the kernel into line with the cluster and the node's interfaces. */
 export class Enforcer {
   problems: readonly Problem[] = [];
-  readonly #parts: EnforcerParts;
+  readonly #deps: EnforcerDeps;
   /** It agrees with the kernel. After a failure it may not, so it is dropped and made anew. */
   #pipeline: Pipeline | undefined;
   #hasServiceHooks = false;
@@ -57,24 +57,24 @@ export class Enforcer {
   /** Holds for the node's addresses as they were at the last scan. */
   #earlyDrops = new WeakMap<RuleSet, boolean>();
 
-  constructor(parts: EnforcerParts) {
-    this.#parts = parts;
-    this.#node = bareNode(parts.node);
+  constructor(deps: EnforcerDeps) {
+    this.#deps = deps;
+    this.#node = bareNode(deps.node);
   }
 
   /** The cluster already has the changes, and must not change again until this returns. */
   async reconcile(
     taken: readonly Change[],
     rescan: boolean,
-    arrivals: readonly Arrival[] = [],
+    adds: readonly CniAdd[] = [],
   ): Promise<void> {
-    const { cluster, locator } = this.#parts;
+    const { cluster, countryTableSync } = this.#deps;
     const isFirst = !this.#pipeline;
     const pipeline = this.#pipeline ?? (await this.#start());
     this.#pipeline = undefined;
 
-    const hasNewCountries = await locator.provide(cluster);
-    const podChanges = await this.#findEndpoints(pipeline, rescan || isFirst, arrivals);
+    const hasNewCountries = await countryTableSync.provide(cluster);
+    const podChanges = await this.#findEndpoints(pipeline, rescan || isFirst, adds);
     const changes = [...taken, ...podChanges];
     const update = this.#compile(pipeline, changes);
     const hasNewExemptions = await this.#writeExemptions(changes, isFirst);
@@ -82,14 +82,14 @@ export class Enforcer {
     // Either can change an address's country, so open flows must be evaluated again.
     const plan = this.#plan(update, hasNewCountries || hasNewExemptions);
     await this.#commit(pipeline, update, plan, isFirst);
-    await locator.release(usesCountries(update));
+    await countryTableSync.release(usesCountries(update));
 
     this.problems = [...update.problems, ...pipeline.services.problems, ...this.#gapsIn(plan)];
     this.#pipeline = pipeline;
   }
 
   async #start(): Promise<Pipeline> {
-    const { cluster, site, lower, maps } = this.#parts;
+    const { cluster, site, lower, maps } = this.#deps;
     const committer = await Committer.adopt(maps);
     const compiler = new Compiler({
       cluster,
@@ -106,40 +106,40 @@ export class Enforcer {
   async #findEndpoints(
     { committer }: Pipeline,
     rescan: boolean,
-    arrivals: readonly Arrival[],
+    adds: readonly CniAdd[],
   ): Promise<Change[]> {
-    const { cluster, interfaces } = this.#parts;
-    if (rescan || arrivals.length > 0) {
+    const { cluster, interfaces } = this.#deps;
+    if (rescan || adds.length > 0) {
       await interfaces.rescan();
       this.#earlyDrops = new WeakMap();
     }
-    interfaces.vouchFor(arrivals);
-    const changes = cluster.claim(interfaces.claims);
+    interfaces.confirmAdds(adds);
+    const changes = cluster.setCniAssignments(interfaces.cniAssignments);
     await interfaces.bind(cluster, committer.endpoints);
     return changes;
   }
 
   /** Compiles the rules of this node and of its pods into rows. It does not touch the kernel. */
   #compile({ compiler }: Pipeline, changes: readonly Change[]): Update {
-    this.#node = this.#parts.cluster.find('Node', this.#node.name) ?? this.#node;
+    this.#node = this.#deps.cluster.find('Node', this.#node.name) ?? this.#node;
     const subjects = new Map<number, Subject>(this.#knownPods().map(({ id, pod }) => [id, pod]));
     return compiler.update(changes, subjects.set(NODE_SUBJECT, this.#node));
   }
 
   /** The endpoints whose pod is certain. The others stay closed. */
   #knownPods(): Endpoint[] {
-    return this.#parts.interfaces.endpoints.filter(({ contested }) => !contested);
+    return this.#deps.interfaces.endpoints.filter(({ ambiguous }) => !ambiguous);
   }
 
   /** Writes the addresses that are exempt from geoblocking. True if they may have changed. */
   async #writeExemptions(changes: readonly Change[], isFirst: boolean): Promise<boolean> {
     if (!isFirst && !changes.some(movesExemptions)) return false;
-    await writeExempt(this.#parts.maps, exemptRanges(this.#parts.cluster));
+    await writeExempt(this.#deps.maps, exemptRanges(this.#deps.cluster));
     return true;
   }
 
   async #writeFrontends(pipeline: Pipeline, changes: readonly Change[]): Promise<void> {
-    const { cluster, node, interfaces } = this.#parts;
+    const { cluster, node, interfaces } = this.#deps;
     // Each veth brings a link-local address, on which no Service is served.
     const addresses = [...new Set(interfaces.topology.addresses)].filter(
       (address) => address >> 118n !== LINK_LOCAL_TOP_BITS,
@@ -151,8 +151,8 @@ export class Enforcer {
   }
 
   /** Gives each endpoint and the node their rule sets. */
-  #plan({ assignments }: Update, isStale: boolean): Plan {
-    const { interfaces, earlyDrop } = this.#parts;
+  #plan({ assignments }: Update, isStale: boolean): CommitPlan {
+    const { interfaces, earlyDrop } = this.#deps;
     const { topology } = interfaces;
     const endpoints = interfaces.endpoints.map((endpoint) => {
       const { ingress = CLOSED, egress = CLOSED } = assignments.get(endpoint.id) ?? {};
@@ -166,14 +166,19 @@ export class Enforcer {
   }
 
   /** Puts the plan in force with one epoch flip, and then attaches the programs that are missing. */
-  async #commit(pipeline: Pipeline, update: Update, plan: Plan, isFirst: boolean): Promise<void> {
-    const { maps, audit, geoblocker } = this.#parts;
+  async #commit(
+    pipeline: Pipeline,
+    update: Update,
+    plan: CommitPlan,
+    isFirst: boolean,
+  ): Promise<void> {
+    const { maps, audit, blocklistSync } = this.#deps;
     const foundRunning = alreadyRunning(plan, pipeline.committer);
     // Audit mode begins before the new rules and ends after them, so that it covers them whole.
     if (isFirst && audit) await maps.auditAll.set([[0, 1]]);
     await pipeline.committer.commit(update, plan, async () => {
       if (isFirst && !audit) await maps.auditAll.set([[0, 0]]);
-      await geoblocker.apply(maps.geo);
+      await blocklistSync.apply(maps.geo);
       await this.#importOpenFlows(foundRunning);
       await this.#attach(pipeline);
     });
@@ -181,7 +186,7 @@ export class Enforcer {
 
   /** Copies flows that opened before the programs could see them from netfilter's conntrack. */
   async #importOpenFlows(foundRunning: readonly Endpoint[]): Promise<void> {
-    const { maps, interfaces } = this.#parts;
+    const { maps, interfaces } = this.#deps;
     if (maps.installedAt.get(0) !== 0n) return importServiceFlows(maps, foundRunning);
     await importFlows(maps, this.#knownPods(), interfaces.topology.addresses);
     await maps.installedAt.set([[0, process.hrtime.bigint()]]);
@@ -189,7 +194,7 @@ export class Enforcer {
 
   /** The netfilter links go first: the veth programs leave packets to Services for them to evaluate. */
   async #attach({ services }: Pipeline): Promise<void> {
-    const { maps, interfaces, attachServiceHooks } = this.#parts;
+    const { maps, interfaces, attachServiceHooks } = this.#deps;
     if (!this.#hasServiceHooks) await attachServiceHooks();
     this.#hasServiceHooks = true;
     await interfaces.attach((endpoint) => addGateway(maps, endpoint));
@@ -197,25 +202,25 @@ export class Enforcer {
   }
 
   /** The interfaces on which the plan's rules are not enforced. */
-  #gapsIn({ endpoints, node }: Plan): Problem[] {
-    const { interfaces } = this.#parts;
+  #gapsIn({ endpoints, node }: CommitPlan): Problem[] {
+    const { interfaces } = this.#deps;
     const isolated = endpoints.filter(({ ingress, egress }) => ingress !== OPEN || egress !== OPEN);
     return [
       ...(node.ingress !== OPEN && interfaces.uplinks.length === 0
         ? [{ message: "there is no uplink to apply the node's rules on: give --uplink" }]
         : []),
-      ...interfaces.sideDoors(isolated.map(({ endpoint }) => endpoint)),
+      ...interfaces.secondaryInterfaceProblems(isolated.map(({ endpoint }) => endpoint)),
     ];
   }
 }
 
 /** New endpoints with egress rules that the CNI plugin did not hold, and so may have open flows. */
-function alreadyRunning({ endpoints }: Plan, committer: Committer): Endpoint[] {
+function alreadyRunning({ endpoints }: CommitPlan, committer: Committer): Endpoint[] {
   const known = new Set([...committer.endpoints.rows.values()].map(({ id }) => id));
   return endpoints
     .filter(({ egress }) => egress !== OPEN)
     .map(({ endpoint }) => endpoint)
-    .filter(({ id, contested, vouched }) => !contested && !vouched && !known.has(id));
+    .filter(({ id, ambiguous, cniConfirmed }) => !ambiguous && !cniConfirmed && !known.has(id));
 }
 
 function usesCountries({ assignments }: Update): boolean {

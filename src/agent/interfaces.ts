@@ -1,26 +1,31 @@
-import { type Hooks, meansInterfaceGone, type Mode, type Role } from '../dataplane/bpf/hooks.js';
+import {
+  type AttachMode,
+  type HookRole,
+  type Hooks,
+  meansInterfaceGone,
+} from '../dataplane/bpf/hooks.js';
 import { type Cni, findCni } from '../dataplane/host/cni-detection.js';
 import { type Binding, discover, type Endpoint } from '../dataplane/host/discovery.js';
 import { type Link, readTopology, type Topology } from '../dataplane/host/topology.js';
-import type { EndpointMaps, Legacy } from '../dataplane/maps/endpoint-maps.js';
+import type { EndpointMaps, PriorEndpoints } from '../dataplane/maps/endpoint-maps.js';
 import { messageOf, type Problem, quote } from '../errors/problem.js';
 import { isSamePod, type Pod, podName } from '../model/kinds/pod.js';
-import type { Claim, Cluster } from '../model/store/cluster.js';
+import type { Cluster, CniAssignment } from '../model/store/cluster.js';
 
 export interface InterfaceOptions {
   readonly node: string;
   /** If empty, the interfaces of the default routes. */
   readonly uplinks: readonly string[];
-  readonly podHook: Mode;
+  readonly podHook: AttachMode;
   /** `auto` is native XDP, but tc beside Calico. */
-  readonly uplinkHook: Mode | 'auto';
+  readonly uplinkHook: AttachMode | 'auto';
   /** Where to look for signs of the CNI. */
   readonly pinDir?: string;
   readonly cni?: { readonly confDir: string } | undefined;
 }
 
 /** A pod for which the CNI plugin has just found the veth. */
-export interface Arrival {
+export interface CniAdd {
   readonly ifindex: number;
   readonly pod: Pod;
 }
@@ -48,7 +53,7 @@ export class Interfaces {
   #lastId: number;
   #cni: Cni = { isCalico: false, refusal: undefined, foreign: new Set(), isPrimary: false };
 
-  constructor(options: InterfaceOptions, hooks: Hooks, { bindings, lastId }: Legacy) {
+  constructor(options: InterfaceOptions, hooks: Hooks, { bindings, lastId }: PriorEndpoints) {
     this.#options = options;
     this.#hooks = hooks;
     this.#bindings = bindings;
@@ -56,14 +61,14 @@ export class Interfaces {
   }
 
   get problems(): Problem[] {
-    const contested = this.endpoints
-      .filter((endpoint) => endpoint.contested)
+    const ambiguous = this.endpoints
+      .filter((endpoint) => endpoint.ambiguous)
       .map(({ veth, pod }) => ({
         message: `${veth.name} is closed: it cannot be told whether ${podName(pod)} is behind it`,
       }));
     return [
       ...uplinkProblems(this.#options.uplinks, this.topology),
-      ...contested,
+      ...ambiguous,
       ...this.failures,
     ];
   }
@@ -74,16 +79,16 @@ export class Interfaces {
   }
 
   /** The pods that the CNI plugin has vouched for, and whose veths remain; the latest last. */
-  get claims(): Claim[] {
+  get cniAssignments(): CniAssignment[] {
     return this.topology.veths
       .flatMap(({ ifindex }) => this.#bindings.get(ifindex) ?? [])
-      .filter(({ vouched }) => vouched)
+      .filter(({ cniConfirmed }) => cniConfirmed)
       .sort((a, b) => a.id - b.id)
       .map(({ pod }) => pod);
   }
 
   /** The further veths of these endpoints' pods, which have addresses that the API does not know. */
-  sideDoors(endpoints: readonly Endpoint[]): Problem[] {
+  secondaryInterfaceProblems(endpoints: readonly Endpoint[]): Problem[] {
     const bound = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
     return this.topology.veths
       .filter(({ ifindex }) => !bound.has(ifindex))
@@ -97,16 +102,16 @@ export class Interfaces {
   }
 
   /** Call after a scan that began after they arrived. */
-  vouchFor(arrivals: readonly Arrival[]): void {
-    for (const { ifindex, pod } of arrivals) {
+  confirmAdds(adds: readonly CniAdd[]): void {
+    for (const { ifindex, pod } of adds) {
       const known = this.#bindings.get(ifindex);
       const id = known && isSamePod(known.pod, pod) ? known.id : ++this.#lastId;
-      this.#bindings.set(ifindex, { id, pod, vouched: true });
+      this.#bindings.set(ifindex, { id, pod, cniConfirmed: true });
     }
   }
 
   /** Why an arrival is not under enforcement, if it is not. */
-  obstacleTo({ ifindex, pod }: Arrival): string | undefined {
+  whyNotEnforced({ ifindex, pod }: CniAdd): string | undefined {
     const isIt = (endpoint: Endpoint): boolean =>
       endpoint.veth.ifindex === ifindex && isSamePod(endpoint.pod, pod);
     if (this.attached.some(isIt)) return undefined;
@@ -142,7 +147,7 @@ export class Interfaces {
       bindings: this.#bindings,
       nextId: () => ++this.#lastId,
     });
-    const bound = this.endpoints.filter(({ contested }) => !contested);
+    const bound = this.endpoints.filter(({ ambiguous }) => !ambiguous);
     this.#bindings = new Map(bound.map((endpoint) => [endpoint.veth.ifindex, endpoint]));
 
     const veths = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
@@ -156,7 +161,11 @@ export class Interfaces {
   async attach(onAttached: (endpoint: Endpoint) => Promise<void>): Promise<void> {
     const { isCalico, refusal } = this.#cni;
     const failures: Problem[] = refusal === undefined ? [] : [{ message: refusal }];
-    const ensure = async ({ ifindex, name }: Link, role: Role, mode: Mode): Promise<boolean> => {
+    const ensure = async (
+      { ifindex, name }: Link,
+      role: HookRole,
+      mode: AttachMode,
+    ): Promise<boolean> => {
       try {
         await this.#hooks.ensure(ifindex, role, mode);
         return true;

@@ -1,15 +1,15 @@
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
 
-import { Instruments } from '../daemon/metrics.js';
+import { DaemonMetrics } from '../daemon/metrics.js';
 import { capacityOf, mapFill, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
 import type { Maps } from '../dataplane/bpf/map.js';
-import { packetCounts, ruleCounts, spilledFlows } from '../dataplane/inspect/counters.js';
+import { overflowedFlows, packetCounts, ruleCounts } from '../dataplane/inspect/counters.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
 
 const SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 
 /** These exist from the agent's start, before there are maps to read. */
-export class AgentInstruments extends Instruments {
+export class AgentMetrics extends DaemonMetrics {
   readonly syncLag = new Histogram({
     name: 'bitfence_sync_lag_seconds',
     help: 'From hearing of a change until it is in the kernel.',
@@ -66,7 +66,7 @@ export function registerKernelMetrics(
     registers,
     collect(): void {
       this.reset();
-      for (const [map, flows] of Object.entries(spilledFlows(maps))) this.inc({ map }, flows);
+      for (const [map, flows] of Object.entries(overflowedFlows(maps))) this.inc({ map }, flows);
     },
   });
 

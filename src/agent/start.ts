@@ -7,30 +7,30 @@ import type { Logger } from 'pino';
 import { serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
-import { openSources, refuse } from '../daemon/input.js';
+import { openInput, throwIfAny } from '../daemon/input.js';
 import { createLog } from '../daemon/log.js';
 import { ownDatabases } from '../daemon/options.js';
 import { attachedHooks, Hooks } from '../dataplane/bpf/hooks.js';
 import { hostChecks, UnsupportedCni } from '../dataplane/host/checks.js';
 import { readTopology } from '../dataplane/host/topology.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
-import { readLegacy } from '../dataplane/maps/endpoint-maps.js';
+import { readPriorEndpoints } from '../dataplane/maps/endpoint-maps.js';
 import { readStatus } from '../dataplane/maps/notes.js';
 import { loadAndMigrate } from '../dataplane/pins/migration.js';
 import { Pins } from '../dataplane/pins/pins.js';
 import { messageOf, type Problem, quote } from '../errors/problem.js';
 import { CountryDb } from '../geo/country-db.js';
 import { API_SERVER_SLICES, PEER_SLICES, PEERS, RESOURCES } from '../source/kube/resources.js';
-import type { Contents } from '../source/manifests/documents.js';
+import type { FileContents } from '../source/manifests/documents.js';
 import { Agent, type AgentOptions } from './agent.js';
-import { Geoblocker } from './blocklist-sync.js';
+import { BlocklistSync } from './blocklist-sync.js';
 import { GapReporter } from './cni/gaps.js';
 import { CniInstaller, removeCni } from './cni/install.js';
-import { Locator } from './country-table-sync.js';
+import { CountryTableSync } from './country-table-sync.js';
 import { logFlows } from './flow-log.js';
-import { reportTallies } from './geo-counts.js';
+import { reportGeoCounts } from './geo-counts.js';
 import { Interfaces, uplinkProblems } from './interfaces.js';
-import { AgentInstruments } from './metrics.js';
+import { AgentMetrics } from './metrics.js';
 import { StartupTaint } from './startup-taint.js';
 
 const REMEDY = 'if that is meant, run "bitfence detach" first';
@@ -44,70 +44,84 @@ export interface StartOptions extends AgentOptions {
 export async function runAgent(options: StartOptions, stopped: AbortSignal): Promise<void> {
   const { node, startupTaint: key } = options;
   const log = createLog(options.logLevel, { node });
-  const instruments = new AgentInstruments();
+  const metrics = new AgentMetrics();
   checkGeoOptions(options, options.paths !== undefined);
   const resources = [
     ...RESOURCES,
     API_SERVER_SLICES,
     ...(options.sites ? [PEERS, PEER_SLICES] : []),
   ];
-  const sources = await openSources(options, { resources, log, instruments, node });
-  const { feed } = sources;
-  const isOnFiles = 'paths' in sources;
+  const input = await openInput(options, { resources, log, metrics, node });
+  const { source } = input;
+  const isOnFiles = 'paths' in input;
 
   await checkHost(options, log);
-  refuse(uplinkProblems(options.uplinks, await readTopology()));
+  throwIfAny(uplinkProblems(options.uplinks, await readTopology()));
   const pins = new Pins(options.pinDir);
   const earlier = await predecessor(Pins.inForce(pins.root));
   if (earlier && earlier.node !== node) {
     const message = `the pinned programs are those of ${quote(earlier.node)}; ${REMEDY}`;
-    refuse([{ field: '--node', message }]);
+    throwIfAny([{ field: '--node', message }]);
   }
-  if (earlier && isOnFiles) refuse(lostManifests(earlier, sources.paths, sources.files));
+  if (earlier && isOnFiles) throwIfAny(lostManifests(earlier, input.paths, input.files));
   const inForce = earlier?.geoblocking ?? null;
 
   let agent: Agent | undefined;
   const isReady = (): boolean => agent?.isReady ?? false;
-  const server = await serveAdmin(options.adminListen, isReady, instruments.registry);
+  const server = await serveAdmin(options.adminListen, isReady, metrics.registry);
   const ended = new AbortController();
   const signal = AbortSignal.any([stopped, ended.signal]);
   setMaxListeners(0, signal);
   const sender = { component: 'agent', warn: log.warn.bind(log) };
-  const geo = openGeo(options, { cluster: feed.cluster, origin: sources, sender }, signal);
-  const { keeper, service } = geo;
-  registerGeoMetrics(instruments.registry, () => geo);
+  const geo = openGeo(options, { cluster: source.cluster, origin: input, sender }, signal);
+  const { geoReconciler, service } = geo;
+  registerGeoMetrics(metrics.registry, () => geo);
   const hasList = inForce !== null && inForce.standing !== 'closed';
-  const { client, events } = isOnFiles ? {} : sources;
-  const gaps = new GapReporter({ node, log, registry: instruments.registry, events });
+  const { client, events } = isOnFiles ? {} : input;
+  const gaps = new GapReporter({ node, log, registry: metrics.registry, events });
   const installer = options.cni && new CniInstaller(options.cni, gaps.report);
   const taint =
-    client && key ? new StartupTaint({ node, key, client, isReady, log, instruments }) : undefined;
+    client && key ? new StartupTaint({ node, key, client, isReady, log, metrics }) : undefined;
   const notices = (): Problem[] => [gaps, taint].flatMap((each) => each?.problem ?? []);
   try {
     if (isOnFiles) {
       // Files have no status. An earlier agent that never loaded their GeoBlocking shows it to be new.
-      await keeper.start({ hasList, wasInForce: !earlier || inForce !== null });
-      refuse(keeper.state.faults);
+      await geoReconciler.start({ hasList, wasInForce: !earlier || inForce !== null });
+      throwIfAny(geoReconciler.state.errors);
     }
     await pins.claim();
     // From here on, new pods wait for this agent.
     await installer?.start();
     void taint?.run(signal);
     if (!isOnFiles) {
-      await sources.feed.sync(signal);
-      await keeper.start({ hasList, wasInForce: inForce !== null });
+      await input.source.sync(signal);
+      await geoReconciler.start({ hasList, wasInForce: inForce !== null });
     }
     if (signal.aborted) return;
 
     const loaded = await loadAndMigrate(pins, options.mapSizes, log);
     const { maps, programs } = loaded;
-    const interfaces = new Interfaces(options, new Hooks(pins, programs), await readLegacy(maps));
-    const geoblocker = new Geoblocker(keeper, inForce);
-    const locator = new Locator(new CountryDb(ownDatabases(options)), maps);
-    const parts = { feed, keeper, geoblocker, locator, interfaces, installer, pins, loaded, log };
-    agent = new Agent(options, { ...parts, notices, instruments });
-    void reportTallies(
-      { node, periodMs: options.reportMs, maps, keeper, log, service, events },
+    const interfaces = new Interfaces(
+      options,
+      new Hooks(pins, programs),
+      await readPriorEndpoints(maps),
+    );
+    const blocklistSync = new BlocklistSync(geoReconciler, inForce);
+    const countryTableSync = new CountryTableSync(new CountryDb(ownDatabases(options)), maps);
+    const deps = {
+      source,
+      geoReconciler,
+      blocklistSync,
+      countryTableSync,
+      interfaces,
+      installer,
+      pins,
+      loaded,
+      log,
+    };
+    agent = new Agent(options, { ...deps, notices, metrics });
+    void reportGeoCounts(
+      { node, periodMs: options.reportMs, maps, geoReconciler, log, service, events },
       signal,
     );
     void logFlows(maps, log, signal);
@@ -153,7 +167,7 @@ async function predecessor(pins: Pins): Promise<AgentStatus | undefined> {
 function lostManifests(
   earlier: AgentStatus,
   paths: readonly string[],
-  files: readonly Contents[],
+  files: readonly FileContents[],
 ): Problem[] {
   if (files.length === 0 && earlier.files.length > 0) {
     return [{ file: paths.join(', '), message: `has no manifests left; ${REMEDY}` }];

@@ -2,13 +2,13 @@
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
-import type { Instruments } from '../daemon/metrics.js';
-import { Inbox } from '../daemon/work-queue.js';
+import type { DaemonMetrics } from '../daemon/metrics.js';
+import { WorkQueue } from '../daemon/work-queue.js';
 import { messageOf, type Problem } from '../errors/problem.js';
 import { backoffs, pause } from '../source/backoff.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { pathOfObject } from '../source/kube/objects.js';
-import { Watch } from '../source/kube/reflector.js';
+import { Reflector } from '../source/kube/reflector.js';
 import { NODES } from '../source/kube/resources.js';
 
 /** How often a tainted node's agent is asked whether it is ready. */
@@ -21,37 +21,37 @@ const tainted = z.object({
 
 type Taints = z.output<typeof tainted>['spec']['taints'];
 
-export interface TaintParts {
+export interface TaintDeps {
   readonly node: string;
   readonly key: string;
   readonly client: ApiClient;
   readonly isReady: () => boolean;
   readonly log: Logger;
-  readonly instruments: Instruments;
+  readonly metrics: DaemonMetrics;
 }
 
 export class StartupTaint {
   problem: Problem | undefined;
-  readonly #parts: TaintParts;
+  readonly #deps: TaintDeps;
   #taints: Taints = [];
 
-  constructor(parts: TaintParts) {
-    this.#parts = parts;
+  constructor(deps: TaintDeps) {
+    this.#deps = deps;
   }
 
   /** Goes on until the signal, since a Node that is deleted and registers again is tainted again. */
   async run(signal: AbortSignal): Promise<void> {
-    const { node, key, client, isReady } = this.#parts;
+    const { node, key, client, isReady } = this.#deps;
     const own = { ...NODES, fieldSelector: `metadata.name=${node}` };
-    const inbox = new Inbox();
+    const queue = new WorkQueue();
     signal.addEventListener('abort', () => {
-      inbox.post();
+      queue.post();
     });
-    void new Watch(client, own, {
+    void new Reflector(client, own, {
       read: ({ value }): Taints => tainted.safeParse(value).data?.spec.taints ?? [],
       onChanges: (changes): void => {
         for (const taints of changes.values()) this.#taints = taints ?? [];
-        inbox.post();
+        queue.post();
       },
       // The feed follows Nodes too, and reports the same failures.
       onHealth: (): void => undefined,
@@ -62,12 +62,12 @@ export class StartupTaint {
       this.problem = isTainted && isReady() ? await this.#lift(signal) : undefined;
       if (!this.problem) pauses = backoffs(BACKOFF_MS);
       if (isTainted) await pause(this.problem ? pauses.next().value : POLL_MS, signal);
-      else await inbox.take();
+      else await queue.take();
     }
   }
 
   async #lift(signal: AbortSignal): Promise<Problem | undefined> {
-    const { node, key, client, log, instruments } = this.#parts;
+    const { node, key, client, log, metrics } = this.#deps;
     const before = this.#taints;
     const after = before.filter((taint) => taint.key !== key);
     try {
@@ -85,7 +85,7 @@ export class StartupTaint {
     } catch (error) {
       if (signal.aborted || this.#taints !== before) return undefined;
       const message = `cannot lift the taint ${key}: ${messageOf(error)}`;
-      instruments.countError('api');
+      metrics.countError('api');
       if (message !== this.problem?.message) log.warn(message);
       return { message };
     }

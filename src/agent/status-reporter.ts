@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 
-import { Journal } from '../daemon/log.js';
+import { ChangeLogger } from '../daemon/log.js';
 import type { Maps } from '../dataplane/bpf/map.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
 import { STATUS_NOTE, writeNotes } from '../dataplane/maps/notes.js';
@@ -8,13 +8,13 @@ import { encodeStatus } from '../dataplane/pins/note-format.js';
 import type { Problem } from '../errors/problem.js';
 
 /** Logs what has changed in the status, and leaves it where commands can read it. */
-export class Reporter {
-  readonly #journal: Journal;
+export class StatusReporter {
+  readonly #changeLogger: ChangeLogger;
   readonly #maps: Maps;
   #written = '';
 
   constructor(log: Logger, maps: Maps) {
-    this.#journal = new Journal(log);
+    this.#changeLogger = new ChangeLogger(log);
     this.#maps = maps;
   }
 
@@ -22,8 +22,8 @@ export class Reporter {
     const text = encodeStatus(status);
     if (text !== this.#written) await writeNotes(this.#maps, [[STATUS_NOTE, text]]);
     this.#written = text;
-    this.#journal.problems('error', status.problems);
-    this.#journal.problems('warn', warnings);
-    this.#journal.geoblocking(status.geoblocking);
+    this.#changeLogger.problems('error', status.problems);
+    this.#changeLogger.problems('warn', warnings);
+    this.#changeLogger.geoblocking(status.geoblocking);
   }
 }

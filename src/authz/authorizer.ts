@@ -6,48 +6,53 @@ import type { Registry } from 'prom-client';
 
 import { versionOf } from '../geo/cache/entry.js';
 import type { ListService } from '../geo/download/list-service.js';
-import type { GeoKeeper } from '../geo/reconciler.js';
+import type { GeoReconciler } from '../geo/reconciler.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { formatWords } from '../net/address.js';
 import { REMOVAL_HEADER, requestRuleName } from '../request/evaluator.js';
 import type { Decision } from '../request/request.js';
 import { keyOf } from '../source/object.js';
-import { type Arrival, Evaluator, type Steps, UNREADABLE } from './check-evaluator.js';
+import {
+  CheckEvaluator,
+  type CheckSteps,
+  type MatchedRequest,
+  UNREADABLE,
+} from './check-evaluator.js';
 import type { Trust } from './client-address.js';
 import { type Proxy, PROXY_HEADERS } from './forwarded.js';
-import type { Finding } from './geo-evaluator.js';
-import { Tally } from './metrics.js';
+import type { GeoResult } from './geo-evaluator.js';
+import { AuthzMetrics } from './metrics.js';
 import { originalOf } from './original-request.js';
-import type { Gates } from './request-policies.js';
-import type { Answer } from './server.js';
+import type { RequestPolicies } from './request-policies.js';
+import type { CheckResponse } from './server.js';
 
 const MAX_LINES_PER_SECOND = 20;
 const MAX_LOGGED_PATH = 200;
 
-export interface AuthorizerParts {
+export interface AuthorizerDeps {
   readonly proxy: Proxy;
   readonly trust: Trust;
   readonly cluster: Cluster;
-  readonly keeper: GeoKeeper;
-  readonly gates: Gates;
+  readonly geoReconciler: GeoReconciler;
+  readonly policies: RequestPolicies;
   readonly service: ListService | undefined;
   readonly log: Logger;
   readonly registry: Registry;
 }
 
 export class Authorizer {
-  readonly #parts: AuthorizerParts;
-  readonly #tally: Tally;
+  readonly #deps: AuthorizerDeps;
+  readonly #metrics: AuthzMetrics;
   readonly #logsAllowed: boolean;
-  readonly #evaluator: Evaluator<IncomingMessage>;
+  readonly #evaluator: CheckEvaluator<IncomingMessage>;
   /** Denials have their own allowance, so that a flood of them hides no Log rule's lines. */
   readonly #logged = { denials: { second: 0, lines: 0 }, rules: { second: 0, lines: 0 } };
 
-  constructor(parts: AuthorizerParts) {
-    this.#parts = parts;
-    this.#evaluator = new Evaluator({ ...parts, originalOf });
-    this.#tally = new Tally(parts.registry, () => parts.gates.all);
-    this.#logsAllowed = parts.log.isLevelEnabled('debug');
+  constructor(deps: AuthorizerDeps) {
+    this.#deps = deps;
+    this.#evaluator = new CheckEvaluator({ ...deps, originalOf });
+    this.#metrics = new AuthzMetrics(deps.registry, () => deps.policies.all);
+    this.#logsAllowed = deps.log.isLevelEnabled('debug');
   }
 
   get hasList(): boolean {
@@ -56,30 +61,30 @@ export class Authorizer {
 
   /** After a change to the blocklist. */
   update(): void {
-    const { blocklist, election } = this.#parts.keeper;
-    this.#evaluator.setBlocklist(blocklist, (blocklist ?? election.active?.spec)?.mode);
+    const { blocklist, activePolicy } = this.#deps.geoReconciler;
+    this.#evaluator.setBlocklist(blocklist, (blocklist ?? activePolicy.active?.spec)?.mode);
   }
 
   readonly check = (
     check: IncomingMessage | undefined,
-  ): Answer | undefined | Promise<Answer | undefined> => {
-    const steps = this.#evaluator.run(this.#parts.gates.byHost, check);
-    const { finding, geoVerdict, arrival, decision } = steps;
-    const denial = this.#reportGeo(steps);
+  ): CheckResponse | undefined | Promise<CheckResponse | undefined> => {
+    const steps = this.#evaluator.run(this.#deps.policies.byHost, check);
+    const { geoResult, geoVerdict, matched, decision } = steps;
+    const geoDenial = this.#reportGeo(steps);
     if (decision instanceof Promise)
-      return decision.then((decided) => this.#conclude(decided, arrival));
-    if (decision) return this.#conclude(decision, arrival);
-    if (geoVerdict === 'allow') this.#tally.countCheck('allow', finding.reason);
-    return denial;
+      return decision.then((decided) => this.#conclude(decided, matched));
+    if (decision) return this.#conclude(decision, matched);
+    if (geoVerdict === 'allow') this.#metrics.countCheck('allow', geoResult.reason);
+    return geoDenial;
   };
 
   /** Returns the answer if geoblocking denied the request. */
-  #reportGeo({ finding, geoVerdict: verdict }: Steps): Answer | undefined {
-    const { reason } = finding;
-    const { service } = this.#parts;
+  #reportGeo({ geoResult, geoVerdict: verdict }: CheckSteps): CheckResponse | undefined {
+    const { reason } = geoResult;
+    const { service } = this.#deps;
     if (verdict === 'allow' && !service?.wantsEvents) return undefined;
 
-    const address = finding.address ? formatWords(finding.address) : null;
+    const address = geoResult.address ? formatWords(geoResult.address) : null;
     const decision = verdict === 'deny' ? 'deny' : 'allow';
     service?.post({
       type: 'access',
@@ -89,35 +94,39 @@ export class Authorizer {
       listVersion: versionOf(this.#evaluator.blocklist),
     });
     if (verdict === 'allow') return undefined;
-    this.#tally.countCheck(verdict, reason);
+    this.#metrics.countCheck(verdict, reason);
     if (this.#mayLog('denials')) {
       const text = this.#describe(reason, address);
       const outcome = verdict === 'deny' ? 'denied' : 'would have denied';
-      this.#parts.log.info({ verdict, reason, address }, `${outcome} a request: ${text}`);
+      this.#deps.log.info({ verdict, reason, address }, `${outcome} a request: ${text}`);
     }
     return verdict === 'deny' ? { status: 403, reason, address } : undefined;
   }
 
-  #conclude(decision: Decision, arrival?: Arrival): Answer | undefined {
+  #conclude(decision: Decision, matched?: MatchedRequest): CheckResponse | undefined {
     const { status, reason, rule, logged, path, detail, headers, body } = decision;
-    const { log, proxy } = this.#parts;
+    const { log, proxy } = this.#deps;
     const verdict = status === 200 ? 'allow' : 'deny';
-    this.#tally.countCheck(verdict, reason);
-    if (arrival && path !== undefined) {
-      this.#tally.countRule(arrival.gate, rule);
+    this.#metrics.countCheck(verdict, reason);
+    if (matched && path !== undefined) {
+      this.#metrics.countRule(matched.evaluator, rule);
       for (const index of logged ?? []) {
-        this.#tally.countRule(arrival.gate, index);
+        this.#metrics.countRule(matched.evaluator, index);
         if (this.#mayLog('rules'))
           log.info(
-            { ...fieldsOf(arrival), verdict, rule: requestRuleName(arrival.gate.policy, index) },
+            {
+              ...fieldsOf(matched),
+              verdict,
+              rule: requestRuleName(matched.evaluator.policy, index),
+            },
             'request logged',
           );
       }
     }
     if (verdict === 'deny' ? this.#mayLog('denials') : this.#logsAllowed) {
       const by =
-        arrival && path !== undefined ? requestRuleName(arrival.gate.policy, rule) : undefined;
-      const fields = { verdict, reason, status, rule: by, ...(arrival && fieldsOf(arrival)) };
+        matched && path !== undefined ? requestRuleName(matched.evaluator.policy, rule) : undefined;
+      const fields = { verdict, reason, status, rule: by, ...(matched && fieldsOf(matched)) };
       if (verdict === 'deny')
         log.info(fields, `denied a request: ${detail ?? `by ${by ?? reason}`}`);
       else log.debug(fields, 'allowed a request');
@@ -131,9 +140,9 @@ export class Authorizer {
     return { status: isChallenge ? 401 : 403, reason, headers };
   }
 
-  #describe(reason: Finding['reason'], address: string | null): string {
+  #describe(reason: GeoResult['reason'], address: string | null): string {
     if (address) return `${address} is blocked`;
-    const headers = PROXY_HEADERS[this.#parts.proxy].join(' or ');
+    const headers = PROXY_HEADERS[this.#deps.proxy].join(' or ');
     if (reason === 'no_address') return `the proxy sent no address in ${headers}`;
     if (reason === 'bad_address') return `an item of ${headers} is not an address`;
     if (reason === 'bad_request') return UNREADABLE;
@@ -148,10 +157,14 @@ export class Authorizer {
 }
 
 /** Without the query and path parameters, where tokens travel. */
-function fieldsOf({ gate, host, request: { method, target, client } }: Arrival): object {
+function fieldsOf({
+  evaluator,
+  host,
+  request: { method, target, client },
+}: MatchedRequest): object {
   const path = target.slice(0, MAX_LOGGED_PATH).replace(/[?#;].*/s, '');
   return {
-    policy: keyOf(gate.policy),
+    policy: keyOf(evaluator.policy),
     address: client ? formatWords(client) : null,
     method,
     host,

@@ -3,7 +3,7 @@ import type { IncomingHttpHeaders } from 'node:http';
 
 import { PUBLIC } from '../geo/compile.js';
 import { type AddressSet, has } from '../net/address-set.js';
-import type { Words } from '../net/address-words.js';
+import type { AddressWords } from '../net/address-words.js';
 import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
 
 const FORWARDED_FOR = 'x-forwarded-for';
@@ -11,12 +11,12 @@ const FORWARDED_FOR = 'x-forwarded-for';
 /** The proxies in front of the one that asks: by number, or by address. */
 export type Trust = { readonly hops: number } | { readonly ranges: AddressSet } | undefined;
 
-function read(item: string | undefined): Words | undefined {
+function read(item: string | undefined): AddressWords | undefined {
   const words = new Uint32Array(4);
   return item !== undefined && readHop(item, words) === 'address' ? words : undefined;
 }
 
-function byTrust(trust: NonNullable<Trust>, items: readonly string[]): Words | undefined {
+function byTrust(trust: NonNullable<Trust>, items: readonly string[]): AddressWords | undefined {
   // With too few, the request did not come through those proxies, and its peer is the client.
   if ('hops' in trust) return read(items.at(-trust.hops - 1) ?? items.at(-1));
   for (let at = items.length - 1; ; at--) {
@@ -29,7 +29,7 @@ export function clientAddress(
   proxy: Proxy,
   trust: Trust,
   headers: IncomingHttpHeaders,
-): Words | undefined {
+): AddressWords | undefined {
   const chain = headers[FORWARDED_FOR];
   const hops = typeof chain === 'string' ? chain : undefined;
   if (trust) return byTrust(trust, hops?.split(',') ?? []);

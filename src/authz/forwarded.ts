@@ -1,5 +1,5 @@
 /** The addresses that a proxy says a request has come through. */
-import { scanAddress, type Words } from '../net/address-words.js';
+import { type AddressWords, scanAddress } from '../net/address-words.js';
 
 /**
  * The headers that each proxy sets itself, and so overwrites or appends to. Any other would be the
@@ -21,7 +21,7 @@ const DECORATED = /^(?:\[([^\]%]+)(?:%[\w.-]+)?\](?::\d{1,5})?|([\d.]+):\d{1,5}|
 export type HopKind = 'address' | 'withheld' | 'malformed';
 
 /** Reads one item of a header. */
-export function readHop(item: string, into: Words): HopKind {
+export function readHop(item: string, into: AddressWords): HopKind {
   if (scanAddress(item, 0, into) === item.length) return 'address';
   const bare = item.trim().replace(/^"(.*)"$/, '$1');
   if (WITHHELD.test(bare)) return 'withheld';

@@ -2,7 +2,7 @@
 import type { Blocklist } from '../geo/cache/entry.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { type AddressSet, has, setOfTexts } from '../net/address-set.js';
-import type { Words } from '../net/address-words.js';
+import type { AddressWords } from '../net/address-words.js';
 import { SetIndex } from '../net/set-index.js';
 import { isOfCluster } from '../policy/geo-exemptions.js';
 import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
@@ -19,17 +19,17 @@ export const REASONS = [
   'no_list',
 ] as const;
 
-export interface Finding {
+export interface GeoResult {
   readonly reason: (typeof REASONS)[number];
   /** The hop that is blocked. Otherwise the nearest that is not a trusted proxy, if any. */
-  readonly address?: Words;
+  readonly address?: AddressWords;
 }
 
-export function objects({ reason }: Finding): boolean {
+export function isDenial({ reason }: GeoResult): boolean {
   return reason !== 'not_blocked' && reason !== 'no_policy';
 }
 
-export class Judge {
+export class GeoEvaluator {
   readonly #headers: readonly string[];
   readonly #blocked: SetIndex;
   readonly #trusted: AddressSet;
@@ -45,9 +45,9 @@ export class Judge {
   }
 
   /** Any hop blocks, so nothing that a client adds can help it. The address lasts until the next call. */
-  judge(headers: Readonly<Record<string, string | string[] | undefined>>): Finding {
-    let isVouched = false;
-    let client: Words | undefined;
+  evaluate(headers: Readonly<Record<string, string | string[] | undefined>>): GeoResult {
+    let hasProxyHop = false;
+    let client: AddressWords | undefined;
     let previous: string | undefined;
     for (const name of this.#headers) {
       // Node joins a header's lines with commas.
@@ -61,14 +61,14 @@ export class Judge {
         if (kind === 'malformed') return { reason: 'bad_address' };
         if (kind === 'withheld') continue;
         // The last item is the proxy's own. Those before it may be the client's.
-        isVouched ||= end === value.length;
+        hasProxyHop ||= end === value.length;
         if (has(this.#trusted, hop)) continue;
         if (this.#blocked.has(hop) && !isOfCluster(this.#cluster, hop))
           return { reason: 'geo_blocked', address: hop };
         client ??= hop;
       }
     }
-    if (!isVouched) return { reason: 'no_address' };
+    if (!hasProxyHop) return { reason: 'no_address' };
     return { reason: 'not_blocked', address: client };
   }
 }

@@ -1,29 +1,29 @@
 /** The counts of checks, by reason and by rule. */
 import { Counter, type Registry } from 'prom-client';
 
-import { type Gate, requestRuleName } from '../request/evaluator.js';
+import { type RequestEvaluator, requestRuleName } from '../request/evaluator.js';
 import { ALLOWING, type Decision, DENYING } from '../request/request.js';
-import { type Finding, objects, REASONS } from './geo-evaluator.js';
+import { type GeoResult, isDenial, REASONS } from './geo-evaluator.js';
 
 export type Verdict = 'allow' | 'deny' | 'audit';
-type Reason = Finding['reason'] | Decision['reason'];
+type Reason = GeoResult['reason'] | Decision['reason'];
 
 const zeros = (reasons: readonly Reason[]): Map<Reason, number> =>
   new Map(reasons.map((reason) => [reason, 0]));
 
-export class Tally {
+export class AuthzMetrics {
   readonly #checks: Readonly<Record<Verdict, Map<Reason, number>>>;
   /** By rule, with the default last. */
-  readonly #rules = new WeakMap<Gate, number[]>();
+  readonly #rules = new WeakMap<RequestEvaluator, number[]>();
 
-  constructor(registry: Registry, gates: () => readonly Gate[]) {
-    const objections = REASONS.filter((reason) => objects({ reason }));
+  constructor(registry: Registry, evaluators: () => readonly RequestEvaluator[]) {
+    const denials = REASONS.filter((reason) => isDenial({ reason }));
     const checks = (this.#checks = {
-      allow: zeros([...REASONS.filter((reason) => !objects({ reason })), ...ALLOWING]),
-      deny: zeros([...objections, ...DENYING]),
-      audit: zeros(objections),
+      allow: zeros([...REASONS.filter((reason) => !isDenial({ reason })), ...ALLOWING]),
+      deny: zeros([...denials, ...DENYING]),
+      audit: zeros(denials),
     });
-    const countsOf = (gate: Gate): number[] => this.#countsOf(gate);
+    const countsOf = (evaluator: RequestEvaluator): number[] => this.#countsOf(evaluator);
     new Counter({
       name: 'bitfence_authz_requests_total',
       help: 'Checks, by verdict and reason. An audited one was allowed, and would have been denied.',
@@ -42,10 +42,13 @@ export class Tally {
       registers: [registry],
       collect(): void {
         this.reset();
-        for (const gate of gates()) {
-          const { rules = [], defaultAction = 'allow' } = gate.policy.authorization ?? {};
-          countsOf(gate).forEach((count, index) => {
-            const rule = requestRuleName(gate.policy, index < rules.length ? index : undefined);
+        for (const evaluator of evaluators()) {
+          const { rules = [], defaultAction = 'allow' } = evaluator.policy.authorization ?? {};
+          countsOf(evaluator).forEach((count, index) => {
+            const rule = requestRuleName(
+              evaluator.policy,
+              index < rules.length ? index : undefined,
+            );
             this.inc({ rule, action: rules[index]?.action ?? defaultAction }, count);
           });
         }
@@ -59,17 +62,17 @@ export class Tally {
   }
 
   /** Without an index, it is the default. */
-  countRule(gate: Gate, index: number | undefined): void {
-    const counts = this.#countsOf(gate);
+  countRule(evaluator: RequestEvaluator, index: number | undefined): void {
+    const counts = this.#countsOf(evaluator);
     const at = index ?? counts.length - 1;
     counts[at] = (counts[at] ?? 0) + 1;
   }
 
-  #countsOf(gate: Gate): number[] {
-    let counts = this.#rules.get(gate);
+  #countsOf(evaluator: RequestEvaluator): number[] {
+    let counts = this.#rules.get(evaluator);
     if (!counts) {
-      counts = new Array<number>((gate.policy.authorization?.rules.length ?? 0) + 1).fill(0);
-      this.#rules.set(gate, counts);
+      counts = new Array<number>((evaluator.policy.authorization?.rules.length ?? 0) + 1).fill(0);
+      this.#rules.set(evaluator, counts);
     }
     return counts;
   }

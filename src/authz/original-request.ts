@@ -3,10 +3,10 @@ import type { IncomingMessage } from 'node:http';
 
 import { TOKEN } from '../model/schema/http-fields.js';
 import { canonicalHost } from '../net/hostname.js';
-import { type Decision, refusal, type Request } from '../request/request.js';
+import { type Decision, denial, type Request } from '../request/request.js';
 import type { Proxy } from './forwarded.js';
 
-export type Original = Pick<Request, 'method' | 'authority' | 'target'>;
+export type OriginalRequest = Pick<Request, 'method' | 'authority' | 'target'>;
 
 const ABSOLUTE = /^https?:\/\/([^/?#]*)(.*)$/is;
 
@@ -22,7 +22,7 @@ function only({ rawHeaders }: IncomingMessage, name: string): string | undefined
   return found;
 }
 
-export function splitUrl(url: string): Omit<Original, 'method'> | undefined {
+export function splitUrl(url: string): Omit<OriginalRequest, 'method'> | undefined {
   const [, authority, rest] = ABSOLUTE.exec(url) ?? [];
   if (authority === undefined || rest === undefined) return undefined;
   return { authority, target: rest.startsWith('/') ? rest : `/${rest}` };
@@ -34,19 +34,19 @@ function isSameHost(one: string, other = ''): boolean {
   return host !== undefined && host === canonicalHost(other);
 }
 
-function ofEnvoy(check: IncomingMessage): Original | Decision {
+function ofEnvoy(check: IncomingMessage): OriginalRequest | Decision {
   const { method = '', url: target = '' } = check;
   const authority = only(check, 'host');
-  if (authority === undefined) return refusal('bad_host', 'there is not exactly one host header');
+  if (authority === undefined) return denial('bad_host', 'there is not exactly one host header');
   const absolute = target.startsWith('/') ? undefined : splitUrl(target);
   if (!absolute) return { method, authority, target };
   return isSameHost(absolute.authority, authority)
     ? { method, ...absolute }
-    : refusal('bad_host', 'the request line and the host header disagree');
+    : denial('bad_host', 'the request line and the host header disagree');
 }
 
 /** nginx passes a client's headers on, so whichever form it does not set is the client's to forge. */
-function ofNginx(check: IncomingMessage): Partial<Original> {
+function ofNginx(check: IncomingMessage): Partial<OriginalRequest> {
   const { headers } = check;
   const method = only(check, 'x-original-method');
   const url = only(check, 'x-original-url') ?? '';
@@ -64,7 +64,7 @@ const WANTED = {
   traefik: 'x-forwarded-method, x-forwarded-host and x-forwarded-uri',
 };
 
-export function originalOf(proxy: Proxy, check: IncomingMessage): Original | Decision {
+export function originalOf(proxy: Proxy, check: IncomingMessage): OriginalRequest | Decision {
   if (proxy === 'envoy') return ofEnvoy(check);
   const { method, authority, target } =
     proxy === 'nginx'
@@ -80,6 +80,6 @@ export function originalOf(proxy: Proxy, check: IncomingMessage): Original | Dec
     target === undefined ||
     !TOKEN.test(method)
   )
-    return refusal('no_request', `the proxy must send ${WANTED[proxy]}, once each`);
+    return denial('no_request', `the proxy must send ${WANTED[proxy]}, once each`);
   return { method, authority, target };
 }

@@ -1,12 +1,12 @@
 /** The RequestPolicies in force, with what they need: keys, countries and pods. */
-import type { Feed } from '../daemon/object-source.js';
+import type { ObjectSource } from '../daemon/object-source.js';
 import type { Problem } from '../errors/problem.js';
 import type { CountryDb } from '../geo/country-db.js';
 import { countryOf } from '../geo/formats/country-rows.js';
 import type { Site } from '../model/attributes.js';
 import { principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
-import { Gate, type Means } from '../request/evaluator.js';
-import { delegate } from '../request/external-authorizer.js';
+import { type EvaluatorDeps, RequestEvaluator } from '../request/evaluator.js';
+import { callAuthorizer } from '../request/external-authorizer.js';
 import { assignHosts } from '../request/hosts.js';
 import { KeyStore } from '../request/key-store.js';
 import { PODS, SERVICES } from '../source/kube/resources.js';
@@ -14,7 +14,7 @@ import { keyOf } from '../source/object.js';
 import type { Trust } from './client-address.js';
 import type { Proxy } from './forwarded.js';
 
-export interface GateOptions {
+export interface RequestPolicyOptions {
   readonly proxy: Proxy;
   readonly trust: Trust;
   readonly trustsCertificates: boolean;
@@ -23,25 +23,30 @@ export interface GateOptions {
   readonly home: string;
 }
 
-export class Gates {
+export class RequestPolicies {
   warnings: readonly Problem[] = [];
   /** By host or wildcard. */
-  byHost: ReadonlyMap<string, Gate> = new Map();
-  readonly #options: GateOptions;
+  byHost: ReadonlyMap<string, RequestEvaluator> = new Map();
+  readonly #options: RequestPolicyOptions;
   readonly #database: CountryDb;
-  readonly #means: Means;
+  readonly #deps: EvaluatorDeps;
 
-  constructor(options: GateOptions, feed: Feed, database: CountryDb, signal: AbortSignal) {
-    const { cluster } = feed;
+  constructor(
+    options: RequestPolicyOptions,
+    source: ObjectSource,
+    database: CountryDb,
+    signal: AbortSignal,
+  ) {
+    const { cluster } = source;
     this.#options = options;
     this.#database = database;
-    this.#means = {
+    this.#deps = {
       ...options,
       cluster,
-      delegate,
+      callAuthorizer,
       keys: new KeyStore(cluster, options.home, signal),
       countryOf: (address) => database.current && (countryOf(database.current, address) ?? null),
-      hasWorkloads: () => feed.has(PODS) && feed.has(SERVICES),
+      hasWorkloads: () => source.has(PODS) && source.has(SERVICES),
     };
     signal.addEventListener('abort', () => {
       database.stop();
@@ -52,7 +57,7 @@ export class Gates {
     return this.byHost.size === 0;
   }
 
-  get all(): Gate[] {
+  get all(): RequestEvaluator[] {
     return [...new Set(this.byHost.values())];
   }
 
@@ -63,11 +68,11 @@ export class Gates {
 
   /** After a change to the policies. Resolves once a country database that they need has been tried. */
   async update(): Promise<void> {
-    const { owners, losses } = assignHosts(this.#means.cluster);
+    const { owners, conflicts } = assignHosts(this.#deps.cluster);
     const policies = [...new Set(owners.values())];
-    this.byHost = gatesByHost(owners, this.#means, this.all);
-    this.#means.keys.keep(policies.flatMap(({ jwt }) => jwt.providers.map(({ source }) => source)));
-    this.warnings = [...losses, ...policies.flatMap((policy) => this.#warningsOf(policy))];
+    this.byHost = evaluatorsByHost(owners, this.#deps, this.all);
+    this.#deps.keys.keep(policies.flatMap(({ jwt }) => jwt.providers.map(({ source }) => source)));
+    this.warnings = [...conflicts, ...policies.flatMap((policy) => this.#warningsOf(policy))];
     if (policies.flatMap(principalsOf).some(({ countries }) => countries))
       await this.#database.start();
     else this.#database.stop();
@@ -83,17 +88,17 @@ export class Gates {
 }
 
 /** Compiles each policy once. A gate in `earlier` is kept if its policy has not changed. */
-export function gatesByHost(
+export function evaluatorsByHost(
   owners: ReadonlyMap<string, RequestPolicy>,
-  means: Means,
-  earlier: readonly Gate[] = [],
-): Map<string, Gate> {
-  const byPolicy = new Map(earlier.map((gate) => [gate.policy, gate]));
+  deps: EvaluatorDeps,
+  earlier: readonly RequestEvaluator[] = [],
+): Map<string, RequestEvaluator> {
+  const byPolicy = new Map(earlier.map((evaluator) => [evaluator.policy, evaluator]));
   return new Map(
     [...owners].map(([host, policy]) => {
-      const gate = byPolicy.get(policy) ?? new Gate(policy, means);
-      byPolicy.set(policy, gate);
-      return [host, gate];
+      const evaluator = byPolicy.get(policy) ?? new RequestEvaluator(policy, deps);
+      byPolicy.set(policy, evaluator);
+      return [host, evaluator];
     }),
   );
 }

@@ -12,9 +12,9 @@ const MAX_HEADER_BYTES = 128 * 1024;
 /** Longer than the proxies keep an idle connection, so that none is closed under a request. */
 const IDLE_MS = 65 * 60_000;
 const LINGER_MS = 1000;
-const REFUSED: Answer = { status: 403, reason: 'bad_request' };
+const REFUSED: CheckResponse = { status: 403, reason: 'bad_request' };
 
-export interface Answer {
+export interface CheckResponse {
   readonly status: number;
   readonly reason?: string;
   readonly address?: string | null;
@@ -25,14 +25,14 @@ export interface Answer {
 /** Nothing is a plain 200. Without a request, what came could not be read as one. */
 export type Check = (
   request: IncomingMessage | undefined,
-) => Answer | undefined | Promise<Answer | undefined>;
+) => CheckResponse | undefined | Promise<CheckResponse | undefined>;
 
 export class CheckServer {
   readonly #server: Server;
   #isDraining = false;
 
   constructor(check: Check) {
-    const respond = (response: ServerResponse, given: Answer | undefined): void => {
+    const respond = (response: ServerResponse, given: CheckResponse | undefined): void => {
       // The proxy dates what it tells the client.
       response.sendDate = false;
       if (this.#isDraining) response.shouldKeepAlive = false;
@@ -94,7 +94,7 @@ export class CheckServer {
 }
 
 /** Names and values in turn. A denial of our own has no body, which would cost Node a second write. */
-function fieldsOf(answer: Answer | undefined): string[] {
+function fieldsOf(answer: CheckResponse | undefined): string[] {
   const fields = ['content-length', answer?.body ? String(answer.body.length) : '0'];
   if (answer?.reason) fields.push('x-bitfence-reason', answer.reason);
   if (answer?.address) fields.push('x-bitfence-address', answer.address);

@@ -8,15 +8,15 @@ import type { Logger } from 'pino';
 import { type ListenAddress, serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
-import { openSources, refuse } from '../daemon/input.js';
-import { createLog, Journal } from '../daemon/log.js';
-import { Instruments } from '../daemon/metrics.js';
-import type { Feed } from '../daemon/object-source.js';
+import { openInput, throwIfAny } from '../daemon/input.js';
+import { ChangeLogger, createLog } from '../daemon/log.js';
+import { DaemonMetrics } from '../daemon/metrics.js';
+import type { ObjectSource } from '../daemon/object-source.js';
 import { type DaemonOptions, homeOf, ownDatabases } from '../daemon/options.js';
 import { summarize } from '../geo/cache/entry.js';
 import { CountryDb } from '../geo/country-db.js';
-import type { GeoKeeper } from '../geo/reconciler.js';
-import { type Credentials, credentialsIn } from '../model/kinds/secret.js';
+import type { GeoReconciler } from '../geo/reconciler.js';
+import { credentialsIn, type OAuthCredentials } from '../model/kinds/secret.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { resourcesFor } from '../request/needs.js';
 import {
@@ -27,10 +27,10 @@ import {
   type Resource,
 } from '../source/kube/resources.js';
 import { Authorizer } from './authorizer.js';
-import { type GateOptions, Gates } from './request-policies.js';
+import { RequestPolicies, type RequestPolicyOptions } from './request-policies.js';
 import { CheckServer } from './server.js';
 
-export interface AuthzOptions extends DaemonOptions, Omit<GateOptions, 'home'> {
+export interface AuthzOptions extends DaemonOptions, Omit<RequestPolicyOptions, 'home'> {
   readonly listen: ListenAddress;
   readonly drainMs: number;
   /** On a cluster: where the list service's Secret is mounted. */
@@ -41,46 +41,50 @@ export interface AuthzOptions extends DaemonOptions, Omit<GateOptions, 'home'> {
 export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Promise<void> {
   const { proxy, credentialsDir } = options;
   const log = createLog(options.logLevel, { component: 'authz' });
-  const instruments = new Instruments();
-  const { registry } = instruments;
+  const metrics = new DaemonMetrics();
+  const { registry } = metrics;
   checkGeoOptions(options, options.paths !== undefined);
   const resources = [GEO_BLOCKINGS, REQUEST_POLICIES, NODES, API_SERVER_SLICES];
   const home = homeOf(options);
   const extras = (cluster: Cluster): Resource[] => resourcesFor(cluster, home);
-  const sources = await openSources(options, { resources, extras, log, instruments });
-  const { feed } = sources;
-  const { cluster } = feed;
+  const input = await openInput(options, { resources, extras, log, metrics });
+  const { source } = input;
+  const { cluster } = source;
   // A wrong path must not turn into a server that allows everything.
-  if ('paths' in sources && sources.files.length === 0)
-    refuse([{ file: sources.paths.join(', '), message: 'has no manifests' }]);
+  if ('paths' in input && input.files.length === 0)
+    throwIfAny([{ file: input.paths.join(', '), message: 'has no manifests' }]);
 
   const ended = new AbortController();
   setMaxListeners(0, ended.signal);
   const readSecret = credentialsDir ? () => readMounted(credentialsDir) : undefined;
   const sender = { component: 'authz', warn: log.warn.bind(log) };
-  const geo = openGeo(
-    options,
-    { cluster, origin: { ...sources, readSecret }, sender },
-    ended.signal,
-  );
-  const { keeper, service } = geo;
+  const geo = openGeo(options, { cluster, origin: { ...input, readSecret }, sender }, ended.signal);
+  const { geoReconciler, service } = geo;
   registerGeoMetrics(registry, () => geo);
   const database = new CountryDb(ownDatabases(options));
-  const gates = new Gates({ ...options, home }, feed, database, ended.signal);
-  const authorizer = new Authorizer({ ...options, cluster, keeper, gates, service, log, registry });
+  const policies = new RequestPolicies({ ...options, home }, source, database, ended.signal);
+  const authorizer = new Authorizer({
+    ...options,
+    cluster,
+    geoReconciler,
+    policies,
+    service,
+    log,
+    registry,
+  });
   const checks = new CheckServer(authorizer.check);
-  const isCutOff = (): boolean => 'client' in sources && sources.feed.isCutOff;
+  const isDisconnected = (): boolean => 'client' in input && input.source.isDisconnected;
   const isReady = (query: URLSearchParams): boolean =>
-    authorizer.hasList && !stopped.aborted && !(query.get('include') === 'api' && isCutOff());
+    authorizer.hasList && !stopped.aborted && !(query.get('include') === 'api' && isDisconnected());
   const admin = await serveAdmin(options.adminListen, isReady, registry);
 
   const start = async (): Promise<void> => {
-    if ('client' in sources) await sources.feed.sync(ended.signal);
+    if ('client' in input) await input.source.sync(ended.signal);
     if (ended.signal.aborted) return;
-    await keeper.start({ hasList: false, wasInForce: false });
-    if ('paths' in sources) refuse(keeper.state.faults);
-    await gates.update();
-    follow({ feed, keeper, gates, database, authorizer, log }, ended.signal);
+    await geoReconciler.start({ hasList: false, wasInForce: false });
+    if ('paths' in input) throwIfAny(geoReconciler.state.errors);
+    await policies.update();
+    follow({ source, geoReconciler, policies, database, authorizer, log }, ended.signal);
     log.info({ proxy }, 'authorizing');
   };
   try {
@@ -99,47 +103,56 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
   }
 }
 
-interface Parts {
-  readonly feed: Feed;
-  readonly keeper: GeoKeeper;
-  readonly gates: Gates;
+interface Deps {
+  readonly source: ObjectSource;
+  readonly geoReconciler: GeoReconciler;
+  readonly policies: RequestPolicies;
   readonly database: CountryDb;
   readonly authorizer: Authorizer;
   readonly log: Logger;
 }
 
 function follow(
-  { feed, keeper, gates, database, authorizer, log }: Parts,
+  { source, geoReconciler, policies, database, authorizer, log }: Deps,
   signal: AbortSignal,
 ): void {
-  const journal = new Journal(log);
+  const changeLogger = new ChangeLogger(log);
   const report = (): void => {
-    journal.problems('error', [...feed.problems, ...keeper.problems, ...gates.problems]);
+    changeLogger.problems('error', [
+      ...source.problems,
+      ...geoReconciler.problems,
+      ...policies.problems,
+    ]);
     const idle =
-      keeper.blocklist === null && gates.isEmpty
+      geoReconciler.blocklist === null && policies.isEmpty
         ? [{ message: 'no GeoBlocking is in force: all pass' }]
         : [];
-    journal.problems('warn', [...feed.warnings, ...keeper.warnings, ...gates.warnings, ...idle]);
+    changeLogger.problems('warn', [
+      ...source.warnings,
+      ...geoReconciler.warnings,
+      ...policies.warnings,
+      ...idle,
+    ]);
   };
-  keeper.onNews = (): void => {
+  geoReconciler.onChange = (): void => {
     authorizer.update();
     report();
-    if (authorizer.hasList) journal.geoblocking(summarize(keeper.blocklist));
+    if (authorizer.hasList) changeLogger.geoblocking(summarize(geoReconciler.blocklist));
   };
-  keeper.onNews();
-  database.onNews = report;
-  feed.follow(signal, () => {
-    const changes = feed.take();
+  geoReconciler.onChange();
+  database.onChange = report;
+  source.follow(signal, () => {
+    const changes = source.take();
     if (changes.some(({ before, after }) => (after ?? before)?.kind === 'RequestPolicy')) {
-      void gates.update();
-      log.info({ policies: gates.all.length }, 'request policies in force');
+      void policies.update();
+      log.info({ policies: policies.all.length }, 'request policies in force');
     }
-    if (!feed.isWaiting) void keeper.refresh();
+    if (!source.isWaiting) void geoReconciler.refresh();
     report();
   });
 }
 
-async function readMounted(folder: string): Promise<Credentials | undefined> {
+async function readMounted(folder: string): Promise<OAuthCredentials | undefined> {
   const entries: Record<string, string> = {};
   for (const name of await readdir(folder)) {
     if (!name.startsWith('.')) entries[name] = await readFile(join(folder, name), 'utf8');

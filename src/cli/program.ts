@@ -10,16 +10,16 @@ import type { DoctorFlags } from './commands/doctor.js';
 import type { ExplainFlags } from './commands/explain.js';
 import type { RenderFlags } from './commands/render.js';
 import type { UninstallFlags } from './commands/uninstall.js';
-import { addPredictions } from './flags/analysis.js';
+import { addAnalysisCommands } from './flags/analysis.js';
 import {
   adminListenOption,
   clusterOptions,
   cniOptions,
   collect,
   examples,
+  filesOption,
   istioNamespaceOption,
   namespacesOption,
-  filesOption,
   outputOption,
   parseSeconds,
   pinDirOption,
@@ -95,7 +95,7 @@ const explain = program
   );
 for (const option of verdictOptions(certificatesOption())) explain.addOption(option);
 
-addPredictions(program);
+addAnalysisCommands(program);
 
 const render = program
   .command('render')

@@ -9,7 +9,7 @@ import { policyTarget } from './istio.js';
 /** For the gateway to hear that it need no longer ask. Until then, it denies without an answer. */
 const PROPAGATION_MS = 5000;
 
-export interface Remains {
+export interface CleanupTargets {
   readonly istioNamespace: string;
   /** Where ip-auth, and the cache, are no longer wanted. */
   readonly authorizers: readonly string[];
@@ -19,16 +19,16 @@ export interface Remains {
 }
 
 /** Removes what the controller made. No finalizer is needed: all of it has fixed names. */
-export async function dismantle(client: ApiClient, remains: Remains): Promise<void> {
+export async function cleanUp(client: ApiClient, leftovers: CleanupTargets): Promise<void> {
   const targets = [];
-  for (const target of remains.authorizers.flatMap(ipAuthTargets)) {
+  for (const target of leftovers.authorizers.flatMap(ipAuthTargets)) {
     const object = await getObject(client, target);
     if (object && isOurs(object)) targets.push(target);
   }
-  if (!remains.keepsAuthorizer || targets.length > 0) {
-    if (await deleteObject(client, policyTarget(remains.istioNamespace)))
+  if (!leftovers.keepsAuthorizer || targets.length > 0) {
+    if (await deleteObject(client, policyTarget(leftovers.istioNamespace)))
       await sleep(PROPAGATION_MS);
   }
   for (const target of targets) await deleteObject(client, target);
-  for (const namespace of remains.caches) await removeCache(client, namespace);
+  for (const namespace of leftovers.caches) await removeCache(client, namespace);
 }

@@ -3,13 +3,13 @@ import { z } from 'zod';
 
 import { formatProblem, printable, type Problem } from '../errors/problem.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
-import { pathOfObject, type Target } from '../source/kube/objects.js';
+import { type ObjectTarget, pathOfObject } from '../source/kube/objects.js';
 
 /** The first that any finding has is the resource's state. */
 const STATES = ['Error', 'Warning', 'Processing', 'Ready'] as const;
 const MAX_MESSAGE_LENGTH = 1000;
 
-export interface Finding {
+export interface StatusCondition {
   readonly type: string;
   readonly level: (typeof STATES)[number];
   readonly reason: string;
@@ -26,15 +26,15 @@ const earlier = z
   })
   .catch({ conditions: [] });
 
-function holds(finding: Finding): boolean {
-  return finding.holds ?? finding.level === 'Ready';
+function holds(condition: StatusCondition): boolean {
+  return condition.holds ?? condition.level === 'Ready';
 }
 
 /** The `Ready` condition: it has the worst finding's words, and holds if all do. */
-export function overall(findings: readonly Finding[]): Finding {
-  const [worst] = findings.toSorted((a, b) => STATES.indexOf(a.level) - STATES.indexOf(b.level));
+export function overall(conditions: readonly StatusCondition[]): StatusCondition {
+  const [worst] = conditions.toSorted((a, b) => STATES.indexOf(a.level) - STATES.indexOf(b.level));
   const { level = 'Ready', reason = 'Ready', message = '' } = worst ?? {};
-  return { type: 'Ready', level, reason, message, holds: findings.every(holds) };
+  return { type: 'Ready', level, reason, message, holds: conditions.every(holds) };
 }
 
 export function shorten(message: string): string {
@@ -42,21 +42,21 @@ export function shorten(message: string): string {
 }
 
 /** `before` is the status that they replace. */
-export function conditionsOf(
-  findings: readonly Finding[],
+export function conditionsToJson(
+  conditions: readonly StatusCondition[],
   generation: number | undefined,
   before: unknown,
 ): Json[] {
-  const { conditions } = earlier.parse(before);
-  return findings.map((finding) => {
-    const { type } = finding;
-    const status = holds(finding) ? 'True' : 'False';
-    const same = conditions.find((old) => old.type === type && old.status === status);
+  const { conditions: previous } = earlier.parse(before);
+  return conditions.map((condition) => {
+    const { type } = condition;
+    const status = holds(condition) ? 'True' : 'False';
+    const same = previous.find((old) => old.type === type && old.status === status);
     return {
       type,
       status,
-      reason: finding.reason,
-      message: shorten(finding.message),
+      reason: condition.reason,
+      message: shorten(condition.message),
       observedGeneration: generation,
       lastTransitionTime: same?.lastTransitionTime ?? new Date().toISOString().replace(/\.\d+/, ''),
     };
@@ -65,8 +65,8 @@ export function conditionsOf(
 
 /** The fields that the status of each of bitfence.dev's kinds begins with. */
 export function commonStatus(
-  ready: Finding,
-  findings: readonly Finding[],
+  ready: StatusCondition,
+  conditions: readonly StatusCondition[],
   generation: number | undefined,
   before: unknown,
 ): Json {
@@ -74,17 +74,17 @@ export function commonStatus(
     state: ready.level,
     description: shorten(ready.message),
     observedGeneration: generation,
-    conditions: conditionsOf([ready, ...findings], generation, before),
+    conditions: conditionsToJson([ready, ...conditions], generation, before),
   };
 }
 
-export function faultsIn(problems: readonly Problem[] | undefined): string | undefined {
+export function formatErrors(problems: readonly Problem[] | undefined): string | undefined {
   return problems?.map(({ field, message }) => formatProblem({ field, message })).join('; ');
 }
 
 export async function patchStatus(
   client: ApiClient,
-  target: Target,
+  target: ObjectTarget,
   uid: string,
   status: Json,
 ): Promise<void> {

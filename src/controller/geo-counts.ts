@@ -4,10 +4,14 @@ import { z } from 'zod';
 
 import type { GeoEvent } from '../geo/download/event-queue.js';
 import type { ListService } from '../geo/download/list-service.js';
-import { tally, TALLY_ANNOTATION, TALLY_REASON } from '../geo/download/packet-counts.js';
+import {
+  GEO_COUNTS_ANNOTATION,
+  GEO_COUNTS_REASON,
+  geoCounts,
+} from '../geo/download/packet-counts.js';
 import type { GeoBlocking } from '../model/kinds/geoblocking.js';
 import type { ApiClient } from '../source/kube/client.js';
-import { Watch } from '../source/kube/reflector.js';
+import { Reflector } from '../source/kube/reflector.js';
 import type { ApiObject } from '../source/kube/resources.js';
 
 /** Events this old at the start of a term may have come while nobody led. Their ids show repeats. */
@@ -17,13 +21,13 @@ const event = z.object({
   metadata: z.object({
     uid: z.string(),
     creationTimestamp: z.string(),
-    annotations: z.object({ [TALLY_ANNOTATION]: z.string() }),
+    annotations: z.object({ [GEO_COUNTS_ANNOTATION]: z.string() }),
   }),
 });
 
 /** Ends only with the signal. */
-export function relayTallies(
-  parts: { readonly client: ApiClient; readonly service: ListService; readonly log: Logger },
+export function relayGeoCounts(
+  deps: { readonly client: ApiClient; readonly service: ListService; readonly log: Logger },
   { namespace, uid }: GeoBlocking,
   signal: AbortSignal,
 ): Promise<void> {
@@ -31,7 +35,7 @@ export function relayTallies(
   const read = ({ value }: ApiObject): GeoEvent | undefined => {
     try {
       const { uid: id, creationTimestamp, annotations } = event.parse(value).metadata;
-      const counts = tally.parse(JSON.parse(annotations[TALLY_ANNOTATION]));
+      const counts = geoCounts.parse(JSON.parse(annotations[GEO_COUNTS_ANNOTATION]));
       const time = new Date(creationTimestamp);
       return time.getTime() < since
         ? undefined
@@ -40,7 +44,7 @@ export function relayTallies(
       return undefined;
     }
   };
-  const fieldSelector = `reason=${TALLY_REASON},regarding.uid=${uid}`;
+  const fieldSelector = `reason=${GEO_COUNTS_REASON},regarding.uid=${uid}`;
   const resource = {
     kind: 'Event',
     apiVersion: 'events.k8s.io/v1',
@@ -48,13 +52,13 @@ export function relayTallies(
     namespace,
     fieldSelector,
   };
-  return new Watch(parts.client, resource, {
+  return new Reflector(deps.client, resource, {
     read,
     onChanges: (changes) => {
-      for (const each of changes.values()) if (each) parts.service.post(each);
+      for (const each of changes.values()) if (each) deps.service.post(each);
     },
     onHealth: (failure) => {
-      if (failure) parts.log.warn(`cannot follow the agents' counts: ${failure}`);
+      if (failure) deps.log.warn(`cannot follow the agents' counts: ${failure}`);
     },
   }).run(signal);
 }

@@ -3,36 +3,46 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { formatProblem, type Problem } from '../errors/problem.js';
 import { type Blocklist, summarize } from '../geo/cache/entry.js';
-import type { GeoKeeper } from '../geo/reconciler.js';
+import type { GeoReconciler } from '../geo/reconciler.js';
 import type { GeoBlocking } from '../model/kinds/geoblocking.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
 import { GEO_BLOCKINGS } from '../source/kube/resources.js';
 import { isRecord, keyOf } from '../source/object.js';
-import { conditionsOf, type Finding, overall, patchStatus, shorten } from './conditions.js';
+import {
+  conditionsToJson,
+  overall,
+  patchStatus,
+  shorten,
+  type StatusCondition,
+} from './conditions.js';
 
 /** `invalid` are the faults in how the spec is written. */
-export function listsFinding(
-  keeper: GeoKeeper,
+export function listsCondition(
+  geoReconciler: GeoReconciler,
   policy: GeoBlocking,
   invalid: readonly Problem[],
-): Finding {
-  const { isCurrent, faults, failures, blocklist } = keeper.state;
-  const { cacheFailure } = keeper;
+): StatusCondition {
+  const { isCurrent, errors, failures, blocklist } = geoReconciler.state;
+  const { cacheFailure } = geoReconciler;
   const words = (problems: readonly Problem[]): string =>
     problems
       .map(({ object, ...rest }) =>
         formatProblem(object === keyOf(policy) ? rest : { object, ...rest }),
       )
       .join('; ');
-  const find = (level: Finding['level'], reason: string, message: string): Finding => ({
+  const find = (
+    level: StatusCondition['level'],
+    reason: string,
+    message: string,
+  ): StatusCondition => ({
     type: 'ListsLoaded',
     level,
     reason,
     message,
     holds: isCurrent && !cacheFailure,
   });
-  if (invalid.length + faults.length > 0)
-    return find('Error', 'Invalid', words([...invalid, ...faults]));
+  if (invalid.length + errors.length > 0)
+    return find('Error', 'Invalid', words([...invalid, ...errors]));
   if (!isCurrent && failures.length > 0) return find('Error', 'Unavailable', words(failures));
   if (!isCurrent) return find('Processing', 'Loading', 'the lists are being fetched');
   if (cacheFailure) return find('Error', 'NotCached', words([cacheFailure]));
@@ -47,11 +57,11 @@ export function listsFinding(
 /** `loaded` is of the GeoBlocking as it is now, and has reached the cache. */
 export function statusOf(
   policy: GeoBlocking,
-  findings: readonly Finding[],
+  conditions: readonly StatusCondition[],
   loaded?: Blocklist | null,
 ): Json {
   const before = isRecord(policy.status) ? policy.status : {};
-  const found = overall(findings);
+  const found = overall(conditions);
   const { level: state, message } = found;
   const summary = summarize(loaded);
   const verb = summary?.mode === 'Audit' ? 'Auditing' : 'Blocking';
@@ -60,7 +70,7 @@ export function statusOf(
       ? `${verb} ${summary.ipv4Ranges} IPv4 and ${summary.ipv6Ranges} IPv6 ranges`
       : message;
   const ready = { ...found, message: description };
-  const conditions = conditionsOf([ready, ...findings], policy.generation, policy.status);
+  const written = conditionsToJson([ready, ...conditions], policy.generation, policy.status);
   const { mode, ipv4Ranges, ipv6Ranges, lists, countryDatabase } = summary ?? {};
   const inForce = summary
     ? { generation: policy.generation, mode, ipv4Ranges, ipv6Ranges, lists, countryDatabase }
@@ -69,7 +79,7 @@ export function statusOf(
     state,
     description: shorten(description),
     observedGeneration: policy.generation,
-    conditions,
+    conditions: written,
     inForce,
   };
   // As the server will store it, so that it compares equal.

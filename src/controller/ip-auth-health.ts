@@ -7,7 +7,7 @@ import { z } from 'zod';
 import { IP_AUTH } from '../istio/providers.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { ENDPOINT_SLICES, list } from '../source/kube/resources.js';
-import type { Finding } from './conditions.js';
+import type { StatusCondition } from './conditions.js';
 import { ADMIN_PORT } from './ip-auth.js';
 
 const ANSWER_MS = 3000;
@@ -31,7 +31,7 @@ async function statusAt(host: string, path: string): Promise<number | undefined>
   return response?.statusCode;
 }
 
-async function faultOf(host: string): Promise<'CutOff' | 'NotAnswering' | undefined> {
+async function healthErrorOf(host: string): Promise<'CutOff' | 'NotAnswering' | undefined> {
   const status = await statusAt(host, '/readyz?include=api');
   if (status === undefined) return 'NotAnswering';
   // One that fails both is about to leave the Service.
@@ -39,11 +39,11 @@ async function faultOf(host: string): Promise<'CutOff' | 'NotAnswering' | undefi
 }
 
 /** `isReady` is whether the Deployment has a pod that is. */
-export async function authorizerFinding(
+export async function authorizerCondition(
   client: ApiClient,
   namespace: string,
   isReady: boolean,
-): Promise<Finding> {
+): Promise<StatusCondition> {
   const type = 'AuthorizerReady';
   const { name } = IP_AUTH;
   if (!isReady)
@@ -60,7 +60,7 @@ export async function authorizerFinding(
     for (const { addresses, conditions } of slice.safeParse(value).data?.endpoints ?? [])
       if (conditions?.ready !== false) hosts.push(addresses[0]);
   });
-  const faults = await Promise.all(hosts.sort().map(faultOf));
+  const errors = await Promise.all(hosts.sort().map(healthErrorOf));
   for (const [reason, words] of [
     ['CutOff', 'is cut off from the API server, and answers by the policies that it last read'],
     [
@@ -68,7 +68,7 @@ export async function authorizerFinding(
       `does not answer the controller on port ${ADMIN_PORT}, so it may be out of date`,
     ],
   ] as const) {
-    const those = hosts.filter((_, index) => faults[index] === reason);
+    const those = hosts.filter((_, index) => errors[index] === reason);
     if (those.length > 0)
       return { type, level: 'Warning', reason, message: `${name} at ${those.join(', ')} ${words}` };
   }

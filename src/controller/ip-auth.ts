@@ -6,7 +6,7 @@ import { IP_AUTH } from '../istio/providers.js';
 import type { GeoSpec } from '../model/kinds/geoblocking.js';
 import { proxyVariables } from '../source/http/proxy.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
-import { applyObject, getObject, isOurs, type Target } from '../source/kube/objects.js';
+import { applyObject, getObject, isOurs, type ObjectTarget } from '../source/kube/objects.js';
 import { DEPLOYMENTS, SERVICES } from '../source/kube/resources.js';
 
 export const ADMIN_PORT = 9642;
@@ -22,7 +22,9 @@ interface IpAuthOptions extends GeoOptions {
 
 const rollout = z.object({ status: z.object({ availableReplicas: z.number() }) });
 
-export function ipAuthTargets(namespace: string): [deployment: Target, service: Target] {
+export function ipAuthTargets(
+  namespace: string,
+): [deployment: ObjectTarget, service: ObjectTarget] {
   const { name } = IP_AUTH;
   return [
     { ...DEPLOYMENTS, namespace, name },
@@ -31,7 +33,7 @@ export function ipAuthTargets(namespace: string): [deployment: Target, service: 
 }
 
 /** Returns whether any of its pods is ready, which takes a list. */
-export async function keepIpAuth(
+export async function reconcileIpAuth(
   client: ApiClient,
   namespace: string,
   spec: GeoSpec | undefined,

@@ -9,7 +9,7 @@ import { customPolicy } from '../istio/kyma.js';
 import { IP_AUTH } from '../istio/providers.js';
 import { matchesHeader } from '../model/schema/authorizer.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
-import { applyObject, getObject, isOurs, type Target } from '../source/kube/objects.js';
+import { applyObject, getObject, isOurs, type ObjectTarget } from '../source/kube/objects.js';
 import {
   AUTHORIZATION_POLICIES,
   CONFIG_MAPS,
@@ -17,7 +17,7 @@ import {
   list,
   SERVICES,
 } from '../source/kube/resources.js';
-import type { Finding } from './conditions.js';
+import type { StatusCondition } from './conditions.js';
 import { GATEWAY_NAME_LABEL, type Ingress, uncheckedPorts } from './gateway-ports.js';
 import { isIpAuthReady } from './ip-auth.js';
 
@@ -79,12 +79,12 @@ const attachedPolicy = z.object({
   }),
 });
 
-export function policyTarget(namespace: string): Target {
+export function policyTarget(namespace: string): ObjectTarget {
   return { ...AUTHORIZATION_POLICIES, namespace, name: POLICY_NAME };
 }
 
 export interface Gateway {
-  readonly findings: readonly Finding[];
+  readonly conditions: readonly StatusCondition[];
   /** The entry that leads to ip-auth, if Istio has one. */
   readonly provider?: DeclaredProvider;
 }
@@ -96,7 +96,7 @@ export interface Gateway {
  * The objects are read one by one, so a reading may mix those from before and after an edit into a
  * state that never was. The policy is therefore made only if a second reading allows it too.
  */
-export async function keepGateway(
+export async function reconcileGateway(
   client: ApiClient,
   options: IstioOptions,
   authorizer: { readonly namespace: string; readonly isReady: boolean },
@@ -105,17 +105,21 @@ export async function keepGateway(
   const { istioNamespace: namespace } = options;
   const target = policyTarget(namespace);
   const policies: Json[] = [];
-  if (!(await list(client, target, ({ value }) => policies.push(value)))) return { findings: [] };
+  if (!(await list(client, target, ({ value }) => policies.push(value)))) return { conditions: [] };
 
   const gatewayName = `Service ${namespace}/${options.istioGateway}`;
   const found = await getObject(client, { ...SERVICES, namespace, name: options.istioGateway });
   const gateway = gatewayService.safeParse(found).data;
   const declared = await findProvider(client, options, authorizer.namespace);
-  const protection = (level: Finding['level'], reason: string, message: string): Gateway => ({
+  const protection = (
+    level: StatusCondition['level'],
+    reason: string,
+    message: string,
+  ): Gateway => ({
     provider: typeof declared === 'string' ? undefined : declared,
-    findings: [
+    conditions: [
       { type: 'GatewayProtected', level, reason, message },
-      ...(gateway ? [addressFinding(gatewayName, gateway.spec.externalTrafficPolicy)] : []),
+      ...(gateway ? [addressCondition(gatewayName, gateway.spec.externalTrafficPolicy)] : []),
     ],
   });
   if (!gateway || Object.keys(gateway.spec.selector).length === 0)
@@ -141,22 +145,22 @@ export async function keepGateway(
     labels: { ...gateway.metadata.labels, ...gateway.spec.selector },
     ports: gateway.spec.ports.flatMap(({ port, targetPort }) => [port, targetPort]),
   };
-  const rival = findRival(policies, declared.name, ingress.labels);
+  const conflicting = findConflictingPolicy(policies, declared.name, ingress.labels);
   // A revision's ConfigMap and Deployment have the same suffix.
   const istiod = {
     ...DEPLOYMENTS,
     namespace,
     name: options.istioConfig.replace(/^istio/, 'istiod'),
   };
-  if (rival && !allowsSeveralProviders(await getObject(client, istiod))) {
-    const message = `the AuthorizationPolicies ${rival} and ${POLICY_NAME} in ${namespace} ${exists ? 'name' : 'would name'} different providers for one gateway, which Istio answers with 403 unless the Deployment ${istiod.name} sets ${SEVERAL_PROVIDERS}`;
+  if (conflicting && !allowsSeveralProviders(await getObject(client, istiod))) {
+    const message = `the AuthorizationPolicies ${conflicting} and ${POLICY_NAME} in ${namespace} ${exists ? 'name' : 'would name'} different providers for one gateway, which Istio answers with 403 unless the Deployment ${istiod.name} sets ${SEVERAL_PROVIDERS}`;
     return protection('Error', 'ProviderConflict', message);
   }
   if (!exists && !authorizer.isReady)
     return protection('Processing', 'AwaitingAuthorizer', `${IP_AUTH.name} is not ready yet`);
   if (!exists && !isSecondReading) {
     const isReady = await isIpAuthReady(client, authorizer.namespace);
-    return keepGateway(client, options, { ...authorizer, isReady }, true);
+    return reconcileGateway(client, options, { ...authorizer, isReady }, true);
   }
   await applyObject(client, target, {
     spec: {
@@ -185,7 +189,7 @@ export async function keepGateway(
   return protection('Ready', 'PolicyApplied', message);
 }
 
-function addressFinding(gateway: string, trafficPolicy: string | undefined): Finding {
+function addressCondition(gateway: string, trafficPolicy: string | undefined): StatusCondition {
   const type = 'ClientAddressPreserved';
   if (trafficPolicy !== 'Cluster')
     return { type, level: 'Ready', reason: 'NotMasqueraded', message: '' };
@@ -214,8 +218,9 @@ async function findProvider(
   if (!found)
     return `${place} has no envoyExtAuthzHttp with service ${host}cluster.local and port ${IP_AUTH.port}`;
 
-  const isTwin = (entry: unknown): boolean => namedEntry.safeParse(entry).data?.name === found.name;
-  if (extensionProviders.filter(isTwin).length > 1) return `${place} has ${found.name} twice`;
+  const isDuplicate = (entry: unknown): boolean =>
+    namedEntry.safeParse(entry).data?.name === found.name;
+  if (extensionProviders.filter(isDuplicate).length > 1) return `${place} has ${found.name} twice`;
   if (
     Object.values(found.envoyExtAuthzHttp).some((each) => Array.isArray(each) && each.includes('*'))
   )
@@ -224,7 +229,7 @@ async function findProvider(
 }
 
 /** The name of a CUSTOM policy that gives the gateway another provider. */
-function findRival(
+function findConflictingPolicy(
   policies: readonly Json[],
   ours: string,
   gatewayLabels: Readonly<Record<string, string>>,

@@ -4,15 +4,21 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
-import { Inbox } from '../daemon/work-queue.js';
+import { WorkQueue } from '../daemon/work-queue.js';
 import { formatField, messageOf } from '../errors/problem.js';
 import type { ClusterObject } from '../model/parse-object.js';
 import { readApiObject } from '../model/store/api-store.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
-import { Watch } from '../source/kube/reflector.js';
+import { Reflector } from '../source/kube/reflector.js';
 import type { ApiObject, Resource } from '../source/kube/resources.js';
 import { isRecord } from '../source/object.js';
-import { commonStatus, faultsIn, type Finding, overall, patchStatus } from './conditions.js';
+import {
+  commonStatus,
+  formatErrors,
+  overall,
+  patchStatus,
+  type StatusCondition,
+} from './conditions.js';
 
 const RETRY_MS = 5000;
 const TYPE = 'Accepted';
@@ -20,27 +26,27 @@ const TYPE = 'Accepted';
 const identity = z.object({ name: z.string(), uid: z.string(), generation: z.number() });
 
 interface Stored extends ApiObject {
-  readonly accepted: Finding;
+  readonly accepted: StatusCondition;
 }
 
-function acceptance(object: ClusterObject | undefined): Finding {
+function acceptance(object: ClusterObject | undefined): StatusCondition {
   const accepted = { type: TYPE, level: 'Ready', reason: 'Accepted', holds: true } as const;
   if (object?.kind === 'RequestPolicy')
     return { ...accepted, message: `Guarding ${object.hosts.join(', ')}` };
   if (object?.kind !== 'AccessPolicy') return { ...accepted, message: '' };
-  const { caveats, rules, audited } = object;
-  const warnings = caveats.map(({ path, message }) => `${formatField(path)}: ${message}`);
-  if (warnings.length > 0) return { ...accepted, level: 'Warning', message: warnings.join('; ') };
+  const { warnings, rules, audited } = object;
+  const messages = warnings.map(({ path, message }) => `${formatField(path)}: ${message}`);
+  if (messages.length > 0) return { ...accepted, level: 'Warning', message: messages.join('; ') };
   const counts = `${rules.ingress.length} ingress and ${rules.egress.length} egress rules`;
   return { ...accepted, message: `${audited ? 'Auditing' : 'Enforcing'} ${counts}` };
 }
 
 function read(stored: ApiObject): Stored {
   const { object, problems } = readApiObject(stored);
-  const faults = faultsIn(problems);
-  if (faults === undefined) return { ...stored, accepted: acceptance(object) };
-  const standIn = lastGoodSpecOf(stored) ? 'the last good version stays' : 'its hosts are closed';
-  const message = `${object ? standIn : 'it is not enforced'}: ${faults}`;
+  const errors = formatErrors(problems);
+  if (errors === undefined) return { ...stored, accepted: acceptance(object) };
+  const fallback = lastGoodSpecOf(stored) ? 'the last good version stays' : 'its hosts are closed';
+  const message = `${object ? fallback : 'it is not enforced'}: ${errors}`;
   return { ...stored, accepted: { type: TYPE, level: 'Error', reason: 'Invalid', message } };
 }
 
@@ -48,13 +54,13 @@ function lastGoodSpecOf({ value: { status } }: ApiObject): unknown {
   return isRecord(status) ? status.lastGoodSpec : undefined;
 }
 
-function statusOf(stored: Stored, more: readonly Finding[]): Json {
+function statusOf(stored: Stored, more: readonly StatusCondition[]): Json {
   const { accepted, value } = stored;
   const { generation } = identity.parse(value.metadata);
-  const findings = [accepted, ...more];
+  const conditions = [accepted, ...more];
   const lastGoodSpec = accepted.level === 'Error' ? lastGoodSpecOf(stored) : value.spec;
   return {
-    ...commonStatus(overall(findings), findings, generation, value.status),
+    ...commonStatus(overall(conditions), conditions, generation, value.status),
     ...(lastGoodSpec === undefined ? {} : { lastGoodSpec }),
   };
 }
@@ -63,30 +69,30 @@ export class PolicyStatuses {
   readonly #client: ApiClient;
   readonly #resource: Resource;
   readonly #log: Logger;
-  readonly #findings: (key: string) => readonly Finding[];
-  readonly #inbox = new Inbox();
+  readonly #conditions: (key: string) => readonly StatusCondition[];
+  readonly #queue = new WorkQueue();
 
   readonly wake = (): void => {
-    this.#inbox.post();
+    this.#queue.post();
   };
 
-  /** `findings` gives what else is known of a policy, by its key. */
+  /** `conditions` gives what else is known of a policy, by its key. */
   constructor(
     client: ApiClient,
     resource: Resource,
     log: Logger,
-    findings: (key: string) => readonly Finding[] = () => [],
+    conditions: (key: string) => readonly StatusCondition[] = () => [],
   ) {
     this.#client = client;
     this.#resource = resource;
     this.#log = log;
-    this.#findings = findings;
+    this.#conditions = conditions;
   }
 
   /** Ends only with the signal. */
   async run(signal: AbortSignal): Promise<void> {
     const policies = new Map<string, Stored>();
-    const watch = new Watch(this.#client, this.#resource, {
+    const watch = new Reflector(this.#client, this.#resource, {
       read,
       onChanges: (changes) => {
         for (const [key, stored] of changes)
@@ -101,7 +107,7 @@ export class PolicyStatuses {
 
     const timer = setInterval(this.wake, RETRY_MS);
     signal.addEventListener('abort', this.wake);
-    for (; !signal.aborted; await this.#inbox.take()) {
+    for (; !signal.aborted; await this.#queue.take()) {
       for (const stored of policies.values()) {
         await this.#write(stored).catch((error: unknown) => {
           this.#log.warn(`cannot write the status of ${stored.key}: ${messageOf(error)}`);
@@ -113,7 +119,7 @@ export class PolicyStatuses {
   }
 
   async #write(stored: Stored): Promise<void> {
-    const status = statusOf(stored, this.#findings(stored.key));
+    const status = statusOf(stored, this.#conditions(stored.key));
     if (isDeepStrictEqual(status, stored.value.status)) return;
     const { name, uid } = identity.parse(stored.value.metadata);
     await patchStatus(this.#client, { ...this.#resource, name }, uid, status);

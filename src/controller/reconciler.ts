@@ -1,12 +1,12 @@
 /** The leader's loop: from the GeoBlockings and RequestPolicies to ip-auth, Istio's policy and each one's status. */
 import type { Logger } from 'pino';
 
-import type { ApiFeed } from '../daemon/api-source.js';
+import type { ApiSource } from '../daemon/api-source.js';
 import type { Geo } from '../daemon/geo.js';
-import { Journal } from '../daemon/log.js';
-import type { Instruments } from '../daemon/metrics.js';
+import { ChangeLogger } from '../daemon/log.js';
+import type { DaemonMetrics } from '../daemon/metrics.js';
 import type { DaemonOptions } from '../daemon/options.js';
-import { Inbox } from '../daemon/work-queue.js';
+import { WorkQueue } from '../daemon/work-queue.js';
 import { messageOf, type Problem } from '../errors/problem.js';
 import { summarize } from '../geo/cache/entry.js';
 import type { GeoBlocking, GeoSpec } from '../model/kinds/geoblocking.js';
@@ -15,15 +15,15 @@ import type { ApiClient } from '../source/kube/client.js';
 import { getObject, isOurs } from '../source/kube/objects.js';
 import { ACCESS_POLICIES, REQUEST_POLICIES } from '../source/kube/resources.js';
 import { keyOf } from '../source/object.js';
-import { dismantle } from './cleanup.js';
-import type { Finding } from './conditions.js';
-import { relayTallies } from './geo-counts.js';
-import { listsFinding, statusOf, writeStatus } from './geoblocking-status.js';
-import { ipAuthTargets, keepIpAuth } from './ip-auth.js';
-import { authorizerFinding } from './ip-auth-health.js';
-import { type Gateway, type IstioOptions, keepGateway } from './istio.js';
+import { cleanUp } from './cleanup.js';
+import type { StatusCondition } from './conditions.js';
+import { relayGeoCounts } from './geo-counts.js';
+import { listsCondition, statusOf, writeStatus } from './geoblocking-status.js';
+import { ipAuthTargets, reconcileIpAuth } from './ip-auth.js';
+import { authorizerCondition } from './ip-auth-health.js';
+import { type Gateway, type IstioOptions, reconcileGateway } from './istio.js';
 import { PolicyStatuses } from './policy-status.js';
-import { requestFindings } from './request-conditions.js';
+import { requestConditions } from './request-conditions.js';
 
 /** The Deployment and Istio's objects are read this often, in place of being watched. */
 const RESYNC_MS = 5000;
@@ -36,53 +36,53 @@ export interface ControllerOptions extends DaemonOptions, IstioOptions {
   readonly leaseSeconds: number;
 }
 
-interface Parts {
+interface Deps {
   readonly client: ApiClient;
-  readonly feed: ApiFeed;
+  readonly source: ApiSource;
   readonly geo: Geo;
   readonly log: Logger;
-  readonly instruments: Instruments;
+  readonly metrics: DaemonMetrics;
 }
 
 export class Reconciler {
   readonly #options: ControllerOptions;
-  readonly #parts: Parts;
-  readonly #inbox = new Inbox();
-  readonly #journal: Journal;
+  readonly #deps: Deps;
+  readonly #queue = new WorkQueue();
+  readonly #changeLogger: ChangeLogger;
   /** Where there may be something of ours. */
   readonly #namespaces: Set<string>;
   /** Where ip-auth and the cache were wanted when all else was last cleared. */
   #clearedFor: string | undefined;
   readonly #requestStatuses: PolicyStatuses;
   /** By a RequestPolicy's key. */
-  #requestFindings = new Map<string, readonly Finding[]>();
+  #requestConditions = new Map<string, readonly StatusCondition[]>();
   #relay: { uid: string; stop: AbortController } | undefined;
 
   readonly wake = (): void => {
-    this.#inbox.post();
+    this.#queue.post();
   };
 
-  constructor(options: ControllerOptions, parts: Parts) {
+  constructor(options: ControllerOptions, deps: Deps) {
     this.#options = options;
-    this.#parts = parts;
-    this.#journal = new Journal(parts.log);
+    this.#deps = deps;
+    this.#changeLogger = new ChangeLogger(deps.log);
     this.#namespaces = new Set(options.geoblockingNamespaces);
-    const unseen: Finding = {
+    const unseen: StatusCondition = {
       type: 'AuthorizerReady',
       level: 'Processing',
       reason: 'Pending',
       message: 'it is being set up',
     };
     this.#requestStatuses = new PolicyStatuses(
-      parts.client,
+      deps.client,
       REQUEST_POLICIES,
-      parts.log,
-      (key) => this.#requestFindings.get(key) ?? [unseen],
+      deps.log,
+      (key) => this.#requestConditions.get(key) ?? [unseen],
     );
   }
 
   async run(signal: AbortSignal): Promise<void> {
-    const { client, log } = this.#parts;
+    const { client, log } = this.#deps;
     await Promise.all([
       this.#loop(signal),
       this.#requestStatuses.run(signal),
@@ -91,18 +91,18 @@ export class Reconciler {
   }
 
   async #loop(signal: AbortSignal): Promise<void> {
-    const { feed, geo, instruments } = this.#parts;
+    const { source, geo, metrics } = this.#deps;
     const timer = setInterval(this.wake, RESYNC_MS);
     signal.addEventListener('abort', this.wake);
-    geo.keeper.onNews = this.wake;
+    geo.geoReconciler.onChange = this.wake;
     // It enforces nothing itself, so it needs no list in place of one that it cannot get.
-    await geo.keeper.start({ hasList: true, wasInForce: false }, 0);
-    for (; !signal.aborted; await this.#inbox.take()) {
-      if (feed.isWaiting) continue;
+    await geo.geoReconciler.start({ hasList: true, wasInForce: false }, 0);
+    for (; !signal.aborted; await this.#queue.take()) {
+      if (source.isWaiting) continue;
       const failures: Problem[] = [];
       await this.#reconcile(signal).catch((error: unknown) => {
         if (signal.aborted) return;
-        instruments.countError('api');
+        metrics.countError('api');
         failures.push({ message: `cannot reconcile: ${messageOf(error)}` });
       });
       this.#report(failures);
@@ -112,48 +112,49 @@ export class Reconciler {
   }
 
   async #reconcile(signal: AbortSignal): Promise<void> {
-    const { client, feed, geo } = this.#parts;
-    const { keeper } = geo;
-    await keeper.refresh();
+    const { client, source, geo } = this.#deps;
+    const { geoReconciler } = geo;
+    await geoReconciler.refresh();
     if (signal.aborted) return;
-    const { active, passedOver } = keeper.election;
-    this.#followTallies(active);
+    const { active, inactive } = geoReconciler.activePolicy;
+    this.#followGeoCounts(active);
     // Read at once, since the keeper may move on while the server is asked.
-    const invalid = feed.problems.filter(({ object }) => active && object === keyOf(active));
-    const lists = active && listsFinding(keeper, active, invalid);
-    const loaded = lists?.holds ? keeper.blocklist : undefined;
+    const invalid = source.problems.filter(({ object }) => active && object === keyOf(active));
+    const lists = active && listsCondition(geoReconciler, active, invalid);
+    const loaded = lists?.holds ? geoReconciler.blocklist : undefined;
 
-    const policies = [...feed.cluster.all('RequestPolicy')];
-    const home = policies.length > 0 ? await this.#lastingHome(active) : (active?.namespace ?? '');
+    const policies = [...source.cluster.all('RequestPolicy')];
+    const home =
+      policies.length > 0 ? await this.#authorizerNamespace(active) : (active?.namespace ?? '');
     await this.#clear(home, active?.namespace);
-    const { findings, provider }: Gateway =
+    const { conditions, provider }: Gateway =
       active?.spec || policies.length > 0
-        ? await this.#keepAuthorizer(home, active?.spec)
-        : { findings: [] };
+        ? await this.#reconcileAuthorizer(home, active?.spec)
+        : { conditions: [] };
 
-    const hosts = assignHosts(feed.cluster);
-    this.#requestFindings = new Map(
+    const hosts = assignHosts(source.cluster);
+    this.#requestConditions = new Map(
       policies.map((policy) => [
         keyOf(policy),
-        [...requestFindings(policy, hosts, provider), ...findings],
+        [...requestConditions(policy, hosts, provider), ...conditions],
       ]),
     );
     this.#requestStatuses.wake();
     if (active && lists)
-      await writeStatus(client, active, statusOf(active, [lists, ...findings], loaded));
-    for (const [policy, message] of passedOver) {
-      const finding = { type: 'Active', level: 'Error', reason: 'NotActive', message } as const;
-      await writeStatus(client, policy, statusOf(policy, [finding]));
+      await writeStatus(client, active, statusOf(active, [lists, ...conditions], loaded));
+    for (const [policy, message] of inactive) {
+      const condition = { type: 'Active', level: 'Error', reason: 'NotActive', message } as const;
+      await writeStatus(client, policy, statusOf(policy, [condition]));
     }
   }
 
   /** Istio's provider names ip-auth's namespace, so to move it would leave RequestPolicies unenforced. */
-  async #lastingHome(active: GeoBlocking | undefined): Promise<string> {
+  async #authorizerNamespace(active: GeoBlocking | undefined): Promise<string> {
     const { geoblockingNamespaces, leaseNamespace } = this.#options;
     const wanted = active?.namespace ?? geoblockingNamespaces[0] ?? leaseNamespace;
     for (const namespace of new Set([wanted, ...this.#namespaces])) {
       const [deployment] = ipAuthTargets(namespace);
-      if (isOurs((await getObject(this.#parts.client, deployment)) ?? {})) return namespace;
+      if (isOurs((await getObject(this.#deps.client, deployment)) ?? {})) return namespace;
     }
     return wanted;
   }
@@ -163,7 +164,7 @@ export class Reconciler {
     if (home) this.#namespaces.add(home);
     const { image, istioNamespace } = this.#options;
     const others = [...this.#namespaces].filter((namespace) => namespace !== home);
-    await dismantle(this.#parts.client, {
+    await cleanUp(this.#deps.client, {
       istioNamespace,
       authorizers: image ? others : [...this.#namespaces],
       caches: [...this.#namespaces].filter((namespace) => namespace !== ofCache),
@@ -172,42 +173,42 @@ export class Reconciler {
     this.#clearedFor = `${home} ${ofCache}`;
   }
 
-  async #keepAuthorizer(namespace: string, spec: GeoSpec | undefined): Promise<Gateway> {
-    const { client } = this.#parts;
+  async #reconcileAuthorizer(namespace: string, spec: GeoSpec | undefined): Promise<Gateway> {
+    const { client } = this.#deps;
     const { image } = this.#options;
-    if (!image) return { findings: [] };
+    if (!image) return { conditions: [] };
     const failed = (type: string, error: unknown): Gateway => ({
-      findings: [{ type, level: 'Error', reason: 'NotApplied', message: messageOf(error) }],
+      conditions: [{ type, level: 'Error', reason: 'NotApplied', message: messageOf(error) }],
     });
     const type = 'AuthorizerReady';
     try {
-      const isReady = await keepIpAuth(client, namespace, spec, { ...this.#options, image });
-      const own = await authorizerFinding(client, namespace, isReady);
-      const gateway = await keepGateway(client, this.#options, { namespace, isReady }).catch(
+      const isReady = await reconcileIpAuth(client, namespace, spec, { ...this.#options, image });
+      const own = await authorizerCondition(client, namespace, isReady);
+      const gateway = await reconcileGateway(client, this.#options, { namespace, isReady }).catch(
         (error: unknown) => failed('GatewayProtected', error),
       );
-      return { ...gateway, findings: [own, ...gateway.findings] };
+      return { ...gateway, conditions: [own, ...gateway.conditions] };
     } catch (error) {
       return failed(type, error);
     }
   }
 
-  #followTallies(active: GeoBlocking | undefined): void {
-    const { client, geo, log } = this.#parts;
+  #followGeoCounts(active: GeoBlocking | undefined): void {
+    const { client, geo, log } = this.#deps;
     const { service } = geo;
     const wanted = service?.wantsEvents ? active : undefined;
     if (wanted?.uid === this.#relay?.uid) return;
     this.#relay?.stop.abort();
     this.#relay = wanted && { uid: wanted.uid, stop: new AbortController() };
     if (wanted && service && this.#relay)
-      void relayTallies({ client, service, log }, wanted, this.#relay.stop.signal);
+      void relayGeoCounts({ client, service, log }, wanted, this.#relay.stop.signal);
   }
 
   #report(failures: readonly Problem[]): void {
-    const { feed, geo } = this.#parts;
-    const { blocklist, problems, warnings } = geo.keeper;
-    this.#journal.problems('error', [...feed.problems, ...problems, ...failures]);
-    this.#journal.problems('warn', warnings);
-    this.#journal.geoblocking(summarize(blocklist));
+    const { source, geo } = this.#deps;
+    const { blocklist, problems, warnings } = geo.geoReconciler;
+    this.#changeLogger.problems('error', [...source.problems, ...problems, ...failures]);
+    this.#changeLogger.problems('warn', warnings);
+    this.#changeLogger.geoblocking(summarize(blocklist));
   }
 }

@@ -4,10 +4,10 @@ import { matchesHeader } from '../model/schema/authorizer.js';
 import type { Hosts } from '../request/hosts.js';
 import { headerNeeds } from '../request/needs.js';
 import { keyOf } from '../source/object.js';
-import type { Finding } from './conditions.js';
+import type { StatusCondition } from './conditions.js';
 import { type DeclaredProvider, headersInCheck } from './istio.js';
 
-function headersFinding(policy: RequestPolicy, provider: DeclaredProvider): Finding {
+function headersCondition(policy: RequestPolicy, provider: DeclaredProvider): StatusCondition {
   const { name, envoyExtAuthzHttp: declared } = provider;
   const { inCheck, toUpstream, toDownstream } = headerNeeds([policy]);
   const lacks = (
@@ -20,24 +20,24 @@ function headersFinding(policy: RequestPolicy, provider: DeclaredProvider): Find
   };
   // Envoy always sends the first.
   const sent = ['authorization', ...headersInCheck(provider)];
-  const faults = [
+  const errors = [
     ...lacks('includeRequestHeadersInCheck', inCheck, sent),
     ...lacks('headersToUpstreamOnAllow', toUpstream, declared.headersToUpstreamOnAllow),
     ...lacks('headersToDownstreamOnAllow', toDownstream, declared.headersToDownstreamOnAllow),
     ...(declared.pathPrefix ? ['no pathPrefix, which would become part of every path'] : []),
   ];
-  const message = `the provider ${name} needs ${faults.join('; ')}; "bitfence render istio" prints it`;
-  return faults.length > 0
+  const message = `the provider ${name} needs ${errors.join('; ')}; "bitfence render istio" prints it`;
+  return errors.length > 0
     ? { type: 'ProviderComplete', level: 'Error', reason: 'Incomplete', message }
     : { type: 'ProviderComplete', level: 'Ready', reason: 'Complete', message: '' };
 }
 
-export function requestFindings(
+export function requestConditions(
   policy: RequestPolicy,
-  { losses }: Hosts,
+  { conflicts }: Hosts,
   provider: DeclaredProvider | undefined,
-): Finding[] {
-  const lost = losses
+): StatusCondition[] {
+  const lost = conflicts
     .filter(({ policies }) => policies?.includes(keyOf(policy)))
     .map(({ message }) => message);
   return [
@@ -51,6 +51,6 @@ export function requestFindings(
           } as const,
         ]
       : []),
-    ...(provider ? [headersFinding(policy, provider)] : []),
+    ...(provider ? [headersCondition(policy, provider)] : []),
   ];
 }

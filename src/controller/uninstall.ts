@@ -6,17 +6,17 @@ import { z } from 'zod';
 import { kindsWith } from '../source/kinds.js';
 import { type ApiClient, unlessStatus } from '../source/kube/client.js';
 import { LEASES } from '../source/kube/leader-election.js';
-import { getObject, pathOfObject, type Target } from '../source/kube/objects.js';
+import { getObject, type ObjectTarget, pathOfObject } from '../source/kube/objects.js';
 import { type ApiObject, list, type Resource, resourceOf } from '../source/kube/resources.js';
-import { dismantle } from './cleanup.js';
-import { commonStatus, type Finding, patchStatus } from './conditions.js';
+import { cleanUp } from './cleanup.js';
+import { commonStatus, patchStatus, type StatusCondition } from './conditions.js';
 import { type Freshness, type NodeLister, type PlacedPod, podsOf, selecting } from './node-pods.js';
 
 const POLL_MS = 1000;
 
 const WITH_STATUS = kindsWith('hasStatus', true).map(resourceOf);
 
-const UNINSTALLED: Finding = {
+const UNINSTALLED: StatusCondition = {
   type: 'Ready',
   level: 'Warning',
   reason: 'Uninstalled',
@@ -33,8 +33,8 @@ const written = z.object({
   status: z.looseObject({ lastGoodSpec: z.unknown().optional() }),
 });
 
-export interface Retirement {
-  readonly deployment: Target & { readonly namespace: string };
+export interface UninstallOptions {
+  readonly deployment: ObjectTarget & { readonly namespace: string };
   readonly istioNamespace: string;
   /** Where GeoBlockings count. */
   readonly homes: readonly string[];
@@ -43,8 +43,11 @@ export interface Retirement {
 }
 
 /** Does nothing if there is no controller. */
-export async function retireController(client: ApiClient, parts: Retirement): Promise<void> {
-  const { deployment, istioNamespace, homes, listNodes, timeoutMs } = parts;
+export async function uninstallController(
+  client: ApiClient,
+  deps: UninstallOptions,
+): Promise<void> {
+  const { deployment, istioNamespace, homes, listNodes, timeoutMs } = deps;
   const { namespace, name } = deployment;
   const found = await getObject(client, deployment);
   if (!found) return;
@@ -66,8 +69,8 @@ export async function retireController(client: ApiClient, parts: Retirement): Pr
   }
 
   // An AuthorizationPolicy that outlived ip-auth would close the gateway.
-  const remains = { istioNamespace, authorizers: homes, caches: homes, keepsAuthorizer: false };
-  await dismantle(client, remains);
+  const leftovers = { istioNamespace, authorizers: homes, caches: homes, keepsAuthorizer: false };
+  await cleanUp(client, leftovers);
   for (const resource of WITH_STATUS) await markUninstalled(client, resource);
   const lease = pathOfObject({ ...LEASES, namespace, name });
   await client.json({ method: 'DELETE', path: lease }).catch(unlessStatus(404));

@@ -4,12 +4,12 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Logger } from 'pino';
 
 import type { Problem } from '../errors/problem.js';
-import { elect } from '../geo/active-policy.js';
+import { findActivePolicy } from '../geo/active-policy.js';
 import { CACHE_NAME } from '../model/kinds/config-map.js';
-import { ApiIntake, readApiObject, type Reading } from '../model/store/api-store.js';
+import { ApiStore, type ParsedApiObject, readApiObject } from '../model/store/api-store.js';
 import type { Change, Cluster } from '../model/store/cluster.js';
 import type { ApiClient } from '../source/kube/client.js';
-import { Watch } from '../source/kube/reflector.js';
+import { Reflector } from '../source/kube/reflector.js';
 import {
   CLUSTER_POLICIES,
   NAMESPACES,
@@ -20,15 +20,15 @@ import {
 } from '../source/kube/resources.js';
 import { knownVersions, listFirst, versionProblems } from '../source/kube/versions.js';
 import { keyOf } from '../source/object.js';
-import type { Events } from './event-recorder.js';
-import type { Instruments } from './metrics.js';
-import type { Feed } from './object-source.js';
+import type { EventRecorder } from './event-recorder.js';
+import type { DaemonMetrics } from './metrics.js';
+import type { ObjectSource } from './object-source.js';
 
 const POLL_MS = 50;
 /** How long a starting pod waits for a server that may be down, before it goes by what is known. */
 const CATCH_UP_MS = 3000;
 
-export interface ApiFeedParts {
+export interface ApiSourceDeps {
   readonly client: ApiClient;
   readonly resources: readonly Resource[];
   /** What else to follow, given the objects so far. */
@@ -36,39 +36,39 @@ export interface ApiFeedParts {
   /** Where a GeoBlocking counts. */
   readonly namespaces: readonly string[];
   readonly log: Logger;
-  readonly instruments: Instruments;
+  readonly metrics: DaemonMetrics;
   /** Without it, problems make no Events. */
-  readonly events?: Events;
+  readonly events?: EventRecorder;
 }
 
-interface Extra {
-  readonly watch: Watch<Reading>;
+interface OnDemandReflector {
+  readonly reflector: Reflector<ParsedApiObject>;
   readonly stop: AbortController;
   /** Its first list is in the cluster. */
   isTaken: boolean;
 }
 
 /** The cluster's objects, from its API server. */
-export class ApiFeed implements Feed {
+export class ApiSource implements ObjectSource {
   readonly files = [];
   readonly warnings = [];
-  readonly #parts: ApiFeedParts;
-  readonly #intake = new ApiIntake();
-  readonly #watches = new Map<Resource, Watch<Reading>>();
+  readonly #deps: ApiSourceDeps;
+  readonly #store = new ApiStore();
+  readonly #reflectors = new Map<Resource, Reflector<ParsedApiObject>>();
   /** Such as the GeoBlocking's ConfigMaps: to watch them all would need the right to read them all. */
-  readonly #extras = new Map<string, Extra>();
-  #arrived = new Map<string, Reading | undefined>();
-  #onNews: (() => void) | undefined;
-  readonly cluster = this.#intake.cluster;
+  readonly #extras = new Map<string, OnDemandReflector>();
+  #arrived = new Map<string, ParsedApiObject | undefined>();
+  #onChange: (() => void) | undefined;
+  readonly cluster = this.#store.cluster;
 
-  constructor(parts: ApiFeedParts) {
-    this.#parts = parts;
-    parts.instruments.followWatches(() => this.#all());
+  constructor(deps: ApiSourceDeps) {
+    this.#deps = deps;
+    deps.metrics.trackReflectors(() => this.#all());
   }
 
   get isWaiting(): boolean {
     return [...this.#extras.values()].some(
-      ({ watch, isTaken }) => !isTaken && (watch.lists > 0 || !watch.failure),
+      ({ reflector, isTaken }) => !isTaken && (reflector.lists > 0 || !reflector.failure),
     );
   }
 
@@ -78,8 +78,8 @@ export class ApiFeed implements Feed {
   }
 
   /** A watch of one of its own resources is failing. An extra may merely be forbidden. */
-  get isCutOff(): boolean {
-    return [...this.#watches.values()].some(({ failure }) => failure !== undefined);
+  get isDisconnected(): boolean {
+    return [...this.#reflectors.values()].some(({ failure }) => failure !== undefined);
   }
 
   has(resource: Resource): boolean {
@@ -91,7 +91,7 @@ export class ApiFeed implements Feed {
       failure === undefined ? [] : { message: `cannot follow ${resource.plural}: ${failure}` },
     );
     const versions = this.#all().flatMap(({ served }) => (served ? versionProblems(served) : []));
-    return [...this.#intake.problems, ...versions, ...failures];
+    return [...this.#store.problems, ...versions, ...failures];
   }
 
   /** Resolves once the cluster has every list, however long the server takes to come; or on the signal. */
@@ -99,27 +99,27 @@ export class ApiFeed implements Feed {
     signal.addEventListener('abort', () => {
       for (const { stop } of this.#extras.values()) stop.abort();
     });
-    for (const resource of this.#parts.resources) {
-      this.#watches.set(resource, this.#watch(resource, signal));
+    for (const resource of this.#deps.resources) {
+      this.#reflectors.set(resource, this.#startReflector(resource, signal));
     }
     while (!signal.aborted) {
       this.take();
       // A list of addresses that cannot be read is no reason to leave pods without their policies.
-      if (!this.isWaiting && [...this.#watches.values()].every(({ lists }) => lists > 0)) return;
+      if (!this.isWaiting && [...this.#reflectors.values()].every(({ lists }) => lists > 0)) return;
       await sleep(POLL_MS);
     }
   }
 
-  follow(_: AbortSignal, onNews: () => void): void {
-    this.#onNews = onNews;
-    onNews();
+  follow(_: AbortSignal, onChange: () => void): void {
+    this.#onChange = onChange;
+    onChange();
   }
 
   take(): Change[] {
     const arrived = this.#arrived;
     this.#arrived = new Map();
-    const changes = this.#intake.accept(arrived);
-    for (const extra of this.#extras.values()) extra.isTaken = extra.watch.lists > 0;
+    const changes = this.#store.apply(arrived);
+    for (const extra of this.#extras.values()) extra.isTaken = extra.reflector.lists > 0;
     this.#followExtras();
     return changes;
   }
@@ -131,12 +131,12 @@ export class ApiFeed implements Feed {
       ...CLUSTER_POLICIES.map((resource) => this.#catchUpWith(resource, undefined, signal)),
     ]);
     const key = keyOf({ kind: 'Namespace', name: namespace });
-    while (!this.#watches.get(NAMESPACES)?.versions.has(key))
+    while (!this.#reflectors.get(NAMESPACES)?.versions.has(key))
       await sleep(POLL_MS, undefined, { signal });
   }
 
   publish(problems: readonly Problem[]): void {
-    this.#parts.events?.publish(problems, this.#intake.references);
+    this.#deps.events?.publish(problems, this.#store.references);
   }
 
   async #catchUpWith(
@@ -148,18 +148,18 @@ export class ApiFeed implements Feed {
     let answeredAt = performance.now();
     for (let pause = POLL_MS; ; pause = Math.min(2 * pause, CATCH_UP_MS / 3)) {
       const current = new Map<string, string>();
-      const { served } = this.#watches.get(resource) ?? {};
+      const { served } = this.#reflectors.get(resource) ?? {};
       const isAnswered = await listFirst(
-        this.#parts.client,
+        this.#deps.client,
         knownVersions(resource, served).map((each) => ({ ...each, namespace })),
         ({ key, version }) => current.set(key, version),
         AbortSignal.timeout(CATCH_UP_MS),
       ).then(
-        (listed) => listed !== undefined || !this.#watches.get(resource)?.versions.size,
+        (listed) => listed !== undefined || !this.#reflectors.get(resource)?.versions.size,
         () => false,
       );
       if (isAnswered) answeredAt = performance.now();
-      const known = [...(this.#watches.get(resource)?.versions ?? [])];
+      const known = [...(this.#reflectors.get(resource)?.versions ?? [])];
       const held = new Map(known.filter(([key]) => key.startsWith(prefix)));
       if (
         isAnswered
@@ -171,49 +171,56 @@ export class ApiFeed implements Feed {
     }
   }
 
-  #all(): Watch<Reading>[] {
-    return [...this.#watches.values(), ...[...this.#extras.values()].map(({ watch }) => watch)];
+  #all(): Reflector<ParsedApiObject>[] {
+    return [
+      ...this.#reflectors.values(),
+      ...[...this.#extras.values()].map(({ reflector }) => reflector),
+    ];
   }
 
-  #watch(resource: Resource, signal: AbortSignal): Watch<Reading> {
-    const { client, instruments, log } = this.#parts;
-    const watch = new Watch(client, resource, {
+  #startReflector(resource: Resource, signal: AbortSignal): Reflector<ParsedApiObject> {
+    const { client, metrics, log } = this.#deps;
+    const reflector = new Reflector(client, resource, {
       read: readApiObject,
       onChanges: (changes) => {
         if (signal.aborted) return;
         for (const [key, reading] of changes) this.#arrived.set(key, reading);
-        this.#onNews?.();
+        this.#onChange?.();
       },
       onHealth: (failure) => {
-        if (failure !== undefined) instruments.countError('api');
+        if (failure !== undefined) metrics.countError('api');
         // Before the first sync there is no status to show it in.
-        if (this.#onNews) this.#onNews();
+        if (this.#onChange) this.#onChange();
         else if (failure) log.warn(`waiting for ${resource.plural}: ${failure}`);
       },
     });
-    void watch.run(signal);
-    return watch;
+    void reflector.run(signal);
+    return reflector;
   }
 
   #followExtras(): void {
-    const { active } = elect(this.cluster, this.#parts.namespaces);
+    const { active } = findActivePolicy(this.cluster, this.#deps.namespaces);
     const { namespace = '', spec } = active ?? {};
     const lists = active ? [CACHE_NAME, spec?.configMap ?? CACHE_NAME] : [];
     const resources = [
       ...lists.map((name) => oneConfigMap(namespace, name)),
-      ...(this.#parts.extras?.(this.cluster) ?? []),
+      ...(this.#deps.extras?.(this.cluster) ?? []),
     ];
     const wanted = new Map(resources.map((resource) => [idOf(resource), resource]));
-    for (const [id, { watch, stop }] of this.#extras) {
+    for (const [id, { reflector, stop }] of this.#extras) {
       if (wanted.has(id)) continue;
       stop.abort();
       this.#extras.delete(id);
-      for (const key of watch.versions.keys()) this.#arrived.set(key, undefined);
+      for (const key of reflector.versions.keys()) this.#arrived.set(key, undefined);
     }
     for (const [id, resource] of wanted) {
       if (this.#extras.has(id)) continue;
       const stop = new AbortController();
-      this.#extras.set(id, { watch: this.#watch(resource, stop.signal), stop, isTaken: false });
+      this.#extras.set(id, {
+        reflector: this.#startReflector(resource, stop.signal),
+        stop,
+        isTaken: false,
+      });
     }
   }
 }

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import type { Logger } from 'pino';
 
 import { formatProblem, messageOf, type Problem } from '../errors/problem.js';
-import type { Reference } from '../model/store/api-store.js';
+import type { ObjectReference } from '../model/store/api-store.js';
 import { type ApiClient, statusOf } from '../source/kube/client.js';
 import { microTime } from '../source/kube/objects.js';
 import { pathOf } from '../source/kube/resources.js';
@@ -19,12 +19,12 @@ export interface Event {
   readonly type: 'Normal' | 'Warning';
   readonly reason: string;
   readonly note: string;
-  readonly regarding: Reference;
+  readonly regarding: ObjectReference;
   readonly annotations?: Readonly<Record<string, string>>;
 }
 
 /** Puts a Warning on each object that cannot be enforced, where `kubectl describe` shows it. */
-export class Events {
+export class EventRecorder {
   readonly #client: ApiClient;
   readonly #node: string;
   readonly #log: Logger;
@@ -37,7 +37,7 @@ export class Events {
     this.#log = log;
   }
 
-  publish(problems: readonly Problem[], references: ReadonlyMap<string, Reference>): void {
+  publish(problems: readonly Problem[], references: ReadonlyMap<string, ObjectReference>): void {
     const period = Math.floor(Date.now() / PERIOD_MS);
     if (period !== this.#period) this.#sent.clear();
     this.#period = period;

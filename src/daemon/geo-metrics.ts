@@ -34,19 +34,24 @@ export function registerGeoMetrics(registry: Registry, current: () => Geo | unde
     'ranges',
     'The separate address ranges that are blocked.',
     'family',
-    ({ keeper: { blocklist } }) =>
+    ({ geoReconciler: { blocklist } }) =>
       FAMILIES.map((family) => [family, blocklist ? countRanges(blocklist.blocked, family) : 0]),
   );
   add(
     'current',
     '1 unless the GeoBlocking, as it is now, cannot be loaded.',
     undefined,
-    ({ keeper }) => [['', Number(keeper.state.isCurrent)]],
+    ({ geoReconciler }) => [['', Number(geoReconciler.state.isCurrent)]],
   );
-  add('database_age_seconds', 'Since the country database was made.', undefined, ({ keeper }) => {
-    const { builtAt } = keeper.blocklist?.countryDatabase ?? {};
-    return builtAt ? [['', Math.max(Date.now() - Date.parse(builtAt), 0) / 1000]] : [];
-  });
+  add(
+    'database_age_seconds',
+    'Since the country database was made.',
+    undefined,
+    ({ geoReconciler }) => {
+      const { builtAt } = geoReconciler.blocklist?.countryDatabase ?? {};
+      return builtAt ? [['', Math.max(Date.now() - Date.parse(builtAt), 0) / 1000]] : [];
+    },
+  );
   add('downloads_total', 'Checks of feeds and of the list service.', 'result', ({ downloader }) =>
     Object.entries(downloader?.counts ?? {}),
   );

@@ -1,18 +1,18 @@
-/** Puts a GeoKeeper together, for each way in which a program can get its lists. */
+/** Puts a GeoReconciler together, for each way in which a program can get its lists. */
 import { UserError } from '../errors/problem.js';
 import { ConfigMapCache } from '../geo/cache/config-map.js';
 import { defaultCacheDir, FileCache } from '../geo/cache/file.js';
 import { CountryDb, sourceProblems } from '../geo/country-db.js';
 import { Downloader } from '../geo/download/downloader.js';
 import { ListService, type ReadSecret } from '../geo/download/list-service.js';
-import { GeoKeeper } from '../geo/reconciler.js';
+import { GeoReconciler } from '../geo/reconciler.js';
 import type { Cluster } from '../model/store/cluster.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { FROM_CONTROLLER, type GeoOptions } from './options.js';
 
 const FLUSH_MS = 2000;
 
-export interface GeoParts {
+export interface GeoDeps {
   readonly cluster: Cluster;
   /** Manifests, whose reader downloads for itself; or a cluster, where only the controller does. */
   readonly origin: { readonly paths: readonly string[] } | ClusterOrigin;
@@ -27,7 +27,7 @@ interface ClusterOrigin {
 }
 
 export interface Geo {
-  readonly keeper: GeoKeeper;
+  readonly geoReconciler: GeoReconciler;
   readonly countryDb: CountryDb | undefined;
   readonly downloader: Downloader | undefined;
   readonly service: ListService | undefined;
@@ -41,8 +41,8 @@ export function checkGeoOptions({ countryDb }: GeoOptions, mustRead: boolean): v
   if (problems.length > 0) throw new UserError(problems);
 }
 
-export function openGeo(options: GeoOptions, parts: GeoParts, signal: AbortSignal): Geo {
-  const { cluster, origin, sender } = parts;
+export function openGeo(options: GeoOptions, deps: GeoDeps, signal: AbortSignal): Geo {
+  const { cluster, origin, sender } = deps;
   const isOnFiles = 'paths' in origin;
   const cache = isOnFiles
     ? new FileCache(options.cacheDir ?? defaultCacheDir(), origin.paths)
@@ -59,7 +59,7 @@ export function openGeo(options: GeoOptions, parts: GeoParts, signal: AbortSigna
     options.countryDb.join() === FROM_CONTROLLER ? undefined : new CountryDb(options.countryDb);
 
   const namespaces = options.geoblockingNamespaces;
-  const keeper = new GeoKeeper(
+  const geoReconciler = new GeoReconciler(
     {
       cluster,
       namespaces,
@@ -76,5 +76,5 @@ export function openGeo(options: GeoOptions, parts: GeoParts, signal: AbortSigna
     await service?.events.run(signal);
     await service?.events.flush(AbortSignal.timeout(FLUSH_MS));
   })();
-  return { keeper, countryDb, downloader, service, ended };
+  return { geoReconciler, countryDb, downloader, service, ended };
 }

@@ -14,7 +14,7 @@ export function createLog(
 }
 
 /** Logs what holds for a while, as it comes and as it goes. */
-export class Journal {
+export class ChangeLogger {
   readonly #log: Logger;
   readonly #logged = { error: new Set<string>(), warn: new Set<string>() };
   #geoblocking: BlocklistSummary | null = null;

@@ -1,15 +1,15 @@
 import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 
-import type { Watch } from '../source/kube/reflector.js';
+import type { Reflector } from '../source/kube/reflector.js';
 
 const ERROR_KINDS = ['api', 'cni', 'kernel'] as const;
 
-type Watches = () => readonly Pick<Watch<unknown>, 'resource' | 'heardAt' | 'lists'>[];
+type Reflectors = () => readonly Pick<Reflector<unknown>, 'resource' | 'heardAt' | 'lists'>[];
 
 /** What a daemon measures of itself. */
-export class Instruments {
+export class DaemonMetrics {
   readonly registry = new Registry();
-  readonly #feeds: Watches[] = [];
+  readonly #sources: Reflectors[] = [];
   readonly #errors = new Counter({
     name: 'bitfence_errors_total',
     help: 'Failed API requests, pods that were not let start, and failed updates of the kernel.',
@@ -26,9 +26,9 @@ export class Instruments {
     this.#errors.inc({ kind });
   }
 
-  followWatches(more: Watches): void {
-    if (this.#feeds.push(more) > 1) return;
-    const watches: Watches = () => this.#feeds.flatMap((feed) => feed());
+  trackReflectors(more: Reflectors): void {
+    if (this.#sources.push(more) > 1) return;
+    const reflectors: Reflectors = () => this.#sources.flatMap((source) => source());
     new Counter({
       name: 'bitfence_api_lists_total',
       help: 'Whole lists fetched: one at start, and one whenever a watch could not be resumed.',
@@ -36,7 +36,8 @@ export class Instruments {
       registers: [this.registry],
       collect(): void {
         this.reset();
-        for (const { resource, lists } of watches()) this.inc({ resource: resource.plural }, lists);
+        for (const { resource, lists } of reflectors())
+          this.inc({ resource: resource.plural }, lists);
       },
     });
     new Gauge({
@@ -46,7 +47,7 @@ export class Instruments {
       registers: [this.registry],
       collect(): void {
         this.reset();
-        for (const { resource, heardAt } of watches().toSorted((a, b) => b.heardAt - a.heardAt))
+        for (const { resource, heardAt } of reflectors().toSorted((a, b) => b.heardAt - a.heardAt))
           this.set({ resource: resource.plural }, (performance.now() - heardAt) / 1000);
       },
     });

@@ -1,12 +1,12 @@
 import type { Problem } from '../errors/problem.js';
 import type { Change, Cluster } from '../model/store/cluster.js';
-import { Intake } from '../model/store/manifest-store.js';
+import { ManifestStore } from '../model/store/manifest-store.js';
 import type { Resource } from '../source/kube/resources.js';
-import type { Contents } from '../source/manifests/documents.js';
-import type { Manifests } from '../source/manifests/reader.js';
+import type { FileContents } from '../source/manifests/documents.js';
+import type { ManifestReader } from '../source/manifests/reader.js';
 
 /** Where a daemon's objects come from. What arrives waits for `take`, so the cluster stands still. */
-export interface Feed {
+export interface ObjectSource {
   readonly cluster: Cluster;
   readonly problems: readonly Problem[];
   readonly warnings: readonly Problem[];
@@ -15,7 +15,7 @@ export interface Feed {
   /** The GeoBlocking's ConfigMaps have been asked for, and that they are missing says nothing yet. */
   readonly isWaiting: boolean;
   /** Calls back whenever there is something to take or to report, until the signal. */
-  follow(signal: AbortSignal, onNews: () => void): void;
+  follow(signal: AbortSignal, onChange: () => void): void;
   take(): Change[];
   /** Whether the cluster has the objects of a resource that is followed only while it is needed. */
   has(resource: Resource): boolean;
@@ -25,35 +25,35 @@ export interface Feed {
   publish(problems: readonly Problem[]): void;
 }
 
-export class ManifestFeed implements Feed {
+export class ManifestSource implements ObjectSource {
   readonly isWaiting = false;
-  readonly #manifests: Manifests;
-  readonly #intake = new Intake();
-  readonly #arrived = new Map<string, Contents>();
-  readonly cluster = this.#intake.cluster;
+  readonly #manifests: ManifestReader;
+  readonly #store = new ManifestStore();
+  readonly #arrived = new Map<string, FileContents>();
+  readonly cluster = this.#store.cluster;
 
-  constructor(manifests: Manifests, files: readonly Contents[]) {
+  constructor(manifests: ManifestReader, files: readonly FileContents[]) {
     this.#manifests = manifests;
-    this.#intake.accept(files);
+    this.#store.apply(files);
   }
 
   get problems(): Problem[] {
-    return this.#intake.problems;
+    return this.#store.problems;
   }
 
   get warnings(): Problem[] {
-    return this.#intake.warnings;
+    return this.#store.warnings;
   }
 
   get files(): string[] {
     return this.#manifests.filesWithObjects;
   }
 
-  follow(signal: AbortSignal, onNews: () => void): void {
+  follow(signal: AbortSignal, onChange: () => void): void {
     void (async (): Promise<void> => {
       for await (const files of this.#manifests.follow(signal)) {
         for (const contents of files) this.#arrived.set(contents.file, contents);
-        onNews();
+        onChange();
       }
     })();
   }
@@ -61,7 +61,7 @@ export class ManifestFeed implements Feed {
   take(): Change[] {
     const files = [...this.#arrived.values()];
     this.#arrived.clear();
-    return this.#intake.accept(files);
+    return this.#store.apply(files);
   }
 
   has(): boolean {

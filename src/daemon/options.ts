@@ -16,7 +16,7 @@ export interface GeoOptions {
 export interface DaemonOptions extends ClusterAccess, GeoOptions {
   /** Without any, objects come from the cluster. */
   readonly paths: readonly string[] | undefined;
-  readonly apiSilenceMs: number;
+  readonly apiTimeoutMs: number;
   readonly adminListen: ListenAddress;
   readonly logLevel: string;
 }

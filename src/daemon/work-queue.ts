@@ -6,7 +6,7 @@ export interface Work {
 }
 
 /** Gathers what happens while the agent is busy, so that a burst of events is one piece of work. */
-export class Inbox {
+export class WorkQueue {
   #work: Work | undefined;
   #wake: (() => void) | undefined;
 

@@ -1,6 +1,10 @@
 /** Builds the cluster that examples/ describes, and tries connections in it. */
 
-import { type End, Ends, type Flow } from '../analysis/explain/flow-endpoints.js';
+import {
+  EndpointResolver,
+  type Flow,
+  type FlowEndpoint,
+} from '../analysis/explain/flow-endpoints.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { formatAddress } from '../net/address.js';
 import { packagePath } from '../package.js';
@@ -17,7 +21,7 @@ const SOCKETS = new URL('sockets.js', import.meta.url);
 /** How long a connection that ought to pass may take. */
 const PASS_MS = 60_000;
 /** For the others, silence counts as a drop after this long, or after so many times what the rehearsal took. */
-const PATIENCE = { ms: 2000, rehearsals: 10 };
+const DROP_TIMEOUT = { ms: 2000, rehearsals: 10 };
 
 const CONNECTIONS: readonly [from: string, to: string, port: number, protocol?: 'udp'][] = [
   ['198.51.100.7', 'shop/web', 443],
@@ -44,7 +48,10 @@ export interface Trial {
 }
 
 /** `isAllowed` decides only how long each connection is waited for. */
-export async function tour(cluster: Cluster, isAllowed: (flow: Flow) => boolean): Promise<Trial[]> {
+export async function runScenario(
+  cluster: Cluster,
+  isAllowed: (flow: Flow) => boolean,
+): Promise<Trial[]> {
   buildNode();
   const hosts = new Map([
     [NODE, new Host()],
@@ -56,18 +63,18 @@ export async function tour(cluster: Cluster, isAllowed: (flow: Flow) => boolean)
       addPod(name, addresses.map(formatAddress));
       hosts.set(name, new Host(name));
     }
-    const homeOf = ({ pod, node }: End): string =>
+    const homeOf = ({ pod, node }: FlowEndpoint): string =>
       pod?.node === NODE ? pod.name : node === NODE ? NODE : WORLD;
-    const addressOf = (end: End): string => formatAddress(end.address ?? 0n);
+    const addressOf = (end: FlowEndpoint): string => formatAddress(end.address ?? 0n);
     const call = async <Result>(
-      end: End,
+      end: FlowEndpoint,
       name: string,
       argument: Target | Attempt,
     ): Promise<Result | undefined> => hosts.get(homeOf(end))?.call<Result>(SOCKETS, name, argument);
 
-    const ends = new Ends(cluster);
+    const resolver = new EndpointResolver(cluster);
     const flows = CONNECTIONS.map(([fromText, toText, port, protocol = 'tcp' as const]) => {
-      const [from, to] = ends.resolve(fromText, toText);
+      const [from, to] = resolver.resolve(fromText, toText);
       return { from, to, port, protocol, address: addressOf(to) };
     });
     addToWorld(
@@ -83,8 +90,8 @@ export async function tour(cluster: Cluster, isAllowed: (flow: Flow) => boolean)
         flows.map(async (flow) => {
           const { from, address, port, protocol } = flow;
           const source = addressOf(from);
-          const patienceMs = isAllowed(flow) ? PASS_MS : dropMs;
-          const attempt = { address, port, protocol, source, payload: 'hello', patienceMs };
+          const timeoutMs = isAllowed(flow) ? PASS_MS : dropMs;
+          const attempt = { address, port, protocol, source, payload: 'hello', timeoutMs };
           return { flow, outcome: (await call<string>(from, 'attempt', attempt)) ?? 'no host' };
         }),
       );
@@ -97,8 +104,8 @@ export async function tour(cluster: Cluster, isAllowed: (flow: Flow) => boolean)
       throw new Error(`${from.name} cannot reach ${to.name} even without policy`);
     }
     const dropMs = Math.max(
-      PATIENCE.ms,
-      Math.ceil(PATIENCE.rehearsals * (performance.now() - startedAt)),
+      DROP_TIMEOUT.ms,
+      Math.ceil(DROP_TIMEOUT.rehearsals * (performance.now() - startedAt)),
     );
 
     agent = new AgentProcess([

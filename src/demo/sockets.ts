@@ -16,7 +16,7 @@ export interface Attempt extends Target {
   readonly sourcePort?: number;
   readonly payload: string;
   /** Silence for this long counts as a drop. */
-  readonly patienceMs: number;
+  readonly timeoutMs: number;
 }
 
 const listening = new Set<string>();
@@ -51,7 +51,7 @@ export function hasReceived(payload: string): boolean {
 
 /** "pass" if the echo comes back, "drop" for silence, and otherwise the error's code. */
 export async function attempt(flow: Attempt): Promise<string> {
-  const signal = AbortSignal.timeout(flow.patienceMs);
+  const signal = AbortSignal.timeout(flow.timeoutMs);
   try {
     await (flow.protocol === 'tcp' ? echoTcp(flow, signal) : echoUdp(flow, signal));
     return 'pass';

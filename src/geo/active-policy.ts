@@ -4,33 +4,33 @@ import type { GeoBlocking } from '../model/kinds/geoblocking.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { keyOf } from '../source/object.js';
 
-export interface Election {
+export interface ActivePolicy {
   readonly active?: GeoBlocking;
   /** Why each of the others is not. */
-  readonly passedOver: ReadonlyMap<GeoBlocking, string>;
+  readonly inactive: ReadonlyMap<GeoBlocking, string>;
   /** Manifests have several, and nothing shows which came first. */
   readonly tie?: Problem;
 }
 
 /** The oldest in the namespaces, or in any if none is given. */
-export function elect(cluster: Cluster, namespaces: readonly string[]): Election {
-  const passedOver = new Map<GeoBlocking, string>();
+export function findActivePolicy(cluster: Cluster, namespaces: readonly string[]): ActivePolicy {
+  const inactive = new Map<GeoBlocking, string>();
   const rank = (policy: GeoBlocking): string => `${policy.createdAt} ${keyOf(policy)}`;
   const [active, ...others] = [...cluster.all('GeoBlocking')]
     .filter((policy) => {
       if (namespaces.length === 0 || namespaces.includes(policy.namespace)) return true;
-      passedOver.set(policy, `a GeoBlocking counts only in ${namespaces.join(', ')}`);
+      inactive.set(policy, `a GeoBlocking counts only in ${namespaces.join(', ')}`);
       return false;
     })
     .sort((a, b) => (rank(a) < rank(b) ? -1 : 1));
-  if (!active) return { passedOver };
+  if (!active) return { inactive };
 
   const message = `a cluster has one GeoBlocking, and there is already ${keyOf(active)}`;
   const [second] = others;
   if (second && active.createdAt === '')
-    return { passedOver, tie: { ...second.origin.locate(['metadata', 'name']), message } };
-  for (const other of others) passedOver.set(other, message);
-  return { active, passedOver };
+    return { inactive, tie: { ...second.origin.locate(['metadata', 'name']), message } };
+  for (const other of others) inactive.set(other, message);
+  return { active, inactive };
 }
 
 /** It tells a GeoBlocking from an earlier one of its name. */

@@ -7,35 +7,35 @@ import type { Cluster } from '../model/store/cluster.js';
 import { difference, setOfTexts } from '../net/address-set.js';
 import { keyOf } from '../source/object.js';
 import type { Blocklist, Download } from './cache/entry.js';
-import { type Compiled, type Fault, PUBLIC, type Recipe } from './compile.js';
+import { type Compiled, type CompileError, type CompileInput, PUBLIC } from './compile.js';
 import type { CountryDb } from './country-db.js';
 import { type Downloader, idOf } from './download/downloader.js';
-import { compileAside } from './jobs.js';
-import { describeFault, downloadedList, type NamedList, ownLists } from './lists.js';
+import { compileInWorker } from './jobs.js';
+import { describeListError, downloadedList, type NamedList, ownLists } from './lists.js';
 
 export interface Build {
   /** Missing while any source has never been loaded. */
   readonly blocklist?: Blocklist;
   readonly downloads: readonly Download[];
   /** Slips in the objects themselves, which only an edit mends. */
-  readonly faults: readonly Problem[];
+  readonly errors: readonly Problem[];
   /** Sources that cannot be had just now. Beside a blocklist, their last good versions are in it. */
   readonly failures: readonly Problem[];
 }
 
-export interface Sources {
+export interface BlocklistSources {
   readonly cluster: Cluster;
   /** A program without one of these leaves what needs it to the controller. */
   readonly downloader: Downloader | undefined;
   readonly countryDb: CountryDb | undefined;
 }
 
-export class Builder {
-  readonly #sources: Sources;
+export class BlocklistBuilder {
+  readonly #sources: BlocklistSources;
   readonly #signal: AbortSignal;
-  readonly #last = new Map<string, { recipe: Recipe; result: Compiled | Fault }>();
+  readonly #last = new Map<string, { input: CompileInput; result: Compiled | CompileError }>();
 
-  constructor(sources: Sources, signal: AbortSignal) {
+  constructor(sources: BlocklistSources, signal: AbortSignal) {
     this.#sources = sources;
     this.#signal = signal;
   }
@@ -57,7 +57,7 @@ export class Builder {
     const lists = 'message' in own ? [] : own;
     for (const remote of spec.remotes) {
       const [download, message] = [
-        downloader?.held.get(idOf(remote)),
+        downloader?.lastGood.get(idOf(remote)),
         downloader?.failureOf(remote),
       ];
       if (message) failures.push({ ...policy.origin.locate(remote.field), message });
@@ -69,7 +69,7 @@ export class Builder {
       message,
     });
     if (spec.countries && countryDb?.failure) failures.push(ofCountries(countryDb.failure));
-    if ('message' in own) return { downloads, faults: [own], failures };
+    if ('message' in own) return { downloads, errors: [own], failures };
 
     // With a source missing, the user's own lists are still checked.
     const isWhole = downloads.length === spec.remotes.length && (!spec.countries || database);
@@ -84,10 +84,10 @@ export class Builder {
     );
     if ('message' in result) {
       const list = lists[result.list ?? -1];
-      const fault = list && { ...list.locate(result.line), message: describeFault(result) };
-      return { downloads, faults: [fault ?? ofCountries(result.message)], failures };
+      const error = list && { ...list.locate(result.line), message: describeListError(result) };
+      return { downloads, errors: [error ?? ofCountries(result.message)], failures };
     }
-    if (!isWhole) return { downloads, faults: [], failures };
+    if (!isWhole) return { downloads, errors: [], failures };
 
     const blocklist: Blocklist = {
       ...describe(policy, spec.mode, lists, result),
@@ -96,19 +96,19 @@ export class Builder {
         ? { source: database.source, builtAt: new Date(database.builtAt).toISOString() }
         : null,
     };
-    return { blocklist, downloads, faults: [], failures };
+    return { blocklist, downloads, errors: [], failures };
   }
 
   /** Every public address but for those that the user's own list allows, if that can be read. */
-  async close(policy: GeoBlocking, mode: GeoMode): Promise<Blocklist> {
+  async failClosed(policy: GeoBlocking, mode: GeoMode): Promise<Blocklist> {
     const own = ownLists(this.#sources.cluster, policy);
     const lists = 'message' in own ? [] : own;
     const { trustedProxies = [] } = policy.spec ?? {};
-    const unspared = difference(PUBLIC, setOfTexts(trustedProxies));
+    const blocked = difference(PUBLIC, setOfTexts(trustedProxies));
     const result = await this.#compile('closed', lists, { blocksAllPublic: true, trustedProxies });
     const blocklist =
       'message' in result
-        ? describe(policy, mode, [], { blocked: unspared, lists: [], warnings: [] })
+        ? describe(policy, mode, [], { blocked, lists: [], warnings: [] })
         : describe(policy, mode, lists, result);
     return { ...blocklist, standing: 'closed' };
   }
@@ -117,18 +117,18 @@ export class Builder {
   async #compile(
     purpose: 'current' | 'closed',
     lists: readonly NamedList[],
-    rest: Omit<Recipe, 'lists'>,
-  ): Promise<Compiled | Fault> {
-    const recipe = { lists: inputsOf(lists), ...rest };
+    rest: Omit<CompileInput, 'lists'>,
+  ): Promise<Compiled | CompileError> {
+    const input = { lists: inputsOf(lists), ...rest };
     const last = this.#last.get(purpose);
-    if (last && isDeepStrictEqual(recipe, last.recipe)) return last.result;
-    const result = await compileAside(recipe, this.#signal);
-    this.#last.set(purpose, { recipe, result });
+    if (last && isDeepStrictEqual(input, last.input)) return last.result;
+    const result = await compileInWorker(input, this.#signal);
+    this.#last.set(purpose, { input, result });
     return result;
   }
 }
 
-function inputsOf(lists: readonly NamedList[]): Recipe['lists'] {
+function inputsOf(lists: readonly NamedList[]): CompileInput['lists'] {
   return lists.map(({ action, isOwn, content }) => ({ action, isOwn, content }));
 }
 

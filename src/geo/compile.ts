@@ -32,7 +32,7 @@ export interface ListInput {
   readonly content: string | Uint8Array;
 }
 
-export interface Recipe {
+export interface CompileInput {
   readonly lists: readonly ListInput[];
   readonly countries?: Countries & { readonly ranges: RangeList };
   readonly trustedProxies?: readonly string[];
@@ -41,7 +41,7 @@ export interface Recipe {
 }
 
 /** All but the first are known only of a download. */
-export interface ListFacts {
+export interface ListStats {
   readonly entries: number;
   /** How many such addresses it has. */
   readonly publicIPv4: number;
@@ -52,20 +52,20 @@ export interface ListFacts {
 
 export interface Compiled {
   readonly blocked: AddressSet;
-  readonly lists: readonly ListFacts[];
+  readonly lists: readonly ListStats[];
   /** About the countries. */
   readonly warnings: readonly string[];
 }
 
-export interface Fault {
+export interface CompileError {
   /** Without an index into the lists, it is about the countries. */
   readonly list?: number;
   readonly line?: number;
   readonly message: string;
 }
 
-export function compile(recipe: Recipe): Compiled | Fault {
-  const { lists, countries, blocksAllPublic, trustedProxies = [] } = recipe;
+export function compile(input: CompileInput): Compiled | CompileError {
+  const { lists, countries, blocksAllPublic, trustedProxies = [] } = input;
   const [allowed, written]: [AddressSet[], AddressSet[]] = [[], []];
   const foreign = blocksAllPublic ? [PUBLIC] : [];
   const counts = [];
@@ -101,13 +101,13 @@ export function compile(recipe: Recipe): Compiled | Fault {
     foreign.push(action === 'block' ? theirs : difference(PUBLIC, theirs));
   }
   // To drop a proxy's packets would drop all its clients, so that takes the user's own word.
-  const spared = union(PRIVATE, setOfTexts(trustedProxies));
-  const listed = union(difference(union(...foreign), spared), ...written);
+  const neverBlocked = union(PRIVATE, setOfTexts(trustedProxies));
+  const listed = union(difference(union(...foreign), neverBlocked), ...written);
   const blocked = difference(listed, union(...allowed));
   return { blocked, lists: counts, warnings };
 }
 
-function inspect(set: AddressSet): Omit<ListFacts, 'entries'> {
+function inspect(set: AddressSet): Omit<ListStats, 'entries'> {
   const [inner, outer] = [difference(set, PUBLIC), difference(set, PRIVATE)];
   return {
     publicIPv4: outer.ipv4.reduce((sum, edge, index) => sum + (index % 2 ? edge : -edge), 0),

@@ -11,9 +11,9 @@ import { describeFailure } from '../source/manifests/list-files.js';
 import { hasShrunk } from './download/downloader.js';
 import { isUrl, redact, request } from './download/http.js';
 import type { DatabaseFile } from './formats/country-files.js';
-import { type CountryTable, isPaperwork } from './formats/country-rows.js';
+import { type CountryTable, isDocumentation } from './formats/country-rows.js';
 import { MAX_DATABASE_BYTES, tooLarge } from './formats/limits.js';
-import { readCountriesAside } from './jobs.js';
+import { readCountriesInWorker } from './jobs.js';
 
 const DEFAULT_FOLDER = packagePath('build/countries');
 const DEFAULT_CREDIT = 'IPFire Location database, CC BY-SA 4.0';
@@ -38,7 +38,7 @@ export function sourceProblems(sources: readonly string[]): Problem[] {
 export class CountryDb {
   current: CountryDatabase | undefined;
   failure: string | undefined;
-  onNews: (() => void) | undefined;
+  onChange: (() => void) | undefined;
   readonly isRemote: boolean;
   readonly #sources: readonly string[];
   readonly #name: string;
@@ -63,7 +63,7 @@ export class CountryDb {
   start(): Promise<void> {
     const { signal } = (this.#stop ??= new AbortController());
     this.#firstTry ??= this.#try(signal).then(() => {
-      void this.#keep(signal);
+      void this.#refreshLoop(signal);
     });
     return this.#firstTry;
   }
@@ -73,7 +73,7 @@ export class CountryDb {
     this.#stop = this.#firstTry = this.#stamp = this.current = this.failure = undefined;
   }
 
-  async #keep(signal: AbortSignal): Promise<void> {
+  async #refreshLoop(signal: AbortSignal): Promise<void> {
     const periodMs = this.isRemote ? REFRESH_MS.url : REFRESH_MS.path;
     for (let retries = backoffs(RETRY_MS); !signal.aborted;) {
       if (this.failure === undefined) retries = backoffs(RETRY_MS);
@@ -88,7 +88,7 @@ export class CountryDb {
     if (signal.aborted) return;
     this.failure = typeof outcome === 'string' ? `the country database: ${outcome}` : undefined;
     if (typeof outcome !== 'string') this.current = outcome;
-    this.onNews?.();
+    this.onChange?.();
   }
 
   async #read(signal: AbortSignal): Promise<CountryDatabase> {
@@ -115,7 +115,7 @@ export class CountryDb {
     }
     if (files.length === 0) throw new Error(`${paths.join(', ')} has no files`);
 
-    const { ranges, builtAt = Math.min(...times) } = await readCountriesAside(files, signal);
+    const { ranges, builtAt = Math.min(...times) } = await readCountriesInWorker(files, signal);
     for (const family of FAMILIES) {
       const count = (list: RangeList): number => list[family].length / rowWords(family);
       const [before, after] = [count(this.current?.ranges ?? ranges), count(ranges)];
@@ -133,7 +133,9 @@ export class CountryDb {
 async function filesAt(path: string): Promise<{ name: string; size: number; time: number }[]> {
   try {
     const names = (await stat(path)).isDirectory()
-      ? (await readdir(path)).filter((name) => !isPaperwork(name)).map((name) => join(path, name))
+      ? (await readdir(path))
+          .filter((name) => !isDocumentation(name))
+          .map((name) => join(path, name))
       : [path, ...(basename(path) === 'geoip' && existsSync(`${path}6`) ? [`${path}6`] : [])];
     const files = await Promise.all(
       names.sort().map(async (name) => ({ name, info: await stat(name) })),

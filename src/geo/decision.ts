@@ -7,9 +7,9 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Problem } from '../errors/problem.js';
 import type { GeoBlocking, GeoMode } from '../model/kinds/geoblocking.js';
 import { keyOf } from '../source/object.js';
-import { type Election, identityOf } from './active-policy.js';
+import { type ActivePolicy, identityOf } from './active-policy.js';
 import type { Build } from './builder.js';
-import type { Blocklist, Download, Snapshot } from './cache/entry.js';
+import type { Blocklist, CacheEntry, Download } from './cache/entry.js';
 
 export interface GeoState extends Omit<Build, 'blocklist'> {
   /** Null while there is no GeoBlocking. Undefined until the first decision: leave the kernel as it is. */
@@ -24,13 +24,13 @@ export interface GeoState extends Omit<Build, 'blocklist'> {
 
 export const INITIAL_STATE: GeoState = {
   downloads: [],
-  faults: [],
+  errors: [],
   failures: [],
   isCurrent: false,
   hasList: false,
 };
 
-export interface GeoInputs extends Pick<Election, 'active' | 'tie'> {
+export interface GeoInputs extends Pick<ActivePolicy, 'active' | 'tie'> {
   /** The hash of the active GeoBlocking's spec and ConfigMap. */
   readonly fingerprint?: string;
   /** Missing if the spec is unreadable, or if only the controller can download its sources. */
@@ -38,10 +38,10 @@ export interface GeoInputs extends Pick<Election, 'active' | 'tie'> {
   /** The process is starting, and is still waiting for a first download. */
   readonly isWaiting?: boolean;
   /** Read only if `needsCache`. */
-  readonly cached?: Snapshot;
+  readonly cached?: CacheEntry;
 }
 
-export interface Decision {
+export interface GeoDecision {
   readonly state: GeoState;
   /** The caller must compile a list of all public addresses in this mode, and `adopt` it. */
   readonly closeIn?: GeoMode;
@@ -57,11 +57,11 @@ function needsFallback({ hasList }: GeoState, { isWaiting }: GeoInputs): boolean
   return !hasList && !isWaiting;
 }
 
-export function decide(previous: GeoState, inputs: GeoInputs): Decision {
+export function decide(previous: GeoState, inputs: GeoInputs): GeoDecision {
   const { active, tie, build } = inputs;
-  const current = { ...previous, faults: [], failures: build?.failures ?? [], isCurrent: true };
+  const current = { ...previous, errors: [], failures: build?.failures ?? [], isCurrent: true };
   // Manifests with two GeoBlockings change nothing.
-  if (tie) return { state: { ...current, faults: [tie], isCurrent: false } };
+  if (tie) return { state: { ...current, errors: [tie], isCurrent: false } };
   if (!active) return { state: adopt({ ...current, established: null }, null) };
 
   // The present version compiled. Row 3: for a download that failed, it has the last good version.
@@ -72,7 +72,7 @@ export function decide(previous: GeoState, inputs: GeoInputs): Decision {
     return { state: adopt(current, cached.blocklist, cached.downloads) };
 
   const failures = build?.failures ?? awaitingController(active);
-  const state = { ...previous, faults: build?.faults ?? [], failures, isCurrent: false };
+  const state = { ...previous, errors: build?.errors ?? [], failures, isCurrent: false };
   // Rows 2 and 4: the last good version stays, or the kernel's. A cached one follows the cache.
   const followsCache = cached && previous.blocklist?.standing === 'cached';
   if (!needsFallback(previous, inputs) && !followsCache) return { state };

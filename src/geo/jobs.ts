@@ -2,17 +2,20 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 
-import type { Compiled, Fault, Recipe } from './compile.js';
+import type { Compiled, CompileError, CompileInput } from './compile.js';
 import type { DatabaseFile } from './formats/country-files.js';
 import type { CountryTable } from './formats/country-rows.js';
 
-export type Job = { readonly recipe: Recipe } | { readonly files: readonly DatabaseFile[] };
+export type Job = { readonly input: CompileInput } | { readonly files: readonly DatabaseFile[] };
 
-export function compileAside(recipe: Recipe, signal: AbortSignal): Promise<Compiled | Fault> {
-  return run({ recipe }, signal);
+export function compileInWorker(
+  input: CompileInput,
+  signal: AbortSignal,
+): Promise<Compiled | CompileError> {
+  return run({ input }, signal);
 }
 
-export function readCountriesAside(
+export function readCountriesInWorker(
   files: readonly DatabaseFile[],
   signal: AbortSignal,
 ): Promise<CountryTable> {

@@ -21,10 +21,13 @@ export function ownLists(cluster: Cluster, policy: GeoBlocking): NamedList[] | P
     const message = `there is no ConfigMap ${quote(name)} in ${policy.namespace}`;
     return { ...policy.origin.locate(['spec', 'ipRange', 'configMap']), message };
   }
-  const { origin, strays } = configMap;
-  if (strays.length > 0 || (configMap.allow === undefined && configMap.block === undefined)) {
+  const { origin, misplacedLists } = configMap;
+  if (
+    misplacedLists.length > 0 ||
+    (configMap.allow === undefined && configMap.block === undefined)
+  ) {
     const message = 'lists are read from the keys "block" and "allow" of data or binaryData';
-    return { ...origin.locate(strays[0] ?? ['data']), message };
+    return { ...origin.locate(misplacedLists[0] ?? ['data']), message };
   }
 
   const lists: NamedList[] = [];
@@ -71,6 +74,6 @@ export function downloadedList(
   };
 }
 
-export function describeFault({ line, message }: { line?: number; message: string }): string {
+export function describeListError({ line, message }: { line?: number; message: string }): string {
   return line === undefined ? `the list ${message}` : `list line ${line}: ${message}`;
 }

@@ -7,60 +7,60 @@ import { CACHE_NAME } from '../model/kinds/config-map.js';
 import { enforcedMode, type GeoBlocking } from '../model/kinds/geoblocking.js';
 import { pause } from '../source/backoff.js';
 import { keyOf } from '../source/object.js';
-import { elect, type Election, identityOf } from './active-policy.js';
-import { Builder, type Sources } from './builder.js';
-import type { Blocklist, Cache, Snapshot } from './cache/entry.js';
+import { type ActivePolicy, findActivePolicy, identityOf } from './active-policy.js';
+import { BlocklistBuilder, type BlocklistSources } from './builder.js';
+import type { Blocklist, CacheEntry, ListCache } from './cache/entry.js';
 import { adopt, decide, INITIAL_STATE, needsCache } from './decision.js';
 import type { ListService } from './download/list-service.js';
 import { fingerprint } from './lists.js';
 
 /** How long a starting program waits for its downloads, before it goes on without. */
-const PATIENCE_MS = 10_000;
+const STARTUP_WAIT_MS = 10_000;
 const POLL_MS = 20;
 const CACHE_RETRY_MS = 5000;
 /** The cache is written again this often, in case someone has deleted any of it. */
-const MEND_MS = 120_000;
+const CACHE_REWRITE_MS = 120_000;
 
-export interface KeeperParts extends Sources {
+export interface GeoReconcilerDeps extends BlocklistSources {
   readonly namespaces: readonly string[];
-  readonly cache: Cache;
+  readonly cache: ListCache;
   readonly writesCache: boolean;
   readonly service: ListService | undefined;
 }
 
 /** What a starting program knows of the time before it. */
-export interface Past {
+export interface PriorState {
   /** The kernel still has a list. */
   readonly hasList: boolean;
   /** A GeoBlocking that is there at the start has been in force, whatever its status says. */
   readonly wasInForce: boolean;
 }
 
-export class GeoKeeper {
+export class GeoReconciler {
   state = INITIAL_STATE;
-  election: Election = { passedOver: new Map() };
+  activePolicy: ActivePolicy = { inactive: new Map() };
   cacheFailure: Problem | undefined;
-  onNews: (() => void) | undefined;
-  readonly #parts: KeeperParts;
+  onChange: (() => void) | undefined;
+  readonly #deps: GeoReconcilerDeps;
   readonly #signal: AbortSignal;
-  readonly #builder: Builder;
+  readonly #builder: BlocklistBuilder;
   #wasInForce = false;
-  #isPatient = true;
+  #isStarting = true;
   /** The objects as the last step saw them. Nothing, when another step is due anyway. */
   #seen: unknown[] | undefined;
   #isRunning = false;
   readonly #waiting: (() => void)[] = [];
-  #saved: Snapshot | undefined;
-  #mendTimer: NodeJS.Timeout | undefined;
+  #saved: CacheEntry | undefined;
+  #rewriteTimer: NodeJS.Timeout | undefined;
   #retryTimer: NodeJS.Timeout | undefined;
 
-  constructor(parts: KeeperParts, signal: AbortSignal) {
-    const { downloader, countryDb } = parts;
-    this.#parts = parts;
+  constructor(deps: GeoReconcilerDeps, signal: AbortSignal) {
+    const { downloader, countryDb } = deps;
+    this.#deps = deps;
     this.#signal = signal;
-    this.#builder = new Builder(parts, signal);
-    if (downloader) downloader.onNews = this.#again;
-    if (countryDb) countryDb.onNews = this.#again;
+    this.#builder = new BlocklistBuilder(deps, signal);
+    if (downloader) downloader.onChange = this.#requeue;
+    if (countryDb) countryDb.onChange = this.#requeue;
     signal.addEventListener('abort', () => {
       downloader?.follow(undefined);
       countryDb?.stop();
@@ -72,14 +72,14 @@ export class GeoKeeper {
   }
 
   get problems(): Problem[] {
-    const { faults, failures } = this.state;
-    return [...faults, ...failures, ...(this.cacheFailure ? [this.cacheFailure] : [])];
+    const { errors, failures } = this.state;
+    return [...errors, ...failures, ...(this.cacheFailure ? [this.cacheFailure] : [])];
   }
 
   get warnings(): Problem[] {
     return [
       ...(this.blocklist?.warnings ?? []).map((message) => ({ message })),
-      ...[...this.election.passedOver].map(([policy, why]) => ({
+      ...[...this.activePolicy.inactive].map(([policy, why]) => ({
         message: `${keyOf(policy)} is not enforced: ${why}`,
       })),
     ];
@@ -87,21 +87,21 @@ export class GeoKeeper {
 
   /** Some source is being fetched for the first time. */
   get isPending(): boolean {
-    const { downloader, countryDb } = this.#parts;
+    const { downloader, countryDb } = this.#deps;
     return Boolean(downloader?.isPending) || Boolean(countryDb?.isPending);
   }
 
   /** Resolves with a blocklist, or with the best that there is in its place. */
-  async start({ hasList, wasInForce }: Past, patienceMs = PATIENCE_MS): Promise<void> {
+  async start({ hasList, wasInForce }: PriorState, waitMs = STARTUP_WAIT_MS): Promise<void> {
     this.state = { ...this.state, hasList };
     this.#wasInForce = wasInForce;
     await this.refresh();
-    const deadline = performance.now() + patienceMs;
-    while (this.isPending && this.state.faults.length === 0 && performance.now() < deadline) {
+    const deadline = performance.now() + waitMs;
+    while (this.isPending && this.state.errors.length === 0 && performance.now() < deadline) {
       if (this.#signal.aborted) return;
       await pause(POLL_MS, this.#signal);
     }
-    this.#isPatient = false;
+    this.#isStarting = false;
     if (!this.state.isCurrent) this.#seen = undefined;
     await this.refresh();
   }
@@ -117,7 +117,7 @@ export class GeoKeeper {
     });
   }
 
-  readonly #again = (): void => {
+  readonly #requeue = (): void => {
     this.#seen = undefined;
     void this.refresh();
   };
@@ -136,9 +136,9 @@ export class GeoKeeper {
   }
 
   async #stepIfDue(): Promise<void> {
-    const { cluster, namespaces } = this.#parts;
-    const election = elect(cluster, namespaces);
-    const { namespace, spec } = election.active ?? {};
+    const { cluster, namespaces } = this.#deps;
+    const activePolicy = findActivePolicy(cluster, namespaces);
+    const { namespace, spec } = activePolicy.active ?? {};
     const maps = [spec?.configMap ?? '', CACHE_NAME].map((name) =>
       cluster.find('ConfigMap', name, namespace),
     );
@@ -146,17 +146,17 @@ export class GeoKeeper {
     if (seen.length === this.#seen?.length && seen.every((each, n) => each === this.#seen?.[n]))
       return;
     this.#seen = seen;
-    await this.#step(election).catch((error: unknown) => {
+    await this.#step(activePolicy).catch((error: unknown) => {
       const failures = [{ message: `the lists cannot be compiled: ${messageOf(error)}` }];
       this.state = { ...this.state, failures, isCurrent: false };
       this.#retry();
     });
-    this.election = election;
-    this.onNews?.();
+    this.activePolicy = activePolicy;
+    this.onChange?.();
   }
 
-  async #step({ active: policy, tie }: Election): Promise<void> {
-    const { cluster, downloader, countryDb, service } = this.#parts;
+  async #step({ active: policy, tie }: ActivePolicy): Promise<void> {
+    const { cluster, downloader, countryDb, service } = this.#deps;
     if (this.state.established === undefined) {
       const presumed = this.#wasInForce ? policy?.spec?.mode : undefined;
       const mode = presumed ?? (policy && enforcedMode(policy));
@@ -179,41 +179,41 @@ export class GeoKeeper {
     const hash = fingerprint(cluster, policy);
     const build =
       spec && this.#builder.canBuild(spec) ? await this.#builder.build(policy, spec) : undefined;
-    const isWaiting = this.isPending && this.#isPatient;
+    const isWaiting = this.isPending && this.#isStarting;
     const inputs = { active: policy, fingerprint: hash, build, isWaiting };
     const cached = needsCache(this.state, inputs)
-      ? await this.#tryCache('read', () => this.#parts.cache.read(policy))
+      ? await this.#tryCache('read', () => this.#deps.cache.read(policy))
       : undefined;
 
     const { state, closeIn } = decide(this.state, { ...inputs, cached });
     this.state = state;
     if (closeIn) {
-      const closed = await this.#builder.close(policy, closeIn);
+      const closed = await this.#builder.failClosed(policy, closeIn);
       this.state = adopt(this.state, closed);
     } else if (build?.blocklist) {
       const { blocklist, downloads } = build;
-      this.onNews?.();
+      this.onChange?.();
       await this.#save(policy, { owner: identityOf(policy), spec: hash, blocklist, downloads });
     }
   }
 
   async #removeCache(): Promise<void> {
-    const [{ active: gone }, { cache, writesCache }] = [this.election, this.#parts];
+    const [{ active: gone }, { cache, writesCache }] = [this.activePolicy, this.#deps];
     this.#saved = undefined;
     if (gone && writesCache) await this.#tryCache('removed', () => cache.remove(gone));
   }
 
   /** A list that cannot be cached is used all the same. */
-  async #save(policy: GeoBlocking, snapshot: Snapshot): Promise<void> {
-    const { cache, writesCache } = this.#parts;
-    if (!writesCache || isDeepStrictEqual(snapshot, this.#saved)) return;
-    clearTimeout(this.#mendTimer);
-    this.#mendTimer = setTimeout(() => {
+  async #save(policy: GeoBlocking, entry: CacheEntry): Promise<void> {
+    const { cache, writesCache } = this.#deps;
+    if (!writesCache || isDeepStrictEqual(entry, this.#saved)) return;
+    clearTimeout(this.#rewriteTimer);
+    this.#rewriteTimer = setTimeout(() => {
       this.#saved = undefined;
-      this.#again();
-    }, MEND_MS).unref();
+      this.#requeue();
+    }, CACHE_REWRITE_MS).unref();
     this.#saved = await this.#tryCache('written', () =>
-      cache.write(policy, snapshot).then(() => snapshot),
+      cache.write(policy, entry).then(() => entry),
     );
   }
 
@@ -229,6 +229,6 @@ export class GeoKeeper {
 
   #retry(): void {
     clearTimeout(this.#retryTimer);
-    this.#retryTimer = setTimeout(this.#again, CACHE_RETRY_MS * (1 + Math.random())).unref();
+    this.#retryTimer = setTimeout(this.#requeue, CACHE_RETRY_MS * (1 + Math.random())).unref();
   }
 }

@@ -14,7 +14,7 @@ import type { NamedList } from './lists.js';
 
 const NO_RANGES = new RangeListBuilder().finish();
 
-export interface GeoCitation {
+export interface GeoRuleRef {
   readonly name: string;
   /** Where the manifests have it, or name its list. */
   readonly file?: string;
@@ -23,22 +23,22 @@ export interface GeoCitation {
   readonly listLine?: number;
 }
 
-export interface CitationSources {
+export interface GeoRuleSources {
   readonly lists: readonly NamedList[];
   readonly countries?: Countries & { readonly place: Omit<Problem, 'message'> };
   readonly table: CountryTable | undefined;
 }
 
-export class Citations {
-  readonly #sources: CitationSources;
+export class GeoRuleRefs {
+  readonly #sources: GeoRuleSources;
   readonly #parsed = new Map<NamedList, RangeList>();
 
-  constructor(sources: CitationSources) {
+  constructor(sources: GeoRuleSources) {
     this.#sources = sources;
   }
 
   /** The first list with this action that has the address, or else the countries. */
-  find(address: Address, action: ListAction): GeoCitation | undefined {
+  find(address: Address, action: ListAction): GeoRuleRef | undefined {
     const words = wordsOf(address);
     const isPublic = has(PUBLIC, words);
     for (const list of this.#sources.lists) {

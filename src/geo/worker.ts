@@ -5,8 +5,8 @@ import { compile } from './compile.js';
 import type { Job } from './jobs.js';
 
 const job = workerData as Job;
-if ('recipe' in job) {
-  parentPort?.postMessage(compile(job.recipe));
+if ('input' in job) {
+  parentPort?.postMessage(compile(job.input));
 } else {
   const { readCountryFiles } = await import('./formats/country-files.js');
   parentPort?.postMessage(readCountryFiles(job.files));

@@ -2,8 +2,8 @@
 import { z } from 'zod';
 
 import { quote } from '../errors/problem.js';
-import { authorizerFields, readAuthorizer, refuseTwins } from '../model/schema/authorizer.js';
-import { filled, list, section, text, textMap } from '../model/schema/fields.js';
+import { authorizerFields, readAuthorizer, refuseDuplicates } from '../model/schema/authorizer.js';
+import { list, nonEmptyList, section, text, textMap } from '../model/schema/fields.js';
 import { method } from '../model/schema/http-fields.js';
 
 const metadata = z.object({ name: text, namespace: text.optional() });
@@ -16,7 +16,7 @@ export const istioResource = z.object({
           numTrustedProxies: z.number().int().min(0).optional(),
           forwardClientCertDetails: text.optional(),
           authorizers: list(z.strictObject(authorizerFields).transform(readAuthorizer)).superRefine(
-            refuseTwins,
+            refuseDuplicates,
           ),
         }),
       ),
@@ -51,7 +51,7 @@ const route = z.strictObject({
   service: metadata.optional(),
   accessStrategies: list(strategy),
   extAuth: z
-    .strictObject({ authorizers: filled(text), restrictions: z.unknown().optional() })
+    .strictObject({ authorizers: nonEmptyList(text), restrictions: z.unknown().optional() })
     .optional(),
   ...Object.fromEntries(
     ['jwt', 'noAuth', 'mutators', 'request', 'timeout'].map((name) => [
@@ -87,7 +87,7 @@ export const apiRule = z
   .transform(({ apiVersion, metadata, spec }, context) => {
     const isOlder = apiVersion.endsWith('/v1beta1');
     const routes = spec.rules.map((rule, index): Route => {
-      const fault = (field: PropertyKey[], message: string): void => {
+      const error = (field: PropertyKey[], message: string): void => {
         context.addIssue({ code: 'custom', path: ['spec', 'rules', index, ...field], message });
       };
       const authorizers = [
@@ -98,15 +98,15 @@ export const apiRule = z
         ...rule.accessStrategies.flatMap(({ handler, config }, at) => {
           const field = ['accessStrategies', at, 'config', 'authorizerName'];
           if (handler === 'extern' && config.authorizerName === undefined)
-            fault(field, 'is required');
+            error(field, 'is required');
           return handler === 'extern' ? { name: config.authorizerName ?? '', field } : [];
         }),
       ];
       const path = (isOlder ? pathOfExpression : pathOfTemplate)(rule.path);
       const service = rule.service ?? spec.service;
       if (authorizers.length > 0 && !path)
-        fault(['path'], `${quote(rule.path)} is no path that an AuthorizationPolicy can match`);
-      if (authorizers.length > 0 && !service) fault(['service'], 'is required, here or in spec');
+        error(['path'], `${quote(rule.path)} is no path that an AuthorizationPolicy can match`);
+      if (authorizers.length > 0 && !service) error(['service'], 'is required, here or in spec');
       const other = rule.accessStrategies.findIndex(
         ({ handler }) => !RENDERED_HANDLERS.includes(handler),
       );

@@ -1,7 +1,7 @@
 /** Entries of meshConfig.extensionProviders, and the ServiceEntries that go with them. */
 import { PROXY_HEADERS } from '../authz/forwarded.js';
 import type { RequestPolicy } from '../model/kinds/request-policy.js';
-import { type Authorizer, hostOf } from '../model/schema/authorizer.js';
+import { type ExternalAuthorizer, hostOf } from '../model/schema/authorizer.js';
 import { DEFAULT_TIMEOUT_MS } from '../request/external-authorizer.js';
 import { headerNeeds } from '../request/needs.js';
 import type { Json } from '../source/kube/client.js';
@@ -10,7 +10,7 @@ export const IP_AUTH = { name: 'ip-auth', port: 8000 };
 /** For all but the external authorizers, a fetch of keys included. */
 const OWN_TIMEOUT_MS = 5000;
 
-export function providerOf(authorizer: Authorizer): Json {
+export function providerOf(authorizer: ExternalAuthorizer): Json {
   const { name, service, port, pathPrefix, timeoutMs, add } = authorizer;
   const unlessEmpty = (names: readonly string[]): readonly string[] | undefined =>
     names.length > 0 ? names : undefined;
@@ -36,7 +36,10 @@ export function providerOf(authorizer: Authorizer): Json {
 }
 
 /** bitfence itself. It lists no headers for a denial, since it has already chosen among them. */
-export function ownAuthorizer(namespace: string, policies: readonly RequestPolicy[]): Authorizer {
+export function ownAuthorizer(
+  namespace: string,
+  policies: readonly RequestPolicy[],
+): ExternalAuthorizer {
   const { inCheck, toUpstream, toDownstream } = headerNeeds(policies);
   const waits = policies.map(({ authorizers }) =>
     authorizers.reduce((sum, { timeoutMs = DEFAULT_TIMEOUT_MS }) => sum + timeoutMs, 0),
@@ -54,7 +57,7 @@ export function ownAuthorizer(namespace: string, policies: readonly RequestPolic
 }
 
 /** `home` is for a host outside the cluster that is given no namespace. */
-export function serviceEntryOf(authorizer: Authorizer, home: string): Json {
+export function serviceEntryOf(authorizer: ExternalAuthorizer, home: string): Json {
   const { name, service, port } = authorizer;
   const host = hostOf(authorizer).replace(/\.$/, '');
   const inCluster = /^[^.]+\.([^.]+)\.svc(\.|$)/.exec(host)?.[1];

@@ -6,7 +6,7 @@ import type { z } from 'zod';
 import { type Problem, quote } from '../errors/problem.js';
 import type { RequestPolicy } from '../model/kinds/request-policy.js';
 import { parseObject } from '../model/parse-object.js';
-import { type Authorizer, hostOf } from '../model/schema/authorizer.js';
+import { type ExternalAuthorizer, hostOf } from '../model/schema/authorizer.js';
 import type { Labels } from '../model/schema/fields.js';
 import { problemsIn, REPORT_INPUT } from '../model/schema/issues.js';
 import { parseAddress } from '../net/address.js';
@@ -18,7 +18,7 @@ import { apiRule, customPolicy, istioResource, serviceSelector } from './kyma.js
 import { IP_AUTH, ownAuthorizer, providerOf, serviceEntryOf } from './providers.js';
 import { operationsOf } from './routes.js';
 
-export interface Places {
+export interface IstioNamespaces {
   /** Where ip-auth runs, and Istio's root namespace. */
   readonly namespace: string;
   readonly istioNamespace: string;
@@ -32,7 +32,7 @@ export interface Rendering {
 }
 
 /** That some workloads' requests go to a provider. */
-interface Claim {
+interface ProviderUse {
   readonly by: string;
   readonly place: Omit<Problem, 'message'>;
   readonly provider: string;
@@ -42,7 +42,7 @@ interface Claim {
 
 class Renderer {
   readonly objects: Json[] = [];
-  readonly claims: Claim[] = [];
+  readonly uses: ProviderUse[] = [];
   readonly problems: Problem[] = [];
   readonly warnings: Problem[] = [];
   readonly #raws: readonly RawObject[];
@@ -77,7 +77,7 @@ class Renderer {
   addRule(raw: RawObject, known: readonly string[] | undefined): void {
     const { name = '', namespace: own, routes = [] } = this.read(raw, apiRule) ?? {};
     routes.forEach((route, index) => {
-      const at = (field: readonly PropertyKey[]): Claim['place'] =>
+      const at = (field: readonly PropertyKey[]): ProviderUse['place'] =>
         raw.origin.locate(['spec', 'rules', index, ...field]);
       for (const field of route.unrendered)
         this.warnings.push({
@@ -100,7 +100,7 @@ class Renderer {
           .update([own, route.path, route.methods, provider].join(' '))
           .digest('hex');
         const policy = `${name}-${suffix.slice(0, 5)}`;
-        this.claims.push({ by: `APIRule ${name}`, place: at(field), provider, namespace, labels });
+        this.uses.push({ by: `APIRule ${name}`, place: at(field), provider, namespace, labels });
         this.objects.push({
           apiVersion: 'security.istio.io/v1',
           kind: 'AuthorizationPolicy',
@@ -126,7 +126,7 @@ class Renderer {
         ...place,
         message: `${quote(spec.provider.name)} is an unknown authorizer, unless the mesh has it already`,
       });
-    this.claims.push({
+    this.uses.push({
       by: `AuthorizationPolicy ${name}`,
       place,
       provider: spec.provider.name,
@@ -135,7 +135,7 @@ class Renderer {
     });
   }
 
-  #labelsOf(name: string, namespace: string | undefined, place: Claim['place']): Labels {
+  #labelsOf(name: string, namespace: string | undefined, place: ProviderUse['place']): Labels {
     const found = this.ofKind('Service', 'v1')
       .map(({ value }) => serviceSelector.safeParse(value).data)
       .find(
@@ -153,30 +153,29 @@ class Renderer {
 }
 
 /** Each claim that shares its workloads with an earlier one for another provider. */
-function conflictsAmong(claims: readonly Claim[], root: string): Problem[] {
-  const covers = (wide: Claim, narrow: Claim): boolean =>
+function conflictsAmong(uses: readonly ProviderUse[], root: string): Problem[] {
+  const covers = (wide: ProviderUse, narrow: ProviderUse): boolean =>
     [root, narrow.namespace ?? 'default'].includes(wide.namespace ?? 'default') &&
     [...wide.labels].every(([key, value]) => narrow.labels.get(key) === value);
-  return claims.flatMap((claim, index) => {
-    const rival = claims
+  return uses.flatMap((use, index) => {
+    const conflicting = uses
       .slice(0, index)
       .find(
-        (other) =>
-          other.provider !== claim.provider && (covers(other, claim) || covers(claim, other)),
+        (other) => other.provider !== use.provider && (covers(other, use) || covers(use, other)),
       );
-    if (!rival) return [];
-    const both = `${quote(rival.provider)} of ${rival.by} and ${quote(claim.provider)} of ${claim.by}`;
+    if (!conflicting) return [];
+    const both = `${quote(conflicting.provider)} of ${conflicting.by} and ${quote(use.provider)} of ${use.by}`;
     const message = `${both} are two providers on one workload, which Istio answers with 403 unless istiod's Deployment sets ${SEVERAL_PROVIDERS}; give that too, or list both in one RequestPolicy`;
-    return { ...claim.place, message };
+    return { ...use.place, message };
   });
 }
 
 export function render(
   raws: readonly RawObject[],
-  { namespace, istioNamespace }: Places,
+  { namespace, istioNamespace }: IstioNamespaces,
 ): Rendering {
   const renderer = new Renderer(raws);
-  const { objects, claims, problems, warnings } = renderer;
+  const { objects, uses, problems, warnings } = renderer;
   const [resource, second] = renderer.ofKind('Istio', 'operator.kyma-project.io/');
   if (second)
     problems.push({
@@ -185,7 +184,7 @@ export function render(
     });
   const config = resource
     ? renderer.read(resource, istioResource)?.spec.config
-    : { authorizers: [] as Authorizer[] };
+    : { authorizers: [] as ExternalAuthorizer[] };
   const { authorizers: declared = [], ...topology } = config ?? {};
 
   const own = ownAuthorizer(namespace, renderer.requestPolicies());
@@ -212,7 +211,7 @@ export function render(
     .ofKind('Deployment', 'apps/')
     .filter(({ value }) => labelsOf(value).app === 'istiod');
   if (istiods.length === 0 || !istiods.every(({ value }) => allowsSeveralProviders(value)))
-    problems.push(...conflictsAmong(claims, istioNamespace));
+    problems.push(...conflictsAmong(uses, istioNamespace));
 
   const meshConfig = {
     defaultConfig: Object.keys(topology).length > 0 ? { gatewayTopology: topology } : undefined,

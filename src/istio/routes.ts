@@ -1,5 +1,5 @@
 /** An APIRule's routes, as the operations of AuthorizationPolicies. */
-import { Groups } from '../model/multimap.js';
+import { Multimap } from '../model/multimap.js';
 import type { Route } from './kyma.js';
 
 export interface Operation {
@@ -24,15 +24,15 @@ function mayOverlap(a: string, b: string): boolean {
 /** An earlier route wins, and Istio's policies have no order: so a later one leaves out what that has. */
 export function operationsOf(route: Route, earlier: readonly Route[]): Operation[] {
   const { path = '', methods, service } = route;
-  const rivals = earlier.filter(
+  const overlapping = earlier.filter(
     (other) =>
       other.path !== undefined &&
       mayOverlap(other.path, path) &&
       other.service?.name === service?.name,
   );
-  const methodsByExclusion = new Groups<string>();
+  const methodsByExclusion = new Multimap<string>();
   for (const method of methods.length > 0 ? methods : ['']) {
-    const taken = rivals.filter(
+    const taken = overlapping.filter(
       (other) => other.methods.length === 0 || other.methods.includes(method),
     );
     methodsByExclusion.add(JSON.stringify([...new Set(taken.map((other) => other.path))]), method);

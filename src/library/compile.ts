@@ -1,11 +1,11 @@
 /** The agent's compiler, run once for a node, with its rows as plain data. */
-import type { World } from '../analysis/explain/explain.js';
+import type { Snapshot } from '../analysis/explain/explain.js';
 import { quote, UserError } from '../errors/problem.js';
 import { suggestion } from '../errors/suggest.js';
 import { codeOfTag } from '../geo/formats/country-rows.js';
 import { bareNode } from '../model/kinds/namespace-node.js';
 import { podName } from '../model/kinds/pod.js';
-import { Groups } from '../model/multimap.js';
+import { Multimap } from '../model/multimap.js';
 import { formatAddress } from '../net/address.js';
 import { formatPrefix } from '../net/prefix.js';
 import { isPortProtocol, protocolName } from '../net/protocol.js';
@@ -21,7 +21,7 @@ const UNLIMITED = Object.fromEntries(
   [...TABLE_NAMES, 'peers'].map((name) => [name, Infinity]),
 ) as Capacities;
 
-export function compileNode({ cluster, site, lower }: World, name: string): Public.CompiledNode {
+export function compileNode({ cluster, site, lower }: Snapshot, name: string): Public.CompiledNode {
   const pods = [...cluster.podsOn(name)];
   const node = cluster.find('Node', name);
   if (!node && pods.length === 0) {
@@ -61,8 +61,8 @@ export function compileNode({ cluster, site, lower }: World, name: string): Publ
   };
 }
 
-function byRuleSet<Row extends { readonly ruleSet: number }>(rows: readonly Row[]): Groups<Row> {
-  const groups = new Groups<Row>();
+function byRuleSet<Row extends { readonly ruleSet: number }>(rows: readonly Row[]): Multimap<Row> {
+  const groups = new Multimap<Row>();
   for (const row of rows) groups.add(String(row.ruleSet), row);
   return groups;
 }

@@ -6,14 +6,14 @@ import {
   type Origin,
   type Problem,
 } from '../errors/problem.js';
-import { type Contents, parseDocuments } from '../source/manifests/documents.js';
-import { Manifests } from '../source/manifests/reader.js';
+import { type FileContents, parseDocuments } from '../source/manifests/documents.js';
+import { ManifestReader } from '../source/manifests/reader.js';
 import { isRecord } from '../source/object.js';
 import type { LoadOptions } from './types.js';
 
-export async function readContents({ paths, text, objects }: LoadOptions): Promise<Contents[]> {
+export async function readContents({ paths, text, objects }: LoadOptions): Promise<FileContents[]> {
   return [
-    ...(paths ? await new Manifests(paths).read() : []),
+    ...(paths ? await new ManifestReader(paths).read() : []),
     ...(text === undefined ? [] : [parseDocuments('text', text.replace(/^\ufeff/, ''))]),
     ...(objects ?? []).map((object, index) => contentsOf(`objects[${index}]`, object)),
   ];
@@ -33,7 +33,7 @@ class ObjectOrigin implements Origin {
 }
 
 /** Through JSON, so that the caller's later changes to it have no effect. */
-function contentsOf(file: string, object: object): Contents {
+function contentsOf(file: string, object: object): FileContents {
   let text: string;
   try {
     text = JSON.stringify(object, restoreFrom);

@@ -1,11 +1,11 @@
 /** What `import ... from 'bitfence'` gives. Every name here must stay compatible. */
-import type { World } from '../analysis/explain/explain.js';
-import { Ends } from '../analysis/explain/flow-endpoints.js';
-import { answer, answerToJson, parseQuery, withAttributes } from '../analysis/explain/query.js';
+import type { Snapshot } from '../analysis/explain/explain.js';
+import { EndpointResolver } from '../analysis/explain/flow-endpoints.js';
+import { parseQuery, resultToJson, runQuery, withAttributes } from '../analysis/explain/query.js';
 import { UserError } from '../errors/problem.js';
 import { parseCidr } from '../net/cidr.js';
-import { gatherFiles } from '../offline/objects.js';
-import { accepted, worldOf } from '../offline/snapshot.js';
+import { objectsFromFiles } from '../offline/objects.js';
+import { requireValid, snapshotOf } from '../offline/snapshot.js';
 import { compileNode } from './compile.js';
 import { readContents } from './contents.js';
 import { InputError } from './error.js';
@@ -17,12 +17,12 @@ export type * from './types.js';
 
 /** Reads and validates manifests. Rejects with an `InputError` if any is invalid. */
 export async function load(options: LoadOptions): Promise<Policies> {
-  const { warnings, ...world } = await loadWorld(options).catch(rethrow);
-  const explain = explainConnection(world);
+  const { warnings, ...snapshot } = await loadSnapshot(options).catch(rethrow);
+  const explain = explainConnection(snapshot);
   return {
     warnings,
     explain: (connection) => attempt(() => explain(connection)),
-    compile: (node) => attempt(() => compileNode(world, node)),
+    compile: (node) => attempt(() => compileNode(snapshot, node)),
   };
 }
 
@@ -39,19 +39,21 @@ function attempt<Result>(work: () => Result): Result {
   }
 }
 
-function explainConnection(world: World): (connection: unknown) => Explanation {
-  const ends = new Ends(world.cluster);
+function explainConnection(snapshot: Snapshot): (connection: unknown) => Explanation {
+  const ends = new EndpointResolver(snapshot.cluster);
   return (connection) => {
-    const flow = parseQuery(world, ends, connection);
-    return answerToJson(...withAttributes(world, flow, answer(world, ends, flow))) as Explanation;
+    const flow = parseQuery(snapshot, ends, connection);
+    return resultToJson(
+      ...withAttributes(snapshot, flow, runQuery(snapshot, ends, flow)),
+    ) as Explanation;
   };
 }
 
-async function loadWorld(options: LoadOptions): ReturnType<typeof worldOf> {
+async function loadSnapshot(options: LoadOptions): ReturnType<typeof snapshotOf> {
   checkOptions(options);
   const { paths = [], otherProtocols = 'allow', audit = false, countryDb = [] } = options;
-  const gathered = gatherFiles(paths, await readContents(options), options.defaultNamespace);
-  return worldOf(accepted(gathered), {
+  const loaded = objectsFromFiles(paths, await readContents(options), options.defaultNamespace);
+  return snapshotOf(requireValid(loaded), {
     lowering: { otherProtocols, audit, site: new Map(Object.entries(options.site ?? {})) },
     geo: { countryDb, geoblockingNamespaces: [] },
     podRanges: options.podCidrs?.flatMap((text) => parseCidr(text) ?? []),

@@ -1,7 +1,7 @@
 const NONE: ReadonlySet<never> = new Set();
 
 /** Sets of values by name, where a set exists only while it has members. */
-export class Groups<Value> {
+export class Multimap<Value> {
   readonly #groups = new Map<string, Set<Value>>();
 
   get(name: string): ReadonlySet<Value> {
@@ -25,7 +25,7 @@ export class Groups<Value> {
 }
 
 /** Likewise, for many groups of one or two: a Set weighs four times what such a list does. */
-export class SmallGroups<Value> {
+export class SmallMultimap<Value> {
   readonly #groups = new Map<string, readonly Value[]>();
 
   get(name: string): readonly Value[] {
@@ -45,7 +45,7 @@ export class SmallGroups<Value> {
 }
 
 /** The value under a key, which is made if there is none. */
-export function remember<Key, Value>(map: Map<Key, Value>, key: Key, make: () => Value): Value {
+export function getOrCreate<Key, Value>(map: Map<Key, Value>, key: Key, make: () => Value): Value {
   const value = map.get(key) ?? make();
   map.set(key, value);
   return value;
@@ -56,6 +56,6 @@ export function groupBy<Item, Key>(
   keyOf: (item: Item) => Key,
 ): Map<Key, Item[]> {
   const groups = new Map<Key, Item[]>();
-  for (const item of items) remember(groups, keyOf(item), () => []).push(item);
+  for (const item of items) getOrCreate(groups, keyOf(item), () => []).push(item);
   return groups;
 }

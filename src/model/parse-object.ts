@@ -49,7 +49,7 @@ export const SCHEMAS = {
 
 export type ClusterObject = z.output<ReturnType<(typeof SCHEMAS)[KindName]>>;
 
-export type Outcome =
+export type ParseResult =
   | { readonly object: ClusterObject }
   | {
       readonly problems: Problem[];
@@ -80,7 +80,7 @@ const POLICY_GROUPS = new Set(
   kindsWith('definedBy', 'chart', 'upstream').flatMap((kind) => groupOfKind(kind) ?? []),
 );
 
-export function parseObject(raw: RawObject): Outcome {
+export function parseObject(raw: RawObject): ParseResult {
   const { kind: name, apiVersion } = raw.value;
   const problem = (path: FieldPath, message: string): Problem => ({
     ...raw.origin.locate(path),
@@ -123,9 +123,9 @@ export function parseObject(raw: RawObject): Outcome {
 
   const { data, error } = parse();
   if (!data) return { problems: problemsIn(raw, error), key: key() };
-  const faults = 'caveats' in data ? data.caveats.filter(({ isFault }) => isFault) : [];
-  if (faults.length === 0) return { object: data };
-  const problems = faults.map(({ path, message }) => problem(path, message));
+  const errors = 'warnings' in data ? data.warnings.filter(({ isError }) => isError) : [];
+  if (errors.length === 0) return { object: data };
+  const problems = errors.map(({ path, message }) => problem(path, message));
   return { problems, key: key(), closed: data };
 }
 

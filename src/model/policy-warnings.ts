@@ -2,14 +2,14 @@ import type { Problem } from '../errors/problem.js';
 import { keyOf } from '../source/object.js';
 import { isSiteKey, type Site } from './attributes.js';
 import { attributeSelectorsOf, type OrderedPolicy } from './kinds/ordered-policy.js';
-import type { Caveat } from './schema/issues.js';
+import type { PolicyWarning } from './schema/issues.js';
 import type { Cluster } from './store/cluster.js';
 
 const MAX_PER_POLICY = 5;
 
 const siteKeys = new WeakMap<OrderedPolicy, readonly string[]>();
 
-function siteCaveats(policy: OrderedPolicy, sites: readonly Site[]): Caveat[] {
+function siteWarnings(policy: OrderedPolicy, sites: readonly Site[]): PolicyWarning[] {
   const { subject, rules } = policy;
   const keys =
     siteKeys.get(policy) ??
@@ -30,22 +30,22 @@ function siteCaveats(policy: OrderedPolicy, sites: readonly Site[]): Caveat[] {
 }
 
 /** The kernel has one table of known pods, and takes all of them for the cluster's own. */
-function nodeCaveats({ subject }: OrderedPolicy, hasPeers: boolean): Caveat[] {
+function nodeWarnings({ subject }: OrderedPolicy, hasPeers: boolean): PolicyWarning[] {
   const message = 'does not judge the workloads that Peers share: they always reach the nodes';
   return hasPeers && subject.type === 'nodes' ? [{ path: ['spec', 'subject'], message }] : [];
 }
 
 /** What the policies in force ask for and do not get. */
-export function caveatsIn(cluster: Cluster, site: Site): Problem[] {
+export function policyWarningsIn(cluster: Cluster, site: Site): Problem[] {
   const others = [...cluster.remotes.sites()].map((other) => other.site);
-  const ofSites = (policy: OrderedPolicy): Caveat[] => [
-    ...siteCaveats(policy, [site, ...others]),
-    ...nodeCaveats(policy, others.length > 0),
+  const ofSites = (policy: OrderedPolicy): PolicyWarning[] => [
+    ...siteWarnings(policy, [site, ...others]),
+    ...nodeWarnings(policy, others.length > 0),
   ];
   return [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')].flatMap((policy) =>
-    [...policy.caveats, ...(policy.kind === 'AccessPolicy' ? ofSites(policy) : [])]
+    [...policy.warnings, ...(policy.kind === 'AccessPolicy' ? ofSites(policy) : [])]
       // A fault is reported as one.
-      .filter(({ isFault }) => !isFault)
+      .filter(({ isError }) => !isError)
       .slice(0, MAX_PER_POLICY)
       .map(({ path, message }) => ({
         ...policy.origin.locate(path),

@@ -1,6 +1,13 @@
 /** Sets of addresses. Making and combining them takes linear time. Plain data, for workers. */
 import { type Address, IPV4_BASE, isIPv4 } from './address.js';
-import { addressOf, areIPv4, compareKeys, widen, type Words, wordsOf } from './address-words.js';
+import {
+  addressOf,
+  type AddressWords,
+  areIPv4,
+  compareKeys,
+  widen,
+  wordsOf,
+} from './address-words.js';
 import { parsePrefix, type Prefix } from './prefix.js';
 import type { Range } from './range.js';
 import {
@@ -94,12 +101,12 @@ export function* rangesIn(set: AddressSet): Generator<Range> {
 }
 
 /** The edges before `from` are known to be below the address, and those from `to` on above it. */
-export function has(set: AddressSet, address: Words, from = 0, to?: number): boolean {
+export function has(set: AddressSet, address: AddressWords, from = 0, to?: number): boolean {
   return rankIn(set, address, from, to) % 2 === 1;
 }
 
 /** How many of its family's edges are at or below an address. */
-export function rankIn(set: AddressSet, address: Words, from = 0, to?: number): number {
+export function rankIn(set: AddressSet, address: AddressWords, from = 0, to?: number): number {
   const ipv4 = areIPv4(address);
   const edges = ipv4 ? set.ipv4 : set.ipv6;
   const width = ipv4 ? WIDTH.ipv4 : WIDTH.ipv6;

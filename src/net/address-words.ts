@@ -1,12 +1,12 @@
 /** Addresses as four 32-bit words, for lists that are too long for a bigint each. */
 
 /** Most significant first. IPv4 is `::ffff:a.b.c.d`. */
-export type Words = Uint32Array;
+export type AddressWords = Uint32Array;
 
 /** Both ends are included. */
 export interface WordRange {
-  readonly first: Words;
-  readonly last: Words;
+  readonly first: AddressWords;
+  readonly last: AddressWords;
 }
 
 const DOT = 46;
@@ -21,22 +21,22 @@ export function newRange(): WordRange {
   return { first: new Uint32Array(4), last: new Uint32Array(4) };
 }
 
-export function areIPv4(words: Words): boolean {
+export function areIPv4(words: AddressWords): boolean {
   return words[2] === 0xffff && words[1] === 0 && words[0] === 0;
 }
 
-export function setIPv4(into: Words, value: number): void {
+export function setIPv4(into: AddressWords, value: number): void {
   into[0] = into[1] = 0;
   into[2] = 0xffff;
   into[3] = value;
 }
 
-export function wordsOf(address: bigint): Words {
+export function wordsOf(address: bigint): AddressWords {
   const word = (shift: bigint): number => Number(BigInt.asUintN(32, address >> shift));
   return Uint32Array.of(word(96n), word(64n), word(32n), word(0n));
 }
 
-export function addressOf(words: Words): bigint {
+export function addressOf(words: AddressWords): bigint {
   return words.reduce((address, word) => (address << 32n) | BigInt(word), 0n);
 }
 
@@ -57,7 +57,7 @@ export function compareKeys(
 }
 
 /** Reads the address that starts at `at`. Returns where it ends, or -1. */
-export function scanAddress(text: string, at: number, into: Words): number {
+export function scanAddress(text: string, at: number, into: AddressWords): number {
   const end = scanIPv4(text, at, into);
   return end < 0 ? scanIPv6(text, at, into) : end;
 }
@@ -119,7 +119,7 @@ function hexAt(text: string, at: number): number {
 }
 
 /** Refuses leading zeros, which some programs read as octal and others as decimal. */
-function scanIPv4(text: string, from: number, into: Words): number {
+function scanIPv4(text: string, from: number, into: AddressWords): number {
   let at = from;
   let value = 0;
   for (let part = 0; part < 4; part++) {
@@ -135,7 +135,7 @@ function scanIPv4(text: string, from: number, into: Words): number {
   return at;
 }
 
-function scanIPv6(text: string, from: number, into: Words): number {
+function scanIPv6(text: string, from: number, into: AddressWords): number {
   let gap = text.startsWith('::', from) ? 0 : -1;
   let at = gap < 0 ? from : from + 2;
   let count = 0;

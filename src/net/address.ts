@@ -1,4 +1,4 @@
-import { addressOf, areIPv4, scanAddress, type Words, wordsOf } from './address-words.js';
+import { addressOf, type AddressWords, areIPv4, scanAddress, wordsOf } from './address-words.js';
 
 /** Both families in one number: IPv4 is held as `::ffff:a.b.c.d`, as it is in the kernel's maps. */
 export type Address = bigint;
@@ -26,7 +26,7 @@ export function formatAddress(address: Address): string {
 }
 
 /** IPv6 is written in the shortest form, as RFC 5952 asks. */
-export function formatWords(words: Words): string {
+export function formatWords(words: AddressWords): string {
   const value = words[3] ?? 0;
   if (areIPv4(words))
     return `${value >>> 24}.${(value >>> 16) & 0xff}.${(value >>> 8) & 0xff}.${value & 0xff}`;

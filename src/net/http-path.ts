@@ -2,7 +2,7 @@
 
 /** Needs no reading: no escape, parameter, backslash, empty segment or segment that starts with a dot. */
 const PLAIN = /^(?:\/[\w~!$&'()*+,=:@-][\w~!$&'()*+,=:@.-]*)*\/?$/;
-const MAX_READINGS = 64;
+const MAX_PATH_VARIANTS = 64;
 const LITERAL = /[\w~!$&'()*+,=:@.-]/;
 const MALFORMED = /%(?![\da-f]{2})|%00|[^!-~\x80-\xff]/i;
 
@@ -30,7 +30,7 @@ function resolveDots(path: string): string {
 }
 
 /** Each is done by some server and not by another, in any order. */
-const HABITS: readonly ((path: string) => string)[] = [
+const NORMALIZATIONS: readonly ((path: string) => string)[] = [
   (path) => canonicalPath(path.replace(/%25(?=[\da-f]{2})/gi, '%')),
   (path) => path.replaceAll('%2F', '/').replaceAll('%5C', '\\').replaceAll('%3B', ';'),
   (path) => path.replaceAll('\\', '/'),
@@ -42,14 +42,14 @@ const HABITS: readonly ((path: string) => string)[] = [
 ];
 
 /** What a path may mean, with its most literal reading first. Nothing if it is malformed, or has too many. */
-export function readingsOf(path: string): string[] | undefined {
+export function pathVariantsOf(path: string): string[] | undefined {
   if (!path.startsWith('/')) return undefined;
   if (PLAIN.test(path)) return [path];
   if (MALFORMED.test(path)) return undefined;
-  const readings = new Set([canonicalPath(path)]);
-  for (const reading of readings) {
-    for (const habit of HABITS) readings.add(habit(reading));
-    if (readings.size > MAX_READINGS) return undefined;
+  const variants = new Set([canonicalPath(path)]);
+  for (const variant of variants) {
+    for (const normalize of NORMALIZATIONS) variants.add(normalize(variant));
+    if (variants.size > MAX_PATH_VARIANTS) return undefined;
   }
-  return [...new Set([...readings].map(mergeSlashes))];
+  return [...new Set([...variants].map(mergeSlashes))];
 }

@@ -1,5 +1,5 @@
 /** Ranges as a list has them, each with a number: its line, or its country. Plain data, for workers. */
-import { areIPv4, compareKeys, type WordRange, type Words } from './address-words.js';
+import { type AddressWords, areIPv4, compareKeys, type WordRange } from './address-words.js';
 
 export const FAMILIES = ['ipv4', 'ipv6'] as const;
 export type Family = (typeof FAMILIES)[number];
@@ -23,7 +23,7 @@ export function rowWords(family: Family): number {
   return 2 * WIDTH[family] + 1;
 }
 
-export function familyOf(address: Words): Family {
+export function familyOf(address: AddressWords): Family {
   return areIPv4(address) ? 'ipv4' : 'ipv6';
 }
 
@@ -71,12 +71,12 @@ export class RangeListBuilder {
 /** The first range that holds an address, and whose tag is wanted. It reads the whole list. */
 export function findRange(
   list: RangeList,
-  address: Words,
+  address: AddressWords,
   isWanted: (tag: number) => boolean = () => true,
 ): (WordRange & { readonly tag: number }) | undefined {
   const family = familyOf(address);
   const [rows, width, step] = [list[family], WIDTH[family], rowWords(family)];
-  const whole = (at: number): Words =>
+  const whole = (at: number): AddressWords =>
     Uint32Array.of(...address.subarray(0, 4 - width), ...rows.subarray(at, at + width));
   for (let at = 0; at < rows.length; at += step) {
     if (compareKeys(rows, at, address, 4 - width, width) > 0) continue;

@@ -1,6 +1,6 @@
 /** For a large set that is asked often: a table leaves each search a few edges, close together. */
 import { type AddressSet, has } from './address-set.js';
-import type { Words } from './address-words.js';
+import type { AddressWords } from './address-words.js';
 import { type Family, familyOf, WIDTH } from './range-list.js';
 
 const BUCKETS = 2 ** 16;
@@ -32,7 +32,7 @@ export class SetIndex {
     this.#starts = { ipv4: startsOf(set, 'ipv4'), ipv6: startsOf(set, 'ipv6') };
   }
 
-  has(address: Words): boolean {
+  has(address: AddressWords): boolean {
     const family = familyOf(address);
     const isIPv4 = family === 'ipv4';
     const starts = isIPv4 ? this.#starts.ipv4 : this.#starts.ipv6;

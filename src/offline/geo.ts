@@ -1,6 +1,6 @@
 /** Geoblocking as a daemon that started now would have it, for `explain`. */
-import type { World } from '../analysis/explain/explain.js';
-import { checkGeoOptions, type GeoParts, openGeo } from '../daemon/geo.js';
+import type { Snapshot } from '../analysis/explain/explain.js';
+import { checkGeoOptions, type GeoDeps, openGeo } from '../daemon/geo.js';
 import type { GeoOptions } from '../daemon/options.js';
 import { type Problem, UserError } from '../errors/problem.js';
 import { CountryDb } from '../geo/country-db.js';
@@ -8,39 +8,39 @@ import { idOf } from '../geo/download/downloader.js';
 import { countryOf, type CountryTable, tagOf } from '../geo/formats/country-rows.js';
 import { DOWNLOAD_MS } from '../geo/formats/limits.js';
 import { downloadedList, ownLists } from '../geo/lists.js';
-import type { GeoKeeper } from '../geo/reconciler.js';
-import { Citations } from '../geo/rule-refs.js';
+import type { GeoReconciler } from '../geo/reconciler.js';
+import { GeoRuleRefs } from '../geo/rule-refs.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { setOf } from '../net/address-set.js';
 import { wordsOf } from '../net/address-words.js';
 
-export interface GeoWorld extends Pick<World, 'geo' | 'countryOf' | 'addressesOf'> {
+export interface GeoSnapshot extends Pick<Snapshot, 'geo' | 'countryOf' | 'addressesOf'> {
   readonly warnings: readonly Problem[];
 }
 
 /** The country database takes a second to read, so without `wantsCountries` it is read only if in use. */
 export async function loadGeo(
   options: GeoOptions,
-  parts: GeoParts,
+  deps: GeoDeps,
   wantsCountries: boolean,
-): Promise<GeoWorld> {
-  const isOnFiles = 'paths' in parts.origin;
+): Promise<GeoSnapshot> {
+  const isOnFiles = 'paths' in deps.origin;
   checkGeoOptions(options, isOnFiles);
   const stop = new AbortController();
-  const { keeper, countryDb } = openGeo(options, parts, stop.signal);
+  const { geoReconciler, countryDb } = openGeo(options, deps, stop.signal);
   const database = countryDb ?? new CountryDb([]);
   try {
-    await keeper.start({ hasList: false, wasInForce: false }, 2 * DOWNLOAD_MS);
-    if (isOnFiles && !keeper.state.isCurrent) throw new UserError(keeper.problems);
-    database.onNews = undefined;
-    if (wantsCountries || keeper.blocklist?.countries) await database.start();
+    await geoReconciler.start({ hasList: false, wasInForce: false }, 2 * DOWNLOAD_MS);
+    if (isOnFiles && !geoReconciler.state.isCurrent) throw new UserError(geoReconciler.problems);
+    database.onChange = undefined;
+    if (wantsCountries || geoReconciler.blocklist?.countries) await database.start();
     const { current: table, failure } = database;
-    const warnings = [...keeper.problems, ...keeper.warnings];
+    const warnings = [...geoReconciler.problems, ...geoReconciler.warnings];
     if (failure && options.countryDb.length > 0) warnings.push({ message: failure });
-    if (keeper.blocklist === undefined)
+    if (geoReconciler.blocklist === undefined)
       warnings.push({ message: 'geoblocking is left out, though nodes keep their last good list' });
     return {
-      geo: viewOf(keeper, parts.cluster, table),
+      geo: viewOf(geoReconciler, deps.cluster, table),
       countryOf: table && ((address) => countryOf(table, wordsOf(address))),
       addressesOf: table && ((code) => setOf(table.ranges, (tag) => tag === tagOf(code))),
       warnings,
@@ -52,12 +52,12 @@ export async function loadGeo(
 }
 
 function viewOf(
-  keeper: GeoKeeper,
+  geoReconciler: GeoReconciler,
   cluster: Cluster,
   table: CountryTable | undefined,
-): World['geo'] {
-  const { blocklist, downloads, isCurrent } = keeper.state;
-  const { active: policy } = keeper.election;
+): Snapshot['geo'] {
+  const { blocklist, downloads, isCurrent } = geoReconciler.state;
+  const { active: policy } = geoReconciler.activePolicy;
   if (!blocklist || !policy) return undefined;
   // The lists of an earlier version are no longer at hand.
   const { remotes = [], countries } = (isCurrent ? policy.spec : undefined) ?? {};
@@ -66,7 +66,7 @@ function viewOf(
     const download = downloads.find(({ id }) => id === idOf(remote));
     return download ? downloadedList(policy, remote, download) : [];
   });
-  const citations = new Citations({
+  const ruleRefs = new GeoRuleRefs({
     lists: [...('message' in own ? [] : own), ...downloaded],
     countries: countries && {
       ...countries,
@@ -74,5 +74,5 @@ function viewOf(
     },
     table,
   });
-  return { blocklist, citations };
+  return { blocklist, ruleRefs };
 }

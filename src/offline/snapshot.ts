@@ -1,28 +1,28 @@
 /** All that verdicts depend on, as an agent that started now would have it. */
-import type { World } from '../analysis/explain/explain.js';
-import { guessesIn } from '../analysis/explain/unscheduled-pods.js';
+import type { Snapshot } from '../analysis/explain/explain.js';
+import { ambiguousBlockWarnings } from '../analysis/explain/unscheduled-pods.js';
 import type { GeoOptions } from '../daemon/options.js';
 import { type Problem, UserError } from '../errors/problem.js';
 import { namesCountries } from '../model/kinds/ordered-policy.js';
 import { principalsOf } from '../model/kinds/request-policy.js';
-import { caveatsIn } from '../model/policy-warnings.js';
+import { policyWarningsIn } from '../model/policy-warnings.js';
 import type { Prefix } from '../net/prefix.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
-import type { Gathered, ProgressListener } from './objects.js';
+import type { LoadedObjects, ProgressListener } from './objects.js';
 
 /** What is known of the ends that will be asked about. A country database takes a second to read. */
-export interface Asking {
+export interface QueryHints {
   readonly hasPublicEnd?: boolean;
   readonly isWithinCluster?: boolean;
   /** It is about an HTTP request, and not a connection. */
   readonly isRequest?: boolean;
 }
 
-export function accepted(gathered: Gathered): Gathered {
-  const { origin, problems, warnings, cluster } = gathered;
-  if (!('paths' in origin)) return { ...gathered, warnings: [...problems, ...warnings] };
+export function requireValid(loaded: LoadedObjects): LoadedObjects {
+  const { origin, problems, warnings, cluster } = loaded;
+  if (!('paths' in origin)) return { ...loaded, warnings: [...problems, ...warnings] };
   if (problems.length > 0) throw new UserError(problems);
-  if (cluster.size > 0) return gathered;
+  if (cluster.size > 0) return loaded;
   const where = origin.paths.join(', ') || 'the manifests';
   throw new UserError([
     { message: `there is no workload, Node or policy in ${where}` },
@@ -30,7 +30,7 @@ export function accepted(gathered: Gathered): Gathered {
   ]);
 }
 
-export interface Settings {
+export interface SnapshotSettings {
   readonly lowering: LoweringOptions;
   readonly geo: GeoOptions;
   readonly podRanges?: readonly Prefix[];
@@ -38,33 +38,34 @@ export interface Settings {
   readonly onProgress?: ProgressListener;
 }
 
-export async function worldOf(
-  gathered: Gathered,
-  { lowering, geo: options, podRanges, skipsGeoblocking, onProgress }: Settings,
-  asking: Asking = {},
-): Promise<World & { readonly warnings: readonly Problem[] }> {
-  const { cluster } = gathered;
-  cluster.settleSites();
-  const world = { ...lowering, cluster, podRanges, lower: lowerPolicies(cluster, lowering) };
+export async function snapshotOf(
+  loaded: LoadedObjects,
+  { lowering, geo: options, podRanges, skipsGeoblocking, onProgress }: SnapshotSettings,
+  hints: QueryHints = {},
+): Promise<Snapshot & { readonly warnings: readonly Problem[] }> {
+  const { cluster } = loaded;
+  cluster.refreshSites();
+  const snapshot = { ...lowering, cluster, podRanges, lower: lowerPolicies(cluster, lowering) };
   const warnings = [
-    ...gathered.warnings,
-    ...(asking.isRequest ? [] : [...caveatsIn(cluster, lowering.site), ...guessesIn(world)]),
+    ...loaded.warnings,
+    ...(hints.isRequest
+      ? []
+      : [...policyWarningsIn(cluster, lowering.site), ...ambiguousBlockWarnings(snapshot)]),
   ];
   if (skipsGeoblocking) cluster.clear('GeoBlocking');
 
-  const needsCountries = asking.isRequest
+  const needsCountries = hints.isRequest
     ? [...cluster.all('RequestPolicy')].flatMap(principalsOf).some(({ countries }) => countries)
-    : !asking.isWithinCluster && cluster.orderedPolicies().some(namesCountries);
-  const hasDatabase =
-    needsCountries || Boolean(asking.hasPublicEnd) || options.countryDb.length > 0;
-  if (cluster.all('GeoBlocking').size === 0 && !hasDatabase) return { ...world, warnings };
+    : !hints.isWithinCluster && cluster.orderedPolicies().some(namesCountries);
+  const hasDatabase = needsCountries || Boolean(hints.hasPublicEnd) || options.countryDb.length > 0;
+  if (cluster.all('GeoBlocking').size === 0 && !hasDatabase) return { ...snapshot, warnings };
 
   onProgress?.('Loading address lists and countries', hasDatabase);
   const { loadGeo } = await import('./geo.js');
-  const geo = await loadGeo(options, gathered, hasDatabase);
+  const geo = await loadGeo(options, loaded, hasDatabase);
   if (needsCountries && !geo.countryOf) {
     const message = 'a policy names countries, and the country database cannot be read';
     throw new UserError([...geo.warnings, { message }]);
   }
-  return { ...world, ...geo, warnings: [...warnings, ...geo.warnings] };
+  return { ...snapshot, ...geo, warnings: [...warnings, ...geo.warnings] };
 }

@@ -1,5 +1,5 @@
 import type { Address } from '../net/address.js';
-import { coversAddress, type Peer, type RuleList } from './rules.js';
+import { coversAddress, type RuleList, type RulePeer } from './rules.js';
 
 /**
  * Whether what these ingress rules deny at the uplink is sure to be denied at the veth too. On the
@@ -7,7 +7,7 @@ import { coversAddress, type Peer, type RuleList } from './rules.js';
  * rule may treat all peers alike, or allow some that the node is not among. A Log needs the veth.
  */
 export function allowsEarlyDrop({ rules }: RuleList, nodeAddresses: readonly Address[]): boolean {
-  const mayBeNode = (peer: Peer): boolean => {
+  const mayBeNode = (peer: RulePeer): boolean => {
     switch (peer.type) {
       case 'cidr':
         return nodeAddresses.some((address) => coversAddress(peer, address));

@@ -2,7 +2,7 @@ import { isApiServer } from '../model/kinds/service.js';
 import type { Change, Cluster } from '../model/store/cluster.js';
 import type { Address } from '../net/address.js';
 import { type AddressSet, has, setOfPrefixes } from '../net/address-set.js';
-import { addressOf, type Words, wordsOf } from '../net/address-words.js';
+import { addressOf, type AddressWords, wordsOf } from '../net/address-words.js';
 import { type Prefix, prefixOf } from '../net/prefix.js';
 
 const cachedRanges = new WeakMap<Cluster, { revision: number; ranges: AddressSet }>();
@@ -22,7 +22,7 @@ export function exemptRanges(cluster: Cluster): Prefix[] {
  * Whether an address is exempt from geoblocking and from the nodes' rules: it is in `exemptRanges`,
  * or belongs to a pod of this site or another. The kernel's `is_cluster_address` makes the same test.
  */
-export function isOfCluster(cluster: Cluster, address: Address | Words): boolean {
+export function isOfCluster(cluster: Cluster, address: Address | AddressWords): boolean {
   const revision = cluster.revisionOf('Node') + cluster.revisionOf('EndpointSlice');
   let cached = cachedRanges.get(cluster);
   if (cached?.revision !== revision) {

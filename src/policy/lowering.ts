@@ -7,7 +7,7 @@ import type { Cluster } from '../model/store/cluster.js';
 import { keyOf } from '../source/object.js';
 import { isolatingPolicies, rulesOfNetworkPolicy } from './network-policy.js';
 import { coversPod, type Scope } from './pod-sets.js';
-import { fenced } from './remote-ranges.js';
+import { withRemoteRanges } from './remote-ranges.js';
 import { type Lowering, type Port, type Rule, type Subject, unlessEmpty } from './rules.js';
 
 export interface LoweringOptions {
@@ -29,7 +29,7 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
       rules: readonly OrderedRule[],
     ): Rule[] =>
       rules
-        .flatMap((rule) => fenced({ cluster, site }, rule))
+        .flatMap((rule) => withRemoteRanges({ cluster, site }, rule))
         .map(({ ports, ...rule }) => ({
           ...rule,
           policy: keyOf(policy),

@@ -24,7 +24,7 @@ export function isPodSet(peer: OrderedPeer): peer is PodSet {
 }
 
 /** Whether it can hold any pod of a namespace. */
-export function reaches(cluster: Cluster, set: PodSet, namespace: string): boolean {
+export function matchesNamespace(cluster: Cluster, set: PodSet, namespace: string): boolean {
   if (set.type === 'workloads')
     return set.workloads.every((each) => each.key !== NAMESPACE_KEY || meets(each, [namespace]));
   const { namespaces } = set;
@@ -34,25 +34,25 @@ export function reaches(cluster: Cluster, set: PodSet, namespace: string): boole
 }
 
 /** For a pod of a namespace that it reaches. */
-export function picks({ cluster, site }: Scope, set: PodSet, pod: Pod): boolean {
+export function matchesPod({ cluster, site }: Scope, set: PodSet, pod: Pod): boolean {
   return set.type === 'workloads'
     ? set.workloads.every((each) => meets(each, attribute(cluster, site, pod, each.key)))
     : !pod.remote && selects(set.pods, pod.labels);
 }
 
 export function coversPod(scope: Scope, set: PodSet, pod: Pod): boolean {
-  return reaches(scope.cluster, set, pod.namespace) && picks(scope, set, pod);
+  return matchesNamespace(scope.cluster, set, pod.namespace) && matchesPod(scope, set, pod);
 }
 
 export function* membersOfSet(scope: Scope, set: PodSet): Generator<Pod> {
   const { cluster } = scope;
   const only = set.type === 'pods' ? set.namespaces : undefined;
   for (const name of typeof only === 'string' ? [only] : cluster.namespaces()) {
-    if (!reaches(cluster, set, name)) continue;
-    for (const pod of cluster.podsIn(name)) if (picks(scope, set, pod)) yield pod;
+    if (!matchesNamespace(cluster, set, name)) continue;
+    for (const pod of cluster.podsIn(name)) if (matchesPod(scope, set, pod)) yield pod;
   }
   for (const name of set.type === 'workloads' ? cluster.remotes.namespaces() : []) {
-    if (!reaches(cluster, set, name)) continue;
-    for (const pod of cluster.remotes.podsIn(name)) if (picks(scope, set, pod)) yield pod;
+    if (!matchesNamespace(cluster, set, name)) continue;
+    for (const pod of cluster.remotes.podsIn(name)) if (matchesPod(scope, set, pod)) yield pod;
   }
 }

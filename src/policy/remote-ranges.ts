@@ -10,18 +10,18 @@ import {
   type OrderedRule,
 } from '../model/kinds/ordered-policy.js';
 import { meets, type Selector } from '../model/selector.js';
-import type { Standing } from '../model/store/remote-sites.js';
+import type { RemoteSite } from '../model/store/remote-sites.js';
 import type { Scope } from './pod-sets.js';
 
 /** The other sites that could have a workload which this selects. */
-export function sitesMeeting({ cluster, site }: Scope, selector: Selector): Standing[] {
+export function sitesMatching({ cluster, site }: Scope, selector: Selector): RemoteSite[] {
   const ofSite = selector.filter(({ key }) => isSiteKey(key));
   return [...cluster.remotes.sites()].filter((other) =>
     ofSite.every((each) => meets(each, [siteAttribute(site, other, each.key) ?? []].flat())),
   );
 }
 
-function blocksOf(sites: readonly Standing[]): OrderedPeer[] {
+function blocksOf(sites: readonly RemoteSite[]): OrderedPeer[] {
   return [...new Set(sites)].flatMap(({ ranges }) => ranges.map((cidr) => cidrPeer(cidr)));
 }
 
@@ -29,12 +29,12 @@ function blocksOf(sites: readonly Standing[]): OrderedPeer[] {
  * A Deny gains the ranges of each site that it denies whole, and of each expired one that it might.
  * A Pass, or a port's name, cannot be applied without knowing the workload: a Deny goes before those.
  */
-export function fenced(scope: Scope, rule: OrderedRule): OrderedRule[] {
+export function withRemoteRanges(scope: Scope, rule: OrderedRule): OrderedRule[] {
   const { action, peers, ports, field } = rule;
   if (action !== 'deny' && action !== 'pass') return [rule];
   const selectors = (peers === 'any' ? [] : peers).flatMap(attributeSelectorsOf);
-  const sitesOf = (all: readonly Selector[]): Standing[] =>
-    all.flatMap((selector) => sitesMeeting(scope, selector));
+  const sitesOf = (all: readonly Selector[]): RemoteSite[] =>
+    all.flatMap((selector) => sitesMatching(scope, selector));
   const expired = sitesOf(peers === 'any' ? [[]] : selectors).filter(({ isExpired }) => isExpired);
   const whole = sitesOf(selectors.filter((each) => each.every(({ key }) => isSiteKey(key))));
   const blocks = action === 'deny' ? blocksOf([...whole, ...expired]) : [];
@@ -42,12 +42,12 @@ export function fenced(scope: Scope, rule: OrderedRule): OrderedRule[] {
     peers !== 'any' && blocks.length > 0 ? { ...rule, peers: [...peers, ...blocks] } : rule;
 
   const isNamed = field[0] === 'egress' && ports !== 'any' && ports.some((port) => 'name' in port);
-  const doubted = isNamed || (action === 'pass' && peers !== 'any') ? blocksOf(expired) : [];
-  if (doubted.length === 0) return [own];
+  const unverified = isNamed || (action === 'pass' && peers !== 'any') ? blocksOf(expired) : [];
+  if (unverified.length === 0) return [own];
   const widened = isNamed
     ? ports.map((port) =>
         'name' in port ? { protocol: port.protocol, first: 0, last: 65535 } : port,
       )
     : ports;
-  return [{ ...rule, action: 'deny', peers: doubted, ports: widened }, own];
+  return [{ ...rule, action: 'deny', peers: unverified, ports: widened }, own];
 }

@@ -1,7 +1,7 @@
 /** A rule's peers and ports, in words. */
 import { formatSelector, type Selector } from '../model/selector.js';
 import { formatPrefix } from '../net/prefix.js';
-import type { Peer, Port, Rule } from './rules.js';
+import type { Port, Rule, RulePeer } from './rules.js';
 
 export function formatPeers({ peers }: Rule): string {
   return peers === 'any' ? 'any peer' : peers.map(formatPeer).join('; ') || 'no peer';
@@ -11,7 +11,7 @@ function selected(noun: string, selector: Selector): string {
   return selector.length === 0 ? `all ${noun}` : `${noun} ${formatSelector(selector)}`;
 }
 
-export function formatPeer(peer: Peer): string {
+export function formatPeer(peer: RulePeer): string {
   switch (peer.type) {
     case 'cidr': {
       const except = peer.except.map(formatPrefix).join(', ');

@@ -1,7 +1,7 @@
 /** What every kind of policy is lowered to: for one subject and direction, an ordered list of rules. */
 import { formatField } from '../errors/problem.js';
 import type { Node } from '../model/kinds/namespace-node.js';
-import type { Block, Direction, PortName, PortRange } from '../model/kinds/network-policy.js';
+import type { Direction, IpBlock, PortName, PortRange } from '../model/kinds/network-policy.js';
 import type { OrderedPeer, OrderedRule, Tier, Verdict } from '../model/kinds/ordered-policy.js';
 import type { Pod } from '../model/kinds/pod.js';
 import type { Address } from '../net/address.js';
@@ -11,7 +11,7 @@ export const MAX_RULES = 1024;
 
 export type Subject = Pod | Node;
 
-export type Peer = OrderedPeer;
+export type RulePeer = OrderedPeer;
 
 /** A name is that of a port of the peer. The subject's own names are resolved in lowering. */
 export type Port = PortRange | PortName;
@@ -44,13 +44,16 @@ export const NO_RULES: RuleList = {
 export type Lowering = (subject: Subject, direction: Direction) => RuleList | undefined;
 
 /** The rules that take part in one verdict. */
-export interface View {
+export interface RuleView {
   readonly has: (rule: Rule) => boolean;
   readonly isolatedBy: readonly string[];
 }
 
 /** The verdict that counts, and the one that would if the audited policies were enforced too. */
-export function viewsOf({ isolatedBy, auditedBy }: RuleList): [enforced: View, audited: View] {
+export function viewsOf({
+  isolatedBy,
+  auditedBy,
+}: RuleList): [enforced: RuleView, audited: RuleView] {
   return [
     { has: ({ audited }) => !audited, isolatedBy },
     {
@@ -91,7 +94,7 @@ export function ruleName({ policy, field, name }: Rule): string {
   return `${policy} ${formatField(field)}${name === undefined ? '' : ` (${name})`}`;
 }
 
-export function peersOf(rule: Rule): readonly Peer[] {
+export function peersOf(rule: Rule): readonly RulePeer[] {
   return rule.peers === 'any' ? [] : rule.peers;
 }
 
@@ -99,11 +102,11 @@ export function portsOf(rule: Rule): readonly Port[] {
   return rule.ports === 'any' ? [] : rule.ports;
 }
 
-export function coversAddress({ cidr, except }: Block, address: Address): boolean {
+export function coversAddress({ cidr, except }: IpBlock, address: Address): boolean {
   return contains(cidr, address) && !except.some((hole) => contains(hole, address));
 }
 
-export function coversPrefix({ cidr, except }: Block, prefix: Prefix): boolean {
+export function coversPrefix({ cidr, except }: IpBlock, prefix: Prefix): boolean {
   return (
     contains(cidr, prefix.address) &&
     encloses(cidr, prefix) &&

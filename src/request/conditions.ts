@@ -9,13 +9,13 @@ import { has, setOfPrefixes } from '../net/address-set.js';
 import { coversPod, type Scope } from '../policy/pod-sets.js';
 import { isRecord } from '../source/object.js';
 import { isCertificate } from './certificate.js';
-import type { Facts } from './request.js';
+import type { RequestAttributes } from './request.js';
 
 export interface Condition {
   /** Under the rule. */
   readonly field: string;
   /** `path` is one of the facts' readings. */
-  readonly holds: (facts: Facts, path: string) => boolean;
+  readonly holds: (attributes: RequestAttributes, path: string) => boolean;
 }
 
 const [SLASH, SEMICOLON] = [47, 59];
@@ -98,9 +98,9 @@ export function principalConditions(scope: Scope, principal: Principal): Conditi
         clientCertificates.some((wanted) => isCertificate(wanted, certificate))),
     headers:
       headers &&
-      ((facts) =>
+      ((attributes) =>
         headers.every(({ name, values }) =>
-          values.some((value) => value === facts.headers?.get(name)?.join()),
+          values.some((value) => value === attributes.headers?.get(name)?.join()),
         )),
     jwt: jwt && (({ claims }) => hasClaims(jwt, claims?.get(jwt.provider))),
   };

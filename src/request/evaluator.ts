@@ -3,43 +3,43 @@ import { formatField } from '../errors/problem.js';
 import { type Principal, principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
 import { matchesHeader } from '../model/schema/authorizer.js';
 import { RESERVED_HEADER } from '../model/schema/http-fields.js';
-import { addressOf, type Words } from '../net/address-words.js';
+import { addressOf, type AddressWords } from '../net/address-words.js';
 import { canonicalHost } from '../net/hostname.js';
-import { readingsOf } from '../net/http-path.js';
+import { pathVariantsOf } from '../net/http-path.js';
 import type { Scope } from '../policy/pod-sets.js';
 import { keyOf } from '../source/object.js';
 import { CERTIFICATE_HEADER, lastCertificate } from './certificate.js';
 import { type Condition, operationConditions, principalConditions } from './conditions.js';
-import type { Delegate } from './external-authorizer.js';
+import type { CallAuthorizer } from './external-authorizer.js';
 import type { KeyStore } from './key-store.js';
 import { forgeableHeaders } from './needs.js';
 import {
   addHeader,
   type Decision,
-  type Facts,
+  denial,
   type Headers,
   headersOf,
-  refusal,
   type Request,
+  type RequestAttributes,
 } from './request.js';
-import { Shortlist } from './rule-index.js';
+import { RuleIndex } from './rule-index.js';
 import { authenticate, claimHeaders, isVerified } from './tokens.js';
 
 const MAX_TARGET_LENGTH = 16_384;
 const MAX_PATH_LENGTH = 4096;
-const MAX_READINGS = 16;
+const MAX_PATH_VARIANTS = 16;
 /** An expression's instructions, times the bytes that it reads. It holds up every other check meanwhile. */
 const MAX_MATCHING_STEPS = 500_000;
 const CREDENTIALS = ['authorization', 'cookie'];
 /** Envoy strips the headers that this names from the request. */
 export const REMOVAL_HEADER = 'x-envoy-auth-headers-to-remove';
 
-export interface Means extends Scope {
+export interface EvaluatorDeps extends Scope {
   readonly keys: KeyStore;
-  readonly delegate: Delegate;
+  readonly callAuthorizer: CallAuthorizer;
   readonly trustsCertificates: boolean;
   /** Nothing while there is no country database; null for an address that is in none. */
-  readonly countryOf: (address: Words) => string | null | undefined;
+  readonly countryOf: (address: AddressWords) => string | null | undefined;
   /** Whether the cluster's pods and Services are known. */
   readonly hasWorkloads: () => boolean;
 }
@@ -59,11 +59,11 @@ export function requestRuleName(policy: RequestPolicy, index: number | undefined
   return `${keyOf(policy)} ${formatField(ruleField(index))}${name === undefined ? '' : ` (${name})`}`;
 }
 
-export class Gate {
+export class RequestEvaluator {
   readonly policy: RequestPolicy;
-  readonly #means: Means;
+  readonly #deps: EvaluatorDeps;
   readonly #rules: readonly (readonly Condition[])[];
-  readonly #shortlist: Shortlist;
+  readonly #ruleIndex: RuleIndex;
   readonly #operations: readonly (readonly Condition[])[];
   readonly #needs: Readonly<Record<Exclude<keyof Principal, 'jwt'>, boolean>>;
   readonly #identityHeaders: readonly string[];
@@ -72,23 +72,23 @@ export class Gate {
   readonly #asksIdentity: boolean;
   readonly #largestExpression: number;
 
-  constructor(policy: RequestPolicy, means: Means) {
+  constructor(policy: RequestPolicy, deps: EvaluatorDeps) {
     const { rules = [] } = policy.authorization ?? {};
     const needs = (field: keyof Principal): boolean =>
       principalsOf(policy).some((principal) => principal[field]);
     this.policy = policy;
-    this.#means = means;
+    this.#deps = deps;
     this.#rules = rules.map(({ principal, operation }) => [
-      ...principalConditions(means, principal),
+      ...principalConditions(deps, principal),
       ...operationConditions(operation),
     ]);
-    this.#shortlist = new Shortlist(rules);
+    this.#ruleIndex = new RuleIndex(rules);
     this.#operations = policy.authorizers.map(({ operation }) => operationConditions(operation));
     this.#needs = {
       clientCIDRs: needs('clientCIDRs'),
       countries: needs('countries'),
       workloads: needs('workloads'),
-      clientCertificates: needs('clientCertificates') && means.trustsCertificates,
+      clientCertificates: needs('clientCertificates') && deps.trustsCertificates,
       headers: needs('headers'),
     };
     this.#identityHeaders = forgeableHeaders(policy);
@@ -106,32 +106,38 @@ export class Gate {
 
   /** A promise only where a token or an authorizer is involved. */
   decide(request: Request, observer?: Observer): Decision | Promise<Decision> {
-    const facts = this.#factsOf(request);
-    if ('reason' in facts) return facts;
-    if (!this.#asksIdentity) return this.#judge(facts, Infinity, observer);
-    if (this.#judge(facts, this.#leading).status !== 200)
-      return this.#judge(facts, this.#leading, observer);
-    return this.#identify(request, facts, observer);
+    const attributes = this.#attributesOf(request);
+    if ('reason' in attributes) return attributes;
+    if (!this.#asksIdentity) return this.#evaluate(attributes, Infinity, observer);
+    if (this.#evaluate(attributes, this.#leading).status !== 200)
+      return this.#evaluate(attributes, this.#leading, observer);
+    return this.#identify(request, attributes, observer);
   }
 
-  #factsOf({ method, authority, target, client, rawHeaders }: Request): Facts | Decision {
-    const [needs, means] = [this.#needs, this.#means];
+  #attributesOf({
+    method,
+    authority,
+    target,
+    client,
+    rawHeaders,
+  }: Request): RequestAttributes | Decision {
+    const [needs, deps] = [this.#needs, this.#deps];
     const mark = target.indexOf('?');
     const path = mark < 0 ? target : target.slice(0, mark);
     if (target.length > MAX_TARGET_LENGTH || path.length > MAX_PATH_LENGTH)
-      return refusal('bad_path', 'the path or the query is too long');
-    const paths = target.includes('#') ? undefined : readingsOf(path);
-    if (!paths || paths.length > MAX_READINGS)
-      return refusal('bad_path', 'the path is malformed, or can be read in too many ways');
+      return denial('bad_path', 'the path or the query is too long');
+    const paths = target.includes('#') ? undefined : pathVariantsOf(path);
+    if (!paths || paths.length > MAX_PATH_VARIANTS)
+      return denial('bad_path', 'the path is malformed, or can be read in too many ways');
     if (this.#largestExpression * target.length * paths.length > MAX_MATCHING_STEPS)
-      return refusal('bad_path', "the path and query are too long for the policy's expressions");
+      return denial('bad_path', "the path and query are too long for the policy's expressions");
     if (!client && (needs.clientCIDRs || needs.countries || needs.workloads))
-      return refusal('no_address', "the proxy's headers do not show the client's address");
+      return denial('no_address', "the proxy's headers do not show the client's address");
 
-    const country = client && needs.countries ? means.countryOf(client) : null;
-    if (country === undefined) return refusal('not_ready', 'there is no country database');
-    if (needs.workloads && !means.hasWorkloads())
-      return refusal('not_ready', "the cluster's pods are not known yet");
+    const country = client && needs.countries ? deps.countryOf(client) : null;
+    if (country === undefined) return denial('not_ready', 'there is no country database');
+    if (needs.workloads && !deps.hasWorkloads())
+      return denial('not_ready', "the cluster's pods are not known yet");
     const headers =
       needs.headers || needs.clientCertificates || this.#asksIdentity
         ? headersOf(rawHeaders).set('host', [canonicalHost(authority) ?? authority])
@@ -141,7 +147,7 @@ export class Gate {
       : undefined;
     const certificate = described === undefined ? undefined : lastCertificate(described);
     if (described !== undefined && !certificate)
-      return refusal('bad_certificate', `${CERTIFICATE_HEADER} is malformed`);
+      return denial('bad_certificate', `${CERTIFICATE_HEADER} is malformed`);
     return {
       method: method.toUpperCase(),
       rawPath: path,
@@ -149,7 +155,7 @@ export class Gate {
       query: mark < 0 ? '' : target.slice(mark),
       client,
       country: country ?? undefined,
-      pod: client && needs.workloads ? means.cluster.podAt(addressOf(client)) : undefined,
+      pod: client && needs.workloads ? deps.cluster.podAt(addressOf(client)) : undefined,
       certificate,
       headers,
       claims: undefined,
@@ -157,11 +163,11 @@ export class Gate {
   }
 
   /** The application's reading of the path is not known, so each must be allowed. */
-  #judge(facts: Facts, end: number, observer?: Observer): Decision {
-    const [first = '/'] = facts.paths;
-    let decision = this.#walk(facts, first, end, observer);
-    for (let next = 1; next < facts.paths.length && decision.status === 200; next++) {
-      const other = this.#walk(facts, facts.paths[next] ?? first, end, observer);
+  #evaluate(attributes: RequestAttributes, end: number, observer?: Observer): Decision {
+    const [first = '/'] = attributes.paths;
+    let decision = this.#walk(attributes, first, end, observer);
+    for (let next = 1; next < attributes.paths.length && decision.status === 200; next++) {
+      const other = this.#walk(attributes, attributes.paths[next] ?? first, end, observer);
       const logged = [...new Set([...(decision.logged ?? []), ...(other.logged ?? [])])];
       decision = { ...(other.status === 200 ? decision : other), logged };
     }
@@ -169,12 +175,12 @@ export class Gate {
   }
 
   /** By the rules before `end`. If those leave it open, it is allowed for now. */
-  #walk(facts: Facts, path: string, end: number, observer?: Observer): Decision {
+  #walk(attributes: RequestAttributes, path: string, end: number, observer?: Observer): Decision {
     const { rules = [], defaultAction = 'allow' } = this.policy.authorization ?? {};
     let logged: number[] | undefined;
-    for (const rule of observer ? this.#shortlist.all : this.#shortlist.of(facts.client)) {
+    for (const rule of observer ? this.#ruleIndex.all : this.#ruleIndex.of(attributes.client)) {
       if (rule >= end) break;
-      const failed = firstFailing(this.#rules[rule] ?? [], facts, path);
+      const failed = firstFailing(this.#rules[rule] ?? [], attributes, path);
       if (failed) {
         observer?.(rule, failed.field, path);
         continue;
@@ -189,40 +195,48 @@ export class Gate {
       : { status: 200, reason: 'default_allow', rule: undefined, logged, path };
   }
 
-  async #identify(request: Request, facts: Facts, observer?: Observer): Promise<Decision> {
+  async #identify(
+    request: Request,
+    attributes: RequestAttributes,
+    observer?: Observer,
+  ): Promise<Decision> {
     const { jwt, authorizers } = this.policy;
-    const { headers = new Map<string, string[]>(), query } = facts;
-    const claims = await authenticate(jwt, { headers, query }, this.#means.keys);
+    const { headers = new Map<string, string[]>(), query } = attributes;
+    const claims = await authenticate(jwt, { headers, query }, this.#deps.keys);
     if ('reason' in claims) return claims;
-    facts.claims = claims;
+    attributes.claims = claims;
 
     // What the client says in these counts for nothing. Its credentials are for the authorizers to judge.
     const forged = this.#forgeable(headers);
     for (const name of forged) if (!CREDENTIALS.includes(name)) headers.delete(name);
-    const vouched = claimHeaders(jwt, claims);
+    const trusted = claimHeaders(jwt, claims);
     const toClient: Headers = new Map();
     for (const [index, authorizer] of authorizers.entries()) {
-      if (facts.paths.every((path) => firstFailing(this.#operations[index] ?? [], facts, path)))
+      if (
+        attributes.paths.every((path) =>
+          firstFailing(this.#operations[index] ?? [], attributes, path),
+        )
+      )
         continue;
-      const answer = await this.#means.delegate(
+      const answer = await this.#deps.callAuthorizer(
         authorizer,
         request,
-        new Map([...headers, ...vouched]),
+        new Map([...headers, ...trusted]),
       );
       if ('reason' in answer) return answer;
-      for (const [name, lines] of answer.toUpstream) vouched.set(name, lines);
+      for (const [name, lines] of answer.toUpstream) trusted.set(name, lines);
       for (const [name, lines] of answer.toDownstream)
         for (const line of lines) addHeader(toClient, name, line);
     }
 
     const removed = forged.filter(
-      (name) => !vouched.has(name) && !isVerified(jwt, claims, name, headers),
+      (name) => !trusted.has(name) && !isVerified(jwt, claims, name, headers),
     );
     for (const name of removed) headers.delete(name);
-    for (const [name, lines] of vouched) headers.set(name, lines);
-    const decision = this.#judge(facts, Infinity, observer);
+    for (const [name, lines] of trusted) headers.set(name, lines);
+    const decision = this.#evaluate(attributes, Infinity, observer);
     if (decision.status !== 200) return decision;
-    const answer = new Map([...toClient, ...vouched]);
+    const answer = new Map([...toClient, ...trusted]);
     if (removed.length > 0) answer.set(REMOVAL_HEADER, [removed.join()]);
     return { ...decision, headers: answer };
   }
@@ -237,9 +251,9 @@ export class Gate {
 
 function firstFailing(
   conditions: readonly Condition[],
-  facts: Facts,
+  attributes: RequestAttributes,
   path: string,
 ): Condition | undefined {
-  for (const condition of conditions) if (!condition.holds(facts, path)) return condition;
+  for (const condition of conditions) if (!condition.holds(attributes, path)) return condition;
   return undefined;
 }

@@ -3,13 +3,13 @@ import { Agent, type IncomingMessage, request as send, type RequestOptions } fro
 
 import { codeOf } from '../errors/problem.js';
 import {
-  type Authorizer,
+  type ExternalAuthorizer,
   hostOf,
   matchesHeader,
   SUBSTITUTION,
 } from '../model/schema/authorizer.js';
 import { RESERVED_HEADER } from '../model/schema/http-fields.js';
-import { type Decision, type Headers, headersOf, refusal, type Request } from './request.js';
+import { type Decision, denial, type Headers, headersOf, type Request } from './request.js';
 
 export const DEFAULT_TIMEOUT_MS = 5000;
 const MAX_BYTES = { head: 64 * 1024, body: 256 * 1024 };
@@ -18,16 +18,16 @@ const ALWAYS_ON_DENY = ['location', 'www-authenticate', 'content-encoding'];
 
 const agent = new Agent({ keepAlive: true, maxSockets: 256 });
 
-export interface Consent {
+export interface AllowResponse {
   readonly toUpstream: Headers;
   readonly toDownstream: Headers;
 }
 
-export type Delegate = (
-  authorizer: Authorizer,
+export type CallAuthorizer = (
+  authorizer: ExternalAuthorizer,
   request: Request,
   headers: Headers,
-) => Promise<Consent | Decision>;
+) => Promise<AllowResponse | Decision>;
 
 function pick(headers: Headers, patterns: readonly string[]): Headers {
   return new Map(
@@ -35,7 +35,11 @@ function pick(headers: Headers, patterns: readonly string[]): Headers {
   );
 }
 
-function checkOf(authorizer: Authorizer, request: Request, headers: Headers): RequestOptions {
+function checkOf(
+  authorizer: ExternalAuthorizer,
+  request: Request,
+  headers: Headers,
+): RequestOptions {
   const { method, authority, target } = request;
   const pseudo = new Map([
     [':authority', authority],
@@ -89,7 +93,7 @@ async function bodyOf(response: IncomingMessage): Promise<Buffer> {
   return Buffer.concat(chunks);
 }
 
-export const delegate: Delegate = async (authorizer, request, headers) => {
+export const callAuthorizer: CallAuthorizer = async (authorizer, request, headers) => {
   const { name, onDeny, timeoutMs = DEFAULT_TIMEOUT_MS } = authorizer;
   const signal = AbortSignal.timeout(timeoutMs);
   let response: IncomingMessage, body: Buffer;
@@ -99,7 +103,7 @@ export const delegate: Delegate = async (authorizer, request, headers) => {
   } catch (error) {
     // Node's own messages may quote the request.
     const cause = codeOf(error) ?? (error instanceof RangeError ? error.message : 'no answer');
-    return refusal(
+    return denial(
       'authorizer_error',
       `${name}: ${signal.aborted ? `no answer in ${timeoutMs} ms` : cause}`,
     );
@@ -113,9 +117,9 @@ export const delegate: Delegate = async (authorizer, request, headers) => {
       toUpstream: pick(answered, authorizer.toUpstream),
       toDownstream: pick(answered, authorizer.toDownstream),
     };
-  if (status < 200 || status >= 500) return refusal('authorizer_error', detail);
+  if (status < 200 || status >= 500) return denial('authorizer_error', detail);
   // To nginx and Traefik, any 2xx would be consent.
-  if (status < 300) return refusal('authorizer_denied', `${detail}, and only 200 allows`);
+  if (status < 300) return denial('authorizer_denied', `${detail}, and only 200 allows`);
   const relayed = pick(answered, onDeny.length > 0 ? [...onDeny, ...ALWAYS_ON_DENY] : ['*']);
   return { status, reason: 'authorizer_denied', detail, headers: relayed, body };
 };

@@ -8,13 +8,13 @@ export interface Hosts {
   /** By host or wildcard. */
   readonly owners: ReadonlyMap<string, RequestPolicy>;
   /** For each host that a policy names and does not get. */
-  readonly losses: readonly Problem[];
+  readonly conflicts: readonly Problem[];
 }
 
 /** Of two that name one host the older has it, as in Envoy Gateway, so that a new one displaces none. */
 export function assignHosts(cluster: Cluster): Hosts {
   const rank = ({ createdAt, name }: RequestPolicy): string => `${createdAt} ${name}`;
-  const [owners, losses] = [new Map<string, RequestPolicy>(), [] as Problem[]];
+  const [owners, conflicts] = [new Map<string, RequestPolicy>(), [] as Problem[]];
   for (const policy of [...cluster.all('RequestPolicy')].sort((a, b) =>
     rank(a) < rank(b) ? -1 : 1,
   )) {
@@ -23,12 +23,12 @@ export function assignHosts(cluster: Cluster): Hosts {
       owners.set(host, owner);
       if (owner === policy) return;
       const message = `${keyOf(policy)} does not apply to ${host}, which ${keyOf(owner)} has`;
-      losses.push({
+      conflicts.push({
         ...policy.origin.locate(['spec', 'hosts', index]),
         message,
         policies: [keyOf(policy)],
       });
     });
   }
-  return { owners, losses };
+  return { owners, conflicts };
 }

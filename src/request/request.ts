@@ -2,7 +2,7 @@
 import type { JWTPayload } from 'jose';
 
 import type { Pod } from '../model/kinds/pod.js';
-import type { Words } from '../net/address-words.js';
+import type { AddressWords } from '../net/address-words.js';
 import type { Certificate } from './certificate.js';
 
 export interface Request {
@@ -12,7 +12,7 @@ export interface Request {
   /** The path and the query. */
   readonly target: string;
   /** The one address that the proxy vouches for, if it gave any. */
-  readonly client: Words | undefined;
+  readonly client: AddressWords | undefined;
   /** Names and values in turn, as they came. */
   readonly rawHeaders: readonly string[];
 }
@@ -34,14 +34,14 @@ export function addHeader(headers: Headers, name: string, value: string): void {
 }
 
 /** What rules look at. Only what some rule of the policy needs is worked out. */
-export interface Facts {
+export interface RequestAttributes {
   readonly method: string;
   readonly rawPath: string;
   /** Each way in which it can be read, with the most literal first. */
   readonly paths: readonly string[];
   /** With its question mark, if there is one. */
   readonly query: string;
-  readonly client: Words | undefined;
+  readonly client: AddressWords | undefined;
   readonly country: string | undefined;
   readonly pod: Pod | undefined;
   readonly certificate: Certificate | undefined;
@@ -84,6 +84,6 @@ export interface Decision {
   readonly body?: Buffer;
 }
 
-export function refusal(reason: (typeof DENYING)[number], detail: string): Decision {
+export function denial(reason: (typeof DENYING)[number], detail: string): Decision {
   return { status: 403, reason, detail };
 }

@@ -1,18 +1,18 @@
 /** The rules that a client's address does not rule out, found in one search whatever their number. */
 import type { RequestRule } from '../model/kinds/request-policy.js';
 import { type AddressSet, edgesOf, has, rankIn, setOfPrefixes } from '../net/address-set.js';
-import type { Words } from '../net/address-words.js';
+import type { AddressWords } from '../net/address-words.js';
 import { familyOf } from '../net/range-list.js';
 
 /** Past so many remembered indexes, a stretch's list is no longer kept. */
 const MAX_KEPT = 1_000_000;
 
-export class Shortlist {
+export class RuleIndex {
   readonly all: readonly number[];
   readonly #sets: readonly (AddressSet | undefined)[];
   /** No rule's answer changes between one of these and the next. */
   readonly #edges: AddressSet;
-  readonly #byStretch = {
+  readonly #byInterval = {
     ipv4: new Map<number, readonly number[]>(),
     ipv6: new Map<number, readonly number[]>(),
   };
@@ -27,16 +27,16 @@ export class Shortlist {
   }
 
   /** Their indexes, in order. */
-  of(client: Words | undefined): readonly number[] {
+  of(client: AddressWords | undefined): readonly number[] {
     if (!client) return this.all;
-    const [lists, stretch] = [this.#byStretch[familyOf(client)], rankIn(this.#edges, client)];
-    let list = lists.get(stretch);
+    const [lists, interval] = [this.#byInterval[familyOf(client)], rankIn(this.#edges, client)];
+    let list = lists.get(interval);
     if (list) return list;
     list = this.all.filter((index) => {
       const set = this.#sets[index];
       return !set || has(set, client);
     });
-    if ((this.#kept += list.length + 1) <= MAX_KEPT) lists.set(stretch, list);
+    if ((this.#kept += list.length + 1) <= MAX_KEPT) lists.set(interval, list);
     return list;
   }
 }

@@ -75,7 +75,7 @@ async function verifyWith(
     audience: audiences.length > 0 ? [...audiences] : undefined,
     clockTolerance: SKEW_SECONDS,
   };
-  let fault: unknown;
+  let lastError: unknown;
   for (const key of keys) {
     try {
       const { payload } = await jwtVerify(token, key, options);
@@ -83,12 +83,12 @@ async function verifyWith(
         ? payload
         : new Failure('bad_token', 'it has expired');
     } catch (error) {
-      fault = error;
+      lastError = error;
       if (error instanceof errors.JWTExpired || error instanceof errors.JWTClaimValidationFailed)
         break;
     }
   }
-  return new Failure('bad_token', describe(fault));
+  return new Failure('bad_token', describe(lastError));
 }
 
 async function verify(

@@ -1,41 +1,49 @@
 /** The conditions in the statuses of Peers, Exports and Imports. */
-import type { Finding } from '../controller/conditions.js';
+import type { StatusCondition } from '../controller/conditions.js';
 import type { Workload } from '../model/kinds/peer.js';
 import { podName } from '../model/kinds/pod.js';
 import { formatAddress } from '../net/address.js';
 
-export type Connection = 'connecting' | 'reachable' | 'unreachable' | 'expired';
+export type PeerState = 'connecting' | 'reachable' | 'unreachable' | 'expired';
 
 /** It holds unless there is a fault. */
-export function checked(
+export function conditionOf(
   type: string,
   reason: string,
-  fault: string | undefined,
-  level: Finding['level'] = 'Error',
-): Finding {
-  return fault === undefined
+  error: string | undefined,
+  level: StatusCondition['level'] = 'Error',
+): StatusCondition {
+  return error === undefined
     ? { type, level: 'Ready', reason: type, message: '' }
-    : { type, level, reason, message: fault };
+    : { type, level, reason, message: error };
 }
 
-export function reachability(connection: Connection, cause = 'it has not answered'): Finding {
+export function reachability(
+  connection: PeerState,
+  cause = 'it has not answered',
+): StatusCondition {
   switch (connection) {
     case 'reachable':
-      return checked('Reachable', '', undefined);
+      return conditionOf('Reachable', '', undefined);
     case 'connecting':
-      return checked('Reachable', 'Connecting', cause, 'Processing');
+      return conditionOf('Reachable', 'Connecting', cause, 'Processing');
     case 'unreachable':
-      return checked('Reachable', 'Unreachable', `${cause}; its workloads stay for now`, 'Warning');
+      return conditionOf(
+        'Reachable',
+        'Unreachable',
+        `${cause}; its workloads stay for now`,
+        'Warning',
+      );
     case 'expired':
-      return checked('Reachable', 'Expired', cause);
+      return conditionOf('Reachable', 'Expired', cause);
   }
 }
 
-export function rangeFinding(strays: readonly Workload[]): Finding {
-  const [first] = strays;
+export function rangeCondition(rejected: readonly Workload[]): StatusCondition {
+  const [first] = rejected;
   const example = first && `${podName(first)} at ${first.addresses.map(formatAddress).join(', ')}`;
-  const fault =
+  const error =
     example &&
-    `workloads outside its ranges, or at another's address, are refused: ${strays.length}, such as ${example}`;
-  return checked('WithinRanges', 'OutsideRanges', fault, 'Warning');
+    `workloads outside its ranges, or at another's address, are refused: ${rejected.length}, such as ${example}`;
+  return conditionOf('WithinRanges', 'OutsideRanges', error, 'Warning');
 }

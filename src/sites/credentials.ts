@@ -6,7 +6,7 @@ import { messageOf, quote } from '../errors/problem.js';
 import type { Json } from '../source/kube/client.js';
 import { isRecord } from '../source/object.js';
 
-export type Credentials = SecureContextOptions;
+export type TlsCredentials = SecureContextOptions;
 
 /** A certificate is one site's: that of its first DNS name, exactly. Later names are for hosts. */
 export function siteIn({ subjectAltName = '' }: X509Certificate): string | undefined {
@@ -29,7 +29,7 @@ function certificatesIn(pem: string): X509Certificate[] {
 }
 
 /** Throws unless other sites could take them for `site`'s. No message quotes the key. */
-export function credentialsOf({ data }: Json, site: string): Credentials {
+export function credentialsOf({ data }: Json, site: string): TlsCredentials {
   const read = <Value>(name: string, parse: (pem: string) => Value): Value => {
     const value = isRecord(data) ? data[name] : undefined;
     if (typeof value !== 'string' || value === '') throw new Error(`it has no ${name}`);

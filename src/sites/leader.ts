@@ -1,9 +1,9 @@
 /** One term of the leader: a keeper for each Peer, then the Imports and the statuses of Exports. */
 import type { Logger } from 'pino';
 
-import type { World } from '../analysis/explain/explain.js';
-import { faultsIn } from '../controller/conditions.js';
-import { Journal } from '../daemon/log.js';
+import type { Snapshot } from '../analysis/explain/explain.js';
+import { formatErrors } from '../controller/conditions.js';
+import { ChangeLogger } from '../daemon/log.js';
 import { messageOf, type Problem } from '../errors/problem.js';
 import { readApiObject } from '../model/store/api-store.js';
 import type { ApiClient } from '../source/kube/client.js';
@@ -16,135 +16,149 @@ import {
   type Resource,
   SERVICES,
 } from '../source/kube/resources.js';
-import { checked } from './conditions.js';
-import type { Credentials } from './credentials.js';
-import { type Attempt, keepImports } from './imports/reconciler.js';
+import { conditionOf } from './conditions.js';
+import type { TlsCredentials } from './credentials.js';
+import { type Attempt, reconcileImports } from './imports/reconciler.js';
 import { IMPORT_LABEL, OWN_SLICES } from './imports/services.js';
-import { Mirror, type Stored } from './object-cache.js';
+import { type CachedObject, ObjectCache } from './object-cache.js';
 import { admit } from './peers/range-admission.js';
-import { PeerKeeper, type Terms } from './peers/reconciler.js';
-import { type Edition, isShared, SHARE_LABEL } from './publish/catalog.js';
-import { Pacer } from './throttled-loop.js';
+import { type PeerConfig, PeerReconciler } from './peers/reconciler.js';
+import { type CatalogVersion, isShared, SHARE_LABEL } from './publish/catalog.js';
+import { ThrottledLoop } from './throttled-loop.js';
 import { entryKey } from './wire.js';
 
 const RESYNC_MS = 5000;
 
-export interface LeaderParts {
+export interface LeaderDeps {
   readonly client: ApiClient;
   readonly log: Logger;
   /** This site's. */
   readonly name: string;
-  readonly world: World;
-  readonly credentials: () => Credentials | undefined;
+  readonly snapshot: Snapshot;
+  readonly credentials: () => TlsCredentials | undefined;
   /** Missing until the world is whole, and while it is not current. */
-  readonly edition: () => Edition | undefined;
+  readonly catalogVersion: () => CatalogVersion | undefined;
 }
 
 interface Running {
-  readonly keeper: PeerKeeper;
+  readonly reconciler: PeerReconciler;
   readonly stop: AbortController;
   readonly ended: Promise<void>;
 }
 
 export class Leader {
-  readonly #parts: LeaderParts;
-  readonly #pacer = new Pacer(RESYNC_MS);
-  readonly #mirrors: Record<
+  readonly #deps: LeaderDeps;
+  readonly #loop = new ThrottledLoop(RESYNC_MS);
+  readonly #caches: Record<
     'peers' | 'slices' | 'exports' | 'imports' | 'services' | 'endpoints',
-    Mirror
+    ObjectCache
   >;
   /** By the Peer's name. */
   readonly #running = new Map<string, Running>();
 
-  readonly wake = this.#pacer.wake;
+  readonly wake = this.#loop.wake;
 
-  constructor(parts: LeaderParts) {
-    this.#parts = parts;
-    const mirror = (resource: Resource): Mirror => new Mirror(parts.client, resource, this.wake);
-    this.#mirrors = {
-      peers: mirror(PEERS),
-      slices: mirror(PEER_SLICES),
-      exports: mirror(EXPORTS),
-      imports: mirror(IMPORTS),
-      services: mirror({ ...SERVICES, labelSelector: IMPORT_LABEL }),
-      endpoints: mirror({ ...ENDPOINT_SLICES, labelSelector: OWN_SLICES }),
+  constructor(deps: LeaderDeps) {
+    this.#deps = deps;
+    const cache = (resource: Resource): ObjectCache =>
+      new ObjectCache(deps.client, resource, this.wake);
+    this.#caches = {
+      peers: cache(PEERS),
+      slices: cache(PEER_SLICES),
+      exports: cache(EXPORTS),
+      imports: cache(IMPORTS),
+      services: cache({ ...SERVICES, labelSelector: IMPORT_LABEL }),
+      endpoints: cache({ ...ENDPOINT_SLICES, labelSelector: OWN_SLICES }),
     };
   }
 
-  get keepers(): PeerKeeper[] {
-    return [...this.#running.values()].map(({ keeper }) => keeper);
+  get reconcilers(): PeerReconciler[] {
+    return [...this.#running.values()].map(({ reconciler }) => reconciler);
   }
 
   /** Ends only with the signal. */
   async run(signal: AbortSignal): Promise<void> {
-    const journal = new Journal(this.#parts.log);
-    const watches = Object.values(this.#mirrors).map(({ watch }) => watch);
-    const followed = watches.map((watch) => watch.run(signal));
-    await this.#pacer.run(signal, async () => {
-      const edition = this.#parts.edition();
-      const problems = watches.flatMap(({ resource, failure }): Problem[] =>
+    const changeLogger = new ChangeLogger(this.#deps.log);
+    const reflectors = Object.values(this.#caches).map(({ reflector }) => reflector);
+    const followed = reflectors.map((reflector) => reflector.run(signal));
+    await this.#loop.run(signal, async () => {
+      const catalogVersion = this.#deps.catalogVersion();
+      const problems = reflectors.flatMap(({ resource, failure }): Problem[] =>
         failure ? [{ message: `cannot follow ${resource.plural}: ${failure}` }] : [],
       );
-      if (edition && watches.every(({ lists }) => lists > 0))
-        problems.push(...(await this.#reconcile(edition)));
-      if (!signal.aborted) journal.problems('warn', problems);
+      if (catalogVersion && reflectors.every(({ lists }) => lists > 0))
+        problems.push(...(await this.#reconcile(catalogVersion)));
+      if (!signal.aborted) changeLogger.problems('warn', problems);
     });
     for (const name of this.#running.keys()) await this.#stop(name);
     await Promise.all(followed);
   }
 
-  async #reconcile(edition: Edition): Promise<Problem[]> {
-    const { world } = this.#parts;
+  async #reconcile(catalogVersion: CatalogVersion): Promise<Problem[]> {
+    const { snapshot } = this.#deps;
     const problems: Problem[] = [];
     const attempt: Attempt = ({ key }, work) =>
       work.catch((error: unknown) => problems.push({ object: key, message: messageOf(error) }));
-    await this.#keepPeers(attempt);
-    world.cluster.settleSites();
-    const keeperOf = (peer: string): PeerKeeper | undefined => this.#running.get(peer)?.keeper;
-    await keepImports({ ...this.#mirrors, world, keeperOf }, attempt);
-    for (const stored of [...this.#mirrors.exports.objects.values()])
-      await attempt(stored, this.#reportExport(stored, edition));
+    await this.#reconcilePeers(attempt);
+    snapshot.cluster.refreshSites();
+    const reconcilerOf = (peer: string): PeerReconciler | undefined =>
+      this.#running.get(peer)?.reconciler;
+    await reconcileImports({ ...this.#caches, snapshot, reconcilerOf }, attempt);
+    for (const stored of [...this.#caches.exports.objects.values()])
+      await attempt(stored, this.#reportExport(stored, catalogVersion));
     return [
       ...problems,
-      ...this.keepers.flatMap(({ terms, failure, link }) =>
-        [terms.refusal, failure, link.failure].flatMap((message) =>
-          message ? { object: terms.stored.key, message } : [],
+      ...this.reconcilers.flatMap(({ config, failure, stream }) =>
+        [config.refusal, failure, stream.failure].flatMap((message) =>
+          message ? { object: config.stored.key, message } : [],
         ),
       ),
     ];
   }
 
-  async #keepPeers(attempt: Attempt): Promise<void> {
-    const { name: site, world, credentials } = this.#parts;
-    const { peers, slices } = this.#mirrors;
-    const read: Omit<Terms, 'ranges'>[] = [];
+  async #reconcilePeers(attempt: Attempt): Promise<void> {
+    const { name: site, snapshot, credentials } = this.#deps;
+    const { peers, slices } = this.#caches;
+    const read: Omit<PeerConfig, 'ranges'>[] = [];
     for (const stored of [...peers.objects.values()].sort(byAge)) {
       const { object, problems } = readApiObject(stored);
-      const { terms } = this.#running.get(stored.name)?.keeper ?? {};
-      const last = terms?.stored.uid === stored.uid ? terms : undefined;
-      const [peer, invalid] = [object?.kind === 'Peer' ? object : last?.peer, faultsIn(problems)];
+      const { config } = this.#running.get(stored.name)?.reconciler ?? {};
+      const last = config?.stored.uid === stored.uid ? config : undefined;
+      const [peer, invalid] = [
+        object?.kind === 'Peer' ? object : last?.peer,
+        formatErrors(problems),
+      ];
       // What was last admitted may not be in its status yet.
       if (peer)
         read.push({ stored, invalid, peer: { ...peer, ranges: last?.ranges ?? peer.ranges } });
-      else await attempt(stored, peers.report(stored, [checked('Accepted', 'Invalid', invalid)]));
+      else
+        await attempt(
+          stored,
+          peers.writeStatus(stored, [conditionOf('Accepted', 'Invalid', invalid)]),
+        );
     }
-    for (const [name, { keeper }] of this.#running)
-      if (!read.some(({ stored }) => stored.uid === keeper.terms.stored.uid))
+    for (const [name, { reconciler }] of this.#running)
+      if (!read.some(({ stored }) => stored.uid === reconciler.config.stored.uid))
         await this.#stop(name);
 
     const admitted = admit(
-      world.cluster,
+      snapshot.cluster,
       site,
       read.map(({ peer }) => peer),
     );
     for (const each of read) {
-      const terms = { ...each, ranges: [], ...admitted.get(each.peer.name) };
+      const config = { ...each, ranges: [], ...admitted.get(each.peer.name) };
       const running = this.#running.get(each.peer.name);
-      running?.keeper.revise(terms);
+      running?.reconciler.reconfigure(config);
       if (running) continue;
-      const keeper = new PeerKeeper(terms, { peers, slices, credentials, onNews: this.wake });
+      const reconciler = new PeerReconciler(config, {
+        peers,
+        slices,
+        credentials,
+        onChange: this.wake,
+      });
       const stop = new AbortController();
-      this.#running.set(each.peer.name, { keeper, stop, ended: keeper.run(stop.signal) });
+      this.#running.set(each.peer.name, { reconciler, stop, ended: reconciler.run(stop.signal) });
     }
     for (const slice of [...slices.objects.values()])
       if (!this.#running.has(slice.name.replace(/\..*/, '')))
@@ -158,12 +172,12 @@ export class Leader {
     await running?.ended;
   }
 
-  #reportExport(stored: Stored, { lines, problems }: Edition): Promise<void> {
-    const { cluster } = this.#parts.world;
+  #reportExport(stored: CachedObject, { lines, problems }: CatalogVersion): Promise<void> {
+    const { cluster } = this.#deps.snapshot;
     const { namespace = '', name } = stored;
     const key = entryKey('export', { namespace, name });
     const causes = [
-      faultsIn(readApiObject(stored).problems),
+      formatErrors(readApiObject(stored).problems),
       !isShared(cluster, namespace) && `its namespace lacks the label ${SHARE_LABEL}=true`,
       !cluster.find('Service', name, namespace) && 'there is no Service of its name',
       (problems.find(({ object }) => object === key) ?? problems.find(({ object }) => !object))
@@ -172,10 +186,10 @@ export class Leader {
     const [cause] = lines.has(key) ? [] : causes.filter((each) => typeof each === 'string');
     // Without a cause, the catalogue is only behind.
     if (!lines.has(key) && cause === undefined) return Promise.resolve();
-    return this.#mirrors.exports.report(stored, [checked('Shared', 'NotShared', cause)]);
+    return this.#caches.exports.writeStatus(stored, [conditionOf('Shared', 'NotShared', cause)]);
   }
 }
 
-function byAge(a: Stored, b: Stored): number {
+function byAge(a: CachedObject, b: CachedObject): number {
   return a.creationTimestamp + a.name < b.creationTimestamp + b.name ? -1 : 1;
 }

@@ -3,10 +3,15 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { z } from 'zod';
 
-import { commonStatus, type Finding, overall, patchStatus } from '../controller/conditions.js';
+import {
+  commonStatus,
+  overall,
+  patchStatus,
+  type StatusCondition,
+} from '../controller/conditions.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
-import { applyObject, deleteObject, type Target } from '../source/kube/objects.js';
-import { Watch } from '../source/kube/reflector.js';
+import { applyObject, deleteObject, type ObjectTarget } from '../source/kube/objects.js';
+import { Reflector } from '../source/kube/reflector.js';
 import { identify, type Resource } from '../source/kube/resources.js';
 import { isRecord, keyOf } from '../source/object.js';
 
@@ -18,15 +23,15 @@ const identity = z.object({
   creationTimestamp: z.string(),
 });
 
-export interface Stored extends z.output<typeof identity> {
+export interface CachedObject extends z.output<typeof identity> {
   readonly key: string;
   readonly version: string;
   readonly value: Json;
 }
 
-export type Named = Pick<Target, 'namespace' | 'name'>;
+export type Named = Pick<ObjectTarget, 'namespace' | 'name'>;
 
-export function ownedBy({ name, uid, value: { apiVersion, kind } }: Stored): Json[] {
+export function ownedBy({ name, uid, value: { apiVersion, kind } }: CachedObject): Json[] {
   return [{ apiVersion, kind, name, uid, controller: true }];
 }
 
@@ -40,33 +45,33 @@ function holds(actual: unknown, wanted: unknown): boolean {
   return isRecord(actual) && Object.keys(wanted).every((key) => holds(actual[key], wanted[key]));
 }
 
-export class Mirror {
-  readonly objects = new Map<string, Stored>();
-  readonly watch: Watch<Stored>;
+export class ObjectCache {
+  readonly objects = new Map<string, CachedObject>();
+  readonly reflector: Reflector<CachedObject>;
   readonly #client: ApiClient;
   readonly #resource: Resource;
 
-  constructor(client: ApiClient, resource: Resource, onNews: () => void) {
+  constructor(client: ApiClient, resource: Resource, onChange: () => void) {
     this.#client = client;
     this.#resource = resource;
-    this.watch = new Watch(client, resource, {
+    this.reflector = new Reflector(client, resource, {
       read: ({ value }) => this.#read(value),
       onChanges: (changes) => {
         for (const [key, stored] of changes)
           if (stored) this.objects.set(key, stored);
           else this.objects.delete(key);
-        onNews();
+        onChange();
       },
-      onHealth: onNews,
+      onHealth: onChange,
     });
   }
 
-  get({ namespace, name }: Named): Stored | undefined {
+  get({ namespace, name }: Named): CachedObject | undefined {
     return this.objects.get(keyOf({ kind: this.#resource.kind, namespace, name }));
   }
 
   /** Writes the fields, unless the object has them. `isSame` may ask for more than that. */
-  async keep(named: Named, fields: Json, isSame?: (value: Json) => boolean): Promise<void> {
+  async apply(named: Named, fields: Json, isSame?: (value: Json) => boolean): Promise<void> {
     const before = this.get(named);
     if (before && holds(before.value, fields) && (isSame?.(before.value) ?? true)) return;
     const stored = this.#read(await applyObject(this.#client, this.#target(named), fields));
@@ -74,15 +79,19 @@ export class Mirror {
     if (this.get(named) === before) this.objects.set(stored.key, stored);
   }
 
-  async remove(stored: Stored): Promise<void> {
+  async remove(stored: CachedObject): Promise<void> {
     await deleteObject(this.#client, this.#target(stored));
     if (this.get(stored) === stored) this.objects.delete(stored.key);
   }
 
-  async report(stored: Stored, findings: readonly Finding[], fields: Json = {}): Promise<void> {
+  async writeStatus(
+    stored: CachedObject,
+    conditions: readonly StatusCondition[],
+    fields: Json = {},
+  ): Promise<void> {
     const { generation, uid, value } = stored;
-    const ready = overall(findings.toSorted((a, b) => Number(!a.message) - Number(!b.message)));
-    const wanted = { ...commonStatus(ready, findings, generation, value.status), ...fields };
+    const ready = overall(conditions.toSorted((a, b) => Number(!a.message) - Number(!b.message)));
+    const wanted = { ...commonStatus(ready, conditions, generation, value.status), ...fields };
     // As the server will have it, without the fields that are undefined.
     const status = JSON.parse(JSON.stringify(wanted)) as Json;
     if (isDeepStrictEqual(status, value.status)) return;
@@ -91,11 +100,11 @@ export class Mirror {
       this.objects.set(stored.key, { ...stored, value: { ...value, status } });
   }
 
-  #target({ namespace, name }: Named): Target {
+  #target({ namespace, name }: Named): ObjectTarget {
     return { ...this.#resource, namespace, name };
   }
 
-  #read(whole: Json): Stored {
+  #read(whole: Json): CachedObject {
     const { key, version, value } = identify(this.#resource, whole);
     return { ...identity.parse(value.metadata), key, version, value };
   }

@@ -1,14 +1,14 @@
 /** Sites, in a controller. Every replica answers other sites; the leader listens to them. */
 import { Gauge } from 'prom-client';
 
-import type { CompanionParts } from '../controller/start.js';
+import type { ExtensionDeps } from '../controller/start.js';
 import { listen, type ListenAddress } from '../daemon/admin-server.js';
-import { ApiFeed } from '../daemon/api-source.js';
-import { Journal } from '../daemon/log.js';
+import { ApiSource } from '../daemon/api-source.js';
+import { ChangeLogger } from '../daemon/log.js';
 import { messageOf } from '../errors/problem.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { Json } from '../source/kube/client.js';
-import { Watch } from '../source/kube/reflector.js';
+import { Reflector } from '../source/kube/reflector.js';
 import {
   ENDPOINT_SLICES,
   EXPORTS,
@@ -20,11 +20,11 @@ import {
   SECRETS,
 } from '../source/kube/resources.js';
 import { keyOf } from '../source/object.js';
-import { type Credentials, credentialsOf } from './credentials.js';
+import { credentialsOf, type TlsCredentials } from './credentials.js';
 import { Leader } from './leader.js';
-import { Catalogue, type Edition } from './publish/catalog.js';
+import { Catalog, type CatalogVersion } from './publish/catalog.js';
 import { FabricServer } from './publish/server.js';
-import { Pacer } from './throttled-loop.js';
+import { ThrottledLoop } from './throttled-loop.js';
 import { HEARTBEAT_MS } from './wire.js';
 
 export interface SitesOptions extends LoweringOptions {
@@ -41,11 +41,11 @@ const FOLLOWED = [
 
 export async function startSites(
   options: SitesOptions,
-  parts: CompanionParts,
+  deps: ExtensionDeps,
 ): Promise<(term: AbortSignal) => Promise<void>> {
-  const { client, log, instruments, stopped } = parts;
-  const feed = new ApiFeed({ client, resources: FOLLOWED, namespaces: [], log, instruments });
-  const { cluster } = feed;
+  const { client, log, metrics, stopped } = deps;
+  const source = new ApiSource({ client, resources: FOLLOWED, namespaces: [], log, metrics });
+  const { cluster } = source;
   const fabric = new FabricServer((site) => cluster.find('Peer', site) !== undefined);
   await listen(fabric.server, options.listen, '--fabric-listen');
   stopped.addEventListener('abort', () => {
@@ -53,41 +53,41 @@ export async function startSites(
     fabric.server.closeAllConnections();
   });
 
-  let credentials: Credentials | undefined;
-  let edition: Edition | undefined;
+  let credentials: TlsCredentials | undefined;
+  let catalogVersion: CatalogVersion | undefined;
   let leader: Leader | undefined;
-  void followSecret(options, parts, (next) => {
+  void followSecret(options, deps, (next) => {
     fabric.use((credentials = next));
-    for (const { link } of leader?.keepers ?? []) link.redial();
+    for (const { stream } of leader?.reconcilers ?? []) stream.redial();
   });
-  registerMetrics(parts, () => leader);
+  registerMetrics(deps, () => leader);
 
-  const [catalogue, journal, pacer] = [
-    new Catalogue(cluster),
-    new Journal(log),
-    new Pacer(HEARTBEAT_MS),
+  const [catalog, changeLogger, loop] = [
+    new Catalog(cluster),
+    new ChangeLogger(log),
+    new ThrottledLoop(HEARTBEAT_MS),
   ];
   const publish = (): void => {
-    const hasChanged = feed.take().length > 0 || !edition;
+    const hasChanged = source.take().length > 0 || !catalogVersion;
     // To go on would keep other sites believing in pods that may have gone.
-    if (!feed.isFollowing) edition = undefined;
-    else if (hasChanged) edition = catalogue.edit();
-    fabric.publish(edition?.lines);
-    journal.problems('warn', edition?.problems ?? feed.problems);
+    if (!source.isFollowing) catalogVersion = undefined;
+    else if (hasChanged) catalogVersion = catalog.build();
+    fabric.publish(catalogVersion?.lines);
+    changeLogger.problems('warn', catalogVersion?.problems ?? source.problems);
     if (hasChanged) leader?.wake();
   };
-  void feed.sync(stopped).then(() => {
-    feed.follow(stopped, pacer.wake);
-    return pacer.run(stopped, publish);
+  void source.sync(stopped).then(() => {
+    source.follow(stopped, loop.wake);
+    return loop.run(stopped, publish);
   });
 
-  const world = { ...options, cluster, lower: lowerPolicies(cluster, options) };
+  const snapshot = { ...options, cluster, lower: lowerPolicies(cluster, options) };
   return async (term) => {
     const own = {
       name: options.name,
-      world,
+      snapshot,
       credentials: () => credentials,
-      edition: () => edition,
+      catalogVersion: () => catalogVersion,
     };
     leader = new Leader({ ...own, client: client.until(term), log });
     await leader.run(term);
@@ -98,8 +98,8 @@ export async function startSites(
 /** A Secret that is wrong, or gone, leaves the last good credentials in use. */
 function followSecret(
   { name: site, namespace, secret: name }: SitesOptions,
-  { client, log, stopped }: CompanionParts,
-  use: (credentials: Credentials) => void,
+  { client, log, stopped }: ExtensionDeps,
+  use: (credentials: TlsCredentials) => void,
 ): Promise<void> {
   const key = keyOf({ kind: SECRETS.kind, namespace, name });
   let inUse: string | undefined;
@@ -113,7 +113,7 @@ function followSecret(
       log.error(`${key}: ${messageOf(error)}${inUse ? '; the last good version stays' : ''}`);
     }
   };
-  const watch = new Watch<Json>(
+  const watch = new Reflector<Json>(
     client,
     { ...SECRETS, namespace, fieldSelector: `metadata.name=${name}` },
     {
@@ -129,16 +129,16 @@ function followSecret(
   return watch.run(stopped);
 }
 
-function registerMetrics({ instruments }: CompanionParts, leader: () => Leader | undefined): void {
+function registerMetrics({ metrics }: ExtensionDeps, leader: () => Leader | undefined): void {
   new Gauge({
     name: 'bitfence_peer_reachable',
     help: 'On the leader: 1 while a Peer has been heard within its timeout.',
     labelNames: ['peer'],
-    registers: [instruments.registry],
+    registers: [metrics.registry],
     collect(): void {
       this.reset();
-      for (const { terms, state } of leader()?.keepers ?? [])
-        this.set({ peer: terms.peer.name }, Number(state === 'reachable'));
+      for (const { config, state } of leader()?.reconcilers ?? [])
+        this.set({ peer: config.peer.name }, Number(state === 'reachable'));
     },
   });
 }

@@ -1,16 +1,16 @@
-import { Inbox } from '../daemon/work-queue.js';
+import { WorkQueue } from '../daemon/work-queue.js';
 import { pause } from '../source/backoff.js';
 
 const MAX_PAUSE_MS = 1000;
 
 /** Repeats work that looks at the whole cluster when there is news, but leaves as much time for the rest. */
-export class Pacer {
-  readonly #inbox = new Inbox();
+export class ThrottledLoop {
+  readonly #queue = new WorkQueue();
   readonly #periodMs: number;
   readonly #restMs: number;
 
   readonly wake = (): void => {
-    this.#inbox.post();
+    this.#queue.post();
   };
 
   /** Without news, it is repeated after `periodMs`; with any, no sooner than after `restMs`. */
@@ -22,7 +22,7 @@ export class Pacer {
   async run(signal: AbortSignal, work: () => Promise<void> | void): Promise<void> {
     const timer = setInterval(this.wake, this.#periodMs);
     signal.addEventListener('abort', this.wake);
-    for (; !signal.aborted; await this.#inbox.take()) {
+    for (; !signal.aborted; await this.#queue.take()) {
       const began = performance.now();
       await work();
       await pause(Math.min(this.#restMs + performance.now() - began, MAX_PAUSE_MS), signal);

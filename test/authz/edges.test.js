@@ -1,7 +1,7 @@
 // The kernel, the authorizer and a plain reading of the real database, at the edges of all its ranges.
 import { readFileSync } from 'node:fs';
 
-import { Judge, objects } from '../../dist/authz/geo-evaluator.js';
+import { GeoEvaluator, isDenial } from '../../dist/authz/geo-evaluator.js';
 import { compile } from '../../dist/geo/compile.js';
 import { CountryDb } from '../../dist/geo/country-db.js';
 import { Cluster } from '../../dist/model/store/cluster.js';
@@ -62,7 +62,7 @@ for (const [action, bit] of [
   await t.test(`countries.${action}, with half of the world's`, async (t) => {
     const codes = new Set(countries.filter((_, index) => index & bit));
     const { blocked } = compile({ lists: [], countries: { action, codes: [...codes], ranges } });
-    const judge = new Judge('envoy', { blocked, trustedProxies: [] }, new Cluster());
+    const judge = new GeoEvaluator('envoy', { blocked, trustedProxies: [] }, new Cluster());
     await lookups.setBlocked(blocked);
 
     const wrong = [];
@@ -71,7 +71,7 @@ for (const [action, bit] of [
       const kernel = await lookups.ask(batch.map(([address]) => address));
       batch.forEach(([, country], index) => {
         const expected = isPublic[from + index] && codes.has(country) === (action === 'block');
-        const authorizer = objects(judge.judge({ 'x-forwarded-for': texts[from + index] }));
+        const authorizer = isDenial(judge.evaluate({ 'x-forwarded-for': texts[from + index] }));
         if (kernel[index] !== expected || authorizer !== expected) wrong.push(texts[from + index]);
       });
     }

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 
 import { answerRequest } from '../../dist/cli/commands/explain-request.js';
 import { ip } from '../../dist/demo/network.js';
-import { loadWorld } from '../../dist/offline/snapshot.js';
+import { loadSnapshot } from '../../dist/offline/snapshot.js';
 import { ask, Authz } from '../support/authz.js';
 import t from '../support/isolated-tap.js';
 import { geo, geoBlocking, node, pod, requestPolicy } from '../support/objects.js';
@@ -63,7 +63,7 @@ for (const [name, geoObjects, hasPolicies] of [
     ];
     const objects = [node(1), pod('web', [POD]), ...geoObjects, ...(hasPolicies ? policies : [])];
     const authz = await Authz.start(t, objects);
-    const world = await loadWorld({ filename: [authz.folder] }, { isRequest: true });
+    const world = await loadSnapshot({ filename: [authz.folder] }, { isRequest: true });
     const counts = new Map();
 
     for (let sent = 0; sent < REQUESTS; sent++) {

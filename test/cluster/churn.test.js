@@ -8,19 +8,19 @@ import { Churn } from './support/churn.js';
 const churn = await Churn.start(t);
 const TRAFFIC = ['conntrack', 'outbound', 'inbound'];
 
-const holdings = async () => ({
+const usage = async () => ({
   descriptors: readdirSync(`/proc/${churn.agent.child.pid}/fd`).length,
   pins: readdirSync(PIN_DIR, { recursive: true }).sort(),
   rows: (await mapFill(churn.maps)).filter(({ name }) => !TRAFFIC.includes(name)),
 });
 
 await t.test('100,000 remote pods that come and go leave no descriptor, pin or row', async (t) => {
-  const before = await holdings();
+  const before = await usage();
   await churn.run(100_000);
   // Old rows go a moment after the peers, and a scan of the interfaces holds descriptors briefly.
   let after;
   await until('the agent is at rest', async () => {
-    after = await holdings();
+    after = await usage();
     return (
       after.descriptors <= before.descriptors &&
       after.rows.every(({ rows }, index) => rows <= before.rows[index].rows)

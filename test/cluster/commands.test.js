@@ -76,9 +76,9 @@ async function withVariables(variables, action) {
   return [result, ...(log.match(/(CONNECT \S+:|GET |POST |connected to )\S+/g) ?? [])];
 }
 
-const askApi = (variables, cluster, silenceMs = 60_000) =>
+const askApi = (variables, cluster, idleTimeoutMs = 60_000) =>
   withVariables(variables, async () => {
-    const client = await ApiClient.create({ kubeconfig: kubeconfig(cluster) }, silenceMs);
+    const client = await ApiClient.create({ kubeconfig: kubeconfig(cluster) }, idleTimeoutMs);
     return (await client.json({ path: '/api/v1/namespaces' })).kind;
   });
 

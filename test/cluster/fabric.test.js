@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 
 import { ip } from '../../dist/demo/network.js';
-import { Link } from '../../dist/sites/peers/stream-client.js';
+import { StreamClient } from '../../dist/sites/peers/stream-client.js';
 import { FabricServer } from '../../dist/sites/publish/server.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
@@ -24,10 +24,10 @@ async function follow(t, days) {
   const peer = { name: 'paris', host: '127.0.0.1', port: paris.server.address().port };
   const credentials = fabric.issueFor(days.home, 'home');
   const failures = [];
-  const link = new Link({
+  const link = new StreamClient({
     peer: () => ({ ...peer, timeoutMs: 60_000 }),
     credentials: () => credentials,
-    onNews: () => link.failure && failures.push(link.failure),
+    onChange: () => link.failure && failures.push(link.failure),
   });
   const stop = new AbortController();
   const ended = link.run(stop.signal);

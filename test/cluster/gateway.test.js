@@ -1,6 +1,6 @@
 // The controller reads Istio's objects one by one, while others may be editing them.
-import { keepIpAuth } from '../../dist/controller/ip-auth.js';
-import { keepGateway } from '../../dist/controller/istio.js';
+import { reconcileIpAuth } from '../../dist/controller/ip-auth.js';
+import { reconcileGateway } from '../../dist/controller/istio.js';
 import { ip } from '../../dist/demo/network.js';
 import { ApiClient } from '../../dist/source/kube/client.js';
 import { until } from '../support/agent.js';
@@ -35,7 +35,7 @@ const plane = await ControlPlane.start();
 const client = await ApiClient.create({ kubeconfig: plane.kubeconfig }, 60_000);
 await plane.apply(namespace('istio-system'), definitionOf(POLICY));
 await until('the kinds are served', () =>
-  Promise.all([plane.apply(rival()), keepIpAuth(client, HOME, undefined, OPTIONS)]).catch(
+  Promise.all([plane.apply(rival()), reconcileIpAuth(client, HOME, undefined, OPTIONS)]).catch(
     () => false,
   ),
 );
@@ -53,13 +53,13 @@ const NEEDS = {
 
 /** One pass, with `edit` just before its request number `position`. Returns whether it got so far. */
 async function reconcile(position, edit) {
-  const isReady = await keepIpAuth(client, HOME, undefined, OPTIONS);
+  const isReady = await reconcileIpAuth(client, HOME, undefined, OPTIONS);
   let requests = 0;
   const json = async (request) => {
     if (requests++ === position) await edit();
     return client.json(request);
   };
-  await keepGateway({ json }, OPTIONS, { namespace: HOME, isReady });
+  await reconcileGateway({ json }, OPTIONS, { namespace: HOME, isReady });
   return requests > position;
 }
 

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { parseAllDocuments } from 'yaml';
 
 import { ApiClient } from '../../dist/source/kube/client.js';
-import { Watch } from '../../dist/source/kube/reflector.js';
+import { Reflector } from '../../dist/source/kube/reflector.js';
 import { SERVICES } from '../../dist/source/kube/resources.js';
 import { bitfence, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
@@ -146,7 +146,7 @@ await t.test('a quiet server causes no error and no list', async (t) => {
   const client = await ApiClient.create(plane, 25_000);
   const stream = t.capture(client, 'stream', client.stream);
   const health = [];
-  const watch = new Watch(client, SERVICES, {
+  const watch = new Reflector(client, SERVICES, {
     read: () => true,
     onChanges: () => {},
     onHealth: (failure) => health.push(failure),

@@ -2,7 +2,7 @@
 import { ip } from '../../dist/demo/network.js';
 import { backoffs } from '../../dist/source/backoff.js';
 import { ApiClient } from '../../dist/source/kube/client.js';
-import { Watch } from '../../dist/source/kube/reflector.js';
+import { Reflector } from '../../dist/source/kube/reflector.js';
 import { CLUSTER_POLICIES, NETWORK_POLICIES } from '../../dist/source/kube/resources.js';
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
@@ -16,10 +16,10 @@ const object = (name, resourceVersion) => ({
 });
 
 /** `seen` has a line for each delivery, such as "a@1 b@2" or "a gone". */
-async function follow(t, { resource = NETWORK_POLICIES, silenceMs = 60_000 } = {}) {
+async function follow(t, { resource = NETWORK_POLICIES, idleTimeoutMs = 60_000 } = {}) {
   const api = await ScriptedApi.start(t);
   const [seen, health] = [[], []];
-  const watch = new Watch(await ApiClient.create(api, silenceMs), resource, {
+  const watch = new Reflector(await ApiClient.create(api, idleTimeoutMs), resource, {
     read: ({ version }) => version,
     onChanges: (changes) =>
       seen.push(
@@ -118,7 +118,7 @@ for (const [name, answer] of [
 }
 
 t.test('a quiet server that ends its watches on time is neither reported nor listed', async (t) => {
-  const { api, health, watch, stream } = await watching(t, { silenceMs: 90_000 });
+  const { api, health, watch, stream } = await watching(t, { idleTimeoutMs: 90_000 });
   for (let request = stream, round = 0; round < 3; round++, request = await api.next()) {
     const { timeoutSeconds, ...query } = request.query;
     t.match(query, { watch: 'true', resourceVersion: '5' });
@@ -129,7 +129,7 @@ t.test('a quiet server that ends its watches on time is neither reported nor lis
 });
 
 t.test('a hung watch is reported, opened again, and then replaced by a list', async (t) => {
-  const { api, health, stream } = await watching(t, { silenceMs: 10_000 });
+  const { api, health, stream } = await watching(t, { idleTimeoutMs: 10_000 });
   stream.response.flushHeaders();
   const second = await api.next();
   t.same([second.query.resourceVersion, health], ['5', ['no answer for 10 s']]);
@@ -139,7 +139,7 @@ t.test('a hung watch is reported, opened again, and then replaced by a list', as
 });
 
 t.test('after a dead connection, a bookmark ends the report without a list', async (t) => {
-  const { api, health } = await watching(t, { silenceMs: 10_000 });
+  const { api, health } = await watching(t, { idleTimeoutMs: 10_000 });
   const second = await api.next();
   second.send('BOOKMARK', { metadata: { resourceVersion: '6' } });
   second.response.end();

@@ -7,7 +7,7 @@ import { connect, createServer } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 
-import { Gate } from '../../dist/agent/cni/server.js';
+import { CniServer } from '../../dist/agent/cni/server.js';
 import { ip } from '../../dist/demo/network.js';
 import t from '../support/isolated-tap.js';
 import { addressesOf, clusterOf, NODE, pod } from '../support/objects.js';
@@ -133,19 +133,19 @@ await t.test('the gate answers in JSON, and admits only the pod that was asked f
   ]);
   const nothing = () => {};
   let [arrivals, onWaiting] = [];
-  const gate = new Gate({
+  const cniServer = new CniServer({
     node: NODE,
-    feed: { catchUp: async () => {} },
+    source: { catchUp: async () => {} },
     log: { info: nothing, warn: nothing },
-    instruments: { countError: nothing, podWait: { observe: nothing } },
-    onNews() {
-      arrivals = gate.arrivals(cluster);
-      gate.settle({ obstacleTo: nothing }, undefined);
+    metrics: { countError: nothing, podWait: { observe: nothing } },
+    onChange() {
+      arrivals = cniServer.pendingAdds(cluster);
+      cniServer.reply({ whyNotEnforced: nothing }, undefined);
       if (arrivals.length === 0) onWaiting();
     },
   });
-  await gate.listen(SOCKET);
-  t.teardown(() => gate.close());
+  await cniServer.listen(SOCKET);
+  t.teardown(() => cniServer.close());
   const sample = {
     namespace: 'shop',
     name: 'web',

@@ -11,7 +11,7 @@ import { originalOf } from '../../dist/authz/original-request.js';
 import { setOfTexts } from '../../dist/net/address-set.js';
 import { addressOf } from '../../dist/net/address-words.js';
 import { canonicalHost } from '../../dist/net/hostname.js';
-import { readingsOf } from '../../dist/net/http-path.js';
+import { pathVariantsOf } from '../../dist/net/http-path.js';
 import { lastCertificate } from '../../dist/request/certificate.js';
 import { fuzz, mutate } from './support/mutate.js';
 import { plainAddress } from './support/plain-address.js';
@@ -185,7 +185,7 @@ t.test("a path's readings include what each kind of server would serve", (t) => 
     cases: 1500,
     make: (random) => written(random, random.pick(paths), tokens).replace(/[?#].*/s, ''),
     check(path) {
-      const readings = readingsOf(path);
+      const readings = pathVariantsOf(path);
       if (!readings) return 'refused';
       const meanings = readings.map((reading) => merged(decoded(reading)));
       for (const [server, serve] of Object.entries(SERVERS))

@@ -127,9 +127,9 @@ await t.test('a CNI that comes after the agent', async (t) => {
 
   const { ifindex } = (await readTopology()).links.find(({ name }) => name === LXC);
   const asked = { namespace: 'default', name: 'web', ifindex, addresses: addressesOf(2) };
-  const gate = connect(GATE);
-  gate.write(`${JSON.stringify(asked)}\n`);
-  t.match(await json(gate), { admitted: false, error: /^Cilium is not/ }, 'no pod may start');
+  const cniServer = connect(GATE);
+  cniServer.write(`${JSON.stringify(asked)}\n`);
+  t.match(await json(cniServer), { admitted: false, error: /^Cilium is not/ }, 'no pod may start');
   node(remove(LXC), remove('cilium_host'));
   await until('it is ready again', async () => (await admin('/readyz')).ok);
 

@@ -1,6 +1,6 @@
 // What a pod that opens flows without end does to the others, with BPF_PROG_TEST_RUN.
-import { reapFlows } from '../../dist/dataplane/bpf/load.js';
-import { spilledFlows } from '../../dist/dataplane/inspect/counters.js';
+import { gcFlows } from '../../dist/dataplane/bpf/load.js';
+import { overflowedFlows } from '../../dist/dataplane/inspect/counters.js';
 import { TIMEOUT_TRANSIENT } from '../../dist/dataplane/layout.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { frame, tcp, TCP, udp } from '../support/frames.js';
@@ -26,7 +26,7 @@ t.beforeEach(async () => {
   for (const table of [rig.maps.conntrack, rig.maps.outbound])
     await table.delete(await table.keys());
   await rig.apply(podsOf(++generation));
-  await reapFlows(rig);
+  await gcFlows(rig);
 });
 
 const ports = (first, count) => Array.from({ length: count }, (_, index) => first + index);
@@ -52,12 +52,12 @@ t.test("a pod that opens flows without end evicts none of another's", async (t) 
 });
 
 t.test('it keeps half of the table, and its latest flows take turns in a quarter', async (t) => {
-  const before = spilledFlows(rig.maps).conntrack;
+  const before = overflowedFlows(rig.maps).conntrack;
   await ask(2, FLOOD);
   t.equal(await answer(2, FLOOD.slice(ROWS / 2, -ROWS / 4)), 0);
   t.equal(await answer(2, FLOOD.slice(0, ROWS / 2)), ROWS / 2);
   t.equal(await answer(2, FLOOD.slice(-ROWS / 4)), ROWS / 4);
-  t.equal(spilledFlows(rig.maps).conntrack - before, FLOOD.length - ROWS / 2);
+  t.equal(overflowedFlows(rig.maps).conntrack - before, FLOOD.length - ROWS / 2);
 });
 
 t.test('several such pods still leave room', async (t) => {
@@ -83,7 +83,7 @@ t.test('a spilled conversation is taken into the share once that has room', asyn
   );
   await rig.maps.conntrack.delete(kept.map(([key]) => key));
   // The first counts the room.
-  for (let round = 0; round < 2; round++) await reapFlows(rig);
+  for (let round = 0; round < 2; round++) await gcFlows(rig);
   await ask(3, FLOOD);
   t.equal(await answer(2, [1000]), 1);
 });
@@ -119,18 +119,18 @@ t.test('ports that are used again take no more room', async (t) => {
 
 t.test('a share comes back as its flows end, and only then', async (t) => {
   const spills = async (port) => {
-    const before = spilledFlows(rig.maps).conntrack;
+    const before = overflowedFlows(rig.maps).conntrack;
     await ask(2, [port]);
-    return spilledFlows(rig.maps).conntrack > before;
+    return overflowedFlows(rig.maps).conntrack > before;
   };
   await ask(2, FLOOD);
-  await reapFlows(rig);
+  await gcFlows(rig);
   t.ok(await spills(1000));
   const kept = (await rig.maps.conntrack.entries()).filter(
     ([, { overflowSlot }]) => overflowSlot === 0,
   );
   await rig.maps.conntrack.delete(kept.slice(0, 10).map(([key]) => key));
-  await reapFlows(rig);
+  await gcFlows(rig);
   t.notOk(await spills(1001));
 });
 
@@ -147,7 +147,7 @@ t.test("the uplinks' flows are shared too", async (t) => {
 t.test('a silent connection on the uplinks ends with the veth that opened it', async (t) => {
   const { outbound } = rig.maps;
   const kept = async () => {
-    await reapFlows(rig);
+    await gcFlows(rig);
     return (await outbound.keys()).map(({ localPort }) => localPort).sort();
   };
   const sources = [addressesOf(1)[0], NODE_ADDRESS, addressesOf(12)[0], addressesOf(12)[0]];

@@ -24,7 +24,7 @@ const rig = await Rig.create({
   site: SITE,
   countryDb: [writeCountries('/run/countries.csv', COUNTRIES)],
 });
-t.teardown(() => rig.locator.database.stop());
+t.teardown(() => rig.countryTableSync.database.stop());
 let tally;
 let lastPort = 0;
 
@@ -85,7 +85,7 @@ async function checkNewFlows(crossings) {
 /** Exactly the flows that an audited policy would drop are reported, and each Log rule that is met. */
 async function checkReports(crossings) {
   const isEnforced = ({ by }) =>
-    rig.intake.cluster.get(by.split(' ', 2).join(' ')).audited === false;
+    rig.store.cluster.get(by.split(' ', 2).join(' ')).audited === false;
   const line = (kind, type, from, to, protocol, port) =>
     [kind, type, from, to, protocol, port].join().toLowerCase();
   const reported = (await rig.reports())

@@ -1,5 +1,5 @@
 // The life of a flow in conntrack, with BPF_PROG_TEST_RUN.
-import { reapFlows } from '../../dist/dataplane/bpf/load.js';
+import { gcFlows } from '../../dist/dataplane/bpf/load.js';
 import { flowState } from '../../dist/dataplane/inspect/flow-state.js';
 import { UPLINK } from '../../dist/demo/network.js';
 import { frame, icmp, tcp, TCP, udp } from '../support/frames.js';
@@ -160,9 +160,9 @@ t.test("the reaper frees expired flows and departed pods', and spares the rest",
   for (const port of [8000, 8001]) await age(port, 3600);
   // Last, since it has only ten seconds to live.
   await send(tcp(8002, 80, TCP.RST));
-  await reapFlows(rig);
+  await gcFlows(rig);
   t.same(await ports(), [8000, 8002]);
   await rig.apply([pod('client', addressesOf(1), { phase: 'Succeeded' })]);
-  await reapFlows(rig);
+  await gcFlows(rig);
   t.same(await rig.maps.conntrack.keys(), []);
 });

@@ -45,7 +45,7 @@ const send = (source, address, port) =>
     address,
     port,
     payload: 'x',
-    patienceMs: 1,
+    timeoutMs: 1,
   });
 
 const countries = writeCountries('/run/countries.csv', { '198.51.100.0/24': 'NO' });

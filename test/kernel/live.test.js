@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 
 import { explain, explainService } from '../../dist/analysis/explain/explain.js';
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
 import { compareLive } from '../../dist/cli/commands/explain-live.js';
 import { pinOf, unpinLink } from '../../dist/dataplane/bpf/hooks.js';
 import { LiveNode } from '../../dist/dataplane/inspect/live-node.js';
@@ -32,7 +32,7 @@ const rig = await Rig.create({
   site: SITE,
   countryDb: [writeCountries('/run/countries.csv', COUNTRIES)],
 });
-t.teardown(() => rig.locator.database.stop());
+t.teardown(() => rig.countryTableSync.database.stop());
 await rig.apply([]);
 await rig.writeStatus();
 const node = new LiveNode(rig.pins, rig.maps);
@@ -41,12 +41,12 @@ const RANGES = Object.entries(COUNTRIES).map(([cidr, code]) => [parsePrefix(cidr
 const countryOf = (address) => RANGES.find(([prefix]) => contains(prefix, address))?.[1];
 
 function manifests(objects) {
-  const world = { ...k8s.worldOf(k8s.clusterOf(objects), { site: SITE }), countryOf };
-  const ends = new Ends(world.cluster);
+  const snapshot = { ...k8s.snapshotOf(k8s.clusterOf(objects), { site: SITE }), countryOf };
+  const ends = new EndpointResolver(snapshot.cluster);
   return async ({ from: source, to: target, protocol = 'tcp', port = 80 }) => {
     const [from, to] = ends.resolve(source, target);
     const flow = { from, to, protocol: protocol.toLowerCase(), port };
-    const explanation = explainService(world, ends, flow) ?? explain(world, flow);
+    const explanation = explainService(snapshot, ends, flow) ?? explain(snapshot, flow);
     return { flow, explanation, live: await compareLive(node, flow, explanation) };
   };
 }

@@ -4,7 +4,7 @@ import { CLASS_COUNTRY, CLASS_UNLOCATED, CLASS_UNPLACED } from '../../dist/datap
 import { addAddress, ip as command, UPLINK } from '../../dist/demo/network.js';
 import { RESERVED } from '../../dist/policy/compiler/rule-set.js';
 import { CASES, CLIENTS } from '../support/envoy-cases.js';
-import { ethernet, frame, icmp, ip, segment, PROTOCOL, tcp, TCP, udp } from '../support/frames.js';
+import { ethernet, frame, icmp, ip, PROTOCOL, segment, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
 import {
   accessPolicy,
@@ -46,7 +46,7 @@ const rig = await Rig.create({
   countryDb: [writeCountries('/run/countries.csv', COUNTRIES)],
   sizes: { classes: 128 },
 });
-t.teardown(() => rig.locator.database.stop());
+t.teardown(() => rig.countryTableSync.database.stop());
 t.beforeEach(() => rig.reports());
 
 let lastPort = 10_000;

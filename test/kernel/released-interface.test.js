@@ -66,7 +66,7 @@ const send = (source, address, port) =>
     address,
     port,
     payload: 'x',
-    patienceMs: 1,
+    timeoutMs: 1,
   });
 
 await t.test('the agent and the node commands keep their metrics, maps and JSON', async (t) => {

@@ -185,7 +185,7 @@ t.test('a list that the kernel refuses holds up no pod, and is tried again', asy
   const objects = [...server([{}]), ...geoBlocking({ block: ['192.0.2.1'] })];
   rig.maps.geo.set = () => Promise.reject(new Error('no memory'));
   await rig.apply(objects);
-  t.match([rig.geoblocker.failure, await openPorts(rig, [1])], [{ message: /no memory/ }, [1]]);
+  t.match([rig.blocklistSync.failure, await openPorts(rig, [1])], [{ message: /no memory/ }, [1]]);
   delete rig.maps.geo.set;
   await rig.apply(objects);
   t.equal(await rig.verdict('uplink_in_tc', 'uplink', syn(1)), 'drop geo_blocked');

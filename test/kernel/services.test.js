@@ -205,7 +205,7 @@ await t.test('a pending flow that was denied opens no way back', async (t) => {
       address: OUTSIDE[family],
       port: 83,
       payload: 'word',
-      patienceMs: 200,
+      timeoutMs: 200,
     });
     await lab.check(t, [['drop', OUTSIDE[family], client[family], 'udp/4000', { sourcePort: 83 }]]);
   }

@@ -2,7 +2,7 @@
 import { Interfaces } from '../../dist/agent/interfaces.js';
 import { Hooks, pinnedHooks } from '../../dist/dataplane/bpf/hooks.js';
 import { load } from '../../dist/dataplane/bpf/load.js';
-import { EndpointMaps, readLegacy } from '../../dist/dataplane/maps/endpoint-maps.js';
+import { EndpointMaps, readPriorEndpoints } from '../../dist/dataplane/maps/endpoint-maps.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { addPod, buildNode, ip } from '../../dist/demo/network.js';
 import { PIN_DIR } from '../support/agent.js';
@@ -18,7 +18,11 @@ const { maps, programs } = await load(pins, {});
 
 async function scanned() {
   const options = { node: NODE, uplinks: [], podHook: 'tc', uplinkHook: 'xdp' };
-  const interfaces = new Interfaces(options, new Hooks(pins, programs), await readLegacy(maps));
+  const interfaces = new Interfaces(
+    options,
+    new Hooks(pins, programs),
+    await readPriorEndpoints(maps),
+  );
   await interfaces.rescan();
   await interfaces.bind(cluster, await EndpointMaps.read(maps));
   return interfaces;

@@ -6,7 +6,7 @@ import { attempt, inProject, run, until } from '../../scripts/cluster/programs.j
 import t from '../support/isolated-tap.js';
 import { geo, requestPolicy } from '../support/objects.js';
 import { agentOn, linksOf, tracesOn } from './support/inspect.js';
-import { NAMESPACE, policy, serverPolicy, Streams, talker } from './support/streams.js';
+import { NAMESPACE, policy, senderPod, serverPolicy, Streams } from './support/streams.js';
 
 const IMAGE = `localhost/bitfence:${JSON.parse(readFileSync(inProject('package.json'))).version}`;
 const DENIED = ['denied-ingress', 'denied-egress'];
@@ -118,7 +118,7 @@ await step('a node joins with the start-up taint, and without a BPF file system'
   };
   await cluster.apply(
     policy('newcomer', { egress: [{ ports: [{ port: 5001, protocol: 'UDP' }] }] }),
-    talker('newcomer', 'node-3', IMAGE, { sends }),
+    senderPod('newcomer', 'node-3', IMAGE, { sends }),
   );
   const expected = { all: ['allowed', 'first-allowed'], none: [...DENIED, 'first-denied'] };
   await streams.throughout(t, expected, () =>

@@ -48,7 +48,7 @@ export class Probe {
   }
 
   #send(flow, payload) {
-    return this.#lab.call(flow.source, SOCKETS, 'attempt', { ...flow, payload, patienceMs: 5 });
+    return this.#lab.call(flow.source, SOCKETS, 'attempt', { ...flow, payload, timeoutMs: 5 });
   }
 
   #hasArrived(word) {

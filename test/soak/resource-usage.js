@@ -23,7 +23,7 @@ function pins() {
     .sort();
 }
 
-export async function kernelHoldings(maps) {
+export async function kernelUsage(maps) {
   const names = Object.keys(maps).filter((name) => !FLOW_MAPS.includes(name));
   return { pins: pins(), rows: await rowsOf(maps, names) };
 }

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 /** Reads until `isSettled`. If that never comes, it returns the last reading, for a test to show. */
-export async function settled(read, isSettled, patienceMs = 60_000) {
-  for (const end = performance.now() + patienceMs; ; await sleep(250)) {
+export async function settled(read, isSettled, timeoutMs = 60_000) {
+  for (const end = performance.now() + timeoutMs; ; await sleep(250)) {
     const reading = await read();
     if (isSettled(reading) || performance.now() > end) return reading;
   }

@@ -11,7 +11,7 @@ import { Api } from './api.js';
 import { Changes } from './changes.js';
 import { firstObjects } from './cluster.js';
 import { Flaps } from './flaps.js';
-import { descriptorsOf, FLOW_MAPS, heapOf, kernelHoldings, rowsOf } from './resource-usage.js';
+import { descriptorsOf, FLOW_MAPS, heapOf, kernelUsage, rowsOf } from './resource-usage.js';
 import { buildLab, SERVICE } from './network.js';
 import { planOf } from './plan.js';
 import { settled } from './settled.js';
@@ -77,15 +77,15 @@ async function play(round) {
 
 await agents.start();
 const { maps } = agents;
-const first = await kernelHoldings(maps);
+const first = await kernelUsage(maps);
 await streams.start(LIMIT_MS);
 
 async function comeToRest(t) {
   await changes.undo();
   await until('every watch is back', () => api.isWatched);
   const now = await settled(
-    () => kernelHoldings(maps),
-    (holdings) => isDeepStrictEqual(holdings, first),
+    () => kernelUsage(maps),
+    (usage) => isDeepStrictEqual(usage, first),
   );
   t.same(now.rows, first.rows, 'each map has as many rows as at first');
   t.same(now.pins, first.pins, `the ${first.pins.length} pins and folders are as at first`);

@@ -6,7 +6,7 @@ import { PORTS } from './cluster.js';
 import { BLOCKED, FAR, FLOOD_PORTS, OUTSIDE, PODS, REMOTE_POD, SERVICE } from './network.js';
 import { settled } from './settled.js';
 
-const TALKERS = new URL('senders.js', import.meta.url);
+const SENDERS = new URL('senders.js', import.meta.url);
 const LANDING_MS = 20_000;
 const { client, server, stranger, bystander } = PODS;
 
@@ -55,13 +55,13 @@ export class Streams {
   async start(limitMs) {
     for (const stream of STREAMS) await this.#lab.call(stream.address, SOCKETS, 'listen', stream);
     for (const stream of STREAMS)
-      await this.#lab.call(stream.source, TALKERS, 'start', stream, limitMs);
+      await this.#lab.call(stream.source, SENDERS, 'start', stream, limitMs);
   }
 
   /** Gives the last packets time to land. Only a lost one uses all of it. */
   async stop() {
     await Promise.all(
-      STREAMS.map((stream) => this.#lab.call(stream.source, TALKERS, 'stop', stream)),
+      STREAMS.map((stream) => this.#lab.call(stream.source, SENDERS, 'stop', stream)),
     );
     const isLanded = ({ expected, lost }) => expected === 'drop' || lost === 0;
     return settled(
@@ -72,7 +72,7 @@ export class Streams {
   }
 
   async flood(floods, count) {
-    for (const flood of floods) await this.#lab.call(flood.source, TALKERS, 'flood', flood, count);
+    for (const flood of floods) await this.#lab.call(flood.source, SENDERS, 'flood', flood, count);
   }
 
   read() {

@@ -5,8 +5,8 @@ import { join } from 'node:path';
 import { stringify } from 'yaml';
 
 import { formatProblem } from '../../dist/errors/problem.js';
-import { Intake } from '../../dist/model/store/manifest-store.js';
-import { Manifests } from '../../dist/source/manifests/reader.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
+import { ManifestReader } from '../../dist/source/manifests/reader.js';
 import { policy, tcp } from './objects.js';
 
 export const yaml = (...objects) => objects.map((object) => stringify(object)).join('---\n');
@@ -15,10 +15,10 @@ export const opening = (name, port) => policy(name, { ingress: [{ ports: [tcp(po
 /** `reread` says which port each policy opens, and how many problems there are. */
 export function watched(t, files) {
   const folder = t.testdir(files);
-  const [manifests, intake] = [new Manifests([folder]), new Intake()];
+  const [manifests, store] = [new ManifestReader([folder]), new ManifestStore()];
   const ports = () =>
     Object.fromEntries(
-      [...intake.cluster.all('NetworkPolicy')].map(({ name, rules }) => [
+      [...store.cluster.all('NetworkPolicy')].map(({ name, rules }) => [
         name,
         rules.ingress[0]?.ports[0]?.first,
       ]),
@@ -28,20 +28,20 @@ export function watched(t, files) {
   return {
     folder,
     manifests,
-    intake,
+    store,
     ports,
-    problems: () => lines(intake.problems),
+    problems: () => lines(store.problems),
     // These folders hold policies alone.
-    warnings: () => lines(intake.warnings).filter((line) => !/no Namespace or Pod/.test(line)),
+    warnings: () => lines(store.warnings).filter((line) => !/no Namespace or Pod/.test(line)),
     write: (name, content) => writeFileSync(join(folder, name), content),
     async reread() {
-      intake.accept(await manifests.read());
-      return [ports(), intake.problems.length];
+      store.apply(await manifests.read());
+      return [ports(), store.problems.length];
     },
     /** Follows the folder until the condition holds after a change. */
     async until(condition) {
       for await (const changed of manifests.follow(AbortSignal.timeout(120_000))) {
-        intake.accept(changed);
+        store.apply(changed);
         if (condition()) return;
       }
       throw new Error('the change never came');

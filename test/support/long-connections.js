@@ -45,10 +45,10 @@ export async function dial({ protocol, address, port, source, unconnected }) {
   );
 }
 
-export async function connects({ source, address, port }, patienceMs) {
+export async function connects({ source, address, port }, timeoutMs) {
   const socket = connect({ host: address, port, localAddress: source });
   try {
-    await once(socket, 'connect', { signal: AbortSignal.timeout(patienceMs) });
+    await once(socket, 'connect', { signal: AbortSignal.timeout(timeoutMs) });
     return true;
   } catch (error) {
     if (error.name === 'AbortError') return false;
@@ -66,16 +66,16 @@ export function reset(port) {
   ends.get(port).socket.resetAndDestroy();
 }
 
-async function holdsWithin(patienceMs, condition) {
-  for (let waited = 0; waited < patienceMs; waited += 10) {
+async function holdsWithin(timeoutMs, condition) {
+  for (let waited = 0; waited < timeoutMs; waited += 10) {
     if (condition()) return true;
     await sleep(10);
   }
   return false;
 }
 
-export function hears(port, word, patienceMs) {
-  return holdsWithin(patienceMs, () => ends.get(port)?.heard.includes(word));
+export function hears(port, word, timeoutMs) {
+  return holdsWithin(timeoutMs, () => ends.get(port)?.heard.includes(word));
 }
 
 /** Says a word every 5 ms for two minutes, and then one a second, so that the flow never expires. */
@@ -103,10 +103,10 @@ function overflowAt(port) {
 }
 
 /** How many of the words have arrived. The buffer holds little more than a second of them. */
-export async function chatterHeard(port, said, patienceMs) {
+export async function chatterHeard(port, said, timeoutMs) {
   const ownPort = ends.get(port).socket.address().port;
   const arrived = () =>
     ends.get(port).heard.filter((word) => word.startsWith('chatter')).length + overflowAt(ownPort);
-  await holdsWithin(patienceMs, () => arrived() >= said);
+  await holdsWithin(timeoutMs, () => arrived() >= said);
   return arrived();
 }

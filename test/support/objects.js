@@ -1,5 +1,5 @@
 // Kubernetes objects in a few words.
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { lowerPolicies } from '../../dist/policy/lowering.js';
 import { parseDocuments } from '../../dist/source/manifests/documents.js';
 
@@ -196,20 +196,20 @@ export function geoBlocking({ block = [], allow = [] }) {
 }
 
 /** Makes these the objects of one file, and returns the changes. */
-export function put(intake, objects, file = 'objects.json') {
-  const changes = intake.accept([parseDocuments(file, JSON.stringify(objects))]);
-  if (intake.problems.length > 0) throw new Error(JSON.stringify(intake.problems));
+export function put(store, objects, file = 'objects.json') {
+  const changes = store.apply([parseDocuments(file, JSON.stringify(objects))]);
+  if (store.problems.length > 0) throw new Error(JSON.stringify(store.problems));
   return changes;
 }
 
 export function clusterOf(objects) {
-  const intake = new Intake();
-  put(intake, objects);
-  return intake.cluster;
+  const store = new ManifestStore();
+  put(store, objects);
+  return store.cluster;
 }
 
 /** What `explain` and the compiler take. */
-export function worldOf(cluster, { site = {}, otherProtocols = 'allow', audit = false } = {}) {
+export function snapshotOf(cluster, { site = {}, otherProtocols = 'allow', audit = false } = {}) {
   const options = { site: new Map(Object.entries(site)), otherProtocols, audit };
   return { ...options, cluster, lower: lowerPolicies(cluster, options) };
 }

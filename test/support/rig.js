@@ -1,6 +1,6 @@
 // The agent's own parts, in this process, for putting crafted frames to the loaded programs.
-import { Geoblocker } from '../../dist/agent/blocklist-sync.js';
-import { Locator } from '../../dist/agent/country-table-sync.js';
+import { BlocklistSync } from '../../dist/agent/blocklist-sync.js';
+import { CountryTableSync } from '../../dist/agent/country-table-sync.js';
 import { Enforcer } from '../../dist/agent/enforcer.js';
 import { Interfaces } from '../../dist/agent/interfaces.js';
 import { openGeo } from '../../dist/daemon/geo.js';
@@ -9,7 +9,7 @@ import { Hooks } from '../../dist/dataplane/bpf/hooks.js';
 import { load } from '../../dist/dataplane/bpf/load.js';
 import { packetCounts } from '../../dist/dataplane/inspect/counters.js';
 import { decodeReports } from '../../dist/dataplane/inspect/reports.js';
-import { readLegacy } from '../../dist/dataplane/maps/endpoint-maps.js';
+import { readPriorEndpoints } from '../../dist/dataplane/maps/endpoint-maps.js';
 import { STATUS_NOTE, writeNotes } from '../../dist/dataplane/maps/notes.js';
 import { encodeStatus } from '../../dist/dataplane/pins/note-format.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
@@ -17,8 +17,8 @@ import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { CountryDb } from '../../dist/geo/country-db.js';
 import { namesCountries } from '../../dist/model/kinds/ordered-policy.js';
-import { Intake } from '../../dist/model/store/manifest-store.js';
-import { addressesOf, NODE, put, worldOf } from './objects.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
+import { addressesOf, NODE, put, snapshotOf } from './objects.js';
 
 const XDP_DROP = 1;
 const TC_DROP = 2;
@@ -45,9 +45,9 @@ export function addSilentVeths(count) {
 }
 
 export class Rig {
-  intake = new Intake();
+  store = new ManifestStore();
 
-  /** `lower` may wrap the lowering. The rest are `worldOf`'s. */
+  /** `lower` may wrap the lowering. The rest are `snapshotOf`'s. */
   static async create({ sizes = {}, countryDb = [], lower = (plain) => plain, ...rest } = {}) {
     const rig = new Rig();
     const pins = new Pins(`${PRIVATE_BPFFS}/rig${++rigs}`);
@@ -57,48 +57,48 @@ export class Rig {
     rig.interfaces = new Interfaces(
       options,
       new Hooks(pins, rig.programs),
-      await readLegacy(rig.maps),
+      await readPriorEndpoints(rig.maps),
     );
-    const parts = { cluster: rig.intake.cluster, origin: { paths: [] } };
+    const parts = { cluster: rig.store.cluster, origin: { paths: [] } };
     const geoOptions = { countryDb: [], geoblockingNamespaces: [], cacheDir: '/run/cache' };
-    rig.keeper = openGeo(geoOptions, parts, new AbortController().signal).keeper;
-    rig.geoblocker = new Geoblocker(rig.keeper);
-    const world = worldOf(rig.intake.cluster, rest);
-    rig.world = { ...world, lower: lower(world.lower) };
-    rig.locator = new Locator(new CountryDb(countryDb), rig.maps);
+    rig.geoReconciler = openGeo(geoOptions, parts, new AbortController().signal).geoReconciler;
+    rig.blocklistSync = new BlocklistSync(rig.geoReconciler);
+    const snapshot = snapshotOf(rig.store.cluster, rest);
+    rig.snapshot = { ...snapshot, lower: lower(snapshot.lower) };
+    rig.countryTableSync = new CountryTableSync(new CountryDb(countryDb), rig.maps);
     rig.restart();
     return rig;
   }
 
   /** Forgets all that was compiled, as a new agent would have. */
   restart() {
-    const { world, maps, interfaces, geoblocker, locator } = this;
+    const { snapshot, maps, interfaces, blocklistSync, countryTableSync } = this;
     this.enforcer = new Enforcer({
       node: NODE,
       // Crafted frames never reach netfilter.
       attachServiceHooks: async () => {},
-      ...world,
+      ...snapshot,
       maps,
       interfaces,
-      geoblocker,
-      locator,
+      blocklistSync,
+      countryTableSync,
       earlyDrop: true,
     });
   }
 
   async apply(objects, rescan = false) {
-    const changes = put(this.intake, objects);
-    await this.keeper.refresh();
+    const changes = put(this.store, objects);
+    await this.geoReconciler.refresh();
     // An agent waits only so long for the database, which a busy machine can outlast.
-    if (this.intake.cluster.orderedPolicies().some(namesCountries))
-      await this.locator.database.start();
+    if (this.store.cluster.orderedPolicies().some(namesCountries))
+      await this.countryTableSync.database.start();
     await this.enforcer.reconcile(changes, rescan);
   }
 
   /** Leaves the note by which commands know the node and its GeoBlocking. */
   async writeStatus() {
     const empty = { site: {}, files: [], uplinks: [], pendingPods: [], problems: [] };
-    const status = { ...empty, node: NODE, geoblocking: this.geoblocker.inForce };
+    const status = { ...empty, node: NODE, geoblocking: this.blocklistSync.inForce };
     await writeNotes(this.maps, [[STATUS_NOTE, encodeStatus(status)]]);
   }
 

@@ -72,7 +72,7 @@ export class Traffic {
       source,
       sourcePort,
       payload,
-      patienceMs: PATIENCE_MS[expected],
+      timeoutMs: PATIENCE_MS[expected],
     };
     const outcome = await this.#hosts.get(source).call(SOCKETS, 'attempt', attempt);
     const isHalfWay = outcome === 'drop' && (await server.call(SOCKETS, 'hasReceived', payload));
@@ -85,7 +85,7 @@ export class Traffic {
     await server.call(SOCKETS, 'listen', { protocol: 'udp', address, port });
     const payload = `word-${++this.#words}`;
     const attempt = { protocol: 'udp', address: via, port: viaPort, source, payload };
-    await this.call(source, SOCKETS, 'attempt', { ...attempt, patienceMs: PATIENCE_MS.drop });
+    await this.call(source, SOCKETS, 'attempt', { ...attempt, timeoutMs: PATIENCE_MS.drop });
     return server.call(SOCKETS, 'hasReceived', payload);
   }
 

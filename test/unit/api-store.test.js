@@ -1,29 +1,29 @@
 import t from 'tap';
 
 import { explain } from '../../dist/analysis/explain/explain.js';
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
-import { ApiIntake, readApiObject } from '../../dist/model/store/api-store.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
+import { ApiStore, readApiObject } from '../../dist/model/store/api-store.js';
 import { identify } from '../../dist/source/kube/resources.js';
-import { addressesOf, app, isolating, pod, tcp, worldOf } from '../support/objects.js';
+import { addressesOf, app, isolating, pod, snapshotOf, tcp } from '../support/objects.js';
 
-function accept(intake, ...objects) {
+function apply(store, ...objects) {
   const identified = objects.map((object) => identify(object, object));
-  return intake.accept(new Map(identified.map((object) => [object.key, readApiObject(object)])));
+  return store.apply(new Map(identified.map((object) => [object.key, readApiObject(object)])));
 }
 
 /** Which of ports 1 to 3 the client may reach. */
 function openPorts({ cluster }) {
-  const [from, to] = new Ends(cluster).resolve('default/client', 'default/server');
-  const world = worldOf(cluster);
+  const [from, to] = new EndpointResolver(cluster).resolve('default/client', 'default/server');
+  const snapshot = snapshotOf(cluster);
   return [1, 2, 3].filter(
-    (port) => explain(world, { from, to, protocol: 'tcp', port }).verdict === 'allow',
+    (port) => explain(snapshot, { from, to, protocol: 'tcp', port }).verdict === 'allow',
   );
 }
 
 function withPods() {
-  const intake = new ApiIntake();
-  accept(intake, pod('client', addressesOf(2)), pod('server', addressesOf(3)));
-  return intake;
+  const store = new ApiStore();
+  apply(store, pod('client', addressesOf(2)), pod('server', addressesOf(3)));
+  return store;
 }
 
 const known = (port) => ({ from: [app('client')], ports: [tcp(port)] });
@@ -31,20 +31,20 @@ const unknown = (port) => ({ from: [{ serviceAccountSelector: {} }], ports: [tcp
 const server = (...ingress) => isolating('server', { ingress });
 
 t.test('a new policy that cannot be read isolates, with the rules that can', async (t) => {
-  const intake = withPods();
-  accept(intake, server(unknown(1), known(2)));
-  t.same(openPorts(intake), [2]);
-  t.match(intake.problems, [
+  const store = withPods();
+  apply(store, server(unknown(1), known(2)));
+  t.same(openPorts(store), [2]);
+  t.match(store.problems, [
     { object: 'NetworkPolicy default/server', field: /^spec\.ingress\[0\]\.from\[0\]/ },
   ]);
-  accept(intake, server(unknown(1), known(3)));
-  t.same(openPorts(intake), [3], 'and follows edits, having no good version');
+  apply(store, server(unknown(1), known(3)));
+  t.same(openPorts(store), [3], 'and follows edits, having no good version');
 });
 
 t.test('an unknown field beside the rules leaves none of them', async (t) => {
-  const intake = withPods();
-  accept(intake, isolating('server', { ingress: [known(1)], onlyOnTuesdays: true }));
-  t.same(openPorts(intake), []);
+  const store = withPods();
+  apply(store, isolating('server', { ingress: [known(1)], onlyOnTuesdays: true }));
+  t.same(openPorts(store), []);
 });
 
 t.test('a selector or type that cannot be read isolates the pods that it might mean', async (t) => {
@@ -53,35 +53,35 @@ t.test('a selector or type that cannot be read isolates the pods that it might m
     { podSelector: { matchLabels: { app: 'server' }, matchExpressions: [odd] } },
     { policyTypes: ['Ingress', 'Sideways'] },
   ]) {
-    const [intake, policy] = [withPods(), server(known(1))];
-    accept(intake, { ...policy, spec: { ...policy.spec, ...spec } });
-    t.same([openPorts(intake), intake.problems.length], [[], 1]);
+    const [store, policy] = [withPods(), server(known(1))];
+    apply(store, { ...policy, spec: { ...policy.spec, ...spec } });
+    t.same([openPorts(store), store.problems.length], [[], 1]);
   }
 });
 
 t.test('an edit that cannot be read leaves the last good version, until the next', async (t) => {
-  const intake = withPods();
-  accept(intake, server(known(1)));
-  t.same(accept(intake, server(unknown(2), known(3))), []);
-  t.same(openPorts(intake), [1]);
-  accept(intake, server(known(2)));
-  t.same([openPorts(intake), intake.problems], [[2], []]);
+  const store = withPods();
+  apply(store, server(known(1)));
+  t.same(apply(store, server(unknown(2), known(3))), []);
+  t.same(openPorts(store), [1]);
+  apply(store, server(known(2)));
+  t.same([openPorts(store), store.problems], [[2], []]);
 });
 
 t.test('a deleted object leaves nothing behind', async (t) => {
-  const intake = withPods();
-  accept(intake, server(unknown(1)));
-  intake.accept(new Map([['NetworkPolicy default/server', undefined]]));
-  t.same([openPorts(intake), intake.problems, intake.references.size], [[1, 2, 3], [], 0]);
+  const store = withPods();
+  apply(store, server(unknown(1)));
+  store.apply(new Map([['NetworkPolicy default/server', undefined]]));
+  t.same([openPorts(store), store.problems, store.references.size], [[1, 2, 3], [], 0]);
 });
 
 t.test('fields that are not in use are not kept, so a change to them is no change', async (t) => {
-  const intake = withPods();
+  const store = withPods();
   const noisy = pod('client', addressesOf(2), {
     annotations: { a: 'b' },
     resourceVersion: '9',
     newInThisRelease: 1,
   });
   noisy.status.conditions = [{ type: 'Ready', status: 'True' }];
-  t.same([accept(intake, noisy), intake.problems], [[], []]);
+  t.same([apply(store, noisy), store.problems], [[], []]);
 });

@@ -1,7 +1,7 @@
 import t from 'tap';
 
 import { lint } from '../../dist/analysis/lint/lint.js';
-import { gatherFiles } from '../../dist/offline/objects.js';
+import { objectsFromFiles } from '../../dist/offline/objects.js';
 import { parseDocuments } from '../../dist/source/manifests/documents.js';
 import { ask, yamlOf } from '../support/command.js';
 import {
@@ -15,10 +15,10 @@ import {
   namespace,
   node,
   policy,
+  snapshotOf,
   tcp,
   udp,
   workload,
-  worldOf,
 } from '../support/objects.js';
 
 const SHOP = [
@@ -47,12 +47,12 @@ const ordered = (rules, rest = {}) =>
   });
 
 function findings(objects, isWhole = false) {
-  const { cluster, problems } = gatherFiles(
+  const { cluster, problems } = objectsFromFiles(
     [],
     [parseDocuments('f.yaml', yamlOf([...SHOP, ...objects]))],
   );
   if (problems.length > 0) throw new Error(JSON.stringify(problems));
-  return lint(worldOf(cluster), { isWhole }).map(
+  return lint(snapshotOf(cluster), { isWhole }).map(
     ({ code, field, message }) => `${code} ${field}: ${message}`,
   );
 }
@@ -306,7 +306,7 @@ t.test('the command', (t) => {
 
 t.test('a namespace that no cluster accepts is an error, whatever is in it', async (t) => {
   const faultsIn = (objects, defaultNamespace) =>
-    gatherFiles([], [parseDocuments('a.yaml', yamlOf(objects))], defaultNamespace).problems;
+    objectsFromFiles([], [parseDocuments('a.yaml', yamlOf(objects))], defaultNamespace).problems;
   const bare = (kind) => ({ apiVersion: 'v1', kind, metadata: { name: 'a' } });
   const rollout = { ...deployment('a'), apiVersion: 'argoproj.io/v1alpha1', kind: 'Rollout' };
   const placed = (object, namespace) => ({ ...object, metadata: { name: 'a', namespace } });

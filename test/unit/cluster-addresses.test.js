@@ -1,7 +1,7 @@
 // The addresses that are exempt from geoblocking and from the nodes' rules.
 import t from 'tap';
 
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { parseAddress } from '../../dist/net/address.js';
 import { wordsOf } from '../../dist/net/address-words.js';
 import { isOfCluster } from '../../dist/policy/geo-exemptions.js';
@@ -16,11 +16,11 @@ for (const [name, text, objects] of [
   ['the API server', '203.0.113.5', slicesOf(API_SERVER, ['203.0.113.5'])],
 ]) {
   t.test(`${name} is exempt only while its object exists`, async (t) => {
-    const intake = new Intake();
+    const store = new ManifestStore();
     const address = parseAddress(text);
     const exemptWith = (present) => {
-      put(intake, [node(2), ...present]);
-      return [address, wordsOf(address)].map((form) => isOfCluster(intake.cluster, form));
+      put(store, [node(2), ...present]);
+      return [address, wordsOf(address)].map((form) => isOfCluster(store.cluster, form));
     };
     t.same(exemptWith([]), [false, false]);
     t.same(exemptWith(objects), [true, true]);

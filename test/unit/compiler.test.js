@@ -1,6 +1,6 @@
 import t from 'tap';
 
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { formatPrefix } from '../../dist/net/prefix.js';
 import { Compiler } from '../../dist/policy/compiler/compiler.js';
 import { RESERVED } from '../../dist/policy/compiler/rule-set.js';
@@ -16,8 +16,8 @@ import {
   NODE,
   pod,
   put,
+  snapshotOf,
   tcp,
-  worldOf,
 } from '../support/objects.js';
 
 const range = (length) => Array.from({ length }, (_, index) => index);
@@ -29,15 +29,15 @@ const remote = (n, labels = { app: 'client' }) =>
 const SERVER = pod('server', addressesOf(2));
 
 function compiling(capacities = {}) {
-  const intake = new Intake();
-  const { lower, site } = worldOf(intake.cluster);
+  const store = new ManifestStore();
+  const { lower, site } = snapshotOf(store.cluster);
   const ids = new Map();
   const state = {
     lowerings: 0,
     rows: Object.fromEntries([...TABLE_NAMES, 'peers'].map((name) => [name, 0])),
   };
   const compiler = new Compiler({
-    cluster: intake.cluster,
+    cluster: store.cluster,
     site,
     lower(...subject) {
       state.lowerings++;
@@ -50,8 +50,8 @@ function compiling(capacities = {}) {
     firstId: 0,
   });
   state.apply = (objects, file) => {
-    const changes = put(intake, objects, file);
-    const pods = [...intake.cluster.podsOn(NODE)];
+    const changes = put(store, objects, file);
+    const pods = [...store.cluster.podsOn(NODE)];
     for (const { name } of pods) ids.set(name, ids.get(name) ?? ids.size + 1);
     const update = compiler.update(
       changes,

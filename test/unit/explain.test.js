@@ -4,11 +4,19 @@ import fc from 'fast-check';
 import t from 'tap';
 
 import { explain } from '../../dist/analysis/explain/explain.js';
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
 import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { formatAddress } from '../../dist/net/address.js';
 import { bitfence } from '../support/agent.js';
-import { addressesOf, app, clusterOf, isolating, node, pod, worldOf } from '../support/objects.js';
+import {
+  addressesOf,
+  app,
+  clusterOf,
+  isolating,
+  node,
+  pod,
+  snapshotOf,
+} from '../support/objects.js';
 import { inCidr } from '../support/reference.js';
 import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
 import { anyFlow, anyHistory } from '../support/scenarios.js';
@@ -32,22 +40,25 @@ for (const [name, histories] of Object.entries({
     const flows = fc.sample(anyFlow, { seed: 2, numRuns: 200 });
     const property = fc.property(histories, ([objects]) => {
       const cluster = clusterOf(objects);
-      const [world, ends] = [{ ...worldOf(cluster, { site: SITE }), countryOf }, new Ends(cluster)];
+      const [snapshot, ends] = [
+        { ...snapshotOf(cluster, { site: SITE }), countryOf },
+        new EndpointResolver(cluster),
+      ];
       for (const flow of flows) {
         const [from, to] = ends.resolve(flow.from, flow.to);
-        const { verdict, steps } = explain(world, {
+        const { verdict, steps } = explain(snapshot, {
           ...flow,
           from,
           to,
           protocol: flow.protocol.toLowerCase(),
         });
         const isFromOwnNode = from.node !== undefined && from.node === to.pod?.node;
-        const rulings = ['Egress', ...(isFromOwnNode ? [] : ['Ingress'])].map((type) =>
+        const evaluations = ['Egress', ...(isFromOwnNode ? [] : ['Ingress'])].map((type) =>
           decide(objects, type, flow),
         );
         assert.deepEqual(
           [verdict === 'allow', steps.some(({ reason }) => reason === 'audited')],
-          [rulings.every(({ allowed }) => allowed), rulings.some(({ audited }) => audited)],
+          [evaluations.every(({ allowed }) => allowed), evaluations.some(({ audited }) => audited)],
           JSON.stringify(flow),
         );
       }

@@ -6,8 +6,8 @@ import { gzipSync } from 'node:zlib';
 import t from 'tap';
 
 import { BITFENCE } from '../../dist/demo/agent-process.js';
-import { elect } from '../../dist/geo/active-policy.js';
-import { Builder } from '../../dist/geo/builder.js';
+import { findActivePolicy } from '../../dist/geo/active-policy.js';
+import { BlocklistBuilder } from '../../dist/geo/builder.js';
 import { decode, encode, parseIndex } from '../../dist/geo/cache/entry.js';
 import { compile } from '../../dist/geo/compile.js';
 import { readCountryFiles } from '../../dist/geo/formats/country-files.js';
@@ -21,11 +21,11 @@ const { ranges } = readCountryFiles([{ name: 'db', bytes: Buffer.from(DATABASE) 
 
 const own = (action, content) => ({ action, content, isOwn: true });
 const feed = (action, content) => ({ action, content, isOwn: false });
-const blockedOf = (recipe, addresses) =>
-  addresses.filter((address) => holds(compile(recipe).blocked, address));
+const blockedOf = (input, addresses) =>
+  addresses.filter((address) => holds(compile(input).blocked, address));
 
 t.test('allow beats block and countries, whatever the prefix lengths', async (t) => {
-  const recipe = {
+  const input = {
     lists: [
       own('block', '198.51.100.7\n203.0.113.0/24\n::/0'),
       own('allow', '192.0.2.10'),
@@ -41,7 +41,7 @@ t.test('allow beats block and countries, whatever the prefix lengths', async (t)
     '203.0.114.1',
     '::1',
   ];
-  t.same(blockedOf(recipe, addresses), ['192.0.2.9', '203.0.113.1', '::1']);
+  t.same(blockedOf(input, addresses), ['192.0.2.9', '203.0.113.1', '::1']);
 });
 
 t.test("only the user's own list blocks private ranges", async (t) => {
@@ -73,12 +73,12 @@ t.test("only the user's own list blocks private ranges", async (t) => {
 
 t.test("or a trusted proxy's packets", async (t) => {
   const trustedProxies = ['192.0.2.0/25'];
-  const recipe = {
+  const input = {
     lists: [own('block', '192.0.2.2'), feed('block', '192.0.2.3')],
     countries: { action: 'allow', codes: ['DE'], ranges },
     trustedProxies,
   };
-  t.same(blockedOf(recipe, ['192.0.2.1', '192.0.2.2', '192.0.2.3', '192.0.2.128']), [
+  t.same(blockedOf(input, ['192.0.2.1', '192.0.2.2', '192.0.2.3', '192.0.2.128']), [
     '192.0.2.2',
     '192.0.2.128',
   ]);
@@ -113,7 +113,7 @@ t.test('a database of one family is warned of', async (t) => {
 
 const listsOf = (objects) => {
   const cluster = clusterOf(objects);
-  return ownLists(cluster, elect(cluster, []).active);
+  return ownLists(cluster, findActivePolicy(cluster, []).active);
 };
 
 t.test('a GeoBlocking whose lists cannot be found is a problem, not an empty list', async (t) => {
@@ -157,10 +157,10 @@ t.test('the oldest GeoBlocking of the given namespaces is the active one', async
     made('b', 'system', 2),
     made('c', 'tenant', 1),
   ]);
-  const { active, passedOver } = elect(cluster, ['system']);
-  t.same([active.name, elect(cluster, []).active.name], ['b', 'c']);
-  t.match([...passedOver.values()], [/counts only in system/, /already GeoBlocking system\/b/]);
-  t.match(elect(clusterOf([geo(spec), geo(spec, { name: 'second' })]), []), {
+  const { active, inactive } = findActivePolicy(cluster, ['system']);
+  t.same([active.name, findActivePolicy(cluster, []).active.name], ['b', 'c']);
+  t.match([...inactive.values()], [/counts only in system/, /already GeoBlocking system\/b/]);
+  t.match(findActivePolicy(clusterOf([geo(spec), geo(spec, { name: 'second' })]), []), {
     active: undefined,
     tie: { message: /one GeoBlocking/ },
   });
@@ -263,8 +263,8 @@ t.test(
   async (t) => {
     const [{ spec }, configMap] = geoBlocking({ block: ['nonsense'] });
     const cluster = clusterOf([geo({ ...spec, trustedProxies: ['198.51.100.0/24'] }), configMap]);
-    const builder = new Builder({ cluster }, new AbortController().signal);
-    const { blocked } = await builder.close(
+    const builder = new BlocklistBuilder({ cluster }, new AbortController().signal);
+    const { blocked } = await builder.failClosed(
       cluster.find('GeoBlocking', 'geo', 'default'),
       'Enforce',
     );

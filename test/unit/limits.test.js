@@ -12,7 +12,7 @@ import {
   MAX_PATHS,
   MAX_YAML_LINE,
 } from '../../dist/source/manifests/limits.js';
-import { Manifests } from '../../dist/source/manifests/reader.js';
+import { ManifestReader } from '../../dist/source/manifests/reader.js';
 import { opening, watched, yaml } from '../support/folder.js';
 
 const faultOf = (text, name = 'a.yaml') => parseDocuments(name, text).problems[0]?.message;
@@ -69,12 +69,14 @@ t.test('a huge file, a pipe and a loop of links in a folder are each named', asy
 t.test('a pipe that is named is read, if it has a writer', async (t) => {
   const pipe = join(t.testdir(), 'pipe');
   execFileSync('mkfifo', [pipe]);
-  t.match(await new Manifests([pipe]).read(), [{ problems: [{ message: /no writer for 1 s/ }] }]);
+  t.match(await new ManifestReader([pipe]).read(), [
+    { problems: [{ message: /no writer for 1 s/ }] },
+  ]);
   // For reading too, so that it opens at once. The text is more than a pipe holds, so it stays open.
   const writer = await open(pipe, 'r+');
   const text = `${'# Padding.\n'.repeat(20_000)}${yaml(opening('a', 1))}`;
   const writing = writer.writeFile(text).finally(() => writer.close());
-  t.match(await new Manifests([pipe]).read(), [{ objects: [{ value: opening('a', 1) }] }]);
+  t.match(await new ManifestReader([pipe]).read(), [{ objects: [{ value: opening('a', 1) }] }]);
   await writing;
 });
 

@@ -78,10 +78,10 @@ t.test('two files may repeat an object, but not disagree on it', async (t) => {
 });
 
 t.test('an edit that changes no object is no change', async (t) => {
-  const { manifests, intake, write, reread } = watched(t, { 'a.yaml': yaml(opening('a', 1)) });
+  const { manifests, store, write, reread } = watched(t, { 'a.yaml': yaml(opening('a', 1)) });
   await reread();
   write('a.yaml', `# A comment.\n${yaml(opening('a', 1))}`);
-  t.same(intake.accept(await manifests.read()), []);
+  t.same(store.apply(await manifests.read()), []);
 });
 
 /** The kubelet's steps, in its order. */

@@ -3,9 +3,9 @@ import fc from 'fast-check';
 import t from 'tap';
 
 import { explain } from '../../dist/analysis/explain/explain.js';
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
 import { diffOf, isDifferent, matrixOf } from '../../dist/analysis/reachability/matrix.js';
-import { remember } from '../../dist/model/multimap.js';
+import { getOrCreate } from '../../dist/model/multimap.js';
 import { formatAddress, isIPv4 } from '../../dist/net/address.js';
 import { EMPTY_SET, has, setOfTexts } from '../../dist/net/address-set.js';
 import { wordsOf } from '../../dist/net/address-words.js';
@@ -13,7 +13,7 @@ import { parseCidr } from '../../dist/net/cidr.js';
 import { contains } from '../../dist/net/prefix.js';
 import { rangeOf } from '../../dist/net/range.js';
 import { isOfCluster } from '../../dist/policy/geo-exemptions.js';
-import { clusterOf, worldOf } from '../support/objects.js';
+import { clusterOf, snapshotOf } from '../support/objects.js';
 import { anyHistory, BLOCKS, PORTS } from '../support/scenarios.js';
 import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
 import { seeded } from '../support/random.js';
@@ -63,21 +63,21 @@ function dressed(object) {
 function worldWith(objects, list, otherProtocols) {
   const cluster = clusterOf(objects.map(dressed));
   const blocklist = { blocked: setOfTexts(list), mode: 'Enforce', policy: 'GeoBlocking geo' };
-  const world = worldOf(cluster, { site: { 'site:location': 'eu-west' }, otherProtocols });
+  const snapshot = snapshotOf(cluster, { site: { 'site:location': 'eu-west' }, otherProtocols });
   const lists = { ingress: new Map(), egress: new Map() };
   return {
-    ...world,
+    ...snapshot,
     lower: (subject, direction) =>
-      remember(lists[direction], subject, () => world.lower(subject, direction)),
+      getOrCreate(lists[direction], subject, () => snapshot.lower(subject, direction)),
     countryOf,
     addressesOf: (code) => COUNTRIES[code] ?? EMPTY_SET,
-    geo: { blocklist, citations: { find: () => undefined } },
+    geo: { blocklist, ruleRefs: { find: () => undefined } },
   };
 }
 
-function endsIn(world) {
-  const { cluster } = world;
-  const ends = new Ends(cluster);
+function endsIn(snapshot) {
+  const { cluster } = snapshot;
+  const ends = new EndpointResolver(cluster);
   const inside = [...cluster.all('Pod'), ...cluster.all('Node')]
     .flatMap(({ addresses }) => addresses.map((address) => ends.at(address)))
     .filter(({ pod, node }) => pod ?? node);
@@ -141,8 +141,8 @@ const servicesOf = (random) => [
   SERVICES[0],
   ...Array.from({ length: 5 }, () => random.pick(SERVICES)),
 ];
-const blockedIn = (world, { pod, node, address }) =>
-  !(pod ?? node) && has(world.geo.blocklist.blocked, wordsOf(address));
+const blockedIn = (snapshot, { pod, node, address }) =>
+  !(pod ?? node) && has(snapshot.geo.blocklist.blocked, wordsOf(address));
 const describe = ({ from, to, protocol, port }) =>
   `${from.name} ${formatAddress(from.address)} -> ${to.name} ${formatAddress(to.address)} ${port}/${protocol}`;
 
@@ -160,8 +160,8 @@ function checkMatrix(cases, numRuns) {
   const seen = { allow: 0, deny: 0, split: 0, shared: 0, family: 0, country: 0 };
   const random = seeded(SEED);
   const property = fc.property(cases, ([history, list, , otherProtocols]) => {
-    const world = worldWith(history.at(-1), list, otherProtocols);
-    const { ends, connections } = matrixOf(world, { icmp: true });
+    const snapshot = worldWith(history.at(-1), list, otherProtocols);
+    const { ends, connections } = matrixOf(snapshot, { icmp: true });
     seen.split += ends.filter(({ kind, name }) => kind === 'workload' && /pod\d/.test(name)).length;
     seen.shared += ends.filter(
       ({ kind, members }) => kind === 'workload' && members.length > 1,
@@ -169,11 +169,11 @@ function checkMatrix(cases, numRuns) {
     seen.family += connections.filter(({ family }) => family).length;
     seen.country += ends.filter((end) => end.countries ?? end.exceptCountries).length;
 
-    for (const [from, to] of pairsOf(endsIn(world), random)) {
-      const candidates = blockedIn(world, from) ? [] : between(ends, connections, from, to);
+    for (const [from, to] of pairsOf(endsIn(snapshot), random)) {
+      const candidates = blockedIn(snapshot, from) ? [] : between(ends, connections, from, to);
       for (const [protocol, port] of servicesOf(random)) {
         const flow = { from, to, protocol, port };
-        const { verdict, steps } = explain(world, flow);
+        const { verdict, steps } = explain(snapshot, flow);
         const ruleAt = (stage) => steps.find((step) => step.stage === stage)?.rule?.name;
         const expected = verdict === 'allow' ? [[ruleAt('egress'), ruleAt('ingress')]] : [];
         const listed = onPort(candidates, protocol, port).map((each) => [
@@ -206,16 +206,17 @@ t.test('the diff lists a flow exactly if explain changes its verdict', (t) => {
   const seen = { opened: 0, closed: 0, same: 0, geoblocked: 0 };
   const random = seeded(SEED);
   const property = fc.property(anyCase, ([history, oldList, newList, otherProtocols]) => {
-    const worlds = [
+    const snapshots = [
       worldWith(history[0], oldList, otherProtocols),
       worldWith(history.at(-1), newList, otherProtocols),
     ];
-    const diff = diffOf(...worlds, { icmp: true });
-    if (isDifferent(diffOf(worlds[1], worlds[1]))) throw new Error('a version differs from itself');
+    const diff = diffOf(...snapshots, { icmp: true });
+    if (isDifferent(diffOf(snapshots[1], snapshots[1])))
+      throw new Error('a version differs from itself');
     seen.geoblocked += diff.ends.filter(({ geoblockedIn }) => geoblockedIn).length;
 
-    const [old, current] = worlds.map(endsIn);
-    const later = new Ends(worlds[1].cluster);
+    const [old, current] = snapshots.map(endsIn);
+    const later = new EndpointResolver(snapshots[1].cluster);
     const lasts = (list) => (end) =>
       list.some(({ name, address }) => name === end.name && address === end.address);
     const lasting = {
@@ -223,15 +224,15 @@ t.test('the diff lists a flow exactly if explain changes its verdict', (t) => {
       outside: old.outside.filter(lasts(current.outside)),
     };
     for (const [from, to] of pairsOf(lasting, random)) {
-      const blocked = ['old', 'new'].filter((_, version) => blockedIn(worlds[version], from));
+      const blocked = ['old', 'new'].filter((_, version) => blockedIn(snapshots[version], from));
       const candidates = ['opened', 'closed'].map((change) => [
         change,
         between(diff.ends, diff[change], from, to, blocked),
       ]);
       for (const [protocol, port] of servicesOf(random)) {
         const flow = { from, to, protocol, port };
-        const before = explain(worlds[0], flow).verdict;
-        const after = explain(worlds[1], {
+        const before = explain(snapshots[0], flow).verdict;
+        const after = explain(snapshots[1], {
           ...flow,
           from: later.at(from.address),
           to: later.at(to.address),

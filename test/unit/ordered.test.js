@@ -2,13 +2,13 @@
 import t from 'tap';
 
 import { explain, explainService } from '../../dist/analysis/explain/explain.js';
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
 import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { formatProblem } from '../../dist/errors/problem.js';
 import { attributesOf } from '../../dist/model/attributes.js';
-import { caveatsIn } from '../../dist/model/policy-warnings.js';
-import { ApiIntake, readApiObject } from '../../dist/model/store/api-store.js';
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { policyWarningsIn } from '../../dist/model/policy-warnings.js';
+import { ApiStore, readApiObject } from '../../dist/model/store/api-store.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { parseDocuments } from '../../dist/source/manifests/documents.js';
 import { keyOf } from '../../dist/source/object.js';
 import { bitfence } from '../support/agent.js';
@@ -25,8 +25,8 @@ import {
   node,
   pod,
   service,
+  snapshotOf,
   workload,
-  worldOf,
 } from '../support/objects.js';
 
 const PODS = [
@@ -42,10 +42,10 @@ const admin = (ingress, more) =>
   clusterPolicy('admin', { tier: 'Admin', priority: 1, subject: EVERYONE, ingress, ...more });
 
 function answer(cluster, from, to, { port = 80, protocol = 'tcp', ...options } = {}) {
-  const [world, ends] = [worldOf(cluster, options), new Ends(cluster)];
+  const [snapshot, ends] = [snapshotOf(cluster, options), new EndpointResolver(cluster)];
   const [source, destination] = ends.resolve(from, to);
   const flow = { from: source, to: destination, protocol, port };
-  return explainService(world, ends, flow) ?? explain(world, flow);
+  return explainService(snapshot, ends, flow) ?? explain(snapshot, flow);
 }
 
 const toServer = (objects, from = 'default/client', options = {}) =>
@@ -121,7 +121,7 @@ t.test('an audited policy changes no verdict, and says what it would drop', asyn
     metadata: { ...closed.metadata, annotations: { 'bitfence.dev/mode': 'audt' } },
   };
   t.match(toServer([slip]), { verdict: 'deny' });
-  t.match(caveatsIn(clusterOf([slip]), new Map()), [
+  t.match(policyWarningsIn(clusterOf([slip]), new Map()), [
     { message: /"audt" is neither Enforce nor Audit/ },
   ]);
 });
@@ -229,7 +229,7 @@ t.test('a peer that is not supported fails closed, and is reported', async (t) =
     verdict: 'deny',
     steps: [{ misses: [{ peers: /example.com \(not supported/ }] }],
   });
-  t.match(caveatsIn(cluster, new Map()), [
+  t.match(policyWarningsIn(cluster, new Map()), [
     { field: 'spec.egress[0].to[0].domainNames', policies: ['ClusterNetworkPolicy admin'] },
   ]);
 });
@@ -250,21 +250,19 @@ t.test('a Deny or Pass by domain name is an error, and on a cluster denies all',
         `${policy.kind}, ${action}`,
       );
 
-      const intake = new ApiIntake();
-      const store = (value) => intake.accept(new Map([[key, readApiObject({ key, value })]]));
+      const store = new ApiStore();
+      const put = (value) => store.apply(new Map([[key, readApiObject({ key, value })]]));
       for (const value of PODS)
-        intake.accept(
-          new Map([[keyOf({ ...value.metadata, ...value }), readApiObject({ value })]]),
-        );
-      const verdict = () => answer(intake.cluster, 'default/client', '192.0.2.1').verdict;
-      store(policyWith([]));
+        store.apply(new Map([[keyOf({ ...value.metadata, ...value }), readApiObject({ value })]]));
+      const verdict = () => answer(store.cluster, 'default/client', '192.0.2.1').verdict;
+      put(policyWith([]));
       t.equal(verdict(), 'allow');
-      store(policy);
+      put(policy);
       t.equal(verdict(), 'deny', 'in place of the last good version');
-      t.match(intake.problems, [{ object: key, field: 'spec.egress[0].to[1].domainNames' }]);
-      t.same(caveatsIn(intake.cluster, new Map()), [], 'and is reported once');
-      store(policyWith([{ action, to: to.slice(0, 1) }]));
-      t.same([verdict(), intake.problems], ['allow', []]);
+      t.match(store.problems, [{ object: key, field: 'spec.egress[0].to[1].domainNames' }]);
+      t.same(policyWarningsIn(store.cluster, new Map()), [], 'and is reported once');
+      put(policyWith([{ action, to: to.slice(0, 1) }]));
+      t.same([verdict(), store.problems], ['allow', []]);
     }
   }
 });
@@ -301,7 +299,7 @@ t.test('what has no effect is reported', async (t) => {
       'no label can be "a b"',
     ],
   ]) {
-    t.match(caveatsIn(clusterOf([policy]), new Map()), [{ message }], message);
+    t.match(policyWarningsIn(clusterOf([policy]), new Map()), [{ message }], message);
   }
 });
 
@@ -368,9 +366,9 @@ t.test('a slip is refused with its field', async (t) => {
       'must be named default',
     ],
   ]) {
-    const intake = new Intake();
-    intake.accept([parseDocuments('policy.json', JSON.stringify(object))]);
-    t.match(intake.problems.map(formatProblem).join('\n'), message, message);
+    const store = new ManifestStore();
+    store.apply([parseDocuments('policy.json', JSON.stringify(object))]);
+    t.match(store.problems.map(formatProblem).join('\n'), message, message);
   }
 });
 
@@ -392,14 +390,14 @@ t.test("another project's kind of the same name is skipped", async (t) => {
 
 t.test('a stored policy that cannot be read never widens access', async (t) => {
   const verdict = (policy, port) => {
-    const intake = new ApiIntake();
+    const store = new ApiStore();
     for (const value of [...PODS, policy]) {
       const { namespace, name } = value.metadata;
       const key = `${value.kind} ${namespace ? `${namespace}/` : ''}${name}`;
-      intake.accept(new Map([[key, readApiObject({ key, value })]]));
+      store.apply(new Map([[key, readApiObject({ key, value })]]));
     }
-    t.ok(intake.problems.length > 0);
-    return answer(intake.cluster, 'default/client', 'default/server', { port }).verdict;
+    t.ok(store.problems.length > 0);
+    return answer(store.cluster, 'default/client', 'default/server', { port }).verdict;
   };
   const web = {
     action: 'Accept',

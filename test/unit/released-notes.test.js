@@ -10,7 +10,7 @@ import {
   encodeRules,
   encodeStatus,
 } from '../../dist/dataplane/pins/note-format.js';
-import { clusterOf, NODE, worldOf } from '../support/objects.js';
+import { clusterOf, NODE, snapshotOf } from '../support/objects.js';
 
 const read = (name) =>
   readFileSync(new URL(`../fixtures/released/notes/${name}`, import.meta.url), 'utf8');
@@ -20,7 +20,7 @@ const status = JSON.parse(read('status.json'));
 
 const cluster = clusterOf(parseAllDocuments(read('objects.yaml')).map((each) => each.toJS()));
 const pod = [...cluster.podsOn(NODE)].find(({ name }) => name === 'web');
-const lowered = ['ingress', 'egress'].map((direction) => worldOf(cluster).lower(pod, direction));
+const lowered = ['ingress', 'egress'].map((direction) => snapshotOf(cluster).lower(pod, direction));
 
 /** Without the fields that are undefined. */
 const plain = (value) =>

@@ -8,15 +8,15 @@ import { clientAddress } from '../../dist/authz/client-address.js';
 import { EXAMPLES } from '../../dist/demo/scenario.js';
 import { formatProblem } from '../../dist/errors/problem.js';
 import { readApiObject } from '../../dist/model/store/api-store.js';
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { formatWords, parseAddress } from '../../dist/net/address.js';
 import { setOfTexts } from '../../dist/net/address-set.js';
 import { wordsOf } from '../../dist/net/address-words.js';
 import { canonicalHost, findByHost } from '../../dist/net/hostname.js';
-import { readingsOf } from '../../dist/net/http-path.js';
+import { pathVariantsOf } from '../../dist/net/http-path.js';
 import { parsePrefix } from '../../dist/net/prefix.js';
 import { lastCertificate } from '../../dist/request/certificate.js';
-import { Shortlist } from '../../dist/request/rule-index.js';
+import { RuleIndex } from '../../dist/request/rule-index.js';
 import { parseDocuments } from '../../dist/source/manifests/documents.js';
 import { bitfence } from '../support/agent.js';
 import { keySet, newKey } from '../support/identity.js';
@@ -63,12 +63,15 @@ t.test("a path's readings include those of common servers", async (t) => {
   const property = fc.property(fc.array(piece, { maxLength: 10 }), (pieces) => {
     const path = `/${pieces.join('')}`;
     // One that has too many is denied.
-    const readings = readingsOf(path)?.map(bare);
+    const readings = pathVariantsOf(path)?.map(bare);
     return !readings || servers.every((read) => readings.includes(bare(read(path))));
   });
   t.doesNotThrow(() => fc.assert(property, { seed: 1, numRuns: 3000 }));
-  t.same(['*', 'admin', '/a%', '/a%zz', '/a%00', '/a b'].map(readingsOf), Array(6).fill(undefined));
-  t.same(readingsOf('/caf\xc3%a9'), ['/caf%C3%A9']);
+  t.same(
+    ['*', 'admin', '/a%', '/a%zz', '/a%00', '/a b'].map(pathVariantsOf),
+    Array(6).fill(undefined),
+  );
+  t.same(pathVariantsOf('/caf\xc3%a9'), ['/caf%C3%A9']);
 });
 
 t.test('hosts', async (t) => {
@@ -144,7 +147,7 @@ t.test("a shortlist has exactly the rules that a client's address can match", as
   const cidrs = fc.subarray(Object.entries(BLOCKS).flat(2), { minLength: 1, maxLength: 3 });
   const clients = fc.sample(anyFlow, { seed: 3, numRuns: 100 }).map(({ from }) => from);
   const property = fc.property(fc.array(fc.option(cidrs, { nil: undefined })), (rules) => {
-    const shortlist = new Shortlist(
+    const shortlist = new RuleIndex(
       rules.map((texts) => ({ principal: { clientCIDRs: texts?.map(parsePrefix) } })),
     );
     return clients.every((client) => {
@@ -221,14 +224,14 @@ t.test(
       ],
       [{ hosts: ['app.example.com:443'] }, 'hosts[0]: "app.example.com:443" is not a host name'],
     ]) {
-      const intake = new Intake();
-      intake.accept([
+      const store = new ManifestStore();
+      store.apply([
         parseDocuments(
           'policy.json',
           JSON.stringify(requestPolicy('a', { hosts: ['a'], ...spec })),
         ),
       ]);
-      t.match(intake.problems.map(formatProblem).join('\n'), message, message);
+      t.match(store.problems.map(formatProblem).join('\n'), message, message);
     }
   },
 );

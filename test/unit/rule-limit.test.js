@@ -5,13 +5,13 @@ import fc from 'fast-check';
 import t from 'tap';
 
 import { explain } from '../../dist/analysis/explain/explain.js';
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
-import { answer, parseQuery } from '../../dist/analysis/explain/query.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
+import { parseQuery, runQuery } from '../../dist/analysis/explain/query.js';
 import { lint } from '../../dist/analysis/lint/lint.js';
 import { diffOf, matrixOf } from '../../dist/analysis/reachability/matrix.js';
 import { describeExplanation } from '../../dist/cli/output/explain-text.js';
 import { compileNode } from '../../dist/library/compile.js';
-import { remember } from '../../dist/model/multimap.js';
+import { getOrCreate } from '../../dist/model/multimap.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
 import {
   accessPolicy,
@@ -24,8 +24,8 @@ import {
   NODE,
   pod,
   service,
+  snapshotOf,
   workload,
-  worldOf,
 } from '../support/objects.js';
 import { inCidr } from '../support/reference.js';
 import { SITE } from '../support/reference-tiers.js';
@@ -42,40 +42,40 @@ const ADMIN = adminPolicy('admin', {
   subject: { namespaces: {} },
   ingress: [{ action: 'Allow', from: [{ namespaces: {} }], ports: [{ portNumber: { port: 80 } }] }],
 });
-const worldWith = (...objects) => worldOf(clusterOf([...PODS, ...objects]));
+const worldWith = (...objects) => snapshotOf(clusterOf([...PODS, ...objects]));
 
-function ask(world, query) {
-  const ends = new Ends(world.cluster);
-  const flow = parseQuery(world, ends, { from: 'default/web', to: 'default/db', ...query });
-  const found = answer(world, ends, flow);
+function ask(snapshot, query) {
+  const ends = new EndpointResolver(snapshot.cluster);
+  const flow = parseQuery(snapshot, ends, { from: 'default/web', to: 'default/db', ...query });
+  const found = runQuery(snapshot, ends, flow);
   return { ...found.steps.at(-1), text: describeExplanation(flow, found).join('\n') };
 }
 
 t.test('past the limit, the tiers above NetworkPolicy still decide', async (t) => {
-  const world = worldWith(ADMIN, allowingAll(1025));
+  const snapshot = worldWith(ADMIN, allowingAll(1025));
   const overLimit = ['NetworkPolicy default/db', 'AdminNetworkPolicy admin'];
-  t.match(ask(world, { port: 80 }), {
+  t.match(ask(snapshot, { port: 80 }), {
     verdict: 'allow',
     reason: 'allow_rule',
     overLimit,
     text: /more than 1024 rules/,
   });
-  t.match(ask(world, { port: 81 }), { verdict: 'deny', reason: 'no_rule', overLimit });
-  t.match(ask(world, { protocol: 'icmp' }), { verdict: 'deny', reason: 'no_rule' });
+  t.match(ask(snapshot, { port: 81 }), { verdict: 'deny', reason: 'no_rule', overLimit });
+  t.match(ask(snapshot, { protocol: 'icmp' }), { verdict: 'deny', reason: 'no_rule' });
 
   const toDb = (connections) =>
     connections.filter(({ from, to }) => /web$/.test(from) && /db$/.test(to));
   const port80 = [[{ protocol: 'tcp', first: 80, last: 80 }]];
   t.strictSame(
-    toDb(matrixOf(world).connections).map(({ ports }) => ports),
+    toDb(matrixOf(snapshot).connections).map(({ ports }) => ports),
     port80,
   );
   t.strictSame(
-    toDb(diffOf(worldWith(allowingAll(1025)), world).opened).map(({ ports }) => ports),
+    toDb(diffOf(worldWith(allowingAll(1025)), snapshot).opened).map(({ ports }) => ports),
     port80,
   );
   t.match(
-    lint(world, { isWhole: true }).find(({ code }) => code === 'rule-limit'),
+    lint(snapshot, { isWhole: true }).find(({ code }) => code === 'rule-limit'),
     { severity: 'error', message: /is closed but for the tiers above NetworkPolicy$/ },
   );
 });
@@ -93,15 +93,15 @@ t.test('the limit counts the rules of all tiers, and audited rules go first', as
 });
 
 t.test('a pod that is closed still reaches itself through a Service', async (t) => {
-  const world = worldWith(
+  const snapshot = worldWith(
     service('own', ['10.96.0.9'], [[80, 80]], { selector: { app: 'db' } }),
     accessPolicy('large', {
       subject: workload('db'),
       ingress: { rules: Array(1025).fill({ action: 'Allow' }) },
     }),
   );
-  t.match(ask(world, { port: 80 }), { verdict: 'deny', reason: 'closed_endpoint' });
-  t.match(ask(world, { from: 'default/db', to: 'default/service/own', port: 80 }), {
+  t.match(ask(snapshot, { port: 80 }), { verdict: 'deny', reason: 'closed_endpoint' });
+  t.match(ask(snapshot, { from: 'default/db', to: 'default/service/own', port: 80 }), {
     verdict: 'allow',
     reason: 'same_pod',
   });
@@ -140,16 +140,16 @@ t.test('on random clusters around the limit, explain agrees with the tables', as
   const flows = fc.sample(anyFlow, { seed: SEED, numRuns: 100 });
   const seen = new Set();
   for (const history of fc.sample(anyHistoryAtLimit, { seed: SEED, numRuns: RUNS })) {
-    const plain = worldOf(clusterOf(history.at(-1)), { site: SITE });
+    const plain = snapshotOf(clusterOf(history.at(-1)), { site: SITE });
     const lists = { ingress: new Map(), egress: new Map() };
     const lower = (subject, direction) =>
-      remember(lists[direction], subject, () => plain.lower(subject, direction));
-    const world = { ...plain, lower };
-    const [ends, compiled] = [new Ends(world.cluster), compileNode(world, NODE)];
+      getOrCreate(lists[direction], subject, () => plain.lower(subject, direction));
+    const snapshot = { ...plain, lower };
+    const [ends, compiled] = [new EndpointResolver(snapshot.cluster), compileNode(snapshot, NODE)];
     for (const each of flows) {
       const [from, to] = [each.from, each.to].map((text) => ends.at(parseAddress(text)));
       const flow = { from, to, protocol: each.protocol.toLowerCase(), port: each.port };
-      for (const { stage, subject, verdict, reason, overLimit } of explain(world, flow).steps) {
+      for (const { stage, subject, verdict, reason, overLimit } of explain(snapshot, flow).steps) {
         const assignment =
           subject === NODE
             ? compiled.nodeIngress

@@ -3,9 +3,9 @@ import fc from 'fast-check';
 import t from 'tap';
 
 import { formatAddress } from '../../dist/net/address.js';
-import { Received } from '../../dist/sites/peers/received-state.js';
-import { batchBetween, Catalogue } from '../../dist/sites/publish/catalog.js';
-import { ration } from '../../dist/sites/publish/quota.js';
+import { ReceivedState } from '../../dist/sites/peers/received-state.js';
+import { batchBetween, Catalog } from '../../dist/sites/publish/catalog.js';
+import { applyQuota } from '../../dist/sites/publish/quota.js';
 import { encode, LIMITS, linesOf } from '../../dist/sites/wire.js';
 import {
   addressesOf,
@@ -22,7 +22,7 @@ const COMMIT = { type: 'commit' };
 const line = (message) => (typeof message === 'string' ? message : `${JSON.stringify(message)}\n`);
 const told = (name, more) => ({ type: 'workload', workload: remote(name, addressesOf(2), more) });
 const keysOf = (received) => [...received.entries()].map(([key]) => key).sort();
-const editionOf = (objects) => new Catalogue(clusterOf([shared('shop'), ...objects])).edit();
+const editionOf = (objects) => new Catalog(clusterOf([shared('shop'), ...objects])).build();
 
 async function hear(received, chunks) {
   let commits = 0;
@@ -31,7 +31,7 @@ async function hear(received, chunks) {
 }
 
 t.test('a batch counts at its commit, and a new stream replaces all', async (t) => {
-  const received = new Received();
+  const received = new ReceivedState();
   await hear(
     received,
     [told('a'), told('b'), COMMIT, { type: 'gone', key: 'workload default/a' }].map(line),
@@ -73,7 +73,7 @@ t.test('a malformed or oversized message ends the stream, and changes nothing', 
     [many(140, () => ({ type: 'gone', key: 'x'.repeat(1e6) })), /a batch is larger/],
     [[{ type: 'gone', key: 'x'.repeat(LIMITS.lineBytes) }], /a line is longer/],
   ]) {
-    const received = new Received();
+    const received = new ReceivedState();
     const stream = [told('good'), COMMIT, told('too'), ...messages, COMMIT].map(line);
     await t.rejects(hear(received, stream), { message }, String(message));
     t.same(keysOf(received), ['workload default/good']);
@@ -85,7 +85,7 @@ t.test('a line without an end is refused at the limit', async (t) => {
   function* chunks() {
     for (; sent < 4 * LIMITS.lineBytes; sent += 2 ** 16) yield 'x'.repeat(2 ** 16);
   }
-  await t.rejects(hear(new Received(), chunks()), /a line is longer/);
+  await t.rejects(hear(new ReceivedState(), chunks()), /a line is longer/);
   t.equal(sent, LIMITS.lineBytes);
 });
 
@@ -101,7 +101,7 @@ t.test('a damaged stream is taken or refused, and what is taken can be sent on',
   const damage = fc.tuple(fc.nat(text.length), fc.nat(8), fc.oneof(fc.string(), fc.json()));
   await fc.assert(
     fc.asyncProperty(damage, async ([at, length, insert]) => {
-      const received = new Received();
+      const received = new ReceivedState();
       const damaged = text.slice(0, at) + insert + text.slice(at + length);
       const error = await hear(received, [damaged]).then(
         () => undefined,
@@ -109,7 +109,7 @@ t.test('a damaged stream is taken or refused, and what is taken can be sent on',
       );
       if (error && error.constructor !== Error) throw error;
       const again = [...received.entries()].map(([, entry]) => encode(entry));
-      return (await hear(new Received(), [...again, line(COMMIT)])) === 1;
+      return (await hear(new ReceivedState(), [...again, line(COMMIT)])) === 1;
     }),
     { seed: 3, numRuns: 2000 },
   );
@@ -124,7 +124,7 @@ t.test('a receiver that follows the batches has what the sender has', async () =
       fc.array(pods, { minLength: 1 }),
       fc.integer({ min: 1, max: 99 }),
       async (states, size) => {
-        const editions = states.map(
+        const versions = states.map(
           (state) =>
             editionOf(
               state.map(([n, protocol]) =>
@@ -132,10 +132,10 @@ t.test('a receiver that follows the batches has what the sender has', async () =
               ),
             ).lines,
         );
-        const text = editions
-          .map((lines, at) => batchBetween(editions[at - 1] ?? new Map(), lines))
+        const text = versions
+          .map((lines, at) => batchBetween(versions[at - 1] ?? new Map(), lines))
           .join('');
-        const received = new Received();
+        const received = new ReceivedState();
         await hear(received, text.match(new RegExp(`[^]{1,${size}}`, 'g')));
         const labelsOf = ([, { workload }]) =>
           `${workload.name} ${workload.labels.get('protocol')}`;
@@ -173,7 +173,7 @@ t.test("an Export has only its own namespace's ready pods", async (t) => {
     pod('shop/b', addressesOf(3)),
     pod('private/c', addressesOf(4)),
   ];
-  const received = new Received();
+  const received = new ReceivedState();
   await hear(received, [
     batchBetween(new Map(), editionOf([...pods, web, slice, exporting('shop/web')]).lines),
   ]);
@@ -192,7 +192,7 @@ t.test("no tenant's pod can make a receiver refuse the stream, or drop out of it
       ownerReferences: [{ kind: 'A b', name: 'c', controller: true }],
     }),
   ]);
-  const received = new Received();
+  const received = new ReceivedState();
   await hear(received, [batchBetween(new Map(), lines)]);
   t.same(keysOf(received), ['workload shop/huge', 'workload shop/odd']);
   t.equal(received.get('workload shop/odd').workload.images, 'kept');
@@ -210,7 +210,7 @@ t.test("one tenant's Exports crowd out no other's", async (t) => {
   t.ok(lines.has('export shop/web'));
   t.ok(lines.has('workload greedy/web'), 'nor its own pods');
   t.same(problems, [{ message: 'not all is shared: it would be more than 1000 exports' }]);
-  const received = new Received();
+  const received = new ReceivedState();
   await hear(received, [batchBetween(new Map(), lines)]);
   t.equal(keysOf(received).length, LIMITS.export + 1);
 });
@@ -228,7 +228,7 @@ t.test('nor do its pods, by their number or their size', async (t) => {
     [offers('greedy', LIMITS.workload, 'x'), 'more than 50000 workloads'],
     [offers('greedy', 9000, 'x'.repeat(LIMITS.workloadBytes)), 'more than 67108864 bytes'],
   ]) {
-    const given = ration([...greedy, ...modest]);
+    const given = applyQuota([...greedy, ...modest]);
     t.equal(given.excess, excess);
     t.equal(modest.filter(({ key }) => given.lines.has(key)).length, modest.length);
   }

@@ -2,18 +2,18 @@
 import fc from 'fast-check';
 import t from 'tap';
 
-import { Ends } from '../../dist/analysis/explain/flow-endpoints.js';
-import { answer, parseQuery } from '../../dist/analysis/explain/query.js';
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
+import { parseQuery, runQuery } from '../../dist/analysis/explain/query.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
 import { formatPrefix } from '../../dist/net/prefix.js';
 import { Compiler } from '../../dist/policy/compiler/compiler.js';
 import { serializeRules } from '../../dist/policy/compiler/rule-set.js';
 import { TABLE_NAMES } from '../../dist/policy/compiler/tables.js';
 import { slicesOf } from '../../dist/sites/imports/services.js';
-import { choose } from '../../dist/sites/imports/source-selection.js';
+import { selectSources } from '../../dist/sites/imports/source-selection.js';
 import { admit } from '../../dist/sites/peers/range-admission.js';
-import { deal, SLICE_SIZE } from '../../dist/sites/peers/slices.js';
+import { assignToSlices, SLICE_SIZE } from '../../dist/sites/peers/slices.js';
 import { ask, rowsOf } from '../support/command.js';
 import {
   accessPolicy,
@@ -30,8 +30,8 @@ import {
   policy,
   put,
   remote,
+  snapshotOf,
   workload,
-  worldOf,
 } from '../support/objects.js';
 
 const SITE = { 'site:name': 'home', 'site:location': 'eu', 'cl:fabric': 'ours' };
@@ -70,15 +70,16 @@ const until = (object, time) =>
 
 function settled(objects, now) {
   const cluster = clusterOf(objects);
-  cluster.settleSites(now);
-  return worldOf(cluster, { site: SITE });
+  cluster.refreshSites(now);
+  return snapshotOf(cluster, { site: SITE });
 }
 
 function allowed(objects, senders, { to = 'default/db', port = 80, now } = {}) {
-  const world = settled(objects, now);
-  const ends = new Ends(world.cluster);
+  const snapshot = settled(objects, now);
+  const ends = new EndpointResolver(snapshot.cluster);
   return senders.filter(
-    (from) => answer(world, ends, parseQuery(world, ends, { from, to, port })).verdict === 'allow',
+    (from) =>
+      runQuery(snapshot, ends, parseQuery(snapshot, ends, { from, to, port })).verdict === 'allow',
   );
 }
 
@@ -183,13 +184,13 @@ t.test('expiry opens nothing that a Pass, or a Deny of a named port, had closed'
 });
 
 t.test('a site is not back until its slices are', async (t) => {
-  const intake = new Intake();
+  const store = new ManifestStore();
   const renewed = until(PARIS, 1000);
   renewed.status.slices = 2;
   const isExpiredWith = (count) => {
-    put(intake, [renewed, ...Array.from({ length: count }, (_, n) => peerSlice(`paris.${n}`, []))]);
-    intake.cluster.settleSites(0);
-    return [...intake.cluster.remotes.sites()][0].isExpired;
+    put(store, [renewed, ...Array.from({ length: count }, (_, n) => peerSlice(`paris.${n}`, []))]);
+    store.cluster.refreshSites(0);
+    return [...store.cluster.remotes.sites()][0].isExpired;
   };
   t.same([0, 1, 2, 1].map(isExpiredWith), [true, true, false, false]);
 });
@@ -198,7 +199,7 @@ t.test('a slice counts only within the ranges that were admitted', async (t) => 
   const names = (...objects) => {
     const { cluster } = settled([node(1), pod('db', addressesOf(2)), ...objects], 0);
     return ['10.244.1.2', '10.0.0.1', '10.244.2.2', '10.244.3.2'].map(
-      (address) => new Ends(cluster).at(parseAddress(address)).name,
+      (address) => new EndpointResolver(cluster).at(parseAddress(address)).name,
     );
   };
   const greedy = peerSlice(
@@ -247,7 +248,11 @@ t.test('changes to sites leave the tables as a fresh compiler would make them', 
     guarding(action, selector),
   ];
   const follower = (cluster) => {
-    const compiler = new Compiler({ ...worldOf(cluster, { site: SITE }), capacities, firstId: 0 });
+    const compiler = new Compiler({
+      ...snapshotOf(cluster, { site: SITE }),
+      capacities,
+      firstId: 0,
+    });
     const peers = {};
     return (changes) => {
       const update = compiler.update(changes, new Map([[1, cluster.find('Pod', 'db', 'default')]]));
@@ -260,13 +265,13 @@ t.test('changes to sites leave the tables as a fresh compiler would make them', 
   };
   fc.assert(
     fc.property(fc.array(state, { minLength: 2, maxLength: 6 }), (states) => {
-      const intake = new Intake();
-      const follow = follower(intake.cluster);
+      const store = new ManifestStore();
+      const follow = follower(store.cluster);
       return states.every((each) => {
-        const changes = put(intake, objectsOf(each)).filter(
+        const changes = put(store, objectsOf(each)).filter(
           ({ before, after }) => !(after ?? before).kind.startsWith('Peer'),
         );
-        const followed = follow([...changes, ...intake.cluster.settleSites(each.now)]);
+        const followed = follow([...changes, ...store.cluster.refreshSites(each.now)]);
         return followed === follower(settled(objectsOf(each), each.now).cluster)([]);
       });
     }),
@@ -275,14 +280,14 @@ t.test('changes to sites leave the tables as a fresh compiler would make them', 
 });
 
 t.test('a renewal is no change, and one pod is one', async (t) => {
-  const intake = new Intake();
+  const store = new ManifestStore();
   const changesAfter = (time, count) => {
     const pods = Array.from({ length: count }, (_, n) => remote(`p${n}`, addressesOf(n + 2, 2)));
-    put(intake, [until(PARIS, time), peerSlice('paris.0', pods)]);
-    return intake.cluster.settleSites(0).length;
+    put(store, [until(PARIS, time), peerSlice('paris.0', pods)]);
+    return store.cluster.refreshSites(0).length;
   };
   t.same([changesAfter(1000, 50), changesAfter(2000, 50), changesAfter(2000, 51)], [51, 0, 1]);
-  t.equal(intake.cluster.remotes.nextExpiry, 2000);
+  t.equal(store.cluster.remotes.nextExpiry, 2000);
 });
 
 t.test('matrix shows remote workloads, and nothing between them', async (t) => {
@@ -368,23 +373,23 @@ t.test('a Peer is not given ranges that are in use, and keeps those that it had'
 
 t.test('workloads stay in their slices, and newcomers fill the gaps', async (t) => {
   const keys = Array.from({ length: 2.5 * SLICE_SIZE }, (_, n) => `w${n}`);
-  const first = deal('p', new Map(), keys);
+  const first = assignToSlices('p', new Map(), keys);
   t.same(
     [...first.values()].map(({ length }) => length),
     [100, 100, 50],
   );
-  const second = deal('p', first, ['new', ...keys.filter((key) => key !== 'w150')]);
+  const second = assignToSlices('p', first, ['new', ...keys.filter((key) => key !== 'w150')]);
   t.same(
     [...second].filter(([name, held]) => `${held}` !== `${first.get(name)}`).map(([name]) => name),
     ['p.1'],
   );
-  t.same([...deal('p', second, ['w220'])], [['p.2', ['w220']]]);
+  t.same([...assignToSlices('p', second, ['w220'])], [['p.2', ['w220']]]);
 });
 
 function chosen({ spec, offers, objects = [], earlier }) {
   const sources = [{ peer: 'paris' }, { peer: 'ohio' }];
   const wanted = importing('web', { sources, ports: [{ port: 80 }], ...spec });
-  const world = settled([...BASE, PARIS, OHIO, wanted, ...objects]);
+  const snapshot = settled([...BASE, PARIS, OHIO, wanted, ...objects]);
   const offerOf = (name) => {
     const own = addressesOf(2, name === 'paris' ? 2 : 3);
     const {
@@ -401,13 +406,13 @@ function chosen({ spec, offers, objects = [], earlier }) {
       ports: [{ protocol: 'tcp', port: 80, targets }],
     };
     return {
-      site: world.cluster.find('Peer', name).site,
+      site: snapshot.cluster.find('Peer', name).site,
       isReachable,
       exported: exports ? exported : undefined,
     };
   };
-  const parsed = world.cluster.find('Import', 'web', 'default');
-  const choice = choose(world, parsed, offerOf, earlier);
+  const parsed = snapshot.cluster.find('Import', 'web', 'default');
+  const choice = selectSources(snapshot, parsed, offerOf, earlier);
   return { ...choice, parsed, states: choice.sources.map(({ state }) => state).join() };
 }
 

@@ -36,8 +36,8 @@ async function started(t, text = WHOLE) {
 }
 
 t.test('no cut, at any byte, changes a policy in silence or lets one allow more', async (t) => {
-  const { intake, write, reread, problems, warnings } = await started(t);
-  const rules = () => intake.cluster.find('NetworkPolicy', 'b', 'default')?.rules.ingress;
+  const { store, write, reread, problems, warnings } = await started(t);
+  const rules = () => store.cluster.find('NetworkPolicy', 'b', 'default')?.rules.ingress;
   const whole = rules();
   const outcomes = new Set();
   for (let length = 0; length < WHOLE.length - 1; length++) {

@@ -1,16 +1,16 @@
 import t from 'tap';
 
 import { formatProblem } from '../../dist/errors/problem.js';
-import { Intake } from '../../dist/model/store/manifest-store.js';
+import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { parseDocuments } from '../../dist/source/manifests/documents.js';
 
 function read(text) {
-  const intake = new Intake();
-  intake.accept([parseDocuments('a.yaml', text)]);
+  const store = new ManifestStore();
+  store.apply([parseDocuments('a.yaml', text)]);
   return {
-    cluster: intake.cluster,
-    problems: intake.problems.map(formatProblem),
-    warnings: intake.warnings.map(formatProblem),
+    cluster: store.cluster,
+    problems: store.problems.map(formatProblem),
+    warnings: store.warnings.map(formatProblem),
   };
 }
 

@@ -59,7 +59,7 @@ export async function findPrimary(confDir: string): Promise<string | undefined> 
 }
 
 /** A wrapper that is no longer first still follows its source, since Multus may delegate to it. */
-export async function tendWrappers(confDir: string, entry: Config): Promise<void> {
+export async function syncWrappers(confDir: string, entry: Config): Promise<void> {
   const files = await configFiles(confDir);
   for (const wrapper of files.filter(isWrapper)) {
     const source = sourceOf(wrapper, files);

@@ -2,36 +2,36 @@
 import type { Logger } from 'pino';
 import { Counter, type Registry } from 'prom-client';
 
-import type { Events } from '../../daemon/event-recorder.js';
+import type { EventRecorder } from '../../daemon/event-recorder.js';
 import { formatProblem, type Problem } from '../../errors/problem.js';
 import type { Gap } from './install.js';
 
 /** The gap is over, but an alert on `bitfence_problems` needs time to fire. */
 const SHOWN_MS = 10 * 60_000;
 
-export interface GapParts {
+export interface GapDeps {
   readonly node: string;
   readonly log: Logger;
   readonly registry: Registry;
-  readonly events: Events | undefined;
+  readonly events: EventRecorder | undefined;
 }
 
 export class GapReporter {
   problem: Problem | undefined;
-  readonly #parts: GapParts;
+  readonly #deps: GapDeps;
   readonly #gaps: Counter;
 
-  constructor(parts: GapParts) {
-    this.#parts = parts;
+  constructor(deps: GapDeps) {
+    this.#deps = deps;
     this.#gaps = new Counter({
       name: 'bitfence_cni_gaps_total',
       help: 'How often the CNI plugin was found to have left the chain, and was put back.',
-      registers: [parts.registry],
+      registers: [deps.registry],
     });
   }
 
   readonly report = ({ file, since, wasUnattended }: Gap): void => {
-    const { node, log, events } = this.#parts;
+    const { node, log, events } = this.#deps;
     const period = `from ${since.toISOString()} to ${new Date().toISOString()}`;
     const message = `the CNI plugin was out of the chain ${period}: pods that started then may have started open`;
     const note = formatProblem({ file, message });

@@ -5,7 +5,7 @@ import { uptime } from 'node:os';
 import { basename, join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 
-import { Inbox } from '../../daemon/work-queue.js';
+import { WorkQueue } from '../../daemon/work-queue.js';
 import {
   isOurs,
   PLUGIN,
@@ -21,7 +21,7 @@ import {
   findPrimary,
   leaveChains,
   planChain,
-  tendWrappers,
+  syncWrappers,
   writeChain,
 } from './chain.js';
 import { dropIns, removeDropIns, writeDropIn } from './drop-in.js';
@@ -58,15 +58,15 @@ export class CniInstaller {
   readonly #options: CniOptions;
   readonly #onGap: (gap: Gap) => void;
   readonly #stop = new AbortController();
-  readonly #inbox = new Inbox();
+  readonly #queue = new WorkQueue();
   #hasBinary = false;
   /** No agent has enforced on this node since bitfence was installed. */
   #isFirst = false;
   /** The last agent ran before this boot, which on some systems empties the configuration's folder. */
   #isAfterBoot = false;
   #isSuspended = false;
-  #kept: Promise<void> | undefined;
-  #onNews: (() => void) | undefined;
+  #loop: Promise<void> | undefined;
+  #onChange: (() => void) | undefined;
 
   constructor(options: CniOptions, onGap: (gap: Gap) => void) {
     this.#options = options;
@@ -84,9 +84,9 @@ export class CniInstaller {
     this.#isFirst = !earlier;
     this.#isAfterBoot = earlier !== undefined && earlier.mtimeMs < Date.now() - 1000 * uptime();
     const { signal } = this.#stop;
-    const inbox = this.#inbox;
+    const queue = this.#queue;
     const wake = (): void => {
-      inbox.post();
+      queue.post();
     };
     try {
       watch(confDir, { signal }, wake).on('error', wake);
@@ -95,24 +95,24 @@ export class CniInstaller {
     }
     signal.addEventListener('abort', wake);
     await this.#check(true);
-    this.#kept = (async (): Promise<void> => {
+    this.#loop = (async (): Promise<void> => {
       const timer = setInterval(wake, POLL_MS);
-      for (await inbox.take(); !signal.aborted; await inbox.take()) await this.#check(false);
+      for (await queue.take(); !signal.aborted; await queue.take()) await this.#check(false);
       clearInterval(timer);
     })();
     wake();
   }
 
   /** Calls back whenever the problem changes, until the signal. */
-  keep(signal: AbortSignal, onNews: () => void): void {
-    this.#onNews = (): void => {
-      if (!signal.aborted) onNews();
+  subscribe(signal: AbortSignal, onChange: () => void): void {
+    this.#onChange = (): void => {
+      if (!signal.aborted) onChange();
     };
   }
 
   /** Keeps the plugin out of the chain of an unsupported CNI, where it could only keep pods from starting. */
   suspend(isSuspended: boolean): void {
-    if (isSuspended !== this.#isSuspended) this.#inbox.post();
+    if (isSuspended !== this.#isSuspended) this.#queue.post();
     this.#isSuspended = isSuspended;
   }
 
@@ -127,7 +127,7 @@ export class CniInstaller {
   /** Resolves once the attempt that is under way has ended, so that no file is left half-written. */
   async stop(): Promise<void> {
     this.#stop.abort();
-    await this.#kept;
+    await this.#loop;
   }
 
   /** For an agent that cannot run. A node that has never had one must go on starting pods. */
@@ -140,7 +140,7 @@ export class CniInstaller {
   async #check(wasUnattended: boolean): Promise<void> {
     const before = this.problem;
     this.problem = await this.#install(wasUnattended);
-    if (!isDeepStrictEqual(before, this.problem)) this.#onNews?.();
+    if (!isDeepStrictEqual(before, this.problem)) this.#onChange?.();
   }
 
   async #install(wasUnattended: boolean): Promise<Problem | undefined> {
@@ -152,7 +152,7 @@ export class CniInstaller {
         await leave(confDir);
         throw new Error("the node's CNI is not supported");
       }
-      await tendWrappers(confDir, entry);
+      await syncWrappers(confDir, entry);
       const primary = await findPrimary(confDir);
       if (!primary) throw new Error('there is no network configuration yet');
       file = primary;

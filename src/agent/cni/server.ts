@@ -7,17 +7,17 @@ import { dirname } from 'node:path';
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
-import type { Feed } from '../../daemon/object-source.js';
+import type { ObjectSource } from '../../daemon/object-source.js';
 import { messageOf, UserError } from '../../errors/problem.js';
 import { hasOwnNetwork, type Pod, podName } from '../../model/kinds/pod.js';
 import { address, objectName } from '../../model/schema/fields.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { isIPv4 } from '../../net/address.js';
-import type { Arrival, Interfaces } from '../interfaces.js';
-import type { AgentInstruments } from '../metrics.js';
+import type { CniAdd, Interfaces } from '../interfaces.js';
+import type { AgentMetrics } from '../metrics.js';
 
 /** Below the plugin's own limit, so that the runtime is told why. */
-const PATIENCE_MS = 20_000;
+const TIMEOUT_MS = 20_000;
 /** How long a chain may take between two calls of the plugin. */
 const REPEAT_MS = 5000;
 const MAX_REQUEST_LENGTH = 65_536;
@@ -34,30 +34,30 @@ const request = z.object({
 
 interface Waiter extends z.output<typeof request> {
   /** Why it still waits. */
-  obstacle: string;
+  waitReason: string;
   readonly answer: (error?: string) => void;
 }
 
-export interface GateParts {
+export interface CniServerDeps {
   readonly node: string;
-  readonly feed: Feed;
+  readonly source: ObjectSource;
   readonly log: Logger;
-  readonly instruments: AgentInstruments;
-  readonly onNews: () => void;
+  readonly metrics: AgentMetrics;
+  readonly onChange: () => void;
 }
 
-export class Gate {
-  readonly #parts: GateParts;
+export class CniServer {
+  readonly #deps: CniServerDeps;
   readonly #waiters = new Set<Waiter>();
   /** Those that the current reconciliation is to admit. */
-  #arrivals = new Map<Waiter, Arrival>();
+  #adds = new Map<Waiter, CniAdd>();
   readonly #sockets = new Set<Socket>();
   /** A runtime that reads drop-ins has the plugin twice in its chain, and so asks the same again. */
   readonly #admitted = new Set<string>();
   #server: Server | undefined;
 
-  constructor(parts: GateParts) {
-    this.#parts = parts;
+  constructor(deps: CniServerDeps) {
+    this.#deps = deps;
   }
 
   /** Only root may connect: the plugin says which pod is behind a veth, and is believed. */
@@ -82,8 +82,8 @@ export class Gate {
   }
 
   /** The waiting pods that the cluster knows. Call it at once after taking from the feed. */
-  arrivals(cluster: Cluster): Arrival[] {
-    this.#arrivals = new Map();
+  pendingAdds(cluster: Cluster): CniAdd[] {
+    this.#adds = new Map();
     for (const waiter of this.#waiters) {
       const pod = cluster.find('Pod', waiter.name, waiter.namespace);
       if (!pod || !this.#isMeant(pod, waiter)) continue;
@@ -91,22 +91,22 @@ export class Gate {
       const addresses = waiter.addresses.filter(
         (one, index, all) => all.findIndex((other) => isIPv4(other) === isIPv4(one)) === index,
       );
-      this.#arrivals.set(waiter, { ifindex: waiter.ifindex, pod: { ...pod, addresses } });
+      this.#adds.set(waiter, { ifindex: waiter.ifindex, pod: { ...pod, addresses } });
     }
-    return [...this.#arrivals.values()];
+    return [...this.#adds.values()];
   }
 
   /** After a reconciliation. If it failed, the pods wait for the next. */
-  settle(interfaces: Interfaces, failure: string | undefined): void {
-    for (const [waiter, arrival] of this.#arrivals) {
-      if (failure === undefined) waiter.answer(interfaces.obstacleTo(arrival));
-      else waiter.obstacle = failure;
+  reply(interfaces: Interfaces, failure: string | undefined): void {
+    for (const [waiter, add] of this.#adds) {
+      if (failure === undefined) waiter.answer(interfaces.whyNotEnforced(add));
+      else waiter.waitReason = failure;
     }
-    this.#arrivals.clear();
+    this.#adds.clear();
   }
 
   #isMeant(pod: Pod, { uid }: Waiter): boolean {
-    const { node } = this.#parts;
+    const { node } = this.#deps;
     return (
       hasOwnNetwork(pod) && (pod.node ?? node) === node && (!uid || !pod.uid || pod.uid === uid)
     );
@@ -116,7 +116,7 @@ export class Gate {
     let text = '';
     const closed = new AbortController();
     this.#sockets.add(socket);
-    socket.setEncoding('utf8').setTimeout(2 * PATIENCE_MS, () => socket.destroy());
+    socket.setEncoding('utf8').setTimeout(2 * TIMEOUT_MS, () => socket.destroy());
     socket.on('error', () => socket.destroy());
     socket.on('close', () => {
       this.#sockets.delete(socket);
@@ -127,7 +127,7 @@ export class Gate {
       if (!text.includes('\n') && text.length <= MAX_REQUEST_LENGTH) return;
       socket.removeAllListeners('data');
       void this.#admit(text, closed.signal).then((error) => {
-        if (error !== undefined) this.#parts.instruments.countError('cni');
+        if (error !== undefined) this.#deps.metrics.countError('cni');
         socket.end(`${JSON.stringify({ admitted: error === undefined, error })}\n`);
       });
     });
@@ -135,7 +135,7 @@ export class Gate {
 
   /** Resolves to why the pod may not start, if it may not. */
   async #admit(text: string, closed: AbortSignal): Promise<string | undefined> {
-    const { feed, log, instruments, onNews, node } = this.#parts;
+    const { source, log, metrics, onChange, node } = this.#deps;
     if (this.#admitted.delete(text)) return undefined;
     let asked: z.output<typeof request>;
     try {
@@ -147,21 +147,21 @@ export class Gate {
     const began = performance.now();
     const done = new AbortController();
     const error = await new Promise<string | undefined>((answer) => {
-      const waiter = { ...asked, answer, obstacle: "its namespace's policies have not arrived" };
+      const waiter = { ...asked, answer, waitReason: "its namespace's policies have not arrived" };
       const giveUp = (): void => {
-        answer(waiter.obstacle);
+        answer(waiter.waitReason);
       };
-      const timer = setTimeout(giveUp, PATIENCE_MS);
+      const timer = setTimeout(giveUp, TIMEOUT_MS);
       closed.addEventListener('abort', giveUp);
       done.signal.addEventListener('abort', () => {
         clearTimeout(timer);
         this.#waiters.delete(waiter);
       });
-      feed.catchUp(asked.namespace, done.signal).then(() => {
+      source.catchUp(asked.namespace, done.signal).then(() => {
         if (done.signal.aborted) return;
-        waiter.obstacle = `no such pod is known on ${node}`;
+        waiter.waitReason = `no such pod is known on ${node}`;
         this.#waiters.add(waiter);
-        onNews();
+        onChange();
       }, giveUp);
     });
     done.abort();
@@ -171,7 +171,7 @@ export class Gate {
       log.warn({ pod }, `not admitted: ${error}`);
       return error;
     }
-    instruments.podWait.observe((performance.now() - began) / 1000);
+    metrics.podWait.observe((performance.now() - began) / 1000);
     log.info({ pod }, 'admitted');
     // Without a uid, a later pod could ask the same.
     if (asked.uid) this.#admitted.add(text);

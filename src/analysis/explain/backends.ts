@@ -5,10 +5,15 @@ import { serves, type Service, type ServicePort } from '../../model/kinds/servic
 import type { Cluster } from '../../model/store/cluster.js';
 import { type Address, isIPv4 } from '../../net/address.js';
 import { keyOf } from '../../source/object.js';
-import { addressesOfPod, type End, type Ends, type Flow } from './flow-endpoints.js';
+import {
+  addressesOfPod,
+  type EndpointResolver,
+  type Flow,
+  type FlowEndpoint,
+} from './flow-endpoints.js';
 
 export interface Backend {
-  readonly to: End;
+  readonly to: FlowEndpoint;
   readonly port: number;
 }
 
@@ -18,7 +23,11 @@ export interface Translation {
   readonly backends: readonly Backend[];
 }
 
-export function translate(cluster: Cluster, ends: Ends, flow: Flow): Translation | undefined {
+export function translate(
+  cluster: Cluster,
+  resolver: EndpointResolver,
+  flow: Flow,
+): Translation | undefined {
   const { to, protocol, port: number } = flow;
   for (const service of to.service ? [to.service] : cluster.all('Service')) {
     const isAddressed = to.service ?? service.addresses.some((address) => address === to.address);
@@ -28,7 +37,7 @@ export function translate(cluster: Cluster, ends: Ends, flow: Flow): Translation
         ((isAddressed && own.port === number) || (to.node && own.nodePort === number)),
     );
     if (!port) continue;
-    const targets = listed(cluster, ends, service, port) ?? selected(cluster, service, port);
+    const targets = listed(cluster, resolver, service, port) ?? selected(cluster, service, port);
     return { frontend: keyOf(service), backends: inFamily(targets, flow) };
   }
   if (to.service) {
@@ -56,7 +65,7 @@ function inFamily(backends: readonly Backend[], { from, to }: Flow): Backend[] {
 /** What the Service's slices say, if it has any. */
 function listed(
   cluster: Cluster,
-  ends: Ends,
+  resolver: EndpointResolver,
   service: Service,
   { name }: ServicePort,
 ): Backend[] | undefined {
@@ -67,7 +76,7 @@ function listed(
   return slices.flatMap(({ endpoints, ports }) => {
     const port = ports.find((own) => own.name === name)?.port;
     const ready = endpoints.filter((endpoint) => endpoint.ready);
-    return port ? ready.map(({ address }) => ({ to: ends.at(address), port })) : [];
+    return port ? ready.map(({ address }) => ({ to: resolver.at(address), port })) : [];
   });
 }
 

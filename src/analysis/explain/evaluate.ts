@@ -14,19 +14,19 @@ import {
   indexAfter,
   isAudited,
   policiesOf,
-  type Peer,
   type Port,
   type Rule,
   type RuleList,
   ruleName,
-  type View,
+  type RulePeer,
+  type RuleView,
   viewsOf,
 } from '../../policy/rules.js';
-import type { End, Flow } from './flow-endpoints.js';
-import { holdsAnyHost, holdsPlannedPods } from './unscheduled-pods.js';
+import type { Flow, FlowEndpoint } from './flow-endpoints.js';
+import { holdsAnyHost, holdsUnscheduledPods } from './unscheduled-pods.js';
 
 /** A rule, and where it is written. */
-export interface Citation {
+export interface RuleRef {
   readonly name: string;
   readonly file?: string;
   readonly line?: number;
@@ -35,13 +35,13 @@ export interface Citation {
   readonly listLine?: number;
 }
 
-export interface Miss extends Citation {
+export interface Miss extends RuleRef {
   readonly missed: 'peer' | 'port';
   readonly peers: string;
   readonly ports: string;
 }
 
-export interface Ruling {
+export interface Evaluation {
   readonly verdict: Verdict;
   /** The kernel's name for it, but for `from_cluster`, which it counts as `no_policy`, and `other_site`. */
   readonly reason:
@@ -58,33 +58,33 @@ export interface Ruling {
     | 'audited'
     | 'from_cluster'
     | 'other_site';
-  readonly rule?: Citation;
+  readonly rule?: RuleRef;
   readonly isolatedBy?: readonly string[];
   /** The rules that were tried before the one that decided. */
   readonly misses?: readonly Miss[];
   /** Those that matched on the way: Log rules, and Pass rules. */
-  readonly logged?: readonly Citation[];
-  readonly passed?: readonly Citation[];
+  readonly logged?: readonly RuleRef[];
+  readonly passed?: readonly RuleRef[];
   /** What an allowed flow would get, if the audited policies were enforced too. */
-  readonly audit?: Ruling;
+  readonly audit?: Evaluation;
   /** The policies, where they have more rules between them than the limit. */
   readonly overLimit?: readonly string[];
 }
 
 /** What is needed to tell whether a rule's peer matches one end of a flow. */
-export interface JudgeScope extends Scope {
+export interface EvaluationScope extends Scope {
   /** Missing if no country database has been read. */
   readonly countryOf?: (address: Address) => string | undefined;
   /** Where the pods that have no address yet will get theirs, if the user has said. */
   readonly podRanges?: readonly Prefix[];
 }
 
-export function judge(
-  world: JudgeScope,
+export function evaluate(
+  snapshot: EvaluationScope,
   flow: Flow,
   direction: Direction,
   asked: RuleList,
-): Ruling {
+): Evaluation {
   const { list } = applyRuleLimit(asked);
   const tooMany = list === asked ? {} : { overLimit: policiesOf(asked) };
   if (list === 'open' || (list === 'closed' && isHairpin(flow)))
@@ -94,34 +94,36 @@ export function judge(
 
   const peer = direction === 'egress' ? flow.to : flow.from;
   const [enforced, audited] = viewsOf(list);
-  const ruling = walk(world, { flow, peer, list }, enforced);
-  if (ruling.verdict === 'deny' || !isAudited(list)) return { ...ruling, ...tooMany };
-  const audit = walk(world, { flow, peer, list }, audited);
-  return audit.verdict === 'deny' ? { ...ruling, reason: 'audited', audit } : { ...ruling, audit };
+  const evaluation = walk(snapshot, { flow, peer, list }, enforced);
+  if (evaluation.verdict === 'deny' || !isAudited(list)) return { ...evaluation, ...tooMany };
+  const audit = walk(snapshot, { flow, peer, list }, audited);
+  return audit.verdict === 'deny'
+    ? { ...evaluation, reason: 'audited', audit }
+    : { ...evaluation, audit };
 }
 
 function isHairpin({ from, to }: Flow): boolean {
   return from.pod !== undefined && from.pod === to.pod;
 }
 
-interface Question {
+interface EvaluationInput {
   readonly flow: Flow;
-  readonly peer: End;
+  readonly peer: FlowEndpoint;
   readonly list: RuleList;
 }
 
 function walk(
-  world: JudgeScope,
-  { flow, peer, list }: Question,
-  { has, isolatedBy }: View,
-): Ruling {
+  snapshot: EvaluationScope,
+  { flow, peer, list }: EvaluationInput,
+  { has, isolatedBy }: RuleView,
+): Evaluation {
   const trail = {
     isolatedBy,
     misses: [] as Miss[],
-    logged: [] as Citation[],
-    passed: [] as Citation[],
+    logged: [] as RuleRef[],
+    passed: [] as RuleRef[],
   };
-  const allow = (reason: Ruling['reason']): Ruling => ({
+  const allow = (reason: Evaluation['reason']): Evaluation => ({
     verdict: 'allow',
     reason: isHairpin(flow) ? 'same_pod' : reason,
     ...trail,
@@ -130,23 +132,24 @@ function walk(
   let next = 0;
   for (const [index, rule] of list.rules.entries()) {
     if (index < next || !has(rule)) continue;
-    const citation = cite(world, rule);
-    const peerMatches = rule.peers === 'any' || rule.peers.some((p) => coversEnd(world, p, peer));
+    const ruleRef = ruleRefOf(snapshot, rule);
+    const peerMatches =
+      rule.peers === 'any' || rule.peers.some((p) => coversEnd(snapshot, p, peer));
     const portMatches = rule.ports === 'any' || rule.ports.some((port) => coversPort(port, flow));
     if (!peerMatches || !portMatches) {
       const missed = peerMatches ? 'port' : 'peer';
       trail.misses.push({
-        ...citation,
+        ...ruleRef,
         missed,
         peers: formatPeers(rule),
         ports: formatPorts(rule),
       });
     } else if (rule.action === 'deny') {
-      return { verdict: 'deny', reason: 'deny_rule', rule: citation, ...trail };
+      return { verdict: 'deny', reason: 'deny_rule', rule: ruleRef, ...trail };
     } else if (rule.action === 'allow') {
-      return { ...allow('allow_rule'), rule: citation };
+      return { ...allow('allow_rule'), rule: ruleRef };
     } else {
-      trail[rule.action === 'log' ? 'logged' : 'passed'].push(citation);
+      trail[rule.action === 'log' ? 'logged' : 'passed'].push(ruleRef);
       next = indexAfter(list.rules, index);
     }
   }
@@ -156,33 +159,33 @@ function walk(
     : { verdict: 'deny', reason: 'no_rule', ...trail };
 }
 
-export function cite({ cluster }: JudgeScope, rule: Rule): Citation {
+export function ruleRefOf({ cluster }: EvaluationScope, rule: Rule): RuleRef {
   const policy = cluster.get(rule.policy);
   const place = policy && 'origin' in policy ? policy.origin.locate(['spec', ...rule.field]) : {};
   return { name: ruleName(rule), file: place.file, line: place.line };
 }
 
-export function coversEnd(world: JudgeScope, peer: Peer, end: End): boolean {
+export function coversEnd(snapshot: EvaluationScope, peer: RulePeer, end: FlowEndpoint): boolean {
   const { address, pod } = end;
   switch (peer.type) {
     case 'pods':
     case 'workloads':
-      return pod !== undefined && coversPod(world, peer, pod);
+      return pod !== undefined && coversPod(snapshot, peer, pod);
     case 'nodes': {
       const nodes =
         address === undefined
-          ? [world.cluster.find('Node', end.node ?? '')]
-          : [...world.cluster.nodesAt(address)];
+          ? [snapshot.cluster.find('Node', end.node ?? '')]
+          : [...snapshot.cluster.nodesAt(address)];
       return nodes.some((node) => node !== undefined && selects(peer.nodes, node.labels));
     }
     case 'cidr':
       if (address !== undefined) return coversAddress(peer, address);
-      return pod ? holdsPlannedPods(world, peer) === 'all' : holdsAnyHost(peer);
+      return pod ? holdsUnscheduledPods(snapshot, peer) === 'all' : holdsAnyHost(peer);
     case 'countries': {
       if (address === undefined) return false;
-      const country = world.countryOf?.(address);
+      const country = snapshot.countryOf?.(address);
       return (
-        peer.countries.some((code) => code === country) && !isOfCluster(world.cluster, address)
+        peer.countries.some((code) => code === country) && !isOfCluster(snapshot.cluster, address)
       );
     }
     case 'domainNames':

@@ -1,6 +1,6 @@
 /** The verdict on a new flow, worked out from the same rule lists that the kernel is given. */
 import type { Blocklist } from '../../geo/cache/entry.js';
-import type { Citations } from '../../geo/rule-refs.js';
+import type { GeoRuleRefs } from '../../geo/rule-refs.js';
 import { bareNode } from '../../model/kinds/namespace-node.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
 import type { Verdict } from '../../model/kinds/ordered-policy.js';
@@ -10,11 +10,11 @@ import { wordsOf } from '../../net/address-words.js';
 import { isOfCluster } from '../../policy/geo-exemptions.js';
 import type { Lowering } from '../../policy/rules.js';
 import { type Backend, translate } from './backends.js';
-import { judge, type JudgeScope, type Ruling } from './evaluate.js';
-import type { Ends, Flow } from './flow-endpoints.js';
+import { evaluate, type Evaluation, type EvaluationScope } from './evaluate.js';
+import type { EndpointResolver, Flow } from './flow-endpoints.js';
 import { hooksOnPath, type PathHook } from './flow-path.js';
 
-export interface Step extends Ruling {
+export interface Step extends Evaluation {
   readonly stage: Direction | 'geoblocking';
   readonly subject: string;
 }
@@ -31,74 +31,74 @@ export interface ServiceExplanation extends Explanation {
   readonly backends: readonly (Backend & Explanation)[];
 }
 
-export interface World extends JudgeScope {
+export interface Snapshot extends EvaluationScope {
   /** As with `agent --audit`. */
   readonly audit: boolean;
   readonly lower: Lowering;
   readonly geo?: {
     readonly blocklist: Blocklist;
-    readonly citations: Citations;
+    readonly ruleRefs: GeoRuleRefs;
   };
   readonly addressesOf?: (country: string) => AddressSet;
 }
 
 /** Nothing unless the flow is to a frontend. Its own steps are those of the backend that decides. */
 export function explainService(
-  world: World,
-  ends: Ends,
+  snapshot: Snapshot,
+  resolver: EndpointResolver,
   flow: Flow,
 ): ServiceExplanation | undefined {
-  const translation = translate(world.cluster, ends, flow);
+  const translation = translate(snapshot.cluster, resolver, flow);
   if (!translation) return undefined;
   const backends = translation.backends.map((backend) => ({
     ...backend,
-    ...explain(world, flow, backend),
+    ...explain(snapshot, flow, backend),
   }));
   const deciding = backends.find(({ verdict }) => verdict === 'deny') ?? backends[0];
   const { verdict = 'deny', steps = [] } = deciding ?? {};
   return { verdict, steps, frontend: translation.frontend, backends };
 }
 
-export function explain(world: World, flow: Flow, backend?: Backend): Explanation {
-  const steps = hooksOnPath(flow, backend).flatMap((hook) => judgeHook(world, hook) ?? []);
+export function explain(snapshot: Snapshot, flow: Flow, backend?: Backend): Explanation {
+  const steps = hooksOnPath(flow, backend).flatMap((hook) => explainHook(snapshot, hook) ?? []);
   return { verdict: steps.every(({ verdict }) => verdict === 'allow') ? 'allow' : 'deny', steps };
 }
 
-function judgeHook(world: World, hook: PathHook): Step | undefined {
-  if (hook.stage === 'node') return judgeNode(world, hook);
-  if (hook.stage !== 'geoblocking') return judgePod(world, hook, hook.stage);
+function explainHook(snapshot: Snapshot, hook: PathHook): Step | undefined {
+  if (hook.stage === 'node') return explainNode(snapshot, hook);
+  if (hook.stage !== 'geoblocking') return explainPod(snapshot, hook, hook.stage);
   // A pod is never blocked, so its explanation leaves the step out.
   const { pod, address } = hook.flow.from;
-  return hook.isBypassed || pod || address === undefined ? undefined : geoblock(world, address);
+  return hook.isBypassed || pod || address === undefined ? undefined : geoblock(snapshot, address);
 }
 
 /** Nothing if there is no GeoBlocking. */
-export function geoblock({ cluster, geo, audit }: World, address: Address): Step | undefined {
+export function geoblock({ cluster, geo, audit }: Snapshot, address: Address): Step | undefined {
   if (!geo) return undefined;
-  const { blocklist, citations } = geo;
+  const { blocklist, ruleRefs } = geo;
   const step = { stage: 'geoblocking', subject: blocklist.policy, verdict: 'allow' } as const;
   if (!has(blocklist.blocked, wordsOf(address)))
-    return { ...step, reason: 'no_policy', rule: citations.find(address, 'allow') };
+    return { ...step, reason: 'no_policy', rule: ruleRefs.find(address, 'allow') };
   if (isOfCluster(cluster, address)) return { ...step, reason: 'no_policy' };
-  const rule = citations.find(address, 'block') ?? { name: `the ${blocklist.standing} list` };
+  const rule = ruleRefs.find(address, 'block') ?? { name: `the ${blocklist.standing} list` };
   return audit || blocklist.mode === 'Audit'
     ? { ...step, reason: 'geo_audited', rule }
     : { ...step, verdict: 'deny', reason: 'geo_blocked', rule };
 }
 
-function judgePod(world: World, hook: PathHook, direction: Direction): Step | undefined {
+function explainPod(snapshot: Snapshot, hook: PathHook, direction: Direction): Step | undefined {
   const { subject, flow, sender, isBypassed } = hook;
   if (!subject.pod) return undefined;
   const allow = { stage: direction, subject: subject.name, verdict: 'allow' } as const;
   if (subject.pod.remote) return { ...allow, reason: 'other_site' };
   if (sender === 'node') return { ...allow, reason: 'from_node' };
-  const list = isBypassed ? undefined : world.lower(subject.pod, direction);
+  const list = isBypassed ? undefined : snapshot.lower(subject.pod, direction);
   if (!list) return { ...allow, reason: sender === 'self' ? 'same_pod' : 'no_policy' };
-  return { ...allow, ...judge(world, flow, direction, list) };
+  return { ...allow, ...evaluate(snapshot, flow, direction, list) };
 }
 
-function judgeNode(world: World, { flow, isBypassed }: PathHook): Step | undefined {
-  const { cluster, lower } = world;
+function explainNode(snapshot: Snapshot, { flow, isBypassed }: PathHook): Step | undefined {
+  const { cluster, lower } = snapshot;
   const { from, to } = flow;
   if (to.node === undefined) return undefined;
   const list = lower(cluster.find('Node', to.node) ?? bareNode(to.node), 'ingress');
@@ -106,5 +106,5 @@ function judgeNode(world: World, { flow, isBypassed }: PathHook): Step | undefin
   const allow = { stage: 'ingress', subject: to.node, verdict: 'allow' } as const;
   return from.address === undefined || isBypassed || isOfCluster(cluster, from.address)
     ? { ...allow, reason: 'from_cluster' }
-    : { ...allow, ...judge(world, flow, 'ingress', list) };
+    : { ...allow, ...evaluate(snapshot, flow, 'ingress', list) };
 }

@@ -21,7 +21,7 @@ import { parsePrefix } from '../../net/prefix.js';
 import type { PortProtocol } from '../../net/protocol.js';
 import { WORKLOAD_KINDS } from '../../source/kinds.js';
 
-export interface End {
+export interface FlowEndpoint {
   readonly name: string;
   /** A pod in a manifest may have none yet. */
   readonly address: Address | undefined;
@@ -38,13 +38,13 @@ export interface End {
 }
 
 export interface Flow {
-  readonly from: End;
-  readonly to: End;
+  readonly from: FlowEndpoint;
+  readonly to: FlowEndpoint;
   readonly protocol: PortProtocol | 'icmp';
   readonly port: number;
 }
 
-interface Candidate extends Omit<End, 'address'> {
+interface Candidate extends Omit<FlowEndpoint, 'address'> {
   readonly addresses: readonly Address[];
 }
 
@@ -56,7 +56,7 @@ export function addressesOfPod(cluster: Cluster, pod: Pod): readonly Address[] {
   return node?.addresses ?? [];
 }
 
-export class Ends {
+export class EndpointResolver {
   readonly #cluster: Cluster;
   readonly #nodesByAddress = new Map<string, string>();
 
@@ -71,11 +71,11 @@ export class Ends {
   }
 
   /** Takes `ns/pod` or `ns/kind/name`, after `site:` for another site's; a node or an address, and picks a family that both have. */
-  resolve(fromText: string, toText: string): [from: End, to: End] {
+  resolve(fromText: string, toText: string): [from: FlowEndpoint, to: FlowEndpoint] {
     const from = this.#find(fromText);
     const to = this.#find(toText, from.pod);
     if (from.service) throw new UserError(`${from.name} is a Service, and opens no connections`);
-    const pick = ({ addresses, ...end }: Candidate, ipv4: boolean): End => ({
+    const pick = ({ addresses, ...end }: Candidate, ipv4: boolean): FlowEndpoint => ({
       ...end,
       address: addresses.find((address) => isIPv4(address) === ipv4),
     });
@@ -90,7 +90,7 @@ export class Ends {
     return [pick(from, ipv4), pick(to, ipv4)];
   }
 
-  at(address: Address): End {
+  at(address: Address): FlowEndpoint {
     const pod = this.#cluster.workloadAt(address);
     const node = pod ? undefined : this.#nodesByAddress.get(addressKey(address));
     return { name: pod ? podName(pod) : (node ?? formatAddress(address)), pod, node, address };
@@ -148,7 +148,7 @@ export class Ends {
     if (workloads.length > 1)
       throw new UserError(`${quote(text)} may be ${workloads.join(' or ')}`);
     const [first] = pods;
-    return pods.find((pod) => pod !== sender) ?? (first?.planned ? { ...first } : first);
+    return pods.find((pod) => pod !== sender) ?? (first?.unscheduled ? { ...first } : first);
   }
 
   #pods(): Pod[] {

@@ -1,6 +1,6 @@
 /** The hooks that a new flow crosses, in order. `explain` evaluates each; `--live` asks the kernel. */
 import type { Backend } from './backends.js';
-import type { End, Flow } from './flow-endpoints.js';
+import type { Flow, FlowEndpoint } from './flow-endpoints.js';
 
 export interface Location {
   /** `remote` is a pod of another site. */
@@ -12,7 +12,7 @@ export interface Location {
 export interface PathHook {
   readonly stage: 'egress' | 'geoblocking' | 'node' | 'ingress';
   /** The pod or node that the hook guards. */
-  readonly subject: End;
+  readonly subject: FlowEndpoint;
   /** The nodes on which the flow meets the hook. */
   readonly nodes: readonly (string | undefined)[];
   /** As policy judges it at this hook. */
@@ -25,7 +25,7 @@ export interface PathHook {
   readonly isBypassed: boolean;
 }
 
-export function locationOf({ pod, node }: End): Location {
+export function locationOf({ pod, node }: FlowEndpoint): Location {
   if (pod) return pod.remote ? { kind: 'remote' } : { kind: 'pod', node: pod.node };
   return { kind: node === undefined ? 'outside' : 'node', node };
 }

@@ -9,23 +9,23 @@ import {
   explainService,
   type Explanation,
   type ServiceExplanation,
-  type World,
+  type Snapshot,
 } from './explain.js';
-import type { End, Ends, Flow } from './flow-endpoints.js';
+import type { EndpointResolver, Flow, FlowEndpoint } from './flow-endpoints.js';
 
-export type Answer = Explanation | ServiceExplanation;
+export type QueryResult = Explanation | ServiceExplanation;
 
 function refuse(field: string, expected: string, found: unknown): never {
   throw new UserError([{ field, message: `expected ${expected}, found ${quote(found)}` }]);
 }
 
-export function parseQuery(world: World, ends: Ends, query: unknown): Flow {
+export function parseQuery(snapshot: Snapshot, resolver: EndpointResolver, query: unknown): Flow {
   if (!isRecord(query)) refuse('connection', 'an object with from, to, protocol and port', query);
   const { from: fromText, to: toText, protocol: given = 'tcp', port } = query;
   if (typeof fromText !== 'string') refuse('from', 'an address or a name', fromText);
   if (typeof toText !== 'string') refuse('to', 'an address or a name', toText);
-  const resolved = ends.resolve(fromText, toText);
-  const [from, to] = [withCountry(world, resolved[0]), withCountry(world, resolved[1])];
+  const resolved = resolver.resolve(fromText, toText);
+  const [from, to] = [withCountry(snapshot, resolved[0]), withCountry(snapshot, resolved[1])];
 
   const protocol = typeof given === 'string' ? given.toLowerCase() : '';
   if (protocol === 'icmp') return { from, to, protocol, port: 0 };
@@ -35,23 +35,23 @@ export function parseQuery(world: World, ends: Ends, query: unknown): Flow {
   return { from, to, protocol, port };
 }
 
-function withCountry({ countryOf }: World, end: End): End {
+function withCountry({ countryOf }: Snapshot, end: FlowEndpoint): FlowEndpoint {
   const { address, pod, node, service } = end;
   if (!countryOf || address === undefined || (pod ?? node ?? service)) return end;
   return { ...end, country: countryOf(address) ?? null };
 }
 
-export function answer(world: World, ends: Ends, flow: Flow): Answer {
-  return explainService(world, ends, flow) ?? explain(world, flow);
+export function runQuery(snapshot: Snapshot, resolver: EndpointResolver, flow: Flow): QueryResult {
+  return explainService(snapshot, resolver, flow) ?? explain(snapshot, flow);
 }
 
 /** Gives each pod among the ends and backends its attributes. */
 export function withAttributes(
-  { cluster, site }: World,
+  { cluster, site }: Snapshot,
   flow: Flow,
-  found: Answer,
-): [Flow, Answer] {
-  const fill = (end: End): End =>
+  found: QueryResult,
+): [Flow, QueryResult] {
+  const fill = (end: FlowEndpoint): FlowEndpoint =>
     end.pod ? { ...end, attributes: attributesOf(cluster, site, end.pod) } : end;
   return [
     { ...flow, from: fill(flow.from), to: fill(flow.to) },
@@ -61,7 +61,7 @@ export function withAttributes(
   ];
 }
 
-export function endToJson({ name, address, country, attributes }: End): object {
+export function endToJson({ name, address, country, attributes }: FlowEndpoint): object {
   return {
     name,
     address: address === undefined ? null : formatAddress(address),
@@ -70,7 +70,7 @@ export function endToJson({ name, address, country, attributes }: End): object {
   };
 }
 
-export function answerToJson({ from, to, protocol, port }: Flow, found: Answer): object {
+export function resultToJson({ from, to, protocol, port }: Flow, found: QueryResult): object {
   const { verdict, steps } = found;
   const common = { verdict, from: endToJson(from), to: endToJson(to), protocol, port, steps };
   if (!('backends' in found)) return common;

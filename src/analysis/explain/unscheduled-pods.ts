@@ -1,6 +1,6 @@
 /** Whether an address block will hold the pods that have no address yet. */
 import type { Problem } from '../../errors/problem.js';
-import type { Block } from '../../model/kinds/network-policy.js';
+import type { IpBlock } from '../../model/kinds/network-policy.js';
 import { blocksIn } from '../../model/kinds/ordered-policy.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { isIPv4 } from '../../net/address.js';
@@ -8,7 +8,7 @@ import { encloses, formatPrefix, parsePrefix, type Prefix } from '../../net/pref
 import { writtenRules } from '../../policy/lowering.js';
 import { coversPrefix, peersOf } from '../../policy/rules.js';
 
-interface Plan {
+interface PodNetwork {
   readonly cluster: Cluster;
   readonly podRanges?: readonly Prefix[];
 }
@@ -18,19 +18,19 @@ const PRIVATE = ['10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16'].flatMap(
 );
 
 /** Such pods are taken to speak IPv4, unless they can have no such address. */
-function rangesOf({ cluster, podRanges }: Plan): readonly Prefix[] {
+function rangesOf({ cluster, podRanges }: PodNetwork): readonly Prefix[] {
   const known = podRanges ?? [...cluster.all('Node')].flatMap((node) => node.podRanges);
   const ipv4 = known.filter(({ address }) => isIPv4(address));
   return [ipv4, known].find(({ length }) => length > 0) ?? PRIVATE;
 }
 
 /** For a node whose address is not known. */
-export function holdsAnyHost(block: Block): boolean {
+export function holdsAnyHost(block: IpBlock): boolean {
   return PRIVATE.every((range) => coversPrefix(block, range));
 }
 
-export function holdsPlannedPods(plan: Plan, block: Block): 'all' | 'some' | 'none' {
-  const ranges = rangesOf(plan);
+export function holdsUnscheduledPods(network: PodNetwork, block: IpBlock): 'all' | 'some' | 'none' {
+  const ranges = rangesOf(network);
   if (ranges.every((range) => coversPrefix(block, range))) return 'all';
   const { cidr, except } = block;
   const meets = (range: Prefix): boolean =>
@@ -41,17 +41,17 @@ export function holdsPlannedPods(plan: Plan, block: Block): 'all' | 'some' | 'no
 }
 
 /** The blocks that may or may not hold them, and are taken not to. */
-export function guessesIn(plan: Plan): Problem[] {
-  const { cluster } = plan;
-  if (![...cluster.all('Pod')].some(({ planned }) => planned)) return [];
-  const doubtful = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')]
+export function ambiguousBlockWarnings(network: PodNetwork): Problem[] {
+  const { cluster } = network;
+  if (![...cluster.all('Pod')].some(({ unscheduled }) => unscheduled)) return [];
+  const ambiguous = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')]
     .flatMap((policy) => writtenRules(policy).map((rule) => ({ policy, rule })))
     .flatMap(({ policy, rule }) =>
       blocksIn(peersOf(rule)).flatMap((peer) =>
-        holdsPlannedPods(plan, peer) === 'some' ? { policy, rule, peer } : [],
+        holdsUnscheduledPods(network, peer) === 'some' ? { policy, rule, peer } : [],
       ),
     );
-  const [first, ...more] = doubtful;
+  const [first, ...more] = ambiguous;
   if (!first) return [];
   const others = more.length > 0 ? `, like ${more.length} more,` : '';
   const message = `${formatPrefix(first.peer.cidr)}${others} may hold some pods whose addresses are not known yet, and is taken not to; --pod-cidr says where they will be`;

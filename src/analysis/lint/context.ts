@@ -7,53 +7,53 @@ import {
 } from '../../model/kinds/network-policy.js';
 import type { OrderedPolicy } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, workloadName } from '../../model/kinds/pod.js';
-import { remember } from '../../model/multimap.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { serializeRules } from '../../policy/compiler/rule-set.js';
 import type { RuleList, Subject } from '../../policy/rules.js';
-import type { World } from '../explain/explain.js';
-import type { Finding } from './finding.js';
+import type { Snapshot } from '../explain/explain.js';
+import type { LintFinding } from './finding.js';
 
 export type Policy = NetworkPolicy | OrderedPolicy;
 
 /** A rule list that is in use. */
-export interface Use {
+export interface RuleListUse {
   readonly direction: Direction;
   readonly list: RuleList;
   readonly subjects: Subject[];
 }
 
-export interface Scene extends World {
+export interface LintContext extends Snapshot {
   /** The objects are all that the cluster has, and not those of one repository. */
   readonly isWhole: boolean;
   readonly policies: readonly Policy[];
-  readonly uses: readonly Use[];
+  readonly uses: readonly RuleListUse[];
 }
 
-export function sceneOf(world: World, isWhole: boolean): Scene {
-  const { cluster } = world;
-  const uses = new Map<string, Use>();
+export function lintContextOf(snapshot: Snapshot, isWhole: boolean): LintContext {
+  const { cluster } = snapshot;
+  const uses = new Map<string, RuleListUse>();
   for (const subject of [
     ...[...cluster.all('Pod')].filter(hasOwnNetwork),
     ...cluster.all('Node'),
   ]) {
     for (const direction of DIRECTIONS) {
-      const list = world.lower(subject, direction);
+      const list = snapshot.lower(subject, direction);
       if (!list) continue;
       const key = direction + serializeRules(list);
-      remember(uses, key, () => ({ direction, list, subjects: [] })).subjects.push(subject);
+      getOrCreate(uses, key, () => ({ direction, list, subjects: [] })).subjects.push(subject);
     }
   }
   const policies = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')];
-  return { ...world, isWhole, policies, uses: [...uses.values()] };
+  return { ...snapshot, isWhole, policies, uses: [...uses.values()] };
 }
 
 /** `field` is under `spec`. */
 export function warning(
-  code: Finding['code'],
+  code: LintFinding['code'],
   { origin }: Policy,
   field: FieldPath,
   message: string,
-): Finding {
+): LintFinding {
   return { severity: 'warning', code, ...origin.locate(['spec', ...field]), message };
 }
 

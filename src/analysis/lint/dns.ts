@@ -1,27 +1,27 @@
 /** Egress rules that leave a pod unable to look up a name. */
 import { matchOf } from '../../model/kinds/ordered-policy.js';
-import { hasOwnNetwork, type Pod, pod } from '../../model/kinds/pod.js';
-import { remember } from '../../model/multimap.js';
+import { hasOwnNetwork, pod, type Pod } from '../../model/kinds/pod.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { type Selector, selects } from '../../model/selector.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { IPV4_BASE } from '../../net/address.js';
 import { ALL_IPV4, contains, prefixOf } from '../../net/prefix.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import {
-  type Peer,
   peersOf,
   portsOf,
   type Rule,
   type RuleList,
+  type RulePeer,
   type Subject,
 } from '../../policy/rules.js';
 import { keyOf } from '../../source/object.js';
 import { coversEnd } from '../explain/evaluate.js';
-import { holdsPlannedPods } from '../explain/unscheduled-pods.js';
-import { Gate } from '../reachability/port-evaluator.js';
-import { both, setOfPorts } from '../reachability/port-set.js';
-import { nameSubjects, type Scene, warning } from './context.js';
-import type { Finding } from './finding.js';
+import { holdsUnscheduledPods } from '../explain/unscheduled-pods.js';
+import { PortEvaluator } from '../reachability/port-evaluator.js';
+import { intersectPorts, setOfPorts } from '../reachability/port-set.js';
+import { type LintContext, nameSubjects, warning } from './context.js';
+import type { LintFinding } from './finding.js';
 
 const DNS = { name: 'dns', protocol: 'udp', port: 53 } as const;
 const DNS_PORT = setOfPorts([{ protocol: 'udp', first: DNS.port, last: DNS.port }], []);
@@ -58,54 +58,57 @@ function resolversIn(cluster: Cluster): readonly Pod[] {
 }
 
 /** A resolver may be named by its address: one outside, a cache on the node, or a pod whose own is not known. */
-function mayNameResolver(scene: Scene, rule: Rule, isPlanned: boolean): boolean {
-  const isNamed = both(setOfPorts(portsOf(rule), []), DNS_PORT).length > 0;
-  const mayBe = (peer: Peer): boolean => {
+function mayNameResolver(context: LintContext, rule: Rule, isUnscheduled: boolean): boolean {
+  const isNamed = intersectPorts(setOfPorts(portsOf(rule), []), DNS_PORT).length > 0;
+  const mayBe = (peer: RulePeer): boolean => {
     const { block, selection } = matchOf(peer);
     if (!block) return isNamed && selection?.type === 'nodes';
     if (block.cidr.length === 0 || block.cidr.length === ALL_IPV4.length) return false;
     return (
       isNamed ||
       contains(LINK_LOCAL, block.cidr.address) ||
-      (isPlanned && holdsPlannedPods(scene, block) === 'some')
+      (isUnscheduled && holdsUnscheduledPods(context, block) === 'some')
     );
   };
   return rule.action === 'allow' && (isNamed || rule.ports === 'any') && peersOf(rule).some(mayBe);
 }
 
-export function lintDns(scene: Scene): Finding[] {
-  const resolvers = resolversIn(scene.cluster);
+export function lintDns(context: LintContext): LintFinding[] {
+  const resolvers = resolversIn(context.cluster);
   const reaches = (list: RuleList, resolver: Pod): boolean => {
     const { port } =
       resolver.ports.find(({ name, protocol }) => name === DNS.name && protocol === DNS.protocol) ??
       DNS;
-    const gate = new Gate(list, setOfPorts([{ protocol: 'udp', first: port, last: port }], []));
+    const evaluator = new PortEvaluator(
+      list,
+      setOfPorts([{ protocol: 'udp', first: port, last: port }], []),
+    );
     const end = { name: resolver.name, pod: resolver, address: resolver.addresses[0] };
-    return gate.grants((peer) => coversEnd(scene, peer, end), resolver.ports).length > 0;
+    return evaluator.grants((peer) => coversEnd(context, peer, end), resolver.ports).length > 0;
   };
 
-  const isPlanned = resolvers.some(({ addresses }) => addresses.length === 0);
-  const cut = new Map<string, Subject[]>();
-  for (const { direction, list: whole, subjects } of scene.uses) {
+  const isUnscheduled = resolvers.some(({ addresses }) => addresses.length === 0);
+  const withoutDns = new Map<string, Subject[]>();
+  for (const { direction, list: whole, subjects } of context.uses) {
     const { list, refusal } = applyRuleLimit(whole);
     // Rules that are refused are reported as rule-limit.
     if (direction !== 'egress' || refusal || typeof list === 'string') continue;
     const enforced = list.rules.filter(({ audited }) => !audited);
     if (
-      enforced.some((rule) => mayNameResolver(scene, rule, isPlanned)) ||
+      enforced.some((rule) => mayNameResolver(context, rule, isUnscheduled)) ||
       resolvers.some((each) => reaches(list, each))
     )
       continue;
     const denial = enforced.findLast(({ action }) => action === 'deny');
     const above = resolvers.some((each) => reaches({ ...list, isolatedBy: [] }, each));
-    const blamed = (above ? list.isolatedBy[0] : denial?.policy) ?? '';
-    remember(cut, blamed, () => []).push(
+    const cause = (above ? list.isolatedBy[0] : denial?.policy) ?? '';
+    getOrCreate(withoutDns, cause, () => []).push(
       ...subjects.filter((each) => each.kind === 'Pod' && !isResolver(each)),
     );
   }
 
-  return scene.policies.flatMap((policy) => {
-    const subjects = cut.get(keyOf(policy)) ?? [];
+  return context.policies.flatMap((policy) => {
+    const subjects = withoutDns.get(keyOf(policy)) ?? [];
     if (subjects.length === 0) return [];
     const message = `${nameSubjects(subjects)} cannot look up names: no rule allows egress to the cluster's DNS on 53/udp`;
     return warning('no-dns', policy, ['egress'], message);

@@ -13,7 +13,7 @@ export const CODES = [
   'foreign-policy',
 ] as const;
 
-export interface Finding extends Problem {
+export interface LintFinding extends Problem {
   readonly severity: 'error' | 'warning';
   readonly code: (typeof CODES)[number] | 'invalid';
 }

@@ -2,24 +2,24 @@
 import { groupBy } from '../../model/multimap.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import { MAX_RULES } from '../../policy/rules.js';
-import type { World } from '../explain/explain.js';
-import { nameSubjects, type Scene, sceneOf, warning } from './context.js';
+import type { Snapshot } from '../explain/explain.js';
+import { type LintContext, lintContextOf, nameSubjects, warning } from './context.js';
 import { lintDns } from './dns.js';
-import type { Finding } from './finding.js';
+import type { LintFinding } from './finding.js';
 import { lintDashes } from './or-for-and.js';
 import { lintSelectors } from './selectors.js';
 import { lintShadows } from './shadowed-rules.js';
 
 const NEAR_LIMIT = 0.8 * MAX_RULES;
 
-export function lint(world: World, { isWhole }: Pick<Scene, 'isWhole'>): Finding[] {
-  const scene = sceneOf(world, isWhole);
+export function lint(snapshot: Snapshot, { isWhole }: Pick<LintContext, 'isWhole'>): LintFinding[] {
+  const context = lintContextOf(snapshot, isWhole);
   return [lintSelectors, lintShadows, lintDns, lintDashes, lintTypes, lintLimits].flatMap((each) =>
-    each(scene),
+    each(context),
   );
 }
 
-function lintTypes({ cluster }: Scene): Finding[] {
+function lintTypes({ cluster }: LintContext): LintFinding[] {
   return [...cluster.all('NetworkPolicy')].flatMap((policy) =>
     policy.ignored.map((direction) => {
       const type = direction === 'ingress' ? 'Ingress' : 'Egress';
@@ -30,7 +30,7 @@ function lintTypes({ cluster }: Scene): Finding[] {
 }
 
 /** Points at the policy that has the most of them. */
-function lintLimits({ cluster, uses }: Scene): Finding[] {
+function lintLimits({ cluster, uses }: LintContext): LintFinding[] {
   return uses.flatMap(({ direction, list, subjects }) => {
     const { length } = list.rules;
     if (length < NEAR_LIMIT) return [];

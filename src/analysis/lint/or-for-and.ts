@@ -6,18 +6,18 @@ import {
   type PolicyRule,
 } from '../../model/kinds/network-policy.js';
 import { formatSelector, selects } from '../../model/selector.js';
-import { reaches } from '../../policy/pod-sets.js';
-import { type Scene, warning } from './context.js';
-import type { Finding } from './finding.js';
+import { matchesNamespace } from '../../policy/pod-sets.js';
+import { type LintContext, warning } from './context.js';
+import type { LintFinding } from './finding.js';
 
 const SIDES = { ingress: 'from', egress: 'to' } as const;
 
-export function lintDashes(scene: Scene): Finding[] {
-  return [...scene.cluster.all('NetworkPolicy')].flatMap((policy) =>
+export function lintDashes(context: LintContext): LintFinding[] {
+  return [...context.cluster.all('NetworkPolicy')].flatMap((policy) =>
     DIRECTIONS.flatMap((direction) =>
       (policy.rules[direction] ?? []).flatMap((rule, index, rules) => [
         ...splitRule(policy, direction, index, rules),
-        ...splitPeers(scene, policy, direction, index, rule),
+        ...splitPeers(context, policy, direction, index, rule),
       ]),
     ),
   );
@@ -29,7 +29,7 @@ function splitRule(
   direction: Direction,
   index: number,
   rules: readonly PolicyRule[],
-): Finding[] {
+): LintFinding[] {
   const pair = rules.slice(Math.max(index - 1, 0), index + 1);
   const onlyPorts = pair.find(({ peers, ports }) => peers.length === 0 && ports.length > 0);
   // DNS is commonly opened to anywhere, on purpose.
@@ -49,12 +49,12 @@ function splitRule(
 
 /** Namespaces with no pod selector, beside a pod selector with no namespaces. */
 function splitPeers(
-  { cluster }: Scene,
+  { cluster }: LintContext,
   policy: NetworkPolicy,
   direction: Direction,
   index: number,
   { peers }: PolicyRule,
-): Finding[] {
+): LintFinding[] {
   return peers.flatMap((peer, at) => {
     const pair = peers.slice(Math.max(at - 1, 0), at + 1).filter((each) => each.type === 'pods');
     const namespaces = pair.find((each) => each.namespaces && each.pods.length === 0)?.namespaces;
@@ -65,7 +65,7 @@ function splitPeers(
     const has = (name: string): boolean =>
       [...cluster.podsIn(name)].some(({ labels }) => selects(pods, labels));
     const there = [...cluster.namespaces()].filter((name) =>
-      reaches(cluster, { type: 'pods', namespaces, pods }, name),
+      matchesNamespace(cluster, { type: 'pods', namespaces, pods }, name),
     );
     if (has(policy.namespace) && !there.some(has)) return [];
 

@@ -11,41 +11,41 @@ import {
   type Selection,
 } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, type Pod, podName } from '../../model/kinds/pod.js';
-import { remember } from '../../model/multimap.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { type Selector, selects } from '../../model/selector.js';
 import { subjectOf, writtenRules } from '../../policy/lowering.js';
-import { coversPod, isPodSet, membersOfSet, reaches } from '../../policy/pod-sets.js';
-import { sitesMeeting } from '../../policy/remote-ranges.js';
+import { coversPod, isPodSet, matchesNamespace, membersOfSet } from '../../policy/pod-sets.js';
+import { sitesMatching } from '../../policy/remote-ranges.js';
 import { formatPeer } from '../../policy/rule-text.js';
 import { peersOf, portsOf, type Rule } from '../../policy/rules.js';
-import { type Policy, type Scene, warning } from './context.js';
+import { type LintContext, type Policy, warning } from './context.js';
 import { selectsResolver } from './dns.js';
-import type { Finding } from './finding.js';
+import type { LintFinding } from './finding.js';
 
-export function lintSelectors(scene: Scene): Finding[] {
-  const { cluster, policies } = scene;
+export function lintSelectors(context: LintContext): LintFinding[] {
+  const { cluster, policies } = context;
   if (cluster.all('Pod').size === 0 && policies.length > 0) {
     const message = 'there is no workload or Pod here, so no selector is checked';
     return [{ severity: 'warning', code: 'selects-nothing', message }];
   }
-  const census = new Census(scene);
+  const members = new SelectorIndex(context);
   return policies.flatMap((policy) => {
     const subject = subjectOf(policy);
     const field = policy.kind === 'NetworkPolicy' ? 'podSelector' : 'subject';
-    const report = (set: Selection, path: FieldPath, effect: string): Finding[] => {
-      const fault = census.faultIn(set);
-      return fault ? [warning('selects-nothing', policy, path, `${effect}: ${fault}`)] : [];
+    const report = (set: Selection, path: FieldPath, effect: string): LintFinding[] => {
+      const cause = members.whyEmpty(set);
+      return cause ? [warning('selects-nothing', policy, path, `${effect}: ${cause}`)] : [];
     };
     return [
       ...(awaitsIpAuth(policy) ? [] : report(subject, [field], 'the policy applies to nothing')),
       ...writtenRules(policy).flatMap((rule) => [
         ...peersOf(rule).flatMap((peer, index) => {
           const { selection } = matchOf(peer);
-          return selection && !mayBeAbroad(scene, selection)
+          return selection && !mayBeRemote(context, selection)
             ? report(selection, pathOfPeer(policy, rule, index), 'it matches no peer')
             : [];
         }),
-        ...lintPortNames(census, policy, subject, rule),
+        ...lintPortNames(members, policy, subject, rule),
       ]),
     ];
   });
@@ -67,8 +67,8 @@ function awaitsIpAuth(policy: Policy): boolean {
 }
 
 /** What another site runs now says little, and manifests do not show it. */
-function mayBeAbroad(scene: Scene, set: Selection): boolean {
-  return attributeSelectorsOf(set).some((selector) => sitesMeeting(scene, selector).length > 0);
+function mayBeRemote(context: LintContext, set: Selection): boolean {
+  return attributeSelectorsOf(set).some((selector) => sitesMatching(context, selector).length > 0);
 }
 
 /** One entry may list several blocks, and the entries after it have then lost their places. */
@@ -83,12 +83,17 @@ function pathOfPeer(policy: Policy, rule: Rule, index: number): FieldPath {
   ];
 }
 
-function lintPortNames(census: Census, policy: Policy, subject: Selection, rule: Rule): Finding[] {
+function lintPortNames(
+  members: SelectorIndex,
+  policy: Policy,
+  subject: Selection,
+  rule: Rule,
+): LintFinding[] {
   const named = portsOf(rule).filter((port) => 'name' in port);
   const everyone: Selection = { type: 'pods', namespaces: [], pods: [] };
   const peers = rule.peers === 'any' ? [everyone] : rule.peers;
   const sets = (rule.field[0] === 'ingress' ? [subject] : peers).filter(isPodSet);
-  const pods = named.length > 0 ? sets.flatMap((set) => census.podsIn(set)) : [];
+  const pods = named.length > 0 ? sets.flatMap((set) => members.podsIn(set)) : [];
   if (pods.length === 0) return [];
 
   const held = pods.flatMap(({ ports }) => ports);
@@ -115,24 +120,26 @@ function lintPortNames(census: Census, policy: Policy, subject: Selection, rule:
 }
 
 /** Who is in each set, and why nobody is. */
-class Census {
-  readonly #scene: Scene;
+class SelectorIndex {
+  readonly #scene: LintContext;
   readonly #namespaces: readonly string[];
   readonly #members = new Map<string, Pod[]>();
 
-  constructor(scene: Scene) {
-    const { cluster } = scene;
-    this.#scene = scene;
+  constructor(context: LintContext) {
+    const { cluster } = context;
+    this.#scene = context;
     const declared = [...cluster.all('Namespace')].map(({ name }) => name);
     this.#namespaces = [...new Set([...cluster.namespaces(), ...declared])];
   }
 
   podsIn(set: PodSet): Pod[] {
-    return remember(this.#members, JSON.stringify(set), () => [...membersOfSet(this.#scene, set)]);
+    return getOrCreate(this.#members, JSON.stringify(set), () => [
+      ...membersOfSet(this.#scene, set),
+    ]);
   }
 
   /** Nothing if it has members, or may have some that these manifests do not show. */
-  faultIn(set: Selection): string | undefined {
+  whyEmpty(set: Selection): string | undefined {
     const { cluster, site, isWhole } = this.#scene;
     const none = `there are no ${formatPeer(set).replace(/^all /, '')}`;
     if (set.type === 'nodes') {
@@ -159,8 +166,8 @@ class Census {
       return `${podName(hosted)} is on the host network, where no selector reaches`;
 
     const absent = pinnedBy(set).filter((name) => !this.#namespaces.includes(name));
-    if (this.#namespaces.every((name) => !reaches(cluster, set, name))) {
-      const slip = absent
+    if (this.#namespaces.every((name) => !matchesNamespace(cluster, set, name))) {
+      const typo = absent
         .map((name) =>
           suggestion(
             name,
@@ -168,7 +175,7 @@ class Census {
           ),
         )
         .find(Boolean);
-      if (absent.length > 0) return slip ? none + slip : isWhole ? none : undefined;
+      if (absent.length > 0) return typo ? none + typo : isWhole ? none : undefined;
       const selector =
         set.type === 'pods' && typeof set.namespaces !== 'string' ? set.namespaces : [];
       const byName = selector.find(({ values }) =>
@@ -205,7 +212,7 @@ class Census {
         ? [set.namespaces]
         : this.#namespaces;
     return names
-      .filter((name) => reaches(cluster, set, name))
+      .filter((name) => matchesNamespace(cluster, set, name))
       .flatMap((name) => [...cluster.podsIn(name)]);
   }
 }

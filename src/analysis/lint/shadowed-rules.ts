@@ -7,20 +7,26 @@ import { writtenRules } from '../../policy/lowering.js';
 import {
   coversPrefix,
   MAX_RULES,
-  type Peer,
   policiesOf,
   portsOf,
   type Rule,
   ruleName,
+  type RulePeer,
 } from '../../policy/rules.js';
 import { keyOf } from '../../source/object.js';
-import { ALL_PORTS, both, ICMP, setOfPorts, without } from '../reachability/port-set.js';
-import { type Scene, warning } from './context.js';
-import type { Finding } from './finding.js';
+import {
+  ALL_PORTS,
+  exceptPorts,
+  ICMP,
+  intersectPorts,
+  setOfPorts,
+} from '../reachability/port-set.js';
+import { type LintContext, warning } from './context.js';
+import type { LintFinding } from './finding.js';
 
 const MAX_NAMED = 3;
 
-export function lintShadows({ policies, uses }: Scene): Finding[] {
+export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
   const used = new Set(uses.flatMap(({ list }) => policiesOf(list)));
   const lists = [
     ...uses.map(({ list }) => list.rules),
@@ -57,49 +63,54 @@ export function lintShadows({ policies, uses }: Scene): Finding[] {
 
 /** The rules that between them take all that this one matches; or none. */
 function shadowsOn(rule: Rule, index: number, rules: readonly Rule[]): Rule[] {
-  const rivals = rules.filter((other, at) => {
+  const others = rules.filter((other, at) => {
     if (at === index || other.action === 'log' || (other.audited && !rule.audited)) return false;
     if (at < index) return other.action !== 'pass' || other.tier === rule.tier;
     // NetworkPolicies have no order. Of two rules that are alike, only the later is reported.
     return (
-      rule.tier === 'network' && other.tier === 'network' && takers(other, [rule]).length === 0
+      rule.tier === 'network' &&
+      other.tier === 'network' &&
+      coveringRules(other, [rule]).length === 0
     );
   });
-  return takers(rule, rivals);
+  return coveringRules(rule, others);
 }
 
-function takers(rule: Rule, rivals: readonly Rule[]): Rule[] {
-  const taking = new Set<Rule>();
+function coveringRules(rule: Rule, others: readonly Rule[]): Rule[] {
+  const covering = new Set<Rule>();
   const asked =
-    rule.ports === 'any' ? [...ALL_PORTS, ...ICMP] : both(setOfPorts(rule.ports, []), ALL_PORTS);
+    rule.ports === 'any'
+      ? [...ALL_PORTS, ...ICMP]
+      : intersectPorts(setOfPorts(rule.ports, []), ALL_PORTS);
   for (const peer of rule.peers === 'any' ? (['any'] as const) : rule.peers) {
     let [ports, names] = [asked, portsOf(rule).filter((port) => 'name' in port)];
-    for (const rival of rivals) {
+    for (const other of others) {
       if (
-        rival.peers !== 'any' &&
-        (peer === 'any' || !rival.peers.some((own) => includes(own, peer)))
+        other.peers !== 'any' &&
+        (peer === 'any' || !other.peers.some((own) => includes(own, peer)))
       )
         continue;
-      const taken = rival.ports === 'any' ? ports : both(ports, setOfPorts(rival.ports, []));
+      const taken =
+        other.ports === 'any' ? ports : intersectPorts(ports, setOfPorts(other.ports, []));
       const left = names.filter(
         ({ name, protocol }) =>
-          rival.ports !== 'any' &&
-          !rival.ports.some(
+          other.ports !== 'any' &&
+          !other.ports.some(
             (own) =>
               own.protocol === protocol &&
               ('name' in own ? own.name === name : own.first <= 1 && own.last === 65535),
           ),
       );
-      if (taken.length > 0 || left.length < names.length) taking.add(rival);
-      [ports, names] = [without(ports, taken), left];
+      if (taken.length > 0 || left.length < names.length) covering.add(other);
+      [ports, names] = [exceptPorts(ports, taken), left];
     }
     if (ports.length + names.length > 0) return [];
   }
-  return [...taking];
+  return [...covering];
 }
 
 /** True only if it is certain. */
-function includes(outer: Peer, inner: Peer): boolean {
+function includes(outer: RulePeer, inner: RulePeer): boolean {
   switch (outer.type) {
     case 'cidr': {
       if (inner.type !== 'cidr') return false;

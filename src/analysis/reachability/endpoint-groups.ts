@@ -6,7 +6,7 @@ import type { Family } from '../../net/range-list.js';
 import { API_SERVER, FAMILIES, type Member, type Profile } from './profiles.js';
 
 /** Lined up over the versions of a cluster that are compared: one for a matrix, two for a diff. */
-export interface Party {
+export interface EndpointGroup {
   readonly name: string;
   readonly kind: 'workload' | 'pod' | 'assumed' | 'remote' | 'nodes' | 'apiServer';
   /** Set for this site's pods. */
@@ -26,7 +26,7 @@ function groupOf({ end: { pod, node } }: Member): string {
   return pod ? workloadName(pod) : node === undefined ? API_SERVER : NODES;
 }
 
-export function partiesOf(versions: readonly (readonly Member[])[]): Party[] {
+export function endpointGroupsOf(versions: readonly (readonly Member[])[]): EndpointGroup[] {
   const grouped = versions.map((members) => groupBy(members, groupOf));
   const names = new Set(grouped.flatMap((groups) => [...groups.keys()]));
   return [...names]
@@ -53,7 +53,7 @@ function labelled(members: readonly Member[]): Map<string, Member> {
   return labels;
 }
 
-function split(group: string, versions: readonly (readonly Member[])[]): Party[] {
+function split(group: string, versions: readonly (readonly Member[])[]): EndpointGroup[] {
   const labels = versions.map(labelled);
   // A replica that one version lacks is like the others there, if they are alike.
   const usual = versions.map(([first, ...rest]) =>
@@ -69,8 +69,8 @@ function split(group: string, versions: readonly (readonly Member[])[]): Party[]
   );
 
   const pod = versions.flat()[0]?.end.pod;
-  const podKind = pod?.assumed ? 'assumed' : pod?.workload === undefined ? 'pod' : 'workload';
-  return [...parts.values()].map((members): Party => {
+  const podKind = pod?.placeholder ? 'assumed' : pod?.workload === undefined ? 'pod' : 'workload';
+  return [...parts.values()].map((members): EndpointGroup => {
     const [first = '', ...more] = members;
     const profiles = profilesOf(first);
     const present = labels.map((each) => members.flatMap((label) => each.get(label) ?? []));
@@ -85,7 +85,7 @@ function split(group: string, versions: readonly (readonly Member[])[]): Party[]
         profiles.every((profile) => !profile || profile.coveredBy[family]),
       ),
       hasReplicas: present.some(
-        ([one, another]) => another ?? (parts.size === 1 && one?.end.pod?.planned),
+        ([one, another]) => another ?? (parts.size === 1 && one?.end.pod?.unscheduled),
       ),
     };
   });

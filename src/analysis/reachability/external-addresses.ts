@@ -1,7 +1,7 @@
 /** The addresses beyond the cluster, cut up only as far as one subject's rules tell them apart. */
-import type { Block } from '../../model/kinds/network-policy.js';
+import type { IpBlock } from '../../model/kinds/network-policy.js';
 import { blocksIn, countriesIn } from '../../model/kinds/ordered-policy.js';
-import { groupBy, remember } from '../../model/multimap.js';
+import { getOrCreate, groupBy } from '../../model/multimap.js';
 import { type Address, isIPv4 } from '../../net/address.js';
 import {
   type AddressSet,
@@ -17,13 +17,13 @@ import { ALL_IPV4, contains, type Prefix, prefixOf } from '../../net/prefix.js';
 import { rangeOf } from '../../net/range.js';
 import type { Family } from '../../net/range-list.js';
 import { exemptRanges, isOfCluster } from '../../policy/geo-exemptions.js';
-import type { Peer } from '../../policy/rules.js';
-import type { World } from '../explain/explain.js';
+import type { RulePeer } from '../../policy/rules.js';
+import type { Snapshot } from '../explain/explain.js';
 import { prefixKey } from './profiles.js';
 
 /** The addresses that meet every condition, less the cluster's own. */
 export interface Area {
-  readonly blocks: readonly Block[];
+  readonly blocks: readonly IpBlock[];
   readonly countries?: readonly string[];
   readonly exceptCountries?: readonly string[];
 }
@@ -35,24 +35,24 @@ export interface Keyed<Answer> {
 }
 
 /** A prefix, less those inside it. */
-interface Stretch {
+interface PrefixNode {
   readonly prefix: Prefix;
-  readonly inner: Stretch[];
+  readonly inner: PrefixNode[];
 }
 
-interface Finding<Answer> extends Keyed<Answer> {
+interface AreaResult<Answer> extends Keyed<Answer> {
   readonly condition: Omit<Area, 'blocks'>;
 }
 
 const ROOTS: Readonly<Record<Family, Prefix>> = { ipv4: ALL_IPV4, ipv6: prefixOf(0n, 0) };
 
 /** What a version's geoblocking drops. */
-export function geoblocked({ geo, audit }: World): AddressSet {
+export function geoblocked({ geo, audit }: Snapshot): AddressSet {
   return geo && !audit && geo.blocklist.mode === 'Enforce' ? geo.blocklist.blocked : EMPTY_SET;
 }
 
-export function beyond(worlds: readonly World[]): AddressSet {
-  const own = worlds.flatMap(({ cluster }) => [
+export function externalAddressesOf(snapshots: readonly Snapshot[]): AddressSet {
+  const own = snapshots.flatMap(({ cluster }) => [
     ...exemptRanges(cluster),
     ...[...cluster.all('Pod'), ...cluster.remotes.pods()]
       .flatMap(({ addresses }) => addresses)
@@ -62,26 +62,26 @@ export function beyond(worlds: readonly World[]): AddressSet {
 }
 
 /** Some of the addresses beyond the cluster. */
-export class Outside {
+export class ExternalAddresses {
   readonly #addresses: AddressSet;
-  readonly #addressesOf: World['addressesOf'];
+  readonly #addressesOf: Snapshot['addressesOf'];
   readonly #regions = new Map<string, AddressSet>();
 
-  constructor(addresses: AddressSet, addressesOf: World['addressesOf']) {
+  constructor(addresses: AddressSet, addressesOf: Snapshot['addressesOf']) {
     this.#addresses = addresses;
     this.#addressesOf = addressesOf;
   }
 
   /** Asks about one address of each kind that the peers can tell apart, and joins equal answers. */
-  survey<Answer>(
-    peers: readonly Peer[],
+  partition<Answer>(
+    peers: readonly RulePeer[],
     families: readonly Family[],
     ask: (address: Address, country: string | undefined) => Keyed<Answer>,
   ): { area: Area; answer: Answer }[] {
     const codes = [...new Set(countriesIn(peers))].sort();
-    const findingsAt = (stretch: Stretch): Finding<Answer>[] => {
+    const resultsAt = (node: PrefixNode): AreaResult<Answer>[] => {
       const asked = [...codes, undefined].flatMap((code) => {
-        const address = sample(stretch, this.#region(code, codes));
+        const address = sample(node, this.#region(code, codes));
         return address === undefined ? [] : { code, ...ask(address, code) };
       });
       const groups = [...groupBy(asked, ({ key }) => key).values()];
@@ -96,20 +96,20 @@ export class Outside {
       });
     };
 
-    const found = new Map<string, Finding<Answer> & { blocks: Block[] }>();
+    const found = new Map<string, AreaResult<Answer> & { blocks: IpBlock[] }>();
     // `open` has the excepts of the blocks that hold the stretch around this one, by their keys.
-    const visit = (stretch: Stretch, open: ReadonlyMap<string, Prefix[]>): void => {
-      const findings = findingsAt(stretch);
-      const here = new Map(findings.length === 0 ? open : []);
-      for (const finding of findings) {
-        const except = open.get(finding.key) ?? [];
-        here.set(finding.key, except);
-        if (open.has(finding.key)) continue;
-        const { blocks } = remember(found, finding.key, () => ({ ...finding, blocks: [] }));
-        blocks.push({ cidr: stretch.prefix, except });
+    const visit = (node: PrefixNode, open: ReadonlyMap<string, Prefix[]>): void => {
+      const results = resultsAt(node);
+      const here = new Map(results.length === 0 ? open : []);
+      for (const result of results) {
+        const except = open.get(result.key) ?? [];
+        here.set(result.key, except);
+        if (open.has(result.key)) continue;
+        const { blocks } = getOrCreate(found, result.key, () => ({ ...result, blocks: [] }));
+        blocks.push({ cidr: node.prefix, except });
       }
-      for (const [key, except] of open) if (!here.has(key)) except.push(stretch.prefix);
-      for (const inner of stretch.inner) visit(inner, here);
+      for (const [key, except] of open) if (!here.has(key)) except.push(node.prefix);
+      for (const inner of node.inner) visit(inner, here);
     };
     const prefixes = blocksIn(peers).flatMap(({ cidr, except }) => [cidr, ...except]);
     for (const family of families) visit(nest(ROOTS[family], prefixes), new Map());
@@ -121,7 +121,7 @@ export class Outside {
 
   /** Those in one country, or in none of `codes`. */
   #region(code: string | undefined, codes: readonly string[]): AddressSet {
-    return remember(this.#regions, code ?? `not ${codes.join()}`, () =>
+    return getOrCreate(this.#regions, code ?? `not ${codes.join()}`, () =>
       code === undefined
         ? difference(this.#addresses, union(...codes.map((each) => this.#region(each, codes))))
         : intersection(this.#addresses, this.#addressesOf?.(code) ?? EMPTY_SET),
@@ -129,23 +129,23 @@ export class Outside {
   }
 }
 
-function nest(root: Prefix, prefixes: readonly Prefix[]): Stretch {
+function nest(root: Prefix, prefixes: readonly Prefix[]): PrefixNode {
   const distinct = new Map(prefixes.map((prefix) => [prefixKey(prefix), prefix]));
   distinct.delete(prefixKey(root));
-  const top: Stretch = { prefix: root, inner: [] };
+  const top: PrefixNode = { prefix: root, inner: [] };
   const around = [top];
   for (const prefix of [...distinct.values()]
     .filter(({ address }) => isIPv4(address) === isIPv4(root.address))
     .sort((a, b) => Number(a.address - b.address) || a.length - b.length)) {
     while (!contains(around.at(-1)?.prefix ?? root, prefix.address)) around.pop();
-    const stretch = { prefix, inner: [] };
-    around.at(-1)?.inner.push(stretch);
-    around.push(stretch);
+    const node = { prefix, inner: [] };
+    around.at(-1)?.inner.push(node);
+    around.push(node);
   }
   return top;
 }
 
-function sample({ prefix, inner }: Stretch, region: AddressSet): Address | undefined {
+function sample({ prefix, inner }: PrefixNode, region: AddressSet): Address | undefined {
   const whole = rangeOf(prefix);
   let { first } = whole;
   for (const hole of inner.map((each) => rangeOf(each.prefix))) {

@@ -1,25 +1,31 @@
 /** Who can reach whom, and what a change opens and closes, as plain data. This is also their JSON. */
 import { UserError } from '../../errors/problem.js';
 import { DIRECTIONS } from '../../model/kinds/network-policy.js';
-import { remember } from '../../model/multimap.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { difference, rangesIn } from '../../net/address-set.js';
 import { formatPrefix } from '../../net/prefix.js';
 import { prefixesOf } from '../../net/range.js';
 import type { Family } from '../../net/range-list.js';
 import type { Rule } from '../../policy/rules.js';
-import { type Citation, cite } from '../explain/evaluate.js';
-import type { World } from '../explain/explain.js';
-import type { Party } from './endpoint-groups.js';
+import { type RuleRef, ruleRefOf } from '../explain/evaluate.js';
+import type { Snapshot } from '../explain/explain.js';
+import type { EndpointGroup } from './endpoint-groups.js';
 import { geoblocked } from './external-addresses.js';
-import { either, type PortSet, type Span, spansOf, without } from './port-set.js';
-import { type Link, type Region, survey, type SurveyOptions, type Way } from './reachability.js';
+import { exceptPorts, type PortSet, type PortSpan, spansOf, unionPorts } from './port-set.js';
+import {
+  type AllowedPorts,
+  type EndpointPair,
+  reachabilityOf,
+  type ReachabilityOptions,
+  type Region,
+} from './reachability.js';
 
 export const MAX_CONNECTIONS = 250_000;
 const MAX_LISTED_CIDRS = 100;
 
-export interface MatrixEnd {
+export interface MatrixEndpoint {
   readonly name: string;
-  readonly kind: Party['kind'] | 'outside';
+  readonly kind: EndpointGroup['kind'] | 'outside';
   readonly namespace?: string;
   readonly members?: readonly string[];
   readonly blocks?: readonly { readonly cidr: string; readonly except: readonly string[] }[];
@@ -38,69 +44,76 @@ export interface Connection {
   readonly from: string;
   readonly to: string;
   readonly family?: Family;
-  readonly ports: readonly Span[];
-  readonly egress: Citation | null;
-  readonly ingress: Citation | null;
+  readonly ports: readonly PortSpan[];
+  readonly egress: RuleRef | null;
+  readonly ingress: RuleRef | null;
 }
 
 export interface Matrix {
-  readonly ends: readonly MatrixEnd[];
+  readonly ends: readonly MatrixEndpoint[];
   readonly connections: readonly Connection[];
   /** The GeoBlocking whose addresses are left out of every sender outside. */
   readonly geoblocking: string | null;
 }
 
 export interface Diff {
-  readonly ends: readonly MatrixEnd[];
+  readonly ends: readonly MatrixEndpoint[];
   /** With the rules of the version in which each is open. */
   readonly opened: readonly Connection[];
   readonly closed: readonly Connection[];
-  readonly geoblocking: Readonly<Record<'blocked' | 'unblocked', Listing>>;
+  readonly geoblocking: Readonly<Record<'blocked' | 'unblocked', CidrList>>;
 }
 
-export interface Listing {
+export interface CidrList {
   readonly cidrs: readonly string[];
   /** Whether there are more than those. */
   readonly isCut: boolean;
 }
 
-export function matrixOf(world: World, options: SurveyOptions & { ruled?: boolean } = {}): Matrix {
-  const { parties, links } = survey([world], options);
-  const book = new Book();
+export function matrixOf(
+  snapshot: Snapshot,
+  options: ReachabilityOptions & { ruled?: boolean } = {},
+): Matrix {
+  const { groups, pairs } = reachabilityOf([snapshot], options);
+  const builder = new MatrixBuilder();
   const connections: Connection[] = [];
-  for (const link of links) {
+  for (const pair of pairs) {
     // What else is open to pods that are only assumed is not known.
-    const isAssumed = [link.from, link.to].some((end) => 'kind' in end && end.kind === 'assumed');
-    const needsRule = isAssumed || options.ruled;
-    const ways = (link.ways[0] ?? []).filter((way) => !needsRule || (way.egress ?? way.ingress));
-    connections.push(...book.enter(world, link, ways));
+    const isPlaceholder = [pair.from, pair.to].some(
+      (end) => 'kind' in end && end.kind === 'assumed',
+    );
+    const needsRule = isPlaceholder || options.ruled;
+    const allowedPorts = (pair.allowedPorts[0] ?? []).filter(
+      (allowed) => !needsRule || (allowed.egress ?? allowed.ingress),
+    );
+    connections.push(...builder.add(snapshot, pair, allowedPorts));
   }
-  for (const party of parties)
+  for (const group of groups)
     if (
-      party.kind !== 'assumed' &&
-      (options.namespaces?.some((name) => name === party.namespace) ?? true)
+      group.kind !== 'assumed' &&
+      (options.namespaces?.some((name) => name === group.namespace) ?? true)
     )
-      book.nameOf(party);
-  const { geo, audit } = world;
+      builder.nameOf(group);
+  const { geo, audit } = snapshot;
   const isBlocking = geo && !audit && geo.blocklist.mode === 'Enforce';
   return {
-    ends: book.ends(parties),
+    ends: builder.ends(groups),
     connections,
     geoblocking: isBlocking ? geo.blocklist.policy : null,
   };
 }
 
-export function diffOf(before: World, after: World, options: SurveyOptions = {}): Diff {
-  const { parties, links } = survey([before, after], options);
-  const book = new Book();
+export function diffOf(before: Snapshot, after: Snapshot, options: ReachabilityOptions = {}): Diff {
+  const { groups, pairs } = reachabilityOf([before, after], options);
+  const builder = new MatrixBuilder();
   const [opened, closed]: [Connection[], Connection[]] = [[], []];
-  for (const link of links) {
-    const [old = [], current = []] = link.ways;
-    opened.push(...book.enter(after, link, beyondThose(current, old)));
-    closed.push(...book.enter(before, link, beyondThose(old, current)));
+  for (const pair of pairs) {
+    const [old = [], current = []] = pair.allowedPorts;
+    opened.push(...builder.add(after, pair, subtractPorts(current, old)));
+    closed.push(...builder.add(before, pair, subtractPorts(old, current)));
   }
   const geoblocking = { blocked: listing(after, before), unblocked: listing(before, after) };
-  return { ends: book.ends(parties), opened, closed, geoblocking };
+  return { ends: builder.ends(groups), opened, closed, geoblocking };
 }
 
 export function isDifferent({ opened, closed, geoblocking }: Diff): boolean {
@@ -108,14 +121,17 @@ export function isDifferent({ opened, closed, geoblocking }: Diff): boolean {
   return [opened, closed, blocked.cidrs, unblocked.cidrs].some(({ length }) => length > 0);
 }
 
-function beyondThose(ways: readonly Way[], others: readonly Way[]): Way[] {
-  const theirs = others.reduce<PortSet>((all, { ports }) => either(all, ports), []);
-  return ways
-    .map((way) => ({ ...way, ports: without(way.ports, theirs) }))
+function subtractPorts(
+  allowedPorts: readonly AllowedPorts[],
+  others: readonly AllowedPorts[],
+): AllowedPorts[] {
+  const theirs = others.reduce<PortSet>((all, { ports }) => unionPorts(all, ports), []);
+  return allowedPorts
+    .map((allowed) => ({ ...allowed, ports: exceptPorts(allowed.ports, theirs) }))
     .filter(({ ports }) => ports.length > 0);
 }
 
-function listing(blocking: World, other: World): Listing {
+function listing(blocking: Snapshot, other: Snapshot): CidrList {
   const cidrs: string[] = [];
   for (const range of rangesIn(difference(geoblocked(blocking), geoblocked(other)))) {
     cidrs.push(...prefixesOf(range).map(formatPrefix));
@@ -125,30 +141,34 @@ function listing(blocking: World, other: World): Listing {
 }
 
 /** Gives names to links, and keeps the ends that it has named. */
-class Book {
-  readonly #parties = new Set<Party>();
-  readonly #regions = new Map<string, MatrixEnd>();
-  readonly #citations = new Map<Rule, Citation>();
+class MatrixBuilder {
+  readonly #groups = new Set<EndpointGroup>();
+  readonly #regions = new Map<string, MatrixEndpoint>();
+  readonly #ruleRefs = new Map<Rule, RuleRef>();
   #count = 0;
 
-  enter(world: World, { from, to, family }: Link, ways: readonly Way[]): Connection[] {
-    if ((this.#count += ways.length) > MAX_CONNECTIONS) {
+  add(
+    snapshot: Snapshot,
+    { from, to, family }: EndpointPair,
+    allowedPorts: readonly AllowedPorts[],
+  ): Connection[] {
+    if ((this.#count += allowedPorts.length) > MAX_CONNECTIONS) {
       const limit = MAX_CONNECTIONS.toLocaleString('en');
       throw new UserError(`there are more than ${limit} connections to list: give --namespace`);
     }
-    return ways.map((way) => {
+    return allowedPorts.map((allowed) => {
       const [ingress = null, egress = null] = DIRECTIONS.map((direction) => {
-        const rule = way[direction];
-        return rule && remember(this.#citations, rule, () => cite(world, rule));
+        const rule = allowed[direction];
+        return rule && getOrCreate(this.#ruleRefs, rule, () => ruleRefOf(snapshot, rule));
       });
-      const ports = spansOf(way.ports);
+      const ports = spansOf(allowed.ports);
       return { from: this.nameOf(from), to: this.nameOf(to), family, ports, egress, ingress };
     });
   }
 
-  nameOf(end: Party | Region): string {
+  nameOf(end: EndpointGroup | Region): string {
     if ('name' in end) {
-      this.#parties.add(end);
+      this.#groups.add(end);
       return end.name;
     }
     const described = describeRegion(end);
@@ -156,9 +176,9 @@ class Book {
     return described.name;
   }
 
-  ends(inOrder: readonly Party[]): MatrixEnd[] {
-    const parties = inOrder
-      .filter((party) => this.#parties.has(party))
+  ends(inOrder: readonly EndpointGroup[]): MatrixEndpoint[] {
+    const groups = inOrder
+      .filter((group) => this.#groups.has(group))
       .map(({ name, kind, namespace, members, profiles }) => ({
         name,
         kind,
@@ -166,11 +186,16 @@ class Book {
         members,
         onlyIn: profiles.includes(undefined) ? VERSIONS[profiles.findIndex(Boolean)] : undefined,
       }));
-    return [...parties, ...this.#regions.values()];
+    return [...groups, ...this.#regions.values()];
   }
 }
 
-function describeRegion({ blockedIn, countries, exceptCountries, ...area }: Region): MatrixEnd {
+function describeRegion({
+  blockedIn,
+  countries,
+  exceptCountries,
+  ...area
+}: Region): MatrixEndpoint {
   const blocks = area.blocks.map(({ cidr, except }) => ({
     cidr: formatPrefix(cidr),
     except: except.map(formatPrefix),

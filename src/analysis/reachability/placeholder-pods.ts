@@ -5,7 +5,7 @@
 import { NAMESPACE_KEY, PREFIXES } from '../../model/attributes.js';
 import { bareNode, NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
 import type { PodSet } from '../../model/kinds/ordered-policy.js';
-import { type Pod, pod } from '../../model/kinds/pod.js';
+import { pod, type Pod } from '../../model/kinds/pod.js';
 import type { ClusterObject } from '../../model/parse-object.js';
 import { formatSelector, type Selector, selects } from '../../model/selector.js';
 import type { Cluster } from '../../model/store/cluster.js';
@@ -14,10 +14,10 @@ import { coversPod, isPodSet, membersOfSet, type Scope } from '../../policy/pod-
 import { peersOf } from '../../policy/rules.js';
 import { keyOf } from '../../source/object.js';
 
-const MAX_ASSUMED = 200;
+const MAX_PLACEHOLDERS = 200;
 
 /** Gives every version the same stand-ins. */
-export function assumePods(scopes: readonly Scope[]): void {
+export function addPlaceholderPods(scopes: readonly Scope[]): void {
   const objects = new Map(scopes.flatMap(missingFrom).map((object) => [keyOf(object), object]));
   for (const { cluster } of scopes)
     for (const [key, object] of objects) if (!cluster.get(key)) cluster.put(key, object);
@@ -38,10 +38,10 @@ function missingFrom(scope: Scope): ClusterObject[] {
     selects(set.namespaces, new Map());
   const missing = [...new Map(sets.map((set) => [JSON.stringify(set), set])).values()]
     .filter((set) => isOpenEnded(set) || membersOfSet(scope, set).next().done)
-    .slice(0, MAX_ASSUMED);
+    .slice(0, MAX_PLACEHOLDERS);
   const needsNode = cluster.all('Node').size === 0 && pods.some(({ hostNetwork }) => hostNetwork);
   return [
-    ...missing.flatMap((set) => standIn(scope, set)),
+    ...missing.flatMap((set) => placeholderFor(scope, set)),
     ...(needsNode ? [bareNode('(any node)')] : []),
   ];
 }
@@ -56,7 +56,7 @@ function labelsFor(selector: Selector): Map<string, string> {
   );
 }
 
-function standIn(scope: Scope, set: PodSet): ClusterObject[] {
+function placeholderFor(scope: Scope, set: PodSet): ClusterObject[] {
   const [where, which] =
     set.type === 'pods'
       ? [set.namespaces, set.pods]
@@ -68,7 +68,7 @@ function standIn(scope: Scope, set: PodSet): ClusterObject[] {
   const model: Pod = {
     ...pod.parse({ metadata: { name: 'any' } }),
     name: `(${formatSelector(which) || 'any pod'})`,
-    assumed: true,
+    placeholder: true,
     labels,
     ...(set.type === 'pods' ? {} : fieldsFor(labels)),
   };

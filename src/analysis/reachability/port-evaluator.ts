@@ -1,8 +1,15 @@
 /** A rule list's verdicts on all ports at once. It must agree with analysis/explain/evaluate.ts, port by port. */
 import type { NamedPort } from '../../model/kinds/pod.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
-import { NO_RULES, type Peer, peersOf, type Rule, type RuleList } from '../../policy/rules.js';
-import { both, either, ICMP, type PortSet, setOfPorts, without } from './port-set.js';
+import { NO_RULES, peersOf, type Rule, type RuleList, type RulePeer } from '../../policy/rules.js';
+import {
+  exceptPorts,
+  ICMP,
+  intersectPorts,
+  type PortSet,
+  setOfPorts,
+  unionPorts,
+} from './port-set.js';
 
 /** Ports that are open, and the rule that opens them, if it takes one. */
 export interface Grant {
@@ -11,11 +18,11 @@ export interface Grant {
 }
 
 /** Answers each distinct question once. */
-export class Gate {
+export class PortEvaluator {
   /** Those that can decide. */
   readonly rules: readonly Rule[];
   /** The peers that it may let in, if it is closed to all others. */
-  readonly onlyFor: readonly Peer[] | undefined;
+  readonly onlyFor: readonly RulePeer[] | undefined;
   readonly #asked: PortSet;
   readonly #unmatched: PortSet;
   readonly #hasPortNames: boolean;
@@ -28,7 +35,7 @@ export class Gate {
     const isIsolated = inForce === 'closed' || list.isolatedBy.length > 0;
     this.#asked = asked;
     const whenIsolated = list.otherProtocols === 'allow' ? ICMP : [];
-    this.#unmatched = both(asked, isIsolated ? whenIsolated : asked);
+    this.#unmatched = intersectPorts(asked, isIsolated ? whenIsolated : asked);
     const last = this.rules.findIndex(
       ({ action, peers, ports }) => action === 'deny' && peers === 'any' && ports === 'any',
     );
@@ -43,7 +50,7 @@ export class Gate {
   }
 
   /** `named` are the destination's ports. */
-  grants(covers: (peer: Peer) => boolean, named: readonly NamedPort[]): readonly Grant[] {
+  grants(covers: (peer: RulePeer) => boolean, named: readonly NamedPort[]): readonly Grant[] {
     const matches = ({ peers }: Rule): boolean => peers === 'any' || peers.some(covers);
     let key = this.#hasPortNames ? JSON.stringify(named) : '';
     this.rules.forEach((rule, index) => {
@@ -60,14 +67,14 @@ export class Gate {
     let passed: PortSet = [];
     rules.forEach((rule, index) => {
       const ports =
-        rule.ports === 'any' ? undecided : both(undecided, setOfPorts(rule.ports, named));
-      undecided = without(undecided, ports);
+        rule.ports === 'any' ? undecided : intersectPorts(undecided, setOfPorts(rule.ports, named));
+      undecided = exceptPorts(undecided, ports);
       if (rule.action === 'allow') grants.push({ ports, rule });
-      if (rule.action === 'pass') passed = either(passed, ports);
+      if (rule.action === 'pass') passed = unionPorts(passed, ports);
       if (rules[index + 1]?.tier !== rule.tier)
-        [undecided, passed] = [either(undecided, passed), []];
+        [undecided, passed] = [unionPorts(undecided, passed), []];
     });
-    return [...grants, { ports: both(undecided, this.#unmatched) }].filter(
+    return [...grants, { ports: intersectPorts(undecided, this.#unmatched) }].filter(
       ({ ports }) => ports.length > 0,
     );
   }

@@ -8,16 +8,16 @@ import type { Flow } from '../explain/flow-endpoints.js';
 export type PortSet = readonly number[];
 
 /** ICMP, which stands for all that has no ports, has only the port 0. */
-export interface Span extends Omit<PortRange, 'protocol'> {
+export interface PortSpan extends Omit<PortRange, 'protocol'> {
   readonly protocol: Flow['protocol'];
 }
 
 const PROTOCOLS = ['tcp', 'udp', 'sctp', 'icmp'] as const;
-const STRETCH = 2 ** 17;
+const PROTOCOL_STRIDE = 2 ** 17;
 const LAST_PORT = 65535;
 
-function setOfSpan({ protocol, first, last }: Span): PortSet {
-  const base = PROTOCOLS.indexOf(protocol) * STRETCH;
+function setOfSpan({ protocol, first, last }: PortSpan): PortSet {
+  const base = PROTOCOLS.indexOf(protocol) * PROTOCOL_STRIDE;
   return [base + first, base + last + 1];
 }
 
@@ -38,14 +38,14 @@ function combine(a: PortSet, b: PortSet, isIn: (inA: boolean, inB: boolean) => b
   return edges;
 }
 
-export const either = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x || y);
-export const both = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x && y);
-export const without = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x && !y);
+export const unionPorts = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x || y);
+export const intersectPorts = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x && y);
+export const exceptPorts = (a: PortSet, b: PortSet): PortSet => combine(a, b, (x, y) => x && !y);
 
 /** A name stands for the destination's ports of that name. */
 export function setOfPorts(ports: readonly Port[], named: readonly NamedPort[]): PortSet {
   return ports
-    .flatMap((port): Span[] =>
+    .flatMap((port): PortSpan[] =>
       'name' in port
         ? named
             .filter(({ name, protocol }) => name === port.name && protocol === port.protocol)
@@ -53,33 +53,33 @@ export function setOfPorts(ports: readonly Port[], named: readonly NamedPort[]):
         : [port],
     )
     .map(setOfSpan)
-    .reduce(either, []);
+    .reduce(unionPorts, []);
 }
 
-export function spansOf(set: PortSet): Span[] {
+export function spansOf(set: PortSet): PortSpan[] {
   return set.flatMap((edge, index) =>
     index % 2 === 1
       ? []
       : {
-          protocol: PROTOCOLS[Math.floor(edge / STRETCH)] ?? 'icmp',
-          first: edge % STRETCH,
-          last: ((set[index + 1] ?? 0) - 1) % STRETCH,
+          protocol: PROTOCOLS[Math.floor(edge / PROTOCOL_STRIDE)] ?? 'icmp',
+          first: edge % PROTOCOL_STRIDE,
+          last: ((set[index + 1] ?? 0) - 1) % PROTOCOL_STRIDE,
         },
   );
 }
 
-function formatSpan({ protocol, first, last }: Span): string {
+function formatSpan({ protocol, first, last }: PortSpan): string {
   if (protocol === 'icmp') return protocol;
   if (first === 1 && last === LAST_PORT) return `all/${protocol}`;
   return `${first}${last > first ? `-${last}` : ''}/${protocol}`;
 }
 
 /** By what is there or by what is missing, whichever is shorter. */
-export function formatSpans(spans: readonly Span[]): string {
+export function formatSpans(spans: readonly PortSpan[]): string {
   const set = spans.flatMap(setOfSpan);
   const listed = spans.map(formatSpan).join(', ');
-  const missing = spansOf(without(ALL_PORTS, set)).map(formatSpan).join(', ');
-  const icmp = both(set, ICMP).length > 0 ? ' and icmp' : '';
+  const missing = spansOf(exceptPorts(ALL_PORTS, set)).map(formatSpan).join(', ');
+  const icmp = intersectPorts(set, ICMP).length > 0 ? ' and icmp' : '';
   const inverse = `all${icmp}${missing && ` but ${missing}`}`;
   return inverse.length < listed.length ? inverse : listed;
 }

@@ -5,46 +5,52 @@ import type { Direction } from '../../model/kinds/network-policy.js';
 import { blocksIn, matchOf } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, type NamedPort, type Pod, podName } from '../../model/kinds/pod.js';
 import { isApiServer } from '../../model/kinds/service.js';
-import { remember } from '../../model/multimap.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { type Address, addressKey, isIPv4 } from '../../net/address.js';
 import { type Prefix, prefixOf } from '../../net/prefix.js';
 import type { Family } from '../../net/range-list.js';
 import { serializeRules } from '../../policy/compiler/rule-set.js';
-import { isPodSet, picks, reaches } from '../../policy/pod-sets.js';
-import { type Peer, peersOf, portsOf, type RuleList, type Subject } from '../../policy/rules.js';
+import { isPodSet, matchesNamespace, matchesPod } from '../../policy/pod-sets.js';
+import {
+  peersOf,
+  portsOf,
+  type RuleList,
+  type RulePeer,
+  type Subject,
+} from '../../policy/rules.js';
 import { coversEnd } from '../explain/evaluate.js';
-import type { World } from '../explain/explain.js';
-import type { End } from '../explain/flow-endpoints.js';
-import { Gate } from './port-evaluator.js';
+import type { Snapshot } from '../explain/explain.js';
+import type { FlowEndpoint } from '../explain/flow-endpoints.js';
+import { PortEvaluator } from './port-evaluator.js';
 import type { PortSet } from './port-set.js';
 
 export const FAMILIES: readonly Family[] = ['ipv4', 'ipv6'];
 
-export interface Profile extends Readonly<Record<Direction, Gate>> {
+export interface Profile extends Readonly<Record<Direction, PortEvaluator>> {
   readonly id: number;
   /** Those that rules name. */
   readonly ports: readonly NamedPort[];
   /** For each family that it speaks, the peers of any rule that cover it. */
-  readonly coveredBy: Partial<Record<Family, ReadonlySet<Peer>>>;
+  readonly coveredBy: Partial<Record<Family, ReadonlySet<RulePeer>>>;
 }
 
 /** A pod, or one address of a node or of the API server. */
 export interface Member {
-  readonly end: Omit<End, 'address'>;
+  readonly end: Omit<FlowEndpoint, 'address'>;
   readonly addresses: readonly Address[];
   readonly profile: Profile;
 }
 
 /** The part of a profile that does not depend on addresses. */
-interface Identity extends Readonly<Record<Direction, Gate>> {
+interface Identity extends Readonly<Record<Direction, PortEvaluator>> {
   readonly pod?: Pod;
 }
 
 export const API_SERVER = 'API server';
 
-export function membersOf(world: World, asked: PortSet): Member[] {
-  const { cluster } = world;
-  const gates = new Gates(world, asked);
+export function membersOf(snapshot: Snapshot, asked: PortSet): Member[] {
+  const { cluster } = snapshot;
+  const evaluators = new PortEvaluators(snapshot, asked);
   const identities = new Map<string, Identity>();
   const byName = cluster.orderedPolicies().some((policy) => namesPods(policy));
   const pods = [...cluster.all('Pod'), ...cluster.remotes.pods()]
@@ -52,14 +58,15 @@ export function membersOf(world: World, asked: PortSet): Member[] {
     .map((pod) => {
       const { namespace, labels, ports, workload, serviceAccount, images, initImages } = pod;
       const known = [namespace, [...labels], ports, workload, serviceAccount, images, initImages];
-      const abroad = pod.remote && attributesOf(cluster, world.site, { ...pod, name: '' });
-      const identity = remember(
+      const remoteAttributes =
+        pod.remote && attributesOf(cluster, snapshot.site, { ...pod, name: '' });
+      const identity = getOrCreate(
         identities,
-        JSON.stringify([known, abroad, byName && pod.name]),
+        JSON.stringify([known, remoteAttributes, byName && pod.name]),
         () => ({
           pod,
-          ingress: gates.of(pod, 'ingress'),
-          egress: gates.of(pod, 'egress'),
+          ingress: evaluators.of(pod, 'ingress'),
+          egress: evaluators.of(pod, 'egress'),
         }),
       );
       return { end: { name: podName(pod), pod }, addresses: pod.addresses, identity };
@@ -70,7 +77,7 @@ export function membersOf(world: World, asked: PortSet): Member[] {
       pairsOf(node.addresses).map((addresses) => ({
         end: { name: node.name, node: node.name },
         addresses,
-        identity: gates.ofHost(node),
+        identity: evaluators.ofHost(node),
       })),
     ),
     ...[...cluster.all('EndpointSlice')]
@@ -80,11 +87,11 @@ export function membersOf(world: World, asked: PortSet): Member[] {
       .map(({ address }) => ({
         end: { name: API_SERVER },
         addresses: [address],
-        identity: gates.ofHost(undefined),
+        identity: evaluators.ofHost(undefined),
       })),
   ];
 
-  const profiler = new Profiler(world, gates);
+  const profiler = new Profiler(snapshot, evaluators);
   return [...pods, ...hosts].map(({ identity, ...member }) => ({
     ...member,
     profile: profiler.of(identity, member),
@@ -107,24 +114,24 @@ function pairsOf(addresses: readonly Address[]): Address[][] {
 }
 
 /** One gate for each distinct rule list, and one object for each distinct peer in them. */
-class Gates {
-  readonly peers = new Map<string, Peer>();
-  readonly ids = new Map<Gate, number>();
-  readonly #world: World;
+class PortEvaluators {
+  readonly peers = new Map<string, RulePeer>();
+  readonly ids = new Map<PortEvaluator, number>();
+  readonly #snapshot: Snapshot;
   readonly #asked: PortSet;
-  readonly #gates = new Map<string, Gate>();
+  readonly #evaluators = new Map<string, PortEvaluator>();
 
-  constructor(world: World, asked: PortSet) {
-    this.#world = world;
+  constructor(snapshot: Snapshot, asked: PortSet) {
+    this.#snapshot = snapshot;
     this.#asked = asked;
   }
 
-  of(subject: Subject | undefined, direction: Direction): Gate {
-    const list = subject && this.#world.lower(subject, direction);
-    return remember(this.#gates, list ? serializeRules(list) : '', () => {
-      const gate = new Gate(list && this.#withSharedPeers(list), this.#asked);
-      this.ids.set(gate, this.ids.size);
-      return gate;
+  of(subject: Subject | undefined, direction: Direction): PortEvaluator {
+    const list = subject && this.#snapshot.lower(subject, direction);
+    return getOrCreate(this.#evaluators, list ? serializeRules(list) : '', () => {
+      const evaluator = new PortEvaluator(list && this.#withSharedPeers(list), this.#asked);
+      this.ids.set(evaluator, this.ids.size);
+      return evaluator;
     });
   }
 
@@ -133,11 +140,11 @@ class Gates {
   }
 
   #withSharedPeers(list: RuleList): RuleList {
-    const share = (peer: Peer): Peer => {
+    const share = (peer: RulePeer): RulePeer => {
       const key = JSON.stringify(peer, (_, value: unknown) =>
         typeof value === 'bigint' ? addressKey(value) : value,
       );
-      return remember(this.peers, key, () => peer);
+      return getOrCreate(this.peers, key, () => peer);
     };
     const rules = list.rules.map((rule) =>
       rule.peers === 'any' ? rule : { ...rule, peers: peersOf(rule).map(share) },
@@ -148,9 +155,9 @@ class Gates {
 
 /** Tests each identity against the selectors once, and each stretch of addresses against the blocks. */
 class Profiler {
-  readonly #world: World;
-  readonly #gates: Gates;
-  readonly #peers: readonly Peer[];
+  readonly #snapshot: Snapshot;
+  readonly #evaluators: PortEvaluators;
+  readonly #peers: readonly RulePeer[];
   readonly #portNames: ReadonlySet<string>;
   readonly #prefixes: ReadonlySet<string>;
   readonly #lengths: readonly number[];
@@ -159,11 +166,11 @@ class Profiler {
   readonly #holding = new Map<string, number[]>();
   readonly #profiles = new Map<string, Profile>();
 
-  constructor(world: World, gates: Gates) {
-    this.#world = world;
-    this.#gates = gates;
-    this.#peers = [...gates.peers.values()];
-    const ports = [...gates.ids.keys()].flatMap(({ rules }) => rules).flatMap(portsOf);
+  constructor(snapshot: Snapshot, evaluators: PortEvaluators) {
+    this.#snapshot = snapshot;
+    this.#evaluators = evaluators;
+    this.#peers = [...evaluators.peers.values()];
+    const ports = [...evaluators.ids.keys()].flatMap(({ rules }) => rules).flatMap(portsOf);
     this.#portNames = new Set(ports.flatMap((port) => ('name' in port ? port.name : [])));
     const prefixes = blocksIn(this.#peers).flatMap(({ cidr, except }) => [cidr, ...except]);
     this.#prefixes = new Set(prefixes.map(prefixKey));
@@ -172,16 +179,16 @@ class Profiler {
 
   of(identity: Identity, { end, addresses }: Omit<Member, 'profile'>): Profile {
     const { ingress, egress, pod } = identity;
-    const selecting = pod ? remember(this.#selecting, identity, () => this.#select(pod)) : [];
+    const selecting = pod ? getOrCreate(this.#selecting, identity, () => this.#select(pod)) : [];
     const covering = FAMILIES.map((family) => {
       const address = addresses.find((each) => isIPv4(each) === (family === 'ipv4'));
       if (address === undefined && addresses.length > 0) return undefined;
       return [...selecting, ...this.#hold({ ...end, address })];
     });
     const ports = (pod?.ports ?? []).filter(({ name }) => this.#portNames.has(name));
-    const { ids } = this.#gates;
+    const { ids } = this.#evaluators;
     const key = JSON.stringify([ids.get(ingress), ids.get(egress), ports, covering]);
-    return remember(this.#profiles, key, () => {
+    return getOrCreate(this.#profiles, key, () => {
       const [ipv4, ipv6] = covering.map(
         (indexes) => indexes && new Set(indexes.flatMap((index) => this.#peers[index] ?? [])),
       );
@@ -191,23 +198,26 @@ class Profiler {
 
   #select(pod: Pod): number[] {
     const { namespace } = pod;
-    return remember(this.#reaching, namespace, () =>
-      this.#where((peer) => isPodSet(peer) && reaches(this.#world.cluster, peer, namespace)),
+    return getOrCreate(this.#reaching, namespace, () =>
+      this.#where(
+        (peer) => isPodSet(peer) && matchesNamespace(this.#snapshot.cluster, peer, namespace),
+      ),
     ).filter((index) => {
       const peer = this.#peers[index];
-      return peer !== undefined && isPodSet(peer) && picks(this.#world, peer, pod);
+      return peer !== undefined && isPodSet(peer) && matchesPod(this.#snapshot, peer, pod);
     });
   }
 
   /** No country holds an address of the cluster. */
-  #hold(end: End): number[] {
+  #hold(end: FlowEndpoint): number[] {
     const { address } = end;
-    const covers = (peer: Peer): boolean =>
-      !isPodSet(peer) && !matchOf(peer).countries && coversEnd(this.#world, peer, end);
-    const isNode = address === undefined ? !end.pod : this.#world.cluster.nodesAt(address).size > 0;
+    const covers = (peer: RulePeer): boolean =>
+      !isPodSet(peer) && !matchOf(peer).countries && coversEnd(this.#snapshot, peer, end);
+    const isNode =
+      address === undefined ? !end.pod : this.#snapshot.cluster.nodesAt(address).size > 0;
     if (isNode) return this.#where(covers);
     const key = address === undefined ? 'none' : `${isIPv4(address)} ${this.#innermost(address)}`;
-    return remember(this.#holding, key, () => this.#where(covers));
+    return getOrCreate(this.#holding, key, () => this.#where(covers));
   }
 
   #innermost(address: Address): string {
@@ -218,7 +228,7 @@ class Profiler {
     return '';
   }
 
-  #where(test: (peer: Peer) => boolean): number[] {
+  #where(test: (peer: RulePeer) => boolean): number[] {
     return this.#peers.flatMap((peer, index) => (test(peer) ? index : []));
   }
 }

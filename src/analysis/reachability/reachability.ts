@@ -3,19 +3,24 @@ import { UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { matchOf } from '../../model/kinds/ordered-policy.js';
-import { remember } from '../../model/multimap.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { type AddressSet, difference, intersection } from '../../net/address-set.js';
 import type { Family } from '../../net/range-list.js';
-import { coversAddress, type Peer, peersOf, type Rule, ruleName } from '../../policy/rules.js';
-import type { World } from '../explain/explain.js';
-import { partiesOf, type Party } from './endpoint-groups.js';
-import { type Area, beyond, geoblocked, Outside } from './external-addresses.js';
-import type { Gate, Grant } from './port-evaluator.js';
-import { ALL_PORTS, both, ICMP, type PortSet } from './port-set.js';
+import { coversAddress, peersOf, type Rule, ruleName, type RulePeer } from '../../policy/rules.js';
+import type { Snapshot } from '../explain/explain.js';
+import { type EndpointGroup, endpointGroupsOf } from './endpoint-groups.js';
+import {
+  type Area,
+  ExternalAddresses,
+  externalAddressesOf,
+  geoblocked,
+} from './external-addresses.js';
+import type { Grant, PortEvaluator } from './port-evaluator.js';
+import { ALL_PORTS, ICMP, intersectPorts, type PortSet } from './port-set.js';
 import { FAMILIES, membersOf, type Profile } from './profiles.js';
 
 /** Ports that both ends leave open, and the rule at each end that takes one. */
-export interface Way extends Partial<Readonly<Record<Direction, Rule>>> {
+export interface AllowedPorts extends Partial<Readonly<Record<Direction, Rule>>> {
   readonly ports: PortSet;
 }
 
@@ -24,72 +29,77 @@ export interface Region extends Area {
   readonly blockedIn?: number;
 }
 
-export interface Link {
-  readonly from: Party | Region;
-  readonly to: Party | Region;
+export interface EndpointPair {
+  readonly from: EndpointGroup | Region;
+  readonly to: EndpointGroup | Region;
   /** Set if it is not so in the other family. */
   readonly family?: Family;
   /** For each version. At least one has some. */
-  readonly ways: Ways;
+  readonly allowedPorts: AllowedByVersion;
 }
 
-type Ways = readonly (readonly Way[])[];
+type AllowedByVersion = readonly (readonly AllowedPorts[])[];
 
-export interface SurveyOptions {
+export interface ReachabilityOptions {
   /** Only links with an end in one of these. */
   readonly namespaces?: readonly string[];
   readonly icmp?: boolean;
   readonly onProgress?: (done: number, total: number) => void;
 }
 
-export interface Survey {
-  readonly parties: readonly Party[];
-  readonly links: Iterable<Link>;
+export interface Reachability {
+  readonly groups: readonly EndpointGroup[];
+  readonly pairs: Iterable<EndpointPair>;
 }
 
-export function survey(worlds: readonly World[], options: SurveyOptions): Survey {
+export function reachabilityOf(
+  snapshots: readonly Snapshot[],
+  options: ReachabilityOptions,
+): Reachability {
   const asked = options.icmp ? [...ALL_PORTS, ...ICMP] : ALL_PORTS;
-  const parties = partiesOf(worlds.map((world) => membersOf(world, asked)));
-  const known = new Set(parties.flatMap(({ namespace }) => namespace ?? []));
+  const groups = endpointGroupsOf(snapshots.map((snapshot) => membersOf(snapshot, asked)));
+  const known = new Set(groups.flatMap(({ namespace }) => namespace ?? []));
   const unknown = options.namespaces?.find((name) => !known.has(name));
   if (unknown !== undefined)
     throw new UserError(`--namespace: no pod is in ${unknown}${suggestion(unknown, known)}`);
-  return { parties, links: linksOf(parties, new Border(worlds), options) };
+  return { groups, pairs: pairsOf(groups, new ExternalPairs(snapshots), options) };
 }
 
-function* linksOf(
-  parties: readonly Party[],
-  border: Border,
-  { namespaces, onProgress }: SurveyOptions,
-): Generator<Link> {
-  const isWanted = ({ namespace }: Party): boolean =>
+function* pairsOf(
+  groups: readonly EndpointGroup[],
+  external: ExternalPairs,
+  { namespaces, onProgress }: ReachabilityOptions,
+): Generator<EndpointPair> {
+  const isWanted = ({ namespace }: EndpointGroup): boolean =>
     namespaces?.some((name) => name === namespace) ?? true;
-  const wanted = parties.filter(isWanted);
-  const receiversOf = indexReceivers(parties);
-  for (const [index, from] of parties.entries()) {
-    onProgress?.(index, parties.length);
+  const wanted = groups.filter(isWanted);
+  const receiversOf = indexReceivers(groups);
+  for (const [index, from] of groups.entries()) {
+    onProgress?.(index, groups.length);
     for (const to of receiversOf(from)) {
       if (!isWanted(from) && !isWanted(to)) continue;
-      const isJudged =
+      const isEvaluated =
         from === to ? from.namespace && from.hasReplicas : (from.namespace ?? to.namespace);
-      if (isJudged) yield* between(from, to);
+      if (isEvaluated) yield* between(from, to);
     }
-    if (from.namespace && isWanted(from)) yield* border.links(from, 'egress');
+    if (from.namespace && isWanted(from)) yield* external.pairs(from, 'egress');
   }
   for (const to of wanted)
-    if (to.namespace ?? to.kind === 'nodes') yield* border.links(to, 'ingress');
+    if (to.namespace ?? to.kind === 'nodes') yield* external.pairs(to, 'ingress');
 }
 
 /** For each sender, in order, those that may let it in. Most pairs of an isolated cluster are never looked at. */
-function indexReceivers(parties: readonly Party[]): (from: Party) => Party[] {
+function indexReceivers(
+  groups: readonly EndpointGroup[],
+): (from: EndpointGroup) => EndpointGroup[] {
   const open: number[] = [];
-  const byPeer = new Map<Peer, number[]>();
-  parties.forEach(({ kind, profiles }, index) => {
-    const gates = profiles.flatMap((profile) => profile?.ingress ?? []);
-    if (kind === 'nodes' || gates.some(({ onlyFor }) => !onlyFor)) open.push(index);
+  const byPeer = new Map<RulePeer, number[]>();
+  groups.forEach(({ kind, profiles }, index) => {
+    const evaluators = profiles.flatMap((profile) => profile?.ingress ?? []);
+    if (kind === 'nodes' || evaluators.some(({ onlyFor }) => !onlyFor)) open.push(index);
     else
-      for (const peer of new Set(gates.flatMap(({ onlyFor }) => onlyFor ?? [])))
-        remember(byPeer, peer, () => []).push(index);
+      for (const peer of new Set(evaluators.flatMap(({ onlyFor }) => onlyFor ?? [])))
+        getOrCreate(byPeer, peer, () => []).push(index);
   });
   return ({ profiles }) => {
     const peers = profiles.flatMap((profile) =>
@@ -97,111 +107,126 @@ function indexReceivers(parties: readonly Party[]): (from: Party) => Party[] {
     );
     return [...new Set([...open, ...peers.flatMap((peer) => byPeer.get(peer) ?? [])])]
       .sort((a, b) => a - b)
-      .flatMap((index) => parties[index] ?? []);
+      .flatMap((index) => groups[index] ?? []);
   };
 }
 
-function between(from: Party, to: Party): Link[] {
-  const links = from.families
+function between(from: EndpointGroup, to: EndpointGroup): EndpointPair[] {
+  const pairs = from.families
     .filter((family) => to.families.includes(family))
     .map((family) => ({
       from,
       to,
       family,
-      ways: from.profiles.map((sender, version) => {
+      allowedPorts: from.profiles.map((sender, version) => {
         const receiver = to.profiles[version];
-        return sender && receiver ? waysOf(sender, receiver, family, to.kind === 'nodes') : [];
+        return sender && receiver
+          ? allowedPortsOf(sender, receiver, family, to.kind === 'nodes')
+          : [];
       }),
     }));
-  const open = links.filter(({ ways }) => ways.some(({ length }) => length > 0));
+  const open = pairs.filter(({ allowedPorts }) => allowedPorts.some(({ length }) => length > 0));
   const [first, second] = open;
   const isAlike =
-    first && (second ? keyOfWays(first.ways) === keyOfWays(second.ways) : links.length === 1);
-  return isAlike ? [{ from, to, ways: first.ways }] : open;
+    first &&
+    (second
+      ? keyOfAllowed(first.allowedPorts) === keyOfAllowed(second.allowedPorts)
+      : pairs.length === 1);
+  return isAlike ? [{ from, to, allowedPorts: first.allowedPorts }] : open;
 }
 
 /** A node's own rules are not for the cluster's addresses. */
-function waysOf(sender: Profile, receiver: Profile, family: Family, isToNode: boolean): Way[] {
-  const covers = (profile: Profile) => (peer: Peer) =>
+function allowedPortsOf(
+  sender: Profile,
+  receiver: Profile,
+  family: Family,
+  isToNode: boolean,
+): AllowedPorts[] {
+  const covers = (profile: Profile) => (peer: RulePeer) =>
     Boolean(profile.coveredBy[family]?.has(peer));
   const entering = isToNode ? undefined : receiver.ingress.grants(covers(sender), []);
   if (entering?.length === 0) return [];
   return sender.egress.grants(covers(receiver), receiver.ports).flatMap((out) =>
     (entering ?? [{ ports: out.ports }]).flatMap((into: Grant) => {
-      const ports = both(out.ports, into.ports);
+      const ports = intersectPorts(out.ports, into.ports);
       return ports.length > 0 ? { ports, egress: out.rule, ingress: into.rule } : [];
     }),
   );
 }
 
-function keyOfWays(versions: Ways): string {
-  const keyOf = ({ ports, egress, ingress }: Way): unknown => [
+function keyOfAllowed(versions: AllowedByVersion): string {
+  const keyOf = ({ ports, egress, ingress }: AllowedPorts): unknown => [
     ports,
     egress && ruleName(egress),
     ingress && ruleName(ingress),
   ];
-  return JSON.stringify(versions.map((ways) => ways.map(keyOf)));
+  return JSON.stringify(versions.map((allowedPorts) => allowedPorts.map(keyOf)));
 }
 
 /** The links between parties and what is beyond the cluster. */
-class Border {
-  readonly #ids = new Map<Gate | undefined, number>();
-  readonly #known = new Map<string, [Region, Ways][]>();
-  readonly #zones: Readonly<Record<Direction, { outside: Outside; blockedIn?: number }[]>>;
+class ExternalPairs {
+  readonly #ids = new Map<PortEvaluator | undefined, number>();
+  readonly #known = new Map<string, [Region, AllowedByVersion][]>();
+  readonly #zones: Readonly<
+    Record<Direction, { outside: ExternalAddresses; blockedIn?: number }[]>
+  >;
 
-  constructor(worlds: readonly World[]) {
+  constructor(snapshots: readonly Snapshot[]) {
     const countries = new Map<string, AddressSet>();
-    const read = worlds.find(({ addressesOf }) => addressesOf)?.addressesOf;
-    const addressesOf = read && ((code: string) => remember(countries, code, () => read(code)));
-    const all = beyond(worlds);
-    const blocked = worlds.map(geoblocked);
+    const read = snapshots.find(({ addressesOf }) => addressesOf)?.addressesOf;
+    const addressesOf = read && ((code: string) => getOrCreate(countries, code, () => read(code)));
+    const all = externalAddressesOf(snapshots);
+    const blocked = snapshots.map(geoblocked);
     const unblocked = blocked.reduce(difference, all);
     // What every version blocks has no links.
     const disputed = (blocked.length > 1 ? blocked : []).map((own, blockedIn) => {
       const others = blocked.filter((_, version) => version !== blockedIn);
       const addresses = others.reduce(difference, intersection(all, own));
-      return { outside: new Outside(addresses, addressesOf), blockedIn };
+      return { outside: new ExternalAddresses(addresses, addressesOf), blockedIn };
     });
     this.#zones = {
-      egress: [{ outside: new Outside(all, addressesOf) }],
-      ingress: [{ outside: new Outside(unblocked, addressesOf) }, ...disputed],
+      egress: [{ outside: new ExternalAddresses(all, addressesOf) }],
+      ingress: [{ outside: new ExternalAddresses(unblocked, addressesOf) }, ...disputed],
     };
   }
 
-  links(party: Party, direction: Direction): Link[] {
-    const gates = party.profiles.map((profile) => profile?.[direction]);
-    const ids = gates.map((gate) => remember(this.#ids, gate, () => this.#ids.size));
-    const { families } = party;
-    return remember(this.#known, [direction, ...families, ...ids].join(), () => [
-      ...this.#survey(gates, families, direction),
-    ]).map(([region, ways]) =>
+  pairs(group: EndpointGroup, direction: Direction): EndpointPair[] {
+    const evaluators = group.profiles.map((profile) => profile?.[direction]);
+    const ids = evaluators.map((evaluator) =>
+      getOrCreate(this.#ids, evaluator, () => this.#ids.size),
+    );
+    const { families } = group;
+    return getOrCreate(this.#known, [direction, ...families, ...ids].join(), () => [
+      ...this.#partition(evaluators, families, direction),
+    ]).map(([region, allowedPorts]) =>
       direction === 'egress'
-        ? { from: party, to: region, ways }
-        : { from: region, to: party, ways },
+        ? { from: group, to: region, allowedPorts }
+        : { from: region, to: group, allowedPorts },
     );
   }
 
-  *#survey(
-    gates: readonly (Gate | undefined)[],
+  *#partition(
+    evaluators: readonly (PortEvaluator | undefined)[],
     families: readonly Family[],
     direction: Direction,
-  ): Generator<[Region, Ways]> {
-    const peers = gates.flatMap((gate) => gate?.rules ?? []).flatMap(peersOf);
+  ): Generator<[Region, AllowedByVersion]> {
+    const peers = evaluators.flatMap((evaluator) => evaluator?.rules ?? []).flatMap(peersOf);
     for (const { outside, blockedIn } of this.#zones[direction]) {
-      const found = outside.survey(peers, families, (address, country) => {
-        const covers = (peer: Peer): boolean => {
+      const found = outside.partition(peers, families, (address, country) => {
+        const covers = (peer: RulePeer): boolean => {
           const { block, countries = [] } = matchOf(peer);
           return block ? coversAddress(block, address) : countries.some((code) => code === country);
         };
-        const answer = gates.map((gate, version) =>
-          (gate && version !== blockedIn ? gate.grants(covers, []) : []).map(
-            ({ ports, rule }): Way => ({ ports, [direction]: rule }),
+        const answer = evaluators.map((evaluator, version) =>
+          (evaluator && version !== blockedIn ? evaluator.grants(covers, []) : []).map(
+            ({ ports, rule }): AllowedPorts => ({ ports, [direction]: rule }),
           ),
         );
-        return { answer, key: keyOfWays(answer) };
+        return { answer, key: keyOfAllowed(answer) };
       });
-      for (const { area, answer: ways } of found)
-        if (ways.some(({ length }) => length > 0)) yield [{ ...area, blockedIn }, ways];
+      for (const { area, answer: allowedPorts } of found)
+        if (allowedPorts.some(({ length }) => length > 0))
+          yield [{ ...area, blockedIn }, allowedPorts];
     }
   }
 }

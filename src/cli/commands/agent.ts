@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
 
 import { runAgent } from '../../agent/start.js';
-import type { Mode } from '../../dataplane/bpf/hooks.js';
+import type { AttachMode } from '../../dataplane/bpf/hooks.js';
 import { type MapSizes, SIZABLE_MAPS } from '../../dataplane/bpf/load.js';
 import { quote, UserError } from '../../errors/problem.js';
 import { mapName } from '../../policy/compiler/tables.js';
@@ -20,8 +20,8 @@ export interface AgentFlags extends DaemonFlags, CniFlags, PolicyFlags {
   readonly node: string;
   readonly uplink?: string[];
   readonly pinDir: string;
-  readonly podHook: Mode | 'tcx';
-  readonly uplinkHook: Mode | 'tcx' | 'auto';
+  readonly podHook: AttachMode | 'tcx';
+  readonly uplinkHook: AttachMode | 'tcx' | 'auto';
   readonly earlyDrop: 'on' | 'off';
   readonly sites?: boolean;
   readonly mapSize?: string[];
@@ -31,7 +31,7 @@ export interface AgentFlags extends DaemonFlags, CniFlags, PolicyFlags {
 export async function agent(flags: AgentFlags): Promise<void> {
   // Left alone, V8 lets its heap grow to four times what is in use, and here on every node.
   setFlagsFromString('--heap-growing-percent=30');
-  const mode = (hook: Mode | 'tcx'): Mode => (hook === 'tcx' ? 'tc' : hook);
+  const mode = (hook: AttachMode | 'tcx'): AttachMode => (hook === 'tcx' ? 'tc' : hook);
   const { cniConfDir: confDir, cniBinDir: binDir } = flags;
   const socket = resolve(flags.cniSocket ?? DEFAULT_CNI_SOCKET);
   await runAgent(

@@ -1,5 +1,5 @@
 /** Other engines' policies on a cluster, whose authors may expect them to be enforced. */
-import type { Finding } from '../../analysis/lint/finding.js';
+import type { LintFinding } from '../../analysis/lint/finding.js';
 import { messageOf, type Problem } from '../../errors/problem.js';
 import { type ApiClient, statusOf } from '../../source/kube/client.js';
 import { type ApiObject, list, type Resource } from '../../source/kube/resources.js';
@@ -22,7 +22,7 @@ const FOREIGN_KINDS = (
 );
 
 export interface ForeignPolicies {
-  readonly findings: readonly Finding[];
+  readonly findings: readonly LintFinding[];
   /** The kinds that the cluster has, and that could not be listed. */
   readonly unlisted: readonly Problem[];
 }
@@ -39,7 +39,7 @@ async function ofKind(client: ApiClient, views: readonly Resource[]): Promise<Fo
   const unlisted: Problem[] = [];
   for (const resource of views) {
     const { kind, apiVersion, plural } = resource;
-    const findings: Finding[] = [];
+    const findings: LintFinding[] = [];
     const message = `${kind} of ${apiVersion} is not enforced by bitfence`;
     const take = ({ key }: ApiObject): void => {
       findings.push({ severity: 'warning', code: 'foreign-policy', object: key, message });

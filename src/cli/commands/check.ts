@@ -1,17 +1,17 @@
-import { CODES, type Finding } from '../../analysis/lint/finding.js';
+import { CODES, type LintFinding } from '../../analysis/lint/finding.js';
 import { lint } from '../../analysis/lint/lint.js';
 import { formatProblem, type Problem, quote, UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';
-import type { Gathered } from '../../offline/objects.js';
-import { accepted, worldOf } from '../../offline/snapshot.js';
+import type { LoadedObjects } from '../../offline/objects.js';
+import { requireValid, snapshotOf } from '../../offline/snapshot.js';
 import { POLICY_KINDS } from '../../source/kinds.js';
 import type { OutputOptions } from '../flags/common.js';
-import { gather, settingsOf, type WorldFlags } from '../load.js';
+import { loadObjects, settingsOf, type SnapshotFlags } from '../load.js';
 import { plural, print, warn } from '../output/print.js';
 import { showProgress } from '../output/progress.js';
 import { foreignPolicies } from './check-foreign.js';
 
-export interface CheckFlags extends OutputOptions, WorldFlags {
+export interface CheckFlags extends OutputOptions, SnapshotFlags {
   readonly strict?: boolean;
   readonly ignore?: readonly string[];
 }
@@ -24,13 +24,13 @@ export async function check(flags: CheckFlags): Promise<void> {
       `--ignore: ${quote(stray)} is no warning's code${suggestion(stray, CODES)}`,
     );
 
-  const gathered = await gather(flags, true);
-  const findings = [...(await findingsIn(gathered, flags)), ...(await foreignIn(gathered))]
+  const loaded = await loadObjects(flags, true);
+  const findings = [...(await findingsIn(loaded, flags)), ...(await foreignIn(loaded))]
     .filter(({ severity, code }) => severity === 'error' || !ignore.includes(code))
     .sort(byPlace);
   const errors = findings.filter(({ severity }) => severity === 'error').length;
   const warnings = findings.length - errors;
-  const { cluster } = gathered;
+  const { cluster } = loaded;
   const policies = POLICY_KINDS.reduce((count, kind) => count + cluster.all(kind).size, 0);
 
   process.exitCode = errors > 0 ? 2 : flags.strict && warnings > 0 ? 1 : 0;
@@ -50,26 +50,30 @@ export async function check(flags: CheckFlags): Promise<void> {
 }
 
 /** Manifests with errors are not linted: what is missing from them would cause false alarms. */
-async function findingsIn(gathered: Gathered, flags: CheckFlags): Promise<Finding[]> {
-  const invalid = (problem: Problem): Finding => ({
+async function findingsIn(loaded: LoadedObjects, flags: CheckFlags): Promise<LintFinding[]> {
+  const invalid = (problem: Problem): LintFinding => ({
     severity: 'error',
     code: 'invalid',
     ...problem,
   });
-  const caveat = (problem: Problem): Finding => ({
+  const warning = (problem: Problem): LintFinding => ({
     severity: 'warning',
     code: 'caveat',
     ...problem,
   });
-  const isOnFiles = 'paths' in gathered.origin;
-  const errors = gathered.problems.map(invalid);
-  if (isOnFiles && errors.length > 0) return [...errors, ...gathered.warnings.map(caveat)];
+  const isOnFiles = 'paths' in loaded.origin;
+  const errors = loaded.problems.map(invalid);
+  if (isOnFiles && errors.length > 0) return [...errors, ...loaded.warnings.map(warning)];
 
-  const usable = isOnFiles ? accepted(gathered) : gathered;
+  const usable = isOnFiles ? requireValid(loaded) : loaded;
   try {
-    const world = await worldOf(usable, settingsOf(flags), { isWithinCluster: true });
+    const snapshot = await snapshotOf(usable, settingsOf(flags), { isWithinCluster: true });
     showProgress('Linting');
-    return [...errors, ...world.warnings.map(caveat), ...lint(world, { isWhole: !isOnFiles })];
+    return [
+      ...errors,
+      ...snapshot.warnings.map(warning),
+      ...lint(snapshot, { isWhole: !isOnFiles }),
+    ];
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
     return [...errors, ...error.problems.map(invalid)];
@@ -77,14 +81,14 @@ async function findingsIn(gathered: Gathered, flags: CheckFlags): Promise<Findin
 }
 
 /** A kind that cannot be listed is no finding, so that `--strict` needs no right to it. */
-async function foreignIn({ origin }: Gathered): Promise<readonly Finding[]> {
+async function foreignIn({ origin }: LoadedObjects): Promise<readonly LintFinding[]> {
   if ('paths' in origin) return [];
   const { findings, unlisted } = await foreignPolicies(origin.client);
   warn(unlisted);
   return findings;
 }
 
-function byPlace(a: Finding, b: Finding): number {
+function byPlace(a: LintFinding, b: LintFinding): number {
   const [first, second] = [a.file ?? a.object ?? '', b.file ?? b.object ?? ''];
   return first === second ? (a.line ?? 0) - (b.line ?? 0) : first < second ? -1 : 1;
 }

@@ -43,7 +43,7 @@ export function daemonOptionsOf<Flags extends DaemonFlags>(flags: Flags): Flags 
     ...flags,
     ...geoOptionsOf(flags),
     paths: flags.filename,
-    apiSilenceMs: 1000 * flags.apiTimeout,
+    apiTimeoutMs: 1000 * flags.apiTimeout,
   };
 }
 

@@ -2,11 +2,11 @@ import { explain, type Step } from '../../analysis/explain/explain.js';
 import { addon } from '../../dataplane/bpf/addon.js';
 import { checkPrivileges } from '../../dataplane/host/checks.js';
 import { isolate } from '../../demo/isolate.js';
-import { EXAMPLES, tour } from '../../demo/scenario.js';
+import { EXAMPLES, runScenario } from '../../demo/scenario.js';
 import { checkPrograms, ownCommand, pathToType } from '../../demo/shell.js';
 import { UserError } from '../../errors/problem.js';
 import type { OutputOptions } from '../flags/common.js';
-import { loadWorld } from '../load.js';
+import { loadSnapshot } from '../load.js';
 import { describePort, describeStep } from '../output/explain-text.js';
 import { print, table } from '../output/print.js';
 
@@ -27,11 +27,14 @@ export async function demo(options: OutputOptions): Promise<void> {
   console.error(
     'Building a node, its pods and an outside world in private namespaces, from examples/ ...\n',
   );
-  const world = await loadWorld({ filename: [EXAMPLES], otherProtocols: 'allow' });
+  const snapshot = await loadSnapshot({ filename: [EXAMPLES], otherProtocols: 'allow' });
 
-  const trials = await tour(world.cluster, (flow) => explain(world, flow).verdict === 'allow');
+  const trials = await runScenario(
+    snapshot.cluster,
+    (flow) => explain(snapshot, flow).verdict === 'allow',
+  );
   const connections = trials.map(({ flow, outcome }) => {
-    const { verdict, steps } = explain(world, flow);
+    const { verdict, steps } = explain(snapshot, flow);
     const step = decidingStep(steps);
     return {
       from: flow.from.name,

@@ -1,23 +1,23 @@
 import { type Diff, diffOf, isDifferent } from '../../analysis/reachability/matrix.js';
-import { assumePods } from '../../analysis/reachability/placeholder-pods.js';
+import { addPlaceholderPods } from '../../analysis/reachability/placeholder-pods.js';
 import { formatProblem, UserError } from '../../errors/problem.js';
-import { addPlannedPods } from '../../model/kinds/workloads.js';
+import { addUnscheduledPods } from '../../model/kinds/workloads.js';
 import { Cluster } from '../../model/store/cluster.js';
-import { strayPolicies } from '../../model/store/manifest-store.js';
-import { type Gathered, gatherFiles } from '../../offline/objects.js';
-import { worldOf } from '../../offline/snapshot.js';
-import type { Contents } from '../../source/manifests/documents.js';
+import { unknownNamespaceWarnings } from '../../model/store/manifest-store.js';
+import { type LoadedObjects, objectsFromFiles } from '../../offline/objects.js';
+import { snapshotOf } from '../../offline/snapshot.js';
+import type { FileContents } from '../../source/manifests/documents.js';
 import { STDIN } from '../../source/manifests/read-text.js';
 import { readCluster, readFiles, settingsOf } from '../load.js';
 import { markdownOf } from '../output/diff-markdown.js';
 import { changesIn, describeGeoChanges, notesOnEnds, summaryOf } from '../output/matrix-text.js';
 import { print, printLines, table, warn } from '../output/print.js';
 import { showProgress } from '../output/progress.js';
-import { onProgress, type SurveyFlags } from './matrix.js';
+import { onProgress, type ReachabilityFlags } from './matrix.js';
 
 const CLUSTER = 'cluster:';
 
-export interface DiffFlags extends SurveyFlags {
+export interface DiffFlags extends ReachabilityFlags {
   readonly apply?: boolean;
   readonly output: 'table' | 'json' | 'markdown';
 }
@@ -32,19 +32,20 @@ export async function diff(oldText: string, newText: string, flags: DiffFlags): 
     throw new UserError('-f cannot add to a cluster: give the manifests as NEW, with --apply');
 
   const common = await readFiles(shared);
-  const old = await gatherSide(oldText, flags, common);
+  const old = await loadSide(oldText, flags, common);
   const current = flags.apply
-    ? applied(old, await gatherSide(newText, { ...flags, filename: [] }, []))
-    : await gatherSide(newText, flags, common);
+    ? applied(old, await loadSide(newText, { ...flags, filename: [] }, []))
+    : await loadSide(newText, flags, common);
   if (old.cluster.size + current.cluster.size === 0)
     throw new UserError('there is no workload, Node or policy in either version');
 
   const settings = settingsOf(flags);
-  const [before, after] = [await worldOf(old, settings), await worldOf(current, settings)];
+  const [before, after] = [await snapshotOf(old, settings), await snapshotOf(current, settings)];
   const all = [...before.warnings, ...after.warnings];
   const warnings = [...new Map(all.map((problem) => [formatProblem(problem), problem])).values()];
   warn(warnings);
-  if (![oldText, newText].some((text) => text.startsWith(CLUSTER))) assumePods([before, after]);
+  if (![oldText, newText].some((text) => text.startsWith(CLUSTER)))
+    addPlaceholderPods([before, after]);
 
   const found = diffOf(before, after, { namespaces, icmp, onProgress });
   process.exitCode = isDifferent(found) ? 1 : 0;
@@ -56,37 +57,37 @@ export async function diff(oldText: string, newText: string, flags: DiffFlags): 
     ]);
 }
 
-async function gatherSide(
+async function loadSide(
   text: string,
   flags: DiffFlags,
-  common: readonly Contents[],
-): Promise<Gathered> {
+  common: readonly FileContents[],
+): Promise<LoadedObjects> {
   if (text.startsWith(CLUSTER)) {
     const context = text.slice(CLUSTER.length) || flags.context;
-    const gathered = await readCluster({ ...flags, context });
-    return { ...gathered, warnings: [...gathered.problems, ...gathered.warnings] };
+    const loaded = await readCluster({ ...flags, context });
+    return { ...loaded, warnings: [...loaded.problems, ...loaded.warnings] };
   }
   const paths = [...(flags.filename ?? []), text];
   const contents = [...common, ...(await readFiles([text]))];
-  const gathered = gatherFiles(paths, contents, flags.defaultNamespace, showProgress);
-  if (gathered.problems.length > 0) throw new UserError(gathered.problems);
+  const loaded = objectsFromFiles(paths, contents, flags.defaultNamespace, showProgress);
+  if (loaded.problems.length > 0) throw new UserError(loaded.problems);
   // Or a template that changes beside its running pods would seem to change nothing.
-  addPlannedPods(gathered.cluster, gathered.planned, true);
-  return gathered;
+  addUnscheduledPods(loaded.cluster, loaded.unscheduled, true);
+  return loaded;
 }
 
 /** Each object replaces its namesake, and each workload is rolled out. Nothing is deleted. */
-function applied(base: Gathered, change: Gathered): Gathered {
+function applied(base: LoadedObjects, change: LoadedObjects): LoadedObjects {
   const cluster = new Cluster();
   for (const [key, object] of base.cluster.entries()) cluster.put(key, object);
   for (const [key, object] of change.cluster.entries()) {
     const running = cluster.get(key);
     if (object.kind !== 'Pod') cluster.put(key, object);
-    else if (running?.kind === 'Pod' && !object.planned && object.addresses.length === 0)
+    else if (running?.kind === 'Pod' && !object.unscheduled && object.addresses.length === 0)
       cluster.put(key, { ...running, labels: object.labels });
-    else if (!object.planned) cluster.put(key, object);
+    else if (!object.unscheduled) cluster.put(key, object);
   }
-  addPlannedPods(cluster, change.planned, true);
+  addUnscheduledPods(cluster, change.unscheduled, true);
 
   // A cluster's cache has the lists as they were, so changed ones must be compiled here.
   const lists = [...cluster.all('GeoBlocking')].flatMap(
@@ -95,9 +96,9 @@ function applied(base: Gathered, change: Gathered): Gathered {
   );
   const movesLists = change.cluster.all('GeoBlocking').size + lists.length > 0;
   const origin = movesLists ? change.origin : base.origin;
-  const strayInPart = strayPolicies(change.cluster).map(({ message }) => message);
+  const strayInPart = unknownNamespaceWarnings(change.cluster).map(({ message }) => message);
   const ofFiles = change.warnings.filter(({ message }) => !strayInPart.includes(message));
-  return { ...base, cluster, origin, warnings: [...ofFiles, ...strayPolicies(cluster)] };
+  return { ...base, cluster, origin, warnings: [...ofFiles, ...unknownNamespaceWarnings(cluster)] };
 }
 
 function describe(found: Diff): string[] {

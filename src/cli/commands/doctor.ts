@@ -2,13 +2,13 @@ import { closeSync } from 'node:fs';
 import { release } from 'node:os';
 
 import { addon, OBJECT_PATH } from '../../dataplane/bpf/addon.js';
-import { type Check, hostChecks } from '../../dataplane/host/checks.js';
+import { type HostCheck, hostChecks } from '../../dataplane/host/checks.js';
 import { readTopology } from '../../dataplane/host/topology.js';
 import { messageOf } from '../../errors/problem.js';
 import type { CniFlags, PinOptions } from '../flags/common.js';
 import { print, table } from '../output/print.js';
 
-interface Finding {
+interface CheckResult {
   readonly check: string;
   readonly result: 'ok' | 'failed' | 'skipped';
   readonly detail: string;
@@ -31,29 +31,29 @@ async function describeNetwork(): Promise<string> {
 export type DoctorFlags = PinOptions & Pick<CniFlags, 'cniConfDir'>;
 
 export async function doctor(options: DoctorFlags): Promise<void> {
-  const checks: Check[] = [
+  const checks: HostCheck[] = [
     ...hostChecks(options.pinDir, options.cniConfDir),
     { name: 'programs', needs: ['privileges', 'build'], run: checkPrograms },
     { name: 'network', needs: ['privileges', 'build'], run: describeNetwork },
   ];
-  const findings: Finding[] = [];
+  const results: CheckResult[] = [];
   for (const { name: check, needs = [], run } of checks) {
-    if (findings.some((earlier) => needs.includes(earlier.check) && earlier.result !== 'ok')) {
-      findings.push({ check, result: 'skipped', detail: '' });
+    if (results.some((earlier) => needs.includes(earlier.check) && earlier.result !== 'ok')) {
+      results.push({ check, result: 'skipped', detail: '' });
       continue;
     }
     try {
-      findings.push({ check, result: 'ok', detail: await run() });
+      results.push({ check, result: 'ok', detail: await run() });
     } catch (error) {
-      findings.push({ check, result: 'failed', detail: messageOf(error) });
+      results.push({ check, result: 'failed', detail: messageOf(error) });
     }
   }
 
-  const ok = findings.every(({ result }) => result === 'ok');
-  print(options, { ok, checks: findings }, () =>
+  const ok = results.every(({ result }) => result === 'ok');
+  print(options, { ok, checks: results }, () =>
     table([
       ['CHECK', 'RESULT', 'DETAIL'],
-      ...findings.map(({ check, result, detail }) => [check, result, detail]),
+      ...results.map(({ check, result, detail }) => [check, result, detail]),
     ]),
   );
   process.exitCode = ok ? 0 : 2;

@@ -1,21 +1,21 @@
 /** An explanation, checked step by step against this node's kernel. */
 import type { Backend } from '../../analysis/explain/backends.js';
-import type { Ruling } from '../../analysis/explain/evaluate.js';
+import type { Evaluation } from '../../analysis/explain/evaluate.js';
 import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
-import type { End, Flow } from '../../analysis/explain/flow-endpoints.js';
+import type { Flow, FlowEndpoint } from '../../analysis/explain/flow-endpoints.js';
 import {
   hooksOnPath,
   type Location,
   locationOf,
   type PathHook,
 } from '../../analysis/explain/flow-path.js';
-import type { LiveNode, LiveRuling, Question } from '../../dataplane/inspect/live-node.js';
+import type { LiveEvaluation, LiveNode, LiveQuery } from '../../dataplane/inspect/live-node.js';
 import type { Verdict } from '../../model/kinds/ordered-policy.js';
 
 export interface LiveStep extends Pick<Step, 'stage' | 'subject'> {
   /** `elsewhere`: it is another node's to enforce. `no_address`: an end has none to ask about. */
   readonly result: 'same' | 'different' | 'elsewhere' | 'no_address';
-  readonly kernel?: LiveRuling;
+  readonly kernel?: LiveEvaluation;
   /** Missing if the manifests have no such step. */
   readonly expected?: Step;
   /** The pod that the kernel has at the subject's address, if that is another. */
@@ -79,7 +79,7 @@ async function compare(
 ): Promise<Comparison> {
   const own = node.status.node;
   // The kernel may have a pod or a node address that the manifests lack.
-  const locate = (end: End): Location => {
+  const locate = (end: FlowEndpoint): Location => {
     if (node.endpointAt(end.address)) return { kind: 'pod', node: own };
     const isOwn = !backend && end === dialled.to && node.hasAddress(end.address);
     return isOwn ? { kind: 'node', node: own } : locationOf(end);
@@ -93,12 +93,12 @@ async function compare(
         stage === place.stage && (stage === 'geoblocking' || subject === place.subject),
     );
     const step = { ...place, subject: expected?.subject ?? place.subject, expected };
-    const question = hook.isBypassed ? bypassOf(hook) : questionOf(hook, dialled);
-    if (!hook.nodes.includes(own) || !question) {
-      if (expected) steps.push({ ...step, result: question ? 'elsewhere' : 'no_address' });
+    const query = hook.isBypassed ? bypassOf(hook) : queryOf(hook, dialled);
+    if (!hook.nodes.includes(own) || !query) {
+      if (expected) steps.push({ ...step, result: query ? 'elsewhere' : 'no_address' });
       continue;
     }
-    const kernel = 'verdict' in question ? question : await node.ask(question);
+    const kernel = 'verdict' in query ? query : await node.ask(query);
     // A node may do without an uplink, but no pod without its hooks.
     const isUnhooked =
       ['egress', 'ingress'].includes(hook.stage) && kernel.reason === 'not_attached';
@@ -119,19 +119,19 @@ function labelOf(
   return { stage, subject: subject.name, foundPod: found === subject.name ? undefined : found };
 }
 
-function bypassOf({ sender }: PathHook): LiveRuling {
+function bypassOf({ sender }: PathHook): LiveEvaluation {
   return { verdict: 'allow', reason: sender === 'self' ? 'same_pod' : 'no_policy' };
 }
 
 /** Nothing if an end has no address. */
-function questionOf(
+function queryOf(
   { stage, flow, isTranslated, sender }: PathHook,
   dialled: Flow,
-): Question | undefined {
+): LiveQuery | undefined {
   const { protocol, port } = flow;
   const [from, to] = [flow.from.address, flow.to.address];
   if (from === undefined || to === undefined) return undefined;
-  const question = {
+  const query = {
     stage,
     from,
     to,
@@ -139,25 +139,28 @@ function questionOf(
     port,
     sender: stage === 'ingress' ? sender : undefined,
   };
-  if (!isTranslated) return question;
+  if (!isTranslated) return query;
   // The veth sees the packet before NAT. A headless Service has no address to dial.
   const frontend =
     dialled.to.address === undefined ? {} : { to: dialled.to.address, port: dialled.port };
-  return { ...question, ...frontend, backend: { address: to, port } };
+  return { ...query, ...frontend, backend: { address: to, port } };
 }
 
-const UNJUDGED = new Set(['no_policy', 'from_cluster', 'not_attached']);
+const NOT_EVALUATED = new Set(['no_policy', 'from_cluster', 'not_attached']);
 
 /** In the verdict, the reason, and the rule or the isolating policies behind it. */
-function agree(kernel: LiveRuling, expected: Step | undefined): boolean {
-  if (!expected || UNJUDGED.has(expected.reason)) return UNJUDGED.has(kernel.reason);
+function agree(kernel: LiveEvaluation, expected: Step | undefined): boolean {
+  if (!expected || NOT_EVALUATED.has(expected.reason)) return NOT_EVALUATED.has(kernel.reason);
   if (kernel.reason !== expected.reason) return false;
   // The kernel has the blocked addresses, and not the lists that they came from.
   if (expected.stage === 'geoblocking') return true;
-  const isCause = (given: Pick<LiveRuling, 'rule' | 'policies'>, ruling: Ruling): boolean =>
-    given.rule === ruling.rule?.name &&
-    (ruling.reason !== 'no_rule' ||
-      given.policies?.toSorted().join() === ruling.isolatedBy?.toSorted().join());
+  const isCause = (
+    given: Pick<LiveEvaluation, 'rule' | 'policies'>,
+    evaluation: Evaluation,
+  ): boolean =>
+    given.rule === evaluation.rule?.name &&
+    (evaluation.reason !== 'no_rule' ||
+      given.policies?.toSorted().join() === evaluation.isolatedBy?.toSorted().join());
   const { audit } = expected;
   return (
     isCause(kernel, expected) &&

@@ -1,10 +1,10 @@
 /** `explain --url`: runs the authorizer's checks, without asking external authorizers, and words the result. */
-import type { Citation } from '../../analysis/explain/evaluate.js';
-import { geoblock, type World } from '../../analysis/explain/explain.js';
-import { Ends } from '../../analysis/explain/flow-endpoints.js';
-import { Evaluator, type Steps } from '../../authz/check-evaluator.js';
-import { type Original, splitUrl } from '../../authz/original-request.js';
-import { gatesByHost } from '../../authz/request-policies.js';
+import type { RuleRef } from '../../analysis/explain/evaluate.js';
+import { geoblock, type Snapshot } from '../../analysis/explain/explain.js';
+import { EndpointResolver } from '../../analysis/explain/flow-endpoints.js';
+import { CheckEvaluator, type CheckSteps } from '../../authz/check-evaluator.js';
+import { type OriginalRequest, splitUrl } from '../../authz/original-request.js';
+import { evaluatorsByHost } from '../../authz/request-policies.js';
 import { homeOf } from '../../daemon/options.js';
 import { quote, UserError } from '../../errors/problem.js';
 import { matchesHeader } from '../../model/schema/authorizer.js';
@@ -12,17 +12,17 @@ import { asBytes, TOKEN } from '../../model/schema/http-fields.js';
 import { formatAddress } from '../../net/address.js';
 import { addressOf } from '../../net/address-words.js';
 import { canonicalHost } from '../../net/hostname.js';
-import { type Means, requestRuleName, ruleField } from '../../request/evaluator.js';
+import { type EvaluatorDeps, requestRuleName, ruleField } from '../../request/evaluator.js';
 import { assignHosts } from '../../request/hosts.js';
 import { KeyStore } from '../../request/key-store.js';
 import { headersOf } from '../../request/request.js';
 import { keyOf } from '../../source/object.js';
 import { geoOptionsOf, type OutputOptions } from '../flags/common.js';
-import { loadWorld, type WorldFlags } from '../load.js';
+import { loadSnapshot, type SnapshotFlags } from '../load.js';
 import { describeStep, placeOf } from '../output/explain-text.js';
 import { indent, print, warn } from '../output/print.js';
 
-export interface RequestFlags extends OutputOptions, WorldFlags {
+export interface RequestFlags extends OutputOptions, SnapshotFlags {
   readonly url: string;
   readonly from?: string;
   readonly method?: string;
@@ -36,14 +36,14 @@ interface Outcome {
   readonly policy?: string;
   readonly detail?: string;
   readonly path?: string;
-  readonly rule?: Citation;
-  readonly logged?: readonly Citation[];
-  readonly misses?: readonly (Citation & { readonly missed: string })[];
+  readonly rule?: RuleRef;
+  readonly logged?: readonly RuleRef[];
+  readonly misses?: readonly (RuleRef & { readonly missed: string })[];
   /** Those that would be asked. The verdict is what it is if they all consent. */
   readonly authorizers?: readonly string[];
 }
 
-type Request = Original & { readonly rawHeaders: string[] };
+type Request = OriginalRequest & { readonly rawHeaders: string[] };
 type Miss = [rule: number, missed: string, path: string];
 
 function readRequest({ url, method = 'GET', header = [] }: RequestFlags): Request {
@@ -61,14 +61,14 @@ function readRequest({ url, method = 'GET', header = [] }: RequestFlags): Reques
 }
 
 /** Each external authorizer consents, and its name is added to `asked`. */
-function meansOf(world: World, flags: RequestFlags, asked: string[]): Means {
+function depsOf(snapshot: Snapshot, flags: RequestFlags, asked: string[]): EvaluatorDeps {
   return {
-    ...world,
-    keys: new KeyStore(world.cluster, homeOf(geoOptionsOf(flags)), new AbortController().signal),
+    ...snapshot,
+    keys: new KeyStore(snapshot.cluster, homeOf(geoOptionsOf(flags)), new AbortController().signal),
     trustsCertificates: flags.trustClientCertificates ?? false,
-    countryOf: (address) => world.countryOf && (world.countryOf(addressOf(address)) ?? null),
+    countryOf: (address) => snapshot.countryOf && (snapshot.countryOf(addressOf(address)) ?? null),
     hasWorkloads: () => true,
-    delegate: ({ name, toUpstream }, request) => {
+    callAuthorizer: ({ name, toUpstream }, request) => {
       asked.push(name);
       const answered = [...headersOf(request.rawHeaders)].filter(([header]) =>
         matchesHeader(toUpstream, header),
@@ -79,17 +79,17 @@ function meansOf(world: World, flags: RequestFlags, asked: string[]): Means {
 }
 
 async function outcomeOf(
-  { finding, geoVerdict, arrival, decision }: Steps,
+  { geoResult, geoVerdict, matched, decision }: CheckSteps,
   misses: readonly Miss[],
   authorizers: readonly string[],
 ): Promise<Outcome> {
-  if (geoVerdict === 'deny') return { status: 403, reason: finding.reason };
+  if (geoVerdict === 'deny') return { status: 403, reason: geoResult.reason };
   if (!decision)
-    return { status: 200, reason: geoVerdict === 'audit' ? 'not_blocked' : finding.reason };
+    return { status: 200, reason: geoVerdict === 'audit' ? 'not_blocked' : geoResult.reason };
   const { status, reason, detail, path, rule, logged = [] } = await decision;
-  if (!arrival) return { status, reason, detail: detail?.replace(/^the (.*)/, 'The $1.') };
-  const { policy } = arrival.gate;
-  const cite = (index: number | undefined): Citation => {
+  if (!matched) return { status, reason, detail: detail?.replace(/^the (.*)/, 'The $1.') };
+  const { policy } = matched.evaluator;
+  const ruleRefOf = (index: number | undefined): RuleRef => {
     const { file, line } = policy.origin.locate(['spec', ...ruleField(index)]);
     return { name: requestRuleName(policy, index), file, line };
   };
@@ -99,11 +99,11 @@ async function outcomeOf(
     policy: keyOf(policy),
     detail,
     path,
-    rule: path !== undefined && policy.authorization ? cite(rule) : undefined,
-    logged: logged.map(cite),
+    rule: path !== undefined && policy.authorization ? ruleRefOf(rule) : undefined,
+    logged: logged.map(ruleRefOf),
     misses: misses
       .filter((miss) => miss[2] === path)
-      .map(([index, missed]) => ({ ...cite(index), missed })),
+      .map(([index, missed]) => ({ ...ruleRefOf(index), missed })),
     authorizers,
   };
 }
@@ -136,37 +136,37 @@ function describe(outcome: Outcome, { target }: Request): string[] {
 export async function explainRequest(flags: RequestFlags): Promise<void> {
   // A mistyped flag is reported before the slow load.
   readRequest(flags);
-  const world = await loadWorld(flags, { isRequest: true });
-  const { json, lines } = await answerRequest(world, flags);
+  const snapshot = await loadSnapshot(flags, { isRequest: true });
+  const { json, lines } = await answerRequest(snapshot, flags);
   print(flags, json, () => lines);
   process.exitCode = json.verdict === 'allow' ? 0 : 1;
 }
 
 export async function answerRequest(
-  world: World,
+  snapshot: Snapshot,
   flags: RequestFlags,
 ): Promise<{ json: Record<string, unknown>; lines: string[] }> {
   const request = readRequest(flags);
   // The authorizer knows no other site's workloads.
-  world.cluster.clear('PeerSlice');
-  world.cluster.settleSites();
+  snapshot.cluster.clear('PeerSlice');
+  snapshot.cluster.refreshSites();
   const client =
     flags.from === undefined
       ? undefined
-      : new Ends(world.cluster).resolve(flags.from, flags.from)[0];
-  const { owners, losses } = assignHosts(world.cluster);
-  warn(losses);
+      : new EndpointResolver(snapshot.cluster).resolve(flags.from, flags.from)[0];
+  const { owners, conflicts } = assignHosts(snapshot.cluster);
+  warn(conflicts);
 
   const from = client?.address === undefined ? null : formatAddress(client.address);
-  const context = { cluster: world.cluster, proxy: 'envoy', trust: undefined } as const;
-  const evaluator = new Evaluator({ ...context, originalOf: () => request });
-  evaluator.setBlocklist(world.geo?.blocklist ?? null);
+  const context = { cluster: snapshot.cluster, proxy: 'envoy', trust: undefined } as const;
+  const checks = new CheckEvaluator({ ...context, originalOf: () => request });
+  checks.setBlocklist(snapshot.geo?.blocklist ?? null);
   const [authorizers, misses]: [string[], Miss[]] = [[], []];
-  const gates = gatesByHost(owners, meansOf(world, flags, authorizers));
+  const evaluators = evaluatorsByHost(owners, depsOf(snapshot, flags, authorizers));
   // A proxy would report the client in this header. Rules see only the headers that the user gave.
   const check = { ...request, headers: { 'x-forwarded-for': from ?? undefined } };
-  const steps = evaluator.run(gates, check, (...miss) => misses.push(miss));
-  if (steps.finding.reason === 'no_address')
+  const steps = checks.run(evaluators, check, (...miss) => misses.push(miss));
+  if (steps.geoResult.reason === 'no_address')
     throw new UserError('there is a GeoBlocking, so give the client as --from');
   const outcome = await outcomeOf(steps, misses, authorizers);
   if (outcome.reason === 'no_address')
@@ -174,8 +174,8 @@ export async function answerRequest(
 
   const verdict = outcome.status === 200 ? 'allow' : 'deny';
   // The finding has no address for a trusted proxy. `geoblock` cites the list's entry.
-  const judged = client?.pod ? undefined : steps.finding.address;
-  const geoblocking = judged && geoblock({ ...world, audit: false }, addressOf(judged));
+  const checked = client?.pod ? undefined : steps.geoResult.address;
+  const geoblocking = checked && geoblock({ ...snapshot, audit: false }, addressOf(checked));
   const host = canonicalHost(request.authority);
   const [method, [path = '']] = [request.method, request.target.split('?')];
   const lines = [

@@ -1,14 +1,14 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 
-import type { World } from '../../analysis/explain/explain.js';
-import { Ends, type Flow } from '../../analysis/explain/flow-endpoints.js';
+import type { Snapshot } from '../../analysis/explain/explain.js';
+import { EndpointResolver, type Flow } from '../../analysis/explain/flow-endpoints.js';
 import {
-  type Answer,
-  answer,
-  answerToJson,
   endToJson,
   parseQuery,
+  type QueryResult,
+  resultToJson,
+  runQuery,
   withAttributes,
 } from '../../analysis/explain/query.js';
 import type { LiveNode } from '../../dataplane/inspect/live-node.js';
@@ -19,7 +19,7 @@ import { has } from '../../net/address-set.js';
 import { wordsOf } from '../../net/address-words.js';
 import { STDIN } from '../../source/manifests/read-text.js';
 import type { PinOptions } from '../flags/common.js';
-import { loadWorld, type WorldFlags } from '../load.js';
+import { loadSnapshot, type SnapshotFlags } from '../load.js';
 import type { Highlights } from '../output/colour.js';
 import { describeExplanation } from '../output/explain-text.js';
 import { describeLive } from '../output/kernel-text.js';
@@ -32,7 +32,7 @@ const HIGHLIGHTS: Highlights = [
   [/(?<=: )DIFFERENT\b/g, 'yellow'],
 ];
 
-export interface ExplainFlags extends PinOptions, WorldFlags {
+export interface ExplainFlags extends PinOptions, SnapshotFlags {
   readonly url?: string;
   readonly method?: string;
   readonly header?: readonly string[];
@@ -51,7 +51,7 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
   if (flags.batch) {
     if (flags.filename?.includes(STDIN)) throw new UserError('--batch reads stdin, so -f - cannot');
     const node = await openLive(flags);
-    await answerBatch(await loadWorld(flags), node);
+    await answerBatch(await loadSnapshot(flags), node);
     return;
   }
 
@@ -61,7 +61,7 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
   const [valid, port = '0', protocol = 'tcp'] = /^(\d+)(?:\/(\w+))?$|^icmp$/i.exec(service) ?? [];
   if (!valid) throw new UserError(`--port: ${quote(service)} is not like 443, 53/udp or icmp`);
   const node = await openLive(flags);
-  const world = await loadWorld(flags, {
+  const snapshot = await loadSnapshot(flags, {
     hasPublicEnd: [from, to].some(isPublicAddress),
     isWithinCluster: ![from, to].some(mayLeadOutside),
   });
@@ -71,10 +71,10 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
     protocol: /^icmp$/i.test(service) ? service : protocol,
     port: Number(port),
   };
-  const ends = new Ends(world.cluster);
-  const asked = parseQuery(world, ends, query);
-  const found = answer(world, ends, asked);
-  const [flow, explanation] = withAttributes(world, asked, found);
+  const resolver = new EndpointResolver(snapshot.cluster);
+  const asked = parseQuery(snapshot, resolver, query);
+  const found = runQuery(snapshot, resolver, asked);
+  const [flow, explanation] = withAttributes(snapshot, asked, found);
   const live = node && (await compareLive(node, flow, found));
   const lines = (): string[] => [
     ...describeExplanation(flow, explanation),
@@ -92,16 +92,16 @@ async function openLive(flags: ExplainFlags): Promise<LiveNode | undefined> {
 }
 
 /** A bad line gets an error in its answer's place, so that later answers keep theirs. */
-async function answerBatch(world: World, node: LiveNode | undefined): Promise<void> {
-  const ends = new Ends(world.cluster);
+async function answerBatch(snapshot: Snapshot, node: LiveNode | undefined): Promise<void> {
+  const resolver = new EndpointResolver(snapshot.cluster);
   let line = 0;
   for await (const text of createInterface({ input: process.stdin, crlfDelay: Infinity })) {
     line++;
     if (text.trim() === '') continue;
     let reply: object;
     try {
-      const flow = parseQuery(world, ends, JSON.parse(text.trim()));
-      const found = answer(world, ends, flow);
+      const flow = parseQuery(snapshot, resolver, JSON.parse(text.trim()));
+      const found = runQuery(snapshot, resolver, flow);
       const live = node && (await compareLive(node, flow, found));
       reply = toJson(flow, found, live);
       if (live?.differs) process.exitCode ??= 1;
@@ -129,12 +129,12 @@ function isPublicAddress(text: string): boolean {
   return address !== undefined && has(PUBLIC, wordsOf(address));
 }
 
-function toJson(flow: Flow, found: Answer, live: Live | undefined): object {
+function toJson(flow: Flow, found: QueryResult, live: Live | undefined): object {
   // What was expected is in the other steps already.
   const brief = (part: Comparison): object => ({
     ...part,
     steps: part.steps.map((step) => ({ ...step, expected: undefined })),
   });
   const backends = live?.backends?.map((each) => ({ ...brief(each), to: endToJson(each.to) }));
-  return { ...answerToJson(flow, found), live: live && { ...brief(live), backends } };
+  return { ...resultToJson(flow, found), live: live && { ...brief(live), backends } };
 }

@@ -4,7 +4,7 @@ import { nodeRuleSet } from '../../dataplane/maps/node-maps.js';
 import { CIDR_KEY_BITS, PORT_KEY_BITS } from '../../dataplane/maps/policy-maps.js';
 import { inForce } from '../../dataplane/maps/versioned.js';
 import { codeOfTag } from '../../geo/formats/country-rows.js';
-import { Groups } from '../../model/multimap.js';
+import { Multimap } from '../../model/multimap.js';
 import { formatPrefix } from '../../net/prefix.js';
 import { protocolName } from '../../net/protocol.js';
 import { RESERVED } from '../../policy/compiler/rule-set.js';
@@ -28,7 +28,7 @@ export interface RuleSetView {
 type Row = readonly [map: BitmapMap, ruleSet: number, key: string, bits: Bitmap];
 
 async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
-  const members = new Groups<string>();
+  const members = new Multimap<string>();
   for (const [, { classId, pod }] of await maps.peers.entries())
     members.add(String(inForce(classId, epoch)), pod);
   const describeClass = (id: number): string => {
@@ -86,7 +86,7 @@ async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
 export async function ruleSetViews(pinned: Pinned, only?: string): Promise<RuleSetView[]> {
   const endpoints = await endpointViews(pinned);
   const ofNode = inForce(nodeRuleSet(pinned.maps), pinned.epoch);
-  const rows = new Groups<Row>();
+  const rows = new Multimap<Row>();
   for (const row of await readRows(pinned))
     if (row[0] === (only ?? row[0])) rows.add(String(row[1]), row);
 

@@ -1,18 +1,18 @@
 import { type Matrix, matrixOf } from '../../analysis/reachability/matrix.js';
-import { assumePods } from '../../analysis/reachability/placeholder-pods.js';
+import { addPlaceholderPods } from '../../analysis/reachability/placeholder-pods.js';
 import { UserError } from '../../errors/problem.js';
-import { loadWorld, type WorldFlags } from '../load.js';
+import { loadSnapshot, type SnapshotFlags } from '../load.js';
 import { dotOf, MAX_MERMAID_EDGES, mermaidOf } from '../output/matrix-graphs.js';
 import { edgesOf, notesOn, rowOf } from '../output/matrix-text.js';
 import { print, printLines, table, warn } from '../output/print.js';
 import { clearProgress, showProgress } from '../output/progress.js';
 
-export interface SurveyFlags extends WorldFlags {
+export interface ReachabilityFlags extends SnapshotFlags {
   readonly namespace?: readonly string[];
   readonly icmp?: boolean;
 }
 
-export interface MatrixFlags extends SurveyFlags {
+export interface MatrixFlags extends ReachabilityFlags {
   readonly ruled?: boolean;
   readonly output: 'table' | 'json' | 'mermaid' | 'dot' | 'html';
 }
@@ -23,9 +23,9 @@ export function onProgress(done: number, total: number): void {
 
 export async function matrix(flags: MatrixFlags): Promise<void> {
   const { output, namespace: namespaces, icmp, ruled } = flags;
-  const world = await loadWorld(flags);
-  if (flags.filename) assumePods([world]);
-  const found = matrixOf(world, { namespaces, icmp, ruled, onProgress });
+  const snapshot = await loadSnapshot(flags);
+  if (flags.filename) addPlaceholderPods([snapshot]);
+  const found = matrixOf(snapshot, { namespaces, icmp, ruled, onProgress });
   if (found.ends.length === 0)
     throw new UserError('there is no workload, Pod or Node: give their manifests too');
 

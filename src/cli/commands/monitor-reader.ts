@@ -20,12 +20,12 @@ const MAX_LOOKS = 100;
 /** The lengths of the greeting's first writes. They differ, and a carrier's framing does not. */
 const PIECES = [2, 5, 3, 6, 4];
 /** How many of them a socket must be seen to send. */
-const SIGHTINGS = 3;
+const MATCHES_NEEDED = 3;
 
 /** By each socket's cookie. */
 type BytesSent = ReadonlyMap<bigint, number>;
 
-export class Reader {
+export class OutputWatcher {
   readonly #gone = new AbortController();
   readonly gone: AbortSignal = this.#gone.signal;
   /** The sockets that carried the greeting. Should others look the same, all must close. */
@@ -48,7 +48,7 @@ export class Reader {
     const isRelayed = isInPod && (stderr.isFIFO() || stderr.isSocket() || process.stderr.isTTY);
     // A kernel may lack sock_diag.
     const before = isRelayed ? await localSockets().catch(() => undefined) : undefined;
-    if (before) this.#streams = await carriersOf(line, before);
+    if (before) this.#streams = await streamsCarrying(line, before);
     process.stderr.write(before ? '\n' : `${line}\n`);
   }
 
@@ -60,23 +60,23 @@ export class Reader {
 }
 
 /** Writes the text piece by piece, and finds the sockets whose sends follow the pieces' lengths. */
-async function carriersOf(text: string, first: BytesSent): Promise<bigint[]> {
+async function streamsCarrying(text: string, first: BytesSent): Promise<bigint[]> {
   const bytes = Buffer.from(text);
   const sends = new Sends(first);
-  const sightings = new Map<string, number>();
-  const carriers: bigint[] = [];
+  const matches = new Map<string, number>();
+  const streams: bigint[] = [];
   let written = 0;
   for (const length of PIECES) {
-    if (carriers.length > 0 || sends.looksLeft === 0) break;
+    if (streams.length > 0 || sends.looksLeft === 0) break;
     process.stderr.write(bytes.subarray(written, (written += length)));
     for (const [cookie, framing] of await sends.framingsOf(length)) {
       const key = `${cookie} ${framing}`;
-      sightings.set(key, (sightings.get(key) ?? 0) + 1);
-      if (sightings.get(key) === SIGHTINGS) carriers.push(cookie);
+      matches.set(key, (matches.get(key) ?? 0) + 1);
+      if (matches.get(key) === MATCHES_NEEDED) streams.push(cookie);
     }
   }
   process.stderr.write(bytes.subarray(written));
-  return carriers;
+  return streams;
 }
 
 /** Follows what the local sockets send, from one piece of the greeting to the next. */

@@ -5,7 +5,11 @@ import {
   type Subscription,
 } from '../../dataplane/inspect/monitor-slot.js';
 import { RuleNames } from '../../dataplane/inspect/rule-names.js';
-import { decodeVerdict, type Naming, type VerdictView } from '../../dataplane/inspect/verdicts.js';
+import {
+  decodeVerdict,
+  type NameLookup,
+  type VerdictView,
+} from '../../dataplane/inspect/verdicts.js';
 import { readStatus } from '../../dataplane/maps/notes.js';
 import { withoutKind } from '../../dataplane/maps/policy-tag.js';
 import { printable, UserError } from '../../errors/problem.js';
@@ -23,10 +27,10 @@ import { plural, printLines, warn } from '../output/print.js';
 import { openPinned } from '../pinned.js';
 import { untilTerminated } from '../signals.js';
 import { subscriptionOf } from './monitor-filter.js';
-import { Reader } from './monitor-reader.js';
+import { OutputWatcher } from './monitor-reader.js';
 
 const POLL_MS = 50;
-const UPKEEP_MS = 1000;
+const RENEW_MS = 1000;
 
 const HIGHLIGHTS: Highlights = [
   [/(?<=^\S+ +)ALLOW/g, 'green'],
@@ -40,34 +44,34 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
   if (problems.length > 0) throw new UserError(problems);
   const { pins, maps } = openPinned(flags);
   const asked = await subscriptionOf(maps, flags);
-  const reader = new Reader();
+  const reader = new OutputWatcher();
   const signal = AbortSignal.any([untilTerminated(), reader.gone]);
 
   const database = new CountryDb(sources);
   const rules = new RuleNames(maps);
-  const naming = {
+  const lookup = {
     maps,
     rules,
     geoPolicy: readStatus(maps)?.geoblocking?.policy,
-    countryOf: locator(database, sources.length > 0),
+    countryOf: countryLookup(database, sources.length > 0),
   };
   const subscription = (): Subscription => ({
     ...asked,
-    isGeoPolicy: naming.geoPolicy !== undefined && withoutKind(naming.geoPolicy) === asked.policy,
+    isGeoPolicy: lookup.geoPolicy !== undefined && withoutKind(lookup.geoPolicy) === asked.policy,
   });
   await rules.refresh();
   const slot = await MonitorSlot.open(pins, maps, subscription());
 
   let left = flags.count ?? Infinity;
-  const showNews = async (): Promise<void> => {
+  const showEvents = async (): Promise<void> => {
     await rules.refresh();
     const views: VerdictView[] = [];
     for (const event of slot.take()) {
       if (views.length === left) break;
       // A GeoBlocking may have come since the last upkeep.
       if (event.reason.startsWith('geo_'))
-        naming.geoPolicy ??= readStatus(maps)?.geoblocking?.policy;
-      const view = await decodeVerdict(naming, event);
+        lookup.geoPolicy ??= readStatus(maps)?.geoblocking?.policy;
+      const view = await decodeVerdict(lookup, event);
       if (isDecidedBy(view, asked.policy)) views.push(view);
     }
     left -= views.length;
@@ -79,16 +83,16 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
     for (let keptAt = performance.now(); left > 0 && !signal.aborted;) {
       await pause(POLL_MS, signal);
       // What a slow reader cannot take stays in the ring, which counts what it loses, until the end.
-      if (!process.stdout.writableNeedDrain) await showNews();
-      if (performance.now() - keptAt < UPKEEP_MS) continue;
+      if (!process.stdout.writableNeedDrain) await showEvents();
+      if (performance.now() - keptAt < RENEW_MS) continue;
       keptAt = performance.now();
       await reader.check();
       if (!slot.isPinned) throw new UserError(`the programs in ${pins.root} have been detached`);
-      naming.geoPolicy = readStatus(maps)?.geoblocking?.policy ?? naming.geoPolicy;
+      lookup.geoPolicy = readStatus(maps)?.geoblocking?.policy ?? lookup.geoPolicy;
       await slot.renew(subscription());
       showLosses(flags, await slot.takeLosses());
     }
-    if (left > 0) await showNews();
+    if (left > 0) await showEvents();
     showLosses(flags, await slot.takeLosses());
   } finally {
     database.stop();
@@ -99,7 +103,7 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
 }
 
 /** The database takes a second to read, so that waits for the first address that it may know. */
-function locator(database: CountryDb, mayKnowAny: boolean): Naming['countryOf'] {
+function countryLookup(database: CountryDb, mayKnowAny: boolean): NameLookup['countryOf'] {
   let reading: Promise<void> | undefined;
   return async (address) => {
     const words = wordsOf(address);

@@ -14,8 +14,8 @@ import {
   SERVICES,
 } from '../../source/kube/resources.js';
 import type { RawObject } from '../../source/manifests/documents.js';
-import { Manifests } from '../../source/manifests/reader.js';
-import { COMMAND_SILENCE_MS } from '../flags/common.js';
+import { ManifestReader } from '../../source/manifests/reader.js';
+import { COMMAND_TIMEOUT_MS } from '../flags/common.js';
 import { warn } from '../output/print.js';
 
 export interface RenderFlags extends ClusterAccess {
@@ -40,7 +40,7 @@ const RESOURCES: readonly Resource[] = [
 ];
 
 async function readManifests(paths: readonly string[]): Promise<RawObject[]> {
-  const files = await new Manifests(paths).read();
+  const files = await new ManifestReader(paths).read();
   const problems = files.flatMap((file) => file.problems);
   if (problems.length > 0) throw new UserError(problems);
   if (files.every(({ objects }) => objects.length === 0))
@@ -49,7 +49,7 @@ async function readManifests(paths: readonly string[]): Promise<RawObject[]> {
 }
 
 async function readCluster(flags: RenderFlags): Promise<RawObject[]> {
-  const client = await ApiClient.create(flags, COMMAND_SILENCE_MS);
+  const client = await ApiClient.create(flags, COMMAND_TIMEOUT_MS);
   const raws: RawObject[] = [];
   const istiod = { ...DEPLOYMENTS, namespace: flags.istioNamespace, labelSelector: 'app=istiod' };
   for (const resource of [...RESOURCES, istiod]) {

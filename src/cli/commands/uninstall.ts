@@ -4,20 +4,20 @@ import { z } from 'zod';
 
 import {
   type Freshness,
-  type NodeLister,
   nodeLister,
+  type NodeLister,
   podsOf,
   selecting,
 } from '../../controller/node-pods.js';
-import { retireController } from '../../controller/uninstall.js';
-import { Events } from '../../daemon/event-recorder.js';
+import { uninstallController } from '../../controller/uninstall.js';
+import { EventRecorder } from '../../daemon/event-recorder.js';
 import { createLog } from '../../daemon/log.js';
 import { messageOf, UserError } from '../../errors/problem.js';
 import { ApiClient, type Json, statusOf } from '../../source/kube/client.js';
 import type { ClusterAccess } from '../../source/kube/kubeconfig.js';
 import { pathOfObject } from '../../source/kube/objects.js';
 import { DEPLOYMENTS } from '../../source/kube/resources.js';
-import { COMMAND_SILENCE_MS, type OutputOptions } from '../flags/common.js';
+import { COMMAND_TIMEOUT_MS, type OutputOptions } from '../flags/common.js';
 import { plural, print } from '../output/print.js';
 
 const POLL_MS = 2000;
@@ -102,7 +102,7 @@ function isDone({ metadata, status }: DaemonSet, { detached, down, awaited }: Pr
 /** The Job and its log are deleted with the release, so each node that is left gets an Event too. */
 async function report(client: ApiClient, flags: UninstallFlags, progress: Progress): Promise<void> {
   const { detached, down } = progress;
-  const events = new Events(client, 'uninstall', createLog('warn', {}, process.stderr));
+  const events = new EventRecorder(client, 'uninstall', createLog('warn', {}, process.stderr));
   for (const { name, uid } of down) {
     await events.record({
       name: `bitfence-uninstall-${uid}-${Date.now()}`,
@@ -124,7 +124,7 @@ async function report(client: ApiClient, flags: UninstallFlags, progress: Progre
 /** Pinned programs outlive their pod, so to delete the DaemonSet would freeze the last policy. */
 export async function uninstall(flags: UninstallFlags): Promise<void> {
   const { namespace, name, istioNamespace, geoblockingNamespace: homes = [namespace] } = flags;
-  const client = await ApiClient.create(flags, COMMAND_SILENCE_MS);
+  const client = await ApiClient.create(flags, COMMAND_TIMEOUT_MS);
   const path = pathOfObject({ ...DEPLOYMENTS, plural: 'daemonsets', namespace, name });
   const request = async (body?: Json): Promise<DaemonSet> => {
     const type = 'application/strategic-merge-patch+json';
@@ -151,12 +151,16 @@ export async function uninstall(flags: UninstallFlags): Promise<void> {
 
   const timeoutMs = 1000 * flags.timeout;
   const deployment = { ...DEPLOYMENTS, namespace, name: `${name}-controller` };
-  await retireController(client, { deployment, istioNamespace, homes, listNodes, timeoutMs }).catch(
-    (cause: unknown) => {
-      const message = `Deployment ${namespace}/${deployment.name}: ${messageOf(cause)}`;
-      throw new UserError(message, { cause });
-    },
-  );
+  await uninstallController(client, {
+    deployment,
+    istioNamespace,
+    homes,
+    listNodes,
+    timeoutMs,
+  }).catch((cause: unknown) => {
+    const message = `Deployment ${namespace}/${deployment.name}: ${messageOf(cause)}`;
+    throw new UserError(message, { cause });
+  });
 
   for (const deadline = Date.now() + timeoutMs; ;) {
     const current = await request();

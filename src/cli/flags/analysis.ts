@@ -8,7 +8,7 @@ import type { MatrixFlags } from '../commands/matrix.js';
 import { collect, collectList, examples, filesOption, outputOption } from './common.js';
 import { verdictOptions } from './policy.js';
 
-function surveyOptions(): Option[] {
+function reachabilityOptions(): Option[] {
   return [
     new Option(
       '-n, --namespace <name>',
@@ -23,7 +23,7 @@ function addOptions(command: Command, options: readonly Option[]): Command {
   return command;
 }
 
-export function addPredictions(program: Command): void {
+export function addAnalysisCommands(program: Command): void {
   const files = (): Option => filesOption().conflicts(['kubeconfig', 'context']);
 
   addOptions(program.command('check'), [
@@ -46,7 +46,7 @@ export function addPredictions(program: Command): void {
 
   addOptions(program.command('matrix'), [
     files(),
-    ...surveyOptions(),
+    ...reachabilityOptions(),
     new Option('--ruled', 'only connections that a rule allows'),
     outputOption('mermaid', 'dot', 'html'),
   ])
@@ -66,7 +66,7 @@ export function addPredictions(program: Command): void {
   addOptions(program.command('diff'), [
     new Option('-f, --filename <path>', 'manifests that both have (repeatable)').argParser(collect),
     new Option('--apply', 'NEW is applied on top of OLD, as by kubectl, and does not replace it'),
-    ...surveyOptions(),
+    ...reachabilityOptions(),
     outputOption('markdown'),
   ])
     .summary('show the connections that a change opens and closes')

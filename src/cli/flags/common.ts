@@ -5,7 +5,7 @@ import type { ListenAddress } from '../../daemon/admin-server.js';
 import type { GeoOptions } from '../../daemon/options.js';
 
 /** How long a command waits for an API server that says nothing. */
-export const COMMAND_SILENCE_MS = 60_000;
+export const COMMAND_TIMEOUT_MS = 60_000;
 
 export interface OutputOptions {
   readonly output: 'table' | 'json';
@@ -27,13 +27,13 @@ export interface GeoFlags {
 }
 
 /** For manifests that have not been applied yet. */
-export interface PlanFlags {
+export interface UnappliedFlags {
   readonly defaultNamespace?: string;
   readonly podCidr?: readonly string[];
   readonly geoblocking?: boolean;
 }
 
-export function planOptions(): Option[] {
+export function unappliedOptions(): Option[] {
   return [
     new Option('--default-namespace <name>', 'for manifests that name none, as Helm leaves them'),
     new Option(

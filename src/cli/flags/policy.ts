@@ -10,7 +10,7 @@ import {
   clusterOptions,
   collectList,
   geoOptions,
-  planOptions,
+  unappliedOptions,
   withVariable,
 } from './common.js';
 
@@ -44,7 +44,7 @@ export function policyOptions(): Option[] {
 export function verdictOptions(...more: Option[]): Option[] {
   return [
     ...clusterOptions(),
-    ...planOptions(),
+    ...unappliedOptions(),
     ...[...policyOptions(), ...more, ...geoOptions(), cacheDirOption()].map(withVariable),
   ];
 }

@@ -1,14 +1,14 @@
 /** An explanation, in words. */
 import type { Backend } from '../../analysis/explain/backends.js';
-import type { Citation, Miss, Ruling } from '../../analysis/explain/evaluate.js';
+import type { Evaluation, Miss, RuleRef } from '../../analysis/explain/evaluate.js';
 import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
-import type { End, Flow } from '../../analysis/explain/flow-endpoints.js';
+import type { Flow, FlowEndpoint } from '../../analysis/explain/flow-endpoints.js';
 import { countryName } from '../../model/schema/country.js';
 import { formatAddress } from '../../net/address.js';
 import { MAX_RULES } from '../../policy/rules.js';
 import { indent, plural, table } from './print.js';
 
-export function describeStep(step: Ruling & Partial<Step>): string {
+export function describeStep(step: Evaluation & Partial<Step>): string {
   const { stage, reason, rule, isolatedBy = [], misses = [], passed = [] } = step;
   switch (reason) {
     case 'allow_rule':
@@ -48,14 +48,14 @@ export function describePort({ protocol, port }: Flow): string {
   return protocol === 'icmp' ? protocol : `${port}/${protocol}`;
 }
 
-export function describeEnd({ name, address, country }: End): string {
+export function describeEnd({ name, address, country }: FlowEndpoint): string {
   if (country) return `${name} (${country}, ${countryName(country)})`;
   const text = address === undefined ? 'no address' : formatAddress(address);
   return text === name ? name : `${name} (${text})`;
 }
 
-export function placeOf(citation: Citation | undefined): string {
-  const { file, line, listLine } = citation ?? {};
+export function placeOf(ruleRef: RuleRef | undefined): string {
+  const { file, line, listLine } = ruleRef ?? {};
   const places = [listLine && `list line ${listLine}`, file && `${file}:${line ?? ''}`].filter(
     Boolean,
   );
@@ -67,7 +67,7 @@ function describeMiss(miss: Miss): string[] {
   return [`${miss.name}${placeOf(miss)}`, `  wrong ${miss.missed}: it is for ${wanted}`];
 }
 
-function describeTrail({ logged = [], passed = [], misses = [] }: Ruling): string[] {
+function describeTrail({ logged = [], passed = [], misses = [] }: Evaluation): string[] {
   return [
     ...logged.map((rule) => `logged by ${rule.name}${placeOf(rule)}`),
     ...passed.map((rule) => `passed to the next tier by ${rule.name}${placeOf(rule)}`),
@@ -75,26 +75,26 @@ function describeTrail({ logged = [], passed = [], misses = [] }: Ruling): strin
   ];
 }
 
-function describeRuling(ruling: Ruling & Partial<Step>): string[] {
-  const { rule, audit, overLimit, reason } = ruling;
+function describeEvaluation(evaluation: Evaluation & Partial<Step>): string[] {
+  const { rule, audit, overLimit, reason } = evaluation;
   const effect =
     reason === 'closed_endpoint'
       ? ''
       : ', so audited rules are left out and, if that is not enough, all NetworkPolicy rules';
   return [
-    describeStep(ruling) + placeOf(rule),
+    describeStep(evaluation) + placeOf(rule),
     ...(overLimit ? [`${overLimit.join(', ')}: more than ${MAX_RULES} rules${effect}`] : []),
-    ...describeTrail(ruling),
+    ...describeTrail(evaluation),
     ...(audit
       ? [
           `if the policies in Audit mode were enforced: ${audit.verdict}`,
-          ...indent(describeRuling(audit)),
+          ...indent(describeEvaluation(audit)),
         ]
       : []),
   ];
 }
 
-function describeAttributes({ name, attributes }: End): string[] {
+function describeAttributes({ name, attributes }: FlowEndpoint): string[] {
   if (!attributes) return [];
   const rows = Object.entries(attributes).map(([key, values]) => [key, values.join(' or ')]);
   return ['', `Attributes of ${name}`, ...indent(table(rows))];
@@ -105,7 +105,7 @@ function describeSteps(steps: readonly Step[]): string[] {
   return steps.flatMap((step) => [
     '',
     `${step.stage === 'geoblocking' ? '' : `${step.stage} of `}${step.subject}: ${step.verdict}`,
-    ...indent(describeRuling(step)),
+    ...indent(describeEvaluation(step)),
   ]);
 }
 

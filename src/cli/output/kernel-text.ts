@@ -1,6 +1,6 @@
 /** What the kernel said, in words: for `explain --live` and for `monitor`. */
 import type { Flow } from '../../analysis/explain/flow-endpoints.js';
-import type { LiveRuling } from '../../dataplane/inspect/live-node.js';
+import type { LiveEvaluation } from '../../dataplane/inspect/live-node.js';
 import type { Cause } from '../../dataplane/inspect/rule-names.js';
 import type { VerdictEnd, VerdictView } from '../../dataplane/inspect/verdicts.js';
 import type { Live, LiveStep } from '../commands/explain-live.js';
@@ -9,7 +9,7 @@ import { indent } from './print.js';
 
 const CHANGED = 'rules that have changed since';
 
-const PLAIN: Partial<Record<LiveRuling['reason'], string>> = {
+const PLAIN: Partial<Record<LiveEvaluation['reason'], string>> = {
   no_policy: 'no policy decides',
   from_node: 'a node may always reach its own pods',
   same_pod: 'the pod reaches itself',
@@ -28,7 +28,7 @@ function describeDenial({ rule, policies = [] }: Partial<Cause>): string {
   return policies.length > 0 ? `no rule matches in ${policies.join(', ')}` : `denied by ${CHANGED}`;
 }
 
-function describeReason(reason: LiveRuling['reason'], cause: Partial<Cause>): string {
+function describeReason(reason: LiveEvaluation['reason'], cause: Partial<Cause>): string {
   const [list = 'geoblocking'] = cause.policies ?? [];
   switch (reason) {
     case 'allow_rule':
@@ -91,7 +91,7 @@ function describeLiveStep(step: LiveStep, source: string): string[] {
 /** `source` is what the kernel was compared with: "manifests" or "cluster". */
 export function describeLive(flow: Flow, live: Live, source: string): string[] {
   const { node, agent, verdict, differs, steps, backends } = live;
-  const finding = differs
+  const summary = differs
     ? `DIFFERENT from the ${source}`
     : verdict
       ? `the same as the ${source}`
@@ -100,7 +100,7 @@ export function describeLive(flow: Flow, live: Live, source: string): string[] {
     indent(some.flatMap((step) => describeLiveStep(step, source)));
   return [
     '',
-    `In the kernel of ${node}: ${finding}`,
+    `In the kernel of ${node}: ${summary}`,
     ...(backends
       ? indent(
           backends.flatMap(({ to, port, steps }) => [

@@ -1,5 +1,5 @@
 /** A matrix as text for Mermaid and Graphviz. Users' text appears only in labels, and escaped. */
-import type { Matrix, MatrixEnd } from '../../analysis/reachability/matrix.js';
+import type { Matrix, MatrixEndpoint } from '../../analysis/reachability/matrix.js';
 import { printable } from '../../errors/problem.js';
 import { groupBy } from '../../model/multimap.js';
 import { edgesOf, notesOn } from './matrix-text.js';
@@ -8,7 +8,7 @@ export const MAX_MERMAID_EDGES = 500;
 
 interface Syntax {
   readonly group: (id: string, name: string, members: string[]) => string[];
-  readonly end: (id: string, end: MatrixEnd) => string;
+  readonly end: (id: string, end: MatrixEndpoint) => string;
   readonly edge: (from: string, to: string, lines: readonly string[], isRuled: boolean) => string;
 }
 
@@ -33,7 +33,7 @@ function indent(lines: readonly string[]): string[] {
   return lines.map((line) => `  ${line}`);
 }
 
-function shortName({ name, namespace }: MatrixEnd): string {
+function shortName({ name, namespace }: MatrixEndpoint): string {
   return namespace === undefined ? name : name.slice(namespace.length + 1);
 }
 

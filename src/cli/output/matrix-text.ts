@@ -1,5 +1,5 @@
 /** A matrix and a diff in words, for every format that people read. */
-import type { Connection, Diff, Listing, Matrix } from '../../analysis/reachability/matrix.js';
+import type { CidrList, Connection, Diff, Matrix } from '../../analysis/reachability/matrix.js';
 import { formatSpans } from '../../analysis/reachability/port-set.js';
 import { groupBy } from '../../model/multimap.js';
 
@@ -79,7 +79,7 @@ export function changesIn({ ends, opened, closed }: Diff): { opens: boolean; row
 }
 
 export function describeGeoChanges({ geoblocking: { blocked, unblocked } }: Diff): string[] {
-  const describe = (verb: string, { cidrs, isCut }: Listing): string[] => {
+  const describe = (verb: string, { cidrs, isCut }: CidrList): string[] => {
     const more = cidrs.length - MAX_SHOWN_CIDRS;
     const rest = more > 0 ? ` and ${isCut ? 'over ' : ''}${more} more` : '';
     const shown = cidrs.slice(0, MAX_SHOWN_CIDRS).join(', ');

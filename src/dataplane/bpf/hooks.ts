@@ -7,15 +7,15 @@ import type { Pins } from '../pins/pins.js';
 import { addon, type Fd, withFd } from './addon.js';
 import { programNamed } from './load.js';
 
-export type Mode = 'xdp' | 'xdp-generic' | 'tc';
+export type AttachMode = 'xdp' | 'xdp-generic' | 'tc';
 
 /** Also how the programs' names begin. A pod's egress is what its veth receives. */
-export type Role = 'pod_ingress' | 'pod_egress' | 'uplink_in' | 'uplink_out';
+export type HookRole = 'pod_ingress' | 'pod_egress' | 'uplink_in' | 'uplink_out';
 
 export interface Hook {
   readonly ifindex: number;
-  readonly role: Role;
-  readonly mode: Mode;
+  readonly role: HookRole;
+  readonly mode: AttachMode;
 }
 
 export const BPF_TCX_INGRESS = 46;
@@ -32,7 +32,9 @@ export function pinOf(pins: Pins, { ifindex, role, mode }: Hook): string {
 export function pinnedHooks(pins: Pins): Hook[] {
   return pins.linkNames().flatMap((name) => {
     const [, ifindex, role, mode] = /^(\d+)-(\w+)-(.+)$/.exec(name) ?? [];
-    return ifindex ? { ifindex: Number(ifindex), role: role as Role, mode: mode as Mode } : [];
+    return ifindex
+      ? { ifindex: Number(ifindex), role: role as HookRole, mode: mode as AttachMode }
+      : [];
   });
 }
 
@@ -59,7 +61,7 @@ export class Hooks {
   readonly #pins: Pins;
   readonly #programs: Readonly<Record<string, Fd>>;
   /** The hooks that run this process's programs, by interface and role: the mode asked for. */
-  readonly #current = new Map<string, Mode>();
+  readonly #current = new Map<string, AttachMode>();
 
   constructor(pins: Pins, programs: Readonly<Record<string, Fd>>) {
     this.#pins = pins;
@@ -97,13 +99,13 @@ export class Hooks {
    * another owner. Generic XDP is no fallback, since it turns off GRO for all of the interface's
    * traffic. An earlier link goes only once its successor is in place.
    */
-  async ensure(ifindex: number, role: Role, preferred: Mode): Promise<void> {
+  async ensure(ifindex: number, role: HookRole, preferred: AttachMode): Promise<void> {
     if (this.#current.get(`${ifindex} ${role}`) === preferred) return;
 
     const hook = { ifindex, role, mode: preferred };
     // The two XDP modes exclude each other, so the way from one to the other is through tc.
-    const rival = { ...hook, mode: preferred === 'xdp' ? 'xdp-generic' : 'xdp' } as const;
-    if (existsSync(pinOf(this.#pins, rival))) await this.#switchTo({ ...hook, mode: 'tc' });
+    const otherXdp = { ...hook, mode: preferred === 'xdp' ? 'xdp-generic' : 'xdp' } as const;
+    if (existsSync(pinOf(this.#pins, otherXdp))) await this.#switchTo({ ...hook, mode: 'tc' });
     await this.#switchTo(hook);
     this.#current.set(`${ifindex} ${role}`, preferred);
   }

@@ -18,7 +18,7 @@ const NO_SUCH_INTERFACE = 2 ** 31 - 1;
 const NEEDS_PRIVILEGES =
   'not permitted to use BPF: run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN';
 
-export interface Check {
+export interface HostCheck {
   readonly name: string;
   /** The checks that must have passed for this one to mean anything. */
   readonly needs?: readonly string[];
@@ -35,7 +35,7 @@ export class UnsupportedCni extends UserError {
   }
 }
 
-export function hostChecks(pinDir: string, confDir?: string): Check[] {
+export function hostChecks(pinDir: string, confDir?: string): HostCheck[] {
   return [
     { name: 'privileges', run: checkPrivileges },
     { name: 'build', run: checkBuild },

@@ -7,7 +7,7 @@ import { z } from 'zod';
 import { configFiles, PLUGIN, readConfig } from './cni-files.js';
 import type { Link, Topology } from './topology.js';
 
-export interface CniPlaces {
+export interface CniPaths {
   readonly pinDir?: string | undefined;
   readonly confDir?: string | undefined;
 }
@@ -23,7 +23,7 @@ export interface Cni {
   readonly isPrimary: boolean;
 }
 
-type Finding = Omit<Cni, 'isCalico'>;
+type CniSupport = Omit<Cni, 'isCalico'>;
 
 const CALICO_LINK = /^cali[0-9a-f]{11}$|\.cali(co)?$/;
 /** Felix deletes it on leaving its eBPF dataplane, so it is no leftover. */
@@ -54,7 +54,7 @@ const UNSUPPORTED = [
 const plugin = z.object({ type: z.string() });
 const configuration = z.union([z.object({ plugins: z.array(plugin) }), plugin]);
 
-export async function findCni(topology: Topology, { pinDir, confDir }: CniPlaces): Promise<Cni> {
+export async function findCni(topology: Topology, { pinDir, confDir }: CniPaths): Promise<Cni> {
   const plugins = confDir ? await pluginsIn(confDir) : [];
   const isCalico =
     plugins.includes('calico') ||
@@ -63,7 +63,7 @@ export async function findCni(topology: Topology, { pinDir, confDir }: CniPlaces
   return { isCalico, ...findUnsupported(topology, plugins) };
 }
 
-function findUnsupported({ links, veths }: Topology, plugins: readonly string[]): Finding {
+function findUnsupported({ links, veths }: Topology, plugins: readonly string[]): CniSupport {
   const named = (name: string): Link | undefined => links.find((link) => link.name === name);
   const pods = veths.filter((veth) => !veth.hasDefaultRoute && veth.name !== CILIUM_PROBE);
   const ovs = named(OVS_DATAPATH);
@@ -79,7 +79,7 @@ function findUnsupported({ links, veths }: Topology, plugins: readonly string[])
   // A gateway outlives its CNI, so it counts only where nothing shows another to be in use.
   const hasOther = pods.length > 0 || plugins.some((type) => !type.startsWith('multus'));
   const isAlone = pods.every(({ ifindex }) => foreign.has(ifindex));
-  const refuse = (name: string, why: string, sign: string, isPrimary = true): Finding => ({
+  const refuse = (name: string, why: string, sign: string, isPrimary = true): CniSupport => ({
     refusal: `${name} is not supported: ${why} (${sign})`,
     foreign,
     isPrimary,

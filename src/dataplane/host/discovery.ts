@@ -11,15 +11,15 @@ export interface Endpoint {
   readonly veth: Veth;
   readonly pod: Pod;
   /** More than one veth has the pod's address, and this one cannot be shown to be right. */
-  readonly contested: boolean;
+  readonly ambiguous: boolean;
   /** The CNI plugin said whose veth it is, and with which addresses. */
-  readonly vouched: boolean;
+  readonly cniConfirmed: boolean;
 }
 
 /** What a veth was last found to be. */
-export type Binding = Pick<Endpoint, 'id' | 'pod' | 'vouched'>;
+export type Binding = Pick<Endpoint, 'id' | 'pod' | 'cniConfirmed'>;
 
-export interface Search {
+export interface DiscoveryInput {
   readonly cluster: Cluster;
   readonly node: string;
   readonly veths: readonly Veth[];
@@ -33,27 +33,30 @@ export interface Search {
  * addresses at its far end. Only the last can a pod influence, and only with CAP_NET_ADMIN before it
  * is first found.
  */
-export function discover({ cluster, node, veths, bindings, nextId }: Search): Endpoint[] {
+export function discover({ cluster, node, veths, bindings, nextId }: DiscoveryInput): Endpoint[] {
   const isLocal = (pod: Pod): boolean => hasOwnNetwork(pod) && (pod.node ?? node) === node;
   // A claimed pod's veth is known, so any other that has its address is an earlier pod's.
   const podsAt = (addresses: readonly Address[]): Pod[] =>
     [...new Set(addresses.flatMap((address) => cluster.podAt(address) ?? []))].filter(
-      (pod) => isLocal(pod) && !pod.claimed,
+      (pod) => isLocal(pod) && !pod.cniConfirmed,
     );
 
   // A pod's containers outlive its object, and stay under policy for as long as its veth lasts.
-  const remembered = ({ pod: last, vouched }: Binding): Pod | undefined => {
+  const remembered = ({ pod: last, cniConfirmed }: Binding): Pod | undefined => {
     const named = cluster.find('Pod', last.name, last.namespace);
     const same = named?.uid === last.uid ? named : undefined;
     if (same && !isLocal(same)) return undefined;
-    if (vouched) return same && isDeepStrictEqual(same.addresses, last.addresses) ? same : last;
-    return podsAt(last.addresses)[0] ?? (same?.addresses.length && !same.claimed ? same : last);
+    if (cniConfirmed)
+      return same && isDeepStrictEqual(same.addresses, last.addresses) ? same : last;
+    return (
+      podsAt(last.addresses)[0] ?? (same?.addresses.length && !same.cniConfirmed ? same : last)
+    );
   };
 
   const found = new Map<Veth, Pod>();
   for (const veth of veths) {
     const binding = bindings.get(veth.ifindex);
-    const [routed] = binding?.vouched ? [] : podsAt(veth.routed);
+    const [routed] = binding?.cniConfirmed ? [] : podsAt(veth.routed);
     const pod = routed ?? (binding && remembered(binding));
     if (pod) found.set(veth, pod);
   }
@@ -62,26 +65,26 @@ export function discover({ cluster, node, veths, bindings, nextId }: Search): En
   const claims = veths
     .filter((veth) => !found.has(veth))
     .map((veth) => ({ veth, pods: podsAt(veth.configured) }));
-  const contested = new Set<Veth>();
+  const ambiguous = new Set<Veth>();
   for (const { veth, pods } of claims) {
     // A veth that shows one pod's addresses has a better claim than one that shows several.
-    const hasRival = (pod: Pod): boolean =>
+    const hasConflict = (pod: Pod): boolean =>
       taken.has(pod) ||
       claims.some(
         (other) =>
           other.veth !== veth && other.pods.length <= pods.length && other.pods.includes(pod),
       );
-    const unrivalled = pods.filter((pod) => !hasRival(pod));
-    const pod = unrivalled[0] ?? pods[0];
+    const unambiguous = pods.filter((pod) => !hasConflict(pod));
+    const pod = unambiguous[0] ?? pods[0];
     if (pod) found.set(veth, pod);
-    if (unrivalled.length !== 1) contested.add(veth);
+    if (unambiguous.length !== 1) ambiguous.add(veth);
   }
 
   return [...found].map(([veth, pod]) => {
-    if (contested.has(veth)) return { id: 0, veth, pod, contested: true, vouched: false };
+    if (ambiguous.has(veth)) return { id: 0, veth, pod, ambiguous: true, cniConfirmed: false };
     const binding = bindings.get(veth.ifindex);
     const isSame = binding && isSamePod(binding.pod, pod);
-    const { id, vouched } = isSame ? binding : { id: nextId(), vouched: false };
-    return { id, veth, pod, contested: false, vouched };
+    const { id, cniConfirmed } = isSame ? binding : { id: nextId(), cniConfirmed: false };
+    return { id, veth, pod, ambiguous: false, cniConfirmed };
   });
 }

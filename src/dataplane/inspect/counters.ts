@@ -6,10 +6,10 @@ import type { Maps } from '../bpf/map.js';
 import {
   FIRST_DROP_REASON,
   hook,
-  reason,
-  REASONS_PER_HOOK,
   QUOTA_CONNTRACK,
   QUOTA_OUTBOUND,
+  reason,
+  REASONS_PER_HOOK,
 } from '../layout.js';
 import { readRules } from '../maps/notes.js';
 
@@ -76,7 +76,7 @@ export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
 }
 
 /** How many flows were opened over their pod's share of each table (see bpf/quota.h). */
-export function spilledFlows({ quotaPools }: Maps): Record<'conntrack' | 'outbound', number> {
-  const spilled = (table: number): number => Number(quotaPools.get(table)?.overflowed ?? 0n);
-  return { conntrack: spilled(QUOTA_CONNTRACK), outbound: spilled(QUOTA_OUTBOUND) };
+export function overflowedFlows({ quotaPools }: Maps): Record<'conntrack' | 'outbound', number> {
+  const overflowed = (table: number): number => Number(quotaPools.get(table)?.overflowed ?? 0n);
+  return { conntrack: overflowed(QUOTA_CONNTRACK), outbound: overflowed(QUOTA_OUTBOUND) };
 }

@@ -4,30 +4,30 @@ import { UserError } from '../../errors/problem.js';
 import type { Verdict } from '../../model/kinds/ordered-policy.js';
 import { type Address, isIPv4 } from '../../net/address.js';
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
-import { attachedHooks, pinnedHooks, type Role } from '../bpf/hooks.js';
+import { attachedHooks, type HookRole, pinnedHooks } from '../bpf/hooks.js';
 import type { Maps } from '../bpf/map.js';
 import type { AgentStatus } from '../maps/agent-status.js';
 import { addressesOf } from '../maps/endpoint-maps.js';
 import { readStatus } from '../maps/notes.js';
 import type { Pins } from '../pins/pins.js';
 import { type Cause, RuleNames } from './rule-names.js';
-import { type Finding, type Inquiry, openInquiry } from './trace.js';
+import { openTraceProgram, type TraceRequest, type TraceResult } from './trace.js';
 
 const ATTEMPTS = 5;
 const ICMP = { ipv4: 1, ipv6: 58 };
 
-export interface Question extends Pick<Flow, 'protocol' | 'port'> {
-  readonly stage: Inquiry['stage'];
+export interface LiveQuery extends Pick<Flow, 'protocol' | 'port'> {
+  readonly stage: TraceRequest['stage'];
   readonly from: Address;
   readonly to: Address;
   readonly backend?: { readonly address: Address; readonly port: number };
-  readonly sender?: Inquiry['sender'];
+  readonly sender?: TraceRequest['sender'];
 }
 
-export interface LiveRuling extends Partial<Cause> {
+export interface LiveEvaluation extends Partial<Cause> {
   readonly verdict: Verdict;
   /** `not_attached`: no program would see the flow. */
-  readonly reason: Finding['reason'] | 'not_attached';
+  readonly reason: TraceResult['reason'] | 'not_attached';
   /** With `audited`: what would deny it. */
   readonly audit?: Cause;
 }
@@ -36,7 +36,7 @@ export class LiveNode {
   readonly status: AgentStatus;
   readonly #pins: Pins;
   readonly #maps: Maps;
-  readonly #inquire: (question: Inquiry) => Finding;
+  readonly #trace: (query: TraceRequest) => TraceResult;
   #rules: RuleNames;
   #epoch: number | undefined;
 
@@ -46,7 +46,7 @@ export class LiveNode {
     this.status = status;
     this.#pins = pins;
     this.#maps = maps;
-    this.#inquire = openInquiry(pins);
+    this.#trace = openTraceProgram(pins);
     this.#rules = new RuleNames(maps);
     this.#epoch = maps.epoch.get(0);
   }
@@ -67,10 +67,10 @@ export class LiveNode {
     return address !== undefined && this.#maps.nodeAddresses.get(address) !== undefined;
   }
 
-  async ask(question: Question): Promise<LiveRuling> {
-    if (!(await this.#isGuarded(question))) return { verdict: 'allow', reason: 'not_attached' };
+  async ask(query: LiveQuery): Promise<LiveEvaluation> {
+    if (!(await this.#isAttached(query))) return { verdict: 'allow', reason: 'not_attached' };
     for (let attempt = 1; ; attempt++) {
-      const ruling = this.#rulingOf(this.#inquire(inquiryOf(question)));
+      const ruling = this.#evaluationOf(this.#trace(traceRequestOf(query)));
       const epoch = this.#maps.epoch.get(0);
       if (epoch === this.#epoch || attempt === ATTEMPTS) return ruling;
       // The rules may have changed between the answer and the reading of their names.
@@ -78,20 +78,20 @@ export class LiveNode {
     }
   }
 
-  #rulingOf({ match, reason, outcome }: Finding): LiveRuling {
+  #evaluationOf({ match, reason, outcome }: TraceResult): LiveEvaluation {
     const cause = this.#rules.causeOf(match, 'enforced');
-    const isTempered = outcome === 'audit' && reason !== 'geo_audited';
+    const isAudited = outcome === 'audit' && reason !== 'geo_audited';
     return {
       verdict: outcome === 'deny' ? 'deny' : 'allow',
-      reason: isTempered ? 'audited' : reason,
+      reason: isAudited ? 'audited' : reason,
       rule: cause?.rule,
       policies: cause?.rule !== undefined || reason === 'no_rule' ? cause?.policies : undefined,
       audit: reason === 'audited' ? this.#rules.causeOf(match, 'audited') : undefined,
     };
   }
 
-  async #isGuarded({ stage, from, to }: Question): Promise<boolean> {
-    const has = async (role: Role, ifindex?: number): Promise<boolean> => {
+  async #isAttached({ stage, from, to }: LiveQuery): Promise<boolean> {
+    const has = async (role: HookRole, ifindex?: number): Promise<boolean> => {
       const pinned = pinnedHooks(this.#pins).filter(
         (hook) => hook.role === role && hook.ifindex === (ifindex ?? hook.ifindex),
       );
@@ -103,7 +103,15 @@ export class LiveNode {
   }
 }
 
-function inquiryOf({ stage, from, to, protocol, port, backend, sender }: Question): Inquiry {
+function traceRequestOf({
+  stage,
+  from,
+  to,
+  protocol,
+  port,
+  backend,
+  sender,
+}: LiveQuery): TraceRequest {
   return {
     stage,
     tuple: {

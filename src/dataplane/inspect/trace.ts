@@ -10,23 +10,23 @@ import type { Pins } from '../pins/pins.js';
 
 const XDP_PASS = 2;
 
-export type Inquiry = ValueOf<typeof traceRequest>;
-export type Finding = ValueOf<typeof traceResult>;
+export type TraceRequest = ValueOf<typeof traceRequest>;
+export type TraceResult = ValueOf<typeof traceResult>;
 
 /** In one step, so that a command always finds one. */
-export async function pinInquiry(pins: Pins, program: Fd): Promise<void> {
+export async function pinTraceProgram(pins: Pins, program: Fd): Promise<void> {
   const next = `${pins.inquiry}-next`;
   await rm(next, { force: true });
   await addon().pin(program, next);
   await rename(next, pins.inquiry);
 }
 
-export function openInquiry(pins: Pins): (question: Inquiry) => Finding {
+export function openTraceProgram(pins: Pins): (query: TraceRequest) => TraceResult {
   if (!existsSync(pins.inquiry))
     throw new UserError(`${pins.inquiry} is missing: restart "bitfence agent"`);
   const program = addon().openPin(pins.inquiry);
-  return (question) => {
-    const { result, frame } = addon().exchange(program, encodeAll(traceRequest, [question]));
+  return (query) => {
+    const { result, frame } = addon().exchange(program, encodeAll(traceRequest, [query]));
     if (result !== XDP_PASS)
       throw new UserError(`${pins.inquiry} is of another release: restart "bitfence agent"`);
     return traceResult.read(frame, 0);

@@ -31,15 +31,15 @@ export interface VerdictView {
   readonly rule: string | null;
 }
 
-export interface Naming {
+export interface NameLookup {
   readonly maps: Maps;
   readonly rules: RuleNames;
   readonly geoPolicy: string | undefined;
   readonly countryOf: (address: Address) => Promise<string | undefined>;
 }
 
-export async function decodeVerdict(naming: Naming, event: KernelEvent): Promise<VerdictView> {
-  const { maps, rules, geoPolicy, countryOf } = naming;
+export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Promise<VerdictView> {
+  const { maps, rules, geoPolicy, countryOf } = lookup;
   const { hook, reason, tuple, match, hasMatch, hasAddresses } = event;
   const hasPorts = event.hasPorts && reason !== 'malformed' && reason !== 'too_deep';
   const endOf = async (address: Address, port: number, owner?: string): Promise<VerdictEnd> => {

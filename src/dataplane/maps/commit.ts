@@ -14,7 +14,7 @@ import { addRows, removeRows, writePeers } from './policy-maps.js';
 import { sweep } from './sweep.js';
 import { always, inForce } from './versioned.js';
 
-export interface Plan {
+export interface CommitPlan {
   readonly endpoints: readonly EndpointPlan[];
   readonly node: NodePlan;
   /** Something else that verdicts depend on has changed, so open flows must be judged again. */
@@ -60,9 +60,9 @@ export class Committer {
   }
 
   /** `whenInForce` runs as soon as the update applies, before the old rows are collected. */
-  async commit(update: Update, plan: Plan, whenInForce?: () => Promise<void>): Promise<void> {
+  async commit(update: Update, plan: CommitPlan, whenInForce?: () => Promise<void>): Promise<void> {
     const maps = this.#maps;
-    const { placed, gone } = this.#isFirst ? await this.#withStrangers(update) : update.peers;
+    const { placed, gone } = this.#isFirst ? await this.#withStalePeers(update) : update.peers;
 
     await addRows(maps, update);
     await writePeers(maps, { placed, gone }, this.#epoch);
@@ -86,11 +86,11 @@ export class Committer {
   }
 
   /** Adds, as gone, the peers that an earlier agent knew and this one does not. */
-  async #withStrangers({ peers: { placed } }: Update): Promise<Update['peers']> {
+  async #withStalePeers({ peers: { placed } }: Update): Promise<Update['peers']> {
     const present = await this.#maps.peers.keys();
-    const strangers = new Map(present.map((address) => [addressKey(address), address]));
-    for (const { address } of placed) strangers.delete(addressKey(address));
-    return { placed, gone: [...strangers.values()] };
+    const stale = new Map(present.map((address) => [addressKey(address), address]));
+    for (const { address } of placed) stale.delete(addressKey(address));
+    return { placed, gone: [...stale.values()] };
   }
 }
 

@@ -6,7 +6,7 @@ import { swapInArray } from './geo-maps.js';
 
 const AT = countryRange.offsets;
 
-export function buildBorders(ranges: RangeList): Uint8Array {
+export function buildCountryRanges(ranges: RangeList): Uint8Array {
   const most =
     2 * (ranges.ipv4.length / rowWords('ipv4') + ranges.ipv6.length / rowWords('ipv6') + 1);
   const view = new DataView(new ArrayBuffer(most * countryRange.size));
@@ -59,7 +59,7 @@ export async function writeCountries(
       countries,
       0,
       { name: 'country_table', size: countryRange.size },
-      buildBorders(ranges),
+      buildCountryRanges(ranges),
     );
   else if (await countries.has(0)) await countries.delete([0]);
 }

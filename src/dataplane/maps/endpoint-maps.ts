@@ -7,7 +7,7 @@ import { CLOSED, OPEN } from '../../policy/compiler/rule-set.js';
 import type { Maps, RowOf } from '../bpf/map.js';
 import type { Binding, Endpoint } from '../host/discovery.js';
 import type { Veth } from '../host/topology.js';
-import { Mirror } from './map-sync.js';
+import { MapSync } from './map-sync.js';
 import { always, fromNextEpoch } from './versioned.js';
 
 export type EndpointRow = RowOf<'endpoints'>;
@@ -23,26 +23,26 @@ export function addressesOf({ ipv4, ipv6 }: EndpointRow): Address[] {
 }
 
 /** What earlier agents found. */
-export interface Legacy {
+export interface PriorEndpoints {
   /** By ifindex. */
   readonly bindings: Map<number, Binding>;
   readonly lastId: number;
 }
 
-export async function readLegacy(maps: Maps): Promise<Legacy> {
+export async function readPriorEndpoints(maps: Maps): Promise<PriorEndpoints> {
   const rows = (await maps.endpoints.entries()).filter(([, { id }]) => id !== 0);
   return {
     bindings: new Map(
       rows.map(([ifindex, row]) => [
         ifindex,
-        { id: row.id, pod: forgottenPod(row), vouched: row.cniConfirmed },
+        { id: row.id, pod: orphanedPod(row), cniConfirmed: row.cniConfirmed },
       ]),
     ),
     lastId: maps.lastEndpoint.get(0) ?? 0,
   };
 }
 
-function forgottenPod(row: EndpointRow): Pod {
+function orphanedPod(row: EndpointRow): Pod {
   const [namespace = '', name = ''] = row.pod.split('/');
   return {
     kind: 'Pod',
@@ -50,7 +50,7 @@ function forgottenPod(row: EndpointRow): Pod {
     name,
     uid: row.uid,
     addresses: addressesOf(row),
-    forgotten: true,
+    orphaned: true,
     labels: new Map(),
     ports: [],
     hostPorts: [],
@@ -66,12 +66,12 @@ export class EndpointMaps {
   readonly #maps: Maps;
   /** By ifindex. */
   readonly rows: Map<number, EndpointRow>;
-  readonly #veths: Mirror<Address, number>;
+  readonly #veths: MapSync<Address, number>;
 
   private constructor(maps: Maps, rows: [number, EndpointRow][]) {
     this.#maps = maps;
     this.rows = new Map(rows);
-    this.#veths = new Mirror(maps.podVeths);
+    this.#veths = new MapSync(maps.podVeths);
   }
 
   static async read(maps: Maps): Promise<EndpointMaps> {
@@ -100,10 +100,10 @@ export class EndpointMaps {
   }
 
   #rowOf({ endpoint, ingress, egress, earlyDrop }: EndpointPlan, epoch: number): EndpointRow {
-    const { id, veth, pod, contested, vouched } = endpoint;
+    const { id, veth, pod, ambiguous, cniConfirmed } = endpoint;
     const existing = this.rows.get(veth.ifindex);
     const before = existing?.id === id ? existing : undefined;
-    const addresses = contested ? [] : pod.addresses;
+    const addresses = ambiguous ? [] : pod.addresses;
     const early = earlyDrop ? ingress : OPEN;
     return {
       id,
@@ -117,7 +117,7 @@ export class EndpointMaps {
       pod: podName(pod),
       uid: pod.uid,
       veth: veth.name,
-      cniConfirmed: vouched,
+      cniConfirmed,
     };
   }
 }
@@ -128,7 +128,7 @@ export function byAddress<Row>(
   rowOf: (veth: Veth) => Row,
 ): [Address, Row][] {
   return endpoints
-    .filter(({ contested }) => !contested)
+    .filter(({ ambiguous }) => !ambiguous)
     .sort((a, b) => a.id - b.id)
     .flatMap(({ pod, veth }) =>
       pod.addresses.map((address): [Address, Row] => [address, rowOf(veth)]),

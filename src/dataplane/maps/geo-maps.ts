@@ -3,7 +3,7 @@ import type { Prefix } from '../../net/prefix.js';
 import { addon, withFd } from '../bpf/addon.js';
 import type { Maps } from '../bpf/map.js';
 import { geoNode, geoSlot } from '../layout.js';
-import { Mirror } from './map-sync.js';
+import { MapSync } from './map-sync.js';
 
 const BPF_F_INNER_MAP = 1 << 12;
 const SLOTS = { Enforce: geoSlot.numbers.enforced, Audit: geoSlot.numbers.audited };
@@ -46,7 +46,7 @@ async function emptySlots(geo: Maps['geo'], slots: readonly number[]): Promise<v
 }
 
 export async function writeExempt(maps: Maps, prefixes: readonly Prefix[]): Promise<void> {
-  await new Mirror(maps.geoExempt).write(
+  await new MapSync(maps.geoExempt).write(
     prefixes.map(({ address, length }) => [{ address, prefixLength: EXEMPT_KEY_BITS + length }, 1]),
   );
 }

@@ -8,7 +8,7 @@ const SLOTS = 2 ** GEO_NODE_BITS;
 const AT = geoNode.offsets;
 
 export function buildGeoTrie(blocked: AddressSet): Uint8Array {
-  const builder = new Builder();
+  const builder = new TrieBuilder();
   FAMILIES.forEach((family, index) => {
     builder.addFamily(index * ROOTS, new Edges(blocked[family], WIDTH[family]));
   });
@@ -57,7 +57,7 @@ class Edges {
   }
 }
 
-class Builder {
+class TrieBuilder {
   #view = new DataView(new ArrayBuffer(4 * ROOTS * geoNode.size));
   #count = 2 * ROOTS;
   #edges = new Edges(new Uint32Array(), 1);

@@ -6,7 +6,7 @@ function textOf<Value>(type: Codec<Value>, value: Value): string {
 }
 
 /** Keeps a map equal to a list of rows, writing only the difference. */
-export class Mirror<Key, Value> {
+export class MapSync<Key, Value> {
   readonly #map: BpfMap<Key, Value>;
   /** The bytes in the kernel, by key. Unknown at first, and after a failed write. */
   #present: Map<string, string> | undefined;

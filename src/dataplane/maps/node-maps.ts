@@ -3,7 +3,7 @@ import type { Address } from '../../net/address.js';
 import { OPEN, type RuleSet } from '../../policy/compiler/rule-set.js';
 import type { Maps } from '../bpf/map.js';
 import type { Topology } from '../host/topology.js';
-import { Mirror } from './map-sync.js';
+import { MapSync } from './map-sync.js';
 import { always, fromNextEpoch, type Versioned } from './versioned.js';
 
 /** The node, among the compiler's subjects. No endpoint has this id. */
@@ -20,12 +20,12 @@ export function nodeRuleSet(maps: Maps): Versioned {
 
 export class NodeMaps {
   readonly #maps: Maps;
-  readonly #addresses: Mirror<Address, number>;
+  readonly #addresses: MapSync<Address, number>;
   #written: Topology | undefined;
 
   constructor(maps: Maps) {
     this.#maps = maps;
-    this.#addresses = new Mirror(maps.nodeAddresses);
+    this.#addresses = new MapSync(maps.nodeAddresses);
   }
 
   /** Writes the rule set for the next epoch. True if it changed. */

@@ -7,18 +7,18 @@ import { capacityOf } from '../bpf/load.js';
 import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
 import type { Endpoint } from '../host/discovery.js';
 import { byAddress } from './endpoint-maps.js';
-import { Mirror } from './map-sync.js';
+import { MapSync } from './map-sync.js';
 
 export class ServiceMaps {
   problems: readonly Problem[] = [];
   readonly #capacity: number;
-  readonly #frontends: Mirror<KeyOf<'frontends'>, boolean>;
-  readonly #gateways: Mirror<Address, RowOf<'gateways'>>;
+  readonly #frontends: MapSync<KeyOf<'frontends'>, boolean>;
+  readonly #gateways: MapSync<Address, RowOf<'gateways'>>;
 
   constructor(maps: Maps) {
     this.#capacity = capacityOf(maps, 'frontends');
-    this.#frontends = new Mirror(maps.frontends);
-    this.#gateways = new Mirror(maps.gateways);
+    this.#frontends = new MapSync(maps.frontends);
+    this.#gateways = new MapSync(maps.gateways);
   }
 
   /** One that is left out is judged by its address as well as by its backend, so nothing opens. */

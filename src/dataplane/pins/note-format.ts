@@ -9,7 +9,7 @@ import { cidrPeer } from '../../model/kinds/network-policy.js';
 import type { Selector } from '../../model/selector.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
 import type { Prefix } from '../../net/prefix.js';
-import type { Peer, Port, Rule, RuleList } from '../../policy/rules.js';
+import type { Port, Rule, RuleList, RulePeer } from '../../policy/rules.js';
 import type { AgentStatus } from '../maps/agent-status.js';
 
 type Strings = readonly string[];
@@ -135,7 +135,7 @@ function loadRule({ name, field, action, peers, policy, tier, audited, ports }: 
   };
 }
 
-function storePeer(peer: Peer): StoredPeer {
+function storePeer(peer: RulePeer): StoredPeer {
   switch (peer.type) {
     case 'cidr':
       return { cidr: storePrefix(peer.cidr), except: peer.except.map(storePrefix) };
@@ -158,7 +158,7 @@ function storePeer(peer: Peer): StoredPeer {
 }
 
 /** A stored peer has no tag, so its fields tell its type. */
-function loadPeer(peer: StoredPeer): Peer {
+function loadPeer(peer: StoredPeer): RulePeer {
   if ('cidr' in peer) return cidrPeer(loadPrefix(peer.cidr), peer.except.map(loadPrefix));
   if ('pods' in peer) return { type: 'pods', namespaces: peer.namespaces, pods: peer.pods };
   if ('workloads' in peer) return { type: 'workloads', workloads: peer.workloads };

@@ -7,10 +7,22 @@ import { CACHE_NAME } from '../../model/kinds/config-map.js';
 import type { GeoBlocking } from '../../model/kinds/geoblocking.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import type { ApiClient, Json } from '../../source/kube/client.js';
-import { applyObject, deleteObject, getObject, type Target } from '../../source/kube/objects.js';
+import {
+  applyObject,
+  deleteObject,
+  getObject,
+  type ObjectTarget,
+} from '../../source/kube/objects.js';
 import { CONFIG_MAPS } from '../../source/kube/resources.js';
 import { isRecord } from '../../source/object.js';
-import { type Cache, decode, encode, type Index, parseIndex, type Snapshot } from './entry.js';
+import {
+  type CacheEntry,
+  decode,
+  encode,
+  type Index,
+  type ListCache,
+  parseIndex,
+} from './entry.js';
 
 /** A ConfigMap holds 1 MiB. The chart's roles name every shard that there can be. */
 const SHARD_BYTES = 1_000_000;
@@ -24,7 +36,7 @@ function parseHead(text: string): Head {
   return { ...parseIndex(text), bank: (JSON.parse(text) as Json).bank === 'b' ? 'b' : 'a' };
 }
 
-function shardsOf(namespace: string, bank: Bank, bytes = MAX_SHARDS * SHARD_BYTES): Target[] {
+function shardsOf(namespace: string, bank: Bank, bytes = MAX_SHARDS * SHARD_BYTES): ObjectTarget[] {
   return Array.from({ length: Math.min(Math.ceil(bytes / SHARD_BYTES), MAX_SHARDS) }, (_, n) => ({
     ...CONFIG_MAPS,
     namespace,
@@ -37,7 +49,7 @@ function fieldOf(object: Json | undefined, section: string, key: string): string
   return isRecord(fields) && typeof fields[key] === 'string' ? fields[key] : '';
 }
 
-export class ConfigMapCache implements Cache {
+export class ConfigMapCache implements ListCache {
   readonly #client: ApiClient;
   readonly #cluster: Cluster;
   /** The last body, so that a new check time costs no more than the index. */
@@ -49,23 +61,23 @@ export class ConfigMapCache implements Cache {
     this.#cluster = cluster;
   }
 
-  async read({ namespace }: GeoBlocking): Promise<Snapshot | undefined> {
+  async read({ namespace }: GeoBlocking): Promise<CacheEntry | undefined> {
     const text = this.#cluster.find('ConfigMap', CACHE_NAME, namespace)?.index;
     if (typeof text !== 'string') return undefined;
     try {
       const head = parseHead(text);
       const body =
         this.#held?.sha256 === head.sha256 ? this.#held.body : await this.#fetch(namespace, head);
-      const snapshot = await decode(head, body);
+      const entry = await decode(head, body);
       this.#held = { sha256: head.sha256, body };
-      return snapshot;
+      return entry;
     } catch (cause) {
       throw new Error(`ConfigMap ${namespace}/${CACHE_NAME}: ${messageOf(cause)}`, { cause });
     }
   }
 
-  async write({ namespace }: GeoBlocking, snapshot: Snapshot): Promise<void> {
-    const { index, body } = await encode(snapshot);
+  async write({ namespace }: GeoBlocking, entry: CacheEntry): Promise<void> {
+    const { index, body } = await encode(entry);
     if (body.length > MAX_SHARDS * SHARD_BYTES)
       throw new Error(`the lists take more than ${(MAX_SHARDS * SHARD_BYTES) / 1e6} MB compressed`);
     const target = { ...CONFIG_MAPS, namespace, name: CACHE_NAME };
@@ -85,7 +97,7 @@ export class ConfigMapCache implements Cache {
       await trim(this.#client, shardsOf(namespace, bank).slice(shards.length));
     }
     // These four are for people, and tell of the list service's list or else the first feed's.
-    const [first] = snapshot.downloads;
+    const [first] = entry.downloads;
     const data = {
       ...(first && {
         version: first.version,
@@ -119,7 +131,7 @@ export async function removeCache(client: ApiClient, namespace: string): Promise
   for (const bank of BANKS) await trim(client, shardsOf(namespace, bank));
 }
 
-async function trim(client: ApiClient, shards: readonly Target[]): Promise<void> {
+async function trim(client: ApiClient, shards: readonly ObjectTarget[]): Promise<void> {
   for (const shard of shards) await deleteObject(client, shard);
 }
 

@@ -65,7 +65,7 @@ export type Blocklist = Readonly<z.output<typeof summary> & { blocked: AddressSe
 export type BlocklistSummary = Omit<Blocklist, 'blocked'> &
   Readonly<Record<'ipv4Ranges' | 'ipv6Ranges', number>>;
 
-export interface Snapshot {
+export interface CacheEntry {
   /** The identity of the GeoBlocking, and a hash of the spec and ConfigMap that were compiled. */
   readonly owner: string;
   readonly spec: string;
@@ -73,10 +73,10 @@ export interface Snapshot {
   readonly downloads: readonly Download[];
 }
 
-export interface Cache {
+export interface ListCache {
   /** Throws if there is one that cannot be read whole. */
-  read(policy: GeoBlocking): Promise<Snapshot | undefined>;
-  write(policy: GeoBlocking, snapshot: Snapshot): Promise<void>;
+  read(policy: GeoBlocking): Promise<CacheEntry | undefined>;
+  write(policy: GeoBlocking, entry: CacheEntry): Promise<void>;
   remove(policy: Pick<GeoBlocking, 'namespace' | 'name'>): Promise<void>;
 }
 
@@ -101,15 +101,15 @@ export function versionOf(blocklist: Blocklist | null | undefined): string | nul
   return blocklist?.lists.find(({ name }) => name === SERVICE_LIST)?.version ?? null;
 }
 
-export async function encode(snapshot: Snapshot): Promise<{ index: Index; body: Buffer }> {
-  const { ipv4, ipv6 } = snapshot.blocklist.blocked;
-  const parts = [ipv4, ipv6, ...snapshot.downloads.map(({ bytes }) => bytes)].map((part) =>
+export async function encode(entry: CacheEntry): Promise<{ index: Index; body: Buffer }> {
+  const { ipv4, ipv6 } = entry.blocklist.blocked;
+  const parts = [ipv4, ipv6, ...entry.downloads.map(({ bytes }) => bytes)].map((part) =>
     Buffer.from(part.buffer, part.byteOffset, part.byteLength),
   );
   const body = await promisify(gzip)(Buffer.concat(parts));
   const sizes = { parts: parts.map(({ length }) => length), bytes: body.length };
   return {
-    index: index.parse({ format: FORMAT, ...snapshot, ...sizes, sha256: sha256(body) }),
+    index: index.parse({ format: FORMAT, ...entry, ...sizes, sha256: sha256(body) }),
     body,
   };
 }
@@ -136,7 +136,7 @@ function edgesIn(part: Uint8Array, family: Family): Uint32Array {
   return edges;
 }
 
-export async function decode(stored: Index, body: Buffer): Promise<Snapshot> {
+export async function decode(stored: Index, body: Buffer): Promise<CacheEntry> {
   if (sha256(body) !== stored.sha256) throw new Error('its checksum is wrong');
   const total = stored.parts.reduce((sum, length) => sum + length, 0);
   const whole = await promisify(gunzip)(body, { maxOutputLength: Math.max(total, 1) }).catch(

@@ -7,7 +7,7 @@ import { join, resolve } from 'node:path';
 import { codeOf, messageOf } from '../../errors/problem.js';
 import type { GeoBlocking } from '../../model/kinds/geoblocking.js';
 import { isUrl } from '../download/http.js';
-import { type Cache, decode, encode, parseIndex, sha256, type Snapshot } from './entry.js';
+import { type CacheEntry, decode, encode, type ListCache, parseIndex, sha256 } from './entry.js';
 
 type Named = Pick<GeoBlocking, 'namespace' | 'name'>;
 
@@ -16,7 +16,7 @@ export function defaultCacheDir(): string {
   return join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'bitfence');
 }
 
-export class FileCache implements Cache {
+export class FileCache implements ListCache {
   readonly #folder: string;
   readonly #manifests: string[];
 
@@ -26,7 +26,7 @@ export class FileCache implements Cache {
     this.#manifests = manifests.map((path) => resolve(path)).sort();
   }
 
-  async read(policy: Named): Promise<Snapshot | undefined> {
+  async read(policy: Named): Promise<CacheEntry | undefined> {
     const file = this.#fileOf(policy);
     try {
       const content = await readFile(file);
@@ -38,16 +38,16 @@ export class FileCache implements Cache {
     }
   }
 
-  async write(policy: Named, snapshot: Snapshot): Promise<void> {
-    const isLocal = !isUrl(snapshot.blocklist.countryDatabase?.source ?? '');
-    await this.#replace(policy, snapshot).catch((error: unknown) => {
+  async write(policy: Named, entry: CacheEntry): Promise<void> {
+    const isLocal = !isUrl(entry.blocklist.countryDatabase?.source ?? '');
+    await this.#replace(policy, entry).catch((error: unknown) => {
       // Without downloads it serves only against a later typo, which is not worth an alarm.
-      if (snapshot.downloads.length > 0 || !isLocal) throw error;
+      if (entry.downloads.length > 0 || !isLocal) throw error;
     });
   }
 
-  async #replace(policy: Named, snapshot: Snapshot): Promise<void> {
-    const { index, body } = await encode(snapshot);
+  async #replace(policy: Named, entry: CacheEntry): Promise<void> {
+    const { index, body } = await encode(entry);
     const draft = join(this.#folder, `.${randomUUID()}`);
     await mkdir(this.#folder, { recursive: true, mode: 0o700 });
     try {

@@ -8,10 +8,10 @@ import {
   type RemoteList,
 } from '../../model/kinds/geoblocking.js';
 import { backoffs, pause } from '../../source/backoff.js';
-import { type Cache, type Download, sha256 } from '../cache/entry.js';
+import { type Download, type ListCache, sha256 } from '../cache/entry.js';
 import { MAX_LIST_BYTES } from '../formats/limits.js';
-import { compileAside } from '../jobs.js';
-import { describeFault } from '../lists.js';
+import { compileInWorker } from '../jobs.js';
+import { describeListError } from '../lists.js';
 import { type HttpAnswer, redact, request } from './http.js';
 import type { ListService } from './list-service.js';
 
@@ -45,14 +45,14 @@ interface Task {
 
 export class Downloader {
   /** The last good version of each list, by id. */
-  readonly held = new Map<string, Download>();
+  readonly lastGood = new Map<string, Download>();
   readonly counts: Record<CheckResult, number> = { success: 0, failure: 0, unchanged: 0 };
-  onNews: (() => void) | undefined;
-  readonly #cache: Cache;
+  onChange: (() => void) | undefined;
+  readonly #cache: ListCache;
   readonly #service: ListService;
   readonly #tasks = new Map<string, Task>();
 
-  constructor(cache: Cache, service: ListService) {
+  constructor(cache: ListCache, service: ListService) {
     this.#cache = cache;
     this.#service = service;
   }
@@ -80,35 +80,35 @@ export class Downloader {
       stop.abort();
       this.#tasks.delete(id);
     }
-    for (const id of this.held.keys()) if (!wanted.has(id)) this.held.delete(id);
+    for (const id of this.lastGood.keys()) if (!wanted.has(id)) this.lastGood.delete(id);
     for (const [id, list] of wanted) {
       if (!policy || this.#tasks.has(id)) continue;
       const task = { settings: settingsOf(list), stop: new AbortController(), hasTried: false };
       this.#tasks.set(id, task);
-      void this.#keep(policy, list, task);
+      void this.#refreshLoop(policy, list, task);
     }
   }
 
-  async #keep(policy: GeoBlocking, list: RemoteList, task: Task): Promise<void> {
+  async #refreshLoop(policy: GeoBlocking, list: RemoteList, task: Task): Promise<void> {
     const { signal } = task.stop;
     const id = idOf(list);
     // A check time in the future is a wrong clock's.
     const dueInMs = (): number => {
-      const age = Date.now() - (this.held.get(id)?.checkedAt ?? 0);
+      const age = Date.now() - (this.lastGood.get(id)?.checkedAt ?? 0);
       return age < -list.refreshMs ? 0 : list.refreshMs - age;
     };
     for (let retries: Generator<number, never> | undefined; ;) {
       const cached = await this.#cache.read(policy).catch(() => undefined);
       if (signal.aborted) return;
       const theirs = cached?.downloads.find((download) => download.id === id);
-      if (theirs && theirs.checkedAt > (this.held.get(id)?.checkedAt ?? 0))
-        this.held.set(id, theirs);
-      this.onNews?.();
+      if (theirs && theirs.checkedAt > (this.lastGood.get(id)?.checkedAt ?? 0))
+        this.lastGood.set(id, theirs);
+      this.onChange?.();
 
       const failure = dueInMs() > 0 ? undefined : await this.#check(policy, list, signal);
       Object.assign(task, { failure, hasTried: true });
-      this.onNews?.();
-      const first = this.held.has(id) ? RETRY_MS.withList : RETRY_MS.withoutList;
+      this.onChange?.();
+      const first = this.lastGood.has(id) ? RETRY_MS.withList : RETRY_MS.withoutList;
       const most = Math.min(RETRY_MS.most, list.refreshMs);
       retries = failure ? (retries ?? backoffs({ first, most })) : undefined;
       const jitterMs = JITTER * list.refreshMs * Math.random();
@@ -123,13 +123,13 @@ export class Downloader {
     signal: AbortSignal,
   ): Promise<string | undefined> {
     const id = idOf(list);
-    const before = this.held.get(id);
+    const before = this.lastGood.get(id);
     const outcome = await this.#download(policy, list, before, signal).catch(messageOf);
     if (signal.aborted) return undefined;
     const error = typeof outcome === 'string' ? outcome : undefined;
-    if (typeof outcome !== 'string') this.held.set(id, outcome);
+    if (typeof outcome !== 'string') this.lastGood.set(id, outcome);
 
-    const after = this.held.get(id);
+    const after = this.lastGood.get(id);
     const result = error ? 'failure' : after?.bytes === before?.bytes ? 'unchanged' : 'success';
     this.counts[result]++;
     if (list.isFromService)
@@ -155,13 +155,13 @@ export class Downloader {
     if (before && bytes.equals(before.bytes)) return { ...before, etag, checkedAt };
 
     const lists = [{ action: list.action, isOwn: false, content: bytes }];
-    const compiled = await compileAside({ lists }, signal);
-    if ('message' in compiled) throw refuse(describeFault(compiled));
+    const compiled = await compileInWorker({ lists }, signal);
+    if ('message' in compiled) throw refuse(describeListError(compiled));
     const { entries = 0, publicIPv4 = 0, hash = '' } = compiled.lists[0] ?? {};
-    const doubt = doubtAbout({ entries, publicIPv4 }, before);
-    if (doubt && !accepted.includes(hash))
+    const suspicion = suspiciousChange({ entries, publicIPv4 }, before);
+    if (suspicion && !accepted.includes(hash))
       throw refuse(
-        `${doubt}; if that is meant, annotate the GeoBlocking with ${ACCEPT_ANNOTATION}=${hash}`,
+        `${suspicion}; if that is meant, annotate the GeoBlocking with ${ACCEPT_ANNOTATION}=${hash}`,
       );
     const version = headerOf(answer, 'x-list-version') ?? hash;
     return {
@@ -179,7 +179,10 @@ export class Downloader {
 
 type Size = Pick<Download, 'entries' | 'publicIPv4'>;
 
-function doubtAbout({ entries, publicIPv4 }: Size, before: Size | undefined): string | undefined {
+function suspiciousChange(
+  { entries, publicIPv4 }: Size,
+  before: Size | undefined,
+): string | undefined {
   if (entries === 0 || hasShrunk(before?.entries ?? 0, entries))
     return `the list has ${entries} entries${before ? `, and had ${before.entries}` : ''}`;
   if (before && publicIPv4 > 2 * before.publicIPv4 + SUDDEN_ADDRESSES)

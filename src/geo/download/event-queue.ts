@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 
 import { messageOf } from '../../errors/problem.js';
 import { backoffs, pause } from '../../source/backoff.js';
-import type { Tally } from './packet-counts.js';
+import type { GeoCounts } from './packet-counts.js';
 
 export const EVENT_LIMITS = {
   queued: 10_000,
@@ -18,10 +18,10 @@ export const EVENT_LIMITS = {
 export type GeoEvent = { readonly id?: string; readonly listVersion: string | null } & (
   | { type: 'list'; result: 'success' | 'failure' | 'unchanged'; error?: string }
   | { type: 'access'; decision: 'allow' | 'deny'; address: string | null; reason: string }
-  | ({ type: 'packets'; time?: string } & Tally)
+  | ({ type: 'packets'; time?: string } & GeoCounts)
 );
 
-export type Fate = 'sent' | 'overflow' | 'expired' | 'failed';
+export type Delivery = 'sent' | 'overflow' | 'expired' | 'failed';
 
 /** Resolves to an HTTP status. */
 type Send = (events: readonly object[], signal: AbortSignal) => Promise<number>;
@@ -33,7 +33,7 @@ interface Queued {
 }
 
 export class EventQueue {
-  readonly counts: Record<Fate, number> = { sent: 0, overflow: 0, expired: 0, failed: 0 };
+  readonly counts: Record<Delivery, number> = { sent: 0, overflow: 0, expired: 0, failed: 0 };
   readonly #send: Send;
   readonly #warn: (message: string) => void;
   readonly #limits: typeof EVENT_LIMITS;
@@ -98,9 +98,9 @@ export class EventQueue {
     this.#drop('failed', failure === undefined ? 0 : batch.length);
   }
 
-  #drop(fate: Fate, count: number): void {
+  #drop(delivery: Delivery, count: number): void {
     if (count === 0) return;
-    this.counts[fate] += count;
+    this.counts[delivery] += count;
     if (this.#logTimer) return;
     this.#logDrops();
     this.#logTimer = setTimeout(() => {
@@ -111,8 +111,8 @@ export class EventQueue {
 
   #logDrops(): void {
     const drops = (['overflow', 'expired', 'failed'] as const)
-      .filter((fate) => this.counts[fate] > this.#logged[fate])
-      .map((fate) => `${this.counts[fate] - this.#logged[fate]} (${fate})`);
+      .filter((delivery) => this.counts[delivery] > this.#logged[delivery])
+      .map((delivery) => `${this.counts[delivery] - this.#logged[delivery]} (${delivery})`);
     this.#logged = { ...this.counts };
     if (drops.length > 0) this.#warn(`dropped events: ${drops.join(', ')}`);
   }

@@ -3,23 +3,23 @@ import { hostname } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 
 import type { GeoBlocking, ListServiceSpec } from '../../model/kinds/geoblocking.js';
-import type { Credentials } from '../../model/kinds/secret.js';
+import type { OAuthCredentials } from '../../model/kinds/secret.js';
 import { EventQueue, type GeoEvent } from './event-queue.js';
 import type { HttpAnswer, HttpRequest } from './http.js';
-import { Account } from './oauth-client.js';
+import { OAuthClient } from './oauth-client.js';
 
 const EVENTS_FORMAT = 1;
 const EVENTS_TIMEOUT_MS = 10_000;
 const MAX_RECEIPT_BYTES = 2 ** 20;
 
 /** Nothing if the Secret lacks them. Throws if it cannot be read. */
-export type ReadSecret = (namespace: string, name: string) => Promise<Credentials | undefined>;
+export type ReadSecret = (namespace: string, name: string) => Promise<OAuthCredentials | undefined>;
 
 export class ListService {
   readonly events: EventQueue;
   readonly #readSecret: ReadSecret;
   readonly #component: string;
-  #current: { namespace: string; spec: ListServiceSpec; account: Account } | undefined;
+  #current: { namespace: string; spec: ListServiceSpec; oauth: OAuthClient } | undefined;
 
   constructor(component: string, readSecret: ReadSecret, warn: (message: string) => void) {
     this.#component = component;
@@ -35,7 +35,7 @@ export class ListService {
     const { namespace = '', spec: { service: spec } = {} } = policy ?? {};
     if (this.#current?.namespace === namespace && isDeepStrictEqual(this.#current.spec, spec))
       return;
-    const credentials = async (name: string): Promise<Credentials> => {
+    const credentials = async (name: string): Promise<OAuthCredentials> => {
       const found = await this.#readSecret(namespace, name);
       if (found) return found;
       throw new Error(`there is no Secret ${namespace}/${name} with clientId and clientSecret`);
@@ -43,14 +43,12 @@ export class ListService {
     this.#current = spec && {
       namespace,
       spec,
-      account: new Account(spec.tokenUrl, () => credentials(spec.secret)),
+      oauth: new OAuthClient(spec.tokenUrl, () => credentials(spec.secret)),
     };
   }
 
   request(what: HttpRequest): Promise<HttpAnswer> {
-    return (
-      this.#current?.account.request(what) ?? Promise.reject(new Error('there is no gbService'))
-    );
+    return this.#current?.oauth.request(what) ?? Promise.reject(new Error('there is no gbService'));
   }
 
   post(event: GeoEvent): void {

@@ -1,7 +1,7 @@
 /** OAuth2's client credentials grant. */
 import { z } from 'zod';
 
-import type { Credentials } from '../../model/kinds/secret.js';
+import type { OAuthCredentials } from '../../model/kinds/secret.js';
 import { basicAuthorization } from '../../source/http/proxy.js';
 import { type HttpAnswer, type HttpRequest, redact, request } from './http.js';
 
@@ -9,7 +9,7 @@ const MAX_ANSWER_BYTES = 2 ** 20;
 /** A token is renewed when this much of its life has passed. */
 const RENEW_AT = 0.9;
 /** A shorter token or secret could turn up in a list by chance. */
-const TELLTALE_LENGTH = 12;
+const MIN_SECRET_LENGTH = 12;
 
 const grant = z.object({
   access_token: z.string().regex(/^[!-~]+$/),
@@ -27,14 +27,14 @@ interface Token {
   readonly renewAt: number;
 }
 
-export class Account {
+export class OAuthClient {
   readonly #tokenUrl: string;
-  readonly #credentials: () => Promise<Credentials>;
+  readonly #credentials: () => Promise<OAuthCredentials>;
   #token: Token | undefined;
   #granting: Promise<Token> | undefined;
 
   /** The credentials are read for each token, so that new ones need no restart. */
-  constructor(tokenUrl: string, credentials: () => Promise<Credentials>) {
+  constructor(tokenUrl: string, credentials: () => Promise<OAuthCredentials>) {
     this.#tokenUrl = tokenUrl;
     this.#credentials = credentials;
   }
@@ -44,7 +44,7 @@ export class Account {
     for (let isLast = false; ; isLast = true) {
       const token = await this.#currentToken(what.signal);
       const answer = await request({ ...what, authorization: `Bearer ${token.value}` });
-      if (answer.status === 200 && repeats(answer, token))
+      if (answer.status === 200 && leaksSecret(answer, token))
         throw new Error(`${redact(what.url)}: the answer repeats the credentials`);
       if (answer.status !== 401) return answer;
       if (this.#token === token) this.#token = undefined;
@@ -95,11 +95,11 @@ export class Account {
 }
 
 /** Parts of an answer reach logs, statuses and the cache. */
-function repeats({ bytes, headers }: HttpAnswer, { value, clientSecret }: Token): boolean {
+function leaksSecret({ bytes, headers }: HttpAnswer, { value, clientSecret }: Token): boolean {
   const values = [...headers.values()];
   return [value, clientSecret].some(
     (secret) =>
-      secret.length >= TELLTALE_LENGTH &&
+      secret.length >= MIN_SECRET_LENGTH &&
       (bytes.includes(secret) || values.some((header) => header.includes(secret))),
   );
 }

@@ -1,12 +1,12 @@
 /** A node's geoblocking counts for a while, as an agent leaves them in an Event for the controller. */
 import { z } from 'zod';
 
-export const TALLY_REASON = 'GeoBlockingCounts';
-export const TALLY_ANNOTATION = 'bitfence.dev/counts';
+export const GEO_COUNTS_REASON = 'GeoBlockingCounts';
+export const GEO_COUNTS_ANNOTATION = 'bitfence.dev/counts';
 
 const count = z.number().nonnegative();
 
-export const tally = z.object({
+export const geoCounts = z.object({
   node: z.string(),
   seconds: count,
   listVersion: z.string().nullable(),
@@ -16,4 +16,4 @@ export const tally = z.object({
   audited: count,
 });
 
-export type Tally = z.output<typeof tally>;
+export type GeoCounts = z.output<typeof geoCounts>;

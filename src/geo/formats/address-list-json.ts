@@ -1,7 +1,7 @@
 /** The lists that come as JSON: Spamhaus's lines, AWS's ip-ranges.json, Kyma's, and plain arrays. */
 import { quote } from '../../errors/problem.js';
 import type { ListAction } from '../../model/kinds/geoblocking.js';
-import { Fault, lineAt } from '../../source/manifests/file-error.js';
+import { FileError, lineAt } from '../../source/manifests/file-error.js';
 import { countKeys, repeatedKeys, scanJson } from '../../source/manifests/json-scan.js';
 import { JsonText } from '../../source/manifests/json-text.js';
 import { isRecord } from '../../source/object.js';
@@ -63,7 +63,7 @@ function countWrittenKeys(text: string): number {
   try {
     return scanJson(text);
   } catch (error) {
-    throw error instanceof Fault ? new ListError(error.message, error.line) : error;
+    throw error instanceof FileError ? new ListError(error.message, error.line) : error;
   }
 }
 

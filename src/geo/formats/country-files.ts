@@ -2,7 +2,7 @@
 import { messageOf } from '../../errors/problem.js';
 import { unarchive } from './archive.js';
 import { isMmdb, readMmdb } from './country-mmdb.js';
-import { CountryRows, type CountryTable, isPaperwork } from './country-rows.js';
+import { CountryRows, type CountryTable, isDocumentation } from './country-rows.js';
 import * as formats from './country-text.js';
 import { MAX_DATABASE_BYTES } from './limits.js';
 import { gunzip, ListError, textOf } from './unpack.js';
@@ -18,8 +18,8 @@ export function readCountryFiles(given: readonly DatabaseFile[]): CountryTable {
   const places = new Map<string, string>();
   const blocks: [name: string, text: string][] = [];
   for (const file of given) {
-    for (const { name, bytes } of naming(file.name, () => membersOf(file))) {
-      naming(name, () => {
+    for (const { name, bytes } of withFileInError(file.name, () => membersOf(file))) {
+      withFileInError(name, () => {
         const buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
         if (isMmdb(buffer)) {
           readMmdb(buffer, rows);
@@ -38,14 +38,14 @@ export function readCountryFiles(given: readonly DatabaseFile[]): CountryTable {
     }
   }
   for (const [name, text] of blocks) {
-    naming(name, () => {
+    withFileInError(name, () => {
       formats.readMaxMindBlocks(text, places, rows);
     });
   }
-  return naming(given.map(({ name }) => name).join(', '), () => rows.finish());
+  return withFileInError(given.map(({ name }) => name).join(', '), () => rows.finish());
 }
 
-function naming<Result>(name: string, read: () => Result): Result {
+function withFileInError<Result>(name: string, read: () => Result): Result {
   try {
     return read();
   } catch (cause) {
@@ -57,7 +57,7 @@ function naming<Result>(name: string, read: () => Result): Result {
 function membersOf({ name, bytes: packed }: DatabaseFile): DatabaseFile[] {
   const bytes = gunzip(packed, MAX_DATABASE_BYTES);
   const buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-  const members = unarchive(buffer, (path) => !isPaperwork(path), MAX_DATABASE_BYTES);
+  const members = unarchive(buffer, (path) => !isDocumentation(path), MAX_DATABASE_BYTES);
   return (
     members?.map(([path, data]) => ({ name: `${name}/${path}`, bytes: data })) ?? [{ name, bytes }]
   );

@@ -3,7 +3,7 @@ import { Reader, type Response } from 'mmdb-lib';
 
 import { messageOf, quote } from '../../errors/problem.js';
 import { formatWords } from '../../net/address.js';
-import { areIPv4, setIPv4, widen, type Words } from '../../net/address-words.js';
+import { type AddressWords, areIPv4, setIPv4, widen } from '../../net/address-words.js';
 import { isRecord } from '../../source/object.js';
 import type { CountryRows } from './country-rows.js';
 import { MAX_DATABASE_ROWS } from './limits.js';
@@ -70,8 +70,10 @@ export function readMmdb(bytes: Buffer, rows: CountryRows): void {
     if (reader.metadata.ipVersion === 6) walk(false);
   } catch (error) {
     if (error instanceof ListError) throw error;
-    const isAstray = error instanceof RangeError || error instanceof TypeError;
-    throw new ListError(`bad mmdb: ${isAstray ? 'it is damaged or cut off' : messageOf(error)}`);
+    const isOutOfBounds = error instanceof RangeError || error instanceof TypeError;
+    throw new ListError(
+      `bad mmdb: ${isOutOfBounds ? 'it is damaged or cut off' : messageOf(error)}`,
+    );
   }
 }
 
@@ -88,7 +90,7 @@ function countryIn(record: unknown): string {
   return '';
 }
 
-function formatInFull(words: Words, isIPv4: boolean): string {
+function formatInFull(words: AddressWords, isIPv4: boolean): string {
   if (isIPv4) return formatWords(words);
   const halves = (word: number): string =>
     `${(word >>> 16).toString(16)}:${(word & 0xffff).toString(16)}`;
@@ -96,7 +98,7 @@ function formatInFull(words: Words, isIPv4: boolean): string {
 }
 
 /** Returns false past the last address. */
-function increment(words: Words): boolean {
+function increment(words: AddressWords): boolean {
   for (let word = 3; word >= 0; word--) {
     words[word] = (words[word] ?? 0) + 1;
     if (words[word] !== 0) return true;

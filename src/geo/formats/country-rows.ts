@@ -1,5 +1,5 @@
 /** What a country database holds, whatever its format. */
-import { newRange, type Words } from '../../net/address-words.js';
+import { type AddressWords, newRange } from '../../net/address-words.js';
 import { withoutOverlaps } from '../../net/overlaps.js';
 import { findRange, type RangeList, RangeListBuilder } from '../../net/range-list.js';
 import { MAX_DATABASE_ROWS } from './limits.js';
@@ -21,13 +21,13 @@ export function codeOfTag(tag: number): string {
   return String.fromCharCode(tag >> 8, tag & 0xff);
 }
 
-export function countryOf({ ranges }: CountryTable, address: Words): string | undefined {
+export function countryOf({ ranges }: CountryTable, address: AddressWords): string | undefined {
   const found = findRange(ranges, address);
   return found && codeOfTag(found.tag);
 }
 
 /** What comes in a database's folder or archive beside it. */
-export function isPaperwork(path: string): boolean {
+export function isDocumentation(path: string): boolean {
   return /(^|\/)(\.|copyright|licen[cs]e|readme|notice)[^/]*$|\.(md|md5|sha\d+|asc)$|\/$/i.test(
     path,
   );

@@ -2,12 +2,12 @@
 import { quote } from '../../errors/problem.js';
 import {
   addressOf,
+  type AddressWords,
   areIPv4,
   isInOrder,
   scanAddress,
   scanRange,
   setIPv4,
-  type Words,
   wordsOf,
 } from '../../net/address-words.js';
 import type { CountryRows } from './country-rows.js';
@@ -41,7 +41,7 @@ function csvFields(line: string): string[] {
 }
 
 /** An address, or its decimal number. */
-function readEnd(text: string, into: Words): boolean {
+function readEnd(text: string, into: AddressWords): boolean {
   if (!/^\d{1,39}$/.test(text)) return scanAddress(text, 0, into) === text.length;
   if (Number(text) < 2 ** 32) setIPv4(into, Number(text));
   else into.set(wordsOf(BigInt(text)));
@@ -75,17 +75,17 @@ export function isDelegations(text: string): boolean {
 /** The registries' delegation statistics. An IPv4 row counts addresses, and need not be a prefix. */
 export function readDelegations(text: string, rows: CountryRows): void {
   const { first, last } = rows.range;
-  const tally = { announced: 0, records: 0 };
+  const counts = { announced: 0, records: 0 };
   const read = (fields: string[]): boolean => {
     const [registry = '', code = '', type, start = '', size = '', date = '', status] = fields;
     if (/^\d[\d.]*$/.test(registry)) {
       if (!/^\d+$/.test(start)) return false;
-      tally.announced += Number(start);
+      counts.announced += Number(start);
       rows.date(Date.parse(date.replace(/^(\d{4})(\d\d)(\d\d)$/, '$1-$2-$3')));
       return true;
     }
     if (date === 'summary') return true;
-    tally.records++;
+    counts.records++;
     if (type === 'asn' || status === 'available' || status === 'reserved') return true;
     if (!CODE.test(code) || !/^[1-9]\d{0,9}$/.test(size) || status === undefined) return false;
     if (type === 'ipv6') {
@@ -100,8 +100,8 @@ export function readDelegations(text: string, rows: CountryRows): void {
     return true;
   };
   forEachRow(text, (line) => line.split('|'), read, 'a record of delegation statistics');
-  if (tally.records < tally.announced)
-    throw new ListError(`it should have ${tally.announced} records, and has ${tally.records}`);
+  if (counts.records < counts.announced)
+    throw new ListError(`it should have ${counts.announced} records, and has ${counts.records}`);
 }
 
 export function isMaxMindLocations(text: string): boolean {

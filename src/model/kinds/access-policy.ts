@@ -6,13 +6,13 @@ import {
   cidr,
   envelope,
   exactlyOne,
-  filled,
   list,
+  nonEmptyList,
   priorityUpTo,
   ruleName,
 } from '../schema/fields.js';
-import type { Caveat } from '../schema/issues.js';
-import { MODE_ANNOTATION, modeOf, scopeCaveats } from '../schema/mode.js';
+import type { PolicyWarning } from '../schema/issues.js';
+import { MODE_ANNOTATION, modeOf, scopeWarnings } from '../schema/mode.js';
 import { selector } from '../schema/selector.js';
 import { cidrPeer, type Direction, policyPort } from './network-policy.js';
 import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
@@ -25,8 +25,8 @@ const workloads = attributeSelector.transform((workloads) => ({
 }));
 
 const peer = exactlyOne<OrderedPeer[]>({
-  cidrs: filled(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
-  countries: filled(countryCode).transform((countries) => [{ type: 'countries', countries }]),
+  cidrs: nonEmptyList(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
+  countries: nonEmptyList(countryCode).transform((countries) => [{ type: 'countries', countries }]),
   workloads: workloads.transform((set) => [set]),
 });
 
@@ -34,7 +34,7 @@ const rule = z.strictObject({
   name: ruleName,
   action: z.enum(['Allow', 'Deny', 'Pass', 'Log']),
   // A template that comes out empty must not turn into a rule for everyone.
-  peers: filled(peer, 'is empty; leave it out to mean everyone').optional(),
+  peers: nonEmptyList(peer, 'is empty; leave it out to mean everyone').optional(),
   ports: list(policyPort),
 });
 
@@ -60,9 +60,9 @@ function readRules(written: Written, name: Direction): OrderedRule[] {
   return [...rules, { field: [name, 'defaultAction'], action, peers: 'any', ports: 'any' }];
 }
 
-function nodeCaveats(ingress: Written): Caveat[] {
+function nodeWarnings(ingress: Written): PolicyWarning[] {
   return (ingress?.rules ?? []).flatMap(({ peers = [], ports }, index) => {
-    const at = (field: string, message: string): Caveat[] => [
+    const at = (field: string, message: string): PolicyWarning[] => [
       { path: ['spec', 'ingress', 'rules', index, field], message },
     ];
     return [
@@ -108,11 +108,11 @@ export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin
       audited: mode === 'Audit',
       subject,
       rules: { ingress: readRules(ingress, 'ingress'), egress: readRules(egress, 'egress') },
-      caveats: [
+      warnings: [
         ...(modeOf(metadata).audited && mode !== 'Audit' ? [ignored] : []),
-        ...scopeCaveats(metadata),
+        ...scopeWarnings(metadata),
         ...(ingress || egress ? [] : [{ path: ['spec'], message }]),
-        ...(subject.type === 'nodes' ? nodeCaveats(ingress) : []),
+        ...(subject.type === 'nodes' ? nodeWarnings(ingress) : []),
       ],
     };
   });

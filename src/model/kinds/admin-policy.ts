@@ -8,8 +8,8 @@ import {
   cidr,
   envelope,
   exactlyOne,
-  filled,
   list,
+  nonEmptyList,
   portNumber,
   priorityUpTo,
   protocol as exactProtocol,
@@ -17,8 +17,8 @@ import {
   section,
   text,
 } from '../schema/fields.js';
-import type { Caveat } from '../schema/issues.js';
-import { modeOf, scopeCaveats } from '../schema/mode.js';
+import type { PolicyWarning } from '../schema/issues.js';
+import { modeOf, scopeWarnings } from '../schema/mode.js';
 import { impossibleIn, looseSelector as selector } from '../schema/selector.js';
 import type { Selector } from '../selector.js';
 import {
@@ -55,9 +55,9 @@ const podSets = {
 
 const egressPeers = {
   ...podSets,
-  networks: filled(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
+  networks: nonEmptyList(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
   nodes: selector.transform((nodes): OrderedPeer => ({ type: 'nodes', nodes })),
-  domainNames: filled(text).transform((domainNames): OrderedPeer => ({
+  domainNames: nonEmptyList(text).transform((domainNames): OrderedPeer => ({
     type: 'domainNames',
     domainNames,
   })),
@@ -137,12 +137,12 @@ function rulesOf(
   [portsField, entry]: [string, z.ZodType<Ports>],
 ): Record<Direction, z.ZodType<WrittenRule[]>> {
   const schemaOf = (direction: Direction): z.ZodType<WrittenRule[]> => {
-    const peers = filled(peerOf(direction === 'ingress' ? podSets : egressPeers));
+    const peers = nonEmptyList(peerOf(direction === 'ingress' ? podSets : egressPeers));
     const rule = z.strictObject({
       name: ruleName,
       action: z.enum(Object.keys(actions)).transform((name) => actions[name]),
       [SIDES[direction]]: peers,
-      [portsField]: filled(entry).nullish(),
+      [portsField]: nonEmptyList(entry).nullish(),
     });
     return list(
       rule.transform(
@@ -178,18 +178,22 @@ const NO_NAMES = { message: 'domain names are not supported, so this peer matche
 const NO_DENIAL_BY_NAME = {
   message:
     'a Deny or Pass rule cannot have domain names: use networks; on a cluster this rule denies everything',
-  isFault: true,
+  isError: true,
 } as const;
 
-function caveatsOf({ peers, action }: WrittenRule, direction: Direction, index: number): Caveat[] {
+function warningsOf(
+  { peers, action }: WrittenRule,
+  direction: Direction,
+  index: number,
+): PolicyWarning[] {
   return peers.flatMap((peer, at) => {
     const path = ['spec', direction, index, SIDES[direction], at];
     if (peer === 'unknown') {
       const effect = action === 'allow' ? 'matches nothing' : 'denies everything';
       return { path, message: `this is no kind of peer that is known, so the rule ${effect}` };
     }
-    if (Array.isArray(peer)) return peer.flatMap((each) => labelCaveats(each, path));
-    if (peer.type !== 'domainNames') return labelCaveats(peer, path);
+    if (Array.isArray(peer)) return peer.flatMap((each) => labelWarnings(each, path));
+    if (peer.type !== 'domainNames') return labelWarnings(peer, path);
     return {
       path: [...path, 'domainNames'],
       ...(action === 'allow' ? NO_NAMES : NO_DENIAL_BY_NAME),
@@ -211,7 +215,7 @@ function labelSelectorsOf(peer: OrderedPeer): Selector[] {
   }
 }
 
-function labelCaveats(peer: OrderedPeer, path: Caveat['path']): Caveat[] {
+function labelWarnings(peer: OrderedPeer, path: PolicyWarning['path']): PolicyWarning[] {
   const text = impossibleIn(labelSelectorsOf(peer).flat());
   return text === undefined
     ? []
@@ -225,11 +229,11 @@ function policyOf<Kind extends OrderedKind>(
   >,
 ): Parsed<Kind> {
   return z.strictObject({ ...envelope, spec }).transform(({ metadata, spec }) => {
-    const { audited, caveats } = modeOf(metadata);
+    const { audited, warnings } = modeOf(metadata);
     const read = (direction: Direction): OrderedRule[] =>
       spec[direction].map((rule, index) => readRule(rule, [direction, index]));
     const ofRules = DIRECTIONS.flatMap((direction) =>
-      spec[direction].flatMap((rule, index) => caveatsOf(rule, direction, index)),
+      spec[direction].flatMap((rule, index) => warningsOf(rule, direction, index)),
     );
     return {
       kind,
@@ -239,10 +243,10 @@ function policyOf<Kind extends OrderedKind>(
       audited,
       subject: spec.subject,
       rules: { ingress: read('ingress'), egress: read('egress') },
-      caveats: [
-        ...caveats,
-        ...scopeCaveats(metadata),
-        ...labelCaveats(spec.subject, ['spec', 'subject']),
+      warnings: [
+        ...warnings,
+        ...scopeWarnings(metadata),
+        ...labelWarnings(spec.subject, ['spec', 'subject']),
         ...ofRules,
       ],
     };

@@ -13,7 +13,7 @@ export interface ConfigMap {
   readonly name: string;
   readonly origin: Origin;
   /** Fields that look like lists, but are not where lists are read. */
-  readonly strays: readonly FieldPath[];
+  readonly misplacedLists: readonly FieldPath[];
   readonly allow: unknown;
   readonly block: unknown;
   /** The key `jwks`, or else the first, if that looks like a set of keys. */
@@ -47,7 +47,7 @@ export const configMap: z.ZodType<Omit<ConfigMap, 'origin'>> = z
     block: 'block' in data ? data.block : decoded(binaryData.block),
     jwks: keySetIn(data),
     index: metadata.name === CACHE_NAME ? data.index : undefined,
-    strays: [
+    misplacedLists: [
       ...Object.entries(data)
         .filter(
           ([key, value]) =>

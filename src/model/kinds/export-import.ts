@@ -7,7 +7,7 @@ import { isSiteKey, NAMESPACE_KEY } from '../attributes.js';
 import { attributeSelector } from '../schema/attributes.js';
 import {
   envelope,
-  filled,
+  nonEmptyList,
   portNumber,
   protocol,
   section,
@@ -52,7 +52,9 @@ export const serviceExport: z.ZodType<Export> = z
 
 const areDistinct = (values: readonly string[]): boolean => new Set(values).size === values.length;
 
-const ports = filled(z.strictObject({ name: dnsLabel.optional(), protocol, port: portNumber }))
+const ports = nonEmptyList(
+  z.strictObject({ name: dnsLabel.optional(), protocol, port: portNumber }),
+)
   .transform((all) =>
     all.map((each) => ({ ...each, name: each.name ?? `${each.protocol}-${each.port}` })),
   )
@@ -87,7 +89,7 @@ export const serviceImport: z.ZodType<Import> = z
       export: section(
         z.strictObject({ namespace: dnsLabel.optional(), name: dnsLabel.optional() }),
       ),
-      sources: filled(z.strictObject({ peer: dnsLabel }))
+      sources: nonEmptyList(z.strictObject({ peer: dnsLabel }))
         .transform((all) => all.map(({ peer }) => peer))
         .refine(areDistinct, 'names a peer twice'),
       ports,

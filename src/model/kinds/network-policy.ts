@@ -5,7 +5,7 @@ import { isIPv4 } from '../../net/address.js';
 import { encloses, formatPrefix, type Prefix } from '../../net/prefix.js';
 import type { PortProtocol } from '../../net/protocol.js';
 import { cidr, envelope, list, portNumber, protocol, section } from '../schema/fields.js';
-import type { Caveat } from '../schema/issues.js';
+import type { PolicyWarning } from '../schema/issues.js';
 import { modeOf } from '../schema/mode.js';
 import { selector } from '../schema/selector.js';
 import type { Selector } from '../selector.js';
@@ -13,12 +13,12 @@ import type { Selector } from '../selector.js';
 export type Direction = 'ingress' | 'egress';
 export const DIRECTIONS: readonly Direction[] = ['ingress', 'egress'];
 
-export interface Block {
+export interface IpBlock {
   readonly cidr: Prefix;
   readonly except: readonly Prefix[];
 }
 
-export interface CidrPeer extends Block {
+export interface CidrPeer extends IpBlock {
   readonly type: 'cidr';
 }
 
@@ -54,7 +54,7 @@ export interface NetworkPolicy {
   readonly origin: Origin;
   readonly subjects: Selector;
   readonly audited: boolean;
-  readonly caveats: readonly Caveat[];
+  readonly warnings: readonly PolicyWarning[];
   /** Present for each direction in which the policy isolates its subjects. */
   readonly rules: Readonly<Partial<Record<Direction, readonly PolicyRule[]>>>;
   /** The directions that have rules, and that `policyTypes` leaves out. */

@@ -1,9 +1,9 @@
 /** The one shape of every kind whose rules are ordered. */
 import type { FieldPath, Origin } from '../../errors/problem.js';
 import { kindsWith } from '../../source/kinds.js';
-import type { Caveat } from '../schema/issues.js';
+import type { PolicyWarning } from '../schema/issues.js';
 import type { Selector } from '../selector.js';
-import type { Block, CidrPeer, Direction, PortName, PortRange } from './network-policy.js';
+import type { CidrPeer, Direction, IpBlock, PortName, PortRange } from './network-policy.js';
 
 export const ORDERED_KINDS = kindsWith('role', 'orderedPolicy');
 export type OrderedKind = (typeof ORDERED_KINDS)[number];
@@ -47,7 +47,7 @@ export type Selection = PodSet | NodeSet;
 
 /** What the datapath matches a peer by. A peer with none of these matches no traffic. */
 export interface PeerMatch {
-  readonly block?: Block;
+  readonly block?: IpBlock;
   readonly countries?: readonly string[];
   readonly selection?: Selection;
 }
@@ -67,7 +67,7 @@ export function matchOf(peer: OrderedPeer): PeerMatch {
   }
 }
 
-export function blocksIn(peers: readonly OrderedPeer[]): Block[] {
+export function blocksIn(peers: readonly OrderedPeer[]): IpBlock[] {
   return peers.flatMap((peer) => matchOf(peer).block ?? []);
 }
 
@@ -107,7 +107,7 @@ export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {
   readonly audited: boolean;
   readonly subject: Selection;
   readonly rules: Readonly<Record<Direction, readonly OrderedRule[]>>;
-  readonly caveats: readonly Caveat[];
+  readonly warnings: readonly PolicyWarning[];
 }
 
 export function isOrderedKind(kind: unknown): kind is OrderedKind {

@@ -9,9 +9,9 @@ import {
   cidr,
   DNS_LABEL,
   envelope,
-  filled,
   type Labels,
   list,
+  nonEmptyList,
   objectName,
   portNumber,
   protocol,
@@ -108,7 +108,7 @@ const endpoint = textLike(
 
 const spec = z.strictObject({
   endpoint,
-  ranges: filled(cidr),
+  ranges: nonEmptyList(cidr),
   site: section(
     z.strictObject({
       location: text.nullish(),

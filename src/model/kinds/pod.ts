@@ -52,13 +52,13 @@ export interface Pod {
   readonly terminating: boolean;
   readonly createdAt: string;
   /** Its object is gone, and only the kernel remembers it: by name, UID and address alone. */
-  readonly forgotten?: true;
+  readonly orphaned?: true;
   /** Its addresses are the CNI plugin's word, which comes before the API's. */
-  readonly claimed?: true;
+  readonly cniConfirmed?: true;
   /** It is read from a workload's template. Unless its name is known, that is `deployment/web`. */
-  readonly planned?: true;
+  readonly unscheduled?: true;
   /** It stands for pods that a policy selects and the manifests lack, and is named by that selector. */
-  readonly assumed?: true;
+  readonly placeholder?: true;
   /** It runs in another site. Such a pod is in `Cluster.remotes`, and is never a subject. */
   readonly remote?: Remote;
 }

@@ -7,31 +7,31 @@ import { canonicalHost } from '../../net/hostname.js';
 import type { Prefix } from '../../net/prefix.js';
 import { attributeSelector } from '../schema/attributes.js';
 import {
-  type Authorizer,
   authorizerFields,
+  type ExternalAuthorizer,
   readAuthorizer,
-  refuseTwins,
+  refuseDuplicates,
   SUBSTITUTION,
 } from '../schema/authorizer.js';
 import { countryCode } from '../schema/country.js';
 import {
   cidr,
   envelope,
-  filled,
   list,
+  nonEmptyList,
+  optionalList,
   parsedText,
   text,
-  unlessAbsent,
   textLike,
 } from '../schema/fields.js';
 import {
   headerName,
   headerValue,
-  type Operation,
   operation,
+  type Operation,
   unsupported,
 } from '../schema/http-fields.js';
-import { type Jwt, jwt, type JwtCondition, jwtCondition } from '../schema/jwt.js';
+import { jwt, type Jwt, jwtCondition, type JwtCondition } from '../schema/jwt.js';
 import type { Selector } from '../selector.js';
 import type { Verdict } from './ordered-policy.js';
 
@@ -68,7 +68,7 @@ export interface RequestPolicy {
   /** Canonical; each may start with `*.`, or be `*`. */
   readonly hosts: readonly string[];
   readonly jwt: Jwt;
-  readonly authorizers: readonly (Authorizer & { readonly operation?: Operation })[];
+  readonly authorizers: readonly (ExternalAuthorizer & { readonly operation?: Operation })[];
   /** Without it, all that pass the other checks are allowed. */
   readonly authorization?: {
     readonly defaultAction: Verdict;
@@ -114,7 +114,7 @@ const certificate = z
   .refine(isFilled, `needs one of ${CERTIFICATE_FIELDS.join(', ')}`);
 
 const header = z
-  .strictObject({ name: headerName, values: filled(headerValue) })
+  .strictObject({ name: headerName, values: nonEmptyList(headerValue) })
   .transform(({ name, values }) => ({
     name,
     values: name === 'host' ? values.map((value) => canonicalHost(value) ?? value) : values,
@@ -122,11 +122,11 @@ const header = z
 
 const principal = z
   .strictObject({
-    clientCIDRs: filled(cidr).optional(),
-    clientIPGeoLocations: filled(location).optional(),
-    headers: filled(header).optional(),
+    clientCIDRs: nonEmptyList(cidr).optional(),
+    clientIPGeoLocations: nonEmptyList(location).optional(),
+    headers: nonEmptyList(header).optional(),
     jwt: jwtCondition.optional(),
-    clientCertificates: filled(certificate).optional(),
+    clientCertificates: nonEmptyList(certificate).optional(),
     workloads: attributeSelector.optional(),
   })
   .refine(isFilled, 'is empty; for everyone, write clientCIDRs: [0.0.0.0/0, "::/0"]')
@@ -162,7 +162,7 @@ const authorizer = z
 
 const spec = z
   .strictObject({
-    hosts: filled(hostPattern),
+    hosts: nonEmptyList(hostPattern),
     jwt: z.preprocess((given) => (given === undefined ? {} : given), jwt),
     authorization: z
       .strictObject({
@@ -173,9 +173,9 @@ const spec = z
         rules: list(rule).refine(({ length }) => length <= MAX_RULES, `has more than ${MAX_RULES}`),
       })
       .optional(),
-    authorizers: unlessAbsent(authorizer)
+    authorizers: optionalList(authorizer)
       .refine(({ length }) => length <= MAX_AUTHORIZERS, `has more than ${MAX_AUTHORIZERS}`)
-      .superRefine(refuseTwins),
+      .superRefine(refuseDuplicates),
   })
   .transform((fields, context) => {
     fields.authorization?.rules.forEach(({ principal }, index) => {

@@ -5,7 +5,7 @@ import { z } from 'zod';
 import { isRecord } from '../../source/object.js';
 import { metadata } from '../schema/fields.js';
 
-export interface Credentials {
+export interface OAuthCredentials {
   readonly clientId: string;
   readonly clientSecret: string;
 }
@@ -15,11 +15,13 @@ export interface Secret {
   readonly kind: 'Secret';
   readonly namespace: string;
   readonly name: string;
-  readonly credentials: Credentials | undefined;
+  readonly credentials: OAuthCredentials | undefined;
 }
 
 /** Keys may be spelt `clientId`, `client_id` or `client-id`, or stand in Kyma's `config.yaml`. */
-export function credentialsIn(entries: Readonly<Record<string, unknown>>): Credentials | undefined {
+export function credentialsIn(
+  entries: Readonly<Record<string, unknown>>,
+): OAuthCredentials | undefined {
   const find = (wanted: string): string | undefined => {
     const key = Object.keys(entries).find(
       (name) => name.toLowerCase().replace(/[-_]/g, '') === wanted,
@@ -41,7 +43,7 @@ export function credentialsIn(entries: Readonly<Record<string, unknown>>): Crede
 
 export function credentialsOfSecret(
   raw: Readonly<Record<string, unknown>>,
-): Credentials | undefined {
+): OAuthCredentials | undefined {
   const data = Object.entries(isRecord(raw.data) ? raw.data : {}).map(
     ([key, value]) => [key, Buffer.from(String(value), 'base64').toString()] as const,
   );

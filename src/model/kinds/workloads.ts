@@ -10,7 +10,7 @@ import { isRecord, keyOf } from '../../source/object.js';
 import { flag, list, metadata, namespaceName, section, textMap } from '../schema/fields.js';
 import { problemsIn, REPORT_INPUT } from '../schema/issues.js';
 import type { Cluster } from '../store/cluster.js';
-import { CRON_SUFFIX, type Pod, pod, workloadName } from './pod.js';
+import { CRON_SUFFIX, pod, type Pod, workloadName } from './pod.js';
 
 /** A StatefulSet's pods can be selected one by one, so each is made, up to this many. */
 const MAX_ORDINALS = 100;
@@ -56,14 +56,14 @@ export function namespaceProblems({ value, origin }: RawObject): Problem[] {
   return issues.map(({ message }) => ({ ...origin.locate(['metadata', 'namespace']), message }));
 }
 
-interface Reading {
+interface WorkloadPods {
   readonly pods: readonly Pod[];
   readonly problems: readonly Problem[];
   readonly warnings: readonly Problem[];
 }
 
 /** A Git repository often has a base and its overlays, of which only one can be meant. */
-export function readWorkloads(raws: readonly RawObject[]): Reading {
+export function readWorkloads(raws: readonly RawObject[]): WorkloadPods {
   const [problems, warnings]: [Problem[], Problem[]] = [[], []];
   const known = new Map<string, { raw: RawObject; pods: readonly Pod[] }>();
   for (const raw of raws) {
@@ -72,10 +72,10 @@ export function readWorkloads(raws: readonly RawObject[]): Reading {
     warnings.push(...(own.warnings ?? []));
     if (!pods[0]) continue;
     const name = workloadName(pods[0]);
-    const twin = known.get(name);
-    if (!twin) known.set(name, { raw, pods });
-    else if (!isDeepStrictEqual(twin.pods, pods)) {
-      const { file = '', line = 0 } = twin.raw.origin.locate([]);
+    const duplicate = known.get(name);
+    if (!duplicate) known.set(name, { raw, pods });
+    else if (!isDeepStrictEqual(duplicate.pods, pods)) {
+      const { file = '', line = 0 } = duplicate.raw.origin.locate([]);
       const message = `${name} is defined differently at ${file}:${line}; if one patches the other, give the output of kustomize build`;
       problems.push({ ...raw.origin.locate(['metadata', 'name']), message });
     }
@@ -84,7 +84,7 @@ export function readWorkloads(raws: readonly RawObject[]): Reading {
 }
 
 /** Other kinds count if they have a Deployment's shape, as Argo's Rollout has. Their faults are not ours to judge. */
-function readWorkload(raw: RawObject): Partial<Reading> {
+function readWorkload(raw: RawObject): Partial<WorkloadPods> {
   const { kind, apiVersion, spec } = raw.value;
   if (typeof kind !== 'string') return {};
   if (!WORKLOAD_KINDS.get(kind)?.apiVersion.test(String(apiVersion))) {
@@ -105,7 +105,7 @@ function hasContainers({ value }: RawObject): boolean {
 }
 
 /** Nothing for a workload that belongs to another. */
-function readTemplate(raw: RawObject, kind: string): Partial<Reading> {
+function readTemplate(raw: RawObject, kind: string): Partial<WorkloadPods> {
   const { metadata: given } = raw.value;
   if (raw.problems.length > 0) return { problems: raw.problems };
 
@@ -135,7 +135,7 @@ function podsOf(kind: string, model: Pod, spec: z.output<typeof templated>): Pod
     ...model,
     name: own,
     workload: own,
-    planned: true,
+    unscheduled: true,
     labels: new Map([...model.labels, ...Object.entries(labels)]),
     ...fields,
   });
@@ -164,7 +164,11 @@ function podsOf(kind: string, model: Pod, spec: z.output<typeof templated>): Pod
  * Adds the pods of the workloads that have none. With `rollOut`, those that have some are changed to
  * match their templates, where they stand.
  */
-export function addPlannedPods(cluster: Cluster, planned: readonly Pod[], rollOut = false): void {
+export function addUnscheduledPods(
+  cluster: Cluster,
+  unscheduled: readonly Pod[],
+  rollOut = false,
+): void {
   const present = new Map<string, Pod[]>();
   for (const each of cluster.all('Pod')) {
     if (each.finished || each.workload === undefined) continue;
@@ -176,7 +180,7 @@ export function addPlannedPods(cluster: Cluster, planned: readonly Pod[], rollOu
   }
 
   const rolled = new Set<string>();
-  for (const next of planned) {
+  for (const next of unscheduled) {
     const name = workloadName(next);
     const pods = present.get(name) ?? [];
     const isNewOrdinal = rollOut && next.workload?.startsWith('statefulset/');

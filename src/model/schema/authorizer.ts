@@ -5,7 +5,7 @@ import { quote } from '../../errors/problem.js';
 import { list, portNumber, section, textLike, textMap } from './fields.js';
 import { duration, headerValue, settableHeader } from './http-fields.js';
 
-export interface Authorizer {
+export interface ExternalAuthorizer {
   readonly name: string;
   /** `[namespace/]hostname`. */
   readonly service: string;
@@ -30,7 +30,7 @@ export function matchesHeader(patterns: readonly string[], name: string): boolea
   });
 }
 
-export function hostOf({ service }: Authorizer): string {
+export function hostOf({ service }: ExternalAuthorizer): string {
   return service.slice(service.indexOf('/') + 1);
 }
 
@@ -65,7 +65,9 @@ export const authorizerFields = {
   ),
 };
 
-export function readAuthorizer(fields: z.output<z.ZodObject<typeof authorizerFields>>): Authorizer {
+export function readAuthorizer(
+  fields: z.output<z.ZodObject<typeof authorizerFields>>,
+): ExternalAuthorizer {
   const { name, service, port, pathPrefix, timeout, headers } = fields;
   return {
     name,
@@ -81,7 +83,7 @@ export function readAuthorizer(fields: z.output<z.ZodObject<typeof authorizerFie
 }
 
 /** For a list in which others refer to each item by its name. */
-export function refuseTwins(
+export function refuseDuplicates(
   items: readonly { readonly name: string }[],
   context: z.RefinementCtx,
 ): void {

@@ -7,7 +7,7 @@ import { quote } from '../../errors/problem.js';
 /** Kosovo's code is unofficial, but databases use it. */
 const COUNTRIES = [...iso31661, { alpha2: 'XK', alpha3: 'XKX', name: 'Kosovo' }];
 const CODES = new Set(COUNTRIES.map(({ alpha2 }) => alpha2));
-const HABITS = new Map([
+const COMMON_MISTAKES = new Map([
   ['UK', 'GB'],
   ['EL', 'GR'],
   ['EN', 'GB'],
@@ -27,7 +27,7 @@ function suggestions(typed: string): string[] {
   const names = (country: (typeof COUNTRIES)[number]): string[] =>
     [country.name, countryName(country.alpha2)].map((name) => name.toUpperCase());
   const tests: ((country: (typeof COUNTRIES)[number]) => boolean)[] = [
-    ({ alpha2, alpha3 }) => alpha3 === typed || HABITS.get(typed) === alpha2,
+    ({ alpha2, alpha3 }) => alpha3 === typed || COMMON_MISTAKES.get(typed) === alpha2,
     (country) => names(country).includes(typed),
     (country) => names(country).some((name) => name.startsWith(typed)),
     (country) => typed.length > 3 && names(country).some((name) => name.includes(typed)),
@@ -39,21 +39,21 @@ function suggestions(typed: string): string[] {
   return found.slice(0, MAX_SUGGESTIONS).map(({ alpha2 }) => `${alpha2} (${countryName(alpha2)})`);
 }
 
-function faultIn(value: unknown): string {
+function errorIn(value: unknown): string {
   if (value === false) return 'false is not a country: kubectl reads NO so; write "NO" in quotes';
   const typed = typeof value === 'string' ? value.trim().toUpperCase() : '';
-  const fault = `${quote(value)} is not an ISO 3166 country code`;
-  if (typed === 'EU') return `${fault}; list the member countries`;
+  const error = `${quote(value)} is not an ISO 3166 country code`;
+  if (typed === 'EU') return `${error}; list the member countries`;
   if (/^[A-Z]{2}([\s,;]+[A-Z]{2})+$/.test(typed))
-    return `${fault}; give each as an item of the list`;
+    return `${error}; give each as an item of the list`;
   const meant = typed === '' ? [] : suggestions(typed);
-  return meant.length > 0 ? `${fault}; did you mean ${meant.join(' or ')}?` : fault;
+  return meant.length > 0 ? `${error}; did you mean ${meant.join(' or ')}?` : error;
 }
 
 /** In any letter case; read as upper case. */
 export const countryCode = z.unknown().transform((value, context) => {
   const code = typeof value === 'string' ? value.trim().toUpperCase() : '';
   if (CODES.has(code)) return code;
-  context.addIssue(faultIn(value));
+  context.addIssue(errorIn(value));
   return z.NEVER;
 });

@@ -31,12 +31,12 @@ export function list<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Ite
 }
 
 /** A list of checks. Left out it has none; left blank, as by a template, it is a slip. */
-export function unlessAbsent<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
+export function optionalList<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
   return z.array(item).default([]);
 }
 
 /** A list that would mean too much, or nothing, if it were empty. */
-export function filled<Item extends z.ZodType>(
+export function nonEmptyList<Item extends z.ZodType>(
   item: Item,
   error = 'is empty',
 ): z.ZodType<z.output<Item>[]> {

@@ -4,7 +4,7 @@ import { z } from 'zod';
 
 import { messageOf, quote } from '../../errors/problem.js';
 import { canonicalPath } from '../../net/http-path.js';
-import { filled, flag, parsedText, text, textLike } from './fields.js';
+import { flag, nonEmptyList, parsedText, text, textLike } from './fields.js';
 
 const MAX_PATH_LENGTH = 1024;
 /** Matching takes time in proportion to this, and to the path's length. */
@@ -60,7 +60,7 @@ export interface Operation {
   readonly path?: PathMatch;
 }
 
-function faultInExpression(source: string): string | undefined {
+function errorInExpression(source: string): string | undefined {
   try {
     const isSmall = RE2JS.compile(source).programSize() <= MAX_PROGRAM_SIZE;
     return isSmall ? undefined : `compiles to more than ${MAX_PROGRAM_SIZE} instructions`;
@@ -69,9 +69,9 @@ function faultInExpression(source: string): string | undefined {
   }
 }
 
-function faultInPath(type: PathMatch['type'], value: string): string | undefined {
+function errorInPath(type: PathMatch['type'], value: string): string | undefined {
   if (value.length > MAX_PATH_LENGTH) return `is longer than ${MAX_PATH_LENGTH} characters`;
-  if (type === 'RegularExpression') return faultInExpression(value);
+  if (type === 'RegularExpression') return errorInExpression(value);
   if (!value.startsWith('/')) return 'does not start with /';
   if (/[?#]|\/\/|\/\.\.?(\/|$)/.test(value))
     return 'has a query, an empty segment or a dot segment';
@@ -86,15 +86,15 @@ const path = z
   })
   .transform((given, context): PathMatch => {
     const [type, value] = [given.type ?? 'PathPrefix', given.value ?? '/'];
-    const fault = faultInPath(type, value);
-    if (fault)
-      context.addIssue({ code: 'custom', path: ['value'], message: `${quote(value)} ${fault}` });
+    const error = errorInPath(type, value);
+    if (error)
+      context.addIssue({ code: 'custom', path: ['value'], message: `${quote(value)} ${error}` });
     const canonical = type === 'RegularExpression' ? value : canonicalPath(asBytes(value));
     return {
       type,
       value: type === 'PathPrefix' ? canonical.replace(/\/$/, '') : canonical,
       invert: given.invert,
-      size: type === 'RegularExpression' && !fault ? RE2JS.compile(value).programSize() : 0,
+      size: type === 'RegularExpression' && !error ? RE2JS.compile(value).programSize() : 0,
     };
   });
 
@@ -103,6 +103,6 @@ export const method = textLike(/^[A-Za-z-]{1,32}$/, 'an HTTP method').transform(
 );
 
 export const operation: z.ZodType<Operation> = z.strictObject({
-  methods: filled(method).optional(),
+  methods: nonEmptyList(method).optional(),
   path: path.optional(),
 });

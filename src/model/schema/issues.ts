@@ -6,11 +6,11 @@ import { closest, suggestion } from '../../errors/suggest.js';
 import type { RawObject } from '../../source/manifests/documents.js';
 
 /** A warning: something in a valid object that does not do what its author may expect. */
-export interface Caveat {
+export interface PolicyWarning {
   readonly path: FieldPath;
   readonly message: string;
   /** The object is invalid because of it, and the rule that it is about fails closed. */
-  readonly isFault?: true;
+  readonly isError?: true;
 }
 
 /** To place a problem costs a search of the file, and nobody reads this many. */

@@ -2,17 +2,17 @@
 import type { JWK } from 'jose';
 import { z } from 'zod';
 
-import { refuseTwins } from './authorizer.js';
+import { refuseDuplicates } from './authorizer.js';
 import {
-  filled,
   flag,
   list,
+  nonEmptyList,
   objectName,
+  optionalList,
   parsedText,
   section,
   text,
   textLike,
-  unlessAbsent,
 } from './fields.js';
 import { duration, headerName, settableHeader, unsupported } from './http-fields.js';
 
@@ -110,7 +110,7 @@ const provider = z
   .strictObject({
     name: word,
     issuer: word.optional(),
-    audiences: unlessAbsent(word),
+    audiences: optionalList(word),
     remoteJWKS: remoteJWKS.optional(),
     localJWKS: localJWKS.optional(),
     extractFrom: section(
@@ -147,9 +147,9 @@ const provider = z
 
 export const jwt: z.ZodType<Jwt> = z
   .strictObject({
-    providers: unlessAbsent(provider)
+    providers: optionalList(provider)
       .refine(({ length }) => length <= MAX_PROVIDERS, `has more than ${MAX_PROVIDERS}`)
-      .superRefine(refuseTwins),
+      .superRefine(refuseDuplicates),
     optional: flag,
     failOpen: flag,
   })
@@ -176,7 +176,7 @@ const claim = z
   .strictObject({
     name: word,
     valueType: z.enum(['String', 'StringArray']).optional(),
-    values: filled(text),
+    values: nonEmptyList(text),
   })
   .transform(({ name, valueType, values }) => ({
     name,
@@ -185,5 +185,5 @@ const claim = z
   }));
 
 export const jwtCondition: z.ZodType<JwtCondition> = z
-  .strictObject({ provider: word, claims: unlessAbsent(claim), scopes: unlessAbsent(word) })
+  .strictObject({ provider: word, claims: optionalList(claim), scopes: optionalList(word) })
   .refine(({ claims, scopes }) => claims.length + scopes.length > 0, 'needs claims or scopes');

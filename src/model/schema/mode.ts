@@ -1,27 +1,27 @@
 /** What a policy's metadata says of how it applies. */
 import { quote } from '../../errors/problem.js';
 import { isRecord } from '../../source/object.js';
-import type { Caveat } from './issues.js';
+import type { PolicyWarning } from './issues.js';
 
 export const MODE_ANNOTATION = 'bitfence.dev/mode';
 
 /** No server checks an annotation, so a slip in it must leave the policy in force. */
 export function modeOf({ annotations }: Readonly<Record<string, unknown>>): {
   audited: boolean;
-  caveats: Caveat[];
+  warnings: PolicyWarning[];
 } {
   const given = (isRecord(annotations) ? annotations[MODE_ANNOTATION] : undefined) ?? 'Enforce';
   const mode = typeof given === 'string' ? given.toLowerCase() : '';
-  if (mode === 'audit' || mode === 'enforce') return { audited: mode === 'audit', caveats: [] };
+  if (mode === 'audit' || mode === 'enforce') return { audited: mode === 'audit', warnings: [] };
   const message = `${quote(given)} is neither Enforce nor Audit, so the policy is enforced`;
   return {
     audited: false,
-    caveats: [{ path: ['metadata', 'annotations', MODE_ANNOTATION], message }],
+    warnings: [{ path: ['metadata', 'annotations', MODE_ANNOTATION], message }],
   };
 }
 
 /** For a kind that belongs to no namespace. */
-export function scopeCaveats({ namespace }: { readonly namespace: string }): Caveat[] {
+export function scopeWarnings({ namespace }: { readonly namespace: string }): PolicyWarning[] {
   const message = 'is ignored: the policy applies in every namespace that its subject selects';
   return namespace === 'default' ? [] : [{ path: ['metadata', 'namespace'], message }];
 }

@@ -5,13 +5,13 @@ import { unreadableGeoBlocking } from '../kinds/geoblocking.js';
 import { type ClusterObject, parseObject } from '../parse-object.js';
 import { isMetadataField } from '../schema/fields.js';
 import { type Change, Cluster } from './cluster.js';
-import { salvage } from './fail-closed.js';
-import { likened } from './interning.js';
+import { failClosedSpec } from './fail-closed.js';
+import { intern } from './interning.js';
 
 const MAX_PROBLEMS_PER_OBJECT = 5;
 
 /** What an Event needs, to be shown beside its object. */
-export interface Reference {
+export interface ObjectReference {
   readonly apiVersion: string;
   readonly kind: string;
   readonly namespace?: string;
@@ -19,13 +19,13 @@ export interface Reference {
   readonly uid?: string;
 }
 
-export interface Reading {
+export interface ParsedApiObject {
   /** With problems, it is what is safe to enforce if there is no last good version. */
   readonly object?: ClusterObject;
   readonly problems?: readonly Problem[];
   /** Despite the problems, the object takes the place of any earlier version. */
   readonly isClosed?: boolean;
-  readonly reference?: Reference;
+  readonly reference?: ObjectReference;
 }
 
 /** Its field is private, as a TextOrigin's are. */
@@ -41,34 +41,34 @@ export class ApiOrigin implements Origin {
   }
 }
 
-export function readApiObject({ key, value: whole }: ApiObject): Reading {
+export function readApiObject({ key, value: whole }: ApiObject): ParsedApiObject {
   const origin = new ApiOrigin(key);
   // The server has checked the metadata, so a field that is unknown here is new and not misspelt.
   const metadata = Object.fromEntries(
     Object.entries(metadataOf(whole)).filter(([name]) => isMetadataField(name)),
   );
-  const parse = (value: Json): Reading => {
+  const parse = (value: Json): ParsedApiObject => {
     const outcome = parseObject({ value: { ...value, metadata }, origin, problems: [] });
     if ('skipped' in outcome) return {};
-    if ('object' in outcome) return { object: likened(outcome.object) };
+    if ('object' in outcome) return { object: intern(outcome.object) };
     const { problems, closed } = outcome;
     return { object: closed, problems, isClosed: closed !== undefined };
   };
   const { object, problems, isClosed } = parse(whole);
   if (object && !('origin' in object)) return { object };
 
-  const standIn = (): ClusterObject | undefined => {
+  const failClosedObject = (): ClusterObject | undefined => {
     if (kind === 'GeoBlocking') {
       const { data } = unreadableGeoBlocking.safeParse({ ...whole, metadata });
       return data && { ...data, origin };
     }
-    const spec = salvage(whole, problems ?? []);
+    const spec = failClosedSpec(whole, problems ?? []);
     return spec === undefined ? undefined : parse({ apiVersion, kind, spec }).object;
   };
   const { namespace, name, uid } = metadata;
   const [apiVersion, kind] = [String(whole.apiVersion), String(whole.kind)];
   return {
-    object: object ?? standIn(),
+    object: object ?? failClosedObject(),
     problems: problems?.slice(0, MAX_PROBLEMS_PER_OBJECT),
     isClosed,
     reference: { apiVersion, kind, namespace, name, uid },
@@ -76,32 +76,32 @@ export function readApiObject({ key, value: whole }: ApiObject): Reading {
 }
 
 /** Decides what is in force, given a cluster's objects: an invalid one keeps its last good version. */
-export class ApiIntake {
+export class ApiStore {
   readonly cluster = new Cluster();
   /** Of policies, and of invalid objects. By key. */
-  readonly references = new Map<string, Reference>();
+  readonly references = new Map<string, ObjectReference>();
   readonly #problems = new Map<string, readonly Problem[]>();
   /** The keys of those whose version in force is itself salvaged. */
-  readonly #salvaged = new Set<string>();
+  readonly #fallbacks = new Set<string>();
 
   get problems(): Problem[] {
     return [...this.#problems.values()].flat();
   }
 
-  accept(readings: ReadonlyMap<string, Reading | undefined>): Change[] {
-    return [...readings].flatMap(([key, { object, problems, isClosed, reference } = {}]) => {
+  apply(parsed: ReadonlyMap<string, ParsedApiObject | undefined>): Change[] {
+    return [...parsed].flatMap(([key, { object, problems, isClosed, reference } = {}]) => {
       // What lasts of a GeoBlocking is its compiled list, which is not kept here.
       const hasLastGood =
-        this.cluster.get(key) && !this.#salvaged.has(key) && object?.kind !== 'GeoBlocking';
+        this.cluster.get(key) && !this.#fallbacks.has(key) && object?.kind !== 'GeoBlocking';
       if (reference) this.references.set(key, reference);
       else this.references.delete(key);
       if (problems) this.#problems.set(key, problems);
       else this.#problems.delete(key);
 
-      const isStandIn = problems && !isClosed;
-      if (isStandIn && (hasLastGood || !object)) return [];
-      if (isStandIn) this.#salvaged.add(key);
-      else this.#salvaged.delete(key);
+      const isFallback = problems && !isClosed;
+      if (isFallback && (hasLastGood || !object)) return [];
+      if (isFallback) this.#fallbacks.add(key);
+      else this.#fallbacks.delete(key);
       return this.cluster.put(key, object) ?? [];
     });
   }

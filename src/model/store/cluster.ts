@@ -13,10 +13,10 @@ import {
 } from '../kinds/ordered-policy.js';
 import { hasOwnNetwork, type Pod, podName } from '../kinds/pod.js';
 import { serves, type Service } from '../kinds/service.js';
-import { Groups, SmallGroups } from '../multimap.js';
+import { Multimap, SmallMultimap } from '../multimap.js';
 import type { ClusterObject } from '../parse-object.js';
 import type { Labels } from '../schema/fields.js';
-import { Remotes } from './remote-sites.js';
+import { RemoteSites } from './remote-sites.js';
 
 type OfKind<Name extends KindName> = Extract<ClusterObject, { kind: Name }>;
 
@@ -27,27 +27,30 @@ export interface Change {
 }
 
 /** The addresses that a pod was given on this node. The API learns of them later, and may lag. */
-export type Claim = Pick<Pod, 'kind' | 'namespace' | 'name' | 'uid' | 'addresses'>;
+export type CniAssignment = Pick<Pod, 'kind' | 'namespace' | 'name' | 'uid' | 'addresses'>;
 
 /** The objects in force, indexed so that no question about one pod looks at the rest. */
 export class Cluster {
-  /** As of the last `settleSites`. */
-  readonly remotes = new Remotes();
+  /** As of the last `refreshSites`. */
+  readonly remotes = new RemoteSites();
   readonly #objects = new Map<string, ClusterObject>();
-  readonly #byKind = new Groups<ClusterObject>();
+  readonly #byKind = new Multimap<ClusterObject>();
   readonly #revisions = new Map<KindName, number>();
-  readonly #policies = new Groups<NetworkPolicy>();
-  readonly #services = new Groups<Service>();
+  readonly #policies = new Multimap<NetworkPolicy>();
+  readonly #services = new Multimap<Service>();
   /** By namespace, until one of its Services changes. */
   readonly #servicesByPod = new Map<string, WeakMap<Pod, readonly Service[]>>();
-  readonly #nodesByAddress = new Groups<Node>();
+  readonly #nodesByAddress = new Multimap<Node>();
   #ordered: readonly OrderedPolicy[] | undefined;
   // These hold only pods with a network of their own.
-  readonly #podsByNamespace = new Groups<Pod>();
-  readonly #podsByNode = new Groups<Pod>();
-  readonly #podsByAddress = new SmallGroups<Pod>();
+  readonly #podsByNamespace = new Multimap<Pod>();
+  readonly #podsByNode = new Multimap<Pod>();
+  readonly #podsByAddress = new SmallMultimap<Pod>();
   /** By key, with the object as its source has it. */
-  readonly #claims = new Map<string, { claim: Claim; published: ClusterObject | undefined }>();
+  readonly #cniAssignments = new Map<
+    string,
+    { assignment: CniAssignment; published: ClusterObject | undefined }
+  >();
 
   get size(): number {
     return this.#objects.size;
@@ -131,7 +134,7 @@ export class Cluster {
   podAt(address: Address): Pod | undefined {
     let owner: Pod | undefined;
     for (const pod of this.#podsByAddress.get(addressKey(address))) {
-      if (!owner || hasBetterRight(pod, owner)) owner = pod;
+      if (!owner || takesPrecedence(pod, owner)) owner = pod;
     }
     return owner;
   }
@@ -143,31 +146,31 @@ export class Cluster {
   }
 
   /** Brings `remotes` into line with the Peers, their slices and the time. */
-  settleSites(now = Date.now()): Change[] {
-    return this.remotes.settle(this.all('Peer'), this.all('PeerSlice'), now);
+  refreshSites(now = Date.now()): Change[] {
+    return this.remotes.refresh(this.all('Peer'), this.all('PeerSlice'), now);
   }
 
   /** Replaces all claims. Of two for one pod, the later counts. */
-  claim(claims: readonly Claim[]): Change[] {
-    const wanted = new Map(claims.map((claim) => [keyOf(claim), claim]));
-    return [...new Set([...this.#claims.keys(), ...wanted.keys()])].flatMap((key) => {
-      const [held, claim] = [this.#claims.get(key), wanted.get(key)];
-      if (held?.claim === claim) return [];
+  setCniAssignments(assignments: readonly CniAssignment[]): Change[] {
+    const wanted = new Map(assignments.map((assignment) => [keyOf(assignment), assignment]));
+    return [...new Set([...this.#cniAssignments.keys(), ...wanted.keys()])].flatMap((key) => {
+      const [held, assignment] = [this.#cniAssignments.get(key), wanted.get(key)];
+      if (held?.assignment === assignment) return [];
       const published = held ? held.published : this.#objects.get(key);
-      if (claim) this.#claims.set(key, { claim, published });
-      else this.#claims.delete(key);
+      if (assignment) this.#cniAssignments.set(key, { assignment, published });
+      else this.#cniAssignments.delete(key);
       return this.put(key, published) ?? [];
     });
   }
 
   /** Sets or removes the object of a key. Returns nothing if only its place in a file has changed. */
   put(key: string, object: ClusterObject | undefined): Change | undefined {
-    const held = this.#claims.get(key);
+    const held = this.#cniAssignments.get(key);
     if (held) held.published = object;
     const before = this.#objects.get(key);
     const after: ClusterObject | undefined =
-      object?.kind === 'Pod' && held?.claim.uid === object.uid
-        ? { ...object, addresses: held.claim.addresses, claimed: true }
+      object?.kind === 'Pod' && held?.assignment.uid === object.uid
+        ? { ...object, addresses: held.assignment.addresses, cniConfirmed: true }
         : object;
     const isSame = isDeepStrictEqual(before, after);
     if (isSame && !(after && 'origin' in after)) return undefined;
@@ -200,9 +203,9 @@ export class Cluster {
   }
 }
 
-function hasBetterRight(pod: Pod, rival: Pod): boolean {
-  if (pod.claimed !== rival.claimed) return !rival.claimed;
-  if (pod.terminating !== rival.terminating) return rival.terminating;
-  if (pod.createdAt !== rival.createdAt) return pod.createdAt > rival.createdAt;
-  return podName(pod) < podName(rival);
+function takesPrecedence(pod: Pod, other: Pod): boolean {
+  if (pod.cniConfirmed !== other.cniConfirmed) return !other.cniConfirmed;
+  if (pod.terminating !== other.terminating) return other.terminating;
+  if (pod.createdAt !== other.createdAt) return pod.createdAt > other.createdAt;
+  return podName(pod) < podName(other);
 }

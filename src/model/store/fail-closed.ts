@@ -27,7 +27,10 @@ const FALLBACKS: Record<(typeof POLICY_KINDS)[number], Fallback | undefined> = {
 };
 
 /** A spec to try in place of the object's own. */
-export function salvage({ kind, spec, status }: Json, problems: readonly Problem[]): unknown {
+export function failClosedSpec(
+  { kind, spec, status }: Json,
+  problems: readonly Problem[],
+): unknown {
   // The controller keeps the last good spec in the status, so that it outlasts the agents.
   const { lastGoodSpec } = isRecord(status) ? status : {};
   if (lastGoodSpec && (kind === 'AccessPolicy' || kind === 'RequestPolicy')) return lastGoodSpec;
@@ -42,13 +45,15 @@ export function salvage({ kind, spec, status }: Json, problems: readonly Problem
  */
 function ofNetworkPolicy(spec: Json, problems: readonly Problem[]): Json {
   // For each problem, the rule that it is in, if it is in one.
-  const faults = problems.map(({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0]);
+  const invalidRules = problems.map(
+    ({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0],
+  );
   // A rule keeps its place, so that those after it keep their names.
   const nobody = [{ podSelector: { matchExpressions: NEVER } }];
   const rules = DIRECTIONS.map((direction) => [
     direction,
     itemsOf(spec[direction]).map((rule, index) =>
-      faults.includes(undefined) || faults.includes(`spec.${direction}[${index}]`)
+      invalidRules.includes(undefined) || invalidRules.includes(`spec.${direction}[${index}]`)
         ? { [direction === 'ingress' ? 'from' : 'to']: nobody }
         : rule,
     ),
@@ -75,15 +80,15 @@ function ofAdminPolicy(spec: Json, problems: readonly Problem[]): Json {
   const rules = DIRECTIONS.map((direction) => [
     direction,
     itemsOf(spec[direction]).map((rule, index) => {
-      const isFaulty = (part = ''): boolean =>
+      const isInvalid = (part = ''): boolean =>
         problems.some(({ field }) => field?.startsWith(`spec.${direction}[${index}]${part}`));
-      if (!isFaulty()) return rule;
+      if (!isInvalid()) return rule;
       const { action, ...fields } = isRecord(rule) ? rule : {};
       const side = direction === 'ingress' ? 'from' : 'to';
       if (action === 'Accept' || action === 'Allow')
         return { action, [side]: [{ namespaces: { matchExpressions: NEVER } }] };
       const readable = [side, 'ports', 'protocols'].filter(
-        (name) => name in fields && !isFaulty(`.${name}`),
+        (name) => name in fields && !isInvalid(`.${name}`),
       );
       return {
         action: 'Deny',

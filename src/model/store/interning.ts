@@ -5,57 +5,58 @@
 import type { ClusterObject } from '../parse-object.js';
 
 /** How many are remembered. Lists are sorted and replicas come in bursts, so a few will do. */
-const MAX_MODELS = 512;
+const MAX_RECENT = 512;
 const NOTHING: readonly never[] = Object.freeze([]);
 
-const models = new Map<string, ClusterObject>();
+const recent = new Map<string, ClusterObject>();
 
 /** An equal object, made of an earlier one's parts where it can be. */
-export function likened(object: ClusterObject): ClusterObject {
+export function intern(object: ClusterObject): ClusterObject {
   if (object.kind === 'PeerSlice') {
     let last: unknown;
-    const workloads = object.workloads.map((each) => (last = borrow(each, last)) as typeof each);
+    const workloads = object.workloads.map((each) => (last = share(each, last)) as typeof each);
     return { ...object, workloads };
   }
-  const family = familyOf(object);
-  if (family === undefined) return object;
-  const result = borrow(object, models.get(family)) as ClusterObject;
-  if (models.size >= MAX_MODELS) models.clear();
-  models.set(family, result);
+  const group = groupOf(object);
+  if (group === undefined) return object;
+  const result = share(object, recent.get(group)) as ClusterObject;
+  if (recent.size >= MAX_RECENT) recent.clear();
+  recent.set(group, result);
   return result;
 }
 
-function familyOf(object: ClusterObject): string | undefined {
+function groupOf(object: ClusterObject): string | undefined {
   if (object.kind === 'Pod') return `Pod ${object.namespace} ${object.workload ?? ''}`;
   if (object.kind === 'NetworkPolicy' || object.kind === 'Service')
     return `${object.kind} ${object.name}`;
   return undefined;
 }
 
-function borrow(value: unknown, model: unknown): unknown {
+function share(value: unknown, earlier: unknown): unknown {
   // Equal strings are not yet the same bytes.
-  if (value === model) return model;
-  if (Array.isArray(value)) return borrowList(value, Array.isArray(model) ? model : NOTHING);
-  if (value instanceof Map) return model instanceof Map && isSameMap(value, model) ? model : value;
-  return isPlain(value) ? borrowFields(value, isPlain(model) ? model : {}) : value;
+  if (value === earlier) return earlier;
+  if (Array.isArray(value)) return shareList(value, Array.isArray(earlier) ? earlier : NOTHING);
+  if (value instanceof Map)
+    return earlier instanceof Map && isSameMap(value, earlier) ? earlier : value;
+  return isPlain(value) ? shareFields(value, isPlain(earlier) ? earlier : {}) : value;
 }
 
 /** A copy also sheds the room that an array keeps for growing. */
-function borrowList(list: readonly unknown[], model: readonly unknown[]): readonly unknown[] {
+function shareList(list: readonly unknown[], earlier: readonly unknown[]): readonly unknown[] {
   if (list.length === 0) return NOTHING;
-  const copy = list.map((entry, index) => borrow(entry, model[index]));
-  const isSame = copy.length === model.length && copy.every((entry, at) => entry === model[at]);
-  return isSame ? model : copy;
+  const copy = list.map((entry, index) => share(entry, earlier[index]));
+  const isSame = copy.length === earlier.length && copy.every((entry, at) => entry === earlier[at]);
+  return isSame ? earlier : copy;
 }
 
-function borrowFields(fields: Record<string, unknown>, model: Record<string, unknown>): object {
+function shareFields(fields: Record<string, unknown>, earlier: Record<string, unknown>): object {
   const copy = { ...fields };
   const names = Object.keys(fields);
-  for (const name of names) copy[name] = borrow(fields[name], model[name]);
+  for (const name of names) copy[name] = share(fields[name], earlier[name]);
   const isSame =
-    names.length === Object.keys(model).length &&
-    names.every((name) => name in model && copy[name] === model[name]);
-  return isSame && names.length > 0 ? model : copy;
+    names.length === Object.keys(earlier).length &&
+    names.every((name) => name in earlier && copy[name] === earlier[name]);
+  return isSame && names.length > 0 ? earlier : copy;
 }
 
 function isSameMap(a: ReadonlyMap<unknown, unknown>, b: ReadonlyMap<unknown, unknown>): boolean {

@@ -2,16 +2,16 @@ import { isDeepStrictEqual } from 'node:util';
 
 import type { Problem } from '../../errors/problem.js';
 import { POLICY_KINDS } from '../../source/kinds.js';
-import type { Contents } from '../../source/manifests/documents.js';
-import type { Cut } from '../../source/manifests/truncation.js';
+import type { FileContents } from '../../source/manifests/documents.js';
+import type { Truncation } from '../../source/manifests/truncation.js';
 import { keyOf } from '../../source/object.js';
-import { Groups } from '../multimap.js';
+import { Multimap } from '../multimap.js';
 import { type ClusterObject, parseObject } from '../parse-object.js';
 import { type Change, Cluster } from './cluster.js';
-import { isSafelyShortened } from './truncation.js';
+import { isSafelyTruncated } from './truncation.js';
 
 const MAX_PROBLEMS_PER_FILE = 20;
-const IF_CUT = 'if the file was cut short, write it again';
+const IF_TRUNCATED = 'if the file was cut short, write it again';
 
 interface FileState {
   readonly file: string;
@@ -21,15 +21,15 @@ interface FileState {
   readonly problems: Problem[];
   readonly warnings: Problem[];
   readonly unparsed?: string;
-  readonly cut?: Cut;
+  readonly truncation?: Truncation;
   readonly copyOf?: string;
 }
 
 /** Decides what is in force, given files that may be wrong: a fault never removes an object. */
-export class Intake {
+export class ManifestStore {
   readonly cluster = new Cluster();
   readonly #files = new Map<string, FileState>();
-  readonly #filesByKey = new Groups<FileState>();
+  readonly #filesByKey = new Multimap<FileState>();
   readonly #conflicts = new Map<string, Problem>();
   /** What the latest batch took away. */
   #removals: Problem[] = [];
@@ -43,22 +43,22 @@ export class Intake {
     return [
       ...[...this.#files.values()].flatMap(({ warnings }) => warnings),
       ...this.#removals,
-      ...strayPolicies(this.cluster),
+      ...unknownNamespaceWarnings(this.cluster),
     ];
   }
 
-  accept(batch: readonly Contents[]): Change[] {
+  apply(batch: readonly FileContents[]): Change[] {
     if (batch.length === 0) return [];
     const states = batch.map(validate);
-    for (const state of states) this.#weighCut(state);
+    for (const state of states) this.#checkTruncation(state);
     states.push(...this.#carryOver(states));
 
     const touched = new Set<string>();
-    const homes = new Map<string, FileState>();
+    const formerFiles = new Map<string, FileState>();
     for (const state of states) {
       const previous = this.#files.get(state.file);
       for (const key of previous?.objects.keys() ?? [])
-        if (!state.objects.has(key)) homes.set(key, state);
+        if (!state.objects.has(key)) formerFiles.set(key, state);
       if (previous) this.#index(previous, 'delete', touched);
       this.#index(state, 'add', touched);
       const isEmpty = state.objects.size + state.problems.length + state.warnings.length === 0;
@@ -66,23 +66,23 @@ export class Intake {
       else this.#files.set(state.file, state);
     }
     const changes = [...touched].flatMap((key) => this.#resolve(key) ?? []);
-    this.#removals = removalsIn(changes, homes);
+    this.#removals = removalsIn(changes, formerFiles);
     return changes;
   }
 
   /** What a lost end has changed is named. If a write in place may have opened a policy, it is a fault. */
-  #weighCut({ file, cut, objects, problems, warnings }: FileState): void {
-    if (!cut) return;
-    const { line } = cut;
+  #checkTruncation({ file, truncation, objects, problems, warnings }: FileState): void {
+    if (!truncation) return;
+    const { line } = truncation;
     for (const [key, after] of objects) {
       const before = this.#files.get(file)?.objects.get(key);
       if (!before || isDeepStrictEqual(before, after)) continue;
-      if (cut.isInPlace && isPolicy(after) && !isSafelyShortened(before, after)) {
+      if (truncation.isInPlace && isPolicy(after) && !isSafelyTruncated(before, after)) {
         const message = `looks cut short, and ${key} could allow more without its last lines, so its earlier version stays; if that is meant, add a comment at the end`;
         problems.push({ file, line, message });
         objects.set(key, before);
       } else {
-        warnings.push({ file, line, message: `${key} has lost its last lines; ${IF_CUT}` });
+        warnings.push({ file, line, message: `${key} has lost its last lines; ${IF_TRUNCATED}` });
       }
     }
   }
@@ -93,11 +93,11 @@ export class Intake {
    * Returns the files outside the batch that may have been given any.
    */
   #carryOver(states: readonly FileState[]): FileState[] {
-    const faulty = states.find(({ problems }) => problems.length > 0);
+    const invalidFile = states.find(({ problems }) => problems.length > 0);
     const unparsed = [...this.#files.values()].filter(
       (old) => old.unparsed !== undefined && !states.some(({ file }) => file === old.file),
     );
-    if (!faulty && unparsed.length === 0) return [];
+    if (!invalidFile && unparsed.length === 0) return [];
 
     const present = new Set(states.flatMap(({ objects }) => [...objects.keys()]));
     for (const state of states) {
@@ -105,8 +105,8 @@ export class Intake {
         if (present.has(key)) continue;
         const namesIt = (other: FileState): boolean =>
           [object.kind, object.name].every((word) => other.unparsed?.includes(word));
-        const keeper = state.problems.length > 0 ? state : (faulty ?? unparsed.find(namesIt));
-        keeper?.objects.set(key, object);
+        const holder = state.problems.length > 0 ? state : (invalidFile ?? unparsed.find(namesIt));
+        holder?.objects.set(key, object);
       }
     }
     return unparsed;
@@ -126,12 +126,12 @@ export class Intake {
 
     const [first, ...others] = states;
     const object = first?.objects.get(key);
-    const rival = others.find(({ objects }) => !isDeepStrictEqual(objects.get(key), object));
-    if (first && rival) {
-      const copy = [first, rival].find(({ copyOf }) => copyOf !== undefined);
+    const conflicting = others.find(({ objects }) => !isDeepStrictEqual(objects.get(key), object));
+    if (first && conflicting) {
+      const copy = [first, conflicting].find(({ copyOf }) => copyOf !== undefined);
       const hint = copy ? `; ${copy.file} looks like a leftover copy` : '';
       const message = `${key} is defined differently in ${first.file}${hint}`;
-      this.#conflicts.set(key, { ...placeOf(rival, key), message });
+      this.#conflicts.set(key, { ...placeOf(conflicting, key), message });
       return undefined;
     }
     return this.cluster.put(key, object);
@@ -143,19 +143,26 @@ function isPolicy({ kind }: ClusterObject): boolean {
 }
 
 /** Every policy that has gone, and whatever else has gone with a file's end. */
-function removalsIn(changes: readonly Change[], homes: ReadonlyMap<string, FileState>): Problem[] {
+function removalsIn(
+  changes: readonly Change[],
+  formerFiles: ReadonlyMap<string, FileState>,
+): Problem[] {
   let others = 0;
   return changes.flatMap(({ before, after }) => {
     if (!before || after) return [];
     const key = keyOf(before);
-    const { file, cut } = homes.get(key) ?? {};
-    if (!isPolicy(before) && (!cut || ++others > MAX_PROBLEMS_PER_FILE)) return [];
+    const { file, truncation } = formerFiles.get(key) ?? {};
+    if (!isPolicy(before) && (!truncation || ++others > MAX_PROBLEMS_PER_FILE)) return [];
     const gone = `${key} was removed${isPolicy(before) ? ', and is no longer enforced' : ''}`;
-    return { file, line: cut?.line, message: cut ? `${gone}; ${IF_CUT}` : gone };
+    return {
+      file,
+      line: truncation?.line,
+      message: truncation ? `${gone}; ${IF_TRUNCATED}` : gone,
+    };
   });
 }
 
-function warningsOf({ file, isBlank, warnings, copyOf }: Contents): Problem[] {
+function warningsOf({ file, isBlank, warnings, copyOf }: FileContents): Problem[] {
   if (warnings) return [...warnings];
   if (copyOf !== undefined)
     return [{ file, message: `looks like a copy of ${copyOf}, and is read too` }];
@@ -163,7 +170,7 @@ function warningsOf({ file, isBlank, warnings, copyOf }: Contents): Problem[] {
 }
 
 /** Helm's output often leaves the namespace out, and its policies then land in `default`. */
-export function strayPolicies(cluster: Cluster): Problem[] {
+export function unknownNamespaceWarnings(cluster: Cluster): Problem[] {
   return [...cluster.all('NetworkPolicy')]
     .filter(
       ({ namespace }) =>
@@ -181,8 +188,8 @@ function placeOf({ file, objects }: FileState, key: string): Omit<Problem, 'mess
   return object && 'origin' in object ? object.origin.locate(['metadata', 'name']) : { file };
 }
 
-function validate(contents: Contents): FileState {
-  const { file, objects, problems, unparsed, cut, copyOf } = contents;
+function validate(contents: FileContents): FileState {
+  const { file, objects, problems, unparsed, truncation, copyOf } = contents;
   const state: FileState = {
     file,
     objects: new Map(),
@@ -190,16 +197,16 @@ function validate(contents: Contents): FileState {
     problems: [...problems],
     warnings: warningsOf(contents),
     unparsed,
-    cut,
+    truncation,
     copyOf,
   };
   for (const raw of objects) {
     const outcome = parseObject(raw);
     if ('object' in outcome) {
       const key = keyOf(outcome.object);
-      const twin = state.objects.get(key);
-      state.objects.set(key, twin ?? outcome.object);
-      if (!twin || isDeepStrictEqual(twin, outcome.object)) continue;
+      const duplicate = state.objects.get(key);
+      state.objects.set(key, duplicate ?? outcome.object);
+      if (!duplicate || isDeepStrictEqual(duplicate, outcome.object)) continue;
       const message = `${key} is defined differently earlier in this file`;
       state.problems.push({ ...raw.origin.locate(['metadata', 'name']), message });
       state.invalid.add(key);

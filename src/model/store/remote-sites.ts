@@ -5,32 +5,32 @@ import { type Address, addressKey } from '../../net/address.js';
 import { contains } from '../../net/prefix.js';
 import type { Peer, PeerSlice, Workload } from '../kinds/peer.js';
 import { type Pod, podName } from '../kinds/pod.js';
-import { Groups, SmallGroups } from '../multimap.js';
+import { Multimap, SmallMultimap } from '../multimap.js';
 
 /** All that verdicts take from a Peer. Renewals leave it as it is. */
-export interface Standing extends Pick<Peer, 'name' | 'site' | 'ranges'> {
+export interface RemoteSite extends Pick<Peer, 'name' | 'site' | 'ranges'> {
   readonly isExpired: boolean;
 }
 
 type Change = Readonly<Partial<Record<'before' | 'after', Peer | Pod>>>;
 
 interface Unpacked {
-  readonly standing: Standing;
+  readonly remoteSite: RemoteSite;
   readonly pods: readonly Pod[];
 }
 
-export class Remotes {
-  /** When `settle` is next due, in `Date.now()` time. */
+export class RemoteSites {
+  /** When `refresh` is next due, in `Date.now()` time. */
   nextExpiry = Infinity;
   #peers: readonly Peer[] = [];
-  #standings = new Map<string, Standing>();
+  #sites = new Map<string, RemoteSite>();
   readonly #slices = new Map<PeerSlice, Unpacked>();
-  readonly #byNamespace = new Groups<Pod>();
-  readonly #byAddress = new SmallGroups<Pod>();
+  readonly #byNamespace = new Multimap<Pod>();
+  readonly #byAddress = new SmallMultimap<Pod>();
 
   /** By name. */
-  sites(): Iterable<Standing> {
-    return this.#standings.values();
+  sites(): Iterable<RemoteSite> {
+    return this.#sites.values();
   }
 
   *pods(): Generator<Pod> {
@@ -58,27 +58,27 @@ export class Remotes {
   }
 
   /** Takes the objects as they now are. Returns the Peers and the pods whose verdicts may differ. */
-  settle(peers: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
-    const changes = this.#judge(peers, slices, now);
-    const gone = new Groups<Pod>();
-    for (const [slice, { standing, pods }] of this.#slices) {
-      if (slices.has(slice) && this.#standings.get(slice.peer) === standing) continue;
+  refresh(peers: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
+    const changes = this.#updateSites(peers, slices, now);
+    const gone = new Multimap<Pod>();
+    for (const [slice, { remoteSite, pods }] of this.#slices) {
+      if (slices.has(slice) && this.#sites.get(slice.peer) === remoteSite) continue;
       this.#slices.delete(slice);
       for (const pod of pods) gone.add(podName(pod), pod);
     }
     for (const slice of slices) {
-      const standing = this.#standings.get(slice.peer);
-      if (!standing || standing.isExpired || this.#slices.has(slice)) continue;
+      const remoteSite = this.#sites.get(slice.peer);
+      if (!remoteSite || remoteSite.isExpired || this.#slices.has(slice)) continue;
       const pods = slice.workloads
-        .filter(({ addresses }) => isWithin(standing, addresses))
+        .filter(({ addresses }) => isWithin(remoteSite, addresses))
         .map((workload) => {
-          const after = podOf(standing, workload);
+          const after = podOf(remoteSite, workload);
           const same = [...gone.get(podName(after))].find((pod) => isDeepStrictEqual(pod, after));
           if (same) gone.delete(podName(same), same);
           else changes.push({ after });
           return same ?? after;
         });
-      this.#slices.set(slice, { standing, pods });
+      this.#slices.set(slice, { remoteSite, pods });
     }
     for (const name of gone.names()) for (const before of gone.get(name)) changes.push({ before });
 
@@ -89,11 +89,11 @@ export class Remotes {
     return changes;
   }
 
-  #judge(unsorted: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
+  #updateSites(unsorted: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
     const peers = [...unsorted].sort((a, b) => (a.name < b.name ? -1 : 1));
-    const earlier = this.#standings;
+    const earlier = this.#sites;
     const changes: Change[] = [];
-    this.#standings = new Map();
+    this.#sites = new Map();
     for (const peer of peers) {
       const { name, site, ranges, expiresAt } = peer;
       const before = earlier.get(name);
@@ -103,11 +103,10 @@ export class Remotes {
         [...slices].filter((slice) => slice.peer === name).length < peer.slices;
       const after = { name, site, ranges, isExpired: expiresAt <= now || isAwaited };
       const isSame = before !== undefined && isDeepStrictEqual(before, after);
-      this.#standings.set(name, isSame ? before : after);
+      this.#sites.set(name, isSame ? before : after);
       if (!isSame) changes.push({ after: peer });
     }
-    for (const before of this.#peers)
-      if (!this.#standings.has(before.name)) changes.push({ before });
+    for (const before of this.#peers) if (!this.#sites.has(before.name)) changes.push({ before });
     this.#peers = peers;
     this.nextExpiry = Math.min(...peers.map(({ expiresAt }) => expiresAt).filter((at) => at > now));
     return changes;
@@ -127,7 +126,7 @@ function byName(a: Pod, b: Pod): number {
   return podName(a) < podName(b) ? -1 : 1;
 }
 
-function podOf({ name, site }: Standing, { owner, services, ...fields }: Workload): Pod {
+function podOf({ name, site }: RemoteSite, { owner, services, ...fields }: Workload): Pod {
   return {
     ...fields,
     kind: 'Pod',

@@ -9,7 +9,7 @@ import type { ClusterObject } from '../parse-object.js';
  * A NetworkPolicy can if it allows no more than it did. The other kinds both allow and deny, so for
  * them the test is what an edit would do: take whole entries off a list, and leave no list empty.
  */
-export function isSafelyShortened(before: ClusterObject, after: ClusterObject): boolean {
+export function isSafelyTruncated(before: ClusterObject, after: ClusterObject): boolean {
   return before.kind === 'NetworkPolicy' && after.kind === 'NetworkPolicy'
     ? allowsNoMore(before, after)
     : lacksOnlyEntries(before, after);

@@ -4,7 +4,7 @@ import { serves, type Service } from '../../model/kinds/service.js';
 import type { Change } from '../../model/store/cluster.js';
 import { type Address, addressKey } from '../../net/address.js';
 import type { Scope } from '../pod-sets.js';
-import { Ledger } from './ref-counted-map.js';
+import { RefCountedMap } from './ref-counted-map.js';
 import { RESERVED, type RuleSet } from './rule-set.js';
 import { type Signature, Signatures } from './signatures.js';
 
@@ -43,7 +43,7 @@ export interface ClassesOptions extends Scope {
 export class PeerClasses {
   readonly #options: ClassesOptions;
   readonly #signatures: Signatures;
-  readonly #classes = new Ledger<PeerClass>();
+  readonly #classes = new RefCountedMap<PeerClass>();
   readonly #placements = new Map<string, Placement>();
   /** For each address moved since the last drain: where it was then. */
   readonly #moved = new Map<string, Placement | undefined>();
@@ -62,7 +62,7 @@ export class PeerClasses {
     return this.#waiting.size;
   }
 
-  notice(changes: readonly Change[]): void {
+  markChanged(changes: readonly Change[]): void {
     const { cluster } = this.#options;
     const services: Service[] = [];
     for (const object of changes.flatMap(({ before, after }) => [before, after])) {
@@ -80,18 +80,18 @@ export class PeerClasses {
     }
     for (const service of services) {
       const pods = cluster.podsIn(service.namespace);
-      if (pods.size > 0 && this.#signatures.asksOfServices(service.namespace))
+      if (pods.size > 0 && this.#signatures.dependsOnServices(service.namespace))
         for (const pod of pods) if (serves(service, pod)) this.#touch(pod);
     }
     for (const [key, address] of this.#waiting) this.#stale.set(key, address);
   }
 
-  hold(set: RuleSet, step: 1 | -1): void {
-    for (const pod of this.#signatures.hold(set, step)) this.#touch(pod);
+  refRuleSet(set: RuleSet, step: 1 | -1): void {
+    for (const pod of this.#signatures.refRuleSet(set, step)) this.#touch(pod);
   }
 
   /** Moves every stale address to the class that it now belongs in. */
-  settle(): void {
+  reclassify(): void {
     const { cluster, capacity } = this.#options;
     // Departures first: they make room.
     for (const [key, address] of this.#stale) {
@@ -158,12 +158,13 @@ export class PeerClasses {
     if (!this.#moved.has(key)) this.#moved.set(key, before);
     if (after) this.#placements.set(key, after);
     else this.#placements.delete(key);
-    this.#holdClass(after?.peerClass, 1);
-    this.#holdClass(before?.peerClass, -1);
+    this.#refClass(after?.peerClass, 1);
+    this.#refClass(before?.peerClass, -1);
   }
 
-  #holdClass(peerClass: PeerClass | undefined, step: 1 | -1): void {
+  #refClass(peerClass: PeerClass | undefined, step: 1 | -1): void {
     if (!peerClass || peerClass === NO_CLASS || peerClass === UNPLACED) return;
-    if (this.#classes.hold(peerClass.key, peerClass, step)) this.#options.onClass(peerClass, step);
+    if (this.#classes.adjust(peerClass.key, peerClass, step))
+      this.#options.onClass(peerClass, step);
   }
 }

@@ -19,7 +19,7 @@ import { CLOSED, compileRuleSet, OPEN, type RuleSet, serializeRules } from './ru
 import { mapName, TABLE_NAMES, type TableDeltas, type TableName, Tables } from './tables.js';
 
 /** How many of the policies behind a refused rule set are told of it. */
-const MAX_BLAMED = 10;
+const MAX_REPORTED_POLICIES = 10;
 
 export type Capacities = Readonly<Record<TableName | 'peers', number>>;
 
@@ -79,14 +79,14 @@ export class Compiler {
       capacity: options.capacities.peers,
       nextId: () => this.#nextId++,
       onClass: (peerClass, step) => {
-        this.#tables.holdClass(peerClass, step);
+        this.#tables.refClass(peerClass, step);
       },
     });
   }
 
   /** `changes` are already in the cluster. `subjects` are this node and all its pods, by id. */
   update(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): Update {
-    this.#classes.notice(changes);
+    this.#classes.markChanged(changes);
     this.#reassign(changes, subjects);
     this.#fit();
 
@@ -115,7 +115,7 @@ export class Compiler {
         slot.subject = subject;
         slot.lastGood = (): RuleSet => (known ? set : this.#inherited(id, direction));
         // Without its labels, nothing says which policies select it now.
-        if ('forgotten' in subject) this.#assign(slot, slot.lastGood());
+        if ('orphaned' in subject) this.#assign(slot, slot.lastGood());
         else this.#lower(slot);
       }
     }
@@ -155,14 +155,14 @@ export class Compiler {
   }
 
   #assign(slot: Slot, set: RuleSet): void {
-    this.#hold(set, 1);
-    this.#hold(slot.set, -1);
+    this.#ref(set, 1);
+    this.#ref(slot.set, -1);
     slot.set = set;
   }
 
-  #hold(set: RuleSet, step: 1 | -1): void {
+  #ref(set: RuleSet, step: 1 | -1): void {
     if (set === OPEN || set === CLOSED) return;
-    if (this.#tables.holdRuleSet(set, step)) this.#classes.hold(set, step);
+    if (this.#tables.refRuleSet(set, step)) this.#classes.refRuleSet(set, step);
   }
 
   #refuse(slot: Slot, reason: string): void {
@@ -177,12 +177,12 @@ export class Compiler {
   #fit(): void {
     const { capacities } = this.#options;
     for (;;) {
-      this.#classes.settle();
+      this.#classes.reclassify();
       const full = TABLE_NAMES.find((name) => this.#tables.rows[name].size > capacities[name]);
       if (!full) return;
 
       const reason = `the ${mapName(full)} map is full (${capacities[full]} rows)`;
-      const users = this.#tables.sharesOf(full);
+      const users = this.#tables.rowsByRuleSet(full);
       const audited = this.#slots().filter(({ set }) => users.has(set.id) && isAudited(set.list));
       for (const slot of audited) this.#refuseAudit(slot, reason);
       if (audited.length > 0) continue;
@@ -193,12 +193,12 @@ export class Compiler {
         full === 'classes' || full === 'namedPorts'
           ? this.#tables.newestClasses(full, capacities[full])
           : new Set<number>();
-      const suspects = this.#tables.newByCost(full);
-      const culprit =
-        suspects.find((set) => !settled.some((slot) => slot.set === set)) ??
-        (evictable.size > 0 ? undefined : suspects[0]);
-      if (culprit) {
-        for (const slot of this.#slots()) if (slot.set === culprit) this.#refuse(slot, reason);
+      const candidates = this.#tables.newByCost(full);
+      const victim =
+        candidates.find((set) => !settled.some((slot) => slot.set === set)) ??
+        (evictable.size > 0 ? undefined : candidates[0]);
+      if (victim) {
+        for (const slot of this.#slots()) if (slot.set === victim) this.#refuse(slot, reason);
       } else if (evictable.size > 0) {
         this.#classes.evict(evictable);
       } else {
@@ -218,7 +218,7 @@ export class Compiler {
         if (!cause) return [];
         const name = subject.kind === 'Pod' ? podName(subject) : `node ${subject.name}`;
         const message = `${direction} of ${name} ${refusal ? outcome : 'is not audited'}: ${cause}`;
-        return { message, policies: policies?.slice(0, MAX_BLAMED) };
+        return { message, policies: policies?.slice(0, MAX_REPORTED_POLICIES) };
       },
     );
     const { waiting } = this.#classes;

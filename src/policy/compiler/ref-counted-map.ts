@@ -4,8 +4,8 @@ export interface Delta<Row> {
 }
 
 /** Rows that last while anything holds them, with the net change since it was last asked for. */
-export class Ledger<Row> {
-  readonly #entries = new Map<string, { readonly row: Row; holders: number }>();
+export class RefCountedMap<Row> {
+  readonly #entries = new Map<string, { readonly row: Row; refs: number }>();
   /** For each key touched since the last drain: whether it was held then. */
   readonly #touched = new Map<string, boolean>();
   #size = 0;
@@ -15,7 +15,7 @@ export class Ledger<Row> {
   }
 
   has(key: string): boolean {
-    return Boolean(this.#entries.get(key)?.holders);
+    return Boolean(this.#entries.get(key)?.refs);
   }
 
   /** Whether the row has come since the last drain. */
@@ -29,16 +29,16 @@ export class Ledger<Row> {
   }
 
   *[Symbol.iterator](): Generator<Row> {
-    for (const { row, holders } of this.#entries.values()) if (holders > 0) yield row;
+    for (const { row, refs } of this.#entries.values()) if (refs > 0) yield row;
   }
 
   /** Adds a holder (1) or removes one (-1). True if the row thereby came or went. */
-  hold(key: string, row: Row, step: 1 | -1): boolean {
-    const entry = this.#entries.get(key) ?? { row, holders: 0 };
+  adjust(key: string, row: Row, step: 1 | -1): boolean {
+    const entry = this.#entries.get(key) ?? { row, refs: 0 };
     this.#entries.set(key, entry);
-    const wasHeld = entry.holders > 0;
-    entry.holders += step;
-    if (wasHeld === entry.holders > 0) return false;
+    const wasHeld = entry.refs > 0;
+    entry.refs += step;
+    if (wasHeld === entry.refs > 0) return false;
     if (!this.#touched.has(key)) this.#touched.set(key, wasHeld);
     this.#size += step;
     return true;
@@ -49,8 +49,8 @@ export class Ledger<Row> {
     for (const [key, wasHeld] of this.#touched) {
       const entry = this.#entries.get(key);
       if (!entry) continue;
-      if (entry.holders === 0) this.#entries.delete(key);
-      if (wasHeld !== entry.holders > 0) (wasHeld ? delta.removed : delta.added).push(entry.row);
+      if (entry.refs === 0) this.#entries.delete(key);
+      if (wasHeld !== entry.refs > 0) (wasHeld ? delta.removed : delta.added).push(entry.row);
     }
     this.#touched.clear();
     return delta;

@@ -87,7 +87,7 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
   });
 
   const usesCountries = reserved.size > 0;
-  for (const [classId, bits] of doubtsOf(list.rules)) if (bits) reserved.set(classId, bits);
+  for (const [classId, bits] of failClosedRows(list.rules)) if (bits) reserved.set(classId, bits);
   const [cidrs, ports] = [cidrRows(list.rules), portRows(list.rules)];
   return {
     id,
@@ -105,7 +105,7 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
 }
 
 /** A peer whose class cannot be known must not slip past a rule that might stop it. */
-function doubtsOf(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
+function failClosedRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
   const stopping = (test: (rule: Rule) => boolean): Bitmap =>
     bitsOf(rules, (rule) => !rule.audited && ['deny', 'pass'].includes(rule.action) && test(rule));
   return [

@@ -7,8 +7,8 @@ import {
 } from '../../model/kinds/ordered-policy.js';
 import type { NamedPort, Pod } from '../../model/kinds/pod.js';
 import { selects } from '../../model/selector.js';
-import { membersOfSet, picks, reaches, type Scope } from '../pod-sets.js';
-import { Ledger } from './ref-counted-map.js';
+import { matchesNamespace, matchesPod, membersOfSet, type Scope } from '../pod-sets.js';
+import { RefCountedMap } from './ref-counted-map.js';
 import { portNameKey, type RuleSet } from './rule-set.js';
 
 /** All that the rule sets in use can tell about an address of a pod or a node. */
@@ -24,9 +24,9 @@ type KeyedPodSet = PodSet & { readonly key: string };
 /** The questions that the rule sets in use ask about peers, and each pod's answers. */
 export class Signatures {
   readonly #scope: Scope;
-  readonly #podSets = new Ledger<KeyedPodSet>();
-  readonly #nodeSets = new Ledger<NodeSet & { readonly key: string }>();
-  readonly #portNames = new Ledger<string>();
+  readonly #podSets = new RefCountedMap<KeyedPodSet>();
+  readonly #nodeSets = new RefCountedMap<NodeSet & { readonly key: string }>();
+  readonly #portNames = new RefCountedMap<string>();
   /** The pod sets that reach into a namespace, so that a pod is tested against no others. */
   readonly #byNamespace = new Map<string, KeyedPodSet[]>();
 
@@ -36,7 +36,7 @@ export class Signatures {
 
   of(pod: Pod | undefined, nodes: ReadonlySet<Node>): Signature {
     const ofPod = pod
-      ? this.#reaching(pod.namespace).filter((set) => picks(this.#scope, set, pod))
+      ? this.#reaching(pod.namespace).filter((set) => matchesPod(this.#scope, set, pod))
       : [];
     const ofNodes = (nodes.size > 0 ? [...this.#nodeSets] : []).filter((set) =>
       [...nodes].some(({ labels }) => selects(set.nodes, labels)),
@@ -48,18 +48,18 @@ export class Signatures {
   }
 
   /** Starts or stops asking a rule set's questions. Yields those whose signatures that changes. */
-  *hold(set: RuleSet, step: 1 | -1): Generator<Pod | Node> {
+  *refRuleSet(set: RuleSet, step: 1 | -1): Generator<Pod | Node> {
     for (const [key, { selection }] of set.selections) {
       if (selection.type === 'nodes') {
-        if (this.#nodeSets.hold(key, { ...selection, key }, step))
+        if (this.#nodeSets.adjust(key, { ...selection, key }, step))
           yield* this.#scope.cluster.all('Node');
-      } else if (this.#podSets.hold(key, { ...selection, key }, step)) {
+      } else if (this.#podSets.adjust(key, { ...selection, key }, step)) {
         this.#byNamespace.clear();
         yield* membersOfSet(this.#scope, selection);
       }
     }
 
-    const names = [...set.portNames.keys()].filter((key) => this.#portNames.hold(key, key, step));
+    const names = [...set.portNames.keys()].filter((key) => this.#portNames.adjust(key, key, step));
     if (names.length === 0) return;
     const { cluster } = this.#scope;
     for (const pod of [...cluster.all('Pod'), ...cluster.remotes.pods()]) {
@@ -68,7 +68,7 @@ export class Signatures {
   }
 
   /** Whether a change to a namespace's Services can change its pods' signatures. */
-  asksOfServices(namespace: string): boolean {
+  dependsOnServices(namespace: string): boolean {
     return this.#reaching(namespace).some((podSet) =>
       attributeSelectorsOf(podSet)
         .flat()
@@ -92,7 +92,7 @@ export class Signatures {
     let podSets = this.#byNamespace.get(namespace);
     if (!podSets) {
       podSets = [...this.#podSets]
-        .filter((podSet) => reaches(this.#scope.cluster, podSet, namespace))
+        .filter((podSet) => matchesNamespace(this.#scope.cluster, podSet, namespace))
         .sort((a, b) => (a.key < b.key ? -1 : 1));
       this.#byNamespace.set(namespace, podSets);
     }

@@ -1,6 +1,6 @@
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
 import type { PeerClass } from './classes.js';
-import { type Delta, Ledger } from './ref-counted-map.js';
+import { type Delta, RefCountedMap } from './ref-counted-map.js';
 import { counterOf, portNameKey, RESERVED, type RuleSet } from './rule-set.js';
 import type { Bitmap, CidrRow, PortRow } from './tries.js';
 
@@ -34,62 +34,62 @@ export const TABLE_NAMES: readonly TableName[] = [
 
 /** The rows that follow from the rule sets and classes in use. */
 export class Tables {
-  readonly rows: { readonly [Name in TableName]: Ledger<Rows[Name]> } = {
-    ruleSets: new Ledger(),
-    ruleCounters: new Ledger(),
-    cidrs: new Ledger(),
-    ports: new Ledger(),
-    classes: new Ledger(),
-    namedPorts: new Ledger(),
+  readonly rows: { readonly [Name in TableName]: RefCountedMap<Rows[Name]> } = {
+    ruleSets: new RefCountedMap(),
+    ruleCounters: new RefCountedMap(),
+    cidrs: new RefCountedMap(),
+    ports: new RefCountedMap(),
+    classes: new RefCountedMap(),
+    namedPorts: new RefCountedMap(),
   };
   readonly #classes = new Set<PeerClass>();
 
   /** Adds or removes a user of a rule set. True if it was the first or the last. */
-  holdRuleSet(set: RuleSet, step: 1 | -1): boolean {
-    if (!this.rows.ruleSets.hold(set.text, set, step)) return false;
+  refRuleSet(set: RuleSet, step: 1 | -1): boolean {
+    if (!this.rows.ruleSets.adjust(set.text, set, step)) return false;
     const ruleSet = set.id;
     for (const counter of set.list.rules.map(counterOf)) {
-      this.rows.ruleCounters.hold(String(counter), counter, step);
+      this.rows.ruleCounters.adjust(String(counter), counter, step);
     }
     for (const name of ['cidrs', 'ports'] as const) {
-      const ledger: Ledger<Rows[typeof name]> = this.rows[name];
+      const table: RefCountedMap<Rows[typeof name]> = this.rows[name];
       set[name].forEach((row, index) =>
-        ledger.hold(`${ruleSet} ${index}`, { ...row, ruleSet }, step),
+        table.adjust(`${ruleSet} ${index}`, { ...row, ruleSet }, step),
       );
     }
     for (const [classId, rules] of set.reserved)
-      this.rows.classes.hold(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
-    for (const peerClass of this.#classes) this.#holdPair(set, peerClass, step);
+      this.rows.classes.adjust(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
+    for (const peerClass of this.#classes) this.#refPair(set, peerClass, step);
     return true;
   }
 
-  holdClass(peerClass: PeerClass, step: 1 | -1): void {
+  refClass(peerClass: PeerClass, step: 1 | -1): void {
     if (step > 0) this.#classes.add(peerClass);
     else this.#classes.delete(peerClass);
-    for (const set of this.rows.ruleSets) this.#holdPair(set, peerClass, step);
+    for (const set of this.rows.ruleSets) this.#refPair(set, peerClass, step);
   }
 
   /** How many rows of a table each rule set has, by its id. */
-  sharesOf(name: TableName): Map<number, number> {
-    const shares = new Map<number, number>();
+  rowsByRuleSet(name: TableName): Map<number, number> {
+    const rowCounts = new Map<number, number>();
     if (name === 'ruleSets' || name === 'ruleCounters') {
       for (const { id, list } of this.rows.ruleSets) {
-        shares.set(id, list.rules.length + (name === 'ruleSets' ? 1 : 0));
+        rowCounts.set(id, list.rules.length + (name === 'ruleSets' ? 1 : 0));
       }
     } else {
       for (const { ruleSet } of this.rows[name])
-        shares.set(ruleSet, (shares.get(ruleSet) ?? 0) + 1);
+        rowCounts.set(ruleSet, (rowCounts.get(ruleSet) ?? 0) + 1);
     }
-    return shares;
+    return rowCounts;
   }
 
   /** The rule sets added since the last drain that have rows in a table, most rows first. */
   newByCost(name: TableName): RuleSet[] {
-    const shares = this.sharesOf(name);
-    const share = ({ id }: RuleSet): number => shares.get(id) ?? 0;
+    const rowCounts = this.rowsByRuleSet(name);
+    const rowCount = ({ id }: RuleSet): number => rowCounts.get(id) ?? 0;
     return [...this.rows.ruleSets]
-      .filter((set) => this.rows.ruleSets.isNew(set.text) && share(set) > 0)
-      .sort((a, b) => share(b) - share(a) || b.id - a.id);
+      .filter((set) => this.rows.ruleSets.isNew(set.text) && rowCount(set) > 0)
+      .sort((a, b) => rowCount(b) - rowCount(a) || b.id - a.id);
   }
 
   /** The classes that must go for a table to fit, the latest first. */
@@ -106,13 +106,13 @@ export class Tables {
     return Object.fromEntries(deltas) as TableDeltas;
   }
 
-  #holdPair(set: RuleSet, { id: classId, selections, ports }: PeerClass, step: 1 | -1): void {
+  #refPair(set: RuleSet, { id: classId, selections, ports }: PeerClass, step: 1 | -1): void {
     const ruleSet = set.id;
     const rules = selections.reduce(
       (bits, key) => bits | (set.selections.get(key)?.rules ?? 0n),
       0n,
     );
-    if (rules) this.rows.classes.hold(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
+    if (rules) this.rows.classes.adjust(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
 
     for (const { protocol, port } of set.portNames.size > 0 ? ports : []) {
       // One port may go by several names.
@@ -120,7 +120,8 @@ export class Tables {
         .filter((named) => named.protocol === protocol && named.port === port)
         .reduce((bits, named) => bits | (set.portNames.get(portNameKey(named)) ?? 0n), 0n);
       const row = { ruleSet, classId, protocol: PORT_PROTOCOLS[protocol], port, rules };
-      if (rules) this.rows.namedPorts.hold(`${ruleSet} ${classId} ${protocol} ${port}`, row, step);
+      if (rules)
+        this.rows.namedPorts.adjust(`${ruleSet} ${classId} ${protocol} ${port}`, row, step);
     }
   }
 }

@@ -23,7 +23,7 @@ export interface PortRow {
 }
 
 /** Part of one rule's match. An except cancels its own claim, and no other of the same rule. */
-interface Claim {
+interface PrefixMatch {
   readonly bit: Bitmap;
   readonly prefix: Prefix;
   readonly except: readonly Prefix[];
@@ -31,8 +31,8 @@ interface Claim {
 
 interface TrieNode {
   readonly prefix: Prefix;
-  readonly opens: Claim[];
-  readonly closes: Set<Claim>;
+  readonly opens: PrefixMatch[];
+  readonly closes: Set<PrefixMatch>;
 }
 
 export function bitOf(index: number): Bitmap {
@@ -57,7 +57,7 @@ export function cidrRows(rules: readonly Rule[]): CidrRow[] {
 
 /** A protocol and port are nested as though they were the last 24 bits of an address. */
 export function portRows(rules: readonly Rule[]): PortRow[] {
-  const claims = rules.flatMap((rule, index) =>
+  const matches = rules.flatMap((rule, index) =>
     portsOf(rule).flatMap((port) => {
       if ('name' in port) return [];
       const base = PORT_PROTOCOLS[port.protocol] << 16;
@@ -65,7 +65,7 @@ export function portRows(rules: readonly Rule[]): PortRow[] {
       return prefixesOf(range).map((prefix) => ({ bit: bitOf(index), prefix, except: [] }));
     }),
   );
-  return nest(claims).map(({ prefix, rules }) => ({
+  return nest(matches).map(({ prefix, rules }) => ({
     protocol: Number(prefix.address >> 16n),
     port: Number(prefix.address & 0xffffn),
     length: prefix.length - (128 - 16),
@@ -74,26 +74,26 @@ export function portRows(rules: readonly Rule[]): PortRow[] {
 }
 
 /** A lookup finds only the longest prefix, so each row also gets the bits of those around it. */
-function nest(claims: readonly Claim[]): CidrRow[] {
+function nest(matches: readonly PrefixMatch[]): CidrRow[] {
   const rows: CidrRow[] = [];
-  const around: (CidrRow & { claims: Claim[] })[] = [];
-  for (const { prefix, opens, closes } of nodesOf(claims)) {
+  const around: (CidrRow & { matches: PrefixMatch[] })[] = [];
+  for (const { prefix, opens, closes } of nodesOf(matches)) {
     let parent = around.at(-1);
     for (; parent && !encloses(parent.prefix, prefix); parent = around.at(-1)) around.pop();
 
     // IPv4 lies inside ::/0 by its bits, but inherits nothing from it.
     const startsIPv4 = prefix.length === ALL_IPV4.length && prefix.address === ALL_IPV4.address;
-    const inherited = parent && !startsIPv4 ? parent.claims : [];
-    const active = [...inherited, ...opens].filter((claim) => !closes.has(claim));
+    const inherited = parent && !startsIPv4 ? parent.matches : [];
+    const active = [...inherited, ...opens].filter((match) => !closes.has(match));
     const rules = active.reduce((bits, { bit }) => bits | bit, 0n);
     if (rules !== (parent?.rules ?? 0n)) rows.push({ prefix, rules });
-    around.push({ prefix, rules, claims: active });
+    around.push({ prefix, rules, matches: active });
   }
   return rows;
 }
 
 /** One for each distinct prefix, every one before those inside it. */
-function nodesOf(claims: readonly Claim[]): TrieNode[] {
+function nodesOf(matches: readonly PrefixMatch[]): TrieNode[] {
   const nodes = new Map<string, TrieNode>();
   const nodeAt = (prefix: Prefix): TrieNode => {
     const key = `${addressKey(prefix.address)}/${prefix.length}`;
@@ -103,9 +103,9 @@ function nodesOf(claims: readonly Claim[]): TrieNode[] {
   };
 
   nodeAt(ALL_IPV4);
-  for (const claim of claims) {
-    nodeAt(claim.prefix).opens.push(claim);
-    for (const hole of claim.except) nodeAt(hole).closes.add(claim);
+  for (const match of matches) {
+    nodeAt(match.prefix).opens.push(match);
+    for (const hole of match.except) nodeAt(hole).closes.add(match);
   }
   return [...nodes.values()].sort(
     ({ prefix: a }, { prefix: b }) => Number(a.address - b.address) || a.length - b.length,

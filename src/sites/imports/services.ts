@@ -3,10 +3,10 @@ import { createHash } from 'node:crypto';
 
 import type { Import } from '../../model/kinds/export-import.js';
 import { SERVICE_NAME_LABEL } from '../../model/kinds/service.js';
-import { Groups } from '../../model/multimap.js';
+import { Multimap } from '../../model/multimap.js';
 import { formatAddress, isIPv4 } from '../../net/address.js';
 import type { Json } from '../../source/kube/client.js';
-import type { Backend, Source } from './source-selection.js';
+import type { ImportBackend, ImportSource } from './source-selection.js';
 
 /** On both, with the Import's name. */
 export const IMPORT_LABEL = 'bitfence.dev/import';
@@ -32,10 +32,10 @@ export function serviceOf({ name, ports }: Import, ownerReferences: Json[]): Jso
  */
 export function slicesOf(
   { name }: Import,
-  sources: readonly Source[],
+  sources: readonly ImportSource[],
   ownerReferences: Json[],
 ): Map<string, Json> {
-  const groups = new Groups<Backend>();
+  const groups = new Multimap<ImportBackend>();
   for (const backend of sources.flatMap(({ backends = [] }) => backends))
     groups.add([backend.port.name, backend.targetPort, isIPv4(backend.address)].join(), backend);
 

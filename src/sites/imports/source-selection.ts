@@ -1,8 +1,8 @@
 /** Which of an Import's sources serve it, and with which backends. No I/O. */
 import { isDeepStrictEqual } from 'node:util';
 
-import { judge } from '../../analysis/explain/evaluate.js';
-import type { World } from '../../analysis/explain/explain.js';
+import { evaluate } from '../../analysis/explain/evaluate.js';
+import type { Snapshot } from '../../analysis/explain/explain.js';
 import { quote } from '../../errors/problem.js';
 import { PREFIXES, type Site, siteAttribute } from '../../model/attributes.js';
 import type { Import, ImportPort } from '../../model/kinds/export-import.js';
@@ -17,26 +17,26 @@ import type { Exported } from '../wire.js';
 const MAX_TARGET_PORTS = 8;
 
 /** What is known of a Peer that an Import names. */
-export interface Offer {
+export interface PeerExport {
   readonly site: Site;
   readonly isReachable: boolean;
   readonly exported: Exported | undefined;
 }
 
 /** The Service attributes that every source must have, and whose they are. */
-export interface Reference {
+export interface ServiceIdentity {
   readonly peer: string;
   readonly export: string;
   readonly attributes: Readonly<Record<string, string>>;
 }
 
-export interface Backend {
+export interface ImportBackend {
   readonly port: ImportPort;
   readonly targetPort: number;
   readonly address: Address;
 }
 
-export interface Source {
+export interface ImportSource {
   readonly peer: string;
   readonly state:
     | 'UnknownPeer'
@@ -49,35 +49,36 @@ export interface Source {
     | 'Active';
   readonly message?: string;
   /** Only an active one has any. */
-  readonly backends?: readonly Backend[];
+  readonly backends?: readonly ImportBackend[];
 }
 
-export interface Choice {
-  readonly sources: readonly Source[];
-  readonly reference: Reference | undefined;
+export interface SourceSelection {
+  readonly sources: readonly ImportSource[];
+  readonly reference: ServiceIdentity | undefined;
 }
 
-export function choose(
-  world: World,
+export function selectSources(
+  snapshot: Snapshot,
   wanted: Import,
-  offerOf: (peer: string) => Offer | undefined,
-  earlier: Reference | undefined,
-): Choice {
-  const reference = referenceOf(wanted, offerOf, earlier);
-  const allows = judgeOfClients(world, wanted);
+  exportOf: (peer: string) => PeerExport | undefined,
+  earlier: ServiceIdentity | undefined,
+): SourceSelection {
+  const reference = referenceOf(wanted, exportOf, earlier);
+  const allows = clientFilter(snapshot, wanted);
   const { balancing, export: service } = wanted;
   let active: string | undefined;
 
-  const weigh = (peer: string): Omit<Source, 'peer'> => {
-    const offer = offerOf(peer);
-    if (!offer) return { state: 'UnknownPeer', message: 'there is no Peer of this name' };
-    if (!offer.isReachable) return { state: 'Unreachable', message: 'see the status of its Peer' };
-    if (!offer.exported)
+  const assess = (peer: string): Omit<ImportSource, 'peer'> => {
+    const peerExport = exportOf(peer);
+    if (!peerExport) return { state: 'UnknownPeer', message: 'there is no Peer of this name' };
+    if (!peerExport.isReachable)
+      return { state: 'Unreachable', message: 'see the status of its Peer' };
+    if (!peerExport.exported)
       return { state: 'NotExported', message: `it does not export ${podName(service)}` };
-    const difference = reference && differenceFrom(reference, attributesOf(offer.exported));
+    const difference = reference && differenceFrom(reference, attributesOf(peerExport.exported));
     if (difference) return { state: 'Declined', message: difference };
 
-    const ready = backendsOf(world, wanted, peer, offer.exported);
+    const ready = backendsOf(snapshot, wanted, peer, peerExport.exported);
     if (ready.length === 0)
       return { state: 'NoBackends', message: "it has no ready backend on the Import's ports" };
     const backends = ready.filter(allows);
@@ -89,8 +90,8 @@ export function choose(
     if (balancing.mode === 'SameAttribute') {
       const { attribute } = balancing;
       const [own, theirs] = [
-        world.site.get(attribute),
-        siteAttribute(world.site, offer, attribute),
+        snapshot.site.get(attribute),
+        siteAttribute(snapshot.site, peerExport, attribute),
       ];
       const message = `its ${attribute} is ${quote(theirs)}, and this site's is ${quote(own)}`;
       if (own === undefined || own !== theirs) return { state: 'Standby', message };
@@ -98,22 +99,22 @@ export function choose(
     active ??= peer;
     return { state: 'Active', backends };
   };
-  return { sources: wanted.sources.map((peer) => ({ peer, ...weigh(peer) })), reference };
+  return { sources: wanted.sources.map((peer) => ({ peer, ...assess(peer) })), reference };
 }
 
 /** Its name and namespace are the Import's to say, so they are the same at every source. */
-function attributesOf({ labels }: Exported): Reference['attributes'] {
+function attributesOf({ labels }: Exported): ServiceIdentity['attributes'] {
   return Object.fromEntries([...labels].map(([name, value]) => [PREFIXES.service + name, value]));
 }
 
 /** The first source's stay while it is away, or a failover could lead to a different Service. */
 function referenceOf(
   { sources, export: service }: Import,
-  offerOf: (peer: string) => Offer | undefined,
-  earlier: Reference | undefined,
-): Reference | undefined {
+  exportOf: (peer: string) => PeerExport | undefined,
+  earlier: ServiceIdentity | undefined,
+): ServiceIdentity | undefined {
   for (const peer of sources) {
-    const { exported, isReachable } = offerOf(peer) ?? {};
+    const { exported, isReachable } = exportOf(peer) ?? {};
     if (exported) return { peer, export: podName(service), attributes: attributesOf(exported) };
     if (isReachable === false && earlier?.peer === peer && earlier.export === podName(service))
       return earlier;
@@ -121,7 +122,10 @@ function referenceOf(
   return undefined;
 }
 
-function differenceFrom(reference: Reference, own: Reference['attributes']): string | undefined {
+function differenceFrom(
+  reference: ServiceIdentity,
+  own: ServiceIdentity['attributes'],
+): string | undefined {
   const { peer, attributes } = reference;
   if (isDeepStrictEqual(attributes, own)) return undefined;
   const [key = ''] = Object.keys({ ...attributes, ...own })
@@ -132,11 +136,11 @@ function differenceFrom(reference: Reference, own: Reference['attributes']): str
 
 /** Only the source's own workloads in the Export's namespace, which agents know by now too. */
 function backendsOf(
-  { cluster }: World,
+  { cluster }: Snapshot,
   wanted: Import,
   peer: string,
   exported: Exported,
-): Backend[] {
+): ImportBackend[] {
   const isOwn = (address: Address): boolean => {
     const pod = cluster.workloadAt(address);
     return pod?.remote?.name === peer && pod.namespace === exported.namespace;
@@ -154,19 +158,22 @@ function backendsOf(
 }
 
 /** Whether any client's egress allows a backend. Until there is a client, nothing says otherwise. */
-function judgeOfClients(world: World, { clients }: Import): (backend: Backend) => boolean {
+function clientFilter(
+  snapshot: Snapshot,
+  { clients }: Import,
+): (backend: ImportBackend) => boolean {
   const lists = new Map<string, { pod: Pod; list: RuleList }>();
-  for (const pod of membersOfSet(world, { type: 'workloads', workloads: clients })) {
+  for (const pod of membersOfSet(snapshot, { type: 'workloads', workloads: clients })) {
     if (pod.remote) continue;
-    const list = world.lower(pod, 'egress');
+    const list = snapshot.lower(pod, 'egress');
     if (!list) return () => true;
     lists.set(serializeRules(list), { pod, list });
   }
   return ({ port: { protocol }, targetPort: port, address }) => {
-    const to = { name: '', address, pod: world.cluster.workloadAt(address) };
+    const to = { name: '', address, pod: snapshot.cluster.workloadAt(address) };
     const isAllowed = ({ pod, list }: { pod: Pod; list: RuleList }): boolean => {
       const from = { name: '', address: undefined, pod };
-      return judge(world, { from, to, protocol, port }, 'egress', list).verdict === 'allow';
+      return evaluate(snapshot, { from, to, protocol, port }, 'egress', list).verdict === 'allow';
     };
     return lists.size === 0 || [...lists.values()].some(isAllowed);
   };

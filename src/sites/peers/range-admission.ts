@@ -11,9 +11,9 @@ export interface Admission {
   readonly refusal?: string;
 }
 
-type Holding = readonly [owner: string, ranges: readonly Prefix[]];
+type OwnedRanges = readonly [owner: string, ranges: readonly Prefix[]];
 
-function* holdingsOf(cluster: Cluster): Generator<Holding> {
+function* ownedRangesOf(cluster: Cluster): Generator<OwnedRanges> {
   for (const { name, addresses, podRanges } of cluster.all('Node'))
     yield [`Node ${name}`, [...addresses.map((each) => prefixOf(each)), ...podRanges]];
   // Some CNIs give pods addresses outside their node's ranges.
@@ -27,8 +27,8 @@ function overlap(a: Prefix, b: Prefix): boolean {
   return contains(a, b.address) || contains(b, a.address);
 }
 
-function clashOf(asked: readonly Prefix[], holdings: Iterable<Holding>): string | undefined {
-  for (const [owner, ranges] of holdings) {
+function overlapOf(asked: readonly Prefix[], owned: Iterable<OwnedRanges>): string | undefined {
+  for (const [owner, ranges] of owned) {
     const index = asked.findIndex((range) => ranges.some((other) => overlap(range, other)));
     const range = asked[index];
     if (range) return `spec.ranges[${index}]: ${formatPrefix(range)} overlaps ${owner}`;
@@ -49,8 +49,9 @@ export function admit(
     } else if (!isDeepStrictEqual(ranges, askedRanges)) {
       const others = [...admitted]
         .filter(([other]) => other !== name)
-        .map(([other, held]): Holding => [`Peer ${other}`, held.ranges]);
-      const refusal = clashOf(askedRanges, others) ?? clashOf(askedRanges, holdingsOf(cluster));
+        .map(([other, held]): OwnedRanges => [`Peer ${other}`, held.ranges]);
+      const refusal =
+        overlapOf(askedRanges, others) ?? overlapOf(askedRanges, ownedRangesOf(cluster));
       admitted.set(name, refusal ? { ranges, refusal } : { ranges: askedRanges });
     }
   }

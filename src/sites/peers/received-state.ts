@@ -6,7 +6,7 @@ interface Held {
   readonly bytes: number;
 }
 
-export class Received {
+export class ReceivedState {
   /** Rises with each commit that may have changed something; 0 before the first. */
   revision = 0;
   #held = new Map<string, Held>();

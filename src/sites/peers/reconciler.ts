@@ -9,14 +9,14 @@ import { isWithin } from '../../model/store/remote-sites.js';
 import { addressKey } from '../../net/address.js';
 import { formatPrefix } from '../../net/prefix.js';
 import type { Json } from '../../source/kube/client.js';
-import { checked, type Connection, rangeFinding, reachability } from '../conditions.js';
-import type { Credentials } from '../credentials.js';
-import { type Mirror, ownedBy, type Stored } from '../object-cache.js';
-import { Pacer } from '../throttled-loop.js';
+import { conditionOf, type PeerState, rangeCondition, reachability } from '../conditions.js';
+import type { TlsCredentials } from '../credentials.js';
+import { type CachedObject, type ObjectCache, ownedBy } from '../object-cache.js';
+import { ThrottledLoop } from '../throttled-loop.js';
 import { entryKey, HEARTBEAT_MS, workloadToJson } from '../wire.js';
 import type { Admission } from './range-admission.js';
-import { deal } from './slices.js';
-import { Link } from './stream-client.js';
+import { assignToSlices } from './slices.js';
+import { StreamClient } from './stream-client.js';
 
 /** Every agent hears of a renewal, so one is written only after this part of the expiry. */
 const RENEW_AFTER = 1 / 10;
@@ -29,118 +29,122 @@ const sliceSpec = z
   })
   .catch({ workloads: [] });
 
-export interface Terms extends Admission {
-  readonly stored: Stored;
+export interface PeerConfig extends Admission {
+  readonly stored: CachedObject;
   readonly peer: Peer;
   /** What is wrong with an object whose last good version this is. */
   readonly invalid?: string;
 }
 
-export interface KeeperParts {
-  readonly peers: Mirror;
-  readonly slices: Mirror;
-  readonly credentials: () => Credentials | undefined;
-  readonly onNews: () => void;
+export interface PeerReconcilerDeps {
+  readonly peers: ObjectCache;
+  readonly slices: ObjectCache;
+  readonly credentials: () => TlsCredentials | undefined;
+  readonly onChange: () => void;
 }
 
-export class PeerKeeper {
-  readonly link: Link;
+export class PeerReconciler {
+  readonly stream: StreamClient;
   /** Why the last attempt to write failed. */
   failure: string | undefined;
   /** Its workloads within its ranges, by key, as they were last stored. */
   workloads = new Map<string, Workload>();
-  #terms: Terms;
-  readonly #parts: KeeperParts;
-  readonly #pacer = new Pacer(HEARTBEAT_MS, REST_MS);
+  #config: PeerConfig;
+  readonly #deps: PeerReconcilerDeps;
+  readonly #loop = new ThrottledLoop(HEARTBEAT_MS, REST_MS);
   readonly #startedAt = Date.now();
-  #strays: Workload[] = [];
+  #rejected: Workload[] = [];
   /** Until when agents have been told to believe its slices. */
   #expiresAt: number;
   /** By slice: the object that was last found to hold these workloads. */
-  #written = new Map<string, { stored?: Stored; members: Workload[] }>();
+  #written = new Map<string, { stored?: CachedObject; members: Workload[] }>();
   /** What `workloads` was last made from. */
   #basis: unknown;
 
-  constructor(terms: Terms, parts: KeeperParts) {
-    this.#terms = terms;
-    this.#parts = parts;
-    this.#expiresAt = terms.peer.expiresAt;
-    const { credentials } = parts;
-    this.link = new Link({ peer: () => this.#terms.peer, credentials, onNews: this.#pacer.wake });
+  constructor(config: PeerConfig, deps: PeerReconcilerDeps) {
+    this.#config = config;
+    this.#deps = deps;
+    this.#expiresAt = config.peer.expiresAt;
+    const { credentials } = deps;
+    this.stream = new StreamClient({
+      peer: () => this.#config.peer,
+      credentials,
+      onChange: this.#loop.wake,
+    });
   }
 
-  get terms(): Terms {
-    return this.#terms;
+  get config(): PeerConfig {
+    return this.#config;
   }
 
   /** A new leader gives each Peer its timeout to answer, and until then leaves all as it found it. */
-  get state(): Connection {
-    const { timeoutMs, expiryMs } = this.#terms.peer;
-    const { heardAt } = this.link;
+  get state(): PeerState {
+    const { timeoutMs, expiryMs } = this.#config.peer;
+    const { heardAt } = this.stream;
     if (Date.now() - heardAt < Math.min(timeoutMs, expiryMs)) return 'reachable';
     if (heardAt === 0 && Date.now() - this.#startedAt < timeoutMs) return 'connecting';
     return Date.now() < Math.max(this.#expiresAt, heardAt + expiryMs) ? 'unreachable' : 'expired';
   }
 
-  revise(terms: Terms): void {
-    const { peer, stored } = this.#terms;
-    this.#terms = terms;
-    if (terms.peer.host !== peer.host || terms.peer.port !== peer.port) this.link.redial();
-    if (terms.stored.generation !== stored.generation) this.#pacer.wake();
+  reconfigure(config: PeerConfig): void {
+    const { peer, stored } = this.#config;
+    this.#config = config;
+    if (config.peer.host !== peer.host || config.peer.port !== peer.port) this.stream.redial();
+    if (config.stored.generation !== stored.generation) this.#loop.wake();
   }
 
   /** Ends only with the signal. */
   async run(signal: AbortSignal): Promise<void> {
-    const link = this.link.run(signal);
-    let told: unknown;
-    await this.#pacer.run(signal, async () => {
-      const terms = this.#terms;
+    const stream = this.stream.run(signal);
+    let reported: unknown;
+    await this.#loop.run(signal, async () => {
+      const config = this.#config;
       const attempt = (work: Promise<void>): Promise<string | undefined> =>
         work.then(() => undefined, messageOf);
-      const failure = await attempt(this.#store(terms));
-      const unreported = await attempt(this.#report(terms, failure));
+      const failure = await attempt(this.#store(config));
+      const unreported = await attempt(this.#report(config, failure));
       this.failure = failure ?? unreported;
-      const news = [this.state, this.failure, this.link.failure, this.#basis];
-      if (!isDeepStrictEqual(news, told)) this.#parts.onNews();
-      told = news;
+      const current = [this.state, this.failure, this.stream.failure, this.#basis];
+      if (!isDeepStrictEqual(current, reported)) this.#deps.onChange();
+      reported = current;
     });
-    await link;
+    await stream;
   }
 
   /** Renews only what has been written in full. */
-  async #store(terms: Terms): Promise<void> {
-    const { received, heardAt } = this.link;
+  async #store(config: PeerConfig): Promise<void> {
+    const { received, heardAt } = this.stream;
     const { state } = this;
     if (state !== 'expired' && heardAt === 0) return;
-    const basis = [state === 'expired' || received.revision, terms.ranges];
+    const basis = [state === 'expired' || received.revision, config.ranges];
     if (!isDeepStrictEqual(basis, this.#basis)) {
-      [this.workloads, this.#strays] = [new Map<string, Workload>(), []];
+      [this.workloads, this.#rejected] = [new Map<string, Workload>(), []];
       const taken = new Set<string>();
       for (const [key, entry] of state === 'expired' ? [] : received.entries()) {
         if (entry.type !== 'workload') continue;
         const { workload } = entry;
         const keys = workload.addresses.map(addressKey);
-        if (!isWithin(terms, workload.addresses) || keys.some((each) => taken.has(each))) {
-          this.#strays.push(workload);
+        if (!isWithin(config, workload.addresses) || keys.some((each) => taken.has(each))) {
+          this.#rejected.push(workload);
           continue;
         }
         this.workloads.set(key, workload);
         for (const each of keys) taken.add(each);
       }
-      await this.#writeSlices(terms);
+      await this.#writeSlices(config);
       this.#basis = basis;
     } else if (this.#hasDrifted()) {
-      await this.#writeSlices(terms);
+      await this.#writeSlices(config);
     }
     if (state === 'expired') return;
-    const { expiryMs } = terms.peer;
+    const { expiryMs } = config.peer;
     const isDue = Math.abs(heardAt + expiryMs - this.#expiresAt) > RENEW_AFTER * expiryMs;
     if (isDue || state === 'unreachable') this.#expiresAt = heardAt + expiryMs;
   }
 
-  #ownSlices(): Stored[] {
-    const prefix = `${this.#terms.peer.name}.`;
-    return [...this.#parts.slices.objects.values()].filter(({ name }) => name.startsWith(prefix));
+  #ownSlices(): CachedObject[] {
+    const prefix = `${this.#config.peer.name}.`;
+    return [...this.#deps.slices.objects.values()].filter(({ name }) => name.startsWith(prefix));
   }
 
   #hasDrifted(): boolean {
@@ -151,16 +155,16 @@ export class PeerKeeper {
     );
   }
 
-  async #writeSlices({ peer, stored: owner }: Terms): Promise<void> {
-    const { slices } = this.#parts;
-    const keysIn = ({ name, version, value }: Stored): string[] => {
+  async #writeSlices({ peer, stored: owner }: PeerConfig): Promise<void> {
+    const { slices } = this.#deps;
+    const keysIn = ({ name, version, value }: CachedObject): string[] => {
       const { stored, members } = this.#written.get(name) ?? {};
       const held = stored?.version === version ? members : sliceSpec.parse(value.spec).workloads;
       return (held ?? []).map((each) => entryKey('workload', each));
     };
     const own = this.#ownSlices();
     const before = new Map(own.map((stored) => [stored.name, keysIn(stored)]));
-    const after = deal(peer.name, before, this.workloads.keys());
+    const after = assignToSlices(peer.name, before, this.workloads.keys());
 
     // An address should lose its old owner before it gains a new one.
     for (const stored of own) if (!after.has(stored.name)) await slices.remove(stored);
@@ -174,28 +178,28 @@ export class PeerKeeper {
       if (isKnown && isDeepStrictEqual(last.members, members)) continue;
       const spec = { peer: peer.name, workloads: members.map(workloadToJson) };
       const isSame = (value: Json): boolean => isDeepStrictEqual(value.spec, spec);
-      await slices.keep({ name }, { metadata: { ownerReferences: ownedBy(owner) }, spec }, isSame);
+      await slices.apply({ name }, { metadata: { ownerReferences: ownedBy(owner) }, spec }, isSame);
       this.#written.set(name, { stored: slices.get({ name }), members });
     }
   }
 
-  async #report(terms: Terms, failure: string | undefined): Promise<void> {
-    const { peers } = this.#parts;
+  async #report(config: PeerConfig, failure: string | undefined): Promise<void> {
+    const { peers } = this.#deps;
     const { state } = this;
-    const stored = peers.get(terms.stored);
-    if (stored?.uid !== terms.stored.uid) return;
-    const isKnown = this.link.heardAt > 0 || state === 'expired';
-    const findings = [
-      checked('Accepted', 'Invalid', terms.invalid ?? terms.refusal),
-      reachability(state, this.link.failure),
-      checked('Stored', 'NotStored', failure),
-      rangeFinding(this.#strays),
+    const stored = peers.get(config.stored);
+    if (stored?.uid !== config.stored.uid) return;
+    const isKnown = this.stream.heardAt > 0 || state === 'expired';
+    const conditions = [
+      conditionOf('Accepted', 'Invalid', config.invalid ?? config.refusal),
+      reachability(state, this.stream.failure),
+      conditionOf('Stored', 'NotStored', failure),
+      rangeCondition(this.#rejected),
     ];
     // These findings are of the generation that the terms came from.
-    if (stored.generation !== terms.stored.generation) return;
-    await peers.report(stored, findings, {
+    if (stored.generation !== config.stored.generation) return;
+    await peers.writeStatus(stored, conditions, {
       connection: state,
-      ranges: terms.ranges.map(formatPrefix),
+      ranges: config.ranges.map(formatPrefix),
       expiresAt: this.#expiresAt > 0 ? new Date(this.#expiresAt).toISOString() : undefined,
       workloads: isKnown ? this.workloads.size : undefined,
       slices: this.#ownSlices().length,

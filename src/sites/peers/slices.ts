@@ -3,7 +3,7 @@
 export const SLICE_SIZE = 100;
 
 /** Both are by slice, with the keys of its workloads. No slice of the result is empty. */
-export function deal(
+export function assignToSlices(
   peer: string,
   before: ReadonlyMap<string, readonly string[]>,
   keys: Iterable<string>,

@@ -7,9 +7,9 @@ import { get } from 'node:https';
 import { messageOf, quote } from '../../errors/problem.js';
 import type { Peer } from '../../model/kinds/peer.js';
 import { backoffs, pause } from '../../source/backoff.js';
-import { type Credentials, hasExpired, siteIn } from '../credentials.js';
+import { hasExpired, siteIn, type TlsCredentials } from '../credentials.js';
 import { linesOf, STREAM_PATH } from '../wire.js';
-import { Received } from './received-state.js';
+import { ReceivedState } from './received-state.js';
 
 const BACKOFF_MS = { first: 250, most: 4000 };
 /** A stream that lasts this long has worked, however it ends. */
@@ -22,24 +22,24 @@ const REFUSALS = new Map([
   [503, 'it is not in step with its own API server'],
 ]);
 
-export interface LinkParts {
+export interface StreamClientDeps {
   readonly peer: () => Pick<Peer, 'name' | 'host' | 'port' | 'timeoutMs'>;
-  readonly credentials: () => Credentials | undefined;
-  readonly onNews: () => void;
+  readonly credentials: () => TlsCredentials | undefined;
+  readonly onChange: () => void;
 }
 
-export class Link {
-  readonly received = new Received();
+export class StreamClient {
+  readonly received = new ReceivedState();
   /** Of the last commit, in `Date.now()` time. */
   heardAt = 0;
   /** Why the last stream ended, until another has had a commit. */
   failure: string | undefined;
-  readonly #parts: LinkParts;
+  readonly #deps: StreamClientDeps;
   #attempt = new AbortController();
   #redial = new AbortController();
 
-  constructor(parts: LinkParts) {
-    this.#parts = parts;
+  constructor(deps: StreamClientDeps) {
+    this.#deps = deps;
   }
 
   /** For a new endpoint or new credentials, which need not wait out the old ones' backoff. */
@@ -66,7 +66,7 @@ export class Link {
       );
       clearTimeout(deadline);
       attempt.abort();
-      this.#parts.onNews();
+      this.#deps.onChange();
       if (this.heardAt - began > STEADY_MS) pauses = backoffs(BACKOFF_MS);
       await pause(pauses.next().value, redialled);
       if (redialled.aborted) pauses = backoffs(BACKOFF_MS);
@@ -74,8 +74,8 @@ export class Link {
   }
 
   async #follow(attempt: AbortController, deadline: NodeJS.Timeout): Promise<void> {
-    const { name, host, port, timeoutMs } = this.#parts.peer();
-    const credentials = this.#parts.credentials();
+    const { name, host, port, timeoutMs } = this.#deps.peer();
+    const credentials = this.#deps.credentials();
     if (!credentials) throw new Error('this site has no certificate');
     let certificate: X509Certificate | undefined;
     const request = get({
@@ -112,10 +112,10 @@ export class Link {
     const commits = this.received.follow(linesOf(response.setEncoding('utf8')));
     for (let { revision } = this.received; !(await commits.next()).done;) {
       if (!certificate || hasExpired(certificate)) throw new Error('its certificate has expired');
-      const isNews = this.failure !== undefined || revision !== this.received.revision;
+      const hasChanged = this.failure !== undefined || revision !== this.received.revision;
       [this.heardAt, this.failure, revision] = [Date.now(), undefined, this.received.revision];
       deadline.refresh();
-      if (isNews) this.#parts.onNews();
+      if (hasChanged) this.#deps.onChange();
     }
   }
 }

@@ -5,11 +5,11 @@ import { messageOf, type Problem } from '../../errors/problem.js';
 import type { Workload } from '../../model/kinds/peer.js';
 import type { Pod } from '../../model/kinds/pod.js';
 import type { EndpointSlice, Service } from '../../model/kinds/service.js';
-import { Groups } from '../../model/multimap.js';
+import { Multimap } from '../../model/multimap.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { type Address, addressKey } from '../../net/address.js';
 import { decode, encode, type Entry, entryKey, type Exported } from '../wire.js';
-import { type Candidate, ration } from './quota.js';
+import { applyQuota, type Candidate } from './quota.js';
 
 export const SHARE_LABEL = 'bitfence.dev/share';
 
@@ -17,7 +17,7 @@ export function isShared(cluster: Cluster, namespace: string): boolean {
   return cluster.labelsOf(namespace).get(SHARE_LABEL) === 'true';
 }
 
-export interface Edition {
+export interface CatalogVersion {
   /** By the entry's key. */
   readonly lines: ReadonlyMap<string, string>;
   /** What had to be left out or cut down, with its key as `object`. */
@@ -25,7 +25,7 @@ export interface Edition {
 }
 
 /** What a pod that cannot be sent loses, in turn. */
-const CUTS: readonly Partial<Workload>[] = [
+const REDUCTIONS: readonly Partial<Workload>[] = [
   { owner: undefined },
   { ports: [], services: [] },
   { labels: new Map() },
@@ -35,7 +35,7 @@ const CUTS: readonly Partial<Workload>[] = [
 
 interface Line {
   readonly text?: string;
-  readonly fault?: string;
+  readonly error?: string;
 }
 
 /** No tenant's object may make a receiver refuse the stream, so each is read as it would read it. */
@@ -45,11 +45,11 @@ function lineOf(entry: Entry): Line {
     decode(text);
     return { text };
   } catch (error) {
-    return { fault: messageOf(error) };
+    return { error: messageOf(error) };
   }
 }
 
-export class Catalogue {
+export class Catalog {
   readonly #cluster: Cluster;
   /** A pod that changes is a new object, and so are its Services. */
   readonly #known = new WeakMap<Pod, Line & { readonly inputs: unknown }>();
@@ -58,14 +58,14 @@ export class Catalogue {
     this.#cluster = cluster;
   }
 
-  edit(): Edition {
+  build(): CatalogVersion {
     const cluster = this.#cluster;
     const candidates: Candidate[] = [];
     const problems: Problem[] = [];
-    const add = (type: Entry['type'], of: Pod | Service, { text, fault }: Line): void => {
+    const add = (type: Entry['type'], of: Pod | Service, { text, error }: Line): void => {
       const object = entryKey(type, of);
       const effect = text ? 'is shared with fewer attributes' : 'is not shared';
-      if (fault) problems.push({ object, message: `${effect}: ${fault}` });
+      if (error) problems.push({ object, message: `${effect}: ${error}` });
       if (text) candidates.push({ type, namespace: of.namespace, key: object, text });
     };
 
@@ -73,7 +73,7 @@ export class Catalogue {
       if (!isShared(cluster, namespace)) continue;
       for (const pod of cluster.podsIn(namespace)) add('workload', pod, this.#lineOfPod(pod));
     }
-    const slices = new Groups<EndpointSlice>();
+    const slices = new Multimap<EndpointSlice>();
     for (const slice of cluster.all('EndpointSlice'))
       slices.add(`${slice.namespace}/${slice.service}`, slice);
     for (const { namespace, name } of cluster.all('Export')) {
@@ -82,7 +82,7 @@ export class Catalogue {
       const exported = this.#exported(service, [...slices.get(`${namespace}/${name}`)]);
       add('export', service, lineOf({ type: 'export', export: exported }));
     }
-    const { lines, excess } = ration(candidates);
+    const { lines, excess } = applyQuota(candidates);
     if (excess) problems.push({ message: `not all is shared: it would be ${excess}` });
     return { lines, problems };
   }
@@ -111,12 +111,12 @@ export class Catalogue {
     const least = { namespace, name, addresses, serviceAccount };
     let workload: Workload = { ...least, labels, ports, owner, images, initImages, services };
     let line = lineOf({ type: 'workload', workload });
-    const { fault } = line;
+    const { error } = line;
     // Were it left out, a pod could slip a Deny of its namespace by being too large to share.
-    for (const cut of CUTS) {
+    for (const reduction of REDUCTIONS) {
       if (line.text) break;
-      workload = { ...workload, ...cut };
-      line = { ...lineOf({ type: 'workload', workload }), fault };
+      workload = { ...workload, ...reduction };
+      line = { ...lineOf({ type: 'workload', workload }), error };
     }
     this.#known.set(pod, { ...line, inputs });
     return line;
@@ -158,7 +158,10 @@ export class Catalogue {
 }
 
 /** The batch that turns one edition's lines into another's. What goes comes first, to make room. */
-export function batchBetween(before: Edition['lines'], after: Edition['lines']): string {
+export function batchBetween(
+  before: CatalogVersion['lines'],
+  after: CatalogVersion['lines'],
+): string {
   if (before === after) return encode({ type: 'commit' });
   const [gone, put]: [string[], string[]] = [[], []];
   for (const [key, text] of before)

@@ -12,7 +12,7 @@ interface Weighed extends Candidate {
   readonly weight: number;
 }
 
-export interface Ration {
+export interface QuotaResult {
   /** By the entry's key. */
   readonly lines: Map<string, string>;
   /** A limit that kept something out. */
@@ -20,13 +20,13 @@ export interface Ration {
 }
 
 /** The namespaces that take the most are cut, so that no tenant can crowd out another. */
-export function ration(candidates: readonly Candidate[]): Ration {
+export function applyQuota(candidates: readonly Candidate[]): QuotaResult {
   const weighed = candidates.map((each) => ({ ...each, weight: weightOf(each.text) }));
   const all = takeInOrder(weighed);
-  return all.excess ? takeInOrder(modestFirst(weighed)) : all;
+  return all.excess ? takeInOrder(smallestNamespaceFirst(weighed)) : all;
 }
 
-function takeInOrder(candidates: readonly Weighed[]): Ration {
+function takeInOrder(candidates: readonly Weighed[]): QuotaResult {
   const [lines, budget] = [new Map<string, string>(), new Budget()];
   let excess: string | undefined;
   for (const { type, key, text, weight } of candidates) {
@@ -41,7 +41,7 @@ function takeInOrder(candidates: readonly Weighed[]): Ration {
 }
 
 /** By how much of the limits a candidate's namespace would have, with it and those before it. */
-function modestFirst(candidates: readonly Weighed[]): Weighed[] {
+function smallestNamespaceFirst(candidates: readonly Weighed[]): Weighed[] {
   const budgets = new Map<string, Budget>();
   return candidates
     .map((candidate) => {

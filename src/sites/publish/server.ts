@@ -4,9 +4,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createServer, type Server } from 'node:https';
 import { TLSSocket } from 'node:tls';
 
-import { type Credentials, hasExpired, siteIn } from '../credentials.js';
+import { hasExpired, siteIn, type TlsCredentials } from '../credentials.js';
 import { LIMITS, STREAM_PATH } from '../wire.js';
-import { batchBetween, type Edition } from './catalog.js';
+import { batchBetween, type CatalogVersion } from './catalog.js';
 
 const HANDSHAKE_MS = 10_000;
 const MAX_CONNECTIONS = 1024;
@@ -24,7 +24,7 @@ export class FabricServer {
   readonly #isPeer: (site: string) => boolean;
   readonly #streams = new Set<Stream>();
   /** What every stream has been sent. Missing while this site cannot vouch for it. */
-  #lines: Edition['lines'] | undefined;
+  #lines: CatalogVersion['lines'] | undefined;
 
   constructor(isPeer: (site: string) => boolean) {
     this.#isPeer = isPeer;
@@ -40,13 +40,13 @@ export class FabricServer {
   }
 
   /** Ends every stream, since its client may no longer be trusted. */
-  use(credentials: Credentials): void {
+  use(credentials: TlsCredentials): void {
     this.server.setSecureContext(credentials);
     this.server.closeAllConnections();
   }
 
   /** Sends what has changed. A batch with nothing in it is the heartbeat. */
-  publish(lines: Edition['lines'] | undefined): void {
+  publish(lines: CatalogVersion['lines'] | undefined): void {
     const batch = lines && this.#lines && Buffer.from(batchBetween(this.#lines, lines));
     this.#lines = lines;
     for (const { site, certificate, response } of this.#streams) {
@@ -69,7 +69,7 @@ export class FabricServer {
     else this.#open({ site, certificate, response }, this.#lines);
   }
 
-  #open(stream: Stream, lines: Edition['lines']): void {
+  #open(stream: Stream, lines: CatalogVersion['lines']): void {
     const earlier = [...this.#streams].filter(({ site }) => site === stream.site);
     for (const old of earlier.slice(0, 1 - MAX_STREAMS_PER_SITE)) {
       old.response.destroy();

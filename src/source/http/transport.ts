@@ -41,7 +41,10 @@ export function needsTunnel(proxy: URL, url: URL): boolean {
 }
 
 export function openTunnel(proxy: URL, url: URL, limits: Limits): Promise<Socket> {
-  return naming(proxy, (isSocks(proxy) ? socksTunnel : connectTunnel)(proxy, url, limits));
+  return withProxyInError(
+    proxy,
+    (isSocks(proxy) ? socksTunnel : connectTunnel)(proxy, url, limits),
+  );
 }
 
 /** A connection to the proxy itself, for requests that it is to forward. */
@@ -49,7 +52,7 @@ export async function openProxy(proxy: URL, signal: AbortSignal): Promise<Socket
   const address = { host: hostOf(proxy), port: portOf(proxy), signal };
   const isPlain = proxy.protocol === 'http:';
   const socket = isPlain ? connect(address) : tlsConnect({ ...address, servername: nameOf(proxy) });
-  await naming(proxy, once(socket, isPlain ? 'connect' : 'secureConnect'));
+  await withProxyInError(proxy, once(socket, isPlain ? 'connect' : 'secureConnect'));
   return socket;
 }
 
@@ -57,7 +60,7 @@ export function loginHeaders(proxy: URL): Record<string, string> {
   return proxy.username ? { 'proxy-authorization': authorizationOf(proxy) } : {};
 }
 
-function naming<Result>(proxy: URL, attempt: Promise<Result>): Promise<Result> {
+function withProxyInError<Result>(proxy: URL, attempt: Promise<Result>): Promise<Result> {
   return attempt.catch((cause: unknown) => {
     throw new Error(`proxy ${proxy.host}: ${messageOf(cause) || (codeOf(cause) ?? '')}`, { cause });
   });

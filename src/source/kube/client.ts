@@ -12,7 +12,7 @@ import { proxyFor } from '../http/proxy.js';
 import { startRequest } from '../http/transport.js';
 import { isRecord } from '../object.js';
 import { type ClusterAccess, loadKubeconfig } from './kubeconfig.js';
-import type { Credentials } from './service-account.js';
+import type { ApiCredentials } from './service-account.js';
 
 const KEEPALIVE_MS = 15_000;
 const MAX_MESSAGE_LENGTH = 400;
@@ -41,7 +41,7 @@ export class ApiError extends Error {
   }
 }
 
-export class SilenceError extends Error {}
+export class IdleTimeoutError extends Error {}
 
 export function statusOf(error: unknown): number | undefined {
   return error instanceof ApiError ? error.status : undefined;
@@ -55,25 +55,25 @@ export function unlessStatus(status: number): (error: unknown) => undefined {
 }
 
 export class ApiClient {
-  readonly silenceMs: number;
+  readonly idleTimeoutMs: number;
   readonly #access: ClusterAccess;
-  #config: Credentials;
+  #config: ApiCredentials;
   #limit: AbortSignal | undefined;
 
-  private constructor(access: ClusterAccess, silenceMs: number, config: Credentials) {
+  private constructor(access: ClusterAccess, idleTimeoutMs: number, config: ApiCredentials) {
     this.#access = access;
-    this.silenceMs = silenceMs;
+    this.idleTimeoutMs = idleTimeoutMs;
     this.#config = config;
   }
 
-  /** A request on which the server says nothing for `silenceMs` fails. */
-  static async create(access: ClusterAccess, silenceMs: number): Promise<ApiClient> {
-    return new ApiClient(access, silenceMs, await loadKubeconfig(access));
+  /** A request on which the server says nothing for `idleTimeoutMs` fails. */
+  static async create(access: ClusterAccess, idleTimeoutMs: number): Promise<ApiClient> {
+    return new ApiClient(access, idleTimeoutMs, await loadKubeconfig(access));
   }
 
   /** A client whose requests end with this signal, unless they have their own. */
   until(signal: AbortSignal): ApiClient {
-    const client = new ApiClient(this.#access, this.silenceMs, this.#config);
+    const client = new ApiClient(this.#access, this.idleTimeoutMs, this.#config);
     client.#limit = signal;
     return client;
   }
@@ -138,10 +138,12 @@ export class ApiClient {
 
     let response: IncomingMessage | undefined;
     const proxy = this.#config.proxy ?? proxyFor(url);
-    const outgoing = await startRequest(url, { ...options, timeout: this.silenceMs }, proxy);
+    const outgoing = await startRequest(url, { ...options, timeout: this.idleTimeoutMs }, proxy);
     outgoing.on('response', (incoming) => (response = incoming));
     outgoing.on('timeout', () => {
-      (response ?? outgoing).destroy(new SilenceError(`no answer for ${this.silenceMs / 1000} s`));
+      (response ?? outgoing).destroy(
+        new IdleTimeoutError(`no answer for ${this.idleTimeoutMs / 1000} s`),
+      );
     });
     // Once there is a response, its reader gets the error.
     outgoing.on('error', (error) => response?.destroy(error));

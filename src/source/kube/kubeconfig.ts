@@ -9,7 +9,7 @@ import { parse } from 'yaml';
 import { messageOf, quote, UserError } from '../../errors/problem.js';
 import { parseProxy } from '../http/proxy.js';
 import { readText } from '../manifests/read-text.js';
-import { type Credentials, serviceAccount } from './service-account.js';
+import { type ApiCredentials, serviceAccount } from './service-account.js';
 
 export interface ClusterAccess {
   readonly kubeconfig?: string;
@@ -20,7 +20,10 @@ export interface ClusterAccess {
  * Looks where kubectl does. The library's own search ends by trying localhost:8080, and refuses files
  * that share a name for a user or cluster.
  */
-export async function loadKubeconfig({ kubeconfig, context }: ClusterAccess): Promise<Credentials> {
+export async function loadKubeconfig({
+  kubeconfig,
+  context,
+}: ClusterAccess): Promise<ApiCredentials> {
   const listed = process.env.KUBECONFIG?.split(delimiter).filter(Boolean) ?? [];
   const usual = listed.length > 0 ? listed : [join(homedir(), '.kube', 'config')];
   const files = kubeconfig ? [kubeconfig] : usual.filter((file) => existsSync(file));

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { messageOf } from '../../errors/problem.js';
 import { pause } from '../backoff.js';
 import { type ApiClient, type Json, statusOf } from './client.js';
-import { getObject, microTime, pathOfObject, type Target } from './objects.js';
+import { getObject, microTime, type ObjectTarget, pathOfObject } from './objects.js';
 import { pathOf } from './resources.js';
 
 /** As parts of the Lease's duration. With an answer's delay, a leader stops before another may start. */
@@ -25,7 +25,7 @@ const lease = z.object({
     .default({}),
 });
 
-export interface Candidacy {
+export interface LeaderElectorOptions {
   readonly client: ApiClient;
   readonly namespace: string;
   readonly name: string;
@@ -34,25 +34,25 @@ export interface Candidacy {
   readonly warn: (message: string) => void;
 }
 
-export class Lease {
-  readonly #parts: Candidacy;
-  readonly #target: Target;
+export class LeaderElector {
+  readonly #deps: LeaderElectorOptions;
+  readonly #target: ObjectTarget;
   /** The version that was last read, and since when in `performance.now()` time it has stood. */
   #seen = { version: '', since: 0 };
 
-  constructor(parts: Candidacy) {
-    const { namespace, name } = parts;
-    this.#parts = parts;
+  constructor(deps: LeaderElectorOptions) {
+    const { namespace, name } = deps;
+    this.#deps = deps;
     this.#target = { ...LEASES, namespace, name };
   }
 
   /** Runs `lead` for each term, with a signal that ends it. Ends only with `stopped`. */
-  async campaign(lead: (term: AbortSignal) => Promise<void>, stopped: AbortSignal): Promise<void> {
-    const durationMs = 1000 * this.#parts.seconds;
+  async run(lead: (term: AbortSignal) => Promise<void>, stopped: AbortSignal): Promise<void> {
+    const durationMs = 1000 * this.#deps.seconds;
     for (let waitMs = 0; ; waitMs = TRY_EVERY * durationMs) {
       await pause(waitMs, stopped);
       if (stopped.aborted) return;
-      if (!(await this.#try(this.#parts.identity))) continue;
+      if (!(await this.#try(this.#deps.identity))) continue;
       const term = new AbortController();
       const end = (): void => {
         term.abort();
@@ -73,17 +73,17 @@ export class Lease {
     stopped: AbortSignal,
   ): Promise<void> {
     while (!term.signal.aborted && !stopped.aborted) {
-      const isHeld = await this.#try(this.#parts.identity);
+      const isHeld = await this.#try(this.#deps.identity);
       if (isHeld === false) break;
       if (isHeld) deadline.refresh();
-      await pause(TRY_EVERY * 1000 * this.#parts.seconds, term.signal);
+      await pause(TRY_EVERY * 1000 * this.#deps.seconds, term.signal);
     }
     term.abort();
   }
 
   /** Writes this holder, unless another has the Lease. Undefined if the server does not say. */
   async #try(holderIdentity: string): Promise<boolean | undefined> {
-    const { client, identity, seconds, warn } = this.#parts;
+    const { client, identity, seconds, warn } = this.#deps;
     const { apiVersion, kind, name } = this.#target;
     const signal = AbortSignal.timeout(Math.ceil(ANSWER_WITHIN * 1000 * seconds));
     const path = pathOfObject(this.#target);
@@ -114,7 +114,7 @@ export class Lease {
     }
   }
 
-  #hasLapsed(version: string, seconds = this.#parts.seconds): boolean {
+  #hasLapsed(version: string, seconds = this.#deps.seconds): boolean {
     if (version !== this.#seen.version) this.#seen = { version, since: performance.now() };
     return performance.now() - this.#seen.since > 1000 * seconds;
   }

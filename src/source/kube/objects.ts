@@ -3,7 +3,7 @@ import { isRecord } from '../object.js';
 import { type ApiClient, type Json, unlessStatus } from './client.js';
 import { metadataOf, pathOf, type Resource } from './resources.js';
 
-export type Target = Resource & { readonly name: string };
+export type ObjectTarget = Resource & { readonly name: string };
 
 const MANAGER = 'bitfence';
 const MANAGED_BY = 'app.kubernetes.io/managed-by';
@@ -13,14 +13,14 @@ export function microTime(): string {
   return new Date().toISOString().replace('Z', '000Z');
 }
 
-export function pathOfObject(target: Target): string {
+export function pathOfObject(target: ObjectTarget): string {
   return `${pathOf(target)}/${encodeURIComponent(target.name)}`;
 }
 
 /** Nothing if the object, or its kind, is not there. */
 export function getObject(
   client: ApiClient,
-  target: Target,
+  target: ObjectTarget,
   signal?: AbortSignal,
 ): Promise<Json | undefined> {
   return client.json({ path: pathOfObject(target), signal }).catch(unlessStatus(404));
@@ -36,7 +36,7 @@ export function isOurs(object: Json): boolean {
 }
 
 /** Creates the object, or makes these fields so and removes those that were set before. */
-export function applyObject(client: ApiClient, target: Target, fields: Json): Promise<Json> {
+export function applyObject(client: ApiClient, target: ObjectTarget, fields: Json): Promise<Json> {
   const { apiVersion, kind, namespace, name } = target;
   const labels = { ...labelsOf(fields), [MANAGED_BY]: MANAGER };
   const metadata = { ...metadataOf(fields), namespace, name, labels };
@@ -50,7 +50,7 @@ export function applyObject(client: ApiClient, target: Target, fields: Json): Pr
 }
 
 /** Only one that `applyObject` made. Returns whether there was one. */
-export async function deleteObject(client: ApiClient, target: Target): Promise<boolean> {
+export async function deleteObject(client: ApiClient, target: ObjectTarget): Promise<boolean> {
   const object = await getObject(client, target);
   if (!object || !isOurs(object)) return false;
   const body = { preconditions: { uid: metadataOf(object).uid }, propagationPolicy: 'Background' };

@@ -1,7 +1,7 @@
 import { messageOf } from '../../errors/problem.js';
 import { backoffs, pause } from '../backoff.js';
 import { isRecord } from '../object.js';
-import { type ApiClient, ApiError, SilenceError, statusOf } from './client.js';
+import { type ApiClient, ApiError, IdleTimeoutError, statusOf } from './client.js';
 import { type ApiObject, identify, metadataOf, pathOf, type Resource } from './resources.js';
 import { listServed } from './versions.js';
 
@@ -9,12 +9,12 @@ const BACKOFF_MS = { first: 500, most: 15_000 };
 /** A watch that lasts this long has worked, however it ends. */
 const STEADY_MS = 10_000;
 /** The share of the client's patience after which the server is asked to end a watch. */
-const TERM = { least: 0.6, most: 0.8 };
-const MAX_TERM_SECONDS = 600;
+const WATCH_TIMEOUT_RATIO = { least: 0.6, most: 0.8 };
+const MAX_WATCH_SECONDS = 600;
 /** After a silence, so that it is soon known whether the server is back. */
-const TRIAL_SECONDS = 5;
+const PROBE_SECONDS = 5;
 
-export interface WatchHandlers<Item> {
+export interface ReflectorHandlers<Item> {
   /** Reduces an object to what is kept of it. */
   readonly read: (object: ApiObject) => Item;
   /** By key; nothing for an object that has gone. A list comes whole, in one call. */
@@ -29,7 +29,7 @@ export interface WatchHandlers<Item> {
  * A server need send no bookmarks, but it does end a watch when it was asked to. So each watch is
  * shorter than the silence that the client allows, and one that outlasts it is dead.
  */
-export class Watch<Item> {
+export class Reflector<Item> {
   readonly resource: Resource;
   /** The resource in the API version of the last list, if the cluster has the kind. */
   served: Resource | undefined;
@@ -41,15 +41,15 @@ export class Watch<Item> {
   /** In `performance.now()` time. */
   heardAt = performance.now();
   readonly #client: ApiClient;
-  readonly #handlers: WatchHandlers<Item>;
+  readonly #handlers: ReflectorHandlers<Item>;
   /** Where to go on from. Without one, the next step is a list. */
   #version: string | undefined;
   /** A request has failed, and nothing since has shown that the server knows `#version`. */
-  #isInDoubt = false;
+  #isVersionSuspect = false;
   /** The last failure was a silence, which the mere start of an answer does not end. */
   #wasSilent = false;
 
-  constructor(client: ApiClient, resource: Resource, handlers: WatchHandlers<Item>) {
+  constructor(client: ApiClient, resource: Resource, handlers: ReflectorHandlers<Item>) {
     this.#client = client;
     this.resource = resource;
     this.#handlers = handlers;
@@ -63,7 +63,7 @@ export class Watch<Item> {
       try {
         if (!this.#version) await this.#list(signal);
         const { served } = this;
-        if (served && this.#version && (await this.#follow(served, this.#version, signal))) {
+        if (served && this.#version && (await this.#watch(served, this.#version, signal))) {
           pauses = backoffs(BACKOFF_MS);
           continue;
         }
@@ -95,23 +95,28 @@ export class Watch<Item> {
     for (const [key, itsVersion] of listed) this.versions.set(key, itsVersion);
     this.served = served;
     this.#version = version;
-    this.#isInDoubt = false;
+    this.#isVersionSuspect = false;
     this.lists++;
     this.#handlers.onChanges(changes);
-    this.#hear();
+    this.#markHeard();
   }
 
   /** Returns whether the watch ran its term, so that the next need not wait. */
-  async #follow(served: Resource, resourceVersion: string, signal: AbortSignal): Promise<boolean> {
+  async #watch(served: Resource, resourceVersion: string, signal: AbortSignal): Promise<boolean> {
     const { labelSelector, fieldSelector } = served;
-    const [began, term] = [performance.now(), this.#term()];
-    const query = { labelSelector, fieldSelector, resourceVersion, timeoutSeconds: String(term) };
+    const [began, watchSeconds] = [performance.now(), this.#watchSeconds()];
+    const query = {
+      labelSelector,
+      fieldSelector,
+      resourceVersion,
+      timeoutSeconds: String(watchSeconds),
+    };
     const events = await this.#client.stream({
       path: pathOf(served),
       query: { ...query, watch: 'true', allowWatchBookmarks: 'true' },
       signal,
     });
-    if (!this.#wasSilent) this.#hear();
+    if (!this.#wasSilent) this.#markHeard();
 
     for await (const { type, object } of events) {
       if (type === 'ERROR') {
@@ -121,21 +126,24 @@ export class Watch<Item> {
       }
       if (type !== 'BOOKMARK') this.#apply(identify(served, object), type === 'DELETED');
       this.#version = metadataOf(object).resourceVersion;
-      this.#isInDoubt = false;
-      this.#hear();
+      this.#isVersionSuspect = false;
+      this.#markHeard();
     }
-    this.#hear();
+    this.#markHeard();
     // A server that was restored from a backup waits in silence for a version that it never had.
     // And only a list finds that a known API version is served again.
-    if (this.#isInDoubt || served.readAs) this.#version = undefined;
-    return Math.round((performance.now() - began) / 1000) >= term;
+    if (this.#isVersionSuspect || served.readAs) this.#version = undefined;
+    return Math.round((performance.now() - began) / 1000) >= watchSeconds;
   }
 
   /** In seconds, with jitter. */
-  #term(): number {
-    const patience = Math.min(this.#client.silenceMs / 1000, MAX_TERM_SECONDS);
-    const seconds = patience * (TERM.least + Math.random() * (TERM.most - TERM.least));
-    return Math.max(Math.floor(this.#wasSilent ? Math.min(seconds, TRIAL_SECONDS) : seconds), 1);
+  #watchSeconds(): number {
+    const idleSeconds = Math.min(this.#client.idleTimeoutMs / 1000, MAX_WATCH_SECONDS);
+    const seconds =
+      idleSeconds *
+      (WATCH_TIMEOUT_RATIO.least +
+        Math.random() * (WATCH_TIMEOUT_RATIO.most - WATCH_TIMEOUT_RATIO.least));
+    return Math.max(Math.floor(this.#wasSilent ? Math.min(seconds, PROBE_SECONDS) : seconds), 1);
   }
 
   #apply(object: ApiObject, isGone: boolean): void {
@@ -145,7 +153,7 @@ export class Watch<Item> {
     this.#handlers.onChanges(new Map([[object.key, item]]));
   }
 
-  #hear(): void {
+  #markHeard(): void {
     this.heardAt = performance.now();
     this.#wasSilent = false;
     if (this.failure === undefined) return;
@@ -156,12 +164,13 @@ export class Watch<Item> {
   #recover(error: unknown, signal: AbortSignal): void {
     if (signal.aborted) return;
     const status = statusOf(error);
-    const isSilent = error instanceof SilenceError;
+    const isSilent = error instanceof IdleTimeoutError;
     const isStuck = error instanceof SyntaxError || status === 404 || status === 504;
-    if (status === 410 || isStuck || (isSilent && this.#isInDoubt)) this.#version = undefined;
+    if (status === 410 || isStuck || (isSilent && this.#isVersionSuspect))
+      this.#version = undefined;
     // Versions of both sorts expire in the ordinary course of things.
     if (status === 410 || (status === 404 && this.resource.apiVersions)) return;
-    this.#isInDoubt = true;
+    this.#isVersionSuspect = true;
     this.#wasSilent = isSilent;
     this.failure = messageOf(error);
     this.#handlers.onHealth(this.failure);

@@ -6,7 +6,7 @@ import { isIPv6 } from 'node:net';
 const FOLDER = '/var/run/secrets/kubernetes.io/serviceaccount';
 
 /** What requests need of the library's KubeConfig. */
-export interface Credentials {
+export interface ApiCredentials {
   /** The cluster's `proxy-url`, which comes before the environment's. */
   readonly proxy?: URL;
   getCurrentCluster(): { readonly server: string; readonly skipTLSVerify?: boolean } | null;
@@ -14,7 +14,7 @@ export interface Credentials {
 }
 
 /** Nothing outside a pod. The files are read for each request, since the kubelet replaces them. */
-export function serviceAccount(): Credentials | undefined {
+export function serviceAccount(): ApiCredentials | undefined {
   const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port = '443' } = process.env;
   if (!host) return undefined;
   const server = `https://${isIPv6(host) ? `[${host}]` : host}:${port}`;

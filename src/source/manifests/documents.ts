@@ -7,14 +7,14 @@ import {
 } from '../../errors/problem.js';
 import { isRecord } from '../object.js';
 import { JsonText } from './json-text.js';
-import { type Parsed, type Text, TextOrigin } from './origin.js';
-import { causeOf, mergeConflictIn } from './syntax-hints.js';
-import type { Cut } from './truncation.js';
+import { type ManifestText, type ParsedDocument, TextOrigin } from './origin.js';
+import { mergeConflictIn, withSyntaxHint } from './syntax-hints.js';
+import type { Truncation } from './truncation.js';
 import { YamlText } from './yaml-text.js';
 
 const MAX_LIST_DEPTH = 8;
 /** Past so many, a file is not a manifest with slips in it. */
-const MAX_FAULTS = 1000;
+const MAX_ERRORS = 1000;
 const DUPLICATE = 'is given twice';
 
 /** A Kubernetes object of any kind, not yet validated. */
@@ -26,7 +26,7 @@ export interface RawObject {
 }
 
 /** All that a file holds now. Where there are problems, it may be meant to hold more. */
-export interface Contents {
+export interface FileContents {
   readonly file: string;
   readonly objects: RawObject[];
   readonly problems: Problem[];
@@ -36,53 +36,53 @@ export interface Contents {
   readonly unparsed?: string;
   /** What there is to say of the file as a whole, in place of that it is blank. */
   readonly warnings?: readonly Problem[];
-  readonly cut?: Cut;
+  readonly truncation?: Truncation;
   /** The file beside it of which, by its name, it is a copy. */
   readonly copyOf?: string;
 }
 
 /** Reads YAML documents or JSON, and opens Lists. A syntax error anywhere spoils the whole file. */
-export function parseDocuments(file: string, content: string): Contents {
-  const spoilt = (problem: Problem): Contents => ({
+export function parseDocuments(file: string, content: string): FileContents {
+  const unparsable = (problem: Problem): FileContents => ({
     file,
     objects: [],
     problems: [problem],
     unparsed: content,
   });
   const conflict = mergeConflictIn(file, content);
-  if (conflict) return spoilt(conflict);
+  if (conflict) return unparsable(conflict);
 
   // JSON is YAML too, but its own parser is many times faster.
   const isJson = /\.json$/i.test(file) && /\S/.test(content);
-  let text: Text = new JsonText(file, content);
+  let text: ManifestText = new JsonText(file, content);
   let documents = isJson || /^\s*[{[]/.test(content) ? text.parse() : undefined;
   if (!documents || ('message' in documents && !isJson)) {
     text = new YamlText(file, content);
     documents = text.parse();
   }
-  if ('message' in documents) return spoilt(causeOf(documents, content));
+  if ('message' in documents) return unparsable(withSyntaxHint(documents, content));
 
-  const contents: Contents = { file, objects: [], problems: [], isBlank: true };
+  const contents: FileContents = { file, objects: [], problems: [], isBlank: true };
   for (const [index, document] of documents.entries()) collect(text, index, document, contents);
   return contents;
 }
 
 function collect(
-  text: Text,
+  text: ManifestText,
   index: number,
-  { value, duplicates }: Parsed,
-  contents: Contents,
+  { value, duplicates }: ParsedDocument,
+  contents: FileContents,
 ): void {
   const { file } = text;
-  if (duplicates.length > MAX_FAULTS) {
-    const message = `over ${MAX_FAULTS} keys are given twice: is a "---" missing?`;
+  if (duplicates.length > MAX_ERRORS) {
+    const message = `over ${MAX_ERRORS} keys are given twice: is a "---" missing?`;
     contents.problems.push({ file, line: duplicates[0]?.line, message });
     return;
   }
 
-  const isHopeless = (): boolean => contents.problems.length >= MAX_FAULTS;
+  const hasTooManyErrors = (): boolean => contents.problems.length >= MAX_ERRORS;
   const visit = (item: unknown, path: FieldPath): void => {
-    if (item === null || isHopeless()) return;
+    if (item === null || hasTooManyErrors()) return;
     const origin = new TextOrigin(text, index, path);
     const refuse = (message: string): void => {
       contents.problems.push({ ...origin.locate([]), message });
@@ -92,7 +92,8 @@ function collect(
       refuse(`lists are nested more than ${MAX_LIST_DEPTH} deep`);
     } else if (Array.isArray(item)) {
       contents.isBlank = false;
-      for (let at = 0; at < item.length && !isHopeless(); at++) visit(item[at], [...path, at]);
+      for (let at = 0; at < item.length && !hasTooManyErrors(); at++)
+        visit(item[at], [...path, at]);
     } else if (!isRecord(item)) {
       refuse(`expected a Kubernetes object, found ${quote(item)}`);
     } else if (typeof item.kind === 'string' && item.kind.endsWith('List') && 'items' in item) {

@@ -1,7 +1,7 @@
 /** A manifest's bytes as text, however it was saved. */
 import { isUtf8 } from 'node:buffer';
 
-import { Fault, lineAt } from './file-error.js';
+import { FileError, lineAt } from './file-error.js';
 
 const REMEDY = 'save the file as UTF-8';
 const APPENDED = `as ">>" leaves it when two shells differ; ${REMEDY}`;
@@ -32,7 +32,7 @@ function decode(bytes: Buffer): string {
     .toString('latin1')
     .split('\n')
     .findIndex((each) => /[\x80-\xff]/.test(each) && !isUtf8(Buffer.from(each, 'latin1')));
-  throw new Fault(`is not UTF-8, but perhaps a Windows code page; ${REMEDY}`, line + 1);
+  throw new FileError(`is not UTF-8, but perhaps a Windows code page; ${REMEDY}`, line + 1);
 }
 
 function decodeUtf16(bytes: Buffer, encoding: string): string {
@@ -40,12 +40,12 @@ function decodeUtf16(bytes: Buffer, encoding: string): string {
   const narrow = bytes.indexOf('apiVersion');
   if (narrow >= 0) {
     const before = new TextDecoder(encoding).decode(bytes.subarray(0, narrow));
-    throw new Fault(`changes from UTF-16 to UTF-8, ${APPENDED}`, lineAt(before, Infinity));
+    throw new FileError(`changes from UTF-16 to UTF-8, ${APPENDED}`, lineAt(before, Infinity));
   }
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch {
-    throw new Fault('is not text, or is UTF-16 that is damaged or cut short');
+    throw new FileError('is not text, or is UTF-16 that is damaged or cut short');
   }
 }
 
@@ -60,7 +60,7 @@ function decodeUtf32(bytes: Buffer, isLittleEndian: boolean): string {
       else length += units.write(String.fromCodePoint(point), length, 'utf16le');
     }
   } catch {
-    throw new Fault('is not text, or is UTF-32 that is damaged or cut short');
+    throw new FileError('is not text, or is UTF-32 that is damaged or cut short');
   }
   return units.toString('utf16le', 0, length);
 }
@@ -74,5 +74,5 @@ function refuseNul(text: string): void {
     : /^\0+$/.test(rest)
       ? 'has a run of NUL bytes, as a crash leaves where text was lost'
       : 'is not text: it has a NUL byte';
-  throw new Fault(message, lineAt(text, at));
+  throw new FileError(message, lineAt(text, at));
 }

@@ -1,5 +1,5 @@
 /** Spoils a whole file. Its message is ours, and quotes none of the file. */
-export class Fault extends Error {
+export class FileError extends Error {
   readonly line: number | undefined;
 
   constructor(message: string, line?: number) {

@@ -2,7 +2,7 @@
 import { visit } from 'jsonc-parser';
 
 import type { FieldPath } from '../../errors/problem.js';
-import { Fault, lineAt } from './file-error.js';
+import { FileError, lineAt } from './file-error.js';
 import { MAX_DEPTH, MAX_JSON_COLLECTIONS, TOO_DEEP } from './limits.js';
 
 const QUOTE = 0x22;
@@ -10,7 +10,7 @@ const COLON = 0x3a;
 const BACKSLASH = 0x5c;
 const [OPEN_LIST, CLOSE_LIST, OPEN_MAP, CLOSE_MAP] = [0x5b, 0x5d, 0x7b, 0x7d];
 
-/** The number of keys that are written. Throws a Fault for a text past a limit. */
+/** The number of keys that are written. Throws a FileError for a text past a limit. */
 export function scanJson(text: string): number {
   let [keys, depth, collections] = [0, 0, 0];
   for (let at = 0; at < text.length; at++) {
@@ -20,9 +20,9 @@ export function scanJson(text: string): number {
     else if (code === COLON) keys++;
     else if (code === CLOSE_LIST || code === CLOSE_MAP) depth = Math.max(depth - 1, 0);
     else if (code === OPEN_LIST || code === OPEN_MAP) {
-      if (++depth > MAX_DEPTH) throw new Fault(TOO_DEEP, lineAt(text, at));
+      if (++depth > MAX_DEPTH) throw new FileError(TOO_DEEP, lineAt(text, at));
       if (++collections > MAX_JSON_COLLECTIONS)
-        throw new Fault(`has over ${MAX_JSON_COLLECTIONS} maps and lists: split it`);
+        throw new FileError(`has over ${MAX_JSON_COLLECTIONS} maps and lists: split it`);
     }
   }
   return keys;

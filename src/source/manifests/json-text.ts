@@ -8,12 +8,17 @@ import {
 import { LineCounter } from 'yaml';
 
 import type { FieldPath, Problem } from '../../errors/problem.js';
-import { Fault } from './file-error.js';
+import { FileError } from './file-error.js';
 import { countKeys, repeatedKeys, scanJson } from './json-scan.js';
-import { type Parsed, type Place, type Text, weaklyCached } from './origin.js';
+import {
+  type ManifestText,
+  type ParsedDocument,
+  type TextPosition,
+  weaklyCached,
+} from './origin.js';
 
 /** One JSON value, or several objects that each start a line, as jq prints them. */
-export class JsonText implements Text {
+export class JsonText implements ManifestText {
   readonly file: string;
   readonly #text: string;
   /** The offset at which each document starts. */
@@ -26,12 +31,12 @@ export class JsonText implements Text {
     this.#text = text;
   }
 
-  parse(): Parsed[] | Problem {
+  parse(): ParsedDocument[] | Problem {
     let keys: number;
     try {
       keys = scanJson(this.#text);
     } catch (error) {
-      if (!(error instanceof Fault)) throw error;
+      if (!(error instanceof FileError)) throw error;
       return { file: this.file, line: error.line, message: error.message };
     }
     const values = this.#tryParse() ?? this.#trySeveral();
@@ -46,7 +51,7 @@ export class JsonText implements Text {
     }));
   }
 
-  find(document: number, path: FieldPath): Place {
+  find(document: number, path: FieldPath): TextPosition {
     let node = this.#trees()[document];
     let offset = node?.offset ?? 0;
     for (const step of path) {
@@ -84,11 +89,11 @@ export class JsonText implements Text {
           .toLowerCase();
         const isAtEnd =
           index === this.#starts.length - 1 && offset + length >= text.trimEnd().length;
-        const isCut = isAtEnd && !/[\]}]$/.test(text.slice(offset).trimEnd());
+        const isTruncated = isAtEnd && !/[\]}]$/.test(text.slice(offset).trimEnd());
         problem = {
           file: this.file,
           line: this.#lineAt((this.#starts[index] ?? 0) + offset),
-          message: `invalid JSON: ${what}${isCut ? '; is the file cut short?' : ''}`,
+          message: `invalid JSON: ${what}${isTruncated ? '; is the file cut short?' : ''}`,
         };
         throw new Error('the first error is enough');
       };

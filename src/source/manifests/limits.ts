@@ -12,6 +12,6 @@ export const MAX_YAML_LINE = 16 * 2 ** 20;
 /** The values that a file's aliases stand for, together: each is validated as if written out. */
 export const MAX_ALIAS_VALUES = 200_000;
 /** How long a named pipe may be without a writer. */
-export const PIPE_PATIENCE_MS = 1000;
+export const PIPE_TIMEOUT_MS = 1000;
 
 export const TOO_DEEP = `is nested more than ${MAX_DEPTH} deep`;

@@ -4,7 +4,7 @@ import { dirname, extname, join, resolve } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 
 import { codeOf, messageOf } from '../../errors/problem.js';
-import { Fault } from './file-error.js';
+import { FileError } from './file-error.js';
 import { MAX_PATHS } from './limits.js';
 import { STDIN } from './read-text.js';
 
@@ -36,7 +36,7 @@ export interface Listing {
 }
 
 export function describeFailure(error: unknown): string {
-  if (error instanceof Fault) return error.message;
+  if (error instanceof FileError) return error.message;
   if (codeOf(error) === 'ELOOP') return 'cannot be read: its symbolic links form a loop';
   const errno = (error as NodeJS.ErrnoException).errno ?? 0;
   return `cannot be read: ${getSystemErrorMap().get(errno)?.[1] ?? messageOf(error)}`;
@@ -84,7 +84,8 @@ class Walk {
       else files.set(path, { source: path, identity: PIPE, stamp: PIPE });
       // The kubelet empties a version once it is swapped out, perhaps under this walk.
       for (const [link, version] of this.#volumes)
-        if ((await realpath(link)) !== version) throw new Fault('was swapped while it was read');
+        if ((await realpath(link)) !== version)
+          throw new FileError('was swapped while it was read');
     } catch (error) {
       // Part of a folder must not pass for all of it.
       for (const file of [...files.keys()].slice(earlier)) files.delete(file);
@@ -111,7 +112,7 @@ class Walk {
       .sort((a, b) => (a.path < b.path ? -1 : 1));
     this.#count += entries.length;
     if (this.#count > MAX_PATHS)
-      throw new Fault(`has over ${MAX_PATHS} manifests and folders: name the ones to read`);
+      throw new FileError(`has over ${MAX_PATHS} manifests and folders: name the ones to read`);
     for (const entry of entries) await this.#visit(entry);
   }
 
@@ -156,7 +157,7 @@ class Walk {
       else if (isManifest)
         failures.set(path, 'is a pipe, socket or device, which is read only if it is named');
     } catch (error) {
-      if (error instanceof Fault) throw error;
+      if (error instanceof FileError) throw error;
       const isGone = codeOf(error) === 'ENOENT';
       if (isGone && !type.isSymbolicLink()) return;
       // A broken link may have led to a folder, unless it is named like some other file.

@@ -3,7 +3,7 @@ import { basename, dirname, sep } from 'node:path';
 
 import { type ParseError, parse as parseJsonc } from 'jsonc-parser';
 
-import type { Contents } from './documents.js';
+import type { FileContents } from './documents.js';
 import { TEMPLATE } from './syntax-hints.js';
 
 const TOOL_FILE =
@@ -16,14 +16,14 @@ const COPY =
   /( - Copy( \(\d+\))?| copy( \d+)?| ?\(([^()]*copy[^()]*|\d+)\)|[._-](bak|backup|copy|old|orig)|_(BACKUP|BASE|LOCAL|REMOTE)_\d+)(?=\.\w+$)/i;
 
 /** The path that this one would be a copy of. */
-export function originalOf(path: string): string | undefined {
+export function originalOfCopy(path: string): string | undefined {
   return COPY.test(path) ? path.replace(COPY, '') : undefined;
 }
 
 /** For a file that was found in a folder and has never had objects: itself, or why it is skipped. */
-export function screen(contents: Contents, text: string): Contents {
+export function skipIfNotManifest(contents: FileContents, text: string): FileContents {
   const { file, objects, problems, unparsed } = contents;
-  const skipped = (...messages: string[]): Contents => ({
+  const skipped = (...messages: string[]): FileContents => ({
     file,
     objects: [],
     problems: [],
@@ -57,7 +57,7 @@ export function screen(contents: Contents, text: string): Contents {
   return isData ? skipped('holds no Kubernetes objects') : contents;
 }
 
-function isJsonWithComments({ problems }: Contents, text: string): boolean {
+function isJsonWithComments({ problems }: FileContents, text: string): boolean {
   if (!problems[0]?.message.startsWith('invalid JSON')) return false;
   const errors: ParseError[] = [];
   try {

@@ -1,6 +1,6 @@
 import { type FieldPath, formatField, type Origin, type Problem } from '../../errors/problem.js';
 
-export interface Place {
+export interface TextPosition {
   readonly line: number;
   /** Whether the value is a YAML literal block, so that each of its lines is a line of the file. */
   readonly isLiteral?: boolean;
@@ -12,18 +12,18 @@ export interface Duplicate {
   readonly line: number;
 }
 
-export interface Parsed {
+export interface ParsedDocument {
   readonly value: unknown;
   readonly duplicates: readonly Duplicate[];
 }
 
 /** A file's text, in one syntax. */
-export interface Text {
+export interface ManifestText {
   readonly file: string;
   /** Its documents, or the first thing wrong with it. */
-  parse(): Parsed[] | Problem;
+  parse(): ParsedDocument[] | Problem;
   /** Where a field is, or the nearest one around it. */
-  find(document: number, path: FieldPath): Place;
+  find(document: number, path: FieldPath): TextPosition;
 }
 
 /** Keeps a syntax tree only until memory is collected: it is large, and seldom needed again. */
@@ -38,12 +38,12 @@ export function weaklyCached<Tree extends object>(build: () => Tree): () => Tree
 
 /** Its fields are private, so two objects that differ only in where they stand compare equal. */
 export class TextOrigin implements Origin {
-  readonly #text: Text;
+  readonly #text: ManifestText;
   readonly #document: number;
   readonly #path: FieldPath;
-  #places: Map<string, Place> | undefined;
+  #places: Map<string, TextPosition> | undefined;
 
-  constructor(text: Text, document: number, path: FieldPath) {
+  constructor(text: ManifestText, document: number, path: FieldPath) {
     this.#text = text;
     this.#document = document;
     this.#path = path;

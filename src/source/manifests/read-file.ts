@@ -1,44 +1,44 @@
 /** One file's contents, in the light of what it held before. */
-import { type Contents, parseDocuments } from './documents.js';
-import { Fault } from './file-error.js';
+import { type FileContents, parseDocuments } from './documents.js';
+import { FileError } from './file-error.js';
 import { describeFailure, type ListedFile, type Listing } from './list-files.js';
-import { originalOf, screen } from './non-manifest-files.js';
+import { originalOfCopy, skipIfNotManifest } from './non-manifest-files.js';
 import { findWriter, type Writer } from './open-writers.js';
 import { readText, STDIN } from './read-text.js';
-import { cutOf } from './truncation.js';
+import { findTruncation } from './truncation.js';
 
-const RAGGED = 'is shorter than it was, and its last line has no end: was it cut short?';
+const UNTERMINATED = 'is shorter than it was, and its last line has no end: was it cut short?';
 
 /** Of a file that has had objects. */
-export interface History {
+export interface FileHistory {
   readonly identity: string;
   /** Its last whole text. Empty for JSON, which shows by itself when it is cut short. */
   readonly text: string;
 }
 
-export interface Reading {
-  readonly contents: Contents;
-  readonly history?: History;
+export interface FileResult {
+  readonly contents: FileContents;
+  readonly history?: FileHistory;
   /** The file is to be read again once this has closed it. */
   readonly writer?: Writer;
 }
 
-export interface Circumstances {
+export interface ReadContext {
   readonly listing: Listing;
   /** It was asked for by name, and not found in a folder. */
   readonly isNamed: boolean;
-  readonly history: History | undefined;
+  readonly history: FileHistory | undefined;
 }
 
-export function failed(file: string, message: string, line?: number): Contents {
+export function failed(file: string, message: string, line?: number): FileContents {
   return { file, objects: [], problems: [{ file, line, message }] };
 }
 
 export async function readManifest(
   path: string,
   { source, identity }: ListedFile,
-  { listing, isNamed, history }: Circumstances,
-): Promise<Reading> {
+  { listing, isNamed, history }: ReadContext,
+): Promise<FileResult> {
   const file = path === STDIN ? 'stdin' : path;
   try {
     const text = await readText(source);
@@ -50,25 +50,29 @@ export async function readManifest(
       return { contents: failed(file, message), history, writer };
     }
 
-    const cut = history && cutOf(history.text, text, isInPlace);
+    const truncation = history && findTruncation(history.text, text, isInPlace);
     const parsed = parseDocuments(file, text);
-    const contents = history || isNamed ? parsed : screen(parsed, text);
+    const contents = history || isNamed ? parsed : skipIfNotManifest(parsed, text);
     if (history && contents.isBlank && contents.problems.length === 0) {
       const message = 'has no objects left, so its earlier ones stay; delete it to remove them';
       return { contents: failed(file, message), history };
     }
     if (contents.isBlank !== false) return { contents, history };
 
-    const original = originalOf(path);
+    const original = originalOfCopy(path);
     const copyOf = !isNamed && original && listing.files.has(original) ? original : undefined;
     // A file that grows back in steps is compared with the whole at each.
-    const whole = cut ? history.text : /^\s*[{[]/.test(text) ? '' : text;
+    const whole = truncation ? history.text : /^\s*[{[]/.test(text) ? '' : text;
     // With other edits in it, this is all that shows of a cut.
-    const isRagged = isShorter && !cut && history.text.endsWith('\n') && !text.endsWith('\n');
-    const warnings = isRagged ? [{ file, message: RAGGED }] : contents.warnings;
-    return { contents: { ...contents, cut, copyOf, warnings }, history: { identity, text: whole } };
+    const isUnterminated =
+      isShorter && !truncation && history.text.endsWith('\n') && !text.endsWith('\n');
+    const warnings = isUnterminated ? [{ file, message: UNTERMINATED }] : contents.warnings;
+    return {
+      contents: { ...contents, truncation, copyOf, warnings },
+      history: { identity, text: whole },
+    };
   } catch (error) {
-    const line = error instanceof Fault ? error.line : undefined;
+    const line = error instanceof FileError ? error.line : undefined;
     return { contents: failed(file, describeFailure(error), line), history };
   }
 }

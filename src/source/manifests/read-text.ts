@@ -3,8 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { codeOf } from '../../errors/problem.js';
 import { decodeManifest } from './encoding.js';
-import { Fault } from './file-error.js';
-import { MAX_FILE_BYTES, PIPE_PATIENCE_MS } from './limits.js';
+import { FileError } from './file-error.js';
+import { MAX_FILE_BYTES, PIPE_TIMEOUT_MS } from './limits.js';
 
 export const STDIN = '-';
 
@@ -19,13 +19,13 @@ export function decodeText(bytes: Uint8Array): string {
 }
 
 export async function readText(file: string): Promise<string> {
-  if (file === STDIN) return decodeManifest(await gather(process.stdin));
+  if (file === STDIN) return decodeManifest(await readAll(process.stdin));
   // To open a pipe would otherwise wait for a writer, for ever.
   const handle = await open(file, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
     const entry = await handle.stat();
     checkSize(entry.size);
-    const bytes = entry.isFile() ? handle.readFile() : gather(chunksOf(handle, entry.isFIFO()));
+    const bytes = entry.isFile() ? handle.readFile() : readAll(chunksOf(handle, entry.isFIFO()));
     return decodeManifest(await bytes);
   } finally {
     await handle.close();
@@ -34,10 +34,10 @@ export async function readText(file: string): Promise<string> {
 
 function checkSize(bytes: number): void {
   if (bytes > MAX_FILE_BYTES)
-    throw new Fault(`is larger than ${MAX_FILE_BYTES / 2 ** 20} MiB: split it`);
+    throw new FileError(`is larger than ${MAX_FILE_BYTES / 2 ** 20} MiB: split it`);
 }
 
-async function gather(stream: AsyncIterable<Buffer>): Promise<Buffer> {
+async function readAll(stream: AsyncIterable<Buffer>): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of stream) {
@@ -50,7 +50,7 @@ async function gather(stream: AsyncIterable<Buffer>): Promise<Buffer> {
 /** A pipe reads as ended while it has no writer, and as busy while its writer is silent. */
 async function* chunksOf(handle: FileHandle, isPipe: boolean): AsyncGenerator<Buffer> {
   const buffer = Buffer.alloc(CHUNK_BYTES);
-  const deadline = performance.now() + PIPE_PATIENCE_MS;
+  const deadline = performance.now() + PIPE_TIMEOUT_MS;
   for (let awaitsWriter = isPipe; ;) {
     // Before the read, since a writer may come while its result waits for this process to run.
     const isOverdue = performance.now() > deadline;
@@ -60,7 +60,7 @@ async function* chunksOf(handle: FileHandle, isPipe: boolean): AsyncGenerator<Bu
     if (read?.bytesRead !== 0) awaitsWriter = false;
     else if (!awaitsWriter) return;
     else if (isOverdue)
-      throw new Fault(`is a pipe that has had no writer for ${PIPE_PATIENCE_MS / 1000} s`);
+      throw new FileError(`is a pipe that has had no writer for ${PIPE_TIMEOUT_MS / 1000} s`);
 
     if (read?.bytesRead) yield Buffer.from(buffer.subarray(0, read.bytesRead));
     else await sleep(PIPE_POLL_MS);

@@ -4,15 +4,15 @@ import { relative, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 
-import type { Contents } from './documents.js';
+import type { FileContents } from './documents.js';
 import { identityOf, listFiles, type Listing, PIPE } from './list-files.js';
 import { isWriting, type Writer } from './open-writers.js';
-import { failed, type History, type Reading, readManifest } from './read-file.js';
+import { failed, type FileHistory, type FileResult, readManifest } from './read-file.js';
 
 /** How long files must stand still before they are read, so that none is caught half-written. */
 const QUIET_MS = 100;
 /** How long to wait for that, before reading whichever files do stand still. */
-const PATIENCE_MS = 1000;
+const MAX_SETTLE_MS = 1000;
 /** Notifications miss some changes: on network mounts, and behind symbolic links. */
 const POLL_MS = 1000;
 /** How often a single reading starts again because files changed under it. */
@@ -21,11 +21,11 @@ const MAX_RETRIES = 5;
 const SAVING_SUFFIXES = ['~', '___jb_old___'];
 
 /** The manifests at some paths, read again as they change. */
-export class Manifests {
+export class ManifestReader {
   readonly #paths: readonly string[];
   /** For each path, the stamp or the failure that was last reported. */
   readonly #reported = new Map<string, string>();
-  readonly #histories = new Map<string, History>();
+  readonly #histories = new Map<string, FileHistory>();
   readonly #writers = new Map<string, Writer>();
   readonly #watchers = new Map<string, FSWatcher>();
 
@@ -39,13 +39,13 @@ export class Manifests {
   }
 
   /** What has changed since the last reading. A file that is gone has no objects and no problems. */
-  async read(): Promise<Contents[]> {
-    const changed = new Map<string, Contents>();
+  async read(): Promise<FileContents[]> {
+    const changed = new Map<string, FileContents>();
     let listing = await this.#list();
     for (let retries = 0; this.#changedPaths(listing).length > 0; retries++) {
-      const readings = await this.#readPaths(this.#changedPaths(listing), listing);
+      const results = await this.#readPaths(this.#changedPaths(listing), listing);
       const later = retries < MAX_RETRIES ? await this.#list() : listing;
-      for (const contents of this.#commit(readings, listing, later))
+      for (const contents of this.#commit(results, listing, later))
         changed.set(contents.file, contents);
       listing = later;
     }
@@ -53,7 +53,7 @@ export class Manifests {
   }
 
   /** Yields each later change, until the signal. */
-  async *follow(signal: AbortSignal): AsyncGenerator<Contents[]> {
+  async *follow(signal: AbortSignal): AsyncGenerator<FileContents[]> {
     try {
       while (!signal.aborted) {
         const woken = new AbortController();
@@ -113,7 +113,7 @@ export class Manifests {
     for (let earlier = first, waited = 0; ; waited += QUIET_MS) {
       await sleep(QUIET_MS);
       const latest = await this.#list();
-      if (waited >= PATIENCE_MS || isDeepStrictEqual(latest, earlier)) return [latest, earlier];
+      if (waited >= MAX_SETTLE_MS || isDeepStrictEqual(latest, earlier)) return [latest, earlier];
       earlier = latest;
     }
   }
@@ -134,23 +134,23 @@ export class Manifests {
     );
   }
 
-  async #readSettled(first: Listing): Promise<Contents[]> {
+  async #readSettled(first: Listing): Promise<FileContents[]> {
     const [listing, earlier] = await this.#settle(first);
     if (!isDeepStrictEqual(listing.versions, earlier.versions)) return [];
     const still = this.#changedPaths(listing).filter(
       (path) => stateOf(listing, path) === stateOf(earlier, path),
     );
-    const readings = await this.#readPaths(still, listing);
-    return this.#commit(readings, listing, await this.#list());
+    const results = await this.#readPaths(still, listing);
+    return this.#commit(results, listing, await this.#list());
   }
 
-  async #readPaths(paths: readonly string[], listing: Listing): Promise<Map<string, Reading>> {
-    const readings = new Map<string, Reading>();
-    for (const path of paths) readings.set(path, await this.#readPath(path, listing));
-    return readings;
+  async #readPaths(paths: readonly string[], listing: Listing): Promise<Map<string, FileResult>> {
+    const results = new Map<string, FileResult>();
+    for (const path of paths) results.set(path, await this.#readPath(path, listing));
+    return results;
   }
 
-  async #readPath(path: string, listing: Listing): Promise<Reading> {
+  async #readPath(path: string, listing: Listing): Promise<FileResult> {
     const history = this.#histories.get(path);
     const file = listing.files.get(path);
     if (file)
@@ -163,10 +163,14 @@ export class Manifests {
   }
 
   /** Keeps the readings of the files that a later listing shows not to have changed meanwhile. */
-  #commit(readings: ReadonlyMap<string, Reading>, listing: Listing, later: Listing): Contents[] {
+  #commit(
+    results: ReadonlyMap<string, FileResult>,
+    listing: Listing,
+    later: Listing,
+  ): FileContents[] {
     const isSwapped = !isDeepStrictEqual(listing.versions, later.versions);
-    const changed: Contents[] = [];
-    for (const [path, { contents, history, writer }] of readings) {
+    const changed: FileContents[] = [];
+    for (const [path, { contents, history, writer }] of results) {
       const state = stateOf(listing, path);
       if (state !== PIPE && (isSwapped || state !== stateOf(later, path))) continue;
       assign(this.#reported, path, state);

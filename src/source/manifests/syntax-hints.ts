@@ -37,7 +37,7 @@ export function mergeConflictIn(file: string, text: string): Problem | undefined
 }
 
 /** A syntax error, or its likelier cause. */
-export function causeOf(problem: Problem, text: string): Problem {
+export function withSyntaxHint(problem: Problem, text: string): Problem {
   const { line } = problem;
   if (line === undefined || !problem.message.startsWith('invalid')) return problem;
   const fence = /^```/m.exec(text);

@@ -13,9 +13,15 @@ import {
 } from 'yaml';
 
 import { type FieldPath, messageOf, type Problem } from '../../errors/problem.js';
-import { Fault } from './file-error.js';
+import { FileError } from './file-error.js';
 import { MAX_DEPTH, MAX_YAML_LINE, MAX_YAML_TOKENS, TOO_DEEP } from './limits.js';
-import { type Duplicate, type Parsed, type Place, type Text, weaklyCached } from './origin.js';
+import {
+  type Duplicate,
+  type ManifestText,
+  type ParsedDocument,
+  type TextPosition,
+  weaklyCached,
+} from './origin.js';
 import { nameOf, startOf, TreeWalk } from './yaml-tree.js';
 
 const MAX_DETAIL = 200;
@@ -44,7 +50,7 @@ interface Syntax {
   readonly lines: LineCounter;
 }
 
-export class YamlText implements Text {
+export class YamlText implements ManifestText {
   readonly file: string;
   readonly #text: string;
   readonly #syntax = weaklyCached(() => parseSyntax(this.#text));
@@ -54,7 +60,7 @@ export class YamlText implements Text {
     this.#text = text;
   }
 
-  parse(): Parsed[] | Problem {
+  parse(): ParsedDocument[] | Problem {
     try {
       checkSize(this.#text);
       const { documents, lines } = this.#syntax();
@@ -66,12 +72,12 @@ export class YamlText implements Text {
         }
       });
     } catch (error) {
-      if (!(error instanceof Fault)) throw error;
+      if (!(error instanceof FileError)) throw error;
       return { file: this.file, line: error.line, message: error.message };
     }
   }
 
-  find(document: number, path: FieldPath): Place {
+  find(document: number, path: FieldPath): TextPosition {
     const { documents, lines } = this.#syntax();
     let node: unknown = documents[document]?.tree.contents;
     let offset = startOf(node) ?? 0;
@@ -89,7 +95,7 @@ export class YamlText implements Text {
   }
 }
 
-/** Throws a Fault at the first thing wrong. */
+/** Throws a FileError at the first thing wrong. */
 function parseSyntax(text: string): Syntax {
   const syntax: Syntax = { documents: [], lines: new LineCounter() };
   const { documents, lines } = syntax;
@@ -107,7 +113,8 @@ function parseSyntax(text: string): Syntax {
     documents.push({ tree, duplicates: walk.document(tree.contents) });
   }
   const [stray] = composer.streamInfo().errors;
-  if (stray) throw new Fault('invalid YAML outside any document', lines.linePos(stray.pos[0]).line);
+  if (stray)
+    throw new FileError('invalid YAML outside any document', lines.linePos(stray.pos[0]).line);
   return syntax;
 }
 
@@ -122,17 +129,22 @@ function* tokensOf(text: string, lines: LineCounter): Generator<CST.Token> {
     }
     // Its stack also holds the document and the current value.
     if (parser.stack.length > MAX_DEPTH + 2)
-      throw new Fault(TOO_DEEP, lines.linePos(parser.offset).line);
+      throw new FileError(TOO_DEEP, lines.linePos(parser.offset).line);
   }
   yield* parser.end();
 }
 
 /** The parser's messages may quote the text. */
-function invalid(text: string, { range }: Document.Parsed, cause: unknown, line: number): Fault {
+function invalid(
+  text: string,
+  { range }: Document.Parsed,
+  cause: unknown,
+  line: number,
+): FileError {
   const end = text.indexOf('\n---', range[1]);
   const isSecret = /kind"?:\s*["']?Secret/.test(text.slice(range[0], end < 0 ? undefined : end));
   const detail = isSecret ? ' in a Secret' : `: ${messageOf(cause).slice(0, MAX_DETAIL)}`;
-  return new Fault(`invalid YAML${detail}`, line);
+  return new FileError(`invalid YAML${detail}`, line);
 }
 
 function checkSize(text: string): void {
@@ -140,7 +152,7 @@ function checkSize(text: string): void {
   for (let start = 0, line = 1; start < text.length; line++) {
     const next = text.indexOf('\n', start) + 1 || text.length;
     if (next - start > MAX_YAML_LINE)
-      throw new Fault(
+      throw new FileError(
         `has a line of over ${MAX_YAML_LINE / 2 ** 20} MiB: break it, or use JSON`,
         line,
       );
@@ -149,6 +161,6 @@ function checkSize(text: string): void {
   const tokens = new Lexer().lex(text);
   for (let count = 0; !tokens.next().done; count++) {
     if (count > MAX_YAML_TOKENS)
-      throw new Fault(`has over ${MAX_YAML_TOKENS} YAML tokens: split it, or use JSON`);
+      throw new FileError(`has over ${MAX_YAML_TOKENS} YAML tokens: split it, or use JSON`);
   }
 }

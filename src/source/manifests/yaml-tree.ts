@@ -11,7 +11,7 @@ import {
   type YAMLMap,
 } from 'yaml';
 
-import { Fault } from './file-error.js';
+import { FileError } from './file-error.js';
 import { MAX_ALIAS_VALUES, MAX_DEPTH, TOO_DEEP } from './limits.js';
 import type { Duplicate } from './origin.js';
 import { hasPasted, pastedIn, TEMPLATE } from './syntax-hints.js';
@@ -46,7 +46,7 @@ export class TreeWalk {
     this.#seeksPasted = hasPasted(text) && text.includes('apiVersion');
   }
 
-  /** Throws a Fault. */
+  /** Throws a FileError. */
   document(root: unknown): Duplicate[] {
     this.#anchors.clear();
     this.#duplicates = [];
@@ -125,7 +125,7 @@ export class TreeWalk {
   }
 
   #refuse(message: string, node: unknown): never {
-    throw new Fault(message, this.#lineOf(node));
+    throw new FileError(message, this.#lineOf(node));
   }
 
   #lineOf(node: unknown): number {

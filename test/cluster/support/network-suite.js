@@ -133,7 +133,7 @@ export async function networkSuite(t, options) {
       ...rows('pass', client, nodes[0].addresses, 8080, vips(15), 80),
       ...rows('drop', client, nodes[0].addresses, 8081, vips(15), 81),
     ]);
-    const reachesApi = (patience) => cluster.connects(client[0], API.clusterIP, 443, patience);
+    const reachesApi = (timeout) => cluster.connects(client[0], API.clusterIP, 443, timeout);
     await plane.apply(clientPolicy(toApi, { to: [block(`${API.clusterIP}/32`)] }));
     await cluster.settle([nodes[0]]);
     t.notOk(await reachesApi('drop'), "the API server is not opened by its Service's address");

@@ -29,7 +29,7 @@ export const serverPolicy = (...clients) =>
   });
 
 /** A DaemonSet, since its pod stays with a node that is down, and is the first on one that joins. */
-export function talker(name, node, image, plan) {
+export function senderPod(name, node, image, plan) {
   const container = {
     name,
     image,
@@ -86,12 +86,15 @@ export class Streams {
       serverPolicy('client'),
       service('server', SERVER),
       service('stranger', STRANGER),
-      talker('client', 'node-1', image, { sends: { allowed: SERVER }, subscribes: SERVER }),
-      talker('stranger', 'node-1', image, {
+      senderPod('client', 'node-1', image, { sends: { allowed: SERVER }, subscribes: SERVER }),
+      senderPod('stranger', 'node-1', image, {
         listens: [5000, 5001],
         sends: { 'denied-ingress': SERVER },
       }),
-      talker('server', 'node-2', image, { listens: [5000], sends: { 'denied-egress': STRANGER } }),
+      senderPod('server', 'node-2', image, {
+        listens: [5000],
+        sends: { 'denied-egress': STRANGER },
+      }),
     );
     await this.untilArriving('allowed', 'answers');
   }

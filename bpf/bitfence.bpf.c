@@ -106,9 +106,10 @@ int trace_flow(struct xdp_md *xdp)
 /* Types that the agent needs and no map mentions. Naming them here puts them in the BTF. */
 struct {
 	struct country_range country_range;
-	struct trace_result result;
+	struct event event;
 	struct geo_node geo_node;
-	struct trace_request request;
+	struct trace_request trace_request;
+	struct trace_result trace_result;
 	enum counter_limit counter_limit;
 	enum flow_timeout flow_timeout;
 	enum geo_shape geo_shape;

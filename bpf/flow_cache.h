@@ -12,6 +12,12 @@
 
 #define FLOW_CACHE_BITS 10
 
+/* Each half of the map has its own users, so that a veth's program never meets a torn entry. */
+enum flow_cache_half {
+	FLOW_CACHE_VETH,
+	FLOW_CACHE_NETFILTER,
+};
+
 struct flow_cache_entry {
 	struct flow_key key;
 	__u32 epoch;
@@ -23,18 +29,19 @@ struct flow_cache_entry {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1 << FLOW_CACHE_BITS);
+	__uint(max_entries, 2 << FLOW_CACHE_BITS);
 	__type(key, __u32);
 	__type(value, struct flow_cache_entry);
 } flow_cache SEC(".maps");
 
 /* A weak hash will do: a collision costs only the conntrack lookup that this tries to save. */
-static __always_inline struct flow_cache_entry *flow_cache_slot(const struct flow_key *key,
-								__u64 tag)
+static __always_inline struct flow_cache_entry *
+flow_cache_slot(enum flow_cache_half half, const struct flow_key *key, __u64 tag)
 {
 	__u64 mixed = key->remote.low + key->ifindex + (tag << 8) + ((__u64)key->local_port << 16) +
 		      ((__u64)key->remote_port << 32);
-	__u32 index = mixed * 0x9e3779b97f4a7c15 >> (64 - FLOW_CACHE_BITS);
+	__u32 index =
+		half << FLOW_CACHE_BITS | mixed * 0x9e3779b97f4a7c15 >> (64 - FLOW_CACHE_BITS);
 
 	return bpf_map_lookup_elem(&flow_cache, &index);
 }
@@ -44,4 +51,52 @@ static __always_inline bool flow_cache_hit(const struct flow_cache_entry *slot,
 {
 	return slot->epoch == epoch && slot->tag == tag && ct_key_equal(&slot->key, key) &&
 	       ct_is_fresh(slot->seen_tick);
+}
+
+/* Leaves the key's padding alone: see below. */
+static __always_inline void flow_cache_store(struct flow_cache_entry *slot,
+					     const struct flow_key *key, __u64 tag, __u32 epoch,
+					     __u32 seen_tick)
+{
+	slot->key.local = key->local;
+	slot->key.remote = key->remote;
+	slot->key.ifindex = key->ifindex;
+	slot->key.local_port = key->local_port;
+	slot->key.remote_port = key->remote_port;
+	slot->key.protocol = key->protocol;
+	slot->epoch = epoch;
+	slot->seen_tick = seen_tick;
+	slot->tag = tag;
+}
+
+/*
+ * One run of the netfilter program can interrupt another (see scratch.h), so its entries have a
+ * sequence count, which is odd during a write. The count lives in the key's padding, so that an
+ * entry stays one cache line. The barriers order only the compiler, which is enough on one CPU.
+ */
+static __always_inline bool flow_cache_hit_reentrant(const struct flow_cache_entry *slot,
+						     const struct flow_key *key, __u64 tag,
+						     __u32 epoch)
+{
+	__u32 sequence = READ_ONCE(slot->key.padding);
+
+	barrier();
+	if (sequence & 1 || !flow_cache_hit(slot, key, tag, epoch))
+		return false;
+	barrier();
+	return READ_ONCE(slot->key.padding) == sequence;
+}
+
+/* Does nothing if another run of the program is writing the entry. */
+static __always_inline void flow_cache_store_reentrant(struct flow_cache_entry *slot,
+						       const struct flow_key *key, __u64 tag,
+						       __u32 epoch)
+{
+	__u32 sequence = __sync_fetch_and_or(&slot->key.padding, 1);
+
+	if (sequence & 1)
+		return;
+	flow_cache_store(slot, key, tag, epoch, bpf_jiffies64());
+	barrier();
+	slot->key.padding = sequence + 2;
 }

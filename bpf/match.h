@@ -2,7 +2,6 @@
 /* Which rule decided the last question on this CPU. The stack has no room to hand that back. */
 #pragma once
 
-#include "rules.h"
 #include "verdict.h"
 
 struct match {
@@ -16,42 +15,6 @@ struct match {
 	enum direction direction;
 	__u8 padding[5];
 };
-
-/* Programs that judge run with bottom halves off, so none comes between a write and its reader. */
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct match);
-} last_match SEC(".maps");
-
-static __always_inline struct match *match_here(void)
-{
-	__u32 zero = 0;
-
-	return bpf_map_lookup_elem(&last_match, &zero);
-}
-
-static __always_inline void match_record(const struct policy_context *policy)
-{
-	struct match *match = match_here();
-
-	if (!match)
-		return;
-	match->peer = policy->peer;
-	match->rule_set = policy->rule_set;
-	match->rule = policy->rule;
-	match->port = policy->port;
-	match->direction = policy->direction;
-}
-
-static __always_inline void match_record_audit(const struct policy_context *policy)
-{
-	struct match *match = match_here();
-
-	if (match)
-		match->audit_rule = policy->rule;
-}
 
 /* With any other reason, the last ruling may be an earlier packet's. */
 static __always_inline bool reason_has_match(enum reason reason)

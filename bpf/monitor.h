@@ -9,7 +9,7 @@
 #pragma once
 
 #include "endpoint.h"
-#include "match.h"
+#include "scratch.h"
 
 enum monitor_limit {
 	MAX_MONITORS = 8,
@@ -17,34 +17,6 @@ enum monitor_limit {
 	MONITOR_BUCKETS = 256,
 	MONITOR_RING_BYTES = 1 << 20,
 	MONITOR_NAME_WORDS = sizeof(((struct peer *)0)->pod) / sizeof(__u32),
-};
-
-enum outcome {
-	OUTCOME_ALLOW,
-	OUTCOME_DENY,
-	/* Passed, and would have been dropped but for an audit mode. */
-	OUTCOME_AUDIT,
-} __attribute__((packed));
-
-struct event {
-	/* Monotonic nanoseconds. */
-	__u64 at;
-	/* As the packet was sent, before any translation on this node's way out. */
-	struct tuple tuple;
-	/* If `has_ruling`. At the service hook, its peer and port are always set. */
-	struct match match;
-	/* The uplink, or the pod's veth. */
-	__u32 ifindex;
-	enum hook hook;
-	/* Before the node's audit mode has tempered it. */
-	enum reason reason;
-	enum outcome outcome;
-	bool has_match;
-	bool has_addresses;
-	bool has_ports;
-	/* What passes is shown only if it may be a flow's first packet. */
-	bool may_open;
-	__u8 padding[7];
 };
 
 struct monitor {
@@ -82,7 +54,6 @@ MONITOR_TABLE(monitors, BPF_MAP_TYPE_ARRAY, MAX_MONITORS, struct monitor);
 /* When each allowance will be whole again. */
 MONITOR_TABLE(monitor_buckets, BPF_MAP_TYPE_ARRAY, MAX_MONITORS *MONITOR_BUCKETS, __u64);
 MONITOR_TABLE(monitor_losses, BPF_MAP_TYPE_PERCPU_ARRAY, MAX_MONITORS, struct losses);
-MONITOR_TABLE(event_draft, BPF_MAP_TYPE_PERCPU_ARRAY, 1, struct event);
 
 struct monitor_ring {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -118,13 +89,6 @@ static __always_inline __u64 monitor_clock(void)
 __noinline int is_monitored(void)
 {
 	return monitor_clock() != 0;
-}
-
-static __always_inline struct event *event_here(void)
-{
-	__u32 zero = 0;
-
-	return bpf_map_lookup_elem(&event_draft, &zero);
 }
 
 static __always_inline bool monitor_wants_policy(const struct monitor *monitor,
@@ -167,7 +131,7 @@ static __always_inline bool monitor_wants_name(const struct monitor *monitor, co
 __noinline int monitor_wants_address(__u32 slot, const struct address *address)
 {
 	const struct monitor *monitor = bpf_map_lookup_elem(&monitors, &slot);
-	const struct peer *peer = address ? peer_at(*address) : NULL;
+	const struct peer *peer = address ? peer_at(address) : NULL;
 
 	return monitor && peer && monitor_wants_name(monitor, peer->pod);
 }
@@ -217,17 +181,13 @@ static __always_inline bool monitor_take_token(__u32 slot, const struct monitor 
 }
 
 /* Not static, so that the verifier checks it once and not for every slot. */
-__noinline int monitor_offer(__u32 slot)
+__noinline int monitor_offer(__u32 slot, struct event *event)
 {
 	const struct monitor *monitor = bpf_map_lookup_elem(&monitors, &slot);
 	struct losses *losses;
-	struct event *event;
 	void *ring;
 
-	if (!monitor || !monitor->expires_at)
-		return 0;
-	event = event_here();
-	if (!event || event->at >= monitor->expires_at ||
+	if (!monitor || !event || event->at >= monitor->expires_at ||
 	    !(monitor->outcomes >> event->outcome & 1))
 		return 0;
 	if (monitor->policy && !monitor_wants_policy(monitor, event))
@@ -268,10 +228,10 @@ static __always_inline enum outcome outcome_of(enum reason reason)
  * Begins a packet's event, and returns whether anyone listens. Apart from publishing, because a
  * packet that is still needed after its verdict doubles the verifier's work on the pod programs.
  */
-__noinline int monitor_begin_event(const struct packet *packet, enum hook hook, __u32 ifindex)
+__noinline int monitor_begin_event(struct event *event, const struct packet *packet, enum hook hook,
+				   __u32 ifindex)
 {
 	__u64 now = monitor_clock();
-	struct event *event = event_here();
 
 	if (!event)
 		return false;
@@ -292,30 +252,31 @@ __noinline int monitor_begin_event(const struct packet *packet, enum hook hook, 
 }
 
 /* Not static, so that the verifier checks it once and it takes none of its caller's stack. */
-__noinline int monitor_publish(enum reason reason)
+__noinline int monitor_publish(struct scratch *scratch, enum reason reason)
 {
-	struct event *event = event_here();
-	const struct match *match;
+	struct event *event;
 
-	if (!event || likely(!event->at) || !reason_is_monitored(reason))
+	if (!scratch || likely(!scratch->event.at) || !reason_is_monitored(reason))
 		return 0;
-	match = match_here();
-	if (!match || !(event->may_open || reason_drops(reason)))
+	event = &scratch->event;
+	if (!event->may_open && !reason_drops(reason))
 		return 0;
-	event->match = *match;
+	event->match = scratch->match;
 	event->reason = reason;
 	event->outcome = outcome_of(reason);
 	event->has_match = reason_has_match(reason);
 	for (__u32 slot = 0; slot < MAX_MONITORS; slot++)
-		monitor_offer(slot);
+		monitor_offer(slot, event);
 	return 0;
 }
 
 /* Returns the reason. */
-static __always_inline enum reason monitor_emit(const struct packet *packet, enum hook hook,
+static __always_inline enum reason monitor_emit(struct scratch *scratch,
+						const struct packet *packet, enum hook hook,
 						enum reason reason, __u32 ifindex)
 {
-	if (reason_is_monitored(reason) && monitor_begin_event(packet, hook, ifindex))
-		monitor_publish(reason);
+	if (scratch && reason_is_monitored(reason) &&
+	    monitor_begin_event(&scratch->event, packet, hook, ifindex))
+		monitor_publish(scratch, reason);
 	return reason;
 }

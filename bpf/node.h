@@ -85,27 +85,18 @@ static __always_inline bool node_allows(const struct flow_key *key, enum role ro
 	return true;
 }
 
-static __always_inline struct policy_context node_policy_context(const struct flow_key *key,
-								 __u32 rule_set, __u32 epoch)
-{
-	return (struct policy_context){
-		.subject = key->local,
-		.peer = key->remote,
-		.rule_set = rule_set,
-		.epoch = epoch,
-		.port = key->local_port,
-		.protocol = key->protocol,
-	};
-}
-
 static __always_inline enum reason
 node_evaluate(const struct flow_key *key, const struct flow *known, __u32 rule_set, __u32 epoch)
 {
-	struct policy_context policy = node_policy_context(key, rule_set, epoch);
+	struct scratch *scratch = scratch_get();
+	struct policy_context *policy;
 
-	policy.counting = known && known->allowed_in ? COUNTING_DROPS : COUNTING_ALL;
-	policy.skips_audit = known && known->audited;
-	return policy_evaluate(&policy);
+	if (!scratch)
+		return REASON_CLOSED_ENDPOINT;
+	policy = policy_begin(scratch, key, DIRECTION_INGRESS, rule_set, epoch);
+	policy->counting = known && known->allowed_in ? COUNTING_DROPS : COUNTING_ALL;
+	policy->skips_audit = known && known->audited;
+	return policy_evaluate(scratch);
 }
 
 static __always_inline enum reason node_filter_flow(const struct flow_key *key, enum role role,

@@ -358,7 +358,9 @@ static __always_inline enum parsed parse_frame(const struct frame *frame, struct
 static __always_inline bool parse_quoted(const struct frame *frame, const struct packet *error,
 					 struct packet *quoted)
 {
-	*quoted = (struct packet){ .cursor = error->cursor, .end = error->end };
+	__builtin_memset(quoted, 0, sizeof(*quoted));
+	quoted->cursor = error->cursor;
+	quoted->end = error->end;
 
 	return parse_ip(frame, quoted, address_is_ipv4(&error->tuple.source)) == PARSED_IP &&
 	       quoted->fragment != FRAGMENT_LATER &&

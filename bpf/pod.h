@@ -22,6 +22,7 @@
 struct pod_context {
 	const struct frame *frame;
 	const struct endpoint *endpoint;
+	struct scratch *scratch;
 	__u32 epoch;
 	enum direction direction;
 	enum sender sender;
@@ -57,28 +58,34 @@ static __always_inline bool pod_defers(const struct pod_context *pod, const stru
 	return pod_may_defer(pod, key, opened) && is_bound_for_netfilter(pod->frame, key);
 }
 
-static __always_inline struct policy_context
-pod_policy_context(const struct pod_context *pod, const struct flow_key *key, enum direction opened)
+static __always_inline struct policy_context *
+pod_policy_begin(const struct pod_context *pod, const struct flow_key *key, enum direction opened)
 {
-	return (struct policy_context){
-		.subject = key->local,
-		.peer = key->remote,
-		.rule_set = endpoint_rule_set(pod->endpoint, opened, pod->epoch),
-		.epoch = pod->epoch,
-		.port = opened == DIRECTION_INGRESS ? key->local_port : key->remote_port,
-		.protocol = key->protocol,
-		.direction = opened,
-	};
+	return policy_begin(pod->scratch, key, opened,
+			    endpoint_rule_set(pod->endpoint, opened, pod->epoch), pod->epoch);
 }
 
+/* Evaluates one packet in the direction in which it travels, with no regard to its flow. */
 static __always_inline enum reason pod_evaluate(const struct pod_context *pod,
-						const struct flow_key *key, enum direction opened)
+						const struct flow_key *key)
 {
-	struct policy_context policy = pod_policy_context(pod, key, opened);
-
 	if (pod->sender != SENDER_OTHER)
 		return exemption_of(pod->sender);
-	return policy_evaluate(&policy);
+	pod_policy_begin(pod, key, pod->direction);
+	return policy_evaluate(pod->scratch);
+}
+
+/* Starts `scratch->new_flow` as a flow that the packet opens and that this epoch allows. */
+static __always_inline struct flow *pod_new_flow(const struct pod_context *pod)
+{
+	struct flow *flow = &pod->scratch->new_flow;
+
+	__builtin_memset(flow, 0, sizeof(*flow));
+	flow->allowed_in = pod->epoch;
+	flow->endpoint = pod->endpoint->id;
+	flow->opened = pod->direction;
+	flow->sender = pod->sender;
+	return flow;
 }
 
 /* In the direction that opened it, and by where it really goes. */
@@ -86,22 +93,22 @@ static __always_inline enum reason pod_evaluate_flow(const struct pod_context *p
 						     const struct flow_key *key, struct flow *flow,
 						     enum counting counting)
 {
-	struct policy_context policy = pod_policy_context(pod, key, flow->opened);
+	struct policy_context *policy = pod_policy_begin(pod, key, flow->opened);
 	enum reason reason;
 
 	if (flow->sender == SENDER_NODE)
 		return REASON_FROM_NODE;
 	if (flow->sender == SENDER_SELF) {
-		policy.peer = key->local;
-		policy.is_hairpin = true;
+		policy->peer = key->local;
+		policy->is_hairpin = true;
 	} else if (flow->is_dnat) {
-		policy.peer = flow->backend;
-		policy.port = flow->backend_port;
-		policy.is_hairpin = endpoint_owns(pod->endpoint, &flow->backend);
+		policy->peer = flow->backend;
+		policy->port = flow->backend_port;
+		policy->is_hairpin = endpoint_owns(pod->endpoint, &flow->backend);
 	}
-	policy.counting = counting;
-	policy.skips_audit = flow->audited;
-	reason = policy_evaluate(&policy);
+	policy->counting = counting;
+	policy->skips_audit = flow->audited;
+	reason = policy_evaluate(pod->scratch);
 	if (reason == REASON_AUDITED)
 		flow->audited = true;
 	return reason;
@@ -162,26 +169,21 @@ static __always_inline enum reason pod_open_flow(const struct pod_context *pod,
 						 const struct packet *packet,
 						 const struct flow_key *key)
 {
-	struct flow flow = {
-		.allowed_in = pod->epoch,
-		.endpoint = pod->endpoint->id,
-		.opened = pod->direction,
-		.sender = pod->sender,
-	};
+	struct flow *flow = pod_new_flow(pod);
 	enum reason reason;
 
-	if (packet->role != ROLE_OPEN && !pod_adopt(pod, key, &flow)) {
-		reason = pod_evaluate(pod, key, pod->direction);
+	if (packet->role != ROLE_OPEN && !pod_adopt(pod, key, flow)) {
+		reason = pod_evaluate(pod, key);
 		if (reason_drops(reason))
 			return reason;
 	}
-	if (pod_defers(pod, key, flow.opened)) {
+	if (pod_defers(pod, key, flow->opened)) {
 		/* An earlier connection's entry must not vouch for this one. */
 		if (packet->role == ROLE_OPEN)
 			bpf_map_delete_elem(&conntrack, key);
 		return REASON_PENDING_SERVICE;
 	}
-	reason = pod_evaluate_flow(pod, key, &flow, COUNTING_ALL);
+	reason = pod_evaluate_flow(pod, key, flow, COUNTING_ALL);
 	if (reason_drops(reason))
 		return reason;
 	/*
@@ -190,21 +192,21 @@ static __always_inline enum reason pod_open_flow(const struct pod_context *pod,
 	 */
 	if (reason != REASON_OTHER_PROTOCOL ||
 	    policy_has_denials(endpoint_rule_set(pod->endpoint, !pod->direction, pod->epoch)))
-		quota_create_flow(key, &flow, packet->role, pod->direction);
+		quota_create_flow(key, flow, packet->role, pod->direction);
 	return reason;
 }
 
 static __always_inline bool pod_is_related_error(const struct pod_context *pod,
 						 const struct packet *error)
 {
-	struct packet quoted;
+	struct packet *quoted = &pod->scratch->quoted;
 	struct flow_key key;
 	struct flow *flow;
 
-	if (!parse_quoted(pod->frame, error, &quoted))
+	if (!parse_quoted(pod->frame, error, quoted))
 		return false;
 	/* The quoted packet travelled the other way. */
-	key = ct_key(pod->frame->ifindex, &quoted.tuple, !pod->direction);
+	key = ct_key(pod->frame->ifindex, &quoted->tuple, !pod->direction);
 	flow = ct_find(&conntrack, &key);
 	return flow && flow->endpoint == pod->endpoint->id && pod_still_allows(pod, &key, flow);
 }
@@ -218,7 +220,7 @@ static __always_inline enum reason pod_filter_flow(const struct pod_context *pod
 	/* Multicast, or a frame that a bridge floods to every port, must not open a way back. */
 	if (packet->role == ROLE_ICMP_ERROR || packet->role == ROLE_ICMP_OTHER ||
 	    !endpoint_owns(pod->endpoint, &key->local))
-		return pod_evaluate(pod, key, pod->direction);
+		return pod_evaluate(pod, key);
 
 	if (!flow || flow->endpoint != pod->endpoint->id)
 		return pod_open_flow(pod, packet, key);
@@ -263,17 +265,16 @@ static __always_inline enum reason pod_filter_ip(const struct pod_context *pod,
 	return reason;
 }
 
-static __always_inline enum reason pod_filter_unparsed(const struct pod_context *pod,
-						       enum parsed parsed)
+static __always_inline enum reason
+pod_filter_unparsed(const struct pod_context *pod, const struct flow_key *key, enum parsed parsed)
 {
-	struct flow_key nobody = {};
-
 	if (parsed == PARSED_ARP)
 		return REASON_LINK_CONTROL;
 	if (pod->sender != SENDER_OTHER)
 		return exemption_of(pod->sender);
+	/* Its key has no addresses, ports or protocol. */
 	if (parsed == PARSED_NOT_IP)
-		return pod_evaluate(pod, &nobody, pod->direction);
+		return pod_evaluate(pod, key);
 	/* On egress a rule always applies: the source address must be the pod's. */
 	if (pod->direction == DIRECTION_INGRESS && !pod_is_isolated(pod))
 		return REASON_NO_POLICY;
@@ -330,7 +331,7 @@ static __always_inline bool pod_flow_is_cached(const struct frame *frame, enum d
 	if (!fast_parse_frame(frame, &tuple))
 		return false;
 	key = ct_key(frame->ifindex, &tuple, direction);
-	slot = flow_cache_slot(&key, tag);
+	slot = flow_cache_slot(FLOW_CACHE_VETH, &key, tag);
 	return slot && flow_cache_hit(slot, &key, tag, epoch_now());
 }
 
@@ -368,23 +369,26 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 	 */
 	if (likely(flow && packet.fragment == FRAGMENT_NONE && flow->allowed_in == pod.epoch)) {
 		__u64 tag = pod_cache_tag(direction, pod.sender);
-		struct flow_cache_entry *slot = flow_cache_slot(&key, tag);
+		struct flow_cache_entry *slot = flow_cache_slot(FLOW_CACHE_VETH, &key, tag);
 
 		ct_advance(flow, packet.role, direction);
 		if (slot && is_cacheable)
-			*slot = (struct flow_cache_entry){ key, pod.epoch, flow->seen_tick, tag };
+			flow_cache_store(slot, &key, tag, pod.epoch, flow->seen_tick);
 		return REASON_OPEN_FLOW;
 	}
 
-	monitor_begin_event(&packet, pod_hook(direction), key.ifindex);
+	pod.scratch = scratch_get();
+	if (!pod.scratch)
+		return REASON_CLOSED_ENDPOINT;
+	monitor_begin_event(&pod.scratch->event, &packet, pod_hook(direction), key.ifindex);
 	pod.endpoint = bpf_map_lookup_elem(&endpoints, &key.ifindex);
 	if (!pod.endpoint)
 		reason = REASON_CLOSED_ENDPOINT;
 	else if (parsed == PARSED_IP)
 		reason = pod_filter_ip(&pod, &packet, &key, flow);
 	else
-		reason = pod_filter_unparsed(&pod, parsed);
-	monitor_publish(reason);
+		reason = pod_filter_unparsed(&pod, &key, parsed);
+	monitor_publish(pod.scratch, reason);
 	return reason;
 }
 

@@ -3,14 +3,33 @@
 #pragma once
 
 #include "countries.h"
-#include "match.h"
+
 #include "reports.h"
 #include "rules.h"
+#include "scratch.h"
 #include "verdict.h"
 
-/* In place of a verdict: take another step, or find the peer's country first. */
-#define STEP_AGAIN ((enum reason)REASONS_PER_HOOK)
-#define STEP_LOCATE ((enum reason)(REASONS_PER_HOOK + 1))
+/* Returned in place of a verdict when the search must go on to later rules. */
+#define NO_VERDICT ((enum reason)REASONS_PER_HOOK)
+
+/* Resets `scratch->policy` for the flow of `key`, which was opened in the direction `opened`. */
+static __always_inline struct policy_context *policy_begin(struct scratch *scratch,
+							   const struct flow_key *key,
+							   enum direction opened, __u32 rule_set,
+							   __u32 epoch)
+{
+	struct policy_context *policy = &scratch->policy;
+
+	__builtin_memset(policy, 0, sizeof(*policy));
+	policy->subject = key->local;
+	policy->peer = key->remote;
+	policy->rule_set = rule_set;
+	policy->epoch = epoch;
+	policy->port = opened == DIRECTION_INGRESS ? key->local_port : key->remote_port;
+	policy->protocol = key->protocol;
+	policy->direction = opened;
+	return policy;
+}
 
 /* Whether a rule could drop a packet. An audited one never does. */
 static __always_inline bool policy_enforces(__u32 id)
@@ -43,12 +62,34 @@ static __always_inline __u64 bits_from(__s64 first)
 	return (~0ULL << (first & 63) | is_below) & is_inside;
 }
 
-/* The first rule that matches, from `question->rule` on; or MAX_RULES. */
-static __always_inline __u64 policy_find(struct policy_context *policy, const struct rule_set *set)
+/* The row of each table for one flow: a bitmap of the rules that match that part of the flow. */
+struct policy_rows {
+	const struct bitmap *by_class;
+	const struct bitmap *by_cidr;
+	const struct bitmap *by_port;
+	const struct bitmap *by_name;
+};
+
+/* The class of the peer: its own if it is a pod or a node, else its country's, else 0. */
+static __always_inline __u32 policy_peer_class(const struct policy_context *policy,
+					       const struct rule_set *set)
+{
+	const struct peer *peer;
+
+	if (!set->uses_classes && !set->uses_named_ports)
+		return 0;
+	peer = peer_at(&policy->peer);
+	if (peer)
+		return versioned_read(&peer->class_id, policy->epoch);
+	return set->uses_countries ? country_class(&policy->peer) : 0;
+}
+
+static __always_inline struct policy_rows policy_lookup_rows(struct policy_context *policy,
+							     const struct rule_set *set)
 {
 	const struct bitmap *by_class = NULL, *by_cidr = NULL, *by_port = NULL, *by_name = NULL;
-	const struct view *view;
 
+	policy->class_id = policy_peer_class(policy, set);
 	if (policy->class_id)
 		by_class = policy_by_class(policy);
 	if (by_class && (policy->class_id == CLASS_UNPLACED || policy->class_id == CLASS_UNLOCATED))
@@ -61,31 +102,19 @@ static __always_inline __u64 policy_find(struct policy_context *policy, const st
 	if (set->uses_ports)
 		by_port = policy_by_port(policy);
 
-	/* A missing row adds no bits; neither does a bitmap that is ORed in anyway. */
-	by_class = by_class ?: &set->any_peer;
-	by_cidr = by_cidr ?: &set->any_peer;
-	by_port = by_port ?: &set->any_port;
-	by_name = by_name ?: &set->any_port;
-
-	view = policy_view(policy, set);
-	for (__u64 i = 0; i < BITMAP_WORDS && i < set->words; i++) {
-		__u64 matched = (set->any_peer.words[i] | by_class->words[i] | by_cidr->words[i]) &
-				(set->any_port.words[i] | by_port->words[i] | by_name->words[i]) &
-				view->rules.words[i];
-
-		if (!matched)
-			continue;
-		matched &= bits_from(READ_ONCE(policy->rule) - 64 * i);
-		if (matched)
-			return 64 * i + count_bits(~matched & (matched - 1));
-	}
-	return MAX_RULES;
+	/* In place of a missing row, use a bitmap that is ORed in anyway and so adds no bits. */
+	return (struct policy_rows){
+		.by_class = by_class ?: &set->any_peer,
+		.by_cidr = by_cidr ?: &set->any_peer,
+		.by_port = by_port ?: &set->any_port,
+		.by_name = by_name ?: &set->any_port,
+	};
 }
 
 /* The audit meets the enforced rules a second time, and leaves their counts alone. */
-static __always_inline void policy_count(const struct policy_context *policy,
-					 const struct rule *rule)
+static __always_inline void policy_count(struct scratch *scratch, const struct rule *rule)
 {
+	const struct policy_context *policy = &scratch->policy;
 	__u64 *count;
 
 	if (rule->audited != (policy->view == VIEW_AUDITED) ||
@@ -96,22 +125,22 @@ static __always_inline void policy_count(const struct policy_context *policy,
 	if (count)
 		++*count;
 	if (rule->action == ACTION_LOG)
-		report(policy, REPORT_KIND_LOGGED);
+		report(policy, REPORT_KIND_LOGGED, &scratch->report_key);
 }
 
-static __always_inline enum reason policy_apply(struct policy_context *policy,
-						const struct rule_set *set)
+static __always_inline enum reason policy_apply(struct scratch *scratch, const struct rule_set *set)
 {
+	struct policy_context *policy = &scratch->policy;
 	const struct rule *rule = &set->rules[READ_ONCE(policy->rule) & (MAX_RULES - 1)];
 
-	policy_count(policy, rule);
+	policy_count(scratch, rule);
 	if (rule->action == ACTION_ALLOW)
 		return policy->is_hairpin ? REASON_SAME_POD : REASON_ALLOW_RULE;
 	if (rule->action == ACTION_DENY ||
 	    (rule->action == ACTION_PASS && policy->is_class_unknown))
 		return REASON_DENY_RULE;
 	policy->rule = rule->next;
-	return STEP_AGAIN;
+	return NO_VERDICT;
 }
 
 static __always_inline enum reason policy_unmatched(const struct policy_context *policy,
@@ -127,64 +156,93 @@ static __always_inline enum reason policy_unmatched(const struct policy_context 
 }
 
 /*
- * Finds and applies one rule. After a Pass or a Log the lookups are made again: the stack has no
- * room to keep their rows. Not static, so that the verifier checks it once and not at every call.
+ * Applies the matching rules of one bitmap word in order, skipping those before `policy->rule`.
+ * Bit 0 of `matched` is rule `word_start`. Global, so that the verifier checks this loop only once.
  */
-__noinline enum reason policy_step(struct policy_context *policy)
+__noinline enum reason policy_apply_word(struct scratch *scratch, const struct rule_set *set,
+					 __u64 matched)
 {
-	const struct rule_set *set = policy ? rule_set_of(policy->rule_set) : NULL;
-	const struct peer *peer;
+	if (!scratch || !set)
+		return REASON_CLOSED_ENDPOINT;
+	/* Each Pass or Log clears at least one bit, so the loop ends only by a return. */
+	for (int step = 0; step <= 64; step++) {
+		enum reason reason;
 
-	if (!set)
-		return policy && policy->is_hairpin ? REASON_SAME_POD : REASON_CLOSED_ENDPOINT;
-	if (!policy->has_class && (set->uses_classes || set->uses_named_ports)) {
-		policy->has_class = true;
-		peer = peer_at(policy->peer);
-		if (peer)
-			policy->class_id = versioned_read(&peer->class_id, policy->epoch);
-		else if (set->uses_countries)
-			return STEP_LOCATE;
+		/* Or clang computes each member's address before the loop, and spills them all. */
+		barrier_var(scratch);
+		matched &= bits_from(READ_ONCE(scratch->policy.rule) -
+				     (__s64)scratch->policy.word_start);
+		if (!matched)
+			return NO_VERDICT;
+		scratch->policy.rule =
+			scratch->policy.word_start + count_bits(~matched & (matched - 1));
+		reason = policy_apply(scratch, set);
+		if (reason != NO_VERDICT)
+			return reason;
 	}
-	if (!set->audits)
-		policy->skips_audit = true;
-	policy->rule = policy_find(policy, set);
-	return policy->rule < MAX_RULES ? policy_apply(policy, set) : policy_unmatched(policy, set);
+	return REASON_CLOSED_ENDPOINT;
 }
 
-static __always_inline enum reason policy_walk(struct policy_context *policy)
+/* The verdict of the current view. Leaves the deciding rule, or MAX_RULES, in `policy->rule`. */
+static __always_inline enum reason policy_walk(struct scratch *scratch, const struct rule_set *set,
+					       const struct policy_rows *rows)
 {
-	enum reason reason;
+	struct policy_context *policy = &scratch->policy;
+	const struct view *view = policy_view(policy, set);
 
 	policy->rule = 0;
-	reason = policy_step(policy);
-	if (reason == STEP_LOCATE) {
-		policy->class_id = country_class(&policy->peer);
-		reason = STEP_AGAIN;
+	for (__u64 i = 0; i < BITMAP_WORDS && i < set->words; i++) {
+		__u64 matched = (set->any_peer.words[i] | rows->by_class->words[i] |
+				 rows->by_cidr->words[i]) &
+				(set->any_port.words[i] | rows->by_port->words[i] |
+				 rows->by_name->words[i]) &
+				view->rules.words[i];
+		enum reason reason;
+
+		if (!matched)
+			continue;
+		policy->word_start = 64 * i;
+		reason = policy_apply_word(scratch, set, matched);
+		if (reason != NO_VERDICT)
+			return reason;
 	}
-	/* Each step but the last moves past a rule. */
-	for (int step = 0; step <= MAX_RULES && reason == STEP_AGAIN; step++)
-		reason = policy_step(policy);
-	return reason == STEP_AGAIN ? REASON_CLOSED_ENDPOINT : reason;
+	policy->rule = MAX_RULES;
+	return policy_unmatched(policy, set);
 }
 
-__noinline enum reason policy_evaluate(struct policy_context *policy)
+/* The verdict on `scratch->policy`. Fills in `scratch->match`, unless the rule set is open. */
+__noinline enum reason policy_evaluate(struct scratch *scratch)
 {
+	struct policy_context *policy;
+	const struct rule_set *set;
+	struct policy_rows rows;
 	enum reason reason;
 
-	if (!policy)
+	if (!scratch)
 		return REASON_CLOSED_ENDPOINT;
+	policy = &scratch->policy;
 	if (policy->rule_set == RULE_SET_OPEN)
 		return policy->is_hairpin ? REASON_SAME_POD : REASON_NO_POLICY;
-	reason = policy_walk(policy);
-	match_record(policy);
-	if (likely(policy->skips_audit) || reason_drops(reason))
+	scratch->match.peer = policy->peer;
+	scratch->match.rule_set = policy->rule_set;
+	scratch->match.rule = MAX_RULES;
+	scratch->match.port = policy->port;
+	scratch->match.direction = policy->direction;
+	set = rule_set_of(policy->rule_set);
+	if (!set)
+		return policy->is_hairpin ? REASON_SAME_POD : REASON_CLOSED_ENDPOINT;
+
+	rows = policy_lookup_rows(policy, set);
+	reason = policy_walk(scratch, set, &rows);
+	scratch->match.rule = policy->rule;
+	if (likely(!set->audits) || policy->skips_audit || reason_drops(reason))
 		return reason;
 
 	policy->view = VIEW_AUDITED;
-	if (!reason_drops(policy_walk(policy)))
+	if (!reason_drops(policy_walk(scratch, set, &rows)))
 		return reason;
-	match_record_audit(policy);
+	scratch->match.audit_rule = policy->rule;
 	if (policy->counting != COUNTING_NOTHING)
-		report(policy, REPORT_KIND_AUDITED);
+		report(policy, REPORT_KIND_AUDITED, &scratch->report_key);
 	return REASON_AUDITED;
 }

@@ -38,33 +38,30 @@ static __always_inline bool post_nat_continues(const struct post_nat_packet *nat
 static __always_inline enum reason post_nat_open_flow(const struct pod_context *pod,
 						      const struct post_nat_packet *nat)
 {
-	struct flow flow = {
-		.allowed_in = pod->epoch,
-		.endpoint = pod->endpoint->id,
-		.opened = DIRECTION_EGRESS,
-		.is_dnat = nat->is_dnat,
-		.backend = nat->destination,
-		.backend_port = nat->port,
-	};
-	enum reason reason = pod_evaluate_flow(pod, &nat->key, &flow, COUNTING_ALL);
+	struct flow *flow = pod_new_flow(pod);
+	enum reason reason;
 
+	flow->is_dnat = nat->is_dnat;
+	flow->backend = nat->destination;
+	flow->backend_port = nat->port;
+	reason = pod_evaluate_flow(pod, &nat->key, flow, COUNTING_ALL);
 	if (!reason_drops(reason) && nat->is_source_verified && !nat->is_reply)
-		quota_create_flow(&nat->key, &flow, nat->role, DIRECTION_EGRESS);
+		quota_create_flow(&nat->key, flow, nat->role, DIRECTION_EGRESS);
 	return reason;
 }
 
-static __always_inline enum reason post_nat_filter_flow(const struct post_nat_packet *nat,
-							__u32 epoch)
+/* `flow` is the conntrack entry that the packet continues, or NULL. */
+static __always_inline enum reason post_nat_filter_flow(struct scratch *scratch,
+							const struct post_nat_packet *nat,
+							struct flow *flow, __u32 epoch)
 {
-	struct pod_context pod = { .epoch = epoch, .direction = DIRECTION_EGRESS };
-	struct flow *flow = ct_find(&conntrack, &nat->key);
+	struct pod_context pod = {
+		.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex),
+		.scratch = scratch,
+		.epoch = epoch,
+		.direction = DIRECTION_EGRESS,
+	};
 
-	if (flow && !post_nat_continues(nat, flow))
-		flow = NULL;
-	if (likely(flow && flow->allowed_in == pod.epoch))
-		return REASON_OPEN_FLOW;
-
-	pod.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex);
 	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
 	if (!flow || flow->endpoint != pod.endpoint->id)
@@ -84,20 +81,6 @@ static __always_inline enum reason post_nat_filter_later_fragment(const struct p
 	return reason_drops(reason) ? reason : REASON_OPEN_FLOW;
 }
 
-/* Names the real destination, whether or not a rule set was asked about it. */
-static __always_inline enum reason post_nat_emit(const struct packet *packet,
-						 const struct post_nat_packet *nat,
-						 enum reason reason, __u32 veth)
-{
-	struct match *match = reason_is_monitored(reason) ? match_here() : NULL;
-
-	if (!match)
-		return reason;
-	match->peer = nat->destination;
-	match->port = nat->port;
-	return monitor_emit(packet, HOOK_SERVICE, reason, veth);
-}
-
 /* Sets `is_settled` if a flow of a pod's was found to allow the packet. */
 static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ctx *context,
 							  __u32 epoch, bool *is_cacheable)
@@ -107,6 +90,8 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 	const struct gateway *gateway;
 	struct packet packet = {};
 	struct post_nat_packet nat;
+	struct flow *flow = NULL;
+	struct scratch *scratch;
 	enum parsed parsed;
 	enum reason reason;
 
@@ -114,32 +99,50 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 	if (!protocol_has_ports(packet.tuple.protocol) && packet.fragment == FRAGMENT_NONE)
 		return REASON_OPEN_FLOW;
 
-	nat = (struct post_nat_packet){
-		.destination = packet.tuple.destination,
-		.port = packet.tuple.destination_port,
-		.role = packet.role,
-		.is_reply = netfilter_is_reply(connection),
-	};
+	nat.destination = packet.tuple.destination;
+	nat.port = packet.tuple.destination_port;
+	nat.role = packet.role;
+	nat.is_reply = netfilter_is_reply(connection);
 	netfilter_undo_nat(connection, &packet.tuple);
 	gateway = bpf_map_lookup_elem(&gateways, &packet.tuple.source);
 	if (!gateway || is_link_control(&packet, HOOK_POD_EGRESS))
 		return REASON_OPEN_FLOW;
-	if (parsed != PARSED_IP)
-		return post_nat_emit(&packet, &nat, REASON_MALFORMED, gateway->veth);
-	if (packet.fragment == FRAGMENT_LATER)
-		return post_nat_emit(&packet, &nat, post_nat_filter_later_fragment(&packet),
-				     gateway->veth);
 
 	nat.key = ct_key(gateway->veth, &packet.tuple, DIRECTION_EGRESS);
 	nat.is_dnat = nat.port != nat.key.remote_port ||
 		      !address_equal(&nat.destination, &nat.key.remote);
 	nat.is_source_verified = input_ifindex == gateway->veth || input_ifindex == gateway->bridge;
-	reason = protocol_has_ports(nat.key.protocol) ? post_nat_filter_flow(&nat, epoch) :
-							REASON_OPEN_FLOW;
-	if (packet.fragment == FRAGMENT_FIRST)
+	if (parsed == PARSED_IP && packet.fragment != FRAGMENT_LATER) {
+		flow = ct_find(&conntrack, &nat.key);
+		if (flow && !post_nat_continues(&nat, flow))
+			flow = NULL;
+	}
+	if (likely(flow && packet.fragment == FRAGMENT_NONE && flow->allowed_in == epoch)) {
+		*is_cacheable = true;
+		return REASON_OPEN_FLOW;
+	}
+
+	scratch = scratch_claim();
+	if (!scratch)
+		return REASON_CLOSED_ENDPOINT;
+	if (parsed != PARSED_IP)
+		reason = REASON_MALFORMED;
+	else if (packet.fragment == FRAGMENT_LATER)
+		reason = post_nat_filter_later_fragment(&packet);
+	else if (protocol_has_ports(nat.key.protocol))
+		reason = post_nat_filter_flow(scratch, &nat, flow, epoch);
+	else
+		reason = REASON_OPEN_FLOW;
+	if (parsed == PARSED_IP && packet.fragment == FRAGMENT_FIRST)
 		fragment_remember(&packet, 0, reason);
 	*is_cacheable = reason == REASON_OPEN_FLOW;
-	return post_nat_emit(&packet, &nat, reason, nat.key.ifindex);
+
+	/* The event names the real destination even if no rule set was evaluated. */
+	scratch->match.peer = nat.destination;
+	scratch->match.port = nat.port;
+	monitor_emit(scratch, &packet, HOOK_SERVICE, reason, nat.key.ifindex);
+	scratch_release(scratch);
+	return reason;
 }
 
 /*
@@ -150,8 +153,6 @@ static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context,
 					       bool remember)
 {
 	__u64 connection = netfilter_connection(context->skb);
-	/* Inverted, so that an untracked packet's is none of the veths'. */
-	__u64 tag = ~connection;
 	struct flow_cache_entry *slot;
 	struct tuple tuple = {};
 	struct flow_key key;
@@ -160,10 +161,10 @@ static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context,
 	if ((connection & NFCT_INFO_MASK) == IP_CT_NEW || !netfilter_fast_parse(context, &tuple))
 		return false;
 	key = ct_key(context->skb->skb_iif, &tuple, DIRECTION_EGRESS);
-	slot = flow_cache_slot(&key, tag);
+	slot = flow_cache_slot(FLOW_CACHE_NETFILTER, &key, connection);
 	if (slot && remember)
-		*slot = (struct flow_cache_entry){ key, epoch, bpf_jiffies64(), tag };
-	return slot && flow_cache_hit(slot, &key, tag, epoch);
+		flow_cache_store_reentrant(slot, &key, connection, epoch);
+	return slot && !remember && flow_cache_hit_reentrant(slot, &key, connection, epoch);
 }
 
 /* REASON_OPEN_FLOW for all that the veth has settled, and for what no pod of this node sent. */

@@ -32,21 +32,12 @@ struct {
 	__type(value, __u64);
 } reports SEC(".maps");
 
-/* The stack has no room for a key. If two programs meet here, only a report is garbled. */
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct report_key);
-} report_draft SEC(".maps");
-
-static __always_inline void report(const struct policy_context *policy, enum report_kind kind)
+/* `key` is only space in which to build the key. Its padding must be zero. */
+static __always_inline void report(const struct policy_context *policy, enum report_kind kind,
+				   struct report_key *key)
 {
-	__u64 number = 0, *count;
-	struct report_key *key = bpf_map_lookup_elem(&report_draft, &number);
+	__u64 one = 1, *count;
 
-	if (!key)
-		return;
 	key->subject = policy->subject;
 	key->peer = policy->peer;
 	key->rule_set = policy->rule_set;
@@ -56,10 +47,9 @@ static __always_inline void report(const struct policy_context *policy, enum rep
 	key->direction = policy->direction;
 	key->kind = kind;
 
-	number = 1;
 	count = bpf_map_lookup_elem(&reports, key);
 	if (count)
 		__sync_fetch_and_add(count, 1);
 	else
-		bpf_map_update_elem(&reports, key, &number, BPF_NOEXIST);
+		bpf_map_update_elem(&reports, key, &one, BPF_NOEXIST);
 }

@@ -171,17 +171,18 @@ struct policy_context {
 	__u32 class_id;
 	/* The next rule to look at; once there is a verdict, the rule that gave it. */
 	__u16 rule;
-	bool has_class;
+	/* The first rule of the bitmap word that is being searched. */
+	__u16 word_start;
+
 	/* The peer's class is unknown, so its row has each Deny and Pass that it might match. */
 	bool is_class_unknown;
 };
 
 #define FULL_PREFIX(key) (8 * (sizeof(key) - sizeof((key).prefix_length)))
 
-/* By value, here and below: older verifiers take no key from a global function's argument. */
-static __always_inline const struct peer *peer_at(struct address address)
+static __always_inline const struct peer *peer_at(const struct address *address)
 {
-	return bpf_map_lookup_elem(&peers, &address);
+	return bpf_map_lookup_elem(&peers, address);
 }
 
 static __always_inline const struct rule_set *rule_set_of(__u32 id)

@@ -22,28 +22,30 @@ enum opener {
 	OPENER_REMOTE,
 };
 
-/* The state of the socket at a flow's local end, or 0. */
-static __always_inline __u32 socket_state(const struct frame *frame, struct flow_key flow,
-					  __u32 netns)
+/* The state of the socket in `netns` that would receive a packet of this tuple, or 0 if none. */
+static __always_inline __u32 socket_state(const struct frame *frame, __u32 netns, __u32 protocol,
+					  const struct address *source, __be16 source_port,
+					  const struct address *destination,
+					  __be16 destination_port)
 {
 	struct bpf_sock_tuple key;
 	struct bpf_sock *socket;
 	__u32 size = sizeof(key.ipv6), state;
 
-	/* Not as if and else: clang would merge their stores, at the cost of much stack. */
-	__builtin_memcpy(key.ipv6.saddr, &flow.remote, sizeof(key.ipv6.saddr));
-	__builtin_memcpy(key.ipv6.daddr, &flow.local, sizeof(key.ipv6.daddr));
-	key.ipv6.sport = flow.remote_port;
-	key.ipv6.dport = flow.local_port;
-	if (address_is_ipv4(&flow.remote)) {
-		key.ipv4.saddr = address_to_ipv4(&flow.remote);
-		key.ipv4.daddr = address_to_ipv4(&flow.local);
-		key.ipv4.sport = flow.remote_port;
-		key.ipv4.dport = flow.local_port;
+	/* Not an if and an else: clang would merge their stores, which costs much stack. */
+	__builtin_memcpy(key.ipv6.saddr, source, sizeof(key.ipv6.saddr));
+	__builtin_memcpy(key.ipv6.daddr, destination, sizeof(key.ipv6.daddr));
+	key.ipv6.sport = source_port;
+	key.ipv6.dport = destination_port;
+	if (address_is_ipv4(source)) {
+		key.ipv4.saddr = address_to_ipv4(source);
+		key.ipv4.daddr = address_to_ipv4(destination);
+		key.ipv4.sport = source_port;
+		key.ipv4.dport = destination_port;
 		size = sizeof(key.ipv4);
 	}
 
-	if (flow.protocol == IPPROTO_TCP) {
+	if (protocol == IPPROTO_TCP) {
 		socket = bpf_skc_lookup_tcp(frame->context, &key, size, (__s32)netns, 0);
 		if (!socket)
 			return 0;
@@ -60,11 +62,8 @@ static __always_inline __u32 socket_state(const struct frame *frame, struct flow
 	return state;
 }
 
-static __always_inline bool socket_is_connected(const struct frame *frame, struct flow_key flow,
-						__u32 netns)
+static __always_inline bool socket_is_connected(__u32 state)
 {
-	__u32 state = socket_state(frame, flow, netns);
-
 	return state && state != BPF_TCP_LISTEN && state != BPF_TCP_CLOSE;
 }
 
@@ -80,26 +79,20 @@ static __always_inline bool socket_may_know_opener(const struct flow_key *key, _
 static __always_inline enum opener socket_opener(const struct frame *frame,
 						 const struct flow_key *key, __u32 netns)
 {
-	struct flow_key other_client;
-
-	if (!socket_is_connected(frame, *key, netns))
+	if (!socket_is_connected(socket_state(frame, netns, key->protocol, &key->remote,
+					      key->remote_port, &key->local, key->local_port)))
 		return OPENER_UNKNOWN;
-	/* If the port would also take a packet from a stranger, it is a server's. */
-	other_client = *key;
-	other_client.remote_port = 0;
-	return socket_state(frame, other_client, netns) ? OPENER_REMOTE : OPENER_LOCAL;
+	/* If the local port would also accept a packet from another client, it is a server's port.
+	 */
+	if (socket_state(frame, netns, key->protocol, &key->remote, 0, &key->local,
+			 key->local_port))
+		return OPENER_REMOTE;
+	return OPENER_LOCAL;
 }
 
 /* Whether a flow's remote end is a socket of the node itself. */
 static __always_inline bool socket_is_on_node(const struct frame *frame, const struct flow_key *key)
 {
-	struct flow_key seen_from_there = {
-		.local = key->remote,
-		.remote = key->local,
-		.local_port = key->remote_port,
-		.remote_port = key->local_port,
-		.protocol = key->protocol,
-	};
-
-	return socket_is_connected(frame, seen_from_there, NODE_NETNS);
+	return socket_is_connected(socket_state(frame, NODE_NETNS, key->protocol, &key->local,
+						key->local_port, &key->remote, key->remote_port));
 }

@@ -40,14 +40,15 @@ struct trace_result {
 	__u8 padding[3];
 };
 
-static __always_inline enum reason trace_pod(const struct trace_request *request,
-					     enum direction direction)
+static __always_inline enum reason
+trace_pod(struct scratch *scratch, const struct trace_request *request, enum direction direction)
 {
 	struct flow_key key = ct_key(0, &request->tuple, direction);
 	struct flow flow = { .opened = direction, .sender = request->sender };
 	const struct gateway *gateway = bpf_map_lookup_elem(&gateways, &key.local);
 	struct pod_context pod = {
 		.endpoint = endpoint_at(&key.local),
+		.scratch = scratch,
 		.epoch = epoch_now(),
 		.direction = direction,
 	};
@@ -71,36 +72,36 @@ static __always_inline enum reason trace_pod(const struct trace_request *request
 	return pod_evaluate_flow(&pod, &key, &flow, COUNTING_NOTHING);
 }
 
-static __always_inline enum reason trace_uplink(const struct trace_request *request)
+static __always_inline enum reason trace_uplink(struct scratch *scratch,
+						const struct trace_request *request)
 {
 	struct packet packet = { .tuple = request->tuple, .has_addresses = true };
 	struct flow_key key = uplink_key(&request->tuple, DIRECTION_INGRESS);
 	struct uplink_filters filters = {};
-	struct policy_context policy;
 
 	uplink_find_filters(&packet, &filters);
 	if (request->stage == STAGE_GEOBLOCKING)
 		return filters.geo == GEO_ACTION_DROP  ? REASON_GEO_BLOCKED :
 		       filters.geo == GEO_ACTION_AUDIT ? REASON_GEO_AUDITED :
 							 REASON_NO_POLICY;
-	policy = node_policy_context(&key, filters.node_rules, filters.epoch);
-	policy.counting = COUNTING_NOTHING;
-	return policy_evaluate(&policy);
+	policy_begin(scratch, &key, DIRECTION_INGRESS, filters.node_rules, filters.epoch);
+	scratch->policy.counting = COUNTING_NOTHING;
+	return policy_evaluate(scratch);
 }
 
 static __always_inline void trace(const struct trace_request *request, struct trace_result *result)
 {
-	struct match *match = match_here();
+	struct scratch *scratch = scratch_get();
 
-	if (!match)
+	if (!scratch)
 		return;
-	*match = (struct match){ .rule_set = RULE_SET_OPEN };
+	scratch->match = (struct match){ .rule_set = RULE_SET_OPEN };
 	if (request->stage == STAGE_EGRESS)
-		result->reason = trace_pod(request, DIRECTION_EGRESS);
+		result->reason = trace_pod(scratch, request, DIRECTION_EGRESS);
 	else if (request->stage == STAGE_INGRESS)
-		result->reason = trace_pod(request, DIRECTION_INGRESS);
+		result->reason = trace_pod(scratch, request, DIRECTION_INGRESS);
 	else
-		result->reason = trace_uplink(request);
+		result->reason = trace_uplink(scratch, request);
 	result->outcome = outcome_of(result->reason);
-	result->match = *match;
+	result->match = scratch->match;
 }

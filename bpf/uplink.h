@@ -31,12 +31,12 @@ __noinline int uplink_geo_action(const struct address *address)
 static __always_inline bool uplink_is_related_error(const struct frame *frame,
 						    const struct packet *error)
 {
+	struct scratch *scratch = scratch_get();
 	struct flow_key key;
-	struct packet quoted;
 
-	if (!parse_quoted(frame, error, &quoted))
+	if (!scratch || !parse_quoted(frame, error, &scratch->quoted))
 		return false;
-	key = uplink_key(&quoted.tuple, DIRECTION_EGRESS);
+	key = uplink_key(&scratch->quoted.tuple, DIRECTION_EGRESS);
 	return ct_find(&outbound, &key) || is_cluster_address(&key.remote) ||
 	       (ct_find(&inbound, &key) && uplink_geo_action(&key.remote) != GEO_ACTION_DROP);
 }
@@ -97,22 +97,21 @@ static __always_inline enum reason uplink_apply_filters(const struct frame *fram
  * Drops what a pod's veth is certain to drop. That is only known of a packet that opens a
  * connection: any other may be an answer whose source is yet to be translated back to a Service's.
  */
-static __always_inline enum reason uplink_drop_early(const struct tuple *tuple)
+static __always_inline enum reason uplink_drop_early(const struct flow_key *key)
 {
-	const struct endpoint *endpoint = endpoint_at(&tuple->destination);
-	struct policy_context policy = {
-		.peer = tuple->source,
-		.epoch = epoch_now(),
-		.port = tuple->destination_port,
-		.protocol = tuple->protocol,
-		.counting = COUNTING_DROPS,
-		.skips_audit = true,
-	};
+	const struct endpoint *endpoint = endpoint_at(&key->local);
+	struct scratch *scratch = endpoint ? scratch_get() : NULL;
+	struct policy_context *policy;
+	__u32 epoch;
 
-	if (!endpoint)
+	if (!scratch)
 		return REASON_NO_POLICY;
-	policy.rule_set = versioned_read(&endpoint->early_drop, policy.epoch);
-	return policy_evaluate(&policy);
+	epoch = epoch_now();
+	policy = policy_begin(scratch, key, DIRECTION_INGRESS,
+			      versioned_read(&endpoint->early_drop, epoch), epoch);
+	policy->counting = COUNTING_DROPS;
+	policy->skips_audit = true;
+	return policy_evaluate(scratch);
 }
 
 static __always_inline enum reason uplink_filter_unblocked(const struct packet *packet)
@@ -124,7 +123,7 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 		return REASON_NO_POLICY;
 	if (protocol_has_handshake(tuple->protocol)) {
 		if (packet->role == ROLE_OPEN)
-			return uplink_drop_early(tuple);
+			return uplink_drop_early(&key);
 		/* Or a row would expire as unanswered, or stay for days after its flow has closed.
 		 */
 		if ((packet->role != ROLE_DATA || tuple->protocol == IPPROTO_SCTP) &&
@@ -173,17 +172,18 @@ static __always_inline enum reason uplink_receive(const struct frame *frame)
 		if (!uplink_filters_enforce(&filters))
 			return REASON_NO_POLICY;
 		reason = parsed == PARSED_TOO_DEEP ? REASON_TOO_DEEP : REASON_MALFORMED;
-		return monitor_emit(&packet, HOOK_UPLINK, reason, frame->ifindex);
+		return monitor_emit(scratch_get(), &packet, HOOK_UPLINK, reason, frame->ifindex);
 	}
 	if (filters.geo != GEO_ACTION_NONE || filters.node_rules != RULE_SET_OPEN) {
 		reason = uplink_apply_filters(frame, &packet, &filters);
-		monitor_emit(&packet, HOOK_UPLINK, reason, frame->ifindex);
+		if (reason_is_monitored(reason))
+			monitor_emit(scratch_get(), &packet, HOOK_UPLINK, reason, frame->ifindex);
 		if (reason != REASON_GEO_AUDITED)
 			return reason;
 	}
 	early = uplink_filter_unblocked(&packet);
 	/* What is not dropped early gets its verdict at the veth. */
 	if (reason_drops(early))
-		return monitor_emit(&packet, HOOK_UPLINK, early, frame->ifindex);
+		return monitor_emit(scratch_get(), &packet, HOOK_UPLINK, early, frame->ifindex);
 	return reason == REASON_GEO_AUDITED ? reason : early;
 }

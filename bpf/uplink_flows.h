@@ -38,7 +38,7 @@ static __always_inline bool is_peer(const struct address *address)
 	__u32 word = region / 64;
 	const __u64 *bits = bpf_map_lookup_elem(&peer_regions, &word);
 
-	return bits && *bits >> region % 64 & 1 && peer_at(*address);
+	return bits && *bits >> region % 64 & 1 && peer_at(address);
 }
 
 /* Some CNIs give pods addresses outside their node's ranges: `peers` has them all. */

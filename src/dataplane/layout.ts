@@ -74,66 +74,6 @@ export const endpoint = c.struct(512, {
   cniConfirmed: [504, c.bool],
 });
 
-export const tuple = c.struct(40, {
-  source: [0, c.address],
-  destination: [16, c.address],
-  sourcePort: [32, c.be16],
-  destinationPort: [34, c.be16],
-  protocol: [36, c.u8],
-});
-
-export const match = c.struct(32, {
-  peer: [0, c.address],
-  ruleSet: [16, c.u32],
-  rule: [20, c.u16],
-  auditRule: [22, c.u16],
-  port: [24, c.be16],
-  direction: [26, direction],
-});
-
-export const hook = c.enumeration(4, { pod_ingress: 0, pod_egress: 1, uplink: 2, service: 3 });
-
-export const reason = c.enumeration(4, {
-  no_policy: 0,
-  allow_rule: 1,
-  open_flow: 2,
-  related_icmp: 3,
-  from_node: 4,
-  link_control: 5,
-  other_protocol: 6,
-  allowed_fragment: 7,
-  pending_service: 8,
-  same_pod: 9,
-  geo_audited: 10,
-  audited: 11,
-  no_rule: 32,
-  deny_rule: 33,
-  revoked_flow: 34,
-  geo_blocked: 35,
-  spoofed_source: 36,
-  malformed: 37,
-  too_deep: 38,
-  denied_fragment: 39,
-  orphan_fragment: 40,
-  closed_endpoint: 41,
-});
-
-export const outcome = c.enumeration(1, { allow: 0, deny: 1, audit: 2 });
-
-export const event = c.struct(104, {
-  at: [0, c.u64],
-  tuple: [8, tuple],
-  match: [48, match],
-  ifindex: [80, c.u32],
-  hook: [84, hook],
-  reason: [88, reason],
-  outcome: [92, outcome],
-  hasMatch: [93, c.bool],
-  hasAddresses: [94, c.bool],
-  hasPorts: [95, c.bool],
-  mayOpen: [96, c.bool],
-});
-
 export const flowCacheEntry = c.struct(64, {
   key: [0, flowKey],
   epoch: [48, c.u32],
@@ -292,10 +232,64 @@ export const countryRange = c.struct(24, {
   isIpv4: [18, c.bool],
 });
 
-export const traceResult = c.struct(40, {
-  match: [0, match],
-  reason: [32, reason],
-  outcome: [36, outcome],
+export const tuple = c.struct(40, {
+  source: [0, c.address],
+  destination: [16, c.address],
+  sourcePort: [32, c.be16],
+  destinationPort: [34, c.be16],
+  protocol: [36, c.u8],
+});
+
+export const match = c.struct(32, {
+  peer: [0, c.address],
+  ruleSet: [16, c.u32],
+  rule: [20, c.u16],
+  auditRule: [22, c.u16],
+  port: [24, c.be16],
+  direction: [26, direction],
+});
+
+export const hook = c.enumeration(4, { pod_ingress: 0, pod_egress: 1, uplink: 2, service: 3 });
+
+export const reason = c.enumeration(4, {
+  no_policy: 0,
+  allow_rule: 1,
+  open_flow: 2,
+  related_icmp: 3,
+  from_node: 4,
+  link_control: 5,
+  other_protocol: 6,
+  allowed_fragment: 7,
+  pending_service: 8,
+  same_pod: 9,
+  geo_audited: 10,
+  audited: 11,
+  no_rule: 32,
+  deny_rule: 33,
+  revoked_flow: 34,
+  geo_blocked: 35,
+  spoofed_source: 36,
+  malformed: 37,
+  too_deep: 38,
+  denied_fragment: 39,
+  orphan_fragment: 40,
+  closed_endpoint: 41,
+});
+
+export const outcome = c.enumeration(1, { allow: 0, deny: 1, audit: 2 });
+
+export const event = c.struct(104, {
+  at: [0, c.u64],
+  tuple: [8, tuple],
+  match: [48, match],
+  ifindex: [80, c.u32],
+  hook: [84, hook],
+  reason: [88, reason],
+  outcome: [92, outcome],
+  hasMatch: [93, c.bool],
+  hasAddresses: [94, c.bool],
+  hasPorts: [95, c.bool],
+  mayOpen: [96, c.bool],
 });
 
 export const geoNode = c.struct(32, {
@@ -318,6 +312,12 @@ export const traceRequest = c.struct(64, {
   isDnat: [58, c.bool],
   stage: [59, stage],
   sender: [60, sender],
+});
+
+export const traceResult = c.struct(40, {
+  match: [0, match],
+  reason: [32, reason],
+  outcome: [36, outcome],
 });
 
 export const FIRST_DROP_REASON = 32;
@@ -362,8 +362,7 @@ export const MAPS = {
   countries: { name: 'countries', key: c.u32, value: c.u32, rows: 1 },
   endpoints: { name: 'endpoints', key: c.u32, value: endpoint, rows: 4096 },
   epoch: { name: 'epoch', key: c.u32, value: c.u32, rows: 1 },
-  eventDraft: { name: 'event_draft', key: c.u32, value: event, rows: 1 },
-  flowCache: { name: 'flow_cache', key: c.u32, value: flowCacheEntry, rows: 1024 },
+  flowCache: { name: 'flow_cache', key: c.u32, value: flowCacheEntry, rows: 2048 },
   fragments: { name: 'fragments', key: datagramKey, value: datagram, rows: 16384 },
   frontends: { name: 'frontends', key: frontend, value: c.bool, rows: 262144 },
   gateways: { name: 'gateways', key: c.address, value: gateway, rows: 16384 },
@@ -373,7 +372,6 @@ export const MAPS = {
   inbound: { name: 'inbound', key: flowKey, value: flow, rows: 65536 },
   installedAt: { name: 'installed_at', key: c.u32, value: c.u64, rows: 1 },
   lastEndpoint: { name: 'last_endpoint', key: c.u32, value: c.u32, rows: 1 },
-  lastMatch: { name: 'last_match', key: c.u32, value: match, rows: 1 },
   monitorBuckets: { name: 'monitor_buckets', key: c.u32, value: c.u64, rows: 2048 },
   monitorLosses: { name: 'monitor_losses', key: c.u32, value: losses, rows: 8 },
   monitorRings: { name: 'monitor_rings', key: c.u32, value: c.u32, rows: 8 },
@@ -391,8 +389,8 @@ export const MAPS = {
   ports: { name: 'ports', key: portKey, value: c.bitmap(128), rows: 262144 },
   quotaPools: { name: 'quota_pools', key: c.u32, value: quotaPool, rows: 2 },
   quotas: { name: 'quotas', key: c.u32, value: quota, rows: 12288 },
-  reportDraft: { name: 'report_draft', key: c.u32, value: reportKey, rows: 1 },
   reports: { name: 'reports', key: reportKey, value: c.u64, rows: 4096 },
   ruleCounters: { name: 'rule_counters', key: c.u64, value: c.u64, rows: 65536 },
   ruleSets: { name: 'rule_sets', key: c.u32, value: ruleSet, rows: 4096 },
+  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 48), rows: 8 },
 };

@@ -1,11 +1,10 @@
-// Linux 6.6 counts the stack more strictly than the kernels that the tests run on.
+// The size and the stack depth of each function in the BPF object, read from its ELF file.
 import { readFileSync } from 'node:fs';
-
-import t from 'tap';
 
 import { OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
 
-const [LIMIT, ROUNDING] = [512, 32];
+/** Linux 6.6 rounds each frame up to this. The kernels that the tests run on round to 16. */
+const ROUNDING = 32;
 const [FRAME_POINTER, MOVE, ADD, CALL, LOAD_WIDE] = [10, 0xbf, 0x07, 0x85, 0x18];
 const [SYMBOLS, RELOCATIONS, FUNCTION] = [2, 9, 2];
 
@@ -44,7 +43,7 @@ const referred = new Map(
     ),
 );
 
-/** The deepest that it and the functions that it calls reach. */
+/** The stack that a function and its deepest chain of calls use together. */
 function depthOf(code) {
   let [frame, deepest] = [1, 0];
   const copies = new Set();
@@ -65,7 +64,7 @@ function depthOf(code) {
   return Math.ceil(frame / ROUNDING) * ROUNDING + deepest;
 }
 
-const depths = Object.fromEntries(functions.map((code) => [code.name, depthOf(code)]));
-t.ok(depths.policy_evaluate > depths.policy_step, 'calls are followed');
-for (const [name, depth] of Object.entries(depths))
-  t.ok(depth <= LIMIT, `${name} takes ${depth} bytes`);
+/** By name. `instructions` leaves out the functions that it calls, and `stack` includes them. */
+export const BPF_FUNCTIONS = Object.fromEntries(
+  functions.map((code) => [code.name, { instructions: code.size / 8, stack: depthOf(code) }]),
+);

@@ -19,13 +19,13 @@
 /* One load, which the compiler may neither split nor repeat. */
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
 
-/* As seen from the pod. */
+/* The direction of a packet or flow, as seen from the pod. On an uplink, as seen from the node. */
 enum direction {
 	DIRECTION_INGRESS,
 	DIRECTION_EGRESS,
 } __attribute__((packed));
 
-/* Both families in one type: IPv4 is held as ::ffff:a.b.c.d. */
+/* An IPv4 or IPv6 address. IPv4 is stored as ::ffff:a.b.c.d. */
 struct address {
 	__be64 high;
 	__be64 low;

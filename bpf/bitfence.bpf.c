@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
-/* The entry points: each wraps its hook's context, runs one shared path and counts the verdict. */
+/*
+ * The programs' entry points. Each filtering program wraps its hook's context, calls the filter for
+ * that hook, and counts the verdict.
+ */
 
 #include "gc.h"
 #include "maps.h"
@@ -8,7 +11,7 @@
 #include "trace.h"
 #include "uplink.h"
 
-/* NEXT rather than PASS, so that other programs on the hook still run. */
+/* TCX_NEXT, not TCX_PASS, so that other programs on the hook still run. */
 #define TC_NEXT (-1)
 #define TC_DROP 2
 
@@ -81,7 +84,7 @@ int service_netfilter(struct bpf_nf_ctx *context)
 	return reason_drops(reason) ? NF_DROP : NF_ACCEPT;
 }
 
-/* Attached to nothing: the agent runs it from time to time. */
+/* Not attached to a hook: the agent runs it periodically. */
 SEC("syscall")
 int gc_flows(__attribute__((unused)) void *context)
 {
@@ -89,8 +92,10 @@ int gc_flows(__attribute__((unused)) void *context)
 	return 0;
 }
 
-/* Attached to nothing: `explain --live` runs it on an inquiry, which it overwrites with the
- * finding. */
+/*
+ * Not attached to a hook: `explain --live` runs it with a trace request as the packet, and the
+ * program overwrites the request with the result.
+ */
 SEC("xdp")
 int trace_flow(struct xdp_md *xdp)
 {
@@ -103,7 +108,7 @@ int trace_flow(struct xdp_md *xdp)
 	return bpf_xdp_store_bytes(xdp, 0, &result, sizeof(result)) ? XDP_ABORTED : XDP_PASS;
 }
 
-/* Types that the agent needs and no map mentions. Naming them here puts them in the BTF. */
+/* Types that the agent needs but that no map refers to. Naming them here puts them in the BTF. */
 struct {
 	struct country_range country_range;
 	struct event event;

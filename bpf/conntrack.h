@@ -1,17 +1,17 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Flows: who opened each, how far it has got, and when it was last judged. */
+/* Connection tracking: who opened each flow, its state, and when policy last evaluated it. */
 #pragma once
 
 #include "packet.h"
 
-/* Seconds of silence after which a flow is forgotten. */
+/* Idle time in seconds after which a flow expires. */
 enum flow_timeout {
 	TIMEOUT_ESTABLISHED = 5 * 24 * 3600,
 	TIMEOUT_TRANSIENT = 120,
 	TIMEOUT_RESET = 10,
 };
 
-/* At most a second, whatever the kernel's tick rate. */
+/* An entry is refreshed once in this many jiffies: at most a second, at any tick rate. */
 #ifndef FRESH_TICKS
 #define FRESH_TICKS 100
 #endif
@@ -19,27 +19,28 @@ enum flow_timeout {
 struct flow_key {
 	struct address local;
 	struct address remote;
-	/* The pod's veth, so that no pod's entry answers for another's. 0 for all the uplinks. */
+	/* The pod's veth, so that one pod's entry never matches another's packets. 0 on uplinks. */
 	__u32 ifindex;
 	__be16 local_port;
 	__be16 remote_port;
-	/* A whole word, because a hash that reads bytes just written one by one has to wait. */
+	/* 32 bits wide: the hash reads whole words, and stalls on one just written byte by byte. */
 	__u32 protocol;
 	__u32 padding;
 };
 
-/* Who sent a packet to a pod. No policy keeps out the node, and only a Deny rule the pod itself. */
+/* Who sent a packet to a pod. No rule blocks the node, and only a Deny blocks the pod itself. */
 enum sender {
 	SENDER_OTHER,
 	SENDER_NODE,
 	SENDER_SELF,
 } __attribute__((packed));
 
-/* Written without a lock: each field stands alone, and CPUs that race agree on its value. */
+/* Written without a lock: the fields are independent, and CPUs that race write the same value. */
 struct flow {
 	/*
-	 * In monotonic nanoseconds, and in jiffies. Jiffies have no fixed length, but cost no call:
-	 * while they show the entry to be fresh, a packet neither reads the clock nor writes here.
+	 * When the flow was last seen, in monotonic nanoseconds and in jiffies. The length of a
+	 * jiffy varies between kernels, but reading jiffies needs no helper call. While `seen_tick`
+	 * is fresh, a packet neither reads the clock nor updates these fields.
 	 */
 	__u64 seen_at;
 	__u32 seen_tick;
@@ -47,8 +48,9 @@ struct flow {
 	__u32 allowed_in;
 	__u32 denied_in;
 	/*
-	 * Whose flow it is. In `conntrack`, the endpoint's id, since a veth may pass to another
-	 * pod. In `outbound`, whose keys name no veth, the ifindex of the opener's; 0 for the node.
+	 * The flow's owner. In `conntrack` it is the endpoint's id, because a veth can pass to
+	 * another pod. In `outbound`, whose keys have no ifindex, it is the ifindex of the opening
+	 * pod's veth, or 0 for the node.
 	 */
 	__u32 endpoint;
 	enum direction opened;
@@ -57,16 +59,16 @@ struct flow {
 	bool opener_finished;
 	bool answerer_finished;
 	bool reset;
-	/* On an uplink: first seen in its middle, so `opened` is a guess. */
+	/* On an uplink: the first packet seen was not the flow's first, so `opened` is a guess. */
 	bool is_midstream;
-	/* NAT sends it to a backend, and policy judges that in place of the key's remote end. */
+	/* DNAT sends the flow to `backend`, which policy evaluates in place of the key's remote. */
 	bool is_dnat;
 	struct address backend;
 	__be16 backend_port;
-	/* It has been reported as one that an audited policy would drop. */
+	/* The flow has already been reported as one that an audited policy would drop. */
 	bool audited;
 	__u8 padding;
-	/* 0, unless it is over its pod's share of the table: see quota.h. */
+	/* The flow's overflow slot if its pod was over quota (see quota.h), else 0. */
 	__u32 overflow_slot;
 	/* Always zero. Room for new fields, so that adding one does not change the size. */
 	__u8 reserved[8];
@@ -82,7 +84,7 @@ struct flow {
 
 FLOW_TABLE(conntrack, 262144);
 
-/* The uplinks have two tables, so that no inbound traffic can evict a flow opened from here. */
+/* The uplinks have two tables, so that inbound traffic cannot evict outbound flows. */
 FLOW_TABLE(outbound, 65536);
 FLOW_TABLE(inbound, 65536);
 
@@ -129,7 +131,7 @@ static __always_inline void ct_touch(struct flow *flow)
 	flow->seen_tick = bpf_jiffies64();
 }
 
-/* Expired entries are left for gc.h. */
+/* The entry for `key`, or NULL if it is missing or expired. gc.h deletes expired entries. */
 static __always_inline struct flow *ct_find(void *table, const struct flow_key *key)
 {
 	struct flow *flow = bpf_map_lookup_elem(table, key);
@@ -149,7 +151,7 @@ static __always_inline void ct_advance(struct flow *flow, enum role role, enum d
 		return;
 	if (!from_opener && !flow->answered)
 		flow->answered = true;
-	/* Sequence numbers are not checked, so a reset may be forged: later traffic undoes it. */
+	/* Sequence numbers are not checked, so a reset may be forged. A later packet undoes it. */
 	if (flow->reset != (role == ROLE_RESET))
 		flow->reset = role == ROLE_RESET;
 	if (role == ROLE_FINISH && from_opener)

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The country of an address, from one table that every rule set shares. */
+/* Finds the country of an address, in one table that all rule sets share. */
 #pragma once
 
 #include "geo.h"
@@ -8,11 +8,11 @@
 
 #define MAX_COUNTRY_RANGES (1 << 24)
 
-/* From this address up to the next row's. Rows are sorted, with IPv4 after IPv6. */
+/* A range runs from this address up to the next row's. Rows are sorted, IPv6 before IPv4. */
 struct country_range {
 	__u64 high;
 	__u64 low;
-	/* The two letters of the code, or 0. */
+	/* The two letters of the country code, or 0 for no country. */
 	__u16 country;
 	bool is_ipv4;
 	__u8 padding[5];
@@ -26,7 +26,7 @@ struct country_table {
 	__uint(value_size, sizeof(struct country_range));
 };
 
-/* Empty while no policy names a country. */
+/* Holds the country table. Empty while no policy names a country. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, 1);
@@ -34,7 +34,7 @@ struct {
 	__array(values, struct country_table);
 } countries SEC(".maps");
 
-/* Whether a border is at or before an address. */
+/* Whether a range starts at or before an address. */
 static __always_inline bool range_starts_by(const struct country_range *range,
 					    const struct address *address)
 {
@@ -48,7 +48,7 @@ static __always_inline bool range_starts_by(const struct country_range *range,
 	return range->low <= bpf_be64_to_cpu(address->low);
 }
 
-/* The cluster's own addresses are in no country. */
+/* The class of an address's country, or 0. The cluster's own addresses are in no country. */
 __noinline __u32 country_class(const struct address *address)
 {
 	const struct country_range *range;
@@ -62,7 +62,10 @@ __noinline __u32 country_class(const struct address *address)
 		return address_is_ipv4(address) && address_is_private(address) ? 0 :
 										 CLASS_UNLOCATED;
 
-	/* The first row is at the first address: 0, but the verifier must not count on that. */
+	/*
+	 * Binary search. The first row's address is always 0; reading the 0 from there hides it
+	 * from the verifier, which would otherwise follow each value that `index` can take.
+	 */
 	range = bpf_map_lookup_elem(table, &index);
 	index = range ? range->low : 0;
 	for (__u32 bit = MAX_COUNTRY_RANGES / 2; bit; bit /= 2) {

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The pods of this node, found by their veth or by their address. */
+/* The pods on this node, looked up by veth or by address. */
 #pragma once
 
 #include "epoch.h"
@@ -9,23 +9,23 @@
 struct endpoint {
 	/* Never reused, so that no pod inherits the flows of another. */
 	__u32 id;
-	/* The id by which the node knows the pod's network namespace. */
+	/* The nsid of the pod's network namespace, as seen from the node's. */
 	__u32 netns;
 	/* All zeros for a family that the pod lacks. */
 	struct address ipv4;
 	struct address ipv6;
-	/* Monotonic nanoseconds. Flows older than this were never seen to open. */
+	/* When the programs were attached, in monotonic nanoseconds. Older flows are untracked. */
 	__u64 attached_at;
 	struct versioned ingress;
 	struct versioned egress;
-	/* The ingress rule set if the uplink may apply it too, else RULE_SET_OPEN. */
+	/* The ingress rule set if the uplink may also apply it, else RULE_SET_OPEN. */
 	struct versioned early_drop;
 	struct bpf_spin_lock lock;
-	/* For the agent and the command line alone. Vouched: the CNI plugin said whose veth it is.
-	 */
+	/* Only the agent and the command line read these names. */
 	char pod[320];
 	char uid[68];
 	char veth[16];
+	/* The CNI plugin reported which pod this veth belongs to. */
 	bool cni_confirmed;
 	__u8 padding[7];
 };
@@ -39,7 +39,7 @@ struct {
 	__type(value, struct endpoint);
 } endpoints SEC(".maps");
 
-/* Pod address to that ifindex. */
+/* Maps a pod's address to the ifindex of its host-side veth. */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(max_entries, 4 * MAX_ENDPOINTS);

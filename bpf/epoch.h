@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * How a change of any size takes effect in one step.
+ * Epochs make a policy change of any size take effect atomically.
  *
- * Whatever points into the policy tables (a peer's class, an endpoint's rule sets) is versioned.
- * The agent writes new values for the next epoch beside the current ones, then raises the epoch.
- * A packet reads the epoch once, so it sees all of a change or none of it.
+ * Everything that points into the policy tables (a peer's class, an endpoint's rule sets) holds two
+ * versions. The agent writes the next epoch's version beside the current one, then raises the
+ * epoch. A packet reads the epoch once, so it sees all of a change or none of it.
  */
 #pragma once
 
@@ -23,11 +23,11 @@ struct version {
 };
 
 /*
- * The agent only ever overwrites the version that is not in force, so a torn read is harmless.
+ * The agent overwrites only the version that is not in force, so a torn read is harmless.
  *
- * Values that hold one of these also hold a spin lock that no program takes. It lets the agent
- * update them in place: a plain update frees the old element, and the kernel may reuse that for
- * another key while a program is still reading it.
+ * Each map value that contains this struct also has a spin lock, which no program takes. The lock
+ * lets the agent update the value in place (BPF_F_LOCK). A plain update frees the old element, and
+ * the kernel may reuse that memory for another key while a program is still reading it.
  */
 struct versioned {
 	struct version versions[2];

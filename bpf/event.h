@@ -8,27 +8,27 @@
 enum outcome {
 	OUTCOME_ALLOW,
 	OUTCOME_DENY,
-	/* Passed, and would have been dropped but for an audit mode. */
+	/* The packet passed, but only because of an audit mode. */
 	OUTCOME_AUDIT,
 } __attribute__((packed));
 
 struct event {
 	/* Monotonic nanoseconds. */
 	__u64 at;
-	/* As the packet was sent, before any translation on this node's way out. */
+	/* The tuple that the packet was sent with, before any NAT on its way out of this node. */
 	struct tuple tuple;
-	/* If `has_ruling`. At the service hook, its peer and port are always set. */
+	/* Valid if `has_match`. At the service hook, its peer and port are always valid. */
 	struct match match;
-	/* The uplink, or the pod's veth. */
+	/* The uplink or the pod's veth. */
 	__u32 ifindex;
 	enum hook hook;
-	/* Before the node's audit mode has tempered it. */
+	/* The reason before verdict_apply_audit_mode(). */
 	enum reason reason;
 	enum outcome outcome;
 	bool has_match;
 	bool has_addresses;
 	bool has_ports;
-	/* What passes is shown only if it may be a flow's first packet. */
+	/* The packet may be its flow's first. A packet that passes is shown only if so. */
 	bool may_open;
 	__u8 padding[7];
 };

@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * The tuple of an ordinary packet, in a few loads and no call: what flow_cache.h is asked with.
- * That is TCP or UDP straight after a plain IP header, all linear, and with no flag that changes a
- * flow's state. Any other packet is left to parse.h, which would agree on these.
+ * Reads the tuple of an ordinary packet with a few loads and no helper call, for the flow cache. An
+ * ordinary packet is TCP or UDP directly after an IP header without options, has its headers in the
+ * linear data, and has no TCP flag that changes a flow's state. All other packets are left to
+ * parse.h. On an ordinary packet, both parsers must give the same tuple.
  */
 #pragma once
 
@@ -11,10 +12,9 @@
 #define IPV4_WITHOUT_OPTIONS 0x45
 
 struct fast_parser {
-	/* From the IP header on. Volatile, so that each is read whole and only where it is checked.
-	 */
+	/* From the IP header on. Volatile, so a word is read whole and after its bounds check. */
 	const volatile __be32 *words;
-	/* Where the linear part ends, in a frame; at a netfilter hook, its length. */
+	/* The bound of the linear data: `end` at tc and XDP, `length` at a netfilter hook. */
 	const void *end;
 	__u32 length;
 	enum frame_kind kind;
@@ -27,7 +27,7 @@ static __always_inline bool fast_parse_has(const struct fast_parser *parser, __u
 	return likely((const void *)parser->words + size <= parser->end);
 }
 
-/* `start` is the IP header's size, and `declared` the packet's length according to that header. */
+/* `start` is the size of the IP header, and `declared` is the packet length that it states. */
 static __always_inline bool fast_parse_ports(const struct fast_parser *parser, __u32 start,
 					     __u32 declared, struct tuple *tuple)
 {

@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Each CPU's memory of the packets that conntrack has just passed. The verifier inlines array
- * lookups, so a busy flow costs no call into the kernel at all.
+ * A per-CPU cache of the tuples that conntrack has just passed. The verifier inlines array lookups,
+ * so a packet of a busy flow needs no helper call.
  *
- * An entry lasts only while its flow's would not be written to anyway, and never past its epoch.
- * Packets that change a flow's state do not come here.
+ * An entry is valid only in its epoch, and only until its conntrack entry is due to be refreshed.
+ * Packets that change a flow's state bypass the cache.
  */
 #pragma once
 
@@ -12,7 +12,7 @@
 
 #define FLOW_CACHE_BITS 10
 
-/* Each half of the map has its own users, so that a veth's program never meets a torn entry. */
+/* The netfilter program can be interrupted, so it shares no entry with the veths' programs. */
 enum flow_cache_half {
 	FLOW_CACHE_VETH,
 	FLOW_CACHE_NETFILTER,
@@ -21,9 +21,9 @@ enum flow_cache_half {
 struct flow_cache_entry {
 	struct flow_key key;
 	__u32 epoch;
-	/* The flow's own, so that conntrack is asked again when it is due to be refreshed. */
+	/* On a veth, the flow's own, so that a packet misses when the flow needs a refresh. */
 	__u32 seen_tick;
-	/* On a veth, its direction and sender. In netfilter, its connection. */
+	/* On a veth, the direction and sender. At a netfilter hook, the skb's `_nfct`. */
 	__u64 tag;
 };
 
@@ -34,7 +34,7 @@ struct {
 	__type(value, struct flow_cache_entry);
 } flow_cache SEC(".maps");
 
-/* A weak hash will do: a collision costs only the conntrack lookup that this tries to save. */
+/* A weak hash is enough: a collision costs only a conntrack lookup. */
 static __always_inline struct flow_cache_entry *
 flow_cache_slot(enum flow_cache_half half, const struct flow_key *key, __u64 tag)
 {
@@ -53,17 +53,12 @@ static __always_inline bool flow_cache_hit(const struct flow_cache_entry *slot,
 	       ct_is_fresh(slot->seen_tick);
 }
 
-/* Leaves the key's padding alone: see below. */
+/* Does not write the key's padding, which the functions below use. */
 static __always_inline void flow_cache_store(struct flow_cache_entry *slot,
 					     const struct flow_key *key, __u64 tag, __u32 epoch,
 					     __u32 seen_tick)
 {
-	slot->key.local = key->local;
-	slot->key.remote = key->remote;
-	slot->key.ifindex = key->ifindex;
-	slot->key.local_port = key->local_port;
-	slot->key.remote_port = key->remote_port;
-	slot->key.protocol = key->protocol;
+	__builtin_memcpy(&slot->key, key, offsetof(struct flow_key, padding));
 	slot->epoch = epoch;
 	slot->seen_tick = seen_tick;
 	slot->tag = tag;

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Later fragments carry no ports, so they follow the verdict on their datagram's first. */
+/* Later fragments carry no ports, so they get the verdict of their datagram's first fragment. */
 #pragma once
 
 #include "packet.h"
@@ -11,7 +11,7 @@ struct datagram_key {
 	struct address source;
 	struct address destination;
 	__u32 id;
-	/* Each hook judges a datagram for itself. */
+	/* Each interface keeps its own verdict on a datagram. 0 at the netfilter hooks. */
 	__u32 ifindex;
 };
 

@@ -1,16 +1,16 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* One view of a frame for every hook. Everything is inlined, so `kind` costs nothing. */
+/* One way to read a frame at every hook. All of it is inlined, so tests of `kind` compile away. */
 #pragma once
 
 #include "base.h"
 
-/* Past any header that the parser accepts, and low enough for the verifier's packet ranges. */
+/* Above any header offset that the parser accepts, and within the verifier's packet range. */
 #define FRAME_OFFSET_MASK 0x7fff
 
 enum frame_kind {
 	FRAME_XDP,
 	FRAME_SKB,
-	/* Starts at the IP header, and has only `context`: a dynptr. */
+	/* Starts at the IP header. Only `context` is set, and it points to a dynptr. */
 	FRAME_NETFILTER,
 };
 
@@ -51,8 +51,8 @@ static __always_inline struct frame frame_from_skb(struct __sk_buff *skb)
 }
 
 /*
- * Points at `size` bytes of the frame: in place, or copied to `spare` when they lie outside the
- * linear part. NULL if the frame is too short.
+ * Returns a pointer to `size` bytes of the frame, or NULL if the frame is too short. Bytes outside
+ * the linear data are first copied to `buffer`.
  */
 static __always_inline const void *frame_read(const struct frame *frame, __u64 offset, void *buffer,
 					      __u32 size)
@@ -63,7 +63,7 @@ static __always_inline const void *frame_read(const struct frame *frame, __u64 o
 	if (frame->kind == FRAME_NETFILTER)
 		return bpf_dynptr_read(buffer, size, frame->context, offset, 0) ? NULL : buffer;
 
-	/* The barriers keep the mask and the comparison in the form that the verifier follows. */
+	/* The barriers keep the mask and the comparison in a form that the verifier can follow. */
 	if (!__builtin_constant_p(offset)) {
 		barrier_var(offset);
 		offset &= FRAME_OFFSET_MASK;

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Which of a pod's packets its veth leaves for post_nat.h to judge: those to a Service, whose
- * backend is not chosen yet. The agent fills these maps only once both hooks are in place.
+ * Decides which of a pod's packets the veth defers to post_nat.h: packets to a Service, whose
+ * backend NAT has not chosen yet. The agent fills these maps only after both hooks are attached.
  */
 #pragma once
 
@@ -12,8 +12,8 @@
 #include "frame.h"
 
 /*
- * A node port or host port has no address, and each of the node's addresses has a row with no port:
- * together they stand for every pair.
+ * An address and port of a Service. A node port or host port has a row with no address, and each of
+ * the node's addresses has a row with no port. Together those rows match every pair of the two.
  */
 struct frontend {
 	struct address address;
@@ -33,7 +33,7 @@ struct {
 /* How a pod's packets reach the node's IP stack. */
 struct gateway {
 	__u32 veth;
-	/* 0 for a routed veth, which leads nowhere else. */
+	/* The bridge's ifindex. 0 for a routed veth, whose packets can go only to the IP stack. */
 	__u32 bridge;
 	__u8 bridge_mac[ETH_ALEN];
 	__u8 padding[2];
@@ -48,7 +48,7 @@ struct {
 	__type(value, struct gateway);
 } gateways SEC(".maps");
 
-/* Not static, so that the verifier checks it once and not at every call. */
+/* Whether a flow's remote end is a frontend. Global, so that it is verified only once. */
 __noinline int is_frontend(const struct flow_key *flow)
 {
 	struct frontend key = {};
@@ -71,7 +71,7 @@ enum next_hop {
 	NEXT_HOP_UNKNOWN,
 	NEXT_HOP_ROUTED,
 	NEXT_HOP_BRIDGE,
-	/* A bridge passes a frame for any other MAC address on, perhaps unseen by netfilter. */
+	/* The frame is not for the bridge's MAC address, so it may be forwarded past netfilter. */
 	NEXT_HOP_BRIDGE_PORT,
 };
 

@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Frees the flows that are over, and counts the rest, so that their rows go back to the pods'
- * accounts.
+ * Garbage collection of flows. It deletes expired entries and counts the rest, which returns the
+ * freed rows to the pods' quotas.
  *
- * This runs in the kernel so that each check is followed at once by its deletion: working from a
- * dump, the agent would delete flows whose ports had since been used again.
+ * It runs in the kernel so that each deletion directly follows its check. If the agent worked from
+ * a dump of the table, it would delete new flows that had reused an expired flow's ports.
  */
 #pragma once
 
@@ -12,7 +12,7 @@
 #include "endpoint.h"
 #include "quota.h"
 
-/* Whether its pod has left the veth. */
+/* Whether the flow's pod is no longer on the flow's veth. */
 static __always_inline bool flow_is_orphaned(const struct flow_key *key)
 {
 	const __u32 *ifindex;
@@ -23,7 +23,7 @@ static __always_inline bool flow_is_orphaned(const struct flow_key *key)
 	return !ifindex || *ifindex != key->ifindex;
 }
 
-/* Whether an uplink's flow was opened from a veth that has gone. */
+/* Whether a flow on an uplink was opened from a veth that is no longer an endpoint. */
 static __always_inline bool flow_opener_is_gone(const struct flow_key *key, const struct flow *flow)
 {
 	__u32 opener = flow->endpoint;
@@ -36,7 +36,10 @@ static __always_inline bool flow_is_expired(const struct flow_key *key, const st
 {
 	__s64 idle = now - flow->seen_at;
 
-	/* One that only seems deserted is of a pod that took the address before it was found. */
+	/*
+	 * A flow whose opener is gone must also be idle. It may belong to a new pod that took over
+	 * the address before the agent found that pod.
+	 */
 	return flow_is_orphaned(key) || idle >= ct_timeout(flow, key->protocol) ||
 	       (idle >= TIMEOUT_TRANSIENT * SECOND && flow_opener_is_gone(key, flow));
 }
@@ -65,7 +68,9 @@ static long gc_quota_flow(struct bpf_map *table, const struct flow_key *key, str
 		quota->next_released--;
 		pool->total.next_released--;
 	} else if (flow->answered && quota_has_room(quota, pool, table->max_entries)) {
-		/* Or a connection that opened in a burst could be evicted for as long as it lasts.
+		/*
+		 * Move the flow from overflow into its quota. Otherwise a connection that opened
+		 * during a burst could be evicted for as long as it lasts.
 		 */
 		flow->overflow_slot = 0;
 		quota_charge(quota, pool);
@@ -75,7 +80,7 @@ static long gc_quota_flow(struct bpf_map *table, const struct flow_key *key, str
 
 #define UNUSED __attribute__((unused))
 
-/* A flow that opens during the count may be counted twice, which errs on the safe side. */
+/* A flow that opens during the count may be counted twice, so a quota never holds too few. */
 static long gc_begin_count(UNUSED void *map, UNUSED const __u32 *index, struct quota *quota,
 			   UNUSED void *context)
 {
@@ -94,7 +99,7 @@ static __always_inline void gc_run(void)
 {
 	__u64 now = bpf_ktime_get_ns();
 
-	/* A pool begins with its total, which is an account. */
+	/* The same callbacks serve the pools, because a pool's first member is a struct quota. */
 	bpf_for_each_map_elem(&quotas, gc_begin_count, NULL, 0);
 	bpf_for_each_map_elem(&quota_pools, gc_begin_count, NULL, 0);
 	bpf_for_each_map_elem(&conntrack, gc_quota_flow, &now, 0);

@@ -1,9 +1,11 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * The blocked addresses, as a trie in one array that the agent builds and swaps in whole.
+ * The geoblocked addresses: a path-compressed trie in one array, which the agent builds and swaps
+ * in as a whole.
  *
- * The first 14 bits of an address pick a root. Each node then looks at six more bits, and skips any
- * before them that tell no addresses apart. IPv4 takes three reads at most.
+ * The first 14 bits of an address select a root. Each node then branches on six more bits, and
+ * skips the bits before them that are the same for all its prefixes. IPv4 takes at most three
+ * reads.
  */
 #pragma once
 
@@ -12,28 +14,27 @@
 enum geo_shape {
 	GEO_ROOT_BITS = 14,
 	GEO_NODE_BITS = 6,
-	/* Nine nodes for the rest of an address's high half, eleven for its low half. */
+	/* Nine nodes for the rest of an address's high 64 bits, and eleven for its low 64. */
 	GEO_MAX_DEPTH = 20,
 };
 
 struct geo_node {
-	/* One bit for each of the 64 slots: wholly blocked, or split further by a child. */
+	/* One bit for each of the node's 64 slots: the whole slot is blocked, or it has a child. */
 	__u64 blocked;
 	__u64 split;
-	/* What the bits above the slot must be, for the address to be in any slot. */
+	/* The value that the bits above the slot's six must have. Otherwise no slot applies. */
 	__u64 path;
 	/* Children are consecutive, in slot order. */
 	__u32 first_child;
-	/* The slot is at this shift, in this half of the address. IPv4 is at the top of the high.
-	 */
+	/* Where the slot's six bits are in the address. IPv4 is at the top of the high half. */
 	__u8 shift;
 	bool in_low_half;
-	/* The answers for addresses that are off the path. */
+	/* The results for addresses whose upper bits are less than, or greater than, `path`. */
 	bool blocked_below;
 	bool blocked_above;
 };
 
-/* IPv4 roots, IPv6 roots, then every other node. As long as its list needs. */
+/* The IPv4 roots, the IPv6 roots, then all other nodes. The agent sizes it to fit the list. */
 struct geo_trie {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, 1);
@@ -47,7 +48,7 @@ enum geo_slot {
 	GEO_SLOT_AUDITED,
 };
 
-/* The slot of the GeoBlocking's mode has its trie. Both are empty while there is none. */
+/* The trie is in the slot for the GeoBlocking's mode. Without a GeoBlocking, both are empty. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, 2);
@@ -61,7 +62,7 @@ struct prefix_key {
 	struct address address;
 };
 
-/* The cluster's own ranges. Apart from the trie, so that a new node does not rebuild it. */
+/* The cluster's own ranges. They are not in the trie, so that adding a node does not rebuild it. */
 struct {
 	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
 	__uint(max_entries, 131072);

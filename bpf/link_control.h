@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Neighbour discovery, MLD and DHCP: what a host needs in order to be on its link at all.
- * Each is matched narrowly, since whatever matches is exempt from policy.
+ * Neighbour discovery, MLD and DHCP, which a host needs in order to use its link. These packets are
+ * exempt from policy, so each is matched as narrowly as possible.
  */
 #pragma once
 
@@ -24,7 +24,7 @@ static __always_inline bool address_is_link_local(const struct address *address)
 	return bpf_be64_to_cpu(address->high) >> 54 == 0xfe80 >> 6;
 }
 
-/* What a host sends from before it has an address of its own. No router forwards these. */
+/* A source that a host uses before it has its own address. No router forwards such a packet. */
 static __always_inline bool address_is_provisional(const struct address *address)
 {
 	if (address_is_ipv4(address))
@@ -52,10 +52,10 @@ static __always_inline bool is_neighbour_discovery(const struct packet *packet)
 {
 	__u8 type = packet->icmp_type;
 
-	/* Receivers ignore it unless its hop limit shows that no router passed it on. */
+	/* Receivers ignore these unless the hop limit is 255, that is, unless they are on-link. */
 	if (type >= ND_ROUTER_SOLICITATION && type <= ND_REDIRECT)
 		return packet->hop_limit == 255;
-	/* Bridges that snoop forward solicitations only to hosts that have reported. */
+	/* A bridge with MLD snooping forwards solicitations only to hosts that sent a report. */
 	return ((type >= MLD_QUERY && type <= MLD_DONE) || type == MLD2_REPORT) &&
 	       packet->hop_limit == 1 && address_is_provisional(&packet->tuple.source);
 }
@@ -73,7 +73,7 @@ static __always_inline bool is_dhcp(const struct tuple *tuple, enum hook hook)
 		return false;
 	if (!ipv4)
 		return address_is_link_local(&tuple->destination);
-	/* A node's server may have a public address. Nobody out there is a pod's. */
+	/* A node's DHCP server may have a public address, but a pod's may not. */
 	return hook == HOOK_UPLINK || address_is_private(&tuple->source) ||
 	       address_is_link_broadcast(&tuple->destination);
 }

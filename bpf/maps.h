@@ -20,7 +20,7 @@ struct note_chunk {
 	__u8 bytes[956];
 };
 
-/* Gzipped JSON that lets the command line and the next agent make sense of the other maps. */
+/* Chunks of gzipped JSON, with which the command line and the next agent interpret other maps. */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(max_entries, 65536);
@@ -43,7 +43,10 @@ struct barrier_filler {
 	__type(value, __u32);
 };
 
-/* A write to a map of maps returns only when every program that was running has finished. */
+/*
+ * The agent writes here to wait for an RCU grace period: a write to a map of maps returns only when
+ * every program that was running has finished.
+ */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, 1);

@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Verdicts, as they are given, for `bitfence monitor`.
+ * Streams verdicts to `bitfence monitor`.
  *
- * Each monitor has a slot with its own ring, filter and rate limit. The filter comes first, so that
- * what a monitor did not ask for uses none of its allowance. A slot is leased: one whose monitor
- * was killed falls silent by itself.
+ * Each monitor has a slot with its own ring buffer, filter and rate limit. The filter is applied
+ * first, so events that a monitor did not ask for do not count against its limit. A monitor holds
+ * its slot on a lease, so if the monitor is killed, its events stop when the lease expires.
  */
 #pragma once
 
@@ -13,24 +13,27 @@
 
 enum monitor_limit {
 	MAX_MONITORS = 8,
-	/* Kinds of event are hashed to this many allowances. */
+	/* The number of token buckets that each monitor has. */
 	MONITOR_BUCKETS = 256,
 	MONITOR_RING_BYTES = 1 << 20,
 	MONITOR_NAME_WORDS = sizeof(((struct peer *)0)->pod) / sizeof(__u32),
 };
 
 struct monitor {
-	/* Monotonic nanoseconds, as is the least time between two events of a kind. */
+	/* The end of the lease in monotonic nanoseconds, and the nanoseconds to earn one token. */
 	__u64 expires_at;
 	__u64 interval;
-	/* A bit for each outcome. */
+	/* A bit for each `enum outcome` that the monitor wants. */
 	__u32 outcomes;
-	/* One policy's tag (see `struct rule`), or 0 for any. */
+	/* The tag of the policy to filter by (see `struct rule`), or 0 for any policy. */
 	__u32 policy;
-	/* Under the mask, one end's name must be this. A namespace is the start of a name. */
+	/*
+	 * One end's "namespace/pod", ANDed with the mask, must equal `name`. To select a namespace,
+	 * the mask covers only the start.
+	 */
 	__u32 name[MONITOR_NAME_WORDS];
 	__u32 name_mask[MONITOR_NAME_WORDS];
-	/* That policy is the GeoBlocking. */
+	/* The policy to filter by is the GeoBlocking. */
 	bool is_geo_policy;
 	__u8 padding[7];
 };
@@ -48,10 +51,10 @@ struct losses {
 		__type(value, value_type);          \
 	} name SEC(".maps")
 
-/* The end of the latest lease, or 0: all that a packet reads while nobody listens. */
+/* The end of the latest lease, or 0. While no monitor runs, a packet reads only this map. */
 MONITOR_TABLE(monitored_until, BPF_MAP_TYPE_ARRAY, 1, __u64);
 MONITOR_TABLE(monitors, BPF_MAP_TYPE_ARRAY, MAX_MONITORS, struct monitor);
-/* When each allowance will be whole again. */
+/* Token buckets. Each holds the time at which it will be full again. */
 MONITOR_TABLE(monitor_buckets, BPF_MAP_TYPE_ARRAY, MAX_MONITORS *MONITOR_BUCKETS, __u64);
 MONITOR_TABLE(monitor_losses, BPF_MAP_TYPE_PERCPU_ARRAY, MAX_MONITORS, struct losses);
 
@@ -60,7 +63,7 @@ struct monitor_ring {
 	__uint(max_entries, MONITOR_RING_BYTES);
 };
 
-/* A monitor brings its own, so that they take no memory otherwise. */
+/* Each monitor creates its own ring buffer, so an unused slot takes no memory. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
 	__uint(max_entries, MAX_MONITORS);
@@ -68,7 +71,7 @@ struct {
 	__array(values, struct monitor_ring);
 } monitor_rings SEC(".maps");
 
-/* The time, or 0 if nobody listens. */
+/* The current time, or 0 if no monitor is running. */
 static __always_inline __u64 monitor_clock(void)
 {
 	__u32 zero = 0;
@@ -80,12 +83,12 @@ static __always_inline __u64 monitor_clock(void)
 	now = bpf_ktime_get_ns();
 	if (now < end)
 		return now;
-	/* Unless a monitor has just renewed it. */
+	/* Clear the lease, unless a monitor has just renewed it. */
 	__sync_val_compare_and_swap(until, end, 0);
 	return 0;
 }
 
-/* Not static, so that it takes none of its caller's stack. */
+/* Not inlined, so that it adds nothing to its caller's stack frame. */
 __noinline int is_monitored(void)
 {
 	return monitor_clock() != 0;
@@ -106,7 +109,7 @@ static __always_inline bool monitor_wants_policy(const struct monitor *monitor,
 		return false;
 	tags = is_audit ? set->views[VIEW_AUDITED].policies : set->views[VIEW_ENFORCED].policies;
 	if (rule < MAX_RULES) {
-		/* Keeps the mask, which is the bound that the verifier follows. */
+		/* Stops clang from removing the mask, which the verifier needs as a bound. */
 		barrier_var(rule);
 		tags = set->rules[rule & (MAX_RULES - 1)].policy;
 	}
@@ -121,13 +124,13 @@ static __always_inline bool monitor_wants_name(const struct monitor *monitor, co
 #pragma unroll
 	for (int i = 0; i < MONITOR_NAME_WORDS; i++) {
 		difference |= (words[i] & monitor->name_mask[i]) ^ monitor->name[i];
-		/* Or clang loads every word first, and spills them. */
+		/* Without this, clang loads every word first and spills them to the stack. */
 		barrier_var(difference);
 	}
 	return !difference;
 }
 
-/* Not static, so that the verifier checks it once and not at every call. */
+/* Whether the pod at an address passes the name filter. Global, so it is verified only once. */
 __noinline int monitor_wants_address(__u32 slot, const struct address *address)
 {
 	const struct monitor *monitor = bpf_map_lookup_elem(&monitors, &slot);
@@ -146,7 +149,7 @@ static __always_inline bool monitor_wants_pod(__u32 slot, const struct monitor *
 	if ((event->has_match || event->hook == HOOK_SERVICE) &&
 	    monitor_wants_address(slot, &event->match.peer))
 		return true;
-	/* A forged source says nothing of the pod that has that address. */
+	/* A spoofed packet did not come from the pod that owns its source address. */
 	if (event->reason != REASON_SPOOFED_SOURCE &&
 	    monitor_wants_address(slot, &event->tuple.source))
 		return true;
@@ -154,9 +157,10 @@ static __always_inline bool monitor_wants_pod(__u32 slot, const struct monitor *
 }
 
 /*
- * Each kind of event has an allowance of a second's worth, so that one pod's flood or the uplink's
- * leaves room for the rest. Nothing in the kind is the sender's to vary. An empty allowance is only
- * read, so CPUs do not fight over it; those that race for one let a few more events through.
+ * Rate-limits events. Interface, hook, reason and rule set are hashed to a bucket that holds one
+ * second's tokens, so a flood on one pod or uplink does not hide other events. A sender cannot
+ * choose any of those inputs. An empty bucket is only read, so CPUs do not contend for it. CPUs
+ * that race for a token let a few extra events through.
  */
 static __always_inline bool monitor_take_token(__u32 slot, const struct monitor *monitor,
 					       const struct event *event)
@@ -180,7 +184,7 @@ static __always_inline bool monitor_take_token(__u32 slot, const struct monitor 
 	return true;
 }
 
-/* Not static, so that the verifier checks it once and not for every slot. */
+/* Sends an event to one monitor, if it wants it. Global, so that it is verified only once. */
 __noinline int monitor_offer(__u32 slot, struct event *event)
 {
 	const struct monitor *monitor = bpf_map_lookup_elem(&monitors, &slot);
@@ -207,7 +211,7 @@ __noinline int monitor_offer(__u32 slot, struct event *event)
 	return 0;
 }
 
-/* Whether it is a drop or the verdict on a new flow. */
+/* Whether monitors show a reason: they show drops, and verdicts on new flows. */
 static __always_inline bool reason_is_monitored(enum reason reason)
 {
 	return !reason_is_in(reason, REASON_BIT(OPEN_FLOW) | REASON_BIT(RELATED_ICMP) |
@@ -225,8 +229,9 @@ static __always_inline enum outcome outcome_of(enum reason reason)
 }
 
 /*
- * Begins a packet's event, and returns whether anyone listens. Apart from publishing, because a
- * packet that is still needed after its verdict doubles the verifier's work on the pod programs.
+ * Copies a packet's fields to its event, and returns whether any monitor is running. This is
+ * separate from monitor_publish() because keeping the packet live until after its verdict doubles
+ * the verifier's work on the pod programs.
  */
 __noinline int monitor_begin_event(struct event *event, const struct packet *packet, enum hook hook,
 				   __u32 ifindex)
@@ -244,14 +249,14 @@ __noinline int monitor_begin_event(struct event *event, const struct packet *pac
 	event->has_addresses = packet->has_addresses;
 	event->has_ports =
 		packet->fragment != FRAGMENT_LATER && protocol_has_ports(packet->tuple.protocol);
-	/* The uplink judges every packet of an audited source, and not only the first. */
+	/* The uplink evaluates every packet from an audited source, not only the first. */
 	event->may_open = packet->has_addresses && packet->fragment != FRAGMENT_LATER &&
 			  (hook != HOOK_UPLINK || packet->role == ROLE_OPEN ||
 			   !protocol_has_handshake(packet->tuple.protocol));
 	return true;
 }
 
-/* Not static, so that the verifier checks it once and it takes none of its caller's stack. */
+/* Completes the event and offers it to each monitor. Global, so that it is verified only once. */
 __noinline int monitor_publish(struct scratch *scratch, enum reason reason)
 {
 	struct event *event;
@@ -268,15 +273,4 @@ __noinline int monitor_publish(struct scratch *scratch, enum reason reason)
 	for (__u32 slot = 0; slot < MAX_MONITORS; slot++)
 		monitor_offer(slot, event);
 	return 0;
-}
-
-/* Returns the reason. */
-static __always_inline enum reason monitor_emit(struct scratch *scratch,
-						const struct packet *packet, enum hook hook,
-						enum reason reason, __u32 ifindex)
-{
-	if (scratch && reason_is_monitored(reason) &&
-	    monitor_begin_event(&scratch->event, packet, hook, ifindex))
-		monitor_publish(scratch, reason);
-	return reason;
 }

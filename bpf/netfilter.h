@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* A packet at a netfilter hook, and what NAT has done to it. */
+/* Reads a packet at a netfilter hook, and finds its tuple from before NAT. */
 #pragma once
 
 #include "fast_parse.h"
@@ -11,15 +11,15 @@
 #define NF_ACCEPT 1
 #define NFPROTO_IPV4 2
 
-/* The low bits of an skb's pointer to its connection. */
+/* The low bits of `skb->_nfct` hold an ip_conntrack_info. The rest points to the nf_conn. */
 #define NFCT_INFO_MASK 7UL
 #define IP_CT_NEW 2
 #define IP_CT_ESTABLISHED_REPLY 3
 
-/* Only the fields in use. libbpf finds where each lies in the running kernel. */
+/* Marks a kernel type of which only the fields in use are declared. libbpf relocates them. */
 #define KERNEL_TYPE __attribute__((preserve_access_index))
 
-/* It has had this layout since Linux 2.6. */
+/* Not relocated: the kernel's struct has had this layout since Linux 2.6. */
 struct nf_conntrack_tuple {
 	struct tuple_end {
 		__be32 address[4];
@@ -53,17 +53,22 @@ struct bpf_nf_ctx {
 
 extern int bpf_dynptr_from_skb(struct __sk_buff *skb, __u64 flags, struct bpf_dynptr *bytes) __ksym;
 
-/* From a tc program's view of a packet to the kernel's. */
+/* Converts a tc program's __sk_buff to the kernel's sk_buff. */
 extern void *bpf_cast_to_kern_ctx(void *context) __ksym;
 
-/* The verifier replaces the call with a pointer through which a program may read, and never fault.
- */
+/* The verifier replaces this call with a read-only pointer whose loads cannot fault. */
 extern void *bpf_rdonly_cast(const void *address, __u32 type) __ksym;
 
-/* It must be to a kernel type. This one, less its suffix, begins with 65 plain bytes. */
+/*
+ * bpf_rdonly_cast() needs a kernel type. `new_utsname` starts with a char[65], so it serves to read
+ * plain bytes. libbpf ignores the ___bytes suffix.
+ */
 struct new_utsname___bytes {};
 
-/* Lockdown forbids bpf_probe_read_kernel, and a module's types, such as nf_conn, take no cast. */
+/*
+ * Makes kernel memory readable. Lockdown forbids bpf_probe_read_kernel(), and bpf_rdonly_cast()
+ * does not accept a module's types, such as nf_conn.
+ */
 static __always_inline const void *kernel_bytes(const void *address)
 {
 	return bpf_rdonly_cast(address, bpf_core_type_id_kernel(struct new_utsname___bytes));
@@ -106,7 +111,7 @@ static __always_inline bool netfilter_is_reply(__u64 connection)
 	       (connection & NFCT_INFO_MASK) >= IP_CT_ESTABLISHED_REPLY;
 }
 
-/* Turns a packet's tuple back into the one that it was sent with. Untracked, it is unchanged. */
+/* Restores the tuple that a packet was sent with. An untracked packet's tuple is not changed. */
 static __always_inline void netfilter_undo_nat(__u64 connection, struct tuple *tuple)
 {
 	const struct nf_conn *entry = (void *)(connection & ~NFCT_INFO_MASK);

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The node's own rules: a firewall on its uplinks, for what comes from outside the cluster. */
+/* The node's own rules: a firewall on its uplinks for traffic from outside the cluster. */
 #pragma once
 
 #include "policy.h"
@@ -17,7 +17,10 @@ struct {
 	__type(value, struct node);
 } node_rules SEC(".maps");
 
-/* Those of all its interfaces and their subnets' broadcasts. With IPVS, every Service's too. */
+/*
+ * The addresses of all the node's interfaces, and their subnets' broadcast addresses. With IPVS,
+ * that includes every Service's address.
+ */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(max_entries, 262144);
@@ -34,7 +37,7 @@ static __always_inline __u32 node_rule_set(__u32 epoch)
 	return node ? versioned_read(&node->ingress, epoch) : RULE_SET_OPEN;
 }
 
-/* Multicast, or a broadcast that needs no subnet. */
+/* Whether an address is multicast, or a broadcast address that belongs to no subnet. */
 static __always_inline bool address_is_group(const struct address *address)
 {
 	__u32 ipv4 = bpf_ntohl(address_to_ipv4(address));
@@ -44,7 +47,7 @@ static __always_inline bool address_is_group(const struct address *address)
 	return bpf_be64_to_cpu(address->high) >> 56 == 0xff;
 }
 
-/* By the IP header: the frame's own address is the sender's to choose. */
+/* Whether a packet is for the node. The MAC address is ignored, since the sender chooses it. */
 static __always_inline bool node_receives(const struct tuple *tuple)
 {
 	struct address destination = tuple->destination;
@@ -54,7 +57,7 @@ static __always_inline bool node_receives(const struct tuple *tuple)
 	return bpf_map_lookup_elem(&node_addresses, &destination);
 }
 
-/* The rules for one packet: none, unless it is for the node and from outside the cluster. */
+/* A packet's rule set: open, unless the packet is for the node and from outside the cluster. */
 static __always_inline __u32 node_rules_for(const struct packet *packet, __u32 epoch)
 {
 	__u32 rule_set = node_rule_set(epoch);
@@ -66,7 +69,7 @@ static __always_inline __u32 node_rules_for(const struct packet *packet, __u32 e
 	return rule_set;
 }
 
-/* The flow opened from outside that a packet continues, if any. */
+/* The inbound flow that a packet continues, or NULL. */
 static __always_inline struct flow *node_find_flow(const struct flow_key *key, enum role role)
 {
 	if (role == ROLE_OPEN || role == ROLE_ICMP_ERROR || role == ROLE_ICMP_OTHER)
@@ -74,7 +77,7 @@ static __always_inline struct flow *node_find_flow(const struct flow_key *key, e
 	return ct_find(&inbound, key);
 }
 
-/* A flow is judged once in each epoch. One that loses its entry is only judged again. */
+/* Whether the flow was allowed in this epoch. A flow that was evicted is just evaluated again. */
 static __always_inline bool node_allows(const struct flow_key *key, enum role role, __u32 epoch)
 {
 	struct flow *flow = node_find_flow(key, role);

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* What the parser makes of a frame: the only view of it that the other headers have. */
+/* The parser's result. The headers that filter a packet use this, and do not parse the frame. */
 #pragma once
 
 #include <linux/in.h>
@@ -7,7 +7,7 @@
 
 #include "base.h"
 
-/* An ICMP echo has its identifier as the requester's port. Other portless protocols have 0. */
+/* An ICMP echo's identifier is used as the requester's port. Other portless protocols use 0. */
 struct tuple {
 	struct address source;
 	struct address destination;
@@ -37,16 +37,16 @@ enum fragment_part {
 struct packet {
 	struct tuple tuple;
 	__u32 fragment_id;
-	/* Offsets in the frame: the next header to read, and where the IP header says it ends. */
+	/* Offsets in the frame: the next header to read, and the packet's end by its IP header. */
 	__u32 cursor;
 	__u32 end;
 	enum role role;
 	enum fragment_part fragment;
-	/* True also of an IPv6 datagram that is its own only fragment. */
+	/* Also true of an IPv6 atomic fragment, whose `fragment` is FRAGMENT_NONE. */
 	bool has_fragment_header;
 	__u8 hop_limit;
 	__u8 icmp_type;
-	/* True even of a malformed packet, if its IP header could be read. */
+	/* The IP header could be read. This can be true of a malformed packet. */
 	bool has_addresses;
 };
 

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Frame to packet: VLAN tags, IPv4 options, IPv6 extension headers, ports. The loops are unrolled
- * because older verifiers refuse the shape that clang gives them.
+ * Parses a frame into a struct packet: VLAN tags, IPv4 options, IPv6 extension headers and ports.
+ * The loops are unrolled because older verifiers reject the code that clang generates for them.
  */
 #pragma once
 
@@ -58,7 +58,7 @@ struct ipv6_header {
 	struct address destination;
 };
 
-/* The first eight bytes of any extension header. The last two fields are a fragment header's. */
+/* The first eight bytes of any extension header. Only a fragment header has the last two fields. */
 struct extension_header {
 	__u8 next_header;
 	__u8 length;
@@ -66,7 +66,7 @@ struct extension_header {
 	__be32 fragment_id;
 };
 
-/* The first eight bytes of the transport header: all that an ICMP error has to quote. */
+/* The first eight bytes of the transport header, which are all that an ICMP error must quote. */
 union transport_header {
 	struct {
 		__be16 source_port;
@@ -82,8 +82,8 @@ union transport_header {
 };
 
 /*
- * Reads at the cursor. Bytes past the packet's declared end do not count: the receiver discards
- * them, so they could show this parser ports that the reassembled packet does not have.
+ * Reads at the cursor, but not past the end that the IP header declares. The receiver discards such
+ * bytes, so they could show this parser ports that the reassembled packet does not have.
  */
 static __always_inline const void *parse_read(const struct frame *frame,
 					      const struct packet *packet, void *buffer, __u32 size)
@@ -100,7 +100,10 @@ static __always_inline void parse_fragment(struct packet *packet, __u32 id, bool
 	packet->fragment = later ? FRAGMENT_LATER : more ? FRAGMENT_FIRST : FRAGMENT_NONE;
 }
 
-/* A length of 0 marks an offloaded TCP segment above 64 KiB; no fragment may claim it. */
+/*
+ * Sets the packet's end from its IP length. A length of 0 is valid only for an offloaded TCP
+ * segment above 64 KiB, so a fragment cannot use it.
+ */
 static __always_inline bool parse_length(struct packet *packet, __u32 start, __u32 length)
 {
 	if (length && start + length < packet->end)
@@ -124,7 +127,7 @@ static __always_inline enum parsed parse_ipv4(const struct frame *frame, struct 
 
 	fragment = bpf_ntohs(ip->frag_off);
 	if (fragment & (IPV4_FRAGMENT_OFFSET | IPV4_MORE_FRAGMENTS))
-		/* IPv4 numbers each protocol's datagrams separately. */
+		/* IPv4 fragment ids are unique only within one protocol. */
 		parse_fragment(packet, ip->protocol << 16 | ip->id, fragment & IPV4_FRAGMENT_OFFSET,
 			       true);
 
@@ -176,7 +179,7 @@ static __always_inline enum parsed parse_extension_headers(const struct frame *f
 	return packet->cursor > packet->end ? PARSED_MALFORMED : PARSED_IP;
 }
 
-/* Not static, so that the verifier walks the loop once and not on every path that leads to it. */
+/* Global, so that the verifier walks the loop once and not on every path that leads to it. */
 __noinline enum parsed parse_xdp_extensions(struct xdp_md *xdp, struct packet *packet)
 {
 	struct frame frame = frame_from_xdp(xdp);
@@ -201,7 +204,7 @@ static __always_inline enum parsed parse_ipv6(const struct frame *frame, struct 
 
 	packet->tuple.source = ip->source;
 	packet->tuple.destination = ip->destination;
-	/* Such addresses have no place on the wire, and here they would pass for IPv4. */
+	/* IPv4-mapped addresses are invalid on the wire, and here they would be taken for IPv4. */
 	if (address_is_ipv4(&packet->tuple.source) || address_is_ipv4(&packet->tuple.destination))
 		return PARSED_MALFORMED;
 	packet->tuple.protocol = ip->next_header;
@@ -308,7 +311,7 @@ static __always_inline enum parsed parse_ip(const struct frame *frame, struct pa
 	return parse_ports(frame, packet);
 }
 
-/* From the IP header, at the packet's cursor. */
+/* Parses from the IP header, which is at the packet's cursor. */
 static __always_inline enum parsed parse_packet(const struct frame *frame, struct packet *packet,
 						bool ipv4)
 {
@@ -323,7 +326,7 @@ static __always_inline enum parsed parse_packet(const struct frame *frame, struc
 	return PARSED_IP;
 }
 
-/* `packet` starts zeroed. */
+/* Parses from the Ethernet header. The caller must zero `packet`. */
 static __always_inline enum parsed parse_frame(const struct frame *frame, struct packet *packet)
 {
 	__u32 offset = 2 * ETH_ALEN;
@@ -352,8 +355,8 @@ static __always_inline enum parsed parse_frame(const struct frame *frame, struct
 }
 
 /*
- * The packet that an ICMP error quotes. False if it is unreadable, or if the error is not on its
- * way to the quoted packet's sender.
+ * Parses the packet that an ICMP error quotes. Returns false if that packet is unreadable, or if
+ * the error is not addressed to that packet's sender.
  */
 static __always_inline bool parse_quoted(const struct frame *frame, const struct packet *error,
 					 struct packet *quoted)

@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The path of a packet through a pod's host-side veth, in either direction. */
+/*
+ * Filters packets on a pod's host-side veth, in both directions. Start at pod_filter(), at the end.
+ * It tries the flow cache, then conntrack, and only then evaluates policy.
+ */
 #pragma once
 
 #include "conntrack.h"
@@ -15,10 +18,13 @@
 #include "quota.h"
 #include "sockets.h"
 
-/* How long after attaching a pod is believed when it speaks first on a connection it accepted. */
+/*
+ * For this long after attaching, a pod may send first on an untracked connection if its socket
+ * table shows that it accepted the connection.
+ */
 #define ACCEPTED_ADOPTION_WINDOW (300 * SECOND)
 
-/* What is fixed for one packet's crossing of the veth. */
+/* The values that stay the same while one packet is filtered. */
 struct pod_context {
 	const struct frame *frame;
 	const struct endpoint *endpoint;
@@ -51,7 +57,7 @@ static __always_inline bool pod_may_defer(const struct pod_context *pod, const s
 	       is_frontend(key);
 }
 
-/* Whether to leave a packet for post_nat.h. */
+/* Whether to leave a packet's verdict to post_nat.h. */
 static __always_inline bool pod_defers(const struct pod_context *pod, const struct flow_key *key,
 				       enum direction opened)
 {
@@ -88,7 +94,7 @@ static __always_inline struct flow *pod_new_flow(const struct pod_context *pod)
 	return flow;
 }
 
-/* In the direction that opened it, and by where it really goes. */
+/* Evaluates a flow in the direction that opened it. After DNAT, the peer is the backend. */
 static __always_inline enum reason pod_evaluate_flow(const struct pod_context *pod,
 						     const struct flow_key *key, struct flow *flow,
 						     enum counting counting)
@@ -114,8 +120,11 @@ static __always_inline enum reason pod_evaluate_flow(const struct pod_context *p
 	return reason;
 }
 
-/* A flow is judged once in each epoch; a denied one again, uncounted, to name its rule to a
- * monitor. */
+/*
+ * Whether policy allows a tracked flow in this epoch. A flow is evaluated once in each epoch. While
+ * a monitor runs, a denied flow is evaluated again, without counting, so that the event names the
+ * rule.
+ */
 static __always_inline bool pod_still_allows(const struct pod_context *pod,
 					     const struct flow_key *key, struct flow *flow)
 {
@@ -134,8 +143,9 @@ static __always_inline bool pod_still_allows(const struct pod_context *pod,
 }
 
 /*
- * Works out who opened a flow that is first seen in its middle. Returns whether the answer can be
- * trusted: with raw sockets, a pod can make its own table show a connection that nobody opened.
+ * Uses the socket tables to find who opened a flow that is first seen midstream, and updates
+ * `flow`. Returns whether the result can be trusted: with raw sockets, a pod can make its own
+ * socket table show a connection that nobody opened.
  */
 static __always_inline bool pod_adopt(const struct pod_context *pod, const struct flow_key *key,
 				      struct flow *flow)
@@ -154,7 +164,7 @@ static __always_inline bool pod_adopt(const struct pod_context *pod, const struc
 		flow->opened = DIRECTION_INGRESS;
 		if (ingress)
 			return true;
-		/* A pod that the CNI plugin held has no connection from before the programs. */
+		/* A pod that waited for the CNI plugin has no connection from before then. */
 		if (!socket_is_on_node(pod->frame, key))
 			return !pod->endpoint->cni_confirmed &&
 			       time_since(attached_at) < ACCEPTED_ADOPTION_WINDOW;
@@ -178,7 +188,7 @@ static __always_inline enum reason pod_open_flow(const struct pod_context *pod,
 			return reason;
 	}
 	if (pod_defers(pod, key, flow->opened)) {
-		/* An earlier connection's entry must not vouch for this one. */
+		/* An earlier connection's entry must not let this connection pass. */
 		if (packet->role == ROLE_OPEN)
 			bpf_map_delete_elem(&conntrack, key);
 		return REASON_PENDING_SERVICE;
@@ -187,8 +197,9 @@ static __always_inline enum reason pod_open_flow(const struct pod_context *pod,
 	if (reason_drops(reason))
 		return reason;
 	/*
-	 * Recording what no rule allowed would let a flood at a locked pod evict live flows, so
-	 * that is done only if a rule might stop the answer.
+	 * Flows of other protocols pass without a rule. Tracking them would let a flood at an
+	 * isolated pod evict live flows, so they are tracked only if a Deny rule might drop the
+	 * reply.
 	 */
 	if (reason != REASON_OTHER_PROTOCOL ||
 	    policy_has_denials(endpoint_rule_set(pod->endpoint, !pod->direction, pod->epoch)))
@@ -205,7 +216,7 @@ static __always_inline bool pod_is_related_error(const struct pod_context *pod,
 
 	if (!parse_quoted(pod->frame, error, quoted))
 		return false;
-	/* The quoted packet travelled the other way. */
+	/* The quoted packet travelled in the opposite direction. */
 	key = ct_key(pod->frame->ifindex, &quoted->tuple, !pod->direction);
 	flow = ct_find(&conntrack, &key);
 	return flow && flow->endpoint == pod->endpoint->id && pod_still_allows(pod, &key, flow);
@@ -217,14 +228,17 @@ static __always_inline enum reason pod_filter_flow(const struct pod_context *pod
 {
 	if (packet->role == ROLE_ICMP_ERROR && pod_is_related_error(pod, packet))
 		return REASON_RELATED_ICMP;
-	/* Multicast, or a frame that a bridge floods to every port, must not open a way back. */
+	/*
+	 * These open no flow. Multicast, or a frame that a bridge floods to every port, must not
+	 * create an entry that lets the pod send back.
+	 */
 	if (packet->role == ROLE_ICMP_ERROR || packet->role == ROLE_ICMP_OTHER ||
 	    !endpoint_owns(pod->endpoint, &key->local))
 		return pod_evaluate(pod, key);
 
 	if (!flow || flow->endpoint != pod->endpoint->id)
 		return pod_open_flow(pod, packet, key);
-	/* A Service may send the next datagram to another backend than the one now denied. */
+	/* If a UDP flow's backend is denied, the Service may pick another for the next datagram. */
 	if (!pod_still_allows(pod, key, flow))
 		return key->protocol == IPPROTO_UDP && pod_defers(pod, key, flow->opened) ?
 			       REASON_PENDING_SERVICE :
@@ -272,19 +286,20 @@ pod_filter_unparsed(const struct pod_context *pod, const struct flow_key *key, e
 		return REASON_LINK_CONTROL;
 	if (pod->sender != SENDER_OTHER)
 		return exemption_of(pod->sender);
-	/* Its key has no addresses, ports or protocol. */
+	/* The key of a non-IP frame has no addresses, ports or protocol. */
 	if (parsed == PARSED_NOT_IP)
 		return pod_evaluate(pod, key);
-	/* On egress a rule always applies: the source address must be the pod's. */
+	/* Egress is never open to these, because the source address must be checked. */
 	if (pod->direction == DIRECTION_INGRESS && !pod_is_isolated(pod))
 		return REASON_NO_POLICY;
 	return parsed == PARSED_TOO_DEEP ? REASON_TOO_DEEP : REASON_MALFORMED;
 }
 
 /*
- * Who sent a packet, whatever its source address says. A forwarded packet
- * records where it came in, but IPv6 loses that when it fragments the packet anew. Anything that
- * may be a fragment must therefore also have a socket, which forwarded packets never do.
+ * Who sent a packet, regardless of its source address. A forwarded packet has an ingress ifindex
+ * and a packet from the node has none, but IPv6 loses the ifindex when it refragments a packet. So
+ * a possible fragment counts as the node's only if it also has a socket, which forwarded packets
+ * never do.
  */
 static __always_inline enum sender sender_of(const struct frame *frame, enum direction direction,
 					     bool is_no_fragment)
@@ -298,7 +313,7 @@ static __always_inline enum sender sender_of(const struct frame *frame, enum dir
 	return is_no_fragment || skb->sk ? SENDER_NODE : SENDER_OTHER;
 }
 
-/* The open flow that a packet continues, if any. One that opens a flow is always judged afresh. */
+/* The tracked flow that a packet continues, or NULL. An opening packet is always evaluated anew. */
 static __always_inline struct flow *pod_find_flow(const struct pod_context *pod,
 						  const struct packet *packet,
 						  const struct flow_key *key)
@@ -309,7 +324,7 @@ static __always_inline struct flow *pod_find_flow(const struct pod_context *pod,
 	    packet->role == ROLE_ICMP_ERROR || packet->role == ROLE_ICMP_OTHER)
 		return NULL;
 	flow = ct_find(&conntrack, key);
-	/* Traffic that is masqueraded to the node's address cannot ride on an exempt flow. */
+	/* Traffic that is masqueraded to the node's address must not use a flow of the node's. */
 	if (flow && pod->direction == DIRECTION_INGRESS && flow->sender != SENDER_OTHER &&
 	    flow->sender != pod->sender)
 		return NULL;
@@ -352,8 +367,10 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 	bool is_cacheable = packet.role == ROLE_DATA;
 	enum reason reason;
 
-	/* It is the flow's backend that was allowed. On a bridge, each frame must show its way
-	 * there. */
+	/*
+	 * Policy allowed this flow's backend, not the address in the packet. On a bridge, each
+	 * frame must therefore be checked to be going to the node's IP stack, where DNAT happens.
+	 */
 	if (flow && flow->is_dnat && direction == DIRECTION_EGRESS) {
 		enum next_hop next_hop = next_hop_of(frame, &key);
 
@@ -364,8 +381,9 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 	}
 
 	/*
-	 * Any change to an endpoint raises the epoch, so a flow that was allowed in this one is
-	 * known to be the endpoint's own, from its own address.
+	 * Any change to an endpoint raises the epoch. So a flow that was allowed in this epoch
+	 * belongs to the current endpoint and has its address, and the endpoint need not be looked
+	 * up.
 	 */
 	if (likely(flow && packet.fragment == FRAGMENT_NONE && flow->allowed_in == pod.epoch)) {
 		__u64 tag = pod_cache_tag(direction, pod.sender);

@@ -1,9 +1,11 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The verdict of a rule set: that of the lowest bit that survives all the tables in rules.h. */
+/*
+ * Evaluates a flow against a rule set. Each table in rules.h gives a bitmap of the rules that match
+ * one part of the flow. The lowest bit of the combined bitmap is the first matching rule.
+ */
 #pragma once
 
 #include "countries.h"
-
 #include "reports.h"
 #include "rules.h"
 #include "scratch.h"
@@ -31,7 +33,7 @@ static __always_inline struct policy_context *policy_begin(struct scratch *scrat
 	return policy;
 }
 
-/* Whether a rule could drop a packet. An audited one never does. */
+/* Whether a rule set can drop a packet. Audited rules never drop. */
 static __always_inline bool policy_enforces(__u32 id)
 {
 	const struct rule_set *set = id == RULE_SET_OPEN ? NULL : rule_set_of(id);
@@ -52,7 +54,10 @@ static __always_inline const struct view *policy_view(const struct policy_contex
 	return &set->views[policy->view & 1];
 }
 
-/* All of a word for a `first` below 0, and none of it past 63. The verifier is spared a branch. */
+/*
+ * A mask of bits `first` to 63: all ones if `first` is negative, and 0 if it is above 63. It has no
+ * branch, which saves the verifier work.
+ */
 static __always_inline __u64 bits_from(__s64 first)
 {
 	__s64 is_below = first >> 63, is_inside = (first - 64) >> 63;
@@ -111,7 +116,10 @@ static __always_inline struct policy_rows policy_lookup_rows(struct policy_conte
 	};
 }
 
-/* The audit meets the enforced rules a second time, and leaves their counts alone. */
+/*
+ * Counts a matching rule, and reports it if it is a Log. The audit walk matches the enforced rules
+ * a second time, and does not count them again.
+ */
 static __always_inline void policy_count(struct scratch *scratch, const struct rule *rule)
 {
 	const struct policy_context *policy = &scratch->policy;
@@ -164,11 +172,11 @@ __noinline enum reason policy_apply_word(struct scratch *scratch, const struct r
 {
 	if (!scratch || !set)
 		return REASON_CLOSED_ENDPOINT;
-	/* Each Pass or Log clears at least one bit, so the loop ends only by a return. */
+	/* Each Pass or Log clears a bit, so only a corrupt rule set reaches the loop's limit. */
 	for (int step = 0; step <= 64; step++) {
 		enum reason reason;
 
-		/* Or clang computes each member's address before the loop, and spills them all. */
+		/* Without this, clang hoists members' addresses out of the loop and spills them. */
 		barrier_var(scratch);
 		matched &= bits_from(READ_ONCE(scratch->policy.rule) -
 				     (__s64)scratch->policy.word_start);

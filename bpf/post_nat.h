@@ -1,9 +1,11 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * A pod's egress once more, after NAT, where its real destination shows.
+ * Filters a pod's egress a second time, in netfilter after NAT, where the real destination is
+ * known.
  *
- * A pending packet carries no mark that something could erase. Instead, whatever a pod sent is
- * judged here unless conntrack shows that it was allowed to go where it is now going.
+ * A packet that the veth deferred carries no mark, since other software could erase one. Instead,
+ * every packet from a pod is evaluated here, unless conntrack shows that its flow was allowed to
+ * the destination that the packet has after NAT.
  */
 #pragma once
 
@@ -11,22 +13,22 @@
 #include "pod.h"
 
 struct post_nat_packet {
-	/* As the pod sent it, and so as its veth will see the answers. */
+	/* The tuple before NAT: as the pod sent it, and as its veth will see the replies. */
 	struct flow_key key;
 	struct address destination;
 	__be16 port;
 	enum role role;
 	bool is_dnat;
-	/* To netfilter, it answers a connection that was opened to the pod. */
+	/* To netfilter, the packet is a reply on a connection that was opened to the pod. */
 	bool is_reply;
-	/* It came in by the pod's veth or bridge, so its source address has been checked. */
+	/* The packet came in by the pod's veth or bridge, so its source address was checked. */
 	bool is_source_verified;
 };
 
 static __always_inline bool post_nat_continues(const struct post_nat_packet *nat,
 					       const struct flow *flow)
 {
-	/* A pod can open a flow to itself from any port, but that is no way out to the node's. */
+	/* A pod can open a flow to itself from any port. That must not open the node's port. */
 	if (flow->opened == DIRECTION_INGRESS)
 		return nat->is_reply || (!nat->is_dnat && flow->sender != SENDER_SELF);
 	if (!nat->is_dnat)
@@ -69,7 +71,7 @@ static __always_inline enum reason post_nat_filter_flow(struct scratch *scratch,
 	return pod_still_allows(&pod, &nat->key, flow) ? REASON_OPEN_FLOW : REASON_REVOKED_FLOW;
 }
 
-/* Fragments get here only on a node that tracks no connections: otherwise they are reassembled. */
+/* Fragments get here only if the node has no netfilter conntrack, which reassembles them. */
 static __always_inline enum reason post_nat_filter_later_fragment(const struct packet *packet)
 {
 	const struct endpoint *endpoint = endpoint_at(&packet->tuple.source);
@@ -81,7 +83,7 @@ static __always_inline enum reason post_nat_filter_later_fragment(const struct p
 	return reason_drops(reason) ? reason : REASON_OPEN_FLOW;
 }
 
-/* Sets `is_settled` if a flow of a pod's was found to allow the packet. */
+/* Sets `is_cacheable` if the packet is allowed as part of a pod's tracked flow. */
 static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ctx *context,
 							  __u32 epoch, bool *is_cacheable)
 {
@@ -140,14 +142,16 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 	/* The event names the real destination even if no rule set was evaluated. */
 	scratch->match.peer = nat.destination;
 	scratch->match.port = nat.port;
-	monitor_emit(scratch, &packet, HOOK_SERVICE, reason, nat.key.ifindex);
+	if (monitor_begin_event(&scratch->event, &packet, HOOK_SERVICE, nat.key.ifindex))
+		monitor_publish(scratch, reason);
 	scratch_release(scratch);
 	return reason;
 }
 
 /*
- * Whether the packet's like was settled a moment ago; with `remember`, notes that it now is.
- * Called twice, so that its key is not on the stack while policy is judged.
+ * Whether the packet's tuple is in the flow cache. With `remember`, it stores the tuple instead.
+ * The second call parses the packet again, so that the key is not on the stack while policy is
+ * evaluated.
  */
 static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context, __u32 epoch,
 					       bool remember)
@@ -157,7 +161,10 @@ static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context,
 	struct tuple tuple = {};
 	struct flow_key key;
 
-	/* A new connection may have the memory, and the masqueraded tuple, of another pod's. */
+	/*
+	 * A new connection may reuse both the nf_conn address and the masqueraded tuple of another
+	 * pod's connection.
+	 */
 	if ((connection & NFCT_INFO_MASK) == IP_CT_NEW || !netfilter_fast_parse(context, &tuple))
 		return false;
 	key = ct_key(context->skb->skb_iif, &tuple, DIRECTION_EGRESS);
@@ -167,7 +174,7 @@ static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context,
 	return slot && !remember && flow_cache_hit_reentrant(slot, &key, connection, epoch);
 }
 
-/* REASON_OPEN_FLOW for all that the veth has settled, and for what no pod of this node sent. */
+/* Returns REASON_OPEN_FLOW if the veth has already allowed the flow, or if no local pod sent it. */
 static __always_inline enum reason post_nat_filter(const struct bpf_nf_ctx *context)
 {
 	bool is_cacheable = false;

@@ -1,13 +1,18 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Shares `conntrack` and `outbound` among pods, so that one that opens flows without end evicts
- * nobody else's.
+ * Quotas divide `conntrack` and `outbound` among pods, so that a pod that opens flows without limit
+ * cannot evict other pods' flows. Each table's rows are used as follows.
  *
- * Five eighths of a table are held on accounts, and an account may grow to four times what is left
- * of that, so one alone gets half of the table. Eight greedy ones would leave nothing, so a further
- * sixteenth is a reserve, of whose rest an account may have a 64th: that outlasts hundreds. Flows
- * beyond both spill: they take turns in another quarter, and evict only each other. The last
- * sixteenth stays free, since the kernel's LRU evicts as soon as a CPU cannot fill its stock.
+ * 10/16 are for quotas. A quota may grow to four times the part of this that is still free, so one
+ * pod alone gets half of the table.
+ *
+ * 1/16 is a reserve, because eight greedy pods would leave nothing of the first part. A quota may
+ * still grow to 1/64 of what is free of the reserve, which lasts for hundreds of greedy pods.
+ *
+ * 4/16 are for overflow. Flows over their quota take overflow slots in rotation, and evict only
+ * each other.
+ *
+ * 1/16 stays free, because the kernel's LRU evicts as soon as a CPU cannot refill its free list.
  */
 #pragma once
 
@@ -19,7 +24,7 @@
 #define MAX_OVERFLOW_SLOTS 65536
 #define OVERFLOW_TRIES 4
 
-/* Each endpoint has one of each kind. What others open to a pod does not crowd what it opens. */
+/* Each endpoint has a quota of each kind, so flows to a pod do not crowd out the flows it opens. */
 enum quota_kind {
 	QUOTA_KIND_INGRESS,
 	QUOTA_KIND_EGRESS,
@@ -27,12 +32,11 @@ enum quota_kind {
 	QUOTA_KINDS,
 };
 
-/* It holds `opened - closed` rows at most. Packets raise the first, and gc.h sets the second.
- */
+/* A quota uses at most `charged - released` rows. Packets raise `charged`; gc.h sets `released`. */
 struct quota {
 	__u32 charged;
 	__u32 released;
-	/* What `closed` will be, while the reaper counts. */
+	/* The next value of `released`, while the GC is counting. */
 	__u32 next_released;
 };
 
@@ -50,9 +54,9 @@ enum quota_table {
 };
 
 struct quota_pool {
-	/* All its accounts together. */
+	/* The sum of the table's quotas. */
 	struct quota total;
-	/* The next turn in `spill`. */
+	/* The next overflow slot to take, modulo the number of slots. */
 	__u32 next_slot;
 	__u64 overflowed;
 };
@@ -66,7 +70,7 @@ struct {
 
 struct overflow_slot {
 	struct flow_key key;
-	/* When the hand was last here. */
+	/* When the rotation last reached this slot, in jiffies. */
 	__u32 tick;
 	__u32 padding;
 };
@@ -78,7 +82,7 @@ struct {
 	__type(value, struct overflow_slot);
 } overflow_slots SEC(".maps");
 
-/* The kernel's own, since an operator may size the tables. */
+/* The kernel's struct. The programs read a table's size from it, since an operator may set that. */
 struct bpf_map {
 	__u32 max_entries;
 } __attribute__((preserve_access_index));
@@ -90,7 +94,7 @@ static __always_inline struct quota_pool *quota_pool_of(const struct flow_key *k
 	return bpf_map_lookup_elem(&quota_pools, &index);
 }
 
-/* Owners whose numbers lie MAX_ENDPOINTS apart have the same accounts. */
+/* Owners whose numbers differ by a multiple of MAX_ENDPOINTS share their quotas. */
 static __always_inline struct quota *quota_of(const struct flow_key *key, const struct flow *flow)
 {
 	__u32 kind = !key->ifindex		      ? QUOTA_KIND_OUTBOUND :
@@ -122,7 +126,7 @@ static __always_inline void quota_charge(struct quota *quota, struct quota_pool 
 	__sync_fetch_and_add(&pool->total.charged, 1);
 }
 
-/* A live conversation that may have had a packet since the hand last passed. */
+/* Whether a flow is established and may have had a packet since its slot was last visited. */
 static __always_inline bool overflow_is_active(const struct flow *flow,
 					       const struct overflow_slot *slot)
 {
@@ -130,7 +134,10 @@ static __always_inline bool overflow_is_active(const struct flow *flow,
 	       (__s32)(flow->seen_tick + FRESH_TICKS - slot->tick) > 0;
 }
 
-/* Evicts a spilled flow, and gives its turn to `key`. Returns the turn's number, from 1. */
+/*
+ * Gives the next overflow slot to `key`, and evicts the flow that held it. It skips a few slots
+ * whose flows are active. Returns the slot's number, counted from 1.
+ */
 static __always_inline __u32 overflow_take_slot(void *table, __u32 slots, struct quota_pool *pool,
 						const struct flow_key *key)
 {
@@ -160,7 +167,7 @@ static __always_inline __u32 overflow_take_slot(void *table, __u32 slots, struct
 	return 0;
 }
 
-/* Ports that are used again take no more room. */
+/* Whether an entry for `key` is already charged to a quota. Replacing it takes no further row. */
 static __always_inline bool quota_covers(void *table, const struct flow_key *key)
 {
 	const struct flow *earlier = bpf_map_lookup_elem(table, key);
@@ -193,7 +200,7 @@ static __always_inline void quota_store_in(void *table, const struct flow_key *k
 	bpf_map_update_elem(table, key, flow, BPF_ANY);
 }
 
-/* Not static, so that the verifier checks it once, and its stack is not added to the engine's. */
+/* Global, so that it is verified only once and its stack frame is not under policy_evaluate(). */
 __noinline int quota_store(const struct flow_key *key, struct flow *flow)
 {
 	if (!key || !flow)
@@ -205,7 +212,7 @@ __noinline int quota_store(const struct flow_key *key, struct flow *flow)
 	return 0;
 }
 
-/* Records a new flow of a veth in `conntrack`, or one of the uplinks in `outbound`. */
+/* Stores a new flow: in `conntrack` if it is on a veth, and in `outbound` if it is on an uplink. */
 static __always_inline void quota_create_flow(const struct flow_key *key, struct flow *flow,
 					      enum role role, enum direction direction)
 {

@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Flows that met a Log rule, or that an audited policy would drop. The agent logs and removes them.
- * A table and not a stream, so that a client that retries is one row, and a flood only fills it.
+ * Flows that matched a Log rule, or that an audited policy would drop. The agent logs and deletes
+ * them. This is a hash map and not a ring buffer, so a client that retries takes one row, and a
+ * flood can only fill the map.
  */
 #pragma once
 
@@ -32,7 +33,7 @@ struct {
 	__type(value, __u64);
 } reports SEC(".maps");
 
-/* `key` is only space in which to build the key. Its padding must be zero. */
+/* Counts a report of the flow. `key` is a buffer for the map key, with zero padding. */
 static __always_inline void report(const struct policy_context *policy, enum report_kind kind,
 				   struct report_key *key)
 {

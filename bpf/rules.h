@@ -1,9 +1,9 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * The tables of the ordered-bitmap engine. Rule i of a rule set owns bit i. Each table answers
- * "which rules match this part of the packet?".
+ * The policy tables. Rule i of a rule set is bit i of every bitmap. Each table maps one part of a
+ * flow (the peer's class, its address or the port) to the bitmap of the rules that match that part.
  *
- * Rows are never changed: a new rule set or class gets a new id (see epoch.h).
+ * Rows never change: a changed rule set or class gets a new id (see epoch.h).
  */
 #pragma once
 
@@ -15,19 +15,19 @@ enum policy_limit {
 	BITMAP_WORDS = MAX_RULES / 64,
 };
 
-/* Ids that stand for no row. */
+/* Rule set ids that have no row: allow everything, and deny everything. */
 enum reserved_id {
 	RULE_SET_OPEN,
 	RULE_SET_CLOSED,
 };
 
-/* Class ids that the agent does not give out. */
+/* A class is a set of peers that the rules cannot tell apart. These class ids are reserved. */
 enum reserved_class {
 	/* A pod whose own class did not fit in the tables. */
 	CLASS_UNPLACED = 1 << 30,
-	/* Any outside address, while there is no country table. */
+	/* Any address outside the cluster, while the country table is not loaded. */
 	CLASS_UNLOCATED,
-	/* Plus the two letters of its code. */
+	/* A country's class is this value plus the two letters of its code. */
 	CLASS_COUNTRY = CLASS_UNPLACED + (1 << 16),
 };
 
@@ -43,43 +43,43 @@ struct bitmap {
 };
 
 struct rule {
-	/* Key in rule_counters: a hash of the rule's name, so that counts outlive rule sets. */
+	/* The key in `rule_counters`: a hash of the rule's name, so counts outlive rule sets. */
 	__u64 counter;
-	/* Where to go on, after a Pass or a Log. */
+	/* The rule at which the search continues after a Pass or a Log. */
 	__u16 next;
 	enum action action;
 	bool audited;
-	/* Its policy's tag: a few bits chosen by the name, by which monitor.h filters. */
+	/* The policy's tag: a few bits chosen by a hash of its name. monitor.h filters by it. */
 	__u32 policy;
 };
 
 enum view_index {
 	VIEW_ENFORCED,
-	/* As if the audited policies were enforced too. */
+	/* The rules as if the audited policies were enforced too. */
 	VIEW_AUDITED,
 };
 
-/* The rules that take part in one verdict. */
+/* The subset of a rule set's rules that takes part in one verdict. */
 struct view {
 	struct bitmap rules;
-	/* What matches none of them is denied. */
+	/* A flow that matches none of these rules is denied. */
 	bool isolates;
 	__u8 padding[3];
-	/* The tags of the policies that isolate, ORed. */
+	/* The OR of the tags of the policies that isolate. */
 	__u32 policies;
 };
 
 struct rule_set {
 	__u8 words;
-	/* For packets that a view isolates, and that are not TCP, UDP or SCTP. */
+	/* The action for an isolated flow that is not TCP, UDP or SCTP and matches no rule. */
 	enum action other_protocols;
-	/* Tables with no row for this rule set are not asked. */
+	/* Which tables have rows for this rule set. The others are not looked up. */
 	bool uses_classes;
 	bool uses_countries;
 	bool uses_cidrs;
 	bool uses_ports;
 	bool uses_named_ports;
-	/* Whether it can drop anything, has a Deny rule, and has any audited policy. */
+	/* Whether the rule set can drop anything, has a Deny rule, and has an audited policy. */
 	bool enforces;
 	bool denies;
 	bool audits;
@@ -93,7 +93,7 @@ struct rule_set {
 struct peer {
 	struct versioned class_id;
 	struct bpf_spin_lock lock;
-	/* For the command line alone; a longer name is shortened. */
+	/* For the command line and for monitors' filters. A longer name is shortened. */
 	char pod[100];
 };
 
@@ -110,7 +110,7 @@ struct named_port_key {
 	__be16 port;
 };
 
-/* In both tries, a row also holds the bits of every row that encloses it. */
+/* In `cidrs` and `ports`, a row also has the bits of every shorter prefix that contains it. */
 struct cidr_key {
 	__u32 prefix_length;
 	__u32 rule_set;
@@ -125,7 +125,10 @@ struct port_key {
 	__be16 port;
 };
 
-/* Half of each is kept for the next epoch's rows. Only `peers`, updated in place, fills whole. */
+/*
+ * Each table has twice `rows` entries, to hold the next epoch's rows beside the current ones. Only
+ * `peers`, which is updated in place, may fill all of them.
+ */
 #define POLICY_TABLE(name, kind, rows, key_type, value_type) \
 	struct {                                             \
 		__uint(type, kind);                          \
@@ -143,15 +146,15 @@ POLICY_TABLE(cidrs, BPF_MAP_TYPE_LPM_TRIE, 131072, struct cidr_key, struct bitma
 POLICY_TABLE(ports, BPF_MAP_TYPE_LPM_TRIE, 131072, struct port_key, struct bitmap);
 POLICY_TABLE(rule_counters, BPF_MAP_TYPE_PERCPU_HASH, 32768, __u64, __u64);
 
-/* Which of the rules that match are counted, and reported. */
+/* Which matching rules are counted and reported. */
 enum counting {
 	COUNTING_ALL,
-	/* Where a flow is judged more than once, so that it is counted once. */
+	/* For a flow that is evaluated more than once, so that its Allow is counted only once. */
 	COUNTING_DROPS,
 	COUNTING_NOTHING,
 } __attribute__((packed));
 
-/* May this flow be opened? */
+/* The flow to evaluate. `subject` is the pod or node whose rules apply; `peer` is the other end. */
 struct policy_context {
 	struct address subject;
 	struct address peer;
@@ -161,20 +164,23 @@ struct policy_context {
 	__u8 protocol;
 	enum direction direction;
 	enum counting counting;
-	/* Set where a flow is judged more than once, so that it is reported once. */
+	/* Set for a flow that is evaluated more than once, so that it is reported only once. */
 	bool skips_audit;
-	/* A pod reaches itself through a Service, which only a Deny rule stops. */
+	/* The pod is reaching itself through a Service. Only a Deny rule stops that. */
 	bool is_hairpin;
 
-	/* The rest starts as zero, and is the working state of policy.h. */
+	/* The remaining fields start as zero, and are the working state of policy.h. */
 	__u8 view;
 	__u32 class_id;
-	/* The next rule to look at; once there is a verdict, the rule that gave it. */
+	/* The next rule to consider. Once there is a verdict, the rule that gave it. */
 	__u16 rule;
 	/* The first rule of the bitmap word that is being searched. */
 	__u16 word_start;
 
-	/* The peer's class is unknown, so its row has each Deny and Pass that it might match. */
+	/*
+	 * The peer's real class is unknown, so its row has every Deny and Pass that it might match.
+	 * A Pass then denies.
+	 */
 	bool is_class_unknown;
 };
 

@@ -1,17 +1,17 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Who opened a flow that conntrack does not know, because it predates the programs or was evicted?
- * Its packets do not say, but the socket table at its local end does.
+ * Finds who opened a flow that is not in conntrack, because it predates the programs or was
+ * evicted. The flow's packets do not show that, but the socket table at its local end does.
  */
 #pragma once
 
 #include "conntrack.h"
 #include "frame.h"
 
-/* The bottom of Linux's default range for the ports that clients are given. */
+/* The start of Linux's default range of ephemeral ports. */
 #define FIRST_EPHEMERAL_PORT 32768
 
-/* How long after attaching an answer to an earlier datagram is still expected. */
+/* How long after attaching a reply to an earlier UDP datagram is still expected. */
 #define UDP_ADOPTION_WINDOW (30 * SECOND)
 
 #define NODE_NETNS ((__u32)BPF_F_CURRENT_NETNS)
@@ -50,7 +50,7 @@ static __always_inline __u32 socket_state(const struct frame *frame, __u32 netns
 		if (!socket)
 			return 0;
 		state = socket->state;
-		/* The lookups return different types, so one instruction may not read both. */
+		/* The two lookups return different types, so they may not share one load. */
 		barrier_var(state);
 	} else {
 		socket = bpf_sk_lookup_udp(frame->context, &key, size, (__s32)netns, 0);
@@ -67,7 +67,7 @@ static __always_inline bool socket_is_connected(__u32 state)
 	return state && state != BPF_TCP_LISTEN && state != BPF_TCP_CLOSE;
 }
 
-/* `attached_at` is when the programs began to see this flow's path. */
+/* `attached_at` is when the programs began to see the flow's path. */
 static __always_inline bool socket_may_know_opener(const struct flow_key *key, __u64 attached_at)
 {
 	if (key->protocol != IPPROTO_UDP)

@@ -1,10 +1,10 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * What one hook would say to a new flow, for `explain --live`. It asks the functions that the hooks
- * ask, and writes to no map but the last ruling.
+ * The verdict that one hook would give a new flow, for `explain --live`. It calls the same
+ * functions as the hooks, and writes to no map except `scratch`.
  *
- * It is a program of its own, so that the hooks have no dry-run switch for a packet to pay for or
- * to set.
+ * It is a separate program, so the hooks have no dry-run switch that would cost time on each packet
+ * or that a packet could set.
  */
 #pragma once
 
@@ -19,22 +19,22 @@ enum stage {
 } __attribute__((packed));
 
 struct trace_request {
-	/* As the hook would see it. */
+	/* The tuple as the hook would see it. */
 	struct tuple tuple;
-	/* For egress, if `translated`: where NAT would send it. */
+	/* For egress, if `is_dnat`: where NAT would send the flow. */
 	struct address backend;
 	__be16 backend_port;
 	bool is_dnat;
 	enum stage stage;
-	/* For ingress. */
+	/* For ingress only. */
 	enum sender sender;
 	__u8 padding[3];
 };
 
 struct trace_result {
-	/* Its rule set is RULE_SET_OPEN if none was asked. */
+	/* Its `rule_set` is RULE_SET_OPEN if no rule set was evaluated. */
 	struct match match;
-	/* Before the node's audit mode has tempered it. */
+	/* The reason before verdict_apply_audit_mode(). */
 	enum reason reason;
 	enum outcome outcome;
 	__u8 padding[3];
@@ -56,8 +56,7 @@ trace_pod(struct scratch *scratch, const struct trace_request *request, enum dir
 
 	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
-	/* The veth judges what it does not know to be a frontend, and the service hook judges
-	 * again. */
+	/* The veth evaluates a flow unless it defers it. After DNAT, so does the service hook. */
 	if (!gateway || !pod_may_defer(&pod, &key, direction)) {
 		reason = pod_evaluate_flow(&pod, &key, &flow, COUNTING_NOTHING);
 		if (reason_drops(reason) || !request->is_dnat || !gateway)

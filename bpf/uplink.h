@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The path of a packet in through an uplink: geoblocking, the node's rules, and early drop. */
+/*
+ * Filters packets that arrive on an uplink: geoblocking, the node's rules, and early drop. Start at
+ * uplink_receive(), at the end.
+ */
 #pragma once
 
 #include "fragments.h"
@@ -16,7 +19,7 @@ enum geo_action {
 	GEO_ACTION_AUDIT,
 };
 
-/* An enum listing. Not static, so that the verifier checks it once and not at every call. */
+/* Returns an enum geo_action for a source address. Global, so that it is verified only once. */
 __noinline int uplink_geo_action(const struct address *address)
 {
 	void *enforced = geo_trie(GEO_SLOT_ENFORCED);
@@ -27,7 +30,7 @@ __noinline int uplink_geo_action(const struct address *address)
 	return enforced && !is_auditing_all() ? GEO_ACTION_DROP : GEO_ACTION_AUDIT;
 }
 
-/* A router at a blocked address may still report on a flow that is allowed. */
+/* Whether an ICMP error is about an allowed flow. A router at a blocked address may send one. */
 static __always_inline bool uplink_is_related_error(const struct frame *frame,
 						    const struct packet *error)
 {
@@ -41,7 +44,7 @@ static __always_inline bool uplink_is_related_error(const struct frame *frame,
 	       (ct_find(&inbound, &key) && uplink_geo_action(&key.remote) != GEO_ACTION_DROP);
 }
 
-/* Who may stop a packet. Answers get past both. */
+/* The geoblocking action and the node's rule set for one packet. Replies are exempt from both. */
 struct uplink_filters {
 	enum geo_action geo;
 	__u32 node_rules;
@@ -94,8 +97,9 @@ static __always_inline enum reason uplink_apply_filters(const struct frame *fram
 }
 
 /*
- * Drops what a pod's veth is certain to drop. That is only known of a packet that opens a
- * connection: any other may be an answer whose source is yet to be translated back to a Service's.
+ * Drops a packet that the pod's veth is certain to drop. That is known only for a packet that opens
+ * a connection. Any other packet may be a reply whose source NAT has yet to change back to a
+ * Service's.
  */
 static __always_inline enum reason uplink_drop_early(const struct flow_key *key)
 {
@@ -124,7 +128,9 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 	if (protocol_has_handshake(tuple->protocol)) {
 		if (packet->role == ROLE_OPEN)
 			return uplink_drop_early(&key);
-		/* Or a row would expire as unanswered, or stay for days after its flow has closed.
+		/*
+		 * Advance the flow's state. Otherwise its entry would expire as unanswered, or stay
+		 * for days after the flow has closed.
 		 */
 		if ((packet->role != ROLE_DATA || tuple->protocol == IPPROTO_SCTP) &&
 		    !uplink_continues(&outbound, &key, packet->role, DIRECTION_INGRESS))
@@ -132,14 +138,14 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 		return REASON_NO_POLICY;
 	}
 
-	/* Without a handshake, only order shows that what goes back out is an answer. */
+	/* Without a handshake, only this entry shows that a later outgoing packet is a reply. */
 	if (!uplink_continues(&outbound, &key, ROLE_DATA, DIRECTION_INGRESS) &&
 	    !uplink_continues(&inbound, &key, ROLE_DATA, DIRECTION_INGRESS))
 		uplink_track_inbound(&key, ROLE_DATA, DIRECTION_INGRESS);
 	return REASON_NO_POLICY;
 }
 
-/* Not static, so that the verifier checks it once and not for every way to parse a packet. */
+/* Global, so that the verifier checks it once and not for every way to parse a packet. */
 __noinline int uplink_find_filters(const struct packet *packet, struct uplink_filters *filters)
 {
 	if (!packet || !filters)
@@ -151,6 +157,18 @@ __noinline int uplink_find_filters(const struct packet *packet, struct uplink_fi
 	filters->epoch = epoch_now();
 	filters->node_rules = node_rules_for(packet, filters->epoch);
 	return 0;
+}
+
+/* Sends the verdict to the monitors, if any is running. Returns `reason`. */
+static __always_inline enum reason uplink_emit(const struct packet *packet, enum reason reason,
+					       __u32 ifindex)
+{
+	struct scratch *scratch =
+		reason_is_monitored(reason) && is_monitored() ? scratch_get() : NULL;
+
+	if (scratch && monitor_begin_event(&scratch->event, packet, HOOK_UPLINK, ifindex))
+		monitor_publish(scratch, reason);
+	return reason;
 }
 
 static __always_inline enum reason uplink_receive(const struct frame *frame)
@@ -172,18 +190,17 @@ static __always_inline enum reason uplink_receive(const struct frame *frame)
 		if (!uplink_filters_enforce(&filters))
 			return REASON_NO_POLICY;
 		reason = parsed == PARSED_TOO_DEEP ? REASON_TOO_DEEP : REASON_MALFORMED;
-		return monitor_emit(scratch_get(), &packet, HOOK_UPLINK, reason, frame->ifindex);
+		return uplink_emit(&packet, reason, frame->ifindex);
 	}
 	if (filters.geo != GEO_ACTION_NONE || filters.node_rules != RULE_SET_OPEN) {
 		reason = uplink_apply_filters(frame, &packet, &filters);
-		if (reason_is_monitored(reason))
-			monitor_emit(scratch_get(), &packet, HOOK_UPLINK, reason, frame->ifindex);
+		uplink_emit(&packet, reason, frame->ifindex);
 		if (reason != REASON_GEO_AUDITED)
 			return reason;
 	}
 	early = uplink_filter_unblocked(&packet);
-	/* What is not dropped early gets its verdict at the veth. */
+	/* A packet that is not dropped early gets its verdict at the veth. */
 	if (reason_drops(early))
-		return monitor_emit(scratch_get(), &packet, HOOK_UPLINK, early, frame->ifindex);
+		return uplink_emit(&packet, early, frame->ifindex);
 	return reason == REASON_GEO_AUDITED ? reason : early;
 }

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* The flows that cross an uplink, so that answers get past geoblocking and the node's rules. */
+/* Tracks flows across the uplinks, so that replies are exempt from geoblocking and node rules. */
 #pragma once
 
 #include "conntrack.h"
@@ -20,8 +20,9 @@ struct {
 } installed_at SEC(".maps");
 
 /*
- * A bit for each region of addresses in which `peers` has ever had one. That table is so large that
- * to ask it about each source of a flood would cost a cache miss, as much as the list itself does.
+ * A bitmap of the address regions in which `peers` has ever had an address. `peers` is so large
+ * that looking up each source of a flood would cost a cache miss, as much as the geoblocking lookup
+ * itself.
  */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -30,7 +31,7 @@ struct {
 	__type(value, __u64);
 } peer_regions SEC(".maps");
 
-/* An IPv4 address's region is its first 16 bits; an IPv6 address's, its second 16. */
+/* An IPv4 address's region is its first 16 bits. An IPv6 address's region is its second 16 bits. */
 static __always_inline bool is_peer(const struct address *address)
 {
 	__u16 region = address_is_ipv4(address) ? bpf_be64_to_cpu(address->low) >> 16 :
@@ -41,7 +42,7 @@ static __always_inline bool is_peer(const struct address *address)
 	return bits && *bits >> region % 64 & 1 && peer_at(address);
 }
 
-/* Some CNIs give pods addresses outside their node's ranges: `peers` has them all. */
+/* Also checks `peers`, because some CNIs give pods addresses outside their node's ranges. */
 static __always_inline bool is_cluster_address(const struct address *address)
 {
 	return geo_exempts(address) || is_peer(address);
@@ -53,7 +54,7 @@ static __always_inline struct flow_key uplink_key(const struct tuple *tuple,
 	return ct_key(0, tuple, direction);
 }
 
-/* Advances the flow if `table` has it. */
+/* Whether `table` has the flow. If so, advances the flow's state. */
 static __always_inline bool uplink_continues(void *table, const struct flow_key *key,
 					     enum role role, enum direction direction)
 {
@@ -73,7 +74,7 @@ static __always_inline void uplink_track_inbound(const struct flow_key *key, enu
 	bpf_map_update_elem(&inbound, key, &flow, BPF_ANY);
 }
 
-/* `opener` is the address from before any masquerading. */
+/* `opener` is the source address before any masquerading. */
 static __always_inline void uplink_track_outbound(const struct flow_key *key,
 						  const struct address *opener, enum role role,
 						  enum direction direction)
@@ -100,12 +101,12 @@ static __always_inline bool uplink_adopts(const struct frame *frame, const struc
 	endpoint = endpoint_at(&key->local);
 	if (socket_opener(frame, key, endpoint ? endpoint->netns : NODE_NETNS) != OPENER_LOCAL)
 		return false;
-	/* An accepted connection looks like that too, once its listener has closed. */
+	/* An accepted connection also looks locally opened once its listener has closed. */
 	known = ct_find(&inbound, key);
 	return !known || known->is_midstream;
 }
 
-/* Whether a packet is an answer on a flow that was opened from here. */
+/* Whether a packet is a reply on a flow that this node or one of its pods opened. */
 static __always_inline bool uplink_is_reply(const struct frame *frame, const struct flow_key *key,
 					    enum role role)
 {
@@ -120,8 +121,9 @@ static __always_inline bool uplink_is_reply(const struct frame *frame, const str
 }
 
 /*
- * Tracks every flow with the outside, blocked or not: the list may change while it is open. Nothing
- * stops those within the cluster, and they are so many that they would evict the rest.
+ * Tracks every flow with an address outside the cluster, blocked or not, because the list may
+ * change while the flow is open. Flows within the cluster are not tracked: the uplink never filters
+ * them, and they are so many that they would evict the rest.
  */
 static __always_inline void uplink_transmit(const struct frame *frame)
 {
@@ -140,7 +142,7 @@ static __always_inline void uplink_transmit(const struct frame *frame)
 		if (uplink_continues(&outbound, &key, packet.role, DIRECTION_EGRESS) ||
 		    uplink_continues(&inbound, &key, packet.role, DIRECTION_EGRESS))
 			return;
-		/* These protocols open with a packet of their own, and this is not it. */
+		/* These protocols open with a distinct packet, so this packet is a reply. */
 		if (protocol_has_handshake(key.protocol) || protocol_is_icmp(key.protocol))
 			opened = DIRECTION_INGRESS;
 	}

@@ -1,10 +1,13 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
-/* Why a packet passed or dropped, and the counters of each reason. */
+/* The reasons for which a packet passes or is dropped, and their counters. */
 #pragma once
 
 #include "base.h"
 
-/* The numbers index a pinned map and the names label metrics: add to the end of either half. */
+/*
+ * Reasons to pass, then reasons to drop. The numbers index a pinned map and the names are metric
+ * labels, so add a new reason only at the end of its group.
+ */
 enum reason {
 	REASON_NO_POLICY,
 	REASON_ALLOW_RULE,
@@ -69,7 +72,7 @@ static __always_inline bool reason_is_in(enum reason reason, __u64 reasons)
 	return reasons >> (reason & (REASONS_PER_HOOK - 1)) & 1;
 }
 
-/* Not 0 while the whole node is in audit mode. */
+/* Nonzero while the whole node is in audit mode. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(max_entries, 1);
@@ -85,7 +88,10 @@ static __always_inline bool is_auditing_all(void)
 	return is_on && *is_on;
 }
 
-/* In that mode rules and lists are audited. This lets through what is dropped for other reasons. */
+/*
+ * In audit mode, turns every drop into REASON_AUDITED. The agent marks rules and lists as audited
+ * in that mode, so this mainly lifts the other drops, such as spoofed and malformed packets.
+ */
 static __always_inline enum reason verdict_apply_audit_mode(enum reason reason)
 {
 	return unlikely(reason_drops(reason)) && is_auditing_all() ? REASON_AUDITED : reason;

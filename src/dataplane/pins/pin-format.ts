@@ -15,11 +15,9 @@ export const PIN_VERSION = 2;
  * - `state` is written by the programs, and cannot be rebuilt. A migration copies it.
  */
 export const MAP_ROLES = {
-  eventDraft: 'scratch',
   flowCache: 'scratch',
   gracePeriod: 'scratch',
-  lastMatch: 'scratch',
-  reportDraft: 'scratch',
+  scratch: 'scratch',
 
   auditAll: 'control',
   monitorBuckets: 'control',

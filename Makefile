@@ -1,9 +1,5 @@
 # Each target installs and builds whatever it needs. Those that touch the kernel ask for sudo.
-<<<<<<< Updated upstream
-.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle test-upgrade conformance test-vm test-fuzz test-asan soak bench lint format layout clean packages
-=======
-.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle conformance test-vm test-fuzz test-asan soak bench lint format layout record-interface clean packages
->>>>>>> Stashed changes
+.PHONY: build native countries stage images deploy demo cluster cluster-down test test-unit test-kernel test-tools test-package test-authz test-cluster test-lifecycle test-upgrade conformance test-vm test-fuzz test-asan soak bench lint format layout record-interface clean packages
 .DELETE_ON_ERROR:
 MAKEFLAGS += --no-print-directory
 

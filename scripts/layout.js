@@ -85,7 +85,7 @@ for (const member of shared.members) codec(types[member.type]);
 
 const source = await format(
   `// Generated from the BTF of bpf/ by "make layout". The headers there describe each field.
-  import * as c from './codec.js';
+  import * as c from './bpf/codec.js';
 
   ${[...declarations.values()].join('\n\n')}
 

@@ -63,3 +63,15 @@ t.test('every page that the code cites exists', async (t) => {
   t.ok(ruleRefs.length > 0);
   t.same(broken(ruleRefs), []);
 });
+
+t.test('each name that CONTRIBUTING.md places in a file is there', async (t) => {
+  const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
+  const cited = [...read('CONTRIBUTING.md').matchAll(/`([\w ]+)`\s+in\s+\[[^\]]+]\(([^)]+)\)/g)];
+  t.ok(cited.length > 20);
+  t.same(
+    cited
+      .filter(([, name, path]) => !new RegExp(`\\b${name}\\b`).test(read(path)))
+      .map(([, name]) => name),
+    [],
+  );
+});

@@ -43,8 +43,9 @@ for (let version = 1; version < PIN_VERSION; version++) {
   const old = frozen(version);
 
   t.test(`every map of v${version} is unchanged, or has an upgrade`, async (t) => {
-    for (const map of PINNED_MAP_NAMES) {
-      const { name } = layoutIn(version, map);
+    for (const name of Object.keys(old.maps)) {
+      const map = PINNED_MAP_NAMES.find((each) => layoutIn(version, each).name === name);
+      if (!t.ok(map, `${name} has a successor`)) continue;
       const [before, after] = [mapShapeOf(old, name), mapShapeOf(current, MAPS[map].name)];
       const upgrade = OLD_FORMATS[version][map]?.value;
       if (upgrade) {

@@ -55,13 +55,13 @@ t.test('every relative link in the manual leads to a file and a heading', async 
 });
 
 t.test('every page that the code cites exists', async (t) => {
-  const ruleRefs = CODE.flatMap((folder) => filesIn(folder)).flatMap((file) =>
+  const citations = CODE.flatMap((folder) => filesIn(folder)).flatMap((file) =>
     [
       ...readFileSync(file, 'utf8').matchAll(/(?<![\w/])docs\/[\w/-]+\.(?:md|png)(?:#[\w-]+)?/g),
     ].map(([target]) => [file, target, PROJECT]),
   );
-  t.ok(ruleRefs.length > 0);
-  t.same(broken(ruleRefs), []);
+  t.ok(citations.length > 0);
+  t.same(broken(citations), []);
 });
 
 t.test('each name that CONTRIBUTING.md places in a file is there', async (t) => {

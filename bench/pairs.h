@@ -17,7 +17,7 @@
 
 #define MAX_PAIRS 8
 #define BACKLOG 128
-#define PATIENCE_MS 10000
+#define TIMEOUT_MS 10000
 
 struct pair {
 	int client_netns;
@@ -77,8 +77,8 @@ static inline int must_retry(int result, int fd)
 
 	if (result >= 0 || errno != EAGAIN)
 		return 0;
-	if (check(poll(&readable, 1, PATIENCE_MS), "poll") == 0)
-		errx(1, "nothing arrived in %d ms", PATIENCE_MS);
+	if (check(poll(&readable, 1, TIMEOUT_MS), "poll") == 0)
+		errx(1, "nothing arrived in %d ms", TIMEOUT_MS);
 	return 1;
 }
 

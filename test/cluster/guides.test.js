@@ -22,13 +22,13 @@ const VARYING = [
 /** The life cycle test runs these, and `startShop` stands in for them here. */
 const SETUP = /^(make cluster|export PATH=)/;
 const CHANGES = /^kubectl (apply|delete|annotate|patch|label) /;
-const PATIENCE_MS = 180_000;
+const TIMEOUT_MS = 180_000;
 
 const shell = await startShop(t);
 
 async function run(command) {
   const script = `set -o pipefail; exec 2>&1; ${command}`;
-  const argv = [String(PATIENCE_MS / 1000), 'bash', '-c', script];
+  const argv = [String(TIMEOUT_MS / 1000), 'bash', '-c', script];
   const child = spawn('timeout', argv, { ...shell, stdio: ['ignore', 'pipe', 'inherit'] });
   const [chunks, [status]] = await Promise.all([child.stdout.toArray(), once(child, 'close')]);
   return { status, output: Buffer.concat(chunks).toString() };
@@ -51,7 +51,7 @@ async function follow(t, { file, text, command, shown = '' }) {
   }
 
   const pattern = patternOf(shown, VARYING);
-  const deadline = performance.now() + PATIENCE_MS;
+  const deadline = performance.now() + TIMEOUT_MS;
   const isChange = CHANGES.test(command);
   for (;;) {
     const { status, output } = await run(command);

@@ -27,22 +27,25 @@ for (const family of [0, 1]) {
     ['UDP', udp(4000, 80), udp(80, 4000)],
   ]) {
     for (const program of ['pod_egress_tc', 'pod_egress_xdp']) {
-      await t.test(`${program} glances at ${protocol} from ${own} as it parses it`, async (t) => {
-        await rig.run('pod_ingress_tc', 'pod1', [ethernet(ip(peer, own, question))]);
-        const whole = ip(own, peer, answer);
-        const verdicts = { glanced: [], parsed: [] };
-        for (const packet of damaged(whole)) {
-          const { passed } = await rig.run(program, 'pod1', [
-            ethernet(whole),
-            ethernet(packet, { type }),
-            ethernet(packet, { type, tags: 1 }),
-          ]);
-          verdicts.glanced.push(passed[1]);
-          verdicts.parsed.push(passed[2]);
-        }
-        t.same(new Set(verdicts.parsed), new Set([true, false]), 'some pass, and some drop');
-        t.same(verdicts.glanced, verdicts.parsed);
-      });
+      await t.test(
+        `${program} gives ${protocol} from ${own} the same verdict with either parser`,
+        async (t) => {
+          await rig.run('pod_ingress_tc', 'pod1', [ethernet(ip(peer, own, question))]);
+          const whole = ip(own, peer, answer);
+          const verdicts = { fast: [], parsed: [] };
+          for (const packet of damaged(whole)) {
+            const { passed } = await rig.run(program, 'pod1', [
+              ethernet(whole),
+              ethernet(packet, { type }),
+              ethernet(packet, { type, tags: 1 }),
+            ]);
+            verdicts.fast.push(passed[1]);
+            verdicts.parsed.push(passed[2]);
+          }
+          t.same(new Set(verdicts.parsed), new Set([true, false]), 'some pass, and some drop');
+          t.same(verdicts.fast, verdicts.parsed);
+        },
+      );
     }
   }
 }

@@ -5,7 +5,7 @@ export const SOCKETS = new URL('../../dist/demo/sockets.js', import.meta.url);
 const CONVERSATIONS = new URL('long-connections.js', import.meta.url);
 
 /** What should pass is given long, so that a busy machine is not mistaken for a drop. */
-const PATIENCE_MS = { pass: 60_000, drop: 700 };
+const TIMEOUT_MS = { pass: 60_000, drop: 700 };
 
 export class Traffic {
   /** By address. */
@@ -40,7 +40,7 @@ export class Traffic {
       CONVERSATIONS,
       'connects',
       { source, address, port },
-      PATIENCE_MS[expected],
+      TIMEOUT_MS[expected],
     );
   }
 
@@ -72,7 +72,7 @@ export class Traffic {
       source,
       sourcePort,
       payload,
-      timeoutMs: PATIENCE_MS[expected],
+      timeoutMs: TIMEOUT_MS[expected],
     };
     const outcome = await this.#hosts.get(source).call(SOCKETS, 'attempt', attempt);
     const isHalfWay = outcome === 'drop' && (await server.call(SOCKETS, 'hasReceived', payload));
@@ -85,7 +85,7 @@ export class Traffic {
     await server.call(SOCKETS, 'listen', { protocol: 'udp', address, port });
     const payload = `word-${++this.#words}`;
     const attempt = { protocol: 'udp', address: via, port: viaPort, source, payload };
-    await this.call(source, SOCKETS, 'attempt', { ...attempt, timeoutMs: PATIENCE_MS.drop });
+    await this.call(source, SOCKETS, 'attempt', { ...attempt, timeoutMs: TIMEOUT_MS.drop });
     return server.call(SOCKETS, 'hasReceived', payload);
   }
 
@@ -122,7 +122,7 @@ export class Traffic {
       async (expected = 'pass') => {
         const word = `word-${++this.#words}`;
         await speaker('say', port, word);
-        return (await listener('hears', port, word, PATIENCE_MS[expected])) ? 'pass' : 'drop';
+        return (await listener('hears', port, word, TIMEOUT_MS[expected])) ? 'pass' : 'drop';
       };
     const conversation = {
       name: `${protocol} from ${source} to ${address}`,
@@ -134,7 +134,7 @@ export class Traffic {
       async hush(expected = 'pass', speaker = 'client') {
         const [from, to] = speaker === 'client' ? [client, server] : [server, client];
         const said = await from('hush', port);
-        return { said, heard: await to('chatterHeard', port, said, PATIENCE_MS[expected]) };
+        return { said, heard: await to('chatterHeard', port, said, TIMEOUT_MS[expected]) };
       },
       /** TCP sends a dropped word again for minutes, which a later test would count. */
       reset: () => Promise.all([client('reset', port), server('reset', port)]),

@@ -54,8 +54,8 @@ export class OutputWatcher {
 
   async check(): Promise<void> {
     const open = this.#streams.length > 0 ? await localSockets() : undefined;
-    const isCut = open !== undefined && !this.#streams.some((cookie) => open.has(cookie));
-    if (isCut || !addon().hasReader(process.stdout.fd)) this.#gone.abort();
+    const isClosed = open !== undefined && !this.#streams.some((cookie) => open.has(cookie));
+    if (isClosed || !addon().hasReader(process.stdout.fd)) this.#gone.abort();
   }
 }
 

@@ -61,7 +61,7 @@ async function reconcileImport(deps: ImportDeps, stored: CachedObject): Promise<
   const isWaiting = wanted.sources.some((peer) => reconcilerOf(peer)?.state === 'connecting');
   if (isWaiting && stored.value.status) return;
 
-  const offerOf = (peer: string): PeerExport | undefined => {
+  const exportOf = (peer: string): PeerExport | undefined => {
     const reconciler = reconcilerOf(peer);
     const entry = reconciler?.stream.received.get(entryKey('export', wanted.export));
     return (
@@ -72,7 +72,7 @@ async function reconcileImport(deps: ImportDeps, stored: CachedObject): Promise<
       }
     );
   };
-  const { sources, reference } = selectSources(snapshot, wanted, offerOf, earlier);
+  const { sources, reference } = selectSources(snapshot, wanted, exportOf, earlier);
   const failure = await write(deps, stored, wanted, sources).then(() => undefined, messageOf);
   await imports.writeStatus(
     stored,

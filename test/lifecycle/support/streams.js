@@ -33,7 +33,7 @@ export function senderPod(name, node, image, plan) {
   const container = {
     name,
     image,
-    command: ['node', '/program/talker.mjs'],
+    command: ['node', '/program/sender.mjs'],
     env: [{ name: 'PLAN', value: JSON.stringify(plan) }],
     volumeMounts: ['program', 'streams'].map((name) => ({ name, mountPath: `/${name}` })),
   };
@@ -42,7 +42,7 @@ export function senderPod(name, node, image, plan) {
     terminationGracePeriodSeconds: 0,
     containers: [container],
     volumes: [
-      { name: 'program', configMap: { name: 'talker' } },
+      { name: 'program', configMap: { name: 'sender' } },
       { name: 'streams', hostPath: { path: '/var/log/streams', type: 'DirectoryOrCreate' } },
     ],
   };
@@ -80,8 +80,8 @@ export class Streams {
       {
         apiVersion: 'v1',
         kind: 'ConfigMap',
-        metadata: metadata('talker'),
-        data: { 'talker.mjs': program },
+        metadata: metadata('sender'),
+        data: { 'sender.mjs': program },
       },
       serverPolicy('client'),
       service('server', SERVER),

@@ -1,4 +1,5 @@
-// After run.sh's tests, in its tree: gcov's counts show what they reached under the sanitizers.
+// Runs after run.sh's tests, in its copy of the tree. gcov's counts show which functions those
+// tests reached under the sanitizers.
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 
@@ -18,7 +19,7 @@ for (const source of readdirSync('native').filter((name) => name.endsWith('.cc')
   const missed = functions.filter((each) => each.execution_count === 0);
   t.comment(`${source}: ${lines.filter(({ count }) => count > 0).length} of ${lines.length} lines`);
   t.same(
-    // That one is for an allocation that fails.
+    // Job::OnError runs only when an allocation fails.
     missed.map((each) => each.demangled_name).filter((name) => !name.includes('Job::OnError')),
     [],
     `each of the ${functions.length} functions of ${source} ran`,

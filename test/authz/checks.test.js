@@ -1,4 +1,4 @@
-// `bitfence authz`, asked directly.
+// `bitfence authz`, called directly with no proxy in front.
 import { Agent as HttpAgent } from 'node:http';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
@@ -39,7 +39,7 @@ await t.test('behind Envoy', async (t) => {
   const authz = await Authz.start(t, objects());
   const [pass, blocked] = [undefined, 'geo_blocked'];
 
-  await t.test('any hop blocks, and an allowed one excuses only itself', (t) =>
+  await t.test('any blocked hop denies, and an allowlist entry exempts only its own hop', (t) =>
     expect(t, authz, [
       [blocked, XEA + BAD],
       [pass, XEA + GOOD],
@@ -54,7 +54,7 @@ await t.test('behind Envoy', async (t) => {
     ]),
   );
 
-  await t.test("trusted proxies and the cluster's own addresses are not judged", (t) =>
+  await t.test("trusted proxies and the cluster's own addresses are exempt", (t) =>
     expect(t, authz, [
       [blocked, `${XFF}${GOOD}, 198.51.100.9`],
       [pass, `${XFF}${GOOD}, 198.51.100.200`],
@@ -65,7 +65,7 @@ await t.test('behind Envoy', async (t) => {
     ]),
   );
 
-  await t.test('no other spelling gets an address past', (t) =>
+  await t.test('a blocked address is denied in any spelling', (t) =>
     expect(t, authz, [
       ...[
         `${BAD}:49153`,
@@ -86,7 +86,7 @@ await t.test('behind Envoy', async (t) => {
     ]),
   );
 
-  await t.test("a check without the proxy's own word is denied", (t) =>
+  await t.test('a check without the address header that the proxy sets is denied', (t) =>
     expect(t, authz, [
       ['no_address'],
       ['no_address', XFF],
@@ -107,7 +107,7 @@ await t.test('behind Envoy', async (t) => {
     );
   });
 
-  await t.test('what is not plain HTTP gets 200 or 403 too', async (t) => {
+  await t.test('a request that is not plain HTTP also gets 200 or 403', async (t) => {
     const raw = (head) =>
       text(connect(authz.port, '127.0.0.1').end(`${head}\r\nconnection: close\r\n\r\n`));
     for (const [head, status] of [
@@ -124,7 +124,7 @@ await t.test('behind Envoy', async (t) => {
   });
 });
 
-await t.test("behind nginx or Traefik, Envoy's header is only the client's word", async (t) => {
+await t.test("behind nginx or Traefik, Envoy's header is not trusted", async (t) => {
   await expect(t, await Authz.start(t, objects(), ['--proxy=nginx']), [
     ['no_address', XEA + GOOD],
     [undefined, `x-real-ip: ${GOOD}`, XEA + BAD],
@@ -178,20 +178,23 @@ await t.test('Audit mode counts and logs, and denies nothing', async (t) => {
   );
 });
 
-await t.test('at SIGTERM it turns unready, answers on, and sheds its connections', async (t) => {
-  const authz = await Authz.start(t, objects(), ['--drain-seconds=5']);
-  const agent = new HttpAgent({ keepAlive: true });
-  t.match(await authz.ask([XFF + GOOD], { agent }), { headers: { connection: 'keep-alive' } });
-  await authz.expecting(/draining/, () => authz.process.child.kill('SIGTERM'));
-  t.equal((await authz.admin('/readyz')).status, 503);
-  t.match(await authz.ask([XFF + GOOD], { agent }), {
-    status: 200,
-    headers: { connection: 'close' },
-  });
-  t.same(await authz.process.closed, [0, null]);
-});
+await t.test(
+  'at SIGTERM it turns unready, keeps answering, and closes its connections',
+  async (t) => {
+    const authz = await Authz.start(t, objects(), ['--drain-seconds=5']);
+    const agent = new HttpAgent({ keepAlive: true });
+    t.match(await authz.ask([XFF + GOOD], { agent }), { headers: { connection: 'keep-alive' } });
+    await authz.expecting(/draining/, () => authz.process.child.kill('SIGTERM'));
+    t.equal((await authz.admin('/readyz')).status, 503);
+    t.match(await authz.ask([XFF + GOOD], { agent }), {
+      status: 200,
+      headers: { connection: 'close' },
+    });
+    t.same(await authz.process.closed, [0, null]);
+  },
+);
 
-await t.test('bad input at start is exit 2', async (t) => {
+await t.test('bad input at start exits with 2', async (t) => {
   const authz = new Authz();
   const run = (...flags) => bitfence(['authz', '-f', authz.folder, ...flags]);
   t.match(run(), { status: 2, stderr: /has no manifests/ });

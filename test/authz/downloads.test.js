@@ -25,7 +25,7 @@ async function served(t, refreshInSeconds, prepare = () => {}) {
   return { server, objects, authz: await Authz.start(t, objects, ['--drain-seconds=0']) };
 }
 
-/** Beside it may be the draft of a write that is under way, or that a kill cut short. */
+/** The folder may also hold the temporary file of a write in progress, or of a killed one. */
 function cacheFile({ cacheDir }) {
   const name = readdirSync(cacheDir).find((each) => each.startsWith('lists-'));
   return join(cacheDir, name);
@@ -81,7 +81,7 @@ await t.test('a token is renewed when it is refused, and before it runs out', as
   t.notOk(server.events.some(({ result }) => result === 'failure'));
 });
 
-await t.test('a wrong answer leaves the last good list, and says why', async (t) => {
+await t.test('a bad response keeps the last good list, and the error says why', async (t) => {
   const { server, authz, objects } = await served(t, 1);
   const answer = (body, headers) => (response) => response.writeHead(200, headers).end(body);
   for (const [pattern, fault] of [
@@ -124,7 +124,7 @@ await t.test('a wrong answer leaves the last good list, and says why', async (t)
   t.same(await authz.statuses(BAD, GOOD), [200, 403], 'until the operator accepts it');
 });
 
-await t.test('a server that trickles is given up on', async (t) => {
+await t.test('a download from a server that trickles data times out', async (t) => {
   const server = await ListServer.start(t);
   server.faults.set('/slow', (response) => response.write('192.0.2.1\n'));
   const what = {
@@ -186,53 +186,56 @@ await t.test('credentials reach no log, cache, event or other origin', async (t)
   t.ok(elsewhere.requests.length > 0);
 });
 
-await t.test('a restart takes the cached list, and asks only when it is due', async (t) => {
-  const { server, authz, objects } = await served(t, 3600);
-  await authz.stop();
-  await authz.launch();
-  t.same([await authz.statuses(BAD, GOOD), server.statuses(LIST)], [[403, 200], [200]]);
-  t.match(
-    bitfence([
-      'explain',
-      '-f',
-      authz.folder,
-      '--cache-dir',
-      authz.cacheDir,
-      '--from',
-      BAD,
-      '--to',
-      'node-1',
-      '--port',
-      '80',
-    ]),
-    {
-      status: 1,
-      stdout: /blocked by list service 192.0.2.0\/24 \(list line 1;/,
-    },
-  );
+await t.test(
+  'a restart uses the cached list, and downloads only when a refresh is due',
+  async (t) => {
+    const { server, authz, objects } = await served(t, 3600);
+    await authz.stop();
+    await authz.launch();
+    t.same([await authz.statuses(BAD, GOOD), server.statuses(LIST)], [[403, 200], [200]]);
+    t.match(
+      bitfence([
+        'explain',
+        '-f',
+        authz.folder,
+        '--cache-dir',
+        authz.cacheDir,
+        '--from',
+        BAD,
+        '--to',
+        'node-1',
+        '--port',
+        '80',
+      ]),
+      {
+        status: 1,
+        stdout: /blocked by list service 192.0.2.0\/24 \(list line 1;/,
+      },
+    );
 
-  await authz.stop();
-  server.stop();
-  objects[0].spec.gbService.ipRange.refreshInSeconds = 1;
-  authz.write(objects);
-  await authz.launch();
-  await until('it has failed', () =>
-    authz.process.log.some((line) => line.includes('ECONNREFUSED')),
-  );
-  t.same(
-    [await authz.statuses(BAD, GOOD), (await authz.admin('/readyz')).status],
-    [[403, 200], 200],
-    'with the service down',
-  );
+    await authz.stop();
+    server.stop();
+    objects[0].spec.gbService.ipRange.refreshInSeconds = 1;
+    authz.write(objects);
+    await authz.launch();
+    await until('it has failed', () =>
+      authz.process.log.some((line) => line.includes('ECONNREFUSED')),
+    );
+    t.same(
+      [await authz.statuses(BAD, GOOD), (await authz.admin('/readyz')).status],
+      [[403, 200], 200],
+      'with the service down',
+    );
 
-  await authz.stop();
-  objects[0].spec.gbService.ipRange.url += '-typo';
-  authz.write(objects);
-  await authz.launch();
-  t.same(await authz.statuses(BAD, GOOD), [403, 200], 'and after an edit that cannot be loaded');
-});
+    await authz.stop();
+    objects[0].spec.gbService.ipRange.url += '-typo';
+    authz.write(objects);
+    await authz.launch();
+    t.same(await authz.statuses(BAD, GOOD), [403, 200], 'and after an edit that cannot be loaded');
+  },
+);
 
-await t.test('so it does when the typo is in a first feed', async (t) => {
+await t.test('a restart also uses the cached list when the typo is in a first feed', async (t) => {
   const [{ spec }, ranges] = geoBlocking({ block: [BAD] });
   const authz = await Authz.start(t, [geo(spec), ranges]);
   await authz.stop();
@@ -293,22 +296,19 @@ await t.test('sources combine, and a new GeoBlocking waits for all of them', asy
   );
 });
 
-await t.test(
-  'an event sink that hangs delays no verdict, and what overflows is counted',
-  async (t) => {
-    const { authz } = await served(t, 3600, (server) => server.faults.set('/events', () => {}));
-    const agent = new HttpAgent({ keepAlive: true, maxSockets: 8 });
-    t.teardown(() => agent.destroy());
-    const answers = await Promise.all(
-      Array.from({ length: 12_000 }, () => authz.ask([`x-forwarded-for: ${GOOD}`], { agent })),
-    );
-    t.ok(answers.every(({ status }) => status === 200));
-    t.ok((await authz.metric('bitfence_geo_events_total{fate="overflow"}')) >= 1000);
-    t.match(authz.process.log.join(), /dropped events: \d+ \(overflow\)/);
-  },
-);
+await t.test('a hung event sink delays no verdict, and dropped events are counted', async (t) => {
+  const { authz } = await served(t, 3600, (server) => server.faults.set('/events', () => {}));
+  const agent = new HttpAgent({ keepAlive: true, maxSockets: 8 });
+  t.teardown(() => agent.destroy());
+  const answers = await Promise.all(
+    Array.from({ length: 12_000 }, () => authz.ask([`x-forwarded-for: ${GOOD}`], { agent })),
+  );
+  t.ok(answers.every(({ status }) => status === 200));
+  t.ok((await authz.metric('bitfence_geo_events_total{fate="overflow"}')) >= 1000);
+  t.match(authz.process.log.join(), /dropped events: \d+ \(overflow\)/);
+});
 
-await t.test("Kyma's config.yaml is a Secret too", async (t) => {
+await t.test("a Secret may also hold Kyma's config.yaml", async (t) => {
   const server = await ListServer.start(t);
   server.publish(LIST, kymaList('192.0.2.0/24'));
   const data = {

@@ -1,4 +1,5 @@
-// The kernel, the authorizer and a plain reading of the real database, at the edges of all its ranges.
+// Compares the kernel and the authorizer with a simple lookup in the real country database, at the
+// edges of all its ranges.
 import { readFileSync } from 'node:fs';
 
 import { GeoEvaluator, isDenial } from '../../dist/authz/geo-evaluator.js';
@@ -28,7 +29,7 @@ const NOT_PUBLIC = [
 ].map(([first, bits]) => [first, first + 2n ** BigInt(128 - bits)]);
 
 const rows = [...realRanges('geoip'), ...realRanges('geoip6')];
-/** Each range's first and last address, and the addresses beside them that no range has. */
+/** Each range's first and last address, and the adjacent addresses that are in no range. */
 const probes = rows.flatMap(({ first, last, country }, n) => [
   ...(rows[n - 1]?.last === first - 1n ? [] : [[first - 1n, '??']]),
   [first, country],
@@ -59,7 +60,7 @@ for (const [action, bit] of [
   ['block', 1],
   ['allow', 2],
 ]) {
-  await t.test(`countries.${action}, with half of the world's`, async (t) => {
+  await t.test(`countries.${action}, with half of the world's countries`, async (t) => {
     const codes = new Set(countries.filter((_, index) => index & bit));
     const { blocked } = compile({ lists: [], countries: { action, codes: [...codes], ranges } });
     const judge = new GeoEvaluator('envoy', { blocked, trustedProxies: [] }, new Cluster());

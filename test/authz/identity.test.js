@@ -1,4 +1,4 @@
-// Tokens and external authorizers, put to `bitfence authz` directly.
+// Tokens and external authorizers, tested by calling `bitfence authz` directly.
 import { base64url, SignJWT, UnsecuredJWT } from 'jose';
 
 import { ip } from '../../dist/demo/network.js';
@@ -36,7 +36,7 @@ async function outcome(...request) {
   return [status, headers['x-bitfence-reason']].join(' ').trim();
 }
 
-await t.test('a token that is not good in every way gets 401', async (t) => {
+await t.test('a token that fails any check gets 401', async (t) => {
   await apply({ jwt: { providers: [local()] } });
   const [good, now] = [await first.sign(), Math.floor(Date.now() / 1000)];
   const claims = { iss: ISSUER, aud: 'shop' };
@@ -158,42 +158,51 @@ await t.test('claims and scopes count only from the provider that a rule names',
   );
 });
 
-await t.test('remote keys are cached, follow a rotation, and outlast their server', async (t) => {
-  const issuer = await startIssuer(t, first);
-  const remote = (remoteJWKS) =>
-    apply({ jwt: { providers: [{ name: 'id', remoteJWKS: { uri: issuer.uri, ...remoteJWKS } }] } });
-  const [old, next] = [bearer(await first.sign()), bearer(await second.sign())];
-  await remote({ failedRefetchDuration: '1h' });
-  t.same(
-    await Promise.all(Array.from({ length: 20 }, () => outcome([old]))),
-    Array(20).fill('200'),
-  );
-  t.equal(issuer.fetches, 1);
-  issuer.keys = [second];
-  t.same([await outcome([next]), issuer.fetches], ['200', 2]);
-  t.same(
-    [await outcome([old]), await outcome([old]), issuer.fetches],
-    ['401 bad_token', '401 bad_token', 2],
-    'unknown keys cause no flood',
-  );
+await t.test(
+  'remote keys are cached, follow a rotation, and survive an outage of their server',
+  async (t) => {
+    const issuer = await startIssuer(t, first);
+    const remote = (remoteJWKS) =>
+      apply({
+        jwt: { providers: [{ name: 'id', remoteJWKS: { uri: issuer.uri, ...remoteJWKS } }] },
+      });
+    const [old, next] = [bearer(await first.sign()), bearer(await second.sign())];
+    await remote({ failedRefetchDuration: '1h' });
+    t.same(
+      await Promise.all(Array.from({ length: 20 }, () => outcome([old]))),
+      Array(20).fill('200'),
+    );
+    t.equal(issuer.fetches, 1);
+    issuer.keys = [second];
+    t.same([await outcome([next]), issuer.fetches], ['200', 2]);
+    t.same(
+      [await outcome([old]), await outcome([old]), issuer.fetches],
+      ['401 bad_token', '401 bad_token', 2],
+      'unknown keys cause no flood',
+    );
 
-  await remote({ uri: `${issuer.uri}?again`, cacheDuration: '1ms', failedRefetchDuration: '1ms' });
-  t.equal(await outcome([next]), '200');
-  issuer.status = 503;
-  await until(
-    'it has tried again',
-    async () => (await outcome([next])) !== '200' || issuer.fetches > 4,
-  );
-  t.equal(await outcome([next]), '200');
-  Object.assign(issuer, { status: 200, keys: [first] });
-  await until(
-    'the withdrawn key is refused',
-    async () => (await outcome([next])) === '401 bad_token',
-  );
+    await remote({
+      uri: `${issuer.uri}?again`,
+      cacheDuration: '1ms',
+      failedRefetchDuration: '1ms',
+    });
+    t.equal(await outcome([next]), '200');
+    issuer.status = 503;
+    await until(
+      'it has tried again',
+      async () => (await outcome([next])) !== '200' || issuer.fetches > 4,
+    );
+    t.equal(await outcome([next]), '200');
+    Object.assign(issuer, { status: 200, keys: [first] });
+    await until(
+      'the withdrawn key is refused',
+      async () => (await outcome([next])) === '401 bad_token',
+    );
 
-  await remote({ uri: 'http://127.0.0.1:1/keys' });
-  t.equal(await outcome([old]), '401 no_keys');
-});
+    await remote({ uri: 'http://127.0.0.1:1/keys' });
+    t.equal(await outcome([old]), '401 no_keys');
+  },
+);
 
 const at = (port, name, more) => ({ name, service: '127.0.0.1', port, ...more });
 
@@ -226,7 +235,7 @@ await t.test(
 );
 
 await t.test(
-  "an authorizer's headers go where they are listed, and a client's own nowhere",
+  "an authorizer's headers are forwarded as listed, and a client's copies never",
   async (t) => {
     const login = await startLogin(t);
     const seen = [];
@@ -321,7 +330,7 @@ await t.test(
   },
 );
 
-await t.test('only a 200 in time is consent, and no fault becomes a 5xx', async (t) => {
+await t.test('only a timely 200 allows a request, and no failure becomes a 5xx', async (t) => {
   const port = await serve(t, ({ url, socket }, response) => {
     if (url === '/reset') socket.destroy();
     else if (url === '/garbage') socket.end('nonsense\r\n\r\n');

@@ -1,4 +1,5 @@
-// Real Envoy, nginx and Traefik, configured as in deploy/proxies/ and in the manual, in front of the authorizer.
+// Real Envoy, nginx and Traefik, configured as in deploy/proxies/ and in the manual, in front of
+// the authorizer.
 import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 
 import { parse, parseAllDocuments } from 'yaml';
@@ -71,7 +72,10 @@ const [securityPolicy, grant] = parseAllDocuments(recipesFor('Envoy Gateway')[0]
   each.toJS(),
 );
 
-/** Envoy Gateway makes an exact match of each name in the policy's two lists, and has no third. */
+/**
+ * Envoy Gateway turns each header name in the policy's two lists into an exact match. The policy
+ * has no third list.
+ */
 function asEnvoyGateway({ headersToExtAuth, http }) {
   const config = parse(read('deploy/proxies/envoy.yaml'));
   const [{ filters }] = config.static_resources.listeners[0].filter_chains;
@@ -102,7 +106,10 @@ function traefik(recipe, ...flags) {
 }
 
 const [direct, balanced] = recipesFor('Traefik');
-/** `renews` and `denies` are how many cookies of an allowing and of a denying answer reach the client. */
+/**
+ * `renews` and `denies` are the numbers of cookies that reach the client from an allow response and
+ * from a deny response.
+ */
 const PROXIES = {
   Envoy: { flags: ['--proxy=envoy'], command: envoy(inProject('deploy/proxies/envoy.yaml')) },
   "Envoy, with Envoy Gateway's lists": {

@@ -46,7 +46,7 @@ const run = (objects, ...flags) =>
   });
 const istioReads = (input) => spawnSync(tool('istio-check'), { input, encoding: 'utf8' });
 
-/** What is printed, once Istio's types have taken all of it unchanged. */
+/** The rendered objects, after checking that they pass through Istio's types unchanged. */
 function rendered(t, { stdout, stderr, status }) {
   t.equal(status, 0, stderr);
   const { meshConfig, objects } = JSON.parse(stdout);
@@ -205,53 +205,56 @@ t.test("bitfence's own provider has the headers that its policies need", async (
   ]);
 });
 
-t.test('what Istio would answer with 403 is named, and nothing is printed', async (t) => {
-  const two = istio([LOGIN, { ...LOGIN, name: 'other' }]);
-  const meshWide = {
-    apiVersion: 'security.istio.io/v1',
-    kind: 'AuthorizationPolicy',
-    metadata: { name: 'all', namespace: 'istio-system' },
-    spec: { action: 'CUSTOM', provider: { name: 'other' }, rules: [{}] },
-  };
-  const login = today([guarded('/a', ['GET'], 'oauth2-proxy')]);
-  t.match(run([two, meshWide, login, istiod('true')]), { status: 0 }, 'istiod may allow two');
-  const older = kyma('gateway/v1beta1', 'APIRule', 'old', {
-    service: { name: 'a' },
-    rules: [
-      {
-        path: '/(a|b)',
-        accessStrategies: [{ handler: 'extern', config: { authorizerName: 'other' } }],
-      },
-    ],
-  });
-  for (const [input, stderr] of [
-    [
-      [istio([LOGIN, LOGIN])],
-      /:\d+: spec.config.authorizers\[1\].name: "oauth2-proxy" is a duplicate/,
-    ],
-    [
-      [two, today([guarded('/', ['GET'], 'oauth')])],
-      /extAuth.authorizers\[0\]: "oauth" is an unknown authorizer; there are oauth2-proxy, other/,
-    ],
-    [
-      [two, login, today([guarded('/b', ['GET'], 'other')], 'more')],
-      /"oauth2-proxy" of APIRule api and "other" of APIRule more are two providers on one workload/,
-    ],
-    [
-      [two, meshWide, login],
-      /"other" of AuthorizationPolicy all and "oauth2-proxy" of APIRule api/,
-    ],
-    [[two, meshWide, login, istiod('false')], /unless istiod's Deployment sets PILOT_ENABLE/],
-    [[two, meshWide, login, istiod('true'), istiod('', 'istiod-old')], /two providers/],
-    [[two, older], /rules\[0\].path: "\/\(a\|b\)" is no path/],
-    [
-      [two, today([{ path: '/', methods: ['GET'], extauth: {} }])],
-      /rules\[0\].extauth: unknown field/,
-    ],
-  ]) {
-    t.match(run(input), { status: 2, stdout: /^$/, stderr });
-  }
-});
+t.test(
+  'a configuration that Istio would answer with 403 is reported, and nothing is printed',
+  async (t) => {
+    const two = istio([LOGIN, { ...LOGIN, name: 'other' }]);
+    const meshWide = {
+      apiVersion: 'security.istio.io/v1',
+      kind: 'AuthorizationPolicy',
+      metadata: { name: 'all', namespace: 'istio-system' },
+      spec: { action: 'CUSTOM', provider: { name: 'other' }, rules: [{}] },
+    };
+    const login = today([guarded('/a', ['GET'], 'oauth2-proxy')]);
+    t.match(run([two, meshWide, login, istiod('true')]), { status: 0 }, 'istiod may allow two');
+    const older = kyma('gateway/v1beta1', 'APIRule', 'old', {
+      service: { name: 'a' },
+      rules: [
+        {
+          path: '/(a|b)',
+          accessStrategies: [{ handler: 'extern', config: { authorizerName: 'other' } }],
+        },
+      ],
+    });
+    for (const [input, stderr] of [
+      [
+        [istio([LOGIN, LOGIN])],
+        /:\d+: spec.config.authorizers\[1\].name: "oauth2-proxy" is a duplicate/,
+      ],
+      [
+        [two, today([guarded('/', ['GET'], 'oauth')])],
+        /extAuth.authorizers\[0\]: "oauth" is an unknown authorizer; there are oauth2-proxy, other/,
+      ],
+      [
+        [two, login, today([guarded('/b', ['GET'], 'other')], 'more')],
+        /"oauth2-proxy" of APIRule api and "other" of APIRule more are two providers on one workload/,
+      ],
+      [
+        [two, meshWide, login],
+        /"other" of AuthorizationPolicy all and "oauth2-proxy" of APIRule api/,
+      ],
+      [[two, meshWide, login, istiod('false')], /unless istiod's Deployment sets PILOT_ENABLE/],
+      [[two, meshWide, login, istiod('true'), istiod('', 'istiod-old')], /two providers/],
+      [[two, older], /rules\[0\].path: "\/\(a\|b\)" is no path/],
+      [
+        [two, today([{ path: '/', methods: ['GET'], extauth: {} }])],
+        /rules\[0\].extauth: unknown field/,
+      ],
+    ]) {
+      t.match(run(input), { status: 2, stdout: /^$/, stderr });
+    }
+  },
+);
 
 t.test('a token check that is not rendered gets a warning', async (t) => {
   const rules = [{ path: '/', accessStrategies: [{ handler: 'jwt' }] }];

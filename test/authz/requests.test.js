@@ -1,4 +1,4 @@
-// RequestPolicy rules, put to `bitfence authz` directly.
+// RequestPolicy rules, tested by calling `bitfence authz` directly.
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 
@@ -84,7 +84,7 @@ await t.test('the first rule that matches decides', async (t) => {
   t.equal((await authz.ask()).headers['x-bitfence-reason'], 'no_address');
 });
 
-await t.test('no other spelling of a path gets round a Deny', async (t) => {
+await t.test('no other spelling of a path bypasses a Deny', async (t) => {
   await apply(
     app([on('Deny', '/admin/'), on('Deny', '/secret.txt', 'Exact'), on('Deny', '/café')], 'Allow'),
   );
@@ -148,7 +148,7 @@ await t.test('no other spelling of a path gets round a Deny', async (t) => {
   t.equal(await raw('GET /caf\xc3\xa9 HTTP/1.1', 'host: app.example.com'), '403 bad_request');
 });
 
-await t.test('nor round an Allow', async (t) => {
+await t.test('no other spelling of a path widens an Allow', async (t) => {
   await apply(app([on('Allow', '/public')]));
   await expect(
     t,
@@ -184,7 +184,7 @@ await t.test('expressions match the whole path and query, in linear time', async
   await expect(t, '403 deny_rule', '/v1?no', '/x/v1', `/${'a'.repeat(4000)}`);
 });
 
-await t.test('an expression may be written with escapes, and gets only so much time', async (t) => {
+await t.test('an expression may be written with escapes, and has a time limit', async (t) => {
   await apply(app([on('Deny', '/a%40b|.*a.{200}z', 'RegularExpression')], 'Allow'));
   await expect(t, '403 deny_rule', '/a%40b');
   await expect(t, '403 bad_path', `/?${'a'.repeat(4000)}`);
@@ -201,7 +201,7 @@ await t.test('a rule on the host header holds for any spelling', async (t) => {
   t.equal(await raw('GET / HTTP/1.1', 'host: ADMIN.test.:80'), '403 deny_rule');
 });
 
-await t.test('no other spelling of a host gets round its policy', async (t) => {
+await t.test('no other spelling of a host bypasses its policy', async (t) => {
   await apply(
     app([]),
     app([], 'Allow', ['*.example.com', 'bücher.example'], 'wide'),
@@ -322,7 +322,7 @@ await t.test(
 );
 
 await t.test(
-  'a bad edit leaves the last good policy, and of two for one host the older has it',
+  'a bad edit keeps the last good policy, and the older of two policies gets their host',
   async (t) => {
     const aged = (policy, creationTimestamp) => ({
       ...policy,

@@ -17,7 +17,8 @@ const usage = async () => ({
 await t.test('100,000 remote pods that come and go leave no descriptor, pin or row', async (t) => {
   const before = await usage();
   await churn.run(100_000);
-  // Old rows go a moment after the peers, and a scan of the interfaces holds descriptors briefly.
+  // Old rows are deleted shortly after their peers, and a scan of the interfaces holds descriptors
+  // briefly.
   let after;
   await until('the agent is at rest', async () => {
     after = await usage();

@@ -1,4 +1,5 @@
-// The commands that read a cluster, on a real API server: through real proxies, and beside other engines.
+// The commands that read a cluster, on a real API server: through real proxies, and beside other
+// policy engines.
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer as createPlainServer } from 'node:http';
@@ -20,7 +21,7 @@ import { geo, node } from '../support/objects.js';
 import { API, ControlPlane } from './support/control-plane.js';
 import { Daemon } from './support/daemon.js';
 
-/** Also this namespace's, but not in the server's certificate. */
+/** More addresses of this network namespace, which the server's certificate does not list. */
 const ALIASES = ['10.0.0.253', 'fd00::253'];
 ip(undefined, 'link set lo up');
 for (const address of [API.address, ...ALIASES]) ip(undefined, `address add ${address} dev lo`);
@@ -66,7 +67,10 @@ async function run(args, variables = []) {
   return { status: await command.finish(), output: command.output };
 }
 
-/** What the action gives or throws with these variables, and what the proxies were asked meanwhile. */
+/**
+ * The action's result or error with these environment variables, and the requests that the proxies
+ * got meanwhile.
+ */
 async function withVariables(variables, action) {
   const marks = [tinyproxy, microsocks].map(({ output }) => output.length);
   Object.assign(process.env, variables);

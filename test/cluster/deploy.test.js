@@ -1,4 +1,4 @@
-// The chart and the rendered manifests, on the imitation nodes.
+// The chart and the rendered manifests, on the simulated nodes.
 import { execFileSync } from 'node:child_process';
 import { mkdirSync, readFileSync } from 'node:fs';
 
@@ -72,7 +72,7 @@ await t.test('the rendered manifests are current, and the API server accepts the
   await plane.delete(...objectsIn('uninstall.yaml'), ...objectsIn('install.yaml'));
 });
 
-await t.test('so it does the chart with every option', async (t) => {
+await t.test('the API server accepts the chart with every option set', async (t) => {
   await plane.apply(namespace('kyma-system'));
   const values = [
     'privileged=true',
@@ -97,7 +97,7 @@ await t.test('so it does the chart with every option', async (t) => {
 });
 
 await t.test(
-  'a first install reads every page, and spares an open flow through a Service',
+  'a first install reads every page, and keeps an open flow through a Service',
   async (t) => {
     await until(
       'the Service works',
@@ -136,7 +136,7 @@ await t.test(
   },
 );
 
-await t.test('the agent has no right that it does not use', async (t) => {
+await t.test('the agent has no permission that it does not use', async (t) => {
   const token = await plane.tokenOf('kube-system', 'bitfence');
   for (const [method, path] of [
     ['GET', '/api/v1/secrets'],
@@ -163,7 +163,7 @@ await t.test('the admin port is on loopback, and shows the metrics', async (t) =
 });
 
 await t.test(
-  'GeoBlocking works once its kind is installed, and a bad edit never ends it',
+  'GeoBlocking works once its kind is installed, and a bad edit never disables it',
   async (t) => {
     const [blocking, ranges] = geoBlocking({ block: ['192.0.2.0/24'] });
     for (const object of [blocking, ranges]) object.metadata.namespace = 'kube-system';
@@ -201,7 +201,7 @@ await t.test(
 );
 
 await t.test(
-  'turned off, the plugin leaves the chain, and pods are found by their routes',
+  'when turned off, the plugin leaves the chain, and pods are found by their routes',
   async (t) => {
     await plane.install('cni.enabled=false');
     await restartAgents();
@@ -213,7 +213,7 @@ await t.test(
     await until('it is found', async () =>
       (await node.exec('endpoints')).output.includes('default/twin'),
     );
-    // Its row is written before its hooks are attached.
+    // An endpoint's row is written before its hooks are attached.
     await cluster.settle([node]);
     await cluster.check(t, [['drop', OUTSIDE[0], twin.addresses[0], 'tcp/80']]);
     await plane.install();

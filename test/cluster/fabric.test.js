@@ -13,7 +13,7 @@ const DAY_MS = 24 * 3600 * 1000;
 ip(undefined, 'link set lo up');
 const fabric = new Fabric();
 
-/** Home follows Paris. Each has a certificate for so many days. */
+/** The site "home" streams from "paris". Each one's certificate lasts the given number of days. */
 async function follow(t, days) {
   const paris = new FabricServer((site) => site === 'home');
   const lines = new Map();

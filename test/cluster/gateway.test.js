@@ -42,16 +42,19 @@ await until('the kinds are served', () =>
 
 const replicas = (count) =>
   plane.setStatus(IP_AUTH, { replicas: count, readyReplicas: count, availableReplicas: count });
-/** What the policy needs. Each is given whether it is to hold. */
+/** The preconditions of Istio's policy. Each function makes its precondition true or false. */
 const NEEDS = {
   'a ready ip-auth': (holds) => replicas(holds ? 1 : 0),
-  'the absence of a rival': (holds) =>
+  'the absence of a conflicting policy': (holds) =>
     plane.apply(rival({ selector: { matchLabels: holds ? { app: 'other' } : {} } })),
   'a gateway': (holds) => plane.apply(gatewayService(holds ? {} : { selector: undefined })),
   'a provider': (holds) => plane.apply(mesh({ extensionProviders: holds ? [PROVIDER] : [] })),
 };
 
-/** One pass, with `edit` just before its request number `position`. Returns whether it got so far. */
+/**
+ * Reconciles once, and runs `edit` just before request number `position`. Returns whether the pass
+ * made that many requests.
+ */
 async function reconcile(position, edit) {
   const isReady = await reconcileIpAuth(client, HOME, undefined, OPTIONS);
   let requests = 0;
@@ -68,7 +71,7 @@ const removePolicy = async () => (await plane.send('DELETE', pathOf(POLICY))).st
 
 for (const set of Object.values(NEEDS)) await set(true);
 
-await t.test('one pass makes the policy, if all that it needs is there', async (t) => {
+await t.test('one pass creates the policy if all its preconditions hold', async (t) => {
   await reconcile();
   t.ok(await removePolicy());
 });
@@ -76,7 +79,7 @@ await t.test('one pass makes the policy, if all that it needs is there', async (
 for (const [lost, setLost] of Object.entries(NEEDS)) {
   for (const [gained, setGained] of Object.entries(NEEDS)) {
     if (lost === gained) continue;
-    await t.test(`none is made if ${lost} ends before ${gained} begins`, async (t) => {
+    await t.test(`no policy is created if ${lost} ends before ${gained} begins`, async (t) => {
       const edit = async () => {
         await setLost(false);
         await setGained(true);

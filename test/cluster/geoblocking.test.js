@@ -1,4 +1,4 @@
-// The controller, the agents and ip-auth together, each with the chart's own rights.
+// The controller, the agents and ip-auth together, each with the chart's own permissions.
 import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { filler, kymaList, secret } from '../support/list-server.js';
@@ -15,7 +15,7 @@ const { plane, nodes, server, controllers, startController, read, reboot, visit 
 const { enforces, enforcesVersion, untilCondition, checkOf, ipAuthIsReady } = cluster;
 let ipAuth;
 
-await t.test("a customer's own list works as the design writes it", async (t) => {
+await t.test("a user's own list works as Kyma's design describes", async (t) => {
   await plane.apply(inHome({ ipRange: { configMap: 'my-own-ip-range-list' } }));
   t.match(await untilCondition('ListsLoaded', 'Invalid'), {
     state: 'Error',
@@ -94,7 +94,7 @@ await t.test(
 );
 
 await t.test(
-  'the list service works as the design writes it, with one download for all',
+  "the list service works as Kyma's design describes, with one download for all",
   async (t) => {
     server.publish(LIST, kymaList('2001:db8::/32', ...filler(20)), 'first');
     await plane.apply(secret(HOME), inHome({ gbService: server.service(3600) }));
@@ -143,7 +143,7 @@ await t.test(
   },
 );
 
-await t.test('another controller takes over from a dead one, and goes by the cache', async (t) => {
+await t.test('another controller takes over from a dead one, and uses the cache', async (t) => {
   const leaders = controllers.filter(({ output }) => output.includes('"msg":"leading"'));
   t.equal(leaders.length, 1);
   const index = controllers.indexOf(leaders[0]);
@@ -154,7 +154,7 @@ await t.test('another controller takes over from a dead one, and goes by the cac
 });
 
 await t.test(
-  'an unchanged list moves only the check time, and a large one is sharded',
+  'an unchanged list updates only the check time, and a large one is sharded',
   async (t) => {
     const before = (await read(CACHE)).data;
     await plane.apply(inHome({ gbService: server.service(1) }));
@@ -193,7 +193,7 @@ await t.test('with the service down, a node that boots enforces the cached list'
 });
 
 await t.test(
-  'with half a cache, it drops public addresses until the controller mends that',
+  'with half a cache, a node drops public addresses until the controller repairs it',
   async (t) => {
     const { bank } = JSON.parse((await read(CACHE)).data.index);
     await plane.delete(named('v1', 'ConfigMap', HOME, `ip-range-list-cache-${bank}1`));
@@ -207,7 +207,7 @@ await t.test(
   },
 );
 
-await t.test("Istio's policy is made only when it will work", async (t) => {
+await t.test("Istio's policy is created only when it will work", async (t) => {
   await plane.apply(definitionOf(POLICY));
   const gateway = (externalTrafficPolicy) =>
     gatewayService({ type: 'LoadBalancer', externalTrafficPolicy });
@@ -258,7 +258,7 @@ await t.test("Istio's policy is made only when it will work", async (t) => {
   });
 
   await plane.setStatus(IP_AUTH, { readyReplicas: 0, availableReplicas: 0 });
-  // Here it must notice by itself.
+  // Nothing prompts the controller here: it must notice the change by itself.
   t.match(await untilCondition('GatewayProtected', 'AuthorizerDown'), { state: 'Error' });
   t.ok(await read(POLICY), 'and then stays, so that nobody passes unchecked');
 });
@@ -304,7 +304,7 @@ await t.test(
   },
 );
 
-await t.test('in Audit mode, what would be dropped shows as Events', async (t) => {
+await t.test('in Audit mode, would-be drops are reported as Events', async (t) => {
   const { metadata } = await plane.apply(inHome({ mode: 'Audit', countries: { allow: ['DE'] } }));
   await enforces('nodes audit', (list) => list.mode === 'Audit');
   await visit(t, 'pass', 'pass');
@@ -317,14 +317,17 @@ await t.test('in Audit mode, what would be dropped shows as Events', async (t) =
   });
 });
 
-await t.test('with the GeoBlocking goes the policy, then ip-auth, and the cache', async (t) => {
-  await plane.delete(inHome());
-  await until('ip-auth has gone', async () => !(await read(IP_AUTH)));
-  t.equal(await read(POLICY), undefined);
-  await until(
-    'the cache has gone',
-    async () =>
-      (await plane.json('GET', `/api/v1/namespaces/${HOME}/configmaps`)).items.length === 1,
-  );
-  await enforces('it has ended', (list) => list === null);
-});
+await t.test(
+  'deleting the GeoBlocking removes the policy, then ip-auth, and the cache',
+  async (t) => {
+    await plane.delete(inHome());
+    await until('ip-auth has gone', async () => !(await read(IP_AUTH)));
+    t.equal(await read(POLICY), undefined);
+    await until(
+      'the cache has gone',
+      async () =>
+        (await plane.json('GET', `/api/v1/namespaces/${HOME}/configmaps`)).items.length === 1,
+    );
+    await enforces('it has ended', (list) => list === null);
+  },
+);

@@ -1,4 +1,5 @@
-// Follows each guide of the manual from its first command to its last, and compares what they print.
+// Runs each guide of the manual from its first command to its last, and compares the output with
+// what the guide shows.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
@@ -10,7 +11,10 @@ import { commandsIn, patternOf } from './support/blocks.js';
 import { inProject } from './support/daemon.js';
 import { startShop } from './support/shop-cluster.js';
 
-/** What differs between clusters: pods' names and addresses, Services' addresses, source ports, times and counts. */
+/**
+ * What differs between clusters: pods' names and addresses, Services' addresses, source ports,
+ * times and counts.
+ */
 const VARYING = [
   /-[a-z0-9]{8,10}-[a-z0-9]{5}\b/,
   /\b10\.244\.\d\.\d+(?::\d{5})?/,
@@ -19,7 +23,7 @@ const VARYING = [
   /[\d,]+ IPv\d ranges/,
   /geo_audited \d+ \d+/,
 ];
-/** The life cycle test runs these, and `startShop` stands in for them here. */
+/** The lifecycle test runs these commands. Here `startShop` replaces them. */
 const SETUP = /^(make cluster|export PATH=)/;
 const CHANGES = /^kubectl (apply|delete|annotate|patch|label) /;
 const TIMEOUT_MS = 180_000;
@@ -34,7 +38,9 @@ async function run(command) {
   return { status, output: Buffer.concat(chunks).toString() };
 }
 
-/** A change takes a moment to reach the nodes, so the commands since the last one may be repeated. */
+/**
+ * A change takes a moment to reach the nodes, so the commands since the last one may be repeated.
+ */
 let sinceChange = [];
 
 async function follow(t, { file, text, command, shown = '' }) {
@@ -55,7 +61,7 @@ async function follow(t, { file, text, command, shown = '' }) {
   const isChange = CHANGES.test(command);
   for (;;) {
     const { status, output } = await run(command);
-    // Status 1 is an answer: denied, different, or not connected.
+    // Exit status 1 is a result, not a failure: denied, different, or not connected.
     const isAnswer = status === 0 || (status === 1 && shown !== '' && !isChange);
     const isAsShown = isAnswer && pattern.test(output.replace(/ +/g, ' '));
     if (isAsShown || isChange || performance.now() > deadline) {

@@ -1,5 +1,5 @@
-// Every command in the README and the manual, in order, on a node and an API server that have examples/.
-// The guides need other workloads, so guides.test.js runs those.
+// Every command in the README and the manual, in order, on a node and an API server that have
+// examples/. The guides need other workloads, so guides.test.js runs those.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
@@ -17,7 +17,7 @@ import { API, ControlPlane } from './support/control-plane.js';
 import { Daemon, inProject, tool } from './support/daemon.js';
 
 const HOME = '/run/manual';
-/** What cannot run here, and what runs it instead. */
+/** The commands that cannot run here, each with the test that covers it instead. */
 const ELSEWHERE = [
   [/^(make |git clone |sudo SEED=)/, '.ci/run'],
   [/^npx /, 'the test of the tarball'],
@@ -94,7 +94,7 @@ async function testPage(page) {
   await t.test(page, async (t) => {
     for (const { command, shown } of runnable) {
       const { status, output } = await run(command);
-      // Status 1 is an answer of these two.
+      // For `explain` and `diff`, exit status 1 is a result, not a failure.
       t.ok(status === 0 || (status === 1 && /bitfence\S* (explain|diff) /.test(command)), command, {
         output,
       });
@@ -120,7 +120,7 @@ await t.test('the examples are applied', async (t) => {
     ...['shop', 'monitoring', 'payments', 'kyma-system'].map((name) => namespace(name)),
   );
   for (const object of objects) {
-    // The examples leave out what an API server demands and bitfence does not read.
+    // The examples omit fields that an API server requires but bitfence does not read.
     const containers = (object.spec?.containers ?? [{}]).map((own) => ({
       name: 'main',
       image: 'main',

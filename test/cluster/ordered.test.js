@@ -1,4 +1,4 @@
-// The ordered kinds through the API server, with their owners' definitions and the chart's rights.
+// The ordered kinds through the API server, with their own CRDs and the chart's permissions.
 import { readdirSync, readFileSync } from 'node:fs';
 
 import { parseAllDocuments } from 'yaml';
@@ -107,7 +107,7 @@ await t.test('a ClusterNetworkPolicy stays in force while its versions change', 
     apiVersion: `policy.networking.k8s.io/${version}`,
   });
   const problems = async () => (await node.json('status')).problems.map(({ message }) => message);
-  // Every change that an agent applies is logged, and a removal and a return would be two.
+  // An agent logs every change that it applies, so a removal and a return would log two.
   const changes = () => node.agent.output.match(/applied changes/g)?.length ?? 0;
   const edit = async (version, port) => {
     const before = changes();
@@ -125,7 +125,7 @@ await t.test('a ClusterNetworkPolicy stays in force while its versions change', 
   await define(serving('v1beta1'));
   await edit('v1beta1', 83);
   await define(serving('v1'));
-  // The server goes on with a watch of the old version for some seconds.
+  // The server keeps serving a watch of the old version for some seconds.
   await until('it is reported', async () => (await problems()).length > 0);
   await edit('v1', 81);
   t.equal(changes() - before, 3, 'nothing changed but the edits');
@@ -201,7 +201,7 @@ await t.test('the upstream kinds work once they are installed, tier by tier', as
   await plane.delete(tenants, ...policies);
 });
 
-await t.test('node peers follow labels, and domain names make an Event', async (t) => {
+await t.test('node peers follow labels, and domain names cause an Event', async (t) => {
   const policy = clusterPolicy('egress', {
     tier: 'Baseline',
     priority: 1,
@@ -254,7 +254,7 @@ const guard = (rule) =>
   });
 
 await t.test(
-  "an AccessPolicy goes by the chart's site and by Services, and has a status",
+  "an AccessPolicy uses the chart's site and the Services, and has a status",
   async (t) => {
     await apply(guard({ peers: [{ workloads: { matchLabels: trusted } }] }));
     await cluster.check(t, toServer('pass', 81));
@@ -289,7 +289,7 @@ await t.test(
 );
 
 await t.test(
-  'the server refuses what its schema can, and a slip that it stores widens nothing',
+  'the server refuses what its schema can, and a stored typo widens no access',
   async (t) => {
     for (const [object, message] of [
       [guard({ action: 'Accept' }), /Unsupported value/],
@@ -323,7 +323,7 @@ await t.test(
   },
 );
 
-await t.test('a pod that starts just after a policy starts under it', async (t) => {
+await t.test('a policy applies to a pod that starts just after it', async (t) => {
   const policy = accessPolicy('late', { subject: workload('late'), egress: {} });
   await plane.apply(policy);
   const late = await cluster.schedule('late', 1);

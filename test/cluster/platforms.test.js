@@ -1,4 +1,4 @@
-// What the chart does for a node that is new, or unusual: the plugin, the start-up taint and the mounts.
+// What the chart does for a new or unusual node: the plugin, the start-up taint and the mounts.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -27,7 +27,7 @@ const taint = (each, ...taints) => plane.patch(pathTo(each), { spec: { taints } 
 const problems = async () => (await node.json('status')).problems;
 await plane.install(`tolerations=${JSON.stringify([OTHER])}`);
 
-/** As a kubelet gives it: bound to a pod, and so naming that pod's node. */
+/** A token as a kubelet issues it: bound to a pod, so it names that pod's node. */
 const token = await (async () => {
   const object = { ...pod('kube-system/agent', [], { node: node.name }), status: undefined };
   object.spec.serviceAccountName = 'bitfence';
@@ -36,49 +36,52 @@ const token = await (async () => {
   return plane.tokenOf('kube-system', 'bitfence', { apiVersion: 'v1', kind: 'Pod', name, uid });
 })();
 
-await t.test("an agent's account can lift that taint from its own Node, and no more", async (t) => {
-  const patch = async (each, body, as = token) => {
-    const options = { type: 'application/merge-patch+json', token: as };
-    const { status, content } = await plane.send(
-      'PATCH',
-      `${pathTo(each)}?dryRun=All`,
-      body,
-      options,
-    );
-    return `${status} ${JSON.parse(content).message}`;
-  };
-  for (const each of nodes) await taint(each, OURS, OTHER);
-  await plane.patch(pathTo(node), { metadata: { labels: { zone: 'a' } } });
-  const spec = { taints: [OTHER] };
-  await until('the policy is in force', async () => /its pod/.test(await patch(other, { spec })));
+await t.test(
+  "an agent's ServiceAccount can only remove the start-up taint from its own Node",
+  async (t) => {
+    const patch = async (each, body, as = token) => {
+      const options = { type: 'application/merge-patch+json', token: as };
+      const { status, content } = await plane.send(
+        'PATCH',
+        `${pathTo(each)}?dryRun=All`,
+        body,
+        options,
+      );
+      return `${status} ${JSON.parse(content).message}`;
+    };
+    for (const each of nodes) await taint(each, OURS, OTHER);
+    await plane.patch(pathTo(node), { metadata: { labels: { zone: 'a' } } });
+    const spec = { taints: [OTHER] };
+    await until('the policy is in force', async () => /its pod/.test(await patch(other, { spec })));
 
-  t.match(await patch(node, { spec }), /^200/);
-  const unbound = await plane.tokenOf('kube-system', 'bitfence');
-  t.match(await patch(node, { spec }, unbound), /^403 .*only the Node that its pod runs on/);
-  for (const body of [
-    { spec: { taints: null } },
-    { spec: { taints: [OURS] } },
-    { spec: { taints: [{ ...OTHER, effect: 'NoExecute' }] } },
-    { spec: { taints: [OTHER, { ...OURS, effect: 'NoExecute' }] } },
-    { spec: { ...spec, unschedulable: true } },
-    { spec: { ...spec, providerID: 'example://1' } },
-    { spec, metadata: { labels: { zone: 'b' } } },
-    { spec, metadata: { labels: null } },
-    { spec, metadata: { annotations: { a: 'b' } } },
-    { spec, metadata: { finalizers: ['example.com/hold'] } },
-    {
-      spec,
-      metadata: { ownerReferences: [{ apiVersion: 'v1', kind: 'Node', name: 'a', uid: 'b' }] },
-    },
-  ]) {
-    t.match(await patch(node, body), /^403 .*may only lift the taint/, JSON.stringify(body));
-  }
-  t.match(await patch({ name: `${node.name}/status` }, { status: { addresses: [] } }), /^403/);
-  t.equal((await plane.send('DELETE', pathTo(node), undefined, { token })).status, 403);
-});
+    t.match(await patch(node, { spec }), /^200/);
+    const unbound = await plane.tokenOf('kube-system', 'bitfence');
+    t.match(await patch(node, { spec }, unbound), /^403 .*only the Node that its pod runs on/);
+    for (const body of [
+      { spec: { taints: null } },
+      { spec: { taints: [OURS] } },
+      { spec: { taints: [{ ...OTHER, effect: 'NoExecute' }] } },
+      { spec: { taints: [OTHER, { ...OURS, effect: 'NoExecute' }] } },
+      { spec: { ...spec, unschedulable: true } },
+      { spec: { ...spec, providerID: 'example://1' } },
+      { spec, metadata: { labels: { zone: 'b' } } },
+      { spec, metadata: { labels: null } },
+      { spec, metadata: { annotations: { a: 'b' } } },
+      { spec, metadata: { finalizers: ['example.com/hold'] } },
+      {
+        spec,
+        metadata: { ownerReferences: [{ apiVersion: 'v1', kind: 'Node', name: 'a', uid: 'b' }] },
+      },
+    ]) {
+      t.match(await patch(node, body), /^403 .*may only lift the taint/, JSON.stringify(body));
+    }
+    t.match(await patch({ name: `${node.name}/status` }, { status: { addresses: [] } }), /^403/);
+    t.equal((await plane.send('DELETE', pathTo(node), undefined, { token })).status, 403);
+  },
+);
 
 await t.test(
-  'the plugin is in the chain before the first sync, and the taint goes after',
+  'the plugin is in the chain before the first sync, and the taint is removed after it',
   async (t) => {
     const { metadata, ...binding } = await plane.json('GET', `${BINDING}/bitfence`);
     await plane.json('DELETE', `${BINDING}/${metadata.name}`);
@@ -107,12 +110,15 @@ await t.test(
   },
 );
 
-await t.test('the agents and the controller tolerate it, whatever else they do', async (t) => {
-  const tolerations = [{ key: KEY, operator: 'Exists' }];
-  const controller = await plane.json('GET', pathOf(CONTROLLER));
-  t.same(node.podSpec.tolerations, [OTHER, ...tolerations]);
-  t.same(controller.spec.template.spec.tolerations, tolerations);
-});
+await t.test(
+  'the agents and the controller tolerate the taint, beside their other tolerations',
+  async (t) => {
+    const tolerations = [{ key: KEY, operator: 'Exists' }];
+    const controller = await plane.json('GET', pathOf(CONTROLLER));
+    t.same(node.podSpec.tolerations, [OTHER, ...tolerations]);
+    t.same(controller.spec.template.spec.tolerations, tolerations);
+  },
+);
 
 await t.test('a chain that was written while the agent was down is reported', async (t) => {
   await node.agent.stop('SIGKILL');
@@ -126,27 +132,30 @@ await t.test('a chain that was written while the agent was down is reported', as
   t.match(await plane.eventOn({ uid: node.name }), { reason: 'PluginWasMissing', note: message });
 });
 
-await t.test('a runtime that reads the drop-in holds pods through such a rewrite', async (t) => {
-  const dropIn = join(node.path('/etc/cni/net.d'), 'pods/bitfence.conf');
-  const inline = node.chain.bind(node);
-  // As libcni does from 1.3 on.
-  node.chain = () => ({
-    ...inline(),
-    plugins: [...inline().plugins, JSON.parse(readFileSync(dropIn, 'utf8'))],
-  });
-  t.teardown(() => delete node.chain);
-  await cluster.addPod('asked-twice', 1);
-  t.equal(await node.metric('bitfence_pod_wait_seconds_count'), 1, 'a pod waits only once');
+await t.test(
+  'a runtime that reads the drop-in still holds pods when the chain is rewritten',
+  async (t) => {
+    const dropIn = join(node.path('/etc/cni/net.d'), 'pods/bitfence.conf');
+    const inline = node.chain.bind(node);
+    // As libcni does from 1.3 on.
+    node.chain = () => ({
+      ...inline(),
+      plugins: [...inline().plugins, JSON.parse(readFileSync(dropIn, 'utf8'))],
+    });
+    t.teardown(() => delete node.chain);
+    await cluster.addPod('asked-twice', 1);
+    t.equal(await node.metric('bitfence_pod_wait_seconds_count'), 1, 'a pod waits only once');
 
-  await node.agent.stop('SIGKILL');
-  cluster.writeChain(node);
-  const held = await cluster.schedule('held', 1);
-  await t.rejects(cluster.connect(held), /agent is not ready/);
-  await node.startAgent();
-  await t.resolves(cluster.connect(held));
-});
+    await node.agent.stop('SIGKILL');
+    cluster.writeChain(node);
+    const held = await cluster.schedule('held', 1);
+    await t.rejects(cluster.connect(held), /agent is not ready/);
+    await node.startAgent();
+    await t.resolves(cluster.connect(held));
+  },
+);
 
-/** The folders of the node that the agent's pod mounts, under these arguments to Helm. */
+/** The node's folders that the agent's pod mounts, given these Helm arguments. */
 async function hostPaths(...args) {
   const helm = plane.helm('template', CHART, '--show-only=templates/daemonset.yaml', ...args);
   if ((await helm.finish()) !== 0) throw new Error(helm.output);
@@ -167,14 +176,17 @@ await t.test("each distribution's values mount its CNI folders", async (t) => {
   }
 });
 
-await t.test('it renders without the newer values, as with "upgrade --reuse-values"', async (t) => {
-  const newer = ['mountBpffs', 'networkPolicy', 'proxy', 'startupTaint'];
-  const helm = plane.helm('template', CHART, ...newer.map((name) => `--set=${name}=null`));
-  t.equal(await helm.finish(), 0);
-  t.match(helm.output, /kind: DaemonSet/);
-  t.notMatch(helm.output, /mount-bpffs|bitfence-startup-taint|name: \w+_PROXY/);
-  t.notMatch(helm.output, /^kind: NetworkPolicy$/m);
-});
+await t.test(
+  'the chart renders without the newer values, as with "upgrade --reuse-values"',
+  async (t) => {
+    const newer = ['mountBpffs', 'networkPolicy', 'proxy', 'startupTaint'];
+    const helm = plane.helm('template', CHART, ...newer.map((name) => `--set=${name}=null`));
+    t.equal(await helm.finish(), 0);
+    t.match(helm.output, /kind: DaemonSet/);
+    t.notMatch(helm.output, /mount-bpffs|bitfence-startup-taint|name: \w+_PROXY/);
+    t.notMatch(helm.output, /^kind: NetworkPolicy$/m);
+  },
+);
 
 await t.test('without the plugin, an agent and its removal need only the chain', async (t) => {
   const values = ['cni.enabled=false', 'mountBpffs=false', 'startupTaint='];

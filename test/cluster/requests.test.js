@@ -1,4 +1,5 @@
-// RequestPolicy through the API server, with the controller and ip-auth under the chart's rights.
+// RequestPolicy through the API server, with the controller and ip-auth under the chart's
+// permissions.
 import { readFileSync } from 'node:fs';
 
 import { parse } from 'yaml';
@@ -74,7 +75,7 @@ let ipAuth, place;
 const startIpAuth = (flags) => runPod(nodes[0], IP_AUTH, flags, place.netns);
 
 await t.test(
-  'a RequestPolicy alone brings ip-auth, which follows pods and keys as it needs them',
+  'a RequestPolicy alone deploys ip-auth, which watches pods and keys as it needs them',
   async (t) => {
     await plane.apply(app(RULES));
     t.match(await untilCondition('AuthorizerReady', 'Unavailable'), { state: 'Processing' });
@@ -120,7 +121,7 @@ await t.test(
 );
 
 await t.test(
-  'cel is refused, and a slip that is stored widens nothing, even for a new pod',
+  'cel is refused, and a stored typo widens no access, even for a new pod',
   async (t) => {
     await t.rejects(plane.apply(app([{ ...RULES[0], cel: 'true' }])), /cel is not supported/);
     await plane.apply(app(RULES));
@@ -143,7 +144,7 @@ await t.test(
   },
 );
 
-await t.test('a second policy for a host says that it does not have it', async (t) => {
+await t.test('a second policy for a host reports that it does not own the host', async (t) => {
   const second = requestPolicy('second', { hosts: ['APP.example.com'] });
   await plane.apply(second);
   t.match(await untilCondition('HostsOwned', 'Conflict', second), {
@@ -184,7 +185,7 @@ await t.test('under default-deny', async (t) => {
         (await probe(place, 9642, '/readyz?include=api')) === status,
     );
 
-  await t.test("the chart's policy keeps both working", async (t) => {
+  await t.test("the chart's policy keeps the controller and ip-auth working", async (t) => {
     await untilReadiness(200);
     await cluster.check(t, [
       ['drop', friend.addresses[0], other.addresses[0], 'tcp/9643'],
@@ -197,25 +198,32 @@ await t.test('under default-deny', async (t) => {
     await until('an edit arrives', async () => (await statusFor(friend.addresses[0])) === 403);
   });
 
-  await t.test('without its egress, both say so, and ip-auth goes on', async (t) => {
-    await plane.apply({
-      ...slice,
-      metadata: { ...slice.metadata, labels: { 'kubernetes.io/service-name': 'ip-auth' } },
-      addressType: 'IPv4',
-      endpoints: [{ addresses: [place.addresses[0]], conditions: { ready: true } }],
-    });
-    await plane.patch(pathOf(shipped), { spec: { egress: [] } });
-    await untilReadiness(503);
-    t.match(await untilCondition('AuthorizerReady', 'CutOff'), {
-      state: 'Warning',
-      description: `ip-auth at ${place.addresses[0]} is cut off from the API server`,
-    });
-    const [{ readinessProbe }] = (await read(IP_AUTH)).spec.template.spec.containers;
-    t.equal(await probe(place, 9642, readinessProbe.httpGet.path), 200, 'it stays in its Service');
-    t.same([await statusFor(OUTSIDE[0], 'x-team: red'), await statusFor(OUTSIDE[0])], [200, 403]);
-  });
+  await t.test(
+    "without that policy's egress rules, both report it, and ip-auth keeps serving",
+    async (t) => {
+      await plane.apply({
+        ...slice,
+        metadata: { ...slice.metadata, labels: { 'kubernetes.io/service-name': 'ip-auth' } },
+        addressType: 'IPv4',
+        endpoints: [{ addresses: [place.addresses[0]], conditions: { ready: true } }],
+      });
+      await plane.patch(pathOf(shipped), { spec: { egress: [] } });
+      await untilReadiness(503);
+      t.match(await untilCondition('AuthorizerReady', 'CutOff'), {
+        state: 'Warning',
+        description: `ip-auth at ${place.addresses[0]} is cut off from the API server`,
+      });
+      const [{ readinessProbe }] = (await read(IP_AUTH)).spec.template.spec.containers;
+      t.equal(
+        await probe(place, 9642, readinessProbe.httpGet.path),
+        200,
+        'it stays in its Service',
+      );
+      t.same([await statusFor(OUTSIDE[0], 'x-team: red'), await statusFor(OUTSIDE[0])], [200, 403]);
+    },
+  );
 
-  await t.test('with it back, both recover', async (t) => {
+  await t.test('with the egress rules restored, both recover', async (t) => {
     await plane.patch(pathOf(shipped), { spec: shipped.spec });
     await plane.apply(app(RULES));
     await untilReadiness(200);
@@ -223,7 +231,7 @@ await t.test('under default-deny', async (t) => {
     t.match(await untilCondition('AuthorizerReady', 'Available'), { state: 'Ready' });
   });
 
-  await t.test('a replica that the controller cannot ask is named', async (t) => {
+  await t.test('a replica that the controller cannot reach is named', async (t) => {
     await ipAuth.stop('SIGKILL');
     t.match(await untilCondition('AuthorizerReady', 'NotAnswering'), {
       state: 'Warning',
@@ -377,11 +385,14 @@ await t.test(
   },
 );
 
-await t.test('the server accepts the example, and ip-auth goes with the last policy', async (t) => {
-  const example = parse(readFileSync(inProject('examples/request-policy.yaml'), 'utf8'));
-  await plane.apply(example);
-  await untilCondition('Accepted', 'Accepted', example);
-  await plane.delete(example, app());
-  await until('it has gone', async () => !(await read(IP_AUTH)));
-  t.equal(await read(CUSTOM), undefined);
-});
+await t.test(
+  'the server accepts the example, and ip-auth is removed with the last policy',
+  async (t) => {
+    const example = parse(readFileSync(inProject('examples/request-policy.yaml'), 'utf8'));
+    await plane.apply(example);
+    await untilCondition('Accepted', 'Accepted', example);
+    await plane.delete(example, app());
+    await until('it has gone', async () => !(await read(IP_AUTH)));
+    t.equal(await read(CUSTOM), undefined);
+  },
+);

@@ -78,7 +78,7 @@ const rows = (expected, from, to, port = 80, options = () => undefined) =>
     options(family),
   ]);
 
-/** Asks until it gets the answer twice running, and returns the last answer that it got. */
+/** Probes until it gets the answer twice in a row, and returns the last answer that it got. */
 async function settled(ask, expected) {
   let [answer, times] = [undefined, 0];
   for (const deadline = performance.now() + 120_000; times < 2 && performance.now() < deadline;) {
@@ -89,7 +89,7 @@ async function settled(ask, expected) {
   return answer;
 }
 
-/** Waits for the verdicts to come about, all at one time. One slow round can look like drops. */
+/** Waits until all the verdicts hold in the same round. One slow round can look like drops. */
 async function expect(t, ...groups) {
   const all = groups.flat();
   const outcomes = await settled(
@@ -223,7 +223,7 @@ const endpoints = async () =>
 const addressesOf = (...pods) => pods.flatMap(({ addresses }) => addresses).sort();
 let vips;
 
-/** Where flows to the Import end up, of both families. A denied one ends nowhere. */
+/** The backends that flows to the Import reach, in both families. A denied flow reaches none. */
 async function reachedFrom(client) {
   const reached = new Set();
   await Promise.all(
@@ -262,7 +262,7 @@ await t.test('balancing by geography', async (t) => {
   await expectServedBy(t, [inParis, inOhio]);
 });
 
-await t.test('policy picks the sources, and still judges each connection', async (t) => {
+await t.test('policy picks the sources, and still applies to each connection', async (t) => {
   const toEurope = { rules: [{ action: 'Allow', peers: [those({ 'site:location': 'eu' })] }] };
   await home.plane.apply(leaving(those({ 'k8s:ns': 'shop' }), toEurope));
   await statesAre('Denied,Active');
@@ -295,7 +295,7 @@ await t.test("the controller leaves other people's Services alone", async (t) =>
     ...wanting({}, paris).spec,
     export: { name: 'catalogue' },
   });
-  // Each kind has its own watch, so the controller may hear of the Import first.
+  // Each kind has its own watch, so the controller may see the Import first.
   await home.plane.apply(clash);
   t.match(await home.statusOf(clash, ({ description }) => /^another/.test(description)), {
     description: 'another Service has its name',
@@ -359,7 +359,7 @@ await t.test('a second replica answers other sites, and takes over from the firs
   await home.knows([late], false);
 });
 
-await t.test('in a partition, workloads stay for a time and then expire closed', async (t) => {
+await t.test('in a partition, remote workloads stay for a time and then fail closed', async (t) => {
   const notBatch = guarding({
     defaultAction: 'Allow',
     rules: [
@@ -387,7 +387,7 @@ await t.test('in a partition, workloads stay for a time and then expire closed',
   await expect(
     t,
     rows('drop', parisWeb, db, 81),
-    // Nobody can tell now that it is what the Deny is for.
+    // With its site expired, this pod cannot be told from those that the Deny selects.
     rows('drop', parisJob, db),
     rows('pass', ohioWeb, db, 81),
   );
@@ -397,21 +397,24 @@ await t.test('in a partition, workloads stay for a time and then expire closed',
   );
 });
 
-await t.test('after it, they are as the other site now has them', async (t) => {
-  await paris.plane.delete(guest.object);
-  const late = await paris.addPod('shop/late');
-  paris.partition(false);
-  await home.knows([late, parisWeb]);
-  await home.knows([guest], false);
-  await expect(
-    t,
-    rows('pass', late, db, 81),
-    rows('drop', parisJob, db),
-    rows('drop', guest, db, 81),
-  );
-  await statesAre('Active,Standby');
-  await expectServedBy(t, [inParis]);
-});
+await t.test(
+  "after the partition, remote workloads match the other site's current state",
+  async (t) => {
+    await paris.plane.delete(guest.object);
+    const late = await paris.addPod('shop/late');
+    paris.partition(false);
+    await home.knows([late, parisWeb]);
+    await home.knows([guest], false);
+    await expect(
+      t,
+      rows('pass', late, db, 81),
+      rows('drop', parisJob, db),
+      rows('drop', guest, db, 81),
+    );
+    await statesAre('Active,Standby');
+    await expectServedBy(t, [inParis]);
+  },
+);
 
 await t.test('an agent expires a site by itself, when no controller renews it', async (t) => {
   await killLeader(home.plane, home.controller, { holderIdentity: '' });
@@ -471,7 +474,8 @@ await t.test("a site cannot claim another's name, location or addresses", async 
     ranges: ohio.node.ranges,
   });
   await home.plane.apply(ohio.asPeer());
-  // Ohio will not trust home's next certificate, so this is the last that home hears from it.
+  // Ohio will not trust home's next certificate, so this is the last update that home gets from
+  // Ohio.
   await home.statusOf(ohio.asPeer(), (status) => isReady(status) && status.workloads === 2);
   await home.statusOf(paris.asPeer(), isReady);
 });
@@ -480,7 +484,7 @@ await t.test("another fabric's certificate is refused, at both ends", async (t) 
   const foreign = new Fabric();
   const ca = fabric.ca + foreign.ca;
   await paris.plane.apply(home.asPeer({ timeoutSeconds: 3 }));
-  // It trusts our CA, and so gets as far as showing its own certificate.
+  // The foreign site trusts our CA, so it gets as far as presenting its own certificate.
   await paris.plane.apply(secretOf({ ...foreign.issue('paris'), ca }));
   t.match(await failureOf(home, paris.asPeer(), /certificate/), { status: 'False' });
   t.match(await failureOf(paris, home.asPeer(), /certificate|alert/), { status: 'False' });
@@ -501,7 +505,7 @@ await t.test("another fabric's certificate is refused, at both ends", async (t) 
 });
 
 await t.test(
-  'a Peer that answers with no stream changes nothing, and holds up nothing',
+  'a Peer that answers with no stream changes nothing, and blocks nothing',
   async (t) => {
     const answers = [
       [/another protocol/, 'HTTP/1.1 101 Switching\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\n'],
@@ -522,7 +526,7 @@ await t.test(
   },
 );
 
-await t.test('what is deleted leaves nothing behind', async (t) => {
+await t.test('deleted objects leave nothing behind', async (t) => {
   await home.plane.delete(IMPORT, paris.asPeer(), ohio.asPeer());
   await home.knows([parisWeb, ohioWeb], false);
   await until('the controller has cleared up', async () => {

@@ -1,4 +1,4 @@
-// Each trial happens under one allowed and two denied streams, of open flows and new ones.
+// Each trial runs under one allowed and two denied streams, of both open and new flows.
 import { join } from 'node:path';
 
 import { Pins } from '../../dist/dataplane/pins/pins.js';
@@ -74,7 +74,7 @@ async function checkEdit(t) {
 
 const silenceOf = (resource) => node.metric(`bitfence_api_silence_seconds{resource="${resource}"}`);
 
-/** Packets to the API server vanish, and nothing says so. Returns the function that mends it. */
+/** Silently drops packets to the API server. Returns a function that ends the outage. */
 function cutOff() {
   nft(
     `table inet cut { chain out { type filter hook postrouting priority 0; tcp dport ${API.port} drop; }; chain in { type filter hook prerouting priority -300; tcp sport ${API.port} drop; }; }`,
@@ -82,7 +82,7 @@ function cutOff() {
   );
   return async () => {
     nft('delete table inet cut', node.name);
-    // A new pod needs these, and their backoff can outlast the time for which it may wait.
+    // A new pod needs these watches, and their backoff can be longer than the pod may wait.
     for (const resource of ['pods', 'networkpolicies'])
       await until(`the agent hears of ${resource}`, async () => (await silenceOf(resource)) < 3);
   };
@@ -101,7 +101,8 @@ await trial('SIGKILL in the middle of an update', async (t) => {
     const big = isolating('api', { ingress: [{ from }] }, 'big');
     const [epoch, sets] = [maps.epoch.get(0), await maps.ruleSets.count()];
     const applied = plane.apply(big);
-    // The count is the same again after the update, so only the epoch shows one that was missed.
+    // The count returns to its old value after the update, so only the epoch reveals an update that
+    // the polling missed.
     const isUntouched = async () =>
       (await maps.ruleSets.count()) === sets && maps.epoch.get(0) === epoch;
     for (let polls = 0; polls < 1e6 && (await isUntouched()); polls++);
@@ -186,7 +187,7 @@ await trial('a watch that expires, with a deletion that it missed', async (t) =>
   const mend = cutOff();
   await plane.delete(doomed);
   await edit();
-  // A server that has just started knows no earlier versions.
+  // A server that has just started knows no earlier resource versions.
   await plane.server.stop();
   await plane.startServer();
   const lists = () => node.metric('bitfence_api_lists_total{resource="networkpolicies"}');
@@ -244,7 +245,7 @@ await trial('a full map', async (t) => {
   await checkEdit(t);
 });
 
-// The new pod's network comes before its status. The old pod's object may go at any point.
+// The new pod gets its network before its status. The old pod's object may be deleted at any point.
 for (const [name, order] of [
   ['heir', ['delete', 'schedule', 'connect', 'report']],
   ['heir', ['schedule', 'delete', 'connect', 'report']],

@@ -30,8 +30,8 @@ const workload = (app) => ({
 });
 
 /**
- * One node is down in the first list of Nodes, and by default back in all later ones. Its pod of `slowApp` does
- * what it was told at the fifth look.
+ * One node is down in the first list of Nodes, and by default back in all later ones. Its `slowApp`
+ * pod has done what it was told only by the fifth poll.
  */
 async function uninstall(t, slowApp, { comesBack = true } = {}) {
   const seen = { nodeLists: 0, looks: 0 };
@@ -63,15 +63,21 @@ async function uninstall(t, slowApp, { comesBack = true } = {}) {
   return { ...seen, stderr, result: JSON.parse(stdout) };
 }
 
-await t.test('a node that comes back meanwhile is waited for, and not named as down', async (t) => {
-  const { result } = await uninstall(t, 'agent');
-  t.same(result, { nodes: NAMES.length, down: [] });
-});
+await t.test(
+  'a node that comes back meanwhile is waited for, and not reported as down',
+  async (t) => {
+    const { result } = await uninstall(t, 'agent');
+    t.same(result, { nodes: NAMES.length, down: [] });
+  },
+);
 
-await t.test('so is a controller on it, before what it wrote is removed', async (t) => {
-  const { looksAtLeaseRemoval } = await uninstall(t, 'controller');
-  t.equal(looksAtLeaseRemoval, 5);
-});
+await t.test(
+  'a controller on that node is waited for too, before its objects are removed',
+  async (t) => {
+    const { looksAtLeaseRemoval } = await uninstall(t, 'controller');
+    t.equal(looksAtLeaseRemoval, 5);
+  },
+);
 
 await t.test('an Event that is refused is a warning, which stays out of the JSON', async (t) => {
   const { result, stderr } = await uninstall(t, 'agent', { comesBack: false });

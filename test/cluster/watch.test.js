@@ -1,4 +1,4 @@
-// The list-and-watch loop, against a server that misbehaves.
+// The reflector, against a server that misbehaves.
 import { ip } from '../../dist/demo/network.js';
 import { backoffs } from '../../dist/source/backoff.js';
 import { ApiClient } from '../../dist/source/kube/client.js';
@@ -35,14 +35,14 @@ async function follow(t, { resource = NETWORK_POLICIES, idleTimeoutMs = 60_000 }
   return { api, seen, health, watch };
 }
 
-/** The same, once it has listed a and b and is watching. */
+/** The same setup, once the reflector has listed a and b and is watching. */
 async function watching(t, options) {
   const followed = await follow(t, options);
   (await followed.api.next()).list([object('a', '1'), object('b', '2')], '5');
   return { ...followed, stream: await followed.api.next() };
 }
 
-t.test('a list is passed on whole, after its last page', async (t) => {
+t.test('a list is delivered whole, after its last page', async (t) => {
   const { api, seen } = await follow(t);
   const first = await api.next();
   t.same(first.query, { limit: '500' }, 'and is never one from a cache');
@@ -69,7 +69,7 @@ t.test('a list whose next page has expired starts again', async (t) => {
   t.same(seen, ['b@2']);
 });
 
-t.test('events may be cut anywhere, and a watch goes on from its last bookmark', async (t) => {
+t.test('events may be split anywhere, and a watch resumes from its last bookmark', async (t) => {
   const { api, seen, stream } = await watching(t);
   const bytes = Buffer.from(`${JSON.stringify({ type: 'ADDED', object: object('é', '6') })}\n`);
   for (const byte of bytes)
@@ -122,7 +122,7 @@ t.test('a quiet server that ends its watches on time is neither reported nor lis
   for (let request = stream, round = 0; round < 3; round++, request = await api.next()) {
     const { timeoutSeconds, ...query } = request.query;
     t.match(query, { watch: 'true', resourceVersion: '5' });
-    t.ok(timeoutSeconds >= 54 && timeoutSeconds <= 72, 'it ends before silence is a fault');
+    t.ok(timeoutSeconds >= 54 && timeoutSeconds <= 72, 'the watch ends before the idle timeout');
     request.response.end();
   }
   t.same([health, watch.lists], [[], 1]);
@@ -157,7 +157,7 @@ t.test(
   },
 );
 
-t.test('a version that comes to be served while the others are tried is found', async (t) => {
+t.test('a version that starts being served while the others are tried is found', async (t) => {
   const group = 'policy.networking.k8s.io';
   const resource = CLUSTER_POLICIES.find(({ kind }) => kind === 'ClusterNetworkPolicy');
   const { api, health, watch } = await follow(t, { resource });
@@ -188,7 +188,7 @@ t.test('a custom kind is empty until it is installed, and is not emptied by a 40
   t.same(seen, ['', 'a@1']);
 });
 
-t.test('pauses double up to a limit, and no two agents keep in step', async (t) => {
+t.test('the backoff doubles up to a limit, with jitter between agents', async (t) => {
   const [one, other] = [1, 2]
     .map(() => backoffs({ first: 500, most: 15_000 }))
     .map((pauses) => Array.from({ length: 8 }, () => pauses.next().value));

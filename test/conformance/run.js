@@ -1,5 +1,5 @@
-// "make conformance": runs each upstream case in a process of its own, on whichever cluster is free.
-// docs/internals/testing.md#conformance describes the variables.
+// "make conformance": runs each upstream case in a process of its own, on whichever cluster is
+// free. docs/internals/testing.md#conformance describes the variables.
 import { execFile } from 'node:child_process';
 import { setMaxListeners } from 'node:events';
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
@@ -22,7 +22,7 @@ for (const name of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(name, () => inter
 
 const secondsSince = (start) => Math.round((performance.now() - start) / 1000);
 
-/** As Promise.all, but it leaves nothing running when it throws. */
+/** Like Promise.all, but it leaves nothing running when it throws. */
 async function all(promises) {
   const failed = (await Promise.allSettled(promises)).find(({ status }) => status === 'rejected');
   if (failed) throw failed.reason;
@@ -87,13 +87,14 @@ async function runOnClusters(runs, logs) {
     for (const cluster of clusters.toReversed()) await cluster.stop();
   };
 
-  // A run that was killed has left its clusters.
+  // A killed run leaves its clusters behind.
   await stop();
   try {
     console.log(`Starting ${clusterCount} two-node cluster${clusterCount === 1 ? '' : 's'}`);
     await all(clusters.map(prepare));
     console.log(`Running the suites, after ${secondsSince(0)} s`);
-    // One suite at a time. Netpol starts so many pods that an exec can outlast the other's 10 s for a probe.
+    // One suite at a time. Netpol starts so many pods that an exec can exceed the other suite's 10
+    // s probe timeout.
     for (const each of runs) {
       const workers = clusters.flatMap((cluster) =>
         Array.from({ length: each.suite.atOnce }, () => work(cluster, each, logs)),

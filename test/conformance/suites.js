@@ -1,4 +1,5 @@
-// The upstream suites: which cases each has, how to run one, and how to tell that it ran and passed.
+// The upstream suites: which cases each has, how to run one, and how to tell that it ran and
+// passed.
 import { inProject, run } from '../../scripts/cluster/programs.js';
 
 export const built = (name) => inProject(`build/conformance/${name}`);
@@ -50,7 +51,7 @@ export const SUITES = [
   },
 ];
 
-/** The names of the cases to run. Throws if upstream's are not those that were expected. */
+/** The names of the cases to run. Throws if upstream's cases differ from the expected ones. */
 export async function casesOf(suite, { sample, only = '' }) {
   const list = [built('suites'), `-test.run=^TestList${suite.name}$`, '-kubeconfig=/dev/null'];
   const all = [...new Set((await run(list)).match(/(?<=^case: ).*/gm))];

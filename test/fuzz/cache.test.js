@@ -18,7 +18,10 @@ const body = Buffer.from(stored.body, 'base64');
 const original = await decode(stored.index, body);
 const fileOf = (index) => Buffer.concat([Buffer.from(`${JSON.stringify(index)}\n`), body]);
 
-/** Chance would seldom keep the sum of the parts, which is checked first. */
+/**
+ * Moves the boundary between parts. Random damage would seldom preserve the sum of their sizes,
+ * which is checked first.
+ */
 function withBorderMoved(random) {
   const parts = [...stored.index.parts];
   const by = random.pick([0.5, 1, 4, 8, 16, 32, 2 ** 32]);
@@ -50,7 +53,7 @@ t.test('a damaged cache file is refused by name, or still has its lists whole', 
         assert.deepEqual(snapshot.downloads[0].bytes, original.downloads[0].bytes);
         return 'read';
       }
-      // The checksum is of the body alone, so all that can be asked is that these are sets.
+      // The checksum covers only the body, so the test can only require that these are valid sets.
       for (const [family, width] of Object.entries({ ipv4: 1, ipv6: 4 })) {
         const words = Buffer.from(snapshot.blocklist.blocked[family].slice().buffer).swap32();
         const edges = words.toString('hex').match(new RegExp(`.{1,${8 * width}}`, 'g')) ?? [];

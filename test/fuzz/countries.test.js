@@ -39,14 +39,14 @@ const TEXT_TOKENS = [...'\n\r\t ,;|"#.:-/0\0é', '""', '::', '255', '4294967296'
 const MMDB_TOKENS = '2000 2009 38ffffffff 1f04ffffff 1d04ff ffffffff 5fffffff 00000001 c3a9'
   .split(' ')
   .map((hex) => Buffer.from(hex, 'hex'));
-/** What the runtime says when a parser has let it down. */
+/** The runtime's own errors, which mean that a parser missed a check. */
 const UNCLEAR =
   /call stack|out of range|outside|Invalid (typed )?array|Invalid string|Cannot read|NaN at|undefined at|allocation/i;
 
 const filesOf = (files) =>
   Object.entries(files).map(([name, content]) => ({ name, bytes: Buffer.from(content) }));
 
-/** The rows, with their countries; or nothing, if the files are refused as they should be. */
+/** The rows with their countries, or undefined if the files are properly refused. */
 function read(files) {
   let rows;
   try {
@@ -80,7 +80,7 @@ function named(code = '') {
   return code.toUpperCase().replace('UK', 'GB');
 }
 
-/** The range that starts later counts, then the narrower, then the later row. */
+/** Where ranges overlap, the one that starts later wins, then the narrower, then the later row. */
 function assertSame(rows, written) {
   const ranked = written
     .filter(([, , code]) => code)
@@ -143,14 +143,14 @@ for (const [format, sample, plain] of [
   ['ranges', RANGES, plainRanges],
   ['delegations', DELEGATIONS, plainDelegations],
 ]) {
-  t.test(`a file of ${format} gives what a plain reader finds in it, or is refused`, (t) =>
+  t.test(`a file of ${format} gives what a reference parser finds in it, or is refused`, (t) =>
     fuzz(t, {
       cases: 1000,
       make: (random) => mutate(random, sample, TEXT_TOKENS),
       check(bytes) {
         const rows = read({ file: bytes });
         if (!rows) return 'refused';
-        // Stray quotes have no one right reading.
+        // Stray quotes have no single correct interpretation.
         if (linesOf(bytes).some((line) => /"/.test(line.replace(/(^|,)"[^",;\t]*"(?=,|$)/g, ''))))
           return 'read, with stray quotes';
         assertSame(rows, plain(bytes));
@@ -161,7 +161,7 @@ for (const [format, sample, plain] of [
   );
 }
 
-t.test("MaxMind's CSV gives what a plain reader finds in it, or is refused", (t) =>
+t.test("MaxMind's CSV gives what a reference parser finds in it, or is refused", (t) =>
   fuzz(t, {
     cases: 500,
     make(random) {
@@ -201,7 +201,7 @@ t.test('an mmdb gives what single lookups in it give, or is refused', (t) => {
       if (!rows) return 'refused';
       const reader = new Reader(bytes);
       for (const address of edgesOf([...known, ...rows.slice(0, 20)])) {
-        // That part of the tree is where IPv4 is kept.
+        // That part of the tree holds the IPv4 addresses.
         if (!isIPv4(address) && (address < 2n ** 64n || reader.metadata.ipVersion !== 6)) continue;
         const hex = address.toString(16).padStart(32, '0');
         const record = reader.get(
@@ -238,7 +238,7 @@ t.test('a damaged archive gives all that it held, or is refused', (t) => {
     cases: 600,
     make(random) {
       if (random() < 0.75) return mutate(random, random.pick(archives), ['PK', '\0', [255, 255]]);
-      // A tar has no checksum of its contents: only its headers and its length can be held to account.
+      // A tar has no checksum of its contents, so only its headers and its length can be verified.
       const at = 1024 * random.below(3);
       if (random() < 0.3) return Buffer.from(tar.subarray(0, at + random.below(1024)));
       const header = mutate(random, tar.subarray(at, at + 512), [...'-07x5L \0']);

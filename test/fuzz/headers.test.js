@@ -1,4 +1,4 @@
-// What a client writes, with what its proxies then add to it.
+// Fuzzes the headers that a client sends, together with those that its proxies add.
 import assert from 'node:assert/strict';
 import { posix } from 'node:path';
 import { unescapeBuffer } from 'node:querystring';
@@ -23,7 +23,9 @@ const HOPS = [
 const HOP_TOKENS = [...' \t,;"[]:.%0', '::', '255', '256', 'ffff', '10.0.0.1', ', '];
 const BALANCERS = setOfTexts(['10.0.0.0/24']);
 
-/** As Node gives a header's value: a character for each byte, and no control character but a tab. */
+/**
+ * A header's value as Node gives it: a character for each byte, and no control character but a tab.
+ */
 const written = (random, sample, tokens) =>
   Buffer.from(mutate(random, sample, tokens).filter((b) => b === 9 || (b >= 32 && b !== 127)))
     .toString('latin1')
@@ -37,7 +39,7 @@ function plainHop(item) {
   return plainAddress(text.replace(/%[\w.-]+$/, ''));
 }
 
-t.test('a hop is the address that Node reads in it, or none', (t) =>
+t.test('a hop is the address that Node parses from it, or none', (t) =>
   fuzz(t, {
     cases: 5000,
     make: (random) => written(random, random.pick(HOPS), HOP_TOKENS),
@@ -81,7 +83,7 @@ t.test("nothing that a client writes changes the client's address", (t) =>
   }),
 );
 
-t.test('no header that a client adds changes the request that is judged', (t) => {
+t.test('no header that a client adds changes the request that is evaluated', (t) => {
   const [method, host, target] = ['POST', 'app.example.com', '/admin?a=b'];
   const url = `https://${host}${target}`;
   const setups = [
@@ -157,12 +159,12 @@ t.test("only the nearest proxy's element describes the certificate", (t) => {
 
 const decoded = (path) => unescapeBuffer(path).toString('latin1');
 const merged = (path) => path.replace(/\/+/g, '/');
-/** Only the escapes that Node does not undo by itself. */
+/** Decodes only the escapes that Node does not decode by itself. */
 const asUrl = (path) =>
   path.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
 const normalized = (path) => posix.normalize(/\/\.\.?$/.test(path) ? `${path}/` : path);
 
-/** Each gives the bytes of the path that it would serve. */
+/** Each kind of server gives the bytes of the path that it would serve. */
 const SERVERS = {
   literal: decoded,
   'a URL parser': (path) => decoded(URL.parse(asUrl(path), 'http://host')?.pathname ?? path),
@@ -172,7 +174,7 @@ const SERVERS = {
   'a proxy that decodes, then a file server': (path) => normalized(decoded(decoded(path))),
 };
 
-t.test("a path's readings include what each kind of server would serve", (t) => {
+t.test("a path's variants include what each kind of server would serve", (t) => {
   const paths = [
     '/admin/users',
     '/a/../admin/',

@@ -35,7 +35,7 @@ const TOKENS = [
 ];
 const WHOLE_FILE = /^is (not text|damaged or cut-off gzip|larger than)/;
 
-/** The ranges of a line, among which a bad one is undefined. */
+/** The ranges on a line. A malformed range is undefined. */
 function rangesOfLine(line) {
   const content = line.split(/[#;]/)[0].trim();
   if (content === '---') return [];
@@ -55,7 +55,7 @@ function tryJson(text) {
   }
 }
 
-/** The entries of a text that is JSON. Nothing if it is not. */
+/** The entries of a JSON text, or undefined if the text is not JSON. */
 function entriesOfJson(text) {
   const whole = tryJson(text);
   if (Array.isArray(whole))
@@ -71,7 +71,7 @@ function entriesOfJson(text) {
   return rows.map(tryJson).flatMap((row) => (row.type === 'metadata' ? [] : row.cidr));
 }
 
-/** JSON.parse keeps the last of two members of one name, and so would lose an entry in silence. */
+/** JSON.parse keeps only the last member of a repeated name, so it would silently lose an entry. */
 function assertNoMemberIsLost(text) {
   const members = (json) => json.replace(/"(?:[^"\\]|\\.)*"/g, '').split(':').length - 1;
   const values = tryJson(text) ?? text.split('\n').map(tryJson);
@@ -121,7 +121,7 @@ function check(bytes) {
   return 'read as JSON';
 }
 
-t.test('a list gives just what a plain reader finds in it, or is refused by line', (t) =>
+t.test('a list gives just what a reference parser finds in it, or is refused by line', (t) =>
   fuzz(t, {
     cases: 4000,
     make: (random) => mutate(random, random.pick([...LINES, ...JSONS]), TOKENS),

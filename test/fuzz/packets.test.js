@@ -56,14 +56,17 @@ for (const hook of ['tc', 'xdp']) {
   ]);
 }
 
-/** The kernel will not run a frame that is shorter than the header which its type announces. */
+/** The kernel will not run a frame that is shorter than the header that its EtherType announces. */
 function padded(bytes) {
   const type = Buffer.concat([bytes], 14).readUInt16BE(12);
   const least = { 0x0800: 34, 0x86dd: 54 }[type] ?? 14;
   return Buffer.concat([bytes], Math.max(bytes.length, least));
 }
 
-/** Batches of frames about one pair of hosts and a few ports, so that they meet each other's flows. */
+/**
+ * Batches of frames between one pair of hosts on a few ports, so that frames hit each other's
+ * flows.
+ */
 function conversation(random) {
   const family = random.below(2);
   const [version, remote] = [family ? 6 : 4, random.pick(REMOTES[family])];
@@ -137,7 +140,7 @@ const answered = ({ protocol, source, destination, ports }) =>
   flowOf({ protocol, source: destination, destination: source, ports: ports.toReversed() });
 const datagramOf = ({ source, destination, id }) => `${source} ${destination} ${id}`;
 
-/** All that has ever been let through: the programs may forget a flow, but not invent one. */
+/** Every packet that has passed so far: the programs may forget a flow, but not invent one. */
 class History {
   flows = new Set();
   datagrams = new Set();
@@ -174,7 +177,7 @@ async function counted(rig, program, device, frames) {
   return { passed, moved: moved.filter(({ packets }) => packets > 0) };
 }
 
-/** `judge` gives [whether it must pass, or nothing if it may; why]. */
+/** `oracle` returns [whether the frame must pass, or undefined if it may; the reason]. */
 async function compare(programs, device, frames, judge) {
   const byTc = await counted(rigs.tc, programs[0], device, frames);
   const byXdp = await counted(rigs.xdp, programs.at(-1), device, frames);

@@ -23,7 +23,7 @@ const words = (...values) => Buffer.from(Uint32Array.from(values).buffer);
 const addVeth = (name, index) =>
   ip(undefined, `link add name ${name} index ${index} type veth peer name ${name}-peer`);
 
-await t.test('a file that is no object is refused', async (t) => {
+await t.test('a file that is not a BPF object is refused', async (t) => {
   await t.rejects(native.loadObject('/run/absent', {}, {}), { code: 'ENOENT' });
   t.throws(() => native.readBtf('/run/absent'), { syscall: 'reading BTF' });
   const { members } = native.readBtf(OBJECT_PATH).find(({ name }) => name === 'counter');
@@ -33,24 +33,27 @@ await t.test('a file that is no object is refused', async (t) => {
   ]);
 });
 
-await t.test('an array gives back what it took, and takes no buffer of another size', async (t) => {
-  const map = await native.createArray('n'.repeat(100), 3, 2, 0);
-  t.same(native.mapInfo(map), { keySize: 4, valueSize: 3, valueStride: 3, maxEntries: 2 });
-  await native.mapUpdate(map, words(0, 1), Buffer.from('abcdef'), 0);
-  t.same(native.mapLookup(map, words(1)), Buffer.from('def'));
-  t.equal(native.mapLookup(map, words(2)), undefined);
-  t.same([await native.mapHas(map, words(1)), await native.mapHas(map, words(2))], [true, false]);
-  await t.rejects(native.mapHas(map, Buffer.alloc(3)), EINVAL);
-  t.same(await native.mapDump(map), { keys: words(0, 1), values: Buffer.from('abcdef') });
-  for (const size of [0, 3, 5, 8])
-    t.throws(() => native.mapLookup(map, Buffer.alloc(size)), EINVAL);
-  for (const size of [0, 2, 4])
-    await t.rejects(native.mapUpdate(map, words(0), Buffer.alloc(size), 0), EINVAL);
-  await t.rejects(native.mapDelete(map, Buffer.alloc(5)), EINVAL);
-  for (const key of [undefined, 'text', {}, [0, 0, 0, 0]])
-    t.throws(() => native.mapLookup(map, key), Error);
-  t.throws(() => native.mapInfo(-1), { syscall: 'BPF_OBJ_GET_INFO_BY_FD' });
-});
+await t.test(
+  'an array returns what was written, and refuses a buffer of another size',
+  async (t) => {
+    const map = await native.createArray('n'.repeat(100), 3, 2, 0);
+    t.same(native.mapInfo(map), { keySize: 4, valueSize: 3, valueStride: 3, maxEntries: 2 });
+    await native.mapUpdate(map, words(0, 1), Buffer.from('abcdef'), 0);
+    t.same(native.mapLookup(map, words(1)), Buffer.from('def'));
+    t.equal(native.mapLookup(map, words(2)), undefined);
+    t.same([await native.mapHas(map, words(1)), await native.mapHas(map, words(2))], [true, false]);
+    await t.rejects(native.mapHas(map, Buffer.alloc(3)), EINVAL);
+    t.same(await native.mapDump(map), { keys: words(0, 1), values: Buffer.from('abcdef') });
+    for (const size of [0, 3, 5, 8])
+      t.throws(() => native.mapLookup(map, Buffer.alloc(size)), EINVAL);
+    for (const size of [0, 2, 4])
+      await t.rejects(native.mapUpdate(map, words(0), Buffer.alloc(size), 0), EINVAL);
+    await t.rejects(native.mapDelete(map, Buffer.alloc(5)), EINVAL);
+    for (const key of [undefined, 'text', {}, [0, 0, 0, 0]])
+      t.throws(() => native.mapLookup(map, key), Error);
+    t.throws(() => native.mapInfo(-1), { syscall: 'BPF_OBJ_GET_INFO_BY_FD' });
+  },
+);
 
 await t.test('a per-CPU value has room for every CPU', async (t) => {
   const { valueStride, maxEntries } = native.mapInfo(maps.counters);
@@ -59,7 +62,7 @@ await t.test('a per-CPU value has room for every CPU', async (t) => {
 });
 
 await t.test(
-  'rows are read over several batches, and deleted past those that are gone',
+  'rows are read over several batches, and a batch delete skips missing rows',
   async (t) => {
     const [map, rows] = [maps.conntrack, 50_000];
     const { keySize, valueSize } = native.mapInfo(map);
@@ -85,7 +88,7 @@ await t.test('a pin opens as what was pinned, and a lock has one owner', async (
   t.ok(native.hasReader(first));
 });
 
-await t.test('programs run on frames of any size that the kernel takes', async (t) => {
+await t.test('programs run on frames of any size that the kernel accepts', async (t) => {
   const packet = frame('192.0.2.1', '192.0.2.2', tcp(1, 80));
   const frames = [14, 54, 9000].map((size) => Buffer.concat([packet], size));
   const { results } = await native.testRun(programs.pod_egress_xdp, frames, Buffer.alloc(24));
@@ -98,13 +101,13 @@ await t.test('programs run on frames of any size that the kernel takes', async (
   t.ok(native.verifiedInstructions(programs.trace_flow) > 0);
 });
 
-await t.test('a ring is read only as a ring', async (t) => {
+await t.test('only a ring buffer can be read as one', async (t) => {
   t.same(native.ringReader(native.createRing('ring', 2 ** 16))(), NONE);
   t.throws(() => native.createRing('ring', 3), EINVAL);
   t.throws(() => native.ringReader(maps.counters), EINVAL);
 });
 
-await t.test('a link changes its program, and leaves its interface', async (t) => {
+await t.test('a link can replace its program, and detach from its interface', async (t) => {
   addVeth('linked', IFINDEX);
   const link = await native.linkCreate(programs.pod_egress_tc, IFINDEX, BPF_TCX_INGRESS, 0);
   await native.linkUpdate(link, await native.loadProbe(SCHED_CLS, 0));
@@ -122,7 +125,7 @@ await t.test('a link changes its program, and leaves its interface', async (t) =
 });
 
 await t.test(
-  'netlink tells of a new link, and a watch may be stopped from its callback',
+  'netlink reports a new link, and a watch may be stopped from its callback',
   async (t) => {
     const links = async () => (await dump(NETLINK_ROUTE, RTM_GETLINK, Buffer.alloc(16))).length;
     const before = await links();

@@ -1,4 +1,5 @@
-// Which hook an uplink gets, and the CNIs that are refused, on copies of what each puts on a node.
+// Which hook an uplink gets, and which CNIs are refused. The tests recreate what each CNI puts on a
+// node.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, rmdirSync, rmSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
@@ -69,7 +70,7 @@ await t.test('a CNI that is in use is refused by name', async (t) => {
   }
 });
 
-await t.test('leftovers, and other uses of Open vSwitch, are not', async (t) => {
+await t.test("a CNI's leftovers, and other uses of Open vSwitch, are not refused", async (t) => {
   const flannel = { '10-flannel.conflist': chain('flannel') };
   for (const [name, commands, files] of [
     ["beside another CNI's pods", [CILIUM, device('antrea-gw0'), OVS, veth('web', 'one')]],
@@ -84,7 +85,7 @@ await t.test('leftovers, and other uses of Open vSwitch, are not', async (t) => 
   }
 });
 
-await t.test('Calico is known before it has a pod, and under any name of veth', async (t) => {
+await t.test('Calico is detected before it has a pod, and with any veth name', async (t) => {
   t.notOk((await cniOf([veth('calibre', 'one')])).isCalico);
   t.ok((await cniOf([device('vxlan.calico')])).isCalico);
   t.ok((await cniOf([], { '10-canal.conflist': chain('calico', 'portmap') })).isCalico);
@@ -110,7 +111,7 @@ await t.test('doctor and the agent refuse, and attach nothing', async (t) => {
 const OBJECTS = [pod('web', addressesOf(2)), ...geoBlocking({ block: ['192.0.2.0/24'] })];
 const blocked = ['drop', BLOCKED, '10.0.0.1', 'tcp/80'];
 
-await t.test('a CNI that comes after the agent', async (t) => {
+await t.test('a CNI that is installed after the agent', async (t) => {
   const agent = await Agent.start(OBJECTS, [`--cni-socket=${GATE}`]);
   t.teardown(() => agent.remove());
   const admin = (path) =>
@@ -198,7 +199,7 @@ await t.test('a first agent that fails as it begins to enforce leaves the chain'
   t.strictSame(JSON.parse(readFileSync(`${CONF_DIR}/10-ptp.conflist`)), before);
 });
 
-await t.test('without native XDP, a generic link gives way to tc with no gap', async (t) => {
+await t.test('without native XDP, tc replaces a generic XDP link with no gap', async (t) => {
   node(
     `address flush dev ${UPLINK}`,
     `link set ${UPLINK} arp off`,

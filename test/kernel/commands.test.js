@@ -26,7 +26,7 @@ const oneLine = (pattern) => ({ status: 2, stderr: new RegExp(`^bitfence: .*${pa
 const admin = (path, options) =>
   fetch(`http://127.0.0.1:9641${path}`, { ...options, headers: { connection: 'close' } });
 
-t.test('a bad start is one line and exit 2, with nothing attached', async (t) => {
+t.test('a bad start prints one line and exits with 2, with nothing attached', async (t) => {
   writeFileSync(
     '/run/bad.yaml',
     'apiVersion: networking.k8s.io/v1\nkind: NetworkPolicy\nmetadata: {name: a}\nspec:\n  ingres: []\n',
@@ -111,7 +111,7 @@ t.test('a running agent', async (t) => {
   });
 
   await t.test(
-    'keeps the last good policy of a broken file, and goes on with the rest',
+    'keeps the last good policy of a broken file, and applies the other files',
     async (t) => {
       for (const [text, message] of [
         ['kind: [', /policies.yaml:1: invalid YAML/],

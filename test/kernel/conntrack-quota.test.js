@@ -1,4 +1,4 @@
-// What a pod that opens flows without end does to the others, with BPF_PROG_TEST_RUN.
+// How a pod that floods conntrack with flows affects other pods, with BPF_PROG_TEST_RUN.
 import { gcFlows } from '../../dist/dataplane/bpf/load.js';
 import { overflowedFlows } from '../../dist/dataplane/inspect/counters.js';
 import { TIMEOUT_TRANSIENT } from '../../dist/dataplane/layout.js';
@@ -42,7 +42,7 @@ const answer = (n, to) =>
   );
 const FLOOD = ports(10_000, 3 * ROWS);
 
-t.test("a pod that opens flows without end evicts none of another's", async (t) => {
+t.test('a flooding pod evicts no flow of another pod', async (t) => {
   const [earlier, later] = [ports(1000, 100), ports(2000, 100)];
   await ask(1, earlier);
   t.equal(await ask(2, FLOOD), FLOOD.length, 'and none of its own is refused');
@@ -51,30 +51,33 @@ t.test("a pod that opens flows without end evicts none of another's", async (t) 
   t.equal(await answer(1, [...earlier, ...later]), 200);
 });
 
-t.test('it keeps half of the table, and its latest flows take turns in a quarter', async (t) => {
-  const before = overflowedFlows(rig.maps).conntrack;
-  await ask(2, FLOOD);
-  t.equal(await answer(2, FLOOD.slice(ROWS / 2, -ROWS / 4)), 0);
-  t.equal(await answer(2, FLOOD.slice(0, ROWS / 2)), ROWS / 2);
-  t.equal(await answer(2, FLOOD.slice(-ROWS / 4)), ROWS / 4);
-  t.equal(overflowedFlows(rig.maps).conntrack - before, FLOOD.length - ROWS / 2);
-});
+t.test(
+  'a flooding pod keeps half of the table, and its latest flows rotate through a quarter',
+  async (t) => {
+    const before = overflowedFlows(rig.maps).conntrack;
+    await ask(2, FLOOD);
+    t.equal(await answer(2, FLOOD.slice(ROWS / 2, -ROWS / 4)), 0);
+    t.equal(await answer(2, FLOOD.slice(0, ROWS / 2)), ROWS / 2);
+    t.equal(await answer(2, FLOOD.slice(-ROWS / 4)), ROWS / 4);
+    t.equal(overflowedFlows(rig.maps).conntrack - before, FLOOD.length - ROWS / 2);
+  },
+);
 
-t.test('several such pods still leave room', async (t) => {
+t.test('several flooding pods still leave room', async (t) => {
   for (const n of [2, 3]) await ask(n, FLOOD);
   await ask(1, ports(1000, 50));
   await ask(4, FLOOD);
   t.equal(await answer(1, ports(1000, 50)), 50);
 });
 
-t.test('so do a dozen, one after another', async (t) => {
+t.test('a dozen pods that flood one after another still leave room', async (t) => {
   for (const n of PODS.slice(1)) await ask(n, FLOOD.slice(0, ROWS));
   await ask(1, ports(1000, 3));
   await ask(2, ports(30_000, ROWS));
   t.equal(await answer(1, ports(1000, 3)), 3);
 });
 
-t.test('a spilled conversation is taken into the share once that has room', async (t) => {
+t.test('an overflowed flow moves into the quota once the quota has room', async (t) => {
   await ask(2, FLOOD);
   await ask(2, [1000]);
   await answer(2, [1000]);
@@ -82,13 +85,13 @@ t.test('a spilled conversation is taken into the share once that has room', asyn
     ([, { overflowSlot }]) => overflowSlot === 0,
   );
   await rig.maps.conntrack.delete(kept.map(([key]) => key));
-  // The first counts the room.
+  // The first GC pass only counts the free room.
   for (let round = 0; round < 2; round++) await gcFlows(rig);
   await ask(3, FLOOD);
   t.equal(await answer(2, [1000]), 1);
 });
 
-t.test('what others open to a pod does not crowd out what it opens', async (t) => {
+t.test("a pod's ingress flows do not crowd out its egress flows", async (t) => {
   const queries = (from) => from.map((port) => frame(PEER, addressesOf(1)[0], udp(port, 53)));
   t.equal(await passing('pod_ingress_tc', 'pod1', queries(FLOOD)), FLOOD.length);
   await ask(1, ports(1000, 100));
@@ -96,7 +99,7 @@ t.test('what others open to a pod does not crowd out what it opens', async (t) =
   t.equal(await answer(1, ports(1000, 100)), 100);
 });
 
-t.test('a spilled conversation outlasts flows that nobody answers', async (t) => {
+t.test('an overflowed flow with replies outlasts unanswered flows', async (t) => {
   await ask(2, FLOOD);
   await ask(2, [1000]);
   await answer(2, [1000]);
@@ -105,7 +108,7 @@ t.test('a spilled conversation outlasts flows that nobody answers', async (t) =>
   t.equal(await answer(2, [30_000]), 0);
 });
 
-t.test('ports that are used again take no more room', async (t) => {
+t.test('reused ports take no more room', async (t) => {
   const opens = ports(1000, 100).map((port) =>
     frame(addressesOf(2)[0], PEER, tcp(port, 80, TCP.SYN)),
   );
@@ -117,7 +120,7 @@ t.test('ports that are used again take no more room', async (t) => {
   );
 });
 
-t.test('a share comes back as its flows end, and only then', async (t) => {
+t.test('quota is released as its flows end, and only then', async (t) => {
   const spills = async (port) => {
     const before = overflowedFlows(rig.maps).conntrack;
     await ask(2, [port]);
@@ -134,7 +137,7 @@ t.test('a share comes back as its flows end, and only then', async (t) => {
   t.notOk(await spills(1001));
 });
 
-t.test("the uplinks' flows are shared too", async (t) => {
+t.test("the uplinks' flows have quotas too", async (t) => {
   const send = (n, from) => rig.run('uplink_out_tc', UPLINK, sent(n, from));
   await send(1, ports(1000, 100));
   await send(2, FLOOD);
@@ -144,7 +147,7 @@ t.test("the uplinks' flows are shared too", async (t) => {
   t.equal(keys.filter(({ localPort }) => localPort < 3000).length, 200);
 });
 
-t.test('a silent connection on the uplinks ends with the veth that opened it', async (t) => {
+t.test('an idle connection on the uplinks ends with the veth that opened it', async (t) => {
   const { outbound } = rig.maps;
   const kept = async () => {
     await gcFlows(rig);

@@ -28,7 +28,10 @@ t.teardown(() => rig.countryTableSync.database.stop());
 let tally;
 let lastPort = 0;
 
-/** Each crossing of a local pod's veth, or to the node, that the flows make, from ports never used before. */
+/**
+ * Each time that one of the flows crosses a local pod's veth or reaches the node. The source ports
+ * have never been used before.
+ */
 function crossingsIn(objects) {
   return FLOWS.flatMap((flow) =>
     ['Egress', 'Ingress'].flatMap((type) => {
@@ -82,7 +85,10 @@ async function checkNewFlows(crossings) {
   }
 }
 
-/** Exactly the flows that an audited policy would drop are reported, and each Log rule that is met. */
+/**
+ * The reports are exactly the flows that an audited policy would drop, and the Log rules that
+ * match.
+ */
 async function checkReports(crossings) {
   const isEnforced = ({ by }) =>
     rig.store.cluster.get(by.split(' ', 2).join(' ')).audited === false;
@@ -103,7 +109,10 @@ async function checkReports(crossings) {
   assert.deepEqual(reported.sort(), expected.sort());
 }
 
-/** An answer passes exactly while the flow could still be opened, whatever its own direction's rules. */
+/**
+ * A reply passes exactly while its flow could still be opened, whatever the rules for the reply's
+ * direction.
+ */
 async function checkOpenFlows(earlier, now) {
   for (const crossing of earlier.filter(({ allowed }) => allowed)) {
     const same = now.find(
@@ -112,7 +121,8 @@ async function checkOpenFlows(earlier, now) {
     );
     if (!same) continue;
     const program = crossing.type === 'Ingress' ? 'pod_egress_tc' : 'pod_ingress_tc';
-    // The node's own packets are not judged, so there it is the opener's next.
+    // The node's own packets are not filtered, so for the node the test sends the client's next
+    // packet instead of a reply.
     const { from, to, port } = crossing.flow;
     const next = {
       flow: { ...crossing.flow, from: to, to: from, port: crossing.sourcePort },

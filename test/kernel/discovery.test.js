@@ -24,7 +24,7 @@ function removePod(name) {
 }
 
 t.test(
-  'a pod is enforced whether its object or its veth comes first, and let go with its veth',
+  'a pod is enforced whether its object or its veth comes first, and removed with its veth',
   async (t) => {
     const objects = [pod('early', addressesOf(2)), only('early', 80), only('late', 81)];
     await agent.apply(objects);

@@ -1,5 +1,6 @@
-// The agent answers its probes from one thread, so that thread must never wait on the kernel. strace
-// shows its system calls through a life of changes; only those that are known not to wait may appear.
+// The agent answers its probes from one thread, so that thread must never block in the kernel.
+// strace records its system calls through a series of changes; only calls that are known not to
+// block may appear.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
@@ -24,7 +25,8 @@ const objects = (block, ...more) => [
 const agent = await Agent.start(objects(['192.0.2.0/24']));
 const hooks = () => agent.json('status').endpoints;
 
-// A second agent, so that it has links to take over. It is traced from before it reads its manifests.
+// A second agent, so that it has links to take over. It is traced from before it reads its
+// manifests.
 await agent.process.stop();
 mkdirSync(CNI);
 writeFileSync(`${CNI}/ptp`, '');
@@ -40,7 +42,7 @@ const launched = agent.launch([
 ]);
 const { pid } = agent.process.child;
 process.kill(pid, 'SIGSTOP');
-// Without -f, only the main thread.
+// Without -f, strace follows only the main thread.
 const strace = spawn('strace', ['-y', '-o', TRACE, '-e', `trace=${CALLS},listen`, '-p', pid]);
 const traced = once(strace, 'close');
 await once(strace.stderr, 'data');

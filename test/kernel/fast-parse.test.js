@@ -1,4 +1,5 @@
-// A known flow's packets skip the parser. One with a VLAN tag never does, so it shows what is right.
+// A known flow's packets skip the full parser. A packet with a VLAN tag never does, so it gives the
+// expected verdict.
 import { ethernet, ip, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
 import { addressesOf, isolating, pod } from '../support/objects.js';

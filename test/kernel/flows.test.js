@@ -28,10 +28,10 @@ async function stateOf(port) {
   return flowState(flow, key.protocol, process.hrtime.bigint())?.state;
 }
 
-/** Makes a flow look as though it had been silent for that long. */
+/** Makes a flow look as though it had been idle for that long. */
 async function age(port, seconds) {
-  // A new epoch empties the CPUs' memory of recent packets, as the time would have. It comes first,
-  // so that however long it takes is not added to the silence.
+  // A new epoch invalidates the flow cache, as the elapsed time would have. It comes first, so that
+  // its own duration is not added to the idle time.
   rig.restart();
   await rig.apply(CLIENT);
   const [key, flow] = await entryOf(port);
@@ -92,7 +92,7 @@ TIMEOUTS.forEach(([what, seconds, open, reply = (port) => tcp(80, port, TCP.ACK)
   });
 });
 
-t.test('a SYN against an open flow is judged as the new connection that it is', async (t) => {
+t.test('a SYN on an open flow is evaluated as a new connection', async (t) => {
   await connect(4000);
   t.equal(await receive(tcp(80, 4000)), 'drop no_rule');
   t.equal(await receive(tcp(80, 4000, TCP.ACK)), 'pass open_flow', 'and does the flow no harm');
@@ -149,7 +149,7 @@ t.test('the uplink sees an outside client close its connection', async (t) => {
   t.equal(await endedBy(7003, TCP.ACK), 'closing');
 });
 
-t.test("the reaper frees expired flows and departed pods', and spares the rest", async (t) => {
+t.test('GC frees expired flows and those of removed pods, and keeps the rest', async (t) => {
   const ports = async () =>
     (await rig.maps.conntrack.keys())
       .map(({ localPort }) => localPort)
@@ -158,7 +158,7 @@ t.test("the reaper frees expired flows and departed pods', and spares the rest",
   for (const port of [8000, 8001, 8002]) await connect(port);
   await send(tcp(8001, 80, TCP.RST));
   for (const port of [8000, 8001]) await age(port, 3600);
-  // Last, since it has only ten seconds to live.
+  // This flow comes last, since it expires in ten seconds.
   await send(tcp(8002, 80, TCP.RST));
   await gcFlows(rig);
   t.same(await ports(), [8000, 8002]);

@@ -40,7 +40,7 @@ const dropsOnly = (t, ...blocked) =>
     ]),
   );
 
-await t.test('countries are blocked, or alone allowed', async (t) => {
+await t.test('countries are blocked, or are the only ones allowed', async (t) => {
   const agent = await Agent.start([...CLUSTER, geo({ countries: { block: ['kp'] } })], DATABASE);
   t.teardown(() => agent.remove());
   await dropsOnly(t, KOREAN);
@@ -53,7 +53,7 @@ await t.test('countries are blocked, or alone allowed', async (t) => {
   await lab.check(t, [['pass', WEB[0], KOREAN, 'tcp/443']]);
 });
 
-await t.test('Audit mode drops nothing of its own, and counts what it would', async (t) => {
+await t.test('Audit mode drops nothing of its own, and counts what it would drop', async (t) => {
   const objects = (mode) => [
     ...CLUSTER,
     isolating('web', { ingress: [{ ports: [tcp(80)] }] }),
@@ -94,7 +94,7 @@ await t.test("the list service's list", async (t) => {
     await agent.launch();
   };
 
-  await t.test('is enforced, but for its private ranges, and reported on', async (t) => {
+  await t.test('is enforced, except for its private ranges, and reported on', async (t) => {
     await dropsOnly(t, KOREAN);
     await until('drops are reported', () => server.events.some(({ denied }) => denied > 0));
     t.match(
@@ -131,7 +131,7 @@ await t.test("the list service's list", async (t) => {
     await dropsOnly(t, KOREAN);
   });
 
-  await t.test('gives way to all public addresses when there is none to be had', async (t) => {
+  await t.test('is replaced by all public addresses when no copy is available', async (t) => {
     await reboot();
     await dropsOnly(t, KOREAN, STATELESS, GERMAN6, STATELESS6);
     await lab.check(t, [['pass', WEB[0], STATELESS, 'tcp/443']]);
@@ -144,7 +144,7 @@ await t.test("the list service's list", async (t) => {
   });
 });
 
-await t.test('a new GeoBlocking with a typo is no outage, also after a restart', async (t) => {
+await t.test('a new GeoBlocking with a typo causes no outage, even after a restart', async (t) => {
   const server = await ListServer.start(t);
   const agent = await Agent.start(CLUSTER);
   t.teardown(() => agent.remove());

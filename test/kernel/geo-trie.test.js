@@ -12,7 +12,8 @@ const TOP = 2n ** 128n - 1n;
 const clamp = (address) => (address < 0n ? 0n : address > TOP ? TOP : address);
 const lookups = await loadGeoLookups();
 
-// Ranges crowd round a few places, at every scale, so that they share nodes and cross their edges.
+// Ranges cluster around a few addresses, at every scale, so that they share trie nodes and cross
+// node boundaries.
 const place = fc.constantFrom(
   0n,
   IPV4_BASE,
@@ -30,7 +31,7 @@ const anyRange = fc.tuple(place, step, step, step).map(([base, coarse, fine, siz
   return { first, last: clamp(first + (size > 0n ? size - 1n : 0n)) };
 });
 
-t.test('the kernel agrees with a plain scan at and around every edge', async (t) => {
+t.test('the kernel agrees with a linear scan at and around every edge', async (t) => {
   const property = fc.asyncProperty(
     fc.array(anyRange, { maxLength: 25, size: 'max' }),
     fc.array(step, { minLength: 8 }),

@@ -46,7 +46,7 @@ const toWeb = (expected, source) => [
 ];
 
 for (const hook of ['xdp', 'xdp-generic', 'tc']) {
-  t.test(`block, allow and answers, on ${hook}`, async (t) => {
+  t.test(`block, allow and replies, on ${hook}`, async (t) => {
     const agent = await Agent.start([...CLUSTER, ...geoBlocking(LISTS)], ['--uplink-hook', hook]);
     t.teardown(() => agent.remove());
     t.match(agent.json('status').uplinks, [{ name: UPLINK, hook }]);
@@ -61,7 +61,7 @@ for (const hook of ['xdp', 'xdp-generic', 'tc']) {
   });
 }
 
-t.test("another owner's XDP program stays, and tc does the job", async (t) => {
+t.test("another owner's XDP program stays, and tc is used instead", async (t) => {
   const { ifindex } = (await readTopology()).links.find(({ name }) => name === UPLINK);
   const theirs = await addon().linkCreate(
     (await loadGeoLookups()).programs.floor_xdp,
@@ -79,7 +79,7 @@ t.test("another owner's XDP program stays, and tc does the job", async (t) => {
   await lab.check(t, [toWeb('drop', BLOCKED[0]), toWeb('pass', PASSED[0])]);
 });
 
-t.test('a card whose default route is in another table is an uplink too', async (t) => {
+t.test('an interface whose default route is in another table is an uplink too', async (t) => {
   ip(undefined, 'link add name eth1 up type bridge', 'route add default dev eth1 table 2');
   const agent = await Agent.start(CLUSTER);
   t.teardown(() => agent.remove().then(() => ip(undefined, 'link del eth1')));

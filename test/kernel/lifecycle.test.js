@@ -48,7 +48,10 @@ const converse = (rows) =>
     ),
   );
 
-/** The server speaks first: that packet is the one which looks like a new flow the wrong way. */
+/**
+ * The server sends first, since its packet is the one that looks like a new flow in the wrong
+ * direction.
+ */
 async function expectAll(t, talks, expected) {
   const outcomes = await Promise.all(
     talks.map(async (talk) => [await talk.answers(expected), await talk.asks(expected)]),
@@ -63,28 +66,31 @@ async function outboundRowsOf(talks) {
   return talks.map(({ port }) => rows.find(([{ remotePort }]) => remotePort === port)[1]);
 }
 
-t.test('at first install, open connections are judged by who opened them', async (t) => {
-  const allowed = await converse([
-    ['tcp', CLIENT, SERVER],
-    ['tcp', CLIENT, OUTSIDE],
-    ['udp', CLIENT, OUTSIDE],
-    ['tcp', CLIENT, BLOCKED],
-    ['udp', CLIENT, BLOCKED],
-    ['tcp', OWN_NODE, BLOCKED],
-    ['tcp', OWN_NODE, SERVER],
-  ]);
-  const denied = await converse([
-    ['tcp', OUTSIDE, CLIENT],
-    ['tcp', SERVER, OUTSIDE],
-  ]);
-  const inbound = await converse([['tcp', BLOCKED, OWN_NODE]]);
-  const agent = await Agent.start(STRICT);
-  t.teardown(() => agent.remove());
-  await expectAll(t, allowed, 'pass');
-  await expectAll(t, denied, 'drop');
-  for (const talk of inbound) t.equal(await talk.asks('drop'), 'drop', talk.name);
-  for (const talk of [...denied, ...inbound]) await talk.reset();
-});
+t.test(
+  'at first install, open connections are evaluated in the direction that they were opened',
+  async (t) => {
+    const allowed = await converse([
+      ['tcp', CLIENT, SERVER],
+      ['tcp', CLIENT, OUTSIDE],
+      ['udp', CLIENT, OUTSIDE],
+      ['tcp', CLIENT, BLOCKED],
+      ['udp', CLIENT, BLOCKED],
+      ['tcp', OWN_NODE, BLOCKED],
+      ['tcp', OWN_NODE, SERVER],
+    ]);
+    const denied = await converse([
+      ['tcp', OUTSIDE, CLIENT],
+      ['tcp', SERVER, OUTSIDE],
+    ]);
+    const inbound = await converse([['tcp', BLOCKED, OWN_NODE]]);
+    const agent = await Agent.start(STRICT);
+    t.teardown(() => agent.remove());
+    await expectAll(t, allowed, 'pass');
+    await expectAll(t, denied, 'drop');
+    for (const talk of inbound) t.equal(await talk.asks('drop'), 'drop', talk.name);
+    for (const talk of [...denied, ...inbound]) await talk.reset();
+  },
+);
 
 t.test("flows that no socket shows are taken from netfilter's conntrack", async (t) => {
   nft(
@@ -111,14 +117,14 @@ t.test("flows that no socket shows are taken from netfilter's conntrack", async 
   );
 });
 
-t.test('a pod that the CNI plugin held cannot speak first on an unknown connection', async (t) => {
+t.test('a pod that the CNI plugin held cannot send first on an unknown connection', async (t) => {
   const agent = await Agent.start(STRICT);
   t.teardown(() => agent.remove());
   const [talk] = await converse([['tcp', CLIENT, SERVER]]);
   const { endpoints, conntrack } = new Pins(PIN_DIR).open();
   const forget = async () => {
     await conntrack.delete(await conntrack.keys());
-    // Until the programs' own memory of the last packet has run out.
+    // Waits until the last packet's entry in the flow cache has expired.
     await sleep(1100);
   };
   await forget();
@@ -131,15 +137,18 @@ t.test('a pod that the CNI plugin held cannot speak first on an unknown connecti
   t.equal(await talk.asks(), 'pass', 'its peer restores it');
 });
 
-t.test('a connection from here is known to be answered, though nothing guards it', async (t) => {
-  const agent = await Agent.start(BASE);
-  t.teardown(() => agent.remove());
-  const rows = await outboundRowsOf(await converse([['tcp', CLIENT, OUTSIDE]]));
-  t.same(
-    rows.map(({ answered }) => answered),
-    [true, true],
-  );
-});
+t.test(
+  'an outbound connection is recorded as replied to, though no filter applies to it',
+  async (t) => {
+    const agent = await Agent.start(BASE);
+    t.teardown(() => agent.remove());
+    const rows = await outboundRowsOf(await converse([['tcp', CLIENT, OUTSIDE]]));
+    t.same(
+      rows.map(({ answered }) => answered),
+      [true, true],
+    );
+  },
+);
 
 t.test('an agent starts over pins that lack some of its maps', async (t) => {
   const agent = await Agent.start(STRICT);
@@ -153,50 +162,67 @@ t.test('an agent starts over pins that lack some of its maps', async (t) => {
   t.same(agent.json('status').problems, []);
 });
 
-t.test("traffic that is masqueraded to the node's address is judged by that address", async (t) => {
-  nft(
-    'table inet nat { chain out { type nat hook postrouting priority 100; iifname "uplink" oifname "server" masquerade; }; }',
-  );
-  const byNode = {
-    from: [block('10.244.1.1/32'), block('fd00::1/128')],
-    ports: [tcp(80), udp(80)],
-  };
-  const agent = await Agent.start([...BASE, isolating('server', { ingress: [byNode] })]);
-  t.teardown(() => agent.remove().then(() => nft('flush ruleset')));
-  await lab.check(
-    t,
-    [0, 1].flatMap((family) => [
-      ['pass', OUTSIDE[family], SERVER[family], 'tcp/80'],
-      ['drop', OUTSIDE[family], SERVER[family], 'tcp/81'],
-      ['pass', OUTSIDE[family], SERVER[family], 'udp/80', { size: 4000 }],
-      ['drop', OUTSIDE[family], SERVER[family], 'udp/81', { size: 4000 }],
-    ]),
-  );
-});
+t.test(
+  "traffic that is masqueraded to the node's address is evaluated with that address",
+  async (t) => {
+    nft(
+      'table inet nat { chain out { type nat hook postrouting priority 100; iifname "uplink" oifname "server" masquerade; }; }',
+    );
+    const byNode = {
+      from: [block('10.244.1.1/32'), block('fd00::1/128')],
+      ports: [tcp(80), udp(80)],
+    };
+    const agent = await Agent.start([...BASE, isolating('server', { ingress: [byNode] })]);
+    t.teardown(() => agent.remove().then(() => nft('flush ruleset')));
+    await lab.check(
+      t,
+      [0, 1].flatMap((family) => [
+        ['pass', OUTSIDE[family], SERVER[family], 'tcp/80'],
+        ['drop', OUTSIDE[family], SERVER[family], 'tcp/81'],
+        ['pass', OUTSIDE[family], SERVER[family], 'udp/80', { size: 4000 }],
+        ['drop', OUTSIDE[family], SERVER[family], 'udp/81', { size: 4000 }],
+      ]),
+    );
+  },
+);
 
-t.test('a datagram that the node reassembles and sends on is not taken for its own', async (t) => {
-  nft('table inet filter { chain pass { type filter hook forward priority 0; ct state new; }; }');
-  const agent = await Agent.start(STRICT);
-  t.teardown(() => agent.remove().then(() => nft('flush ruleset')));
-  // With a long hop-by-hop header on its first piece, it leaves the node as one atomic fragment.
-  const piece = (offset, bytes) =>
-    segment(PROTOCOL.fragment, [PROTOCOL.udp, 0, 0, offset, 0, 0, 0, 9, ...bytes]);
-  const first = piece(1, [0, 9, 0, 53, 0, 208, 0, 1]);
-  const skippable = (size) => [0x1e, size - 2, ...Array(size - 2).fill(0)];
-  const options = [first.protocol, 512 / 8 - 1, ...skippable(256), ...skippable(254)];
-  const pieces = [
-    segment(PROTOCOL.hopByHop, [...options, ...first.bytes]),
-    piece(8, Array(200).fill(0)),
-  ];
-  const send =
-    'import socket, sys\nfor packet in sys.argv[2:]: socket.socket(10, 3, 255).sendto(bytes.fromhex(packet), (sys.argv[1], 0))';
-  const packets = pieces.map((inner) =>
-    Buffer.from(ip(OUTSIDE[1], CLIENT[1], inner)).toString('hex'),
-  );
-  execFileSync('nsenter', ['--net=/run/netns/world', 'python3', '-c', send, CLIENT[1], ...packets]);
-  await until('it is judged', () => agent.count('no_rule') + agent.count('from_node') > 0);
-  t.same([agent.count('no_rule'), agent.count('from_node')], [1, 0]);
-});
+t.test(
+  "a datagram that the node reassembles and forwards is not mistaken for the node's own",
+  async (t) => {
+    nft('table inet filter { chain pass { type filter hook forward priority 0; ct state new; }; }');
+    const agent = await Agent.start(STRICT);
+    t.teardown(() => agent.remove().then(() => nft('flush ruleset')));
+    // With a long hop-by-hop header on its first fragment, the datagram leaves the node as one atomic
+    // fragment.
+    const piece = (offset, bytes) =>
+      segment(PROTOCOL.fragment, [PROTOCOL.udp, 0, 0, offset, 0, 0, 0, 9, ...bytes]);
+    const first = piece(1, [0, 9, 0, 53, 0, 208, 0, 1]);
+    const skippable = (size) => [0x1e, size - 2, ...Array(size - 2).fill(0)];
+    const options = [first.protocol, 512 / 8 - 1, ...skippable(256), ...skippable(254)];
+    const pieces = [
+      segment(PROTOCOL.hopByHop, [...options, ...first.bytes]),
+      piece(8, Array(200).fill(0)),
+    ];
+    const send =
+      'import socket, sys\nfor packet in sys.argv[2:]: socket.socket(10, 3, 255).sendto(bytes.fromhex(packet), (sys.argv[1], 0))';
+    const packets = pieces.map((inner) =>
+      Buffer.from(ip(OUTSIDE[1], CLIENT[1], inner)).toString('hex'),
+    );
+    execFileSync('nsenter', [
+      '--net=/run/netns/world',
+      'python3',
+      '-c',
+      send,
+      CLIENT[1],
+      ...packets,
+    ]);
+    await until(
+      'the datagram is evaluated',
+      () => agent.count('no_rule') + agent.count('from_node') > 0,
+    );
+    t.same([agent.count('no_rule'), agent.count('from_node')], [1, 0]);
+  },
+);
 
 t.test(
   'a connection that a blocked address opened is cut, though its listener has closed',
@@ -209,7 +235,7 @@ t.test(
   },
 );
 
-t.test('no slip at a restart ends enforcement', async (t) => {
+t.test('no mistake at a restart ends enforcement', async (t) => {
   const agent = await Agent.start(STRICT);
   t.teardown(() => agent.remove());
   await agent.process.stop();
@@ -231,7 +257,7 @@ t.test('no slip at a restart ends enforcement', async (t) => {
   ]);
 });
 
-t.test('an uplink that has no default route at a restart stays guarded', async (t) => {
+t.test('an uplink that has no default route at a restart keeps its programs', async (t) => {
   const agent = await Agent.start(BASE);
   t.teardown(() => agent.remove());
   const routes = (verb) =>
@@ -243,7 +269,7 @@ t.test('an uplink that has no default route at a restart stays guarded', async (
   await agent.process.stop();
   routes('delete');
   await agent.launch();
-  // With no agent to see the routes come back, only programs that stayed can drop.
+  // No agent runs to see the routes come back, so a drop proves that the programs stayed attached.
   await agent.process.stop();
   routes('add');
   await lab.check(t, [

@@ -1,4 +1,5 @@
-// `monitor` and `explain --live` as a user runs them: real sockets, and the DaemonSet's capabilities.
+// `monitor` and `explain --live` as a user runs them: real sockets, and the DaemonSet's
+// capabilities.
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 

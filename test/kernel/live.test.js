@@ -66,36 +66,39 @@ async function hookVerdict({ from, to, protocol, port }, { stage, subject }) {
   return passed[0] ? 'allow' : 'deny';
 }
 
-await t.test('it agrees with the manifests and the hooks, and notices stale ones', async (t) => {
-  const tally = { allow_rule: 0, deny_rule: 0, no_rule: 0, audited: 0, elsewhere: 0, stale: 0 };
-  let stale = manifests([]);
-  for (const objects of fc.sample(anyTieredHistory, { seed: SEED, numRuns: RUNS }).flat()) {
-    await rig.apply(objects);
-    const current = manifests(objects);
-    for (const question of FLOWS) {
-      const { flow, live } = await current(question);
-      // A pod stays in the kernel for as long as its veth does, though its object has gone.
-      const hasOutlived = [flow.from, flow.to].some(
-        ({ address, pod }) => !pod && node.endpointAt(address),
-      );
-      assert.equal(live.differs, hasOutlived, JSON.stringify(question));
-      if (hasOutlived) continue;
-      for (const step of live.backends ? [] : live.steps) {
-        tally[step.kernel?.reason ?? step.result]++;
-        if (step.kernel) assert.equal(step.kernel.verdict, await hookVerdict(flow, step));
+await t.test(
+  'explain --live agrees with the manifests and the hooks, and notices stale manifests',
+  async (t) => {
+    const tally = { allow_rule: 0, deny_rule: 0, no_rule: 0, audited: 0, elsewhere: 0, stale: 0 };
+    let stale = manifests([]);
+    for (const objects of fc.sample(anyTieredHistory, { seed: SEED, numRuns: RUNS }).flat()) {
+      await rig.apply(objects);
+      const current = manifests(objects);
+      for (const question of FLOWS) {
+        const { flow, live } = await current(question);
+        // A pod stays in the kernel for as long as its veth does, though its object has gone.
+        const hasOutlived = [flow.from, flow.to].some(
+          ({ address, pod }) => !pod && node.endpointAt(address),
+        );
+        assert.equal(live.differs, hasOutlived, JSON.stringify(question));
+        if (hasOutlived) continue;
+        for (const step of live.backends ? [] : live.steps) {
+          tally[step.kernel?.reason ?? step.result]++;
+          if (step.kernel) assert.equal(step.kernel.verdict, await hookVerdict(flow, step));
+        }
+        const earlier = (await stale(question)).live;
+        const isMoved = ({ kernel, expected }) =>
+          kernel && kernel.verdict !== (expected?.verdict ?? 'allow');
+        if (!earlier.steps.some(isMoved)) continue;
+        assert.ok(earlier.differs);
+        tally.stale++;
       }
-      const earlier = (await stale(question)).live;
-      const isMoved = ({ kernel, expected }) =>
-        kernel && kernel.verdict !== (expected?.verdict ?? 'allow');
-      if (!earlier.steps.some(isMoved)) continue;
-      assert.ok(earlier.differs);
-      tally.stale++;
+      stale = current;
     }
-    stale = current;
-  }
-  for (const name of ['allow_rule', 'deny_rule', 'no_rule', 'audited', 'elsewhere', 'stale'])
-    t.ok(tally[name] > 0, `the scenarios reach "${name}" (${tally[name]} times)`);
-});
+    for (const name of ['allow_rule', 'deny_rule', 'no_rule', 'audited', 'elsewhere', 'stale'])
+      t.ok(tally[name] > 0, `the scenarios reach "${name}" (${tally[name]} times)`);
+  },
+);
 
 const [WEB, DB] = [1, 2].map((n) => k8s.addressesOf(n)[0]);
 const PODS = [
@@ -119,41 +122,38 @@ const TO_SERVICE = { from: 'default/web', to: 'default/service/back' };
 const brief = ({ steps }) =>
   steps.map(({ stage, result, kernel }) => `${stage} ${result} ${kernel?.reason ?? '-'}`);
 
-await t.test(
-  'a Service is asked about backend by backend, and nothing is left behind',
-  async (t) => {
-    await rig.apply(ALL);
-    const slot = await MonitorSlot.open(rig.pins, rig.maps, {
-      outcomes: ['allow', 'deny', 'audit'],
-      rate: 100,
-    });
-    t.teardown(() => slot.close());
-    const { maps } = rig;
-    await rig.reports();
-    const state = () =>
-      Promise.all([
-        ...[maps.conntrack, maps.inbound, maps.outbound, maps.reports].map((map) => map.entries()),
-        ...[maps.counters, maps.ruleCounters].map((map) => map.entriesPerCpu()),
-      ]);
-    const before = await state();
-    const ask = manifests(ALL);
-    t.same((await ask(TO_SERVICE)).live.backends.map(brief), [
-      ['egress same allow_rule', 'ingress same audited'],
-      ['egress same no_rule', 'ingress elsewhere -'],
+await t.test('a Service is traced backend by backend, and nothing is left behind', async (t) => {
+  await rig.apply(ALL);
+  const slot = await MonitorSlot.open(rig.pins, rig.maps, {
+    outcomes: ['allow', 'deny', 'audit'],
+    rate: 100,
+  });
+  t.teardown(() => slot.close());
+  const { maps } = rig;
+  await rig.reports();
+  const state = () =>
+    Promise.all([
+      ...[maps.conntrack, maps.inbound, maps.outbound, maps.reports].map((map) => map.entries()),
+      ...[maps.counters, maps.ruleCounters].map((map) => map.entriesPerCpu()),
     ]);
-    const SELF = ['egress same same_pod', 'ingress same same_pod'];
-    t.same(brief((await ask({ from: 'default/web', to: 'default/service/own' })).live), SELF);
-    t.same(brief((await ask({ from: 'default/web', to: 'default/web' })).live), SELF);
-    t.same(brief((await ask({ from: 'default/far', to: WEB, protocol: 'icmp', port: 0 })).live), [
-      'egress elsewhere -',
-      'ingress same other_protocol',
-    ]);
-    assert.deepEqual(await state(), before);
-    t.same(slot.take(), []);
-  },
-);
+  const before = await state();
+  const ask = manifests(ALL);
+  t.same((await ask(TO_SERVICE)).live.backends.map(brief), [
+    ['egress same allow_rule', 'ingress same audited'],
+    ['egress same no_rule', 'ingress elsewhere -'],
+  ]);
+  const SELF = ['egress same same_pod', 'ingress same same_pod'];
+  t.same(brief((await ask({ from: 'default/web', to: 'default/service/own' })).live), SELF);
+  t.same(brief((await ask({ from: 'default/web', to: 'default/web' })).live), SELF);
+  t.same(brief((await ask({ from: 'default/far', to: WEB, protocol: 'icmp', port: 0 })).live), [
+    'egress elsewhere -',
+    'ingress same other_protocol',
+  ]);
+  assert.deepEqual(await state(), before);
+  t.same(slot.take(), []);
+});
 
-await t.test('it agrees with the manifests past the limit on rules', async (t) => {
+await t.test('explain --live agrees with the manifests past the limit on rules', async (t) => {
   const large = k8s.isolating('web', { ingress: Array(1025).fill({}) });
   const upper = k8s.accessPolicy('upper', {
     subject: k8s.workload('web'),

@@ -1,4 +1,4 @@
-// A monitor ends with its reader, though no event ever comes.
+// A monitor exits when its reader goes away, even if no event ever comes.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
@@ -33,7 +33,10 @@ async function connection(host) {
   return { client, stream };
 }
 
-/** As containerd: the output goes to a local connection in frames, and its pipes outlive that. */
+/**
+ * Like containerd: the output goes to a local connection in frames, and the pipes outlive that
+ * connection.
+ */
 async function exec(t, host, { isRelayed = true } = {}) {
   const { client, stream } = await connection(host);
   const env = { ...process.env, KUBERNETES_SERVICE_HOST: '10.96.0.1' };
@@ -69,7 +72,7 @@ await t.test("a runtime's stream that is closed", async (t) => {
   t.equal(maps.monitoredUntil.get(0), 0n, 'and the programs tell nobody any more');
 });
 
-await t.test("another program's connection is not taken for the stream", async (t) => {
+await t.test("another program's connection is not mistaken for the stream", async (t) => {
   const { client, stream } = await connection('127.0.0.1');
   client.resume();
   const chatter = setInterval(() => stream.write(Buffer.alloc(39)), 90);

@@ -1,4 +1,4 @@
-// Crafted frames, and what monitors make of them.
+// The events that monitors report for crafted frames.
 import { subscriptionOf } from '../../dist/cli/commands/monitor-filter.js';
 import { describeVerdict } from '../../dist/cli/output/kernel-text.js';
 import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
@@ -40,7 +40,7 @@ const times = (count, packet) => Array(count).fill(packet);
 const toDb = (...frames) => rig.run('pod_ingress_tc', 'pod2', frames);
 const toNode = (...frames) => rig.run('uplink_in_xdp', UPLINK, frames);
 
-/** Nothing here renews a lease, so each is taken by a clock that is this far ahead. */
+/** Nothing here renews a lease, so each lease is taken with the clock set this far ahead. */
 const AHEAD_SECONDS = 3600n;
 
 async function withClockAhead(t, seconds, action) {
@@ -81,7 +81,7 @@ async function listen(t, flags = {}, more = {}) {
   };
 }
 
-await t.test('each drop and each new flow is told once, with its cause', async (t) => {
+await t.test('each drop and each new flow is reported once, with its cause', async (t) => {
   const { lines } = await listen(t);
   const [web, db] = [`default/web (${WEB})`, `default/db (${DB}:80)`];
   const piece = (more, offset) =>
@@ -195,7 +195,7 @@ await t.test('a flood is counted, and starves neither other kinds nor a filter',
   t.same(await filtered.slot.takeLosses(), { rateLimited: 0, ringFull: 0, unwatchedSeconds: 0 });
 });
 
-await t.test('what does not fit in the ring is counted', async (t) => {
+await t.test('events that do not fit in the ring buffer are counted', async (t) => {
   const { slot } = await listen(t);
   await toNode(...times(10_000, syn(BLOCKED, DB)));
   const { ringFull } = await slot.takeLosses();
@@ -203,7 +203,7 @@ await t.test('what does not fit in the ring is counted', async (t) => {
   t.equal(slot.take().length + ringFull, 10_000);
 });
 
-await t.test('a lease that runs out turns the monitoring off', async (t) => {
+await t.test('an expired lease turns monitoring off', async (t) => {
   t.equal(maps.monitoredUntil.get(0), 0n, 'as the last monitor does when it ends');
   const { reasons } = await listen(t);
   await maps.monitors.set([[0, { ...maps.monitors.get(0), expiresAt: 1n }]]);
@@ -214,13 +214,13 @@ await t.test('a lease that runs out turns the monitoring off', async (t) => {
   t.equal(maps.monitoredUntil.get(0), 0n, 'and for the node');
 });
 
-await t.test('a monitor that stood still past its lease says for how long', async (t) => {
+await t.test('a monitor that stalled past its lease reports for how long', async (t) => {
   const { slot } = await listen(t);
   await withClockAhead(t, AHEAD_SECONDS + 1000n, () => slot.renew({ outcomes: [], rate: 1 }));
   t.ok((await slot.takeLosses()).unwatchedSeconds >= 985);
 });
 
-await t.test('a name that is not known is refused', async (t) => {
+await t.test('an unknown name is refused', async (t) => {
   for (const [flags, message] of [
     [{ pod: 'default/wbe' }, /no pod "default\/wbe"; did you mean default\/web\?/],
     [{ pod: 'fra' }, /did you mean far\?/],

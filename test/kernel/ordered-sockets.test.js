@@ -61,7 +61,7 @@ await t.test('countries, the site and a Log rule', async (t) => {
       ],
     }),
   );
-  // An agent waits only so long for the database, which a busy machine can outlast.
+  // An agent's wait for the database has a timeout, which a busy machine can exceed.
   const { countries } = new Pins(PIN_DIR).open();
   await until('the country table is in the kernel', () => countries.has(0));
   await lab.check(t, [
@@ -162,50 +162,53 @@ const firewall = (ingress, more) =>
     ...more,
   });
 
-await t.test("a node's rules spare its cluster and all that it opens", async (t) => {
-  nft(
-    'table inet proxy { chain out { type nat hook postrouting priority srcnat; oifname uplink masquerade; }; }',
-  );
-  await apply();
-  const outbound = [
-    await lab.converse('tcp', NODE[0], FRENCH[0]),
-    await lab.converse('udp', friend[1], FRENCH[1]),
-  ];
-  const inbound = await lab.converse('tcp', FRENCH[0], NODE[0]);
-  const kept = await lab.converse('tcp', GERMAN[0], NODE[0]);
-  await apply(
-    firewall({
-      rules: [
-        {
-          action: 'Allow',
-          peers: [{ countries: ['DE'] }],
-          ports: [{ port: 22 }, { port: kept.port }],
-        },
-      ],
-    }),
-  );
-  for (const flow of [...outbound, kept])
-    t.same([await flow.answers(), await flow.asks()], ['pass', 'pass'], flow.name);
-  t.equal(await inbound.asks('drop'), 'drop', 'an open flow that is no longer allowed');
-  await inbound.reset();
+await t.test(
+  "a node's rules exempt its cluster and the connections that the node opens",
+  async (t) => {
+    nft(
+      'table inet proxy { chain out { type nat hook postrouting priority srcnat; oifname uplink masquerade; }; }',
+    );
+    await apply();
+    const outbound = [
+      await lab.converse('tcp', NODE[0], FRENCH[0]),
+      await lab.converse('udp', friend[1], FRENCH[1]),
+    ];
+    const inbound = await lab.converse('tcp', FRENCH[0], NODE[0]);
+    const kept = await lab.converse('tcp', GERMAN[0], NODE[0]);
+    await apply(
+      firewall({
+        rules: [
+          {
+            action: 'Allow',
+            peers: [{ countries: ['DE'] }],
+            ports: [{ port: 22 }, { port: kept.port }],
+          },
+        ],
+      }),
+    );
+    for (const flow of [...outbound, kept])
+      t.same([await flow.answers(), await flow.asks()], ['pass', 'pass'], flow.name);
+    t.equal(await inbound.asks('drop'), 'drop', 'an open flow that is no longer allowed');
+    await inbound.reset();
 
-  const expectations = [
-    ...rows('pass', GERMAN, NODE, 'tcp/22'),
-    ...rows('drop', GERMAN, NODE, 'udp/22'),
-    ...rows('drop', FRENCH, NODE, 'tcp/22'),
-    ...rows('pass', OTHER_NODE, NODE, 'udp/8472'),
-    ...rows('pass', friend, NODE, 'tcp/10250'),
-    ...rows('pass', NODE, FRENCH, 'udp/53'),
-    ...rows('pass', friend, FRENCH, 'tcp/443'),
-    ...rows('pass', FRENCH, server, 'tcp/80'),
-  ];
-  await lab.check(t, expectations);
-  t.match(agent.text('status'), /Node ingress +2 rules from nodes/);
-  await agent.process.stop('SIGKILL');
-  await lab.check(t, expectations);
-  await agent.launch();
-  nft('flush ruleset');
-});
+    const expectations = [
+      ...rows('pass', GERMAN, NODE, 'tcp/22'),
+      ...rows('drop', GERMAN, NODE, 'udp/22'),
+      ...rows('drop', FRENCH, NODE, 'tcp/22'),
+      ...rows('pass', OTHER_NODE, NODE, 'udp/8472'),
+      ...rows('pass', friend, NODE, 'tcp/10250'),
+      ...rows('pass', NODE, FRENCH, 'udp/53'),
+      ...rows('pass', friend, FRENCH, 'tcp/443'),
+      ...rows('pass', FRENCH, server, 'tcp/80'),
+    ];
+    await lab.check(t, expectations);
+    t.match(agent.text('status'), /Node ingress +2 rules from nodes/);
+    await agent.process.stop('SIGKILL');
+    await lab.check(t, expectations);
+    await agent.launch();
+    nft('flush ruleset');
+  },
+);
 
 await t.test(
   'a rule for one family and port leaves the rest alone, also after a restart',
@@ -222,7 +225,7 @@ await t.test(
   },
 );
 
-await t.test('agent --audit drops nothing, and reports what it would', async (t) => {
+await t.test('agent --audit drops nothing, and reports what it would drop', async (t) => {
   await apply(
     isolating('server', { ingress: [] }),
     firewall({}),

@@ -120,7 +120,7 @@ t.test('1,024 Log rules are all counted, and decide nothing', async (t) => {
   );
 });
 
-t.test('an answer to a ping passes a rule that denies all that comes in', async (t) => {
+t.test('a reply to a ping passes a rule that denies all ingress', async (t) => {
   await apply(isolating('server', { egress: [] }), guarding({}));
   t.equal(
     await rig.verdict('pod_egress_tc', 'pod1', frame(SERVER[0], CLIENT, icmp(4, 8, { id: 5 }))),
@@ -177,7 +177,7 @@ t.test('countries', async (t) => {
   t.equal(rig.maps.countries.get(0), undefined, 'it goes with the last of them');
 });
 
-t.test('without its table, a country that is denied may be any outside address', async (t) => {
+t.test('without the country table, a Deny by country matches any external address', async (t) => {
   const rules = [
     { action: 'Allow', peers: [{ cidrs: ['198.51.100.0/24'] }] },
     { action: 'Deny', peers: [{ countries: ['FR'] }], ports: [{ port: 80 }] },
@@ -189,7 +189,7 @@ t.test('without its table, a country that is denied may be any outside address',
   await apply();
 });
 
-t.test('a pod whose class does not fit cannot slip past a Deny or a Pass', async (t) => {
+t.test('a pod whose class does not fit cannot bypass a Deny or a Pass', async (t) => {
   const pods = range(130).map((n) => remote(`pod-${n}`, n + 2));
   for (const action of ['Deny', 'Pass']) {
     const rules = pods.map(({ metadata }) => ({ action, peers: [workload(metadata.name)] }));
@@ -208,7 +208,7 @@ t.test('a pod whose class does not fit cannot slip past a Deny or a Pass', async
   }
 });
 
-t.test('audited rules give way where they would cost an enforced one', async (t) => {
+t.test('audited rules are left out where they would displace an enforced rule', async (t) => {
   const enforced = isolating('server', { ingress: [{ from: [app('client')] }] });
   await apply(enforced, guarding({ rules: fillers(1023) }, { mode: 'Audit' }));
   t.match(rig.enforcer.problems, [{ message: /is not audited: its 1025 rules/ }]);
@@ -222,7 +222,7 @@ t.test('audited rules give way where they would cost an enforced one', async (t)
 });
 
 t.test(
-  'an audited policy drops not even what cannot be read, and reports an open flow once',
+  'an audited policy drops not even unparsable packets, and reports an open flow once',
   async (t) => {
     await apply();
     const data = frame(CLIENT, SERVER[0], udp(4000, 53));
@@ -250,25 +250,28 @@ t.test(
   },
 );
 
-t.test('a tenant that uses up the room holds off no Deny from above', async (t) => {
-  const padded = (count) =>
-    isolating('server', {
-      ingress: [{}, ...range(count - 1).map(() => ({ ports: [{ port: 7 }] }))],
-    });
-  const denying = (cidr) =>
-    guarding({ defaultAction: 'Next', rules: [{ action: 'Deny', peers: [{ cidrs: [cidr] }] }] });
-  await apply(padded(10));
-  await apply(padded(1025), denying('192.0.2.0/24'));
-  t.same(await passing([OUTSIDE, CLIENT]), [false, true], 'its last good rules follow the Deny');
-  await apply(padded(1024));
-  await apply(padded(1024), denying('192.0.2.0/24'));
-  t.same(await passing([OUTSIDE, CLIENT]), [false, false]);
-  t.match(rig.enforcer.problems, [{ message: /is closed but for the tiers above/ }]);
+t.test(
+  'a tenant that reaches the limit on rules cannot keep out a Deny of a higher tier',
+  async (t) => {
+    const padded = (count) =>
+      isolating('server', {
+        ingress: [{}, ...range(count - 1).map(() => ({ ports: [{ port: 7 }] }))],
+      });
+    const denying = (cidr) =>
+      guarding({ defaultAction: 'Next', rules: [{ action: 'Deny', peers: [{ cidrs: [cidr] }] }] });
+    await apply(padded(10));
+    await apply(padded(1025), denying('192.0.2.0/24'));
+    t.same(await passing([OUTSIDE, CLIENT]), [false, true], 'its last good rules follow the Deny');
+    await apply(padded(1024));
+    await apply(padded(1024), denying('192.0.2.0/24'));
+    t.same(await passing([OUTSIDE, CLIENT]), [false, false]);
+    t.match(rig.enforcer.problems, [{ message: /is closed but for the tiers above/ }]);
 
-  await apply(guarding({}, { mode: 'Audit' }));
-  await apply(guarding({}, { mode: 'Audit' }), padded(1025));
-  t.equal(await connect(CLIENT), 'drop closed_endpoint', 'audited rules are no last good ones');
-});
+    await apply(guarding({}, { mode: 'Audit' }));
+    await apply(guarding({}, { mode: 'Audit' }), padded(1025));
+    t.equal(await connect(CLIENT), 'drop closed_endpoint', 'audited rules are no last good ones');
+  },
+);
 
 t.test(
   'flows within the cluster take no room on the uplink, and errors about them pass',

@@ -237,7 +237,7 @@ for (const { family, own, open, peer, stranger } of FAMILIES) {
   });
 
   await t.test(
-    `where no rule applies, nothing is dropped for its form, IPv${family}`,
+    `where no rule applies, no packet is dropped as malformed, IPv${family}`,
     async (t) => {
       for (const packet of [
         frame(peer, open, cut(tcp(1, 80), 4)),
@@ -249,7 +249,7 @@ for (const { family, own, open, peer, stranger } of FAMILIES) {
     },
   );
 
-  await t.test(`a packet for another address opens no way back, IPv${family}`, async (t) => {
+  await t.test(`a packet for another address opens no return path, IPv${family}`, async (t) => {
     const port = fresh();
     t.equal(await inward(frame(peer, open, udp(port, 53))), 'pass allow_rule');
     t.equal(await outward(frame(own, peer, udp(53, port))), 'drop no_rule');

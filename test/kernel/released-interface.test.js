@@ -25,7 +25,9 @@ const [VIP, BLOCKED, ABROAD, OUTSIDE] = ['10.96.0.10', '203.0.113.7', '198.51.10
 const COUNTRIES = ['--country-db', COUNTRIES_FILE];
 const ADMIN_PORTS = { agent: 9641, controller: 9643 };
 
-/** These depend on the kernel's version, on timing, or on packets that the kernel sends by itself. */
+/**
+ * These depend on the kernel's version, on timing, or on packets that the kernel sends by itself.
+ */
 const VARYING =
   /(uplinks|endpoints|rows)\[\]\.hook$|\.counters\[\]|(flows|rows)\[\]\.(state|protocol)$/;
 
@@ -85,7 +87,7 @@ await t.test('the agent and the node commands keep their metrics, maps and JSON'
   await agent.apply([policy('shop/large', { ...app('client'), ingress })], 'large.json');
   await agent.expecting(/unknown field/, () => agent.write([policy('bad', { a: 1 })], 'bad.json'));
   const daemon = await daemonFacts('agent', ADMIN_PORTS.agent);
-  // The agent would empty the map of reports.
+  // A running agent would drain the map of reports.
   await agent.process.stop();
 
   const [monitor, limited] = await Promise.all(
@@ -150,7 +152,9 @@ const stored = (name) => ({
   creationTimestamp: '2025-01-01T00:00:00Z',
 });
 
-/** An API server that has these objects, by the end of their path, and accepts every write. */
+/**
+ * An API server that serves these objects, keyed by the end of their path, and accepts every write.
+ */
 function serving(t, objects) {
   return ScriptedApi.start(t, ({ path, query, response, list, refuse }) => {
     const found = objects[path.split('/').at(-1)];

@@ -54,34 +54,39 @@ t.test('overlapping ranges open exactly their union', async (t) => {
   t.same(await openPorts(rig, range(65536)), range(65536).slice(1024));
 });
 
-t.test('the first rule that matches decides and is counted, in whichever word it is', async (t) => {
-  const denying = new Set([63, 128]);
-  const rig = await Rig.create({
-    lower: (plain) => (subject, direction) => {
-      const list = plain(subject, direction);
-      return (
-        list && {
-          ...list,
-          rules: list.rules.map((rule, bit) =>
-            denying.has(bit) ? { ...rule, action: 'deny' } : rule,
-          ),
-        }
+t.test(
+  'the first rule that matches decides and is counted, in any word of the bitmap',
+  async (t) => {
+    const denying = new Set([63, 128]);
+    const rig = await Rig.create({
+      lower: (plain) => (subject, direction) => {
+        const list = plain(subject, direction);
+        return (
+          list && {
+            ...list,
+            rules: list.rules.map((rule, bit) =>
+              denying.has(bit) ? { ...rule, action: 'deny' } : rule,
+            ),
+          }
+        );
+      },
+    });
+    // Rule i matches ports up to i + 1, so port i + 1 matches rule i first, and every later rule too.
+    await rig.apply(server(range(130).map((bit) => ({ ports: [tcp(1, bit + 1)] }))));
+    for (const bit of [0, 62, 63, 64, 127, 128, 129]) {
+      t.equal(
+        await rig.verdict('pod_ingress_tc', 'pod1', syn(bit + 1)),
+        denying.has(bit) ? 'drop deny_rule' : 'pass allow_rule',
       );
-    },
-  });
-  // Rule i matches ports up to i + 1, so port i + 1 meets it first and every later rule too.
-  await rig.apply(server(range(130).map((bit) => ({ ports: [tcp(1, bit + 1)] }))));
-  for (const bit of [0, 62, 63, 64, 127, 128, 129]) {
-    t.equal(
-      await rig.verdict('pod_ingress_tc', 'pod1', syn(bit + 1)),
-      denying.has(bit) ? 'drop deny_rule' : 'pass allow_rule',
+    }
+    t.same(
+      (await ruleCounts(rig.maps))
+        .filter(({ decisions }) => decisions === 1)
+        .map(({ rule }) => rule),
+      [0, 62, 63, 64, 127, 128, 129].map((bit) => `NetworkPolicy default/server ingress[${bit}]`),
     );
-  }
-  t.same(
-    (await ruleCounts(rig.maps)).filter(({ decisions }) => decisions === 1).map(({ rule }) => rule),
-    [0, 62, 63, 64, 127, 128, 129].map((bit) => `NetworkPolicy default/server ingress[${bit}]`),
-  );
-});
+  },
+);
 
 t.test('other protocols pass NetworkPolicy by default', async (t) => {
   const rig = await Rig.create();
@@ -171,7 +176,7 @@ t.test(
   },
 );
 
-t.test('pods that arrive around a failed write get ids of their own', async (t) => {
+t.test('pods that are added around a failed write get ids of their own', async (t) => {
   const rig = await Rig.create();
   rig.maps.ruleSets.set = () => Promise.reject(new Error('cut short'));
   await t.rejects(rig.apply(server([])), /cut short/);
@@ -180,7 +185,7 @@ t.test('pods that arrive around a failed write get ids of their own', async (t) 
   t.same(await openPorts(rig, [1]), []);
 });
 
-t.test('a list that the kernel refuses holds up no pod, and is tried again', async (t) => {
+t.test('a list that the kernel refuses delays no pod, and is retried', async (t) => {
   const rig = await Rig.create();
   const objects = [...server([{}]), ...geoBlocking({ block: ['192.0.2.1'] })];
   rig.maps.geo.set = () => Promise.reject(new Error('no memory'));
@@ -206,7 +211,7 @@ t.test('a restart with the classes map full closes no endpoint', async (t) => {
   t.match(rig.enforcer.problems, [{ message: /match no selector/ }]);
 });
 
-t.test('a rule counts a flow once, however often it is judged', async (t) => {
+t.test('a rule counts a flow once, however often the flow is evaluated', async (t) => {
   const rig = await Rig.create();
   for (let n = 0; n < 3; n++) {
     await rig.apply([...server([{}]), pod('remote', [`10.244.2.${n}`], { node: 'node-2' })]);

@@ -1,4 +1,5 @@
-// A flow to a Service passes its veth as pending. These look for a way round the check that follows.
+// A flow to a Service passes its veth as pending. These tests try to bypass the post-NAT check that
+// follows.
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 
@@ -38,20 +39,24 @@ for (const [name, addresses] of Object.entries(BRIDGED)) {
   lab.addHost(name, addresses);
 }
 
-/** Makes this the backend of every port of the Service. With none, nothing tracks connections. */
+/**
+ * Makes this the backend of every port of the Service. With no backend, netfilter tracks no
+ * connections.
+ */
 function translate(backend, more = '') {
   nft('flush ruleset');
   if (!backend) return;
   nft(`table inet proxy { ${more}
     chain services { type nat hook prerouting priority dstnat;
       ip daddr ${VIPS[0]} dnat ip to ${backend[0]}; ip6 daddr ${VIPS[1]} dnat ip6 to ${backend[1]}; }; }`);
-  // As kube-proxy does when a backend goes: a client that reused a source port would reach the old backend.
+  // As kube-proxy does when a backend is removed. Otherwise a client that reused a source port
+  // would reach the old backend.
   for (const family of ['ipv4', 'ipv6'])
     execFileSync('conntrack', ['-F', '-f', family], { stdio: 'ignore' });
 }
 
 const PORTS = [80, 81, 82, 83, 20001, 20002, 20003, 20004, 20005].map((port) => [port, port]);
-// Whoever may make a Service can call any address its own.
+// Anyone who may create a Service can claim any address for it.
 const externalIPs = [...OUTSIDE, ...db, ...BRIDGED.right];
 const objects = (...to) => [
   ...Object.entries({ ...PODS, ...BRIDGED }).map((entry) => pod(...entry)),
@@ -94,7 +99,7 @@ for (const [name, backend] of [
   ['beside one that is translated', api],
 ]) {
   await t.test(
-    `a frontend that nothing translates is judged by its own address, ${name}`,
+    `a frontend that nothing translates is evaluated with its own address, ${name}`,
     async (t) => {
       translate(backend);
       const before = agent.count('no_rule', 'service');
@@ -110,19 +115,22 @@ for (const [name, backend] of [
   );
 }
 
-await t.test('and passes, whole or in fragments, if a rule allows that address', async (t) => {
-  await agent.apply(objects(app('api'), block('192.0.2.0/24'), block('2001:db8::/32')));
-  for (const backend of [undefined, api]) {
-    translate(backend);
-    await lab.check(t, [
-      ...rows('pass', client, OUTSIDE, 80),
-      ...rows('pass', client, OUTSIDE, 80, { size: 4000 }),
-    ]);
-  }
-  await agent.apply(objects(app('api')));
-});
+await t.test(
+  'an untranslated frontend passes, whole or in fragments, if a rule allows its address',
+  async (t) => {
+    await agent.apply(objects(app('api'), block('192.0.2.0/24'), block('2001:db8::/32')));
+    for (const backend of [undefined, api]) {
+      translate(backend);
+      await lab.check(t, [
+        ...rows('pass', client, OUTSIDE, 80),
+        ...rows('pass', client, OUTSIDE, 80, { size: 4000 }),
+      ]);
+    }
+    await agent.apply(objects(app('api')));
+  },
+);
 
-await t.test('a packet that is exempt from tracking is still judged', async (t) => {
+await t.test('a packet that is exempt from tracking is still evaluated', async (t) => {
   translate(
     api,
     'chain raw { type filter hook prerouting priority raw; meta l4proto { tcp, udp } notrack; };',
@@ -143,7 +151,7 @@ await t.test('a bridge does not carry a pending frame past the check', async (t)
     try {
       writeFileSync(`/proc/sys/net/bridge/bridge-nf-call-${name}`, '0');
     } catch (error) {
-      // Without br_netfilter it is off anyway.
+      // Without br_netfilter, the setting is off anyway.
       if (error.code !== 'ENOENT') throw error;
     }
   }
@@ -154,21 +162,24 @@ await t.test('a bridge does not carry a pending frame past the check', async (t)
   await staysClosed(t, BRIDGED.left, BRIDGED.right, 81);
 });
 
-await t.test('nor one that repeats a flow which was translated', async (t) => {
-  const [[from], [to]] = [BRIDGED.left, BRIDGED.right];
-  const options = { via: to, sourcePort: 4002 };
-  await agent.apply([...objects(), isolating('left', { egress: [{ to: [app('api')] }] }, 'api')]);
-  nft(`flush ruleset; table ip proxy { chain services { type nat hook prerouting priority dstnat;
+await t.test(
+  'a bridge does not carry a frame that repeats a translated flow past the check',
+  async (t) => {
+    const [[from], [to]] = [BRIDGED.left, BRIDGED.right];
+    const options = { via: to, sourcePort: 4002 };
+    await agent.apply([...objects(), isolating('left', { egress: [{ to: [app('api')] }] }, 'api')]);
+    nft(`flush ruleset; table ip proxy { chain services { type nat hook prerouting priority dstnat;
     ip daddr ${to} dnat to ${api[0]}; }; }`);
-  ip('left', 'route add default via 10.244.7.1', `route add ${to} via 10.244.7.1`);
-  for (const turn of ['opens', 'repeats'])
-    t.equal(await lab.outcome('pass', from, api[0], 'udp/83', options), 'pass', turn);
-  ip('left', `route del ${to}`);
-  await lab.check(t, [['drop', from, to, 'udp/83', options]]);
-  await agent.apply(objects(app('api')));
-});
+    ip('left', 'route add default via 10.244.7.1', `route add ${to} via 10.244.7.1`);
+    for (const turn of ['opens', 'repeats'])
+      t.equal(await lab.outcome('pass', from, api[0], 'udp/83', options), 'pass', turn);
+    ip('left', `route del ${to}`);
+    await lab.check(t, [['drop', from, to, 'udp/83', options]]);
+    await agent.apply(objects(app('api')));
+  },
+);
 
-await t.test("a pod that is found late keeps its Service's answers", async (t) => {
+await t.test("a pod that is found late still gets its Service's replies", async (t) => {
   const late = addressesOf(5);
   lab.addPod('late', late);
   translate(api);
@@ -195,7 +206,7 @@ await t.test('fragments follow the verdict on the backend', async (t) => {
   await lab.check(t, rows('drop', client, db, 82, { via: VIPS, size: 4000 }));
 });
 
-await t.test('a pending flow that was denied opens no way back', async (t) => {
+await t.test('a pending flow that was denied opens no return path', async (t) => {
   translate(undefined);
   for (const family of FAMILIES) {
     await lab.call(client[family], SOCKETS, 'attempt', {
@@ -211,7 +222,7 @@ await t.test('a pending flow that was denied opens no way back', async (t) => {
   }
 });
 
-await t.test('a datagram flow is judged again when it is given another backend', async (t) => {
+await t.test('a datagram flow is evaluated again when it is given another backend', async (t) => {
   const send = (expected, backend) => {
     translate(backend);
     return lab.check(

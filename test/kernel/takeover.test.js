@@ -1,4 +1,4 @@
-// Interfaces that go between a new agent's scan and its attaching.
+// Interfaces that disappear after a new agent has scanned them, and before it attaches.
 import { Interfaces } from '../../dist/agent/interfaces.js';
 import { Hooks, pinnedHooks } from '../../dist/dataplane/bpf/hooks.js';
 import { load } from '../../dist/dataplane/bpf/load.js';
@@ -28,7 +28,7 @@ async function scanned() {
   return interfaces;
 }
 
-t.test('an interface that goes from under its pinned links is no failure', async (t) => {
+t.test('an interface that disappears while it has pinned links causes no failure', async (t) => {
   await (await scanned()).attach(async () => {});
   t.equal(pinnedHooks(pins).length, 4);
 

@@ -65,7 +65,7 @@ for (const program of ['uplink_in_xdp', 'uplink_in_tc']) {
     const tail = (id) =>
       frame(blocked, own, segment(PROTOCOL.udp, [0]), { fragment: { id, offset: 64 } });
 
-    t.test(title('a blocked source gets in by no disguise'), async (t) => {
+    t.test(title('a blocked source is dropped, whatever the form of its packet'), async (t) => {
       const from = (inner, options) => frame(blocked, own, inner, options);
       const id = fresh();
       for (const [what, packet, verdict] of [
@@ -103,7 +103,7 @@ for (const program of ['uplink_in_xdp', 'uplink_in_tc']) {
       }
     });
 
-    t.test(title('answers from a blocked address pass'), async (t) => {
+    t.test(title('replies from a blocked address pass'), async (t) => {
       const port = fresh();
       const error = (quoted) => frame(blocked, own, icmp(family, 3, { body: quoted }));
       t.equal(await receive(error(ip(own, blocked, tcp(port, 443)))), 'drop geo_blocked');
@@ -134,7 +134,7 @@ for (const program of ['uplink_in_xdp', 'uplink_in_tc']) {
       );
     });
 
-    t.test(title('a new list judges open flows by who opened them'), async (t) => {
+    t.test(title('a new list applies to open flows according to who opened them'), async (t) => {
       const [theirs, ours] = [fresh(), fresh()];
       await rig.apply(CLUSTER);
       t.equal(await receive(frame(blocked, own, udp(theirs, 53))), 'pass no_policy');

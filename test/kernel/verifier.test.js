@@ -7,7 +7,7 @@ import { BPF_FUNCTIONS } from '../support/bpf-functions.js';
 import t from '../support/isolated-tap.js';
 
 const KERNEL_LIMIT = 1_000_000;
-/** The count swings with the compiler and the kernel, so most of the limit is kept spare. */
+/** The count varies with the compiler and the kernel, so most of the limit is kept free. */
 const BUDGET = 400_000;
 /** The kernel allows 512 bytes. The rest is kept free for new code and for other compilers. */
 const STACK_BUDGET = 448;

@@ -1,4 +1,5 @@
-// The chart on a real cluster, from "make cluster" to "make cluster-down". The steps build on each other.
+// The chart on a real cluster, from "make cluster" to "make cluster-down". The steps build on each
+// other.
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 
 import { Cluster } from '../../scripts/cluster/cluster.js';
@@ -87,7 +88,7 @@ await step('SIGKILL to every agent', async (t) => {
     ),
   );
 
-  // The new agents follow edits, and the denied stream would arrive but for the policy.
+  // The new agents apply edits, and only the policy keeps the denied stream from arriving.
   await cluster.apply(serverPolicy('client', 'stranger'));
   await streams.untilArriving('denied-ingress');
   await cluster.apply(serverPolicy('client'));
@@ -139,7 +140,8 @@ await step(
     };
     await cluster.apply(denyAll);
 
-    // Ready takes a controller that hears of the policy and reaches ip-auth, whose pods have read it too.
+    // Ready needs a controller that sees the policy and reaches ip-auth, whose pods have read the
+    // policy too.
     await cluster.apply(requestPolicy('app', { hosts: ['app.example.com'] }));
     await t.resolves(
       cluster.kubectl('wait', 'requestpolicy/app', '--for=condition=Ready', '--timeout=240s'),
@@ -192,7 +194,7 @@ await step('helm uninstall with all nodes up', async (t) => {
 });
 
 await step('helm uninstall with a node that has just gone down', async (t) => {
-  // The scheduler then puts the controller and the Job on the node that is to go.
+  // The scheduler then puts the controller and the Job on the node that the test will stop.
   await cluster.kubectl('taint', 'nodes', first.name, second.name, 'avoid:PreferNoSchedule');
   await streams.throughout(t, { all: ['allowed'] }, () => cluster.install());
   await untilBlocking();

@@ -8,7 +8,7 @@ import { checkOffline } from './support/installed.js';
 import { repositoryIn, run, scratch, succeed } from './support/scratch.js';
 
 const NOBODY = 65534;
-// Under sudo, Node may be where only the one who called it can read.
+// Under sudo, Node may be installed where only the invoking user can read it.
 const [uid, gid] = [process.env.SUDO_UID, process.env.SUDO_GID].map((id) => Number(id) || NOBODY);
 
 const home = scratch(t);
@@ -35,11 +35,14 @@ await t.test('it never runs sudo, and says what is missing', async (t) => {
   t.match(stderr, 'only the offline commands will work');
 });
 
-await t.test('the package is whole, and no link to the clone that npm has deleted', async (t) => {
-  t.ok(lstatSync(root).isDirectory());
-  t.notMatch(stderr, 'TAR_ENTRY_ERROR');
-  succeed(['npm', 'ls', '-g', '--all', '--prefix', prefix], user);
-});
+await t.test(
+  'the package is complete, and is not a link to the clone that npm has deleted',
+  async (t) => {
+    t.ok(lstatSync(root).isDirectory());
+    t.notMatch(stderr, 'TAR_ENTRY_ERROR');
+    succeed(['npm', 'ls', '-g', '--all', '--prefix', prefix], user);
+  },
+);
 
 await t.test('the offline commands work', async (t) => checkOffline(t, [bitfence], root, user));
 

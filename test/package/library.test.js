@@ -28,11 +28,11 @@ function ask({ from, to, protocol = 'tcp', port }, flags) {
   return JSON.parse(run([...command, '--country-db', countries, ...flags, ...question]).stdout);
 }
 
-t.test('it exports two names', async (t) => {
+t.test('the library exports two names', async (t) => {
   t.strictSame(Object.keys(library), ['InputError', 'load']);
 });
 
-t.test('an explanation is that of the command, field for field', async (t) => {
+t.test("an explanation equals the command's, field for field", async (t) => {
   const connections = [
     { from: 'monitoring/prometheus', to: 'shop/db', port: 5432 },
     { from: 'shop/api', to: 'kube-system/dns', protocol: 'udp', port: 53 },
@@ -116,7 +116,7 @@ t.test('on random clusters, lookups in the tables agree with the reference', asy
   t.equal(seen.size, 4, 'both verdicts were met in both directions');
 });
 
-t.test('too many rules are a problem, and are not cut short', async (t) => {
+t.test('too many rules are reported as a problem, and are not truncated', async (t) => {
   const ingress = Array.from({ length: 1025 }, (_, n) => ({ ports: [tcp(n + 1)] }));
   const policies = await load({ objects: [...PAIR, policy('shop/db', { ...app('db'), ingress })] });
   const { problems, ruleSets } = policies.compile('node-1');

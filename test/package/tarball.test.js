@@ -92,7 +92,7 @@ await t.test('the addon brings its own libbpf and libelf', async (t) => {
     t.match(stdout, `${name} => ${join(dirname(addon), name)}`);
 });
 
-await t.test('it works with no compiler', async (t) => {
+await t.test('the package works with no compiler', async (t) => {
   checkOffline(t, [bitfence], root, user);
   t.match(checkDemo(t, [bitfence], { ...user, cwd: source }), /^'\/.*user'\\''s project/);
   const cni = run([join(root, 'build/bitfence-cni')], {
@@ -102,7 +102,7 @@ await t.test('it works with no compiler', async (t) => {
   t.match(cni, { status: 0, stdout: /supportedVersions/ }, 'the CNI plugin runs');
 });
 
-await t.test('on the PATH, the demo calls it by its name', async (t) => {
+await t.test('when bitfence is on the PATH, the demo calls it by name', async (t) => {
   const env = { PATH: `${dirname(bitfence)}:${user.env.PATH}` };
   t.match(checkDemo(t, ['bitfence'], { cwd, env }), /^bitfence explain /);
 });

@@ -14,7 +14,7 @@ const RUNNING_MS = 1000;
 const TAKEOVER_MS = 40;
 const AIM_MS = 150;
 
-/** A thread that is in a system call finishes it first. */
+/** Checks every thread, since one that is in a system call finishes the call before it stops. */
 function isStopped(pid) {
   try {
     return readdirSync(`/proc/${pid}/task`).every((task) =>
@@ -29,7 +29,7 @@ function isStopped(pid) {
 export class Agents {
   /** How many kills found an agent in each state. */
   kills = {};
-  /** Of every agent so far. */
+  /** The logs of every agent so far. */
   logs = [];
   #api;
   #random;
@@ -100,7 +100,7 @@ export class Agents {
     await sleep(share * TAKEOVER_MS);
   }
 
-  /** A stage lasts milliseconds. An agent that is stopped too late goes on, for another try. */
+  /** A stage lasts milliseconds. An agent that is stopped too late is resumed, for another try. */
   async #freezeAt(stage) {
     const { child } = this.current;
     this.#api.put(clientPolicy(this.#edits));
@@ -114,7 +114,7 @@ export class Agents {
     return false;
   }
 
-  /** Told by the rule sets that no endpoint uses: ids only rise. */
+  /** The stage is inferred from the rule sets that no endpoint uses, since ids only increase. */
   async #stageOfCommit() {
     const { endpoints, ruleSets, epoch } = this.maps;
     const [rows, ids] = await Promise.all([endpoints.entries(), ruleSets.keys()]);

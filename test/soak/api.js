@@ -30,11 +30,11 @@ const OUTAGES = {
 };
 
 export class Api {
-  /** Pod events that went out on a watch. An agent learns of the rest from a list. */
+  /** Pod events that were sent on a watch. An agent gets the rest from a list. */
   watchedPodEvents = 0;
   outages = 0;
   #watches = new Set();
-  /** All that any agent has listed. */
+  /** Everything that any agent has listed. */
   #listed = new Set();
   #objects = new Map();
   #history = [];
@@ -53,7 +53,7 @@ export class Api {
     return api;
   }
 
-  /** Whether each list is being followed. */
+  /** Whether each list is being watched. */
   get isWatched() {
     return new Set([...this.#watches].map(subjectOf)).size === this.#listed.size;
   }
@@ -68,7 +68,9 @@ export class Api {
     this.#record('DELETED', object);
   }
 
-  /** Each kind takes its turn, and lasts until an agent has met it. Objects go on changing. */
+  /**
+   * The kinds of outage alternate, and each lasts until an agent has hit it. Objects keep changing.
+   */
   async fail(ms) {
     const refused = this.#refused;
     const kinds = Object.values(OUTAGES);

@@ -11,7 +11,7 @@ export class Changes {
   #api;
   #random;
   #probes;
-  /** The passing pods that exist, each with its number. */
+  /** The short-lived pods that exist, each with its number. */
   #pods = [];
   #lastPod = 0;
 
@@ -51,7 +51,7 @@ export class Changes {
     }
   }
 
-  /** Leaves objects that need as many rows as the first did. */
+  /** Ends with objects that need as many rows as the initial objects did. */
   async undo() {
     for (const { pod } of this.#pods.splice(0)) this.#api.delete(pod);
     this.#api.put(clientPolicy());
@@ -64,7 +64,7 @@ export class Changes {
     return (await Promise.all(Object.values(this.#probes).map((probe) => probe.leaks()))).flat();
   }
 
-  /** A watch keeps its order, so this also shows that every earlier pod event has been taken. */
+  /** A watch is ordered, so this also shows that every earlier pod event has been applied. */
   #flipPods() {
     return this.#probes.pods.flip((side) => twinPods(side).forEach((pod) => this.#api.put(pod)));
   }

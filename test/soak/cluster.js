@@ -25,7 +25,7 @@ const hosts = (addresses) =>
   addresses.map((address) => block(`${address}/${address.includes(':') ? 128 : 32}`));
 const remote = (key, addresses, options) => pod(key, addresses, { node: 'node-2', ...options });
 
-/** Rules that tell the passing pods apart, on ports that no stream uses. */
+/** Rules that tell the short-lived pods apart, on ports that no stream uses. */
 function extraRules(random) {
   return Array.from({ length: random ? 1 + random.below(12) : 0 }, () => ({
     from: [
@@ -39,7 +39,7 @@ function extraRules(random) {
   }));
 }
 
-/** Opens one of the policy's probe ports. Without `random`, it is as at the start. */
+/** Opens one of the policy's probe ports. Without `random`, returns the initial policy. */
 export function serverPolicy(side, random) {
   const rules = [
     { from: [app('client'), app('friend')], ports: both(PORTS.pods) },
@@ -47,7 +47,7 @@ export function serverPolicy(side, random) {
     { from: hosts(OUTSIDE), ports: [udp(PROBE_PORTS.policy[side])] },
     { from: [app('chosen')], ports: [udp(PROBE_PORTS.pods)] },
   ];
-  // In front, so that the streams' rules get other bits.
+  // The extra rules go first, so that the streams' rules move to other bits.
   return isolating('server', { egress: [], ingress: [...extraRules(random), ...rules] });
 }
 
@@ -59,7 +59,7 @@ export function clientPolicy(random) {
   return isolating('client', { ingress: extraRules(random), egress });
 }
 
-/** Lists one of the twins, and not the one on `side`. */
+/** Blocks one address of the pair: the one that is not on `side`. */
 export function list(side, random) {
   const others = Array.from(
     { length: random ? random.below(LIST_ENTRIES) : 0 },
@@ -69,7 +69,7 @@ export function list(side, random) {
   return geoBlocking({ block })[1];
 }
 
-/** The one that loses its label comes first. */
+/** The pod that loses its label comes first. */
 export function twinPods(side) {
   return [1 - side, side].map((n) =>
     remote(`twin-${n}`, [TWINS.pods[n]], { labels: { app: n === side ? 'chosen' : 'other' } }),

@@ -1,4 +1,4 @@
-// Interfaces that go down and come back, and a veth that is deleted and made again.
+// Interfaces that go down and come back, and a veth that is deleted and recreated.
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { attachedHooks } from '../../dist/dataplane/bpf/hooks.js';

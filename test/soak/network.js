@@ -66,7 +66,10 @@ function addSpare(lab) {
   lab.addHost('far', addresses);
 }
 
-/** Its far end is hushed for that instant: a veth that is being set down runs without its native XDP program. */
+/**
+ * The far end is muted meanwhile, since a veth that is being set down runs without its native XDP
+ * program.
+ */
 export function lowerSpare() {
   const queue = (...words) => execFileSync('tc', ['-netns', 'far', 'qdisc', ...words]);
   queue('add', 'dev', 'eth0', 'root', 'pfifo', 'limit', '0');

@@ -1,4 +1,5 @@
-// How much happens in each round. Half of the work meets the kills, and half one lasting agent.
+// How much happens in each round. Half of the work runs while agents are killed, and half against
+// one long-lived agent.
 
 /** At a scale of 1. */
 const TOTALS = {
@@ -11,7 +12,7 @@ const TOTALS = {
 };
 const KILLS = 100;
 const STEADY_ROUNDS = 20;
-/** Enough for each kind of outage, and for each moment. */
+/** Enough to cover each kind of outage, and each moment for a kill. */
 const AT_LEAST = { work: 4, kills: 5 };
 
 /** A round's kills: the running agent's, and then its successor's. */

@@ -11,7 +11,7 @@ export class Probe {
   #name;
   #flows;
   #side = 0;
-  /** What was sent on a flow that had been closed. */
+  /** The messages that were sent on a flow after it had been closed. */
   #forbidden = [];
 
   /** `flows` are two of { source, port }. The first is open at the start. */
@@ -21,7 +21,7 @@ export class Probe {
     this.#flows = flows.map((flow) => ({ ...flow, protocol: 'udp', address }));
   }
 
-  /** `change` gets the side to open. Returns once the kernel has followed. */
+  /** `change` gets the side to open. Returns once the kernel enforces the change. */
   async flip(change) {
     this.#side = 1 - this.#side;
     const [open, closed] = [this.#flows[this.#side], this.#flows[1 - this.#side]];
@@ -31,7 +31,7 @@ export class Probe {
     await this.#deliver(open, `${word} opens`);
     this.#forbidden.push(`${word} closes`);
     await this.#send(closed, `${word} closes`);
-    // Behind the forbidden word, so that the next change cannot overtake that.
+    // Sent after the forbidden message, so that the next change cannot overtake that message.
     await this.#deliver(open, `${word} stays`);
   }
 

@@ -1,11 +1,11 @@
-// What an agent holds, in its process and in the kernel.
+// The resources that an agent uses, in its process and in the kernel.
 import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { PIN_DIR, until } from '../support/agent.js';
 import { interfaceNames } from './network.js';
 
-/** Traffic fills these, and time empties them. */
+/** Traffic fills these maps, and their entries expire. */
 export const FLOW_MAPS = ['conntrack', 'outbound', 'inbound'];
 
 export async function rowsOf(maps, names) {
@@ -14,7 +14,10 @@ export async function rowsOf(maps, names) {
   return rows;
 }
 
-/** Without what rightly changes: a re-made veth's index, and the netfilter links' serial. */
+/**
+ * Omits what is expected to change: a recreated veth's index, and the netfilter links' serial
+ * number.
+ */
 function pins() {
   const names = interfaceNames();
   return readdirSync(PIN_DIR, { recursive: true })
@@ -28,7 +31,7 @@ export async function kernelUsage(maps) {
   return { pins: pins(), rows: await rowsOf(maps, names) };
 }
 
-/** The fewest in a second, since a scan of the interfaces holds some briefly. */
+/** The lowest count within a second, since a scan of the interfaces holds descriptors briefly. */
 export async function descriptorsOf({ child }) {
   let fewest = Infinity;
   for (let n = 0; n < 20; n++, await sleep(50))

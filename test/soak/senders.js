@@ -1,5 +1,5 @@
-// The sending ends of the streams and of the flood, to be called in a Host. Kernels do the counting,
-// so an error here only means that a packet is not sent.
+// The sending ends of the streams and of the flood, to be called in a Host. Kernels do the
+// counting, so an error here only means that a packet is not sent.
 import { createSocket } from 'node:dgram';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -31,7 +31,7 @@ const OPEN = {
   },
 };
 
-/** Speaks in turn on one flow that lasts, and on a new one. */
+/** Sends alternately on one long-lived flow and on a new one. */
 export function start(stream, limitMs) {
   const signal = AbortSignal.timeout(limitMs);
   const state = { isRunning: true };
@@ -62,7 +62,7 @@ export async function flood({ source, address, ports: [first, last] }, count) {
     const socket = bound(source);
     for (let port = first; port <= last && left > 0; port++, left--) {
       await new Promise((resolve) => socket.send('.', port, address, resolve));
-      // The host's streams need their turns too.
+      // Yields, so that the host's streams can send too.
       if (left % 100 === 0) await sleep(1);
     }
     socket.close();

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** Reads until `isSettled`. If that never comes, it returns the last reading, for a test to show. */
+/** Reads until `isSettled`. On timeout, returns the last reading, for a test to show. */
 export async function settled(read, isSettled, timeoutMs = 60_000) {
   for (const end = performance.now() + timeoutMs; ; await sleep(250)) {
     const reading = await read();

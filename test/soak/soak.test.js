@@ -1,4 +1,5 @@
-// Everything that can happen to an agent, at once and under traffic. See docs/internals/testing.md#the-soak-test.
+// Everything that can happen to an agent, at once and under traffic. See
+// docs/internals/testing.md#the-soak-test.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 
@@ -26,7 +27,7 @@ const LIMIT_MS = (600 + 3600 * SCALE) * 1000;
 const OUTAGE_MS = 1500;
 /** Compiled code and grown hash tables stay on the heap. */
 const HEAP_GROWTH = 1.1;
-/** A flow is forgotten after two minutes, and freed within 15 s more. */
+/** A flow expires after two minutes, and is freed within another 15 s. */
 const FLOW_PATIENCE_MS = 200_000;
 const OUTAGE_LOG = /"msg":"(cannot follow|waiting for) \w+: /;
 
@@ -34,7 +35,7 @@ t.setTimeout(LIMIT_MS);
 const test = (name, run) => t.test(name, { timeout: LIMIT_MS }, run);
 const sum = (items, field) => items.reduce((total, item) => total + item[field], 0);
 
-// Each actor draws from a sequence of its own, so its choices do not depend on the others' pace.
+// Each actor has its own random sequence, so its choices do not depend on the others' pace.
 const seeds = seeded(SEED);
 const randomFor = () => seeded(seeds.bits(64));
 
@@ -102,7 +103,7 @@ await test('agents that are killed leave no row or pin behind', async (t) => {
     t.ok(agents.kills[state] > 0, `${agents.kills[state]} kills found the state "${state}"`);
 });
 
-await test('an agent that lasts keeps nothing of what has gone', async (t) => {
+await test('a long-lived agent keeps nothing of deleted objects', async (t) => {
   const agent = agents.current;
   await play(plan.warmUp);
   await comeToRest(t);
@@ -161,7 +162,7 @@ await test('nothing allowed was dropped, and nothing denied arrived', async (t) 
   for (const [name, value] of Object.entries(figures)) t.comment(`${name}: ${value}`);
 });
 
-// The wait is longer than the whole of a short form.
+// The wait would be longer than a whole scaled-down run.
 if (SCALE >= 1) {
   await test('the flow tables empty once the traffic has ended', async (t) => {
     const empty = Object.fromEntries(FLOW_MAPS.map((name) => [name, 0]));

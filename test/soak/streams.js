@@ -58,7 +58,7 @@ export class Streams {
       await this.#lab.call(stream.source, SENDERS, 'start', stream, limitMs);
   }
 
-  /** Gives the last packets time to land. Only a lost one uses all of it. */
+  /** Gives the last packets time to arrive. The whole time is used only if a packet is lost. */
   async stop() {
     await Promise.all(
       STREAMS.map((stream) => this.#lab.call(stream.source, SENDERS, 'stop', stream)),

@@ -30,7 +30,7 @@ export async function until(what, condition) {
 
 /** A daemon on a folder of manifests. Its `process` has a `log`. */
 export class ManifestRun {
-  /** On the private /run, which goes with the test. */
+  /** The folder is on the private /run, which is removed with the test. */
   folder = mkdtempSync('/run/manifests-');
   cacheDir = `${this.folder}-cache`;
 
@@ -58,7 +58,7 @@ export class ManifestRun {
     return this.expecting(/applied changes/, () => this.write(objects, name));
   }
 
-  /** Likewise, for a change to the geoblocking lists. */
+  /** Returns once the change to the geoblocking lists is in the kernel. */
   applyGeo(objects) {
     return this.expecting(/"msg":"geoblocking/, () => this.write(objects));
   }

@@ -31,7 +31,7 @@ const symbols = offsets(table, 24).map((at) => {
   };
 });
 const functions = symbols.filter(({ isFunction }) => isFunction);
-/** By the offset of the instruction that refers to it. */
+/** Keyed by the offset of the instruction that refers to the symbol. */
 const referred = new Map(
   sections
     .filter(({ type }) => type === RELOCATIONS)
@@ -57,14 +57,16 @@ function depthOf(code) {
     else if (operation === CALL && source === 1) {
       const entry = (referred.get(at)?.start ?? at) + 8 * (constant + 1);
       const callee = functions.find(({ start }) => start === entry);
-      // The rest are the kernel's own.
+      // The other calls are to the kernel's own functions.
       if (callee) deepest = Math.max(deepest, depthOf(callee));
     }
   }
   return Math.ceil(frame / ROUNDING) * ROUNDING + deepest;
 }
 
-/** By name. `instructions` leaves out the functions that it calls, and `stack` includes them. */
+/**
+ * Keyed by function name. `instructions` excludes a function's callees, and `stack` includes them.
+ */
 export const BPF_FUNCTIONS = Object.fromEntries(
   functions.map((code) => [code.name, { instructions: code.size / 8, stack: depthOf(code) }]),
 );

@@ -1,4 +1,4 @@
-// The machine's own Chromium, with no window and no way out.
+// The machine's own Chromium, headless and with no network access.
 import { execFileSync } from 'node:child_process';
 
 import { chromium } from 'playwright-core';

@@ -1,11 +1,12 @@
-// The seven cases that were tried in envoyproxy/gateway pull request 2652, with first-match results.
+// The seven cases that were tried in envoyproxy/gateway pull request 2652, with first-match
+// results.
 const [WIDE, OTHER, HOLE] = ['44.94.0.0/16', '44.65.0.0/16', '44.94.107.109/32'];
 const rule = (action, ...peers) => ({ action, peers: peers.map((cidrs) => ({ cidrs })) });
 
 /** In the /32, elsewhere in its /16, in the other /16, and in neither. */
 export const CLIENTS = ['44.94.107.109', '44.94.1.1', '44.65.1.1', '44.66.1.1'];
 
-/** Each with its rules, and whether each client is allowed. */
+/** Each case has its rules, and whether each client is allowed. */
 export const CASES = {
   'two blocks in one peer': [[rule('Allow', [WIDE, OTHER])], [true, true, true, false]],
   'two peers': [[rule('Allow', [WIDE], [OTHER])], [true, true, true, false]],

@@ -31,14 +31,14 @@ export function watched(t, files) {
     store,
     ports,
     problems: () => lines(store.problems),
-    // These folders hold policies alone.
+    // These folders hold only policies.
     warnings: () => lines(store.warnings).filter((line) => !/no Namespace or Pod/.test(line)),
     write: (name, content) => writeFileSync(join(folder, name), content),
     async reread() {
       store.apply(await manifests.read());
       return [ports(), store.problems.length];
     },
-    /** Follows the folder until the condition holds after a change. */
+    /** Watches the folder until the condition holds after a change. */
     async until(condition) {
       for await (const changed of manifests.follow(AbortSignal.timeout(120_000))) {
         store.apply(changed);

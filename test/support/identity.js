@@ -43,8 +43,8 @@ export async function startIssuer(t, ...keys) {
 }
 
 /**
- * As oauth2-proxy does: a stranger is sent away with a cookie, comes back to the callback with both
- * that and a code, and gets a session. `renewed` are the cookies that each later visit sets.
+ * Like oauth2-proxy: an unknown client is redirected with a cookie, returns to the callback with
+ * that cookie and a code, and gets a session. `renewed` are the cookies that each later visit sets.
  */
 export async function startLogin(t, renewed = ['seen=1', 'renewed=1']) {
   const login = { checks: [] };

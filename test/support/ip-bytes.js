@@ -1,4 +1,6 @@
-/** The bytes of an address in plain hexadecimal or dotted form. Independent of src/net on purpose. */
+/**
+ * The bytes of an address in plain hexadecimal or dotted form. Independent of src/net on purpose.
+ */
 export function ipBytes(text) {
   if (!text.includes(':')) return text.split('.').map(Number);
   const [head, tail = []] = text.split('::').map((half) => half.split(':').filter(Boolean));

@@ -1,10 +1,10 @@
-// One node, its pods and the world.
+// One node, its pods and the outside world.
 import { execFileSync } from 'node:child_process';
 
 import { addPod, addToWorld, buildNode, WORLD } from '../../dist/demo/network.js';
 import { Traffic } from './traffic.js';
 
-/** On the node, or in a namespace. */
+/** Applies nftables rules on the node, or in a namespace. */
 export function nft(rules, namespace) {
   const enter = `--net=${namespace ? `/run/netns/${namespace}` : '/proc/self/ns/net'}`;
   return execFileSync('nsenter', [enter, 'nft', '-f', '-'], { input: rules, encoding: 'utf8' });

@@ -8,7 +8,7 @@ export const CLIENT = { clientId: 'gb-client', clientSecret: 'very:secret value+
 export const kymaList = (...networks) =>
   JSON.stringify(networks.map((network) => ({ network, policy: 'BLOCK_ACCESS' })));
 
-/** So many separate addresses, from 198.18.0.0 up. */
+/** That many non-adjacent addresses, from 198.18.0.0 up. */
 export const filler = (count) =>
   Array.from({ length: count }, (_, n) => `198.18.${n >> 7}.${2 * (n % 128)}/32`);
 
@@ -22,14 +22,14 @@ export function secret(namespace = 'default', stringData = CLIENT) {
 }
 
 export class ListServer {
-  /** Each with its path, headers and body, and the status that it got. */
+  /** Each request with its path, headers and body, and the status that it got. */
   requests = [];
   /** The batches that were accepted. */
   batches = [];
-  /** By path, in place of the usual answer. */
+  /** Handlers that replace the usual response, by path. */
   faults = new Map();
   tokenSeconds = 3600;
-  /** Or "body". */
+  /** Where the server expects the client's credentials: "header" or "body". */
   credentialsIn = 'header';
   tokens = new Set();
   #lists = new Map();
@@ -53,7 +53,7 @@ export class ListServer {
     return this.requests.filter((each) => each.path === path).map(({ status }) => status);
   }
 
-  /** Those under /lists/ need a token. Returns the URL. */
+  /** Lists under /lists/ need a token. Returns the URL. */
   publish(path, body, version = `v${++this.#serial}`) {
     this.#lists.set(path, { body, version, etag: `"${version}"` });
     return this.origin + path;
@@ -117,7 +117,7 @@ export class ListServer {
         : atob(authorization.slice(6)).split(':').map(decodeURIComponent);
     const isRight = id === CLIENT.clientId && password === CLIENT.clientSecret;
     if (!isRight || form.get('grant_type') !== 'client_credentials') {
-      // As a careless server does.
+      // Echoes the credentials, as a careless server does.
       const refusal = { error: 'invalid_client', error_description: `${form} ${authorization}` };
       return response.writeHead(401).end(JSON.stringify(refusal));
     }

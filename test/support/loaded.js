@@ -1,4 +1,4 @@
-// Preloaded into a command: at its exit, says which heavy parts it has loaded.
+// Preloaded into a command. At exit, prints which heavy modules the command has loaded.
 import { Session } from 'node:inspector';
 
 process.on('exit', () => {

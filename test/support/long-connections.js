@@ -1,4 +1,4 @@
-// Connections that last, to be called in a Host. Either end can speak at any time.
+// Long-lived connections, to be called in a Host. Either end can send at any time.
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
@@ -78,7 +78,9 @@ export function hears(port, word, timeoutMs) {
   return holdsWithin(timeoutMs, () => ends.get(port)?.heard.includes(word));
 }
 
-/** Says a word every 5 ms for two minutes, and then one a second, so that the flow never expires. */
+/**
+ * Sends a word every 5 ms for two minutes, and then one a second, so that the flow never expires.
+ */
 export function chatter(port) {
   const end = ends.get(port);
   let ticks = 0;
@@ -93,7 +95,7 @@ export function hush(port) {
   return ends.get(port).said;
 }
 
-/** The datagrams that reached the socket on a port, and found its buffer full. */
+/** The datagrams that were dropped because the buffer of the socket on a port was full. */
 function overflowAt(port) {
   return ['udp', 'udp6']
     .flatMap((table) => readFileSync(`/proc/self/net/${table}`, 'utf8').trim().split('\n').slice(1))

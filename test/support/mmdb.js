@@ -14,7 +14,7 @@ function encode(value) {
   return Buffer.concat([Buffer.of(0xe0 | entries.length), ...entries.flat().map(encode)]);
 }
 
-/** `records` is by CIDR. No two may overlap. */
+/** `records` is keyed by CIDR. No two CIDRs may overlap. */
 export function mmdb(records, buildEpoch) {
   const nodes = [[]];
   let data = Buffer.alloc(0);

@@ -20,7 +20,7 @@ export class Monitor {
   lines = [];
   messages = [];
 
-  /** Returns once it listens. */
+  /** Returns once the monitor is listening. */
   static async start(t, pinDir, ...flags) {
     const monitor = new Monitor();
     const [command, ...args] = [...CONFINED, 'monitor', '--pin-dir', pinDir, ...flags];
@@ -40,7 +40,7 @@ export class Monitor {
     return this.lines.map((line) => JSON.parse(line));
   }
 
-  /** It shows what the kernel has told it before it ends. */
+  /** The monitor prints the events that it has received before it exits. */
   stop(signal = 'SIGINT') {
     this.child.kill(signal);
     return this.status;

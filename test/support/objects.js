@@ -1,4 +1,4 @@
-// Kubernetes objects in a few words.
+// Short builders for Kubernetes objects.
 import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { lowerPolicies } from '../../dist/policy/lowering.js';
 import { parseDocuments } from '../../dist/source/manifests/documents.js';
@@ -208,7 +208,7 @@ export function clusterOf(objects) {
   return store.cluster;
 }
 
-/** What `explain` and the compiler take. */
+/** The snapshot that `explain` and the compiler take. */
 export function snapshotOf(cluster, { site = {}, otherProtocols = 'allow', audit = false } = {}) {
   const options = { site: new Map(Object.entries(site)), otherProtocols, audit };
   return { ...options, cluster, lower: lowerPolicies(cluster, options) };

@@ -10,8 +10,8 @@ const KIND = { array: 3, struct: 4, enum: 6, typedef: 8, variable: 14 };
 const SCRATCH = MAP_NAMES.filter((name) => MAP_ROLES[name] === 'scratch').map((n) => MAPS[n].name);
 
 /**
- * Returns the pinned `maps`; the `shared` types, which inner maps, ring buffers and the trace program
- * use; and the definitions of all their `types`. A struct's field is "offset type".
+ * Returns the pinned `maps`; the `shared` types, which inner maps, ring buffers and the trace
+ * program use; and the definitions of all their `types`. A struct's field is "offset type".
  */
 export function describeLayout(objectPath) {
   const btf = addon().readBtf(objectPath);
@@ -31,7 +31,9 @@ export function describeLayout(objectPath) {
     return name;
   }
 
-  /** A map's definition is a struct of pointers: to types, or to arrays whose length is the number. */
+  /**
+   * A map's definition is a struct of pointers: to types, or to arrays whose length is the number.
+   */
   function mapOf(variable) {
     const members = btf[variable.type].members.filter(({ name }) => name !== 'values');
     if (!members.some(({ name }) => name === 'max_entries')) return [];

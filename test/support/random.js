@@ -1,4 +1,4 @@
-/** A seeded source of numbers in [0, 1): a linear congruential generator, read at its high bits. */
+/** A seeded source of numbers in [0, 1): the high bits of a linear congruential generator. */
 export function seeded(seed) {
   let state = BigInt(seed);
   const random = () => {

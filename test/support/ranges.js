@@ -1,4 +1,4 @@
-// Between the product's packed addresses and plain bigints.
+// Converts between the product's packed addresses and plain bigints.
 import { writeFileSync } from 'node:fs';
 
 import { formatAddress, IPV4_BASE, parseAddress } from '../../dist/net/address.js';

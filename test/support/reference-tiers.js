@@ -1,4 +1,5 @@
-// Every kind together, as the documents word them, on raw objects. Shares no code with src/.
+// A reference evaluator for all kinds together, written from their documentation. It works on raw
+// objects, and shares no code with src/.
 import {
   agrees,
   inCidr,
@@ -11,7 +12,7 @@ import {
 } from './reference.js';
 
 export const SITE = { 'site:location': 'eu-west', 'cl:site:provider': 'aws' };
-/** The cluster's ranges are in it too, and must not count. */
+/** The cluster's ranges are in the database too, and must not count. */
 export const COUNTRIES = {
   '10.0.0.0/8': 'FR',
   '192.0.2.0/25': 'DE',
@@ -99,7 +100,7 @@ function hasPort(objects, entry, flow) {
 const isAudited = ({ metadata, spec }) =>
   (spec?.mode ?? metadata.annotations?.['bitfence.dev/mode']) === 'Audit';
 
-/** Allow, Deny or, if the tier is passed or has no match, nothing. */
+/** Allow, Deny, or undefined if the tier is passed or has no match. */
 function askTier(objects, policies, type, flow, onLog) {
   const [own, other] = type === 'Ingress' ? [flow.to, flow.from] : [flow.from, flow.to];
   const rank = ({ spec, metadata, kind }) =>
@@ -150,8 +151,9 @@ const withoutRules = (object, type) =>
     : object;
 
 /**
- * One end's verdict; whether an audited policy would drop the flow; how many Log rules it meets.
- * Of the ways to pass the limit on rules, it knows one: by NetworkPolicy alone, with no last good rules.
+ * One end's verdict, whether an audited policy would drop the flow, and how many Log rules match.
+ * It models only one way to exceed the limit on rules: by NetworkPolicy alone, with no last good
+ * rules.
  */
 export function decide(objects, type, flow) {
   let logs = 0;

@@ -1,4 +1,5 @@
-// NetworkPolicy as the Kubernetes documentation words it, on raw objects. Shares no code with src/.
+// A reference evaluator for NetworkPolicy, written from the Kubernetes documentation. It works on
+// raw objects, and shares no code with src/.
 import { ipBytes } from './ip-bytes.js';
 
 export function inCidr(address, cidr) {
@@ -92,7 +93,7 @@ export function isolates(objects, type, flow) {
   return policiesFor(objects, type, flow).length > 0;
 }
 
-/** Whether one end agrees to a flow { from, to, protocol, port }. `type` is Ingress or Egress. */
+/** Whether one end allows a flow { from, to, protocol, port }. `type` is Ingress or Egress. */
 export function agrees(objects, type, flow) {
   const other = type === 'Ingress' ? flow.from : flow.to;
   const anyOf = (items = [], test) => items.length === 0 || items.some(test);

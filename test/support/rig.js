@@ -1,4 +1,5 @@
-// The agent's own parts, in this process, for putting crafted frames to the loaded programs.
+// The agent's own components, in this process, for running crafted frames through the loaded
+// programs.
 import { BlocklistSync } from '../../dist/agent/blocklist-sync.js';
 import { CountryTableSync } from '../../dist/agent/country-table-sync.js';
 import { Enforcer } from '../../dist/agent/enforcer.js';
@@ -26,7 +27,10 @@ const LOOPBACK = 1;
 
 let rigs = 0;
 
-/** Veths named pod1 and up, routed to but silent, so that only crafted frames are counted. */
+/**
+ * Veths named pod1 and up. They have routes but no traffic, so that only crafted frames are
+ * counted.
+ */
 export function addSilentVeths(count) {
   ip(
     undefined,
@@ -47,7 +51,7 @@ export function addSilentVeths(count) {
 export class Rig {
   store = new ManifestStore();
 
-  /** `lower` may wrap the lowering. The rest are `snapshotOf`'s. */
+  /** `lower` may wrap the lowering. The other options go to `snapshotOf`. */
   static async create({ sizes = {}, countryDb = [], lower = (plain) => plain, ...rest } = {}) {
     const rig = new Rig();
     const pins = new Pins(`${PRIVATE_BPFFS}/rig${++rigs}`);
@@ -70,7 +74,7 @@ export class Rig {
     return rig;
   }
 
-  /** Forgets all that was compiled, as a new agent would have. */
+  /** Discards all compiled state, as a restart of the agent would. */
   restart() {
     const { snapshot, maps, interfaces, blocklistSync, countryTableSync } = this;
     this.enforcer = new Enforcer({
@@ -89,20 +93,20 @@ export class Rig {
   async apply(objects, rescan = false) {
     const changes = put(this.store, objects);
     await this.geoReconciler.refresh();
-    // An agent waits only so long for the database, which a busy machine can outlast.
+    // An agent's wait for the database has a timeout, which a busy machine can exceed.
     if (this.store.cluster.orderedPolicies().some(namesCountries))
       await this.countryTableSync.database.start();
     await this.enforcer.reconcile(changes, rescan);
   }
 
-  /** Leaves the note by which commands know the node and its GeoBlocking. */
+  /** Writes the status note, from which commands learn the node and its GeoBlocking. */
   async writeStatus() {
     const empty = { site: {}, files: [], uplinks: [], pendingPods: [], problems: [] };
     const status = { ...empty, node: NODE, geoblocking: this.blocklistSync.inForce };
     await writeNotes(this.maps, [[STATUS_NOTE, encodeStatus(status)]]);
   }
 
-  /** Takes what Log rules and audited policies have reported. */
+  /** Drains the reports of Log rules and audited policies. */
   async reports() {
     const rows = await this.maps.reports.entries();
     await this.maps.reports.delete(rows.map(([key]) => key));

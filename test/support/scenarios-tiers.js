@@ -62,7 +62,9 @@ const range = fc
   .tuple(oneOf(PORTS), oneOf(PORTS))
   .map(([a, b]) => ({ start: Math.min(a, b), end: Math.max(a, b) }));
 
-/** Often behind rules that match nothing, so that these lie on both sides of a word's end. */
+/**
+ * Often preceded by rules that match nothing, so that these rules straddle two words of the bitmap.
+ */
 const padded = (rule, filler) =>
   fc
     .tuple(fc.oneof(fc.constant(0), oneOf([0, 61, 62, 63, 64, 126])), few(rule, 4))

@@ -1,4 +1,4 @@
-// Random clusters, edits and flows, drawn from few enough values that they often meet.
+// Random clusters, edits and flows, drawn from so few values that they often match each other.
 import fc from 'fast-check';
 
 import { addressesOf, namespace, pod, policy } from './objects.js';
@@ -15,7 +15,7 @@ const OUTSIDE = [
   ['198.51.100.9', '3fff::9'],
 ];
 const NODES = [1, 2].map((n) => [`10.0.0.${n}`, `fd00::${n}`]);
-/** Each block, with what may be cut out of it. */
+/** Each ipBlock, with its possible excepts. */
 export const BLOCKS = {
   '0.0.0.0/0': ['10.244.0.0/16', '10.244.1.2/32', '192.0.2.0/24', '192.0.2.0/25', '128.0.0.0/1'],
   '10.244.0.0/16': ['10.244.1.0/24', '10.244.1.2/31', '10.244.2.6/32'],
@@ -70,7 +70,10 @@ export const port = fc.oneof(
     .map(([protocol, a, b]) => ({ protocol, port: Math.min(a, b), endPort: Math.max(a, b) })),
 );
 
-/** Sometimes behind enough rules that match nothing to push these into later words. */
+/**
+ * Sometimes preceded by enough rules that match nothing to push these into later words of the
+ * bitmap.
+ */
 const rules = (side) =>
   fc
     .tuple(
@@ -115,7 +118,7 @@ const anyNamespace = fc
 
 const ENDS = [...Array.from({ length: PODS }, (_, n) => podAddresses(n)), ...OUTSIDE, ...NODES];
 
-/** Between two ends, in one family. */
+/** A flow between two ends, in one family. */
 export const anyFlow = fc
   .tuple(
     index(ENDS.length),
@@ -132,8 +135,8 @@ export const anyFlow = fc
   }));
 
 /**
- * A cluster's objects, as they are at first and after each of some batches of edits. Each part is
- * drawn as [slot, object]. Those `lasting` are there from the start; `others` come with edits.
+ * A cluster's objects, at first and after each batch of edits. Each part is drawn as [slot,
+ * object]. The `lasting` parts exist from the start; `others` come with edits.
  */
 export function historyOf({ policy, others = [], lasting = [] }) {
   const setting = fc.oneof(

@@ -61,7 +61,7 @@ export async function socketSuite(t, hook) {
 
   t.same(agent.json('status').podHooks, [hook], `the pods' egress is on ${hook}`);
 
-  t.test('both ends must agree, and answers need no rule', (t) =>
+  t.test('both ends must allow a flow, and replies need no rule', (t) =>
     check(
       t,
       ['pass', CLIENT, SERVER, 'tcp/80'],
@@ -84,7 +84,7 @@ export async function socketSuite(t, hook) {
     ),
   );
 
-  t.test("a named port is the destination's", (t) =>
+  t.test('a named port is resolved on the destination pod', (t) =>
     check(
       t,
       ['drop', CLIENT, SERVER, 'tcp/666'],
@@ -94,7 +94,7 @@ export async function socketSuite(t, hook) {
     ),
   );
 
-  t.test('an ipBlock holds its addresses but for its excepts', (t) =>
+  t.test('an ipBlock matches its addresses, apart from its excepts', (t) =>
     check(
       t,
       ['pass', OUTSIDE, SERVER, 'tcp/443'],
@@ -115,7 +115,7 @@ export async function socketSuite(t, hook) {
     ),
   );
 
-  t.test('fragments arrive whole or not at all, as requests and as answers', (t) =>
+  t.test('fragments arrive whole or not at all, as requests and as replies', (t) =>
     check(
       t,
       ['pass', CLIENT, SERVER, 'udp/5000', BIG],
@@ -125,13 +125,13 @@ export async function socketSuite(t, hook) {
     ),
   );
 
-  t.test('a client that keeps one port loses no answer', async (t) => {
+  t.test('a client that reuses one port loses no reply', async (t) => {
     for (let round = 0; round < 20; round++) {
       await check(t, ['pass', CLIENT, SERVER, 'udp/5000', { sourcePort: 4000 }]);
     }
   });
 
-  t.test("a packet with another pod's address goes nowhere", async (t) => {
+  t.test("a packet with another pod's source address is dropped", async (t) => {
     ip('locked', ...CLIENT.map((address) => addAddress(address, 'lo')));
     lab.addHost('locked', CLIENT);
     await check(t, ['drop', CLIENT, SERVER, 'udp/5000']);
@@ -140,7 +140,7 @@ export async function socketSuite(t, hook) {
     lab.addHost('client', CLIENT);
   });
 
-  t.test('an unrelated edit spares open flows, and removing their rule cuts them', async (t) => {
+  t.test('an unrelated edit keeps open flows, and removing their rule cuts them', async (t) => {
     const open = [
       ...PODS,
       isolating('server', { egress: [], ingress: [{ from: [app('client')] }] }),
@@ -164,7 +164,7 @@ export async function socketSuite(t, hook) {
     t.same(outcomes, Array(8).fill('drop'));
   });
 
-  t.test('an answer arrives though isolation has landed since the question', async (t) => {
+  t.test('a reply arrives though the pod was isolated after the request', async (t) => {
     await agent.apply(PODS);
     const talks = await Promise.all(
       [0, 1].flatMap((family) =>
@@ -178,7 +178,7 @@ export async function socketSuite(t, hook) {
   t.test('path MTU discovery works under deny-all, with other protocols denied too', async (t) => {
     await agent.process.stop();
     await agent.launch(['--pod-hook', hook, '--other-protocols', 'deny']);
-    // Both ends believe in 1,500 bytes. Only the node between them knows better.
+    // Both ends have an MTU of 1,500 bytes. Only the node between them has a smaller one.
     for (const address of FAR) {
       ip(
         undefined,

@@ -1,4 +1,4 @@
-// Watches streams for as long as something is done to the agent.
+// Checks streams of datagrams while a test does something to the agent.
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { nft } from './lab.js';

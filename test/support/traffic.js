@@ -4,11 +4,11 @@ import { Host } from '../../dist/demo/host.js';
 export const SOCKETS = new URL('../../dist/demo/sockets.js', import.meta.url);
 const CONVERSATIONS = new URL('long-connections.js', import.meta.url);
 
-/** What should pass is given long, so that a busy machine is not mistaken for a drop. */
+/** A pass gets a long timeout, so that a busy machine is not mistaken for a drop. */
 const TIMEOUT_MS = { pass: 60_000, drop: 700 };
 
 export class Traffic {
-  /** By address. */
+  /** Keyed by address. */
   #hosts = new Map();
   #namespaces = new Map();
   #started = [];
@@ -50,8 +50,9 @@ export class Traffic {
   }
 
   /**
-   * Whether what happens is `expected`, "pass" or "drop". A drop is silence, with nothing delivered.
-   * `via` and `viaPort` are what is dialled, where that is translated to the server's.
+   * Whether the outcome is `expected`, "pass" or "drop". A drop means no response and nothing
+   * delivered. `via` and `viaPort` are the address and port to dial, if NAT translates them to the
+   * server's.
    */
   async outcome(
     expected,
@@ -79,7 +80,7 @@ export class Traffic {
     return isHalfWay ? 'delivered, but not answered' : outcome;
   }
 
-  /** Whether a datagram to an address that is translated at random ends at this server. */
+  /** Whether a datagram reaches this server through an address that is translated at random. */
   async delivers(source, address, port, { via, viaPort }) {
     const server = this.#hosts.get(address);
     await server.call(SOCKETS, 'listen', { protocol: 'udp', address, port });
@@ -107,7 +108,10 @@ export class Traffic {
     });
   }
 
-  /** Opens a connection to a port of its own, and leaves it open. `options` are long-connections.js's. */
+  /**
+   * Opens a connection to a port of its own, and leaves it open. `options` go to
+   * long-connections.js.
+   */
   async converse(protocol, source, address, options = {}) {
     const port = ++this.#lastPort;
     const [client, server] = [source, address].map(
@@ -130,13 +134,15 @@ export class Traffic {
       asks: speaks(client, server),
       answers: speaks(server, client),
       chatter: (speaker = 'client') => (speaker === 'client' ? client : server)('chatter', port),
-      /** How many words the speaker has chattered, and how many of them arrived. */
+      /**
+       * Stops the chatter. Returns how many words the speaker sent, and how many of them arrived.
+       */
       async hush(expected = 'pass', speaker = 'client') {
         const [from, to] = speaker === 'client' ? [client, server] : [server, client];
         const said = await from('hush', port);
         return { said, heard: await to('chatterHeard', port, said, TIMEOUT_MS[expected]) };
       },
-      /** TCP sends a dropped word again for minutes, which a later test would count. */
+      /** TCP retransmits a dropped word for minutes, and a later test would count those packets. */
       reset: () => Promise.all([client('reset', port), server('reset', port)]),
     };
     if ((await conversation.asks()) !== 'pass')

@@ -1,4 +1,4 @@
-// Tab, pressed in real shells.
+// Tab completion in real shells.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { symlinkSync } from 'node:fs';
@@ -34,7 +34,7 @@ for (const [shell, setUp] of Object.entries(SHELLS)) {
     t.teardown(() => child.kill('SIGKILL'));
     let screen = '';
     child.stdout.on('data', (data) => (screen += data));
-    /** Makes the line the arguments of printf, so that what it became is printed between marks. */
+    /** Turns the completed line into arguments of printf, which prints them between markers. */
     const type = async (keys) => {
       screen = '';
       child.stdin.write(`${keys}\x01printf '{%s}' \x05 .\n`);

@@ -1,4 +1,5 @@
-// The page of `matrix -o html`, in a browser. PICTURE=docs/reference/matrix.png saves the manual's picture.
+// The page of `matrix -o html`, in a browser. PICTURE=docs/reference/matrix.png saves the manual's
+// picture.
 import { writeFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 
@@ -13,7 +14,7 @@ const folder = t.testdir();
 const browser = await launchBrowser();
 t.teardown(() => browser.close());
 
-/** `faults` gathers errors, and requests for anything but the page. */
+/** `errors` collects the page's errors, and requests for anything but the page. */
 async function open({ stdout }) {
   const url = pathToFileURL(`${folder}/matrix.html`);
   writeFileSync(url, stdout);

@@ -30,18 +30,21 @@ const known = (port) => ({ from: [app('client')], ports: [tcp(port)] });
 const unknown = (port) => ({ from: [{ serviceAccountSelector: {} }], ports: [tcp(port)] });
 const server = (...ingress) => isolating('server', { ingress });
 
-t.test('a new policy that cannot be read isolates, with the rules that can', async (t) => {
-  const store = withPods();
-  apply(store, server(unknown(1), known(2)));
-  t.same(openPorts(store), [2]);
-  t.match(store.problems, [
-    { object: 'NetworkPolicy default/server', field: /^spec\.ingress\[0\]\.from\[0\]/ },
-  ]);
-  apply(store, server(unknown(1), known(3)));
-  t.same(openPorts(store), [3], 'and follows edits, having no good version');
-});
+t.test(
+  'a new policy that cannot be read isolates its pods, and keeps its valid rules',
+  async (t) => {
+    const store = withPods();
+    apply(store, server(unknown(1), known(2)));
+    t.same(openPorts(store), [2]);
+    t.match(store.problems, [
+      { object: 'NetworkPolicy default/server', field: /^spec\.ingress\[0\]\.from\[0\]/ },
+    ]);
+    apply(store, server(unknown(1), known(3)));
+    t.same(openPorts(store), [3], 'and follows edits, having no good version');
+  },
+);
 
-t.test('an unknown field beside the rules leaves none of them', async (t) => {
+t.test('an unknown field beside the rules discards all of them', async (t) => {
   const store = withPods();
   apply(store, isolating('server', { ingress: [known(1)], onlyOnTuesdays: true }));
   t.same(openPorts(store), []);
@@ -59,14 +62,17 @@ t.test('a selector or type that cannot be read isolates the pods that it might m
   }
 });
 
-t.test('an edit that cannot be read leaves the last good version, until the next', async (t) => {
-  const store = withPods();
-  apply(store, server(known(1)));
-  t.same(apply(store, server(unknown(2), known(3))), []);
-  t.same(openPorts(store), [1]);
-  apply(store, server(known(2)));
-  t.same([openPorts(store), store.problems], [[2], []]);
-});
+t.test(
+  'an edit that cannot be read keeps the last good version, until the next edit',
+  async (t) => {
+    const store = withPods();
+    apply(store, server(known(1)));
+    t.same(apply(store, server(unknown(2), known(3))), []);
+    t.same(openPorts(store), [1]);
+    apply(store, server(known(2)));
+    t.same([openPorts(store), store.problems], [[2], []]);
+  },
+);
 
 t.test('a deleted object leaves nothing behind', async (t) => {
   const store = withPods();
@@ -75,7 +81,7 @@ t.test('a deleted object leaves nothing behind', async (t) => {
   t.same([openPorts(store), store.problems, store.references.size], [[1, 2, 3], [], 0]);
 });
 
-t.test('fields that are not in use are not kept, so a change to them is no change', async (t) => {
+t.test('unused fields are not stored, so changing them causes no update', async (t) => {
   const store = withPods();
   const noisy = pod('client', addressesOf(2), {
     annotations: { a: 'b' },

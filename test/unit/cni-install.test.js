@@ -1,4 +1,4 @@
-// The installer, on the folders that CNIs, meshes and distributions make.
+// The installer, on the folders that CNIs, meshes and distributions create.
 import { spawnSync } from 'node:child_process';
 import {
   existsSync,
@@ -43,7 +43,7 @@ function node(t, initial, bin = { ptp: '', bridge: '', multus: '', 'multus-shim'
           .sort()
           .map((name) => [name, JSON.parse(readFileSync(path(name)))]),
       ),
-    /** One agent's start. Returns the problem, if any. */
+    /** Simulates an agent's start. Returns the problem, if any. */
     async install(isWanted) {
       const own = installer(isWanted);
       await own.start();
@@ -54,7 +54,7 @@ function node(t, initial, bin = { ptp: '', bridge: '', multus: '', 'multus-shim'
   };
 }
 
-t.test('the plugin joins the first chain alone, and leaves it as it was', async (t) => {
+t.test('the plugin joins only the first chain, and its removal restores the chain', async (t) => {
   const before = {
     '10-a.conflist': { ...list({ type: 'ptp', mtu: 1400 }), disableCheck: true },
     '20-b.conflist': list({ type: 'bridge' }),
@@ -72,21 +72,24 @@ t.test('the plugin joins the first chain alone, and leaves it as it was', async 
   t.strictSame(readdirSync(confDir).sort(), Object.keys(before));
 });
 
-t.test("it also leaves another plugin's copy of the chain, and others' drop-ins", async (t) => {
-  const multus = (...plugins) => ({ type: 'multus', delegates: [list(...plugins)] });
-  const { install, files, write, confDir, binDir } = node(t, {
-    '10-a.conflist': list({ type: 'ptp' }),
-  });
-  await install();
-  write('00-multus.conf', multus({ type: 'ptp' }, OURS));
-  write('pods/mesh.conf', MESH);
-  await removeCni({ confDir, binDir });
-  t.strictSame(files(), {
-    '00-multus.conf': multus({ type: 'ptp' }),
-    '10-a.conflist': list({ type: 'ptp' }),
-    'pods/mesh.conf': MESH,
-  });
-});
+t.test(
+  "removal also cleans another plugin's copy of the chain, and keeps others' drop-ins",
+  async (t) => {
+    const multus = (...plugins) => ({ type: 'multus', delegates: [list(...plugins)] });
+    const { install, files, write, confDir, binDir } = node(t, {
+      '10-a.conflist': list({ type: 'ptp' }),
+    });
+    await install();
+    write('00-multus.conf', multus({ type: 'ptp' }, OURS));
+    write('pods/mesh.conf', MESH);
+    await removeCni({ confDir, binDir });
+    t.strictSame(files(), {
+      '00-multus.conf': multus({ type: 'ptp' }),
+      '10-a.conflist': list({ type: 'ptp' }),
+      'pods/mesh.conf': MESH,
+    });
+  },
+);
 
 t.test("a folder that is not the runtime's is named, and the chain left alone", async (t) => {
   const before = { '10-a.conflist': list({ type: 'elsewhere' }) };
@@ -95,7 +98,7 @@ t.test("a folder that is not the runtime's is named, and the chain left alone", 
   t.strictSame(files(), before);
 });
 
-t.test("links to paths that only the node has, as k3s's, count as plugins", async (t) => {
+t.test('links to paths that only the node has, as in k3s, count as plugins', async (t) => {
   const flannel = [{ type: 'flannel' }, { type: 'portmap' }];
   const { install, files, binDir } = node(t, { '10-flannel.conflist': list(...flannel) }, {});
   for (const { type } of flannel)
@@ -104,7 +107,7 @@ t.test("links to paths that only the node has, as k3s's, count as plugins", asyn
   t.strictSame(files()['10-flannel.conflist'], list(...flannel, OURS));
 });
 
-t.test('a chain that was written anew is a gap; a first or a new install is none', async (t) => {
+t.test('a rewritten chain counts as a gap; a first or a new install does not', async (t) => {
   const chain = list({ type: 'ptp' });
   const { install, installer, files, write, path, gaps } = node(t, { '10-a.conflist': chain });
   for (const isWanted of [true, true, false, true]) await install(isWanted);
@@ -125,7 +128,7 @@ t.test('a chain that was written anew is a gap; a first or a new install is none
   t.strictSame(files()['10-a.conflist'], list({ type: 'ptp' }, OURS));
 });
 
-t.test('so is a boot that has emptied the folder', async (t) => {
+t.test('a boot that has emptied the folder counts as a gap', async (t) => {
   const chain = list({ type: 'ptp' });
   const { install, write, path, binDir, gaps } = node(t, { '10-a.conflist': chain });
   await install();
@@ -136,27 +139,30 @@ t.test('so is a boot that has emptied the folder', async (t) => {
   t.match(gaps, [{ file: path('10-a.conflist'), wasUnattended: true }]);
 });
 
-t.test('an agent that cannot run withdraws only from a node that has had none', async (t) => {
-  const before = { '10-a.conflist': list({ type: 'ptp' }) };
-  const { install, installer, files, confDir, binDir } = node(t, before);
-  const fail = async () => {
-    const own = installer();
-    await own.start();
-    await own.withdraw();
-    await own.stop();
-  };
-  const unloaded = installer();
-  await unloaded.start();
-  await unloaded.stop();
-  await fail();
-  t.strictSame(files(), before, 'an agent that never loaded its programs does not count');
-  await install();
-  await fail();
-  t.strictSame(files()['10-a.conflist'], list({ type: 'ptp' }, OURS));
-  await removeCni({ confDir, binDir });
-  await fail();
-  t.strictSame(files(), before, 'nor does one from before an uninstall');
-});
+t.test(
+  'an agent that cannot run removes the plugin only from a node that has had no agent',
+  async (t) => {
+    const before = { '10-a.conflist': list({ type: 'ptp' }) };
+    const { install, installer, files, confDir, binDir } = node(t, before);
+    const fail = async () => {
+      const own = installer();
+      await own.start();
+      await own.withdraw();
+      await own.stop();
+    };
+    const unloaded = installer();
+    await unloaded.start();
+    await unloaded.stop();
+    await fail();
+    t.strictSame(files(), before, 'an agent that never loaded its programs does not count');
+    await install();
+    await fail();
+    t.strictSame(files()['10-a.conflist'], list({ type: 'ptp' }, OURS));
+    await removeCni({ confDir, binDir });
+    await fail();
+    t.strictSame(files(), before, 'nor does one from before an uninstall');
+  },
+);
 
 t.test('a newer file of the primary CNI is not overwritten', async (t) => {
   const { files, path, write } = node(t, { '10-a.conflist': list({ type: 'ptp' }) });
@@ -166,18 +172,21 @@ t.test('a newer file of the primary CNI is not overwritten', async (t) => {
   t.strictSame(files(), { '10-a.conflist': list({ type: 'ptp', mtu: 1400 }) });
 });
 
-t.test('a file of one plugin gets a chain that sorts before it, and goes with it', async (t) => {
-  const before = { '10-a.conf': SINGLE, '20-b.conflist': list({ type: 'ptp' }) };
-  const { install, files, path } = node(t, before);
-  await install();
-  t.strictSame(Object.entries(files())[0], ['10-a-bitfence.conflist', oldList(SINGLE, OURS)]);
-  await install(false);
-  t.strictSame(files(), before);
-  await install();
-  rmSync(path('10-a.conf'));
-  await install();
-  t.strictSame(files(), { '20-b.conflist': list({ type: 'ptp' }, OURS), ...DROP_IN });
-});
+t.test(
+  'a single-plugin file gets a chain that sorts before it, and is removed with it',
+  async (t) => {
+    const before = { '10-a.conf': SINGLE, '20-b.conflist': list({ type: 'ptp' }) };
+    const { install, files, path } = node(t, before);
+    await install();
+    t.strictSame(Object.entries(files())[0], ['10-a-bitfence.conflist', oldList(SINGLE, OURS)]);
+    await install(false);
+    t.strictSame(files(), before);
+    await install();
+    rmSync(path('10-a.conf'));
+    await install();
+    t.strictSame(files(), { '20-b.conflist': list({ type: 'ptp' }, OURS), ...DROP_IN });
+  },
+);
 
 t.test('what a mesh adds to that chain stays, through an edit and an uninstall', async (t) => {
   const { install, files, write, path } = node(t, { '10-a.conf': SINGLE });
@@ -213,7 +222,7 @@ function startThinMultus({ files, write }) {
   return own;
 }
 
-t.test('thin Multus never comes to delegate to itself', async (t) => {
+t.test('thin Multus never ends up delegating to itself', async (t) => {
   const master = oldList({ type: 'ptp' });
   const own = node(t, { '10-a.conflist': master });
   const first = startThinMultus(own);
@@ -263,7 +272,7 @@ t.test('a list has the highest version that libcni knows, of both fields', async
   }
 });
 
-t.test("a network's name never leads out of the folder", async (t) => {
+t.test("a network's name cannot escape the folder", async (t) => {
   const { install, files, binDir } = node(t, {
     '10-a.conflist': { ...list({ type: 'ptp' }), name: '../bin' },
   });

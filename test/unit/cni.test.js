@@ -44,7 +44,7 @@ t.test('a uid that is not UTF-8 is refused, and not left out', async (t) => {
   t.match(JSON.parse(stdout), { code: 4, msg: /K8S_POD_UID is not UTF-8/ });
 });
 
-t.test('it names its versions, and never holds up a deletion', async (t) => {
+t.test('the plugin lists its versions, and never blocks a deletion', async (t) => {
   const run = (command) =>
     spawnSync(PLUGIN, { env: { CNI_COMMAND: command }, input: '', encoding: 'utf8' });
   t.same(JSON.parse(run('VERSION').stdout).supportedVersions, [

@@ -137,7 +137,7 @@ t.test("a namespace's new label moves its pods, and no others", async (t) => {
 });
 
 t.test(
-  'a row holds the bits of all that enclose it, and an except narrows only its own block',
+  'a row has the bits of all enclosing prefixes, and an except narrows only its own block',
   async (t) => {
     const ingress = [
       { from: [block('10.0.0.0/8', '10.1.0.0/16'), block('10.1.2.0/24')] },
@@ -159,7 +159,7 @@ t.test(
   },
 );
 
-t.test('an address that two pods show goes to the same one in either order', async (t) => {
+t.test('an address that two pods report goes to the same pod in either order', async (t) => {
   const claimant = (name, meta) => pod(name, ['10.1.0.1'], { node: 'node-2', ...meta });
   const current = claimant('z-new', { creationTimestamp: '2024-01-02T00:00:00Z' });
   for (const old of [
@@ -196,7 +196,7 @@ t.test('a pod for which there is no room waits, is reported, and displaces nobod
   }
 });
 
-t.test("one endpoint's oversized policy does not hold up another's", async (t) => {
+t.test("one endpoint's oversized policy does not block another's", async (t) => {
   const { assignments, problems } = compiling({ ports: 10 }).apply([
     SERVER,
     pod('modest', addressesOf(3)),

@@ -90,7 +90,7 @@ t.test('every format gives where an address is, or else where it is registered',
   for (const [format, files] of Object.entries(FORMATS)) t.same(rangesIn(files), EXPECTED, format);
 });
 
-t.test('those that say when they were made are believed', async (t) => {
+t.test("a format's own build date is used, where it has one", async (t) => {
   for (const format of ['Tor', 'RIR', 'mmdb', 'MaxMind CSV in a zip'])
     t.equal(read(FORMATS[format]).builtAt, JUNE, format);
   t.equal(read(FORMATS['DB-IP Lite']).builtAt, undefined);
@@ -102,7 +102,7 @@ t.test("a registry's count of addresses need not be a prefix", async (t) => {
   t.same(rangesIn({ a }), ['193.18.0.0-193.19.31.255 GB', '194.9.126.208-194.9.126.255 DE']);
 });
 
-t.test('where ranges overlap, the inner or later one has the address', async (t) => {
+t.test('where ranges overlap, the inner or later one wins', async (t) => {
   const a = '20,29,FR\n1,9,DE\n4,5,BE\n8,12,NL\n20,21,IT\n';
   t.same(
     rangesIn({ a }).map((text) => text.replaceAll('0.0.0.', '')),
@@ -110,7 +110,7 @@ t.test('where ranges overlap, the inner or later one has the address', async (t)
   );
 });
 
-t.test('a fault is named by file and line', async (t) => {
+t.test('an error names the file and line', async (t) => {
   const { 'Locations-en.csv': locations, ...blocks } = MAXMIND;
   for (const [files, message] of [
     [{ a: '1,2,DE\n4,3,DE\n' }, /^a:2: "4,3,DE" is not a first address/],

@@ -48,7 +48,7 @@ t.test('other rules for the same connections are no difference, nor are more rep
   t.end();
 });
 
-t.test('a label that changes, and a workload that comes, show too', (t) => {
+t.test('a changed label and a new workload are shown too', (t) => {
   const rest = [deployment('db'), lockdown, allowing(tcp(80))];
   const result = diff(
     [deployment('web'), ...rest],
@@ -114,7 +114,7 @@ t.test('--apply keeps what NEW does not name, and rolls its workloads out', (t) 
   t.end();
 });
 
-t.test('pods that the manifests lack have stand-ins', (t) => {
+t.test('pods that the manifests lack get placeholders', (t) => {
   const from = (peer) => [...workloads, isolating('db', { ingress: [{ from: [peer] }] })];
   const named = { namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': 'edge' } } };
   const changes = (old, current) =>
@@ -214,7 +214,7 @@ t.test('Markdown fits in a comment, and says what it leaves out', (t) => {
   t.end();
 });
 
-t.test('bad input on either side is status 2', (t) => {
+t.test('bad input on either side exits with 2', (t) => {
   t.match(diff(workloads, [allowing(tcp(0))]), {
     status: 2,
     stderr: /new\.yaml:\d+: spec\.ingress\[0\]\.ports\[0\]\.port/,

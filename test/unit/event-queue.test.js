@@ -40,7 +40,7 @@ t.test('events go in batches and in order, and those that do not fit are dropped
   t.same(warnings, ['dropped events: 1 (overflow)', 'dropped events: 1 (overflow)']);
 });
 
-t.test('a batch is tried again with the same ids, so many times', async (t) => {
+t.test('a batch is retried with the same ids, a limited number of times', async (t) => {
   const { queue, sent, warnings, settled } = queueOf(
     t,
     (n) => (n === 2 ? Promise.reject(new Error('down')) : n < 5 ? 503 : 200),
@@ -52,7 +52,7 @@ t.test('a batch is tried again with the same ids, so many times', async (t) => {
   t.same(warnings, ['cannot send events: HTTP 503', 'dropped events: 2 (failed)']);
 });
 
-t.test('one that the service cannot read is not', async (t) => {
+t.test('a batch that the service cannot read is not retried', async (t) => {
   t.same(await queueOf(t, () => 400, 1).settled(), [[0]]);
 });
 

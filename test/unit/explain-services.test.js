@@ -42,7 +42,7 @@ const ask = (to, port, ...flags) =>
 
 for (const [name, to, port, verdict, backends] of [
   [
-    'a Service is judged by its target port',
+    'a Service is evaluated with its target port',
     'default/service/api',
     80,
     'allow',
@@ -50,14 +50,14 @@ for (const [name, to, port, verdict, backends] of [
   ],
   ['and not by its own', 'default/service/api', 8080, 'deny', ['10.244.1.3:9090 deny']],
   [
-    'its address leads to backends of that family',
+    'a Service address leads to backends of its family',
     'fd00:96::1',
     80,
     'allow',
     ['fd00:244:1::3:8080 allow'],
   ],
   [
-    'one denied backend denies it',
+    'one denied backend denies the Service',
     'default/service/both',
     80,
     'deny',
@@ -65,7 +65,7 @@ for (const [name, to, port, verdict, backends] of [
   ],
   ['a pod reaches itself', 'default/service/self', 80, 'allow', ['10.244.1.2:1 allow']],
   [
-    'slices count for more than the selector',
+    'slices take precedence over the selector',
     'default/service/listed',
     80,
     'allow',

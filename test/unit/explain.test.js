@@ -36,7 +36,7 @@ for (const [name, histories] of Object.entries({
   NetworkPolicy: anyHistory,
   'every kind': anyTieredHistory,
 })) {
-  t.test(`it agrees with the reference on random clusters: ${name}`, async (t) => {
+  t.test(`explain agrees with the reference on random clusters: ${name}`, async (t) => {
     const flows = fc.sample(anyFlow, { seed: 2, numRuns: 200 });
     const property = fc.property(histories, ([objects]) => {
       const cluster = clusterOf(objects);
@@ -67,7 +67,7 @@ for (const [name, histories] of Object.entries({
   });
 }
 
-t.test('it names the deciding rule at each end, and exits with 0', async (t) => {
+t.test('explain names the deciding rule at each end, and exits with 0', async (t) => {
   const { status, stdout } = ask('shop/api', 'shop/db', '5432', '-o', 'json');
   t.equal(status, 0);
   t.match(JSON.parse(stdout), {
@@ -83,7 +83,7 @@ t.test('it names the deciding rule at each end, and exits with 0', async (t) => 
   });
 });
 
-t.test('it says why each rule missed, and exits with 1', async (t) => {
+t.test('explain says why each rule missed, and exits with 1', async (t) => {
   t.match(ask('monitoring/prometheus', 'shop/db', '5432'), {
     status: 1,
     stdout:
@@ -95,7 +95,7 @@ t.test('it says why each rule missed, and exits with 1', async (t) => {
   });
 });
 
-t.test('it knows the exemptions', async (t) => {
+t.test('explain knows the exemptions', async (t) => {
   t.match(ask('node-1', 'shop/db', '1'), { status: 0, stdout: /its own pods/ });
   t.match(ask('node-2', 'shop/db', '1'), { status: 1 });
   t.match(ask('shop/db', 'shop/db', '1'), { status: 0, stdout: /itself/ });
@@ -126,7 +126,7 @@ t.test(
   },
 );
 
-t.test('bad input is exit 2, never 1', async (t) => {
+t.test('bad input exits with 2, never 1', async (t) => {
   for (const [result, stderr] of [
     [ask('shop/nobody', 'shop/db', '1'), /no Pod .* "shop\/nobody"/],
     [ask('web', 'shop/db', '1'), /did you mean shop\/web\?/],
@@ -147,7 +147,7 @@ t.test('bad input is exit 2, never 1', async (t) => {
   }
 });
 
-t.test('a batch gets one line for each question, in order', async (t) => {
+t.test('a batch gets one line for each query, in order', async (t) => {
   const question = (port) =>
     JSON.stringify({ from: '10.244.1.11', to: '10.244.1.12', protocol: 'tcp', port });
   const answer = (...lines) => {

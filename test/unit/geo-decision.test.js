@@ -40,7 +40,10 @@ const fromCache = {
   hasList: true,
 };
 
-/** Each has a name, the previous state, the inputs, what changes in the state, and the mode to close in. */
+/**
+ * Each case has a name, the previous state, the inputs, what changes in the state, and the mode in
+ * which to fail closed.
+ */
 // prettier-ignore
 const CASES = [
   ['row 1: a new GeoBlocking with a source that cannot be loaded blocks nothing yet',

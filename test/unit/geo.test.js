@@ -71,7 +71,7 @@ t.test("only the user's own list blocks private ranges", async (t) => {
     );
 });
 
-t.test("or a trusted proxy's packets", async (t) => {
+t.test("only the user's own list blocks a trusted proxy's packets", async (t) => {
   const trustedProxies = ['192.0.2.0/25'];
   const input = {
     lists: [own('block', '192.0.2.2'), feed('block', '192.0.2.3')],
@@ -84,7 +84,7 @@ t.test("or a trusted proxy's packets", async (t) => {
   ]);
 });
 
-t.test('allow-only blocks other countries, and addresses of none', async (t) => {
+t.test('allow-only blocks other countries, and addresses that are in no country', async (t) => {
   const countries = { action: 'allow', codes: ['DE', 'FR'], ranges };
   const addresses = ['192.0.2.1', '198.51.100.1', '203.0.113.1', '2001:db8::ff', '2001:db8::100'];
   t.same(blockedOf({ lists: [], countries }, addresses), [
@@ -100,7 +100,7 @@ t.test('allow-only blocks other countries, and addresses of none', async (t) => 
   );
 });
 
-t.test('a database of one family is warned of', async (t) => {
+t.test('a database with only one family gets a warning', async (t) => {
   const countries = {
     action: 'block',
     codes: ['KP'],
@@ -232,7 +232,7 @@ t.test('explain gives the country, and the list and line that decided', async (t
   });
 });
 
-t.test('a cache of format 1 opens whole, and a damaged or later one not at all', async (t) => {
+t.test('a cache of format 1 is read whole, and a damaged or later one is refused', async (t) => {
   const stored = JSON.parse(readFileSync(new URL('../formats/list-cache-1.json', import.meta.url)));
   const [index, body] = [
     parseIndex(JSON.stringify(stored.index)),

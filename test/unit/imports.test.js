@@ -54,7 +54,7 @@ function namesTaken(node) {
   return isPattern ? sourceNames(parent.name.elements) : [];
 }
 
-/** A literal's text; or of a template, the folder that its fixed start names. */
+/** A literal's text, or for a template the folder that its fixed prefix names. */
 function fixedPath(node) {
   if (ts.isStringLiteralLike(node)) return node.text;
   return ts.isTemplateExpression(node) ? node.head.text.replace(/[^/]*$/, '') : undefined;

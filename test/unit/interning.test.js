@@ -25,14 +25,14 @@ t.test('replicas hold one copy of what they have in common', async (t) => {
   t.same([...other.labels], [['a', 'c']]);
 });
 
-t.test('policies of one name still each know where they are', async (t) => {
+t.test('policies with the same name each keep their own location', async (t) => {
   const places = ['a', 'b', 'a'].map(
     (namespace) => read(policy(`${namespace}/deny`, {})).origin.locate([]).object,
   );
   t.same(places, ['NetworkPolicy a/deny', 'NetworkPolicy b/deny', 'NetworkPolicy a/deny']);
 });
 
-t.test('no object takes anything from a near likeness, or changes it', async (t) => {
+t.test('interning never mixes or changes objects that are only similar', async (t) => {
   const random = seeded(1);
   const some = (choices) => choices.filter(() => random.below(2));
   const labels = () =>

@@ -1,4 +1,5 @@
-// The registry of kinds, the zod schemas, and the CRDs and RBAC that "make deploy" renders must agree.
+// The registry of kinds, the zod schemas, and the CRDs and RBAC that "make deploy" renders must
+// agree.
 import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 
@@ -27,7 +28,7 @@ const DIFFERENCES = [
   // The compiler has its own limit on rules.
   'AccessPolicy.spec.egress.rules: only the CRD has maxItems',
   'AccessPolicy.spec.ingress.rules: only the CRD has maxItems',
-  // The status of the object reports it.
+  // The object's status reports the missing field.
   'GeoBlocking.spec.ipRange.configMap: only the schema requires it',
   // These bound what the API server stores, and manifests may exceed them.
   'Import.spec.ports: only the CRD has maxItems',
@@ -149,7 +150,7 @@ const textOf = (text, length) => text.slice(0, length).padStart(length, 'a');
 const mapOf = (_, size) =>
   Object.fromEntries(Array.from({ length: size }, (_, n) => [`k${n}`, 'v']));
 
-/** For each limit in a CRD: the step that passes it, and how to make a value of a given size. */
+/** For each limit in a CRD: the step that exceeds it, and how to make a value of a given size. */
 const LIMITS = {
   minimum: [-1, (_, n) => n],
   maximum: [1, (_, n) => n],
@@ -209,7 +210,7 @@ t.test('the CRDs and the schemas agree on fields, enums, defaults and limits', a
             differences.add(name + difference);
         }
       }
-      // The schema refuses it whatever its value, and so does a rule of the CRD.
+      // The schema refuses `cel` whatever its value, and so does a rule of the CRD.
       unvisited.delete('RequestPolicy.spec.authorization.rules.*.cel');
       t.same([...unvisited], [], `the schema and every-field.yaml have each field of ${kind}`);
     }

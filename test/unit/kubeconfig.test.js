@@ -29,7 +29,7 @@ t.beforeEach(() => {
   process.env.HOME = folder;
 });
 
-t.test('files are merged as kubectl merges them: the first of a name wins', async (t) => {
+t.test('files are merged as kubectl merges them: the first entry with a name wins', async (t) => {
   process.env.KUBECONFIG = ['missing', 'empty', 'one', 'two'].map(inFolder).join(':');
   t.equal((await loadKubeconfig({})).getCurrentCluster().server, 'https://one.example.com');
   const other = await loadKubeconfig({ context: 'two' });
@@ -49,16 +49,16 @@ t.test('UTF-16 is read, as PowerShell writes it', async (t) => {
   t.equal((await loadKubeconfig({ kubeconfig: inFolder('powershell') })).currentContext, 'wide');
 });
 
-t.test('with nothing to go by, no server is guessed', (t) =>
+t.test('with no configuration, no server is guessed', (t) =>
   t.rejects(loadKubeconfig({}), /there is no cluster to read/),
 );
 
-t.test('a pod goes to the address that the kubelet gave it', async (t) => {
+t.test('a pod uses the address that the kubelet gave it', async (t) => {
   Object.assign(process.env, { KUBERNETES_SERVICE_HOST: 'fd00::1', KUBERNETES_SERVICE_PORT: 6443 });
   t.equal((await loadKubeconfig({})).getCurrentCluster().server, 'https://[fd00::1]:6443');
 });
 
-t.test('a fault names the file, and shows none of it', async (t) => {
+t.test('an error names the file, and shows none of its content', async (t) => {
   await t.rejects(
     loadKubeconfig({ kubeconfig: inFolder('one'), context: 'three' }),
     /one: has no context "three"/,

@@ -33,7 +33,7 @@ t.test('nesting is read up to its limit, and no further', async (t) => {
   t.match(faultOf('[[[[[[[[[[]]]]]]]]]]'), /nested more than 8 deep/);
 });
 
-t.test('aliases are measured by what they stand for', async (t) => {
+t.test('aliases are measured by their expanded size', async (t) => {
   const many = (count, item) => `[${Array(count).fill(item)}]`;
   for (const text of [
     lines(12, (n) => `a${n}: &a${n} ${many(9, n ? `*a${n - 1}` : 'x')}`),
@@ -66,13 +66,14 @@ t.test('a huge file, a pipe and a loop of links in a folder are each named', asy
   ]);
 });
 
-t.test('a pipe that is named is read, if it has a writer', async (t) => {
+t.test('a pipe that is given by name is read, if it has a writer', async (t) => {
   const pipe = join(t.testdir(), 'pipe');
   execFileSync('mkfifo', [pipe]);
   t.match(await new ManifestReader([pipe]).read(), [
     { problems: [{ message: /no writer for 1 s/ }] },
   ]);
-  // For reading too, so that it opens at once. The text is more than a pipe holds, so it stays open.
+  // Opened for reading too, so that the open does not block. The text is larger than a pipe's
+  // buffer, so the pipe stays open.
   const writer = await open(pipe, 'r+');
   const text = `${'# Padding.\n'.repeat(20_000)}${yaml(opening('a', 1))}`;
   const writing = writer.writeFile(text).finally(() => writer.close());

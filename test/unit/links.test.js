@@ -15,7 +15,7 @@ const filesIn = (folder, recursive = true) =>
 
 const proseOf = (page) => readFileSync(page, 'utf8').replace(/^```.*?^```/gms, '');
 
-/** As GitHub makes them: the second heading with the same text gets "-1". */
+/** Anchors as GitHub makes them: the second heading with the same text gets "-1". */
 function anchorsOf(page) {
   const names = [...proseOf(page).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
     heading
@@ -29,7 +29,10 @@ function anchorsOf(page) {
   });
 }
 
-/** Those of `links` that lead to no file or no heading. Each is [file, target, the folder it starts from]. */
+/**
+ * Those of `links` that lead to no file or no heading. Each is [file, target, the folder it starts
+ * from].
+ */
 function broken(links) {
   return links
     .filter(([file, target, base]) => {

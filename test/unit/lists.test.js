@@ -10,7 +10,7 @@ const RANGES = ['192.0.2.0-192.0.2.255', '2001:db8::1-2001:db8::1'];
 const lines = (...rows) => rows.map((row) => JSON.stringify(row)).join('\n');
 const drop = (cidr) => ({ cidr, sblid: 'SBL1', rir: 'arin' });
 
-/** Each holds RANGES, at these lines. */
+/** Each text holds RANGES, at these lines. */
 const FORMATS = {
   'plain lines': ['192.0.2.0/24\n2001:db8::1', [1, 2]],
   'YAML items': ['---\n- 192.0.2.0/24\n- 2001:db8::1\n', [2, 3]],
@@ -73,7 +73,7 @@ t.test('a list may be empty', async (t) => {
     t.same(rowsOf(parseList(text)), [], JSON.stringify(text));
 });
 
-t.test('one bad line spoils the list, and is named', async (t) => {
+t.test('one bad line invalidates the list, and is named', async (t) => {
   for (const line of [
     ...[
       '192.0.2.0/33',
@@ -101,7 +101,7 @@ t.test('one bad line spoils the list, and is named', async (t) => {
   }
 });
 
-t.test('what is not a whole list is refused', async (t) => {
+t.test('a text that is not a complete list is refused', async (t) => {
   const aws = FORMATS.AWS[0];
   for (const [content, message, line] of [
     ['\n<!DOCTYPE html><p>192.0.2.1', /is an HTML or XML page/, 1],
@@ -124,7 +124,7 @@ t.test('what is not a whole list is refused', async (t) => {
   }
 });
 
-t.test("Kyma's list to block is no list to allow", async (t) => {
+t.test("Kyma's blocklist is refused as an allowlist", async (t) => {
   t.throws(() => parseList(FORMATS.Kyma[0], 'allow'), /is a list to block/);
 });
 

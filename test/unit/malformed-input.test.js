@@ -1,4 +1,4 @@
-// The smallest case of each kind of fault that test/fuzz/ looks for in lists, databases and headers.
+// The smallest case of each kind of bug that test/fuzz/ looks for in lists, databases and headers.
 import { readFileSync } from 'node:fs';
 
 import { zipSync } from 'fflate';
@@ -16,7 +16,7 @@ import { rowsOf } from '../support/ranges.js';
 
 const read = (content) => readCountryFiles([{ name: 'a', bytes: Buffer.from(content) }]);
 
-/** With `put` written over the first place that holds `found`, or the last. */
+/** A copy with `put` written over the first occurrence of `found`, or over the last. */
 function overwritten(content, found, put, find = 'indexOf') {
   const bytes = Buffer.from(content);
   bytes.write(put, bytes[find](found, undefined, 'latin1'), 'latin1');
@@ -45,7 +45,7 @@ t.test('no list takes many times its size in memory', async (t) => {
   t.equal(await parse(`[${'{},'.repeat(2 * MAX_LIST_ENTRIES)}{}]`), 'refused');
 });
 
-t.test('no database does', async (t) => {
+t.test('no database takes many times its size in memory', async (t) => {
   const parse = withSmallHeap(t, 'geo/formats/country-files.js', 'readCountryFiles', 64);
   const database = mmdb({ '192.0.2.0/24': { country_code: 'NA', more: 'x'.repeat(20) } }, 1);
   const hugeLists = '\x1f\x04\xff\xff\xff'.repeat(4);
@@ -70,7 +70,7 @@ t.test('an mmdb that loops, has shifted or names no country is refused', async (
 
 t.test('an archive that is damaged or cut off is refused, and not read in part', async (t) => {
   const files = { first: Buffer.from('1,2,DE\n'), second: Buffer.from('3,4,FR\n') };
-  // The time is fixed, since that of 10:18:12 is written as "FR".
+  // The time is fixed, since a zip would encode 10:18:12 as the bytes "FR".
   const zip = zipSync(files, { level: 0, mtime: new Date(2026, 0, 1) });
   const tar = createTar(Object.entries(files).map(([name, data]) => ({ name, data })));
   for (const whole of [zip, tar]) t.equal(rowsOf(read(whole).ranges).length, 2);
@@ -86,7 +86,7 @@ t.test('an archive that is damaged or cut off is refused, and not read in part',
 });
 
 t.test(
-  "a registry's damaged row is not taken for a heading, nor for the other family",
+  "a registry's damaged row is not mistaken for a heading, or for the other family",
   async (t) => {
     const good = 'r|DE|ipv4|192.0.2.0|256|1|assigned\n';
     t.equal(rowsOf(read(`${good}0r|FR|ipv6|2001:db8::|32|1|assigned`).ranges).length, 2);
@@ -115,7 +115,7 @@ t.test("a cache's index must fit its body", async (t) => {
   t.throws(() => parseIndex('{"format":'), /its index is damaged/);
 });
 
-t.test('two hosts that are both malformed do not agree', async (t) => {
+t.test('two malformed hosts do not match each other', async (t) => {
   const check = (url, headers) => ({
     method: 'GET',
     url,

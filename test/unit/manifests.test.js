@@ -19,7 +19,7 @@ t.test('a folder is read to any depth, without hidden files, backups or loops', 
   t.same(await reread(), [{ a: 1, b: 2, c: 3, d: 4 }, 0]);
 });
 
-t.test('a fault never removes a policy', async (t) => {
+t.test('an error in a file never removes a policy', async (t) => {
   const { folder, write, reread } = watched(t, {
     'a.yaml': yaml(opening('a', 1), opening('b', 2)),
   });
@@ -125,7 +125,7 @@ t.test('a mounted ConfigMap is one version at each step of a swap', async (t) =>
   t.same(ports(), portsOf(3));
 });
 
-t.test('a swap in the middle of a reading shows no mix of versions', async (t) => {
+t.test('a swap in the middle of a read shows no mix of versions', async (t) => {
   const { folder, reread } = watched(t, {});
   const swap = (version) => [...publish(folder, version, filesOf(version))];
   for (let turns = 0, version = 1; turns < 150; turns += 3, version += 2) {
@@ -183,7 +183,7 @@ t.test('a file that an editor has moved aside is not gone', async (t) => {
   t.same(await reread(), [{ b: 1 }, 0], 'a backup that was left behind keeps nothing');
 });
 
-t.test("a repository's other files do not fail it", async (t) => {
+t.test("a repository's non-manifest files cause no error", async (t) => {
   const { folder, reread, warnings } = watched(t, {
     'a.yaml': `---\n# Source: chart/templates/off.yaml\n---\n${yaml(opening('a', 1))}`,
     'package.json': '{"name": "app"}',
@@ -210,7 +210,7 @@ t.test("a repository's other files do not fail it", async (t) => {
   ]);
 });
 
-t.test('what may be a policy is never skipped', async (t) => {
+t.test('a file that may be a policy is never skipped', async (t) => {
   const { reread, problems } = watched(t, {
     'export.yaml': 'Unable to connect to the server',
     'package.json': `// A comment.\n${JSON.stringify(opening('a', 1))}`,

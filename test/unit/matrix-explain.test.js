@@ -1,4 +1,4 @@
-// The matrix and the diff, read as a user would read their JSON, against `explain`.
+// Compares the JSON of the matrix and the diff, read as a user would read it, with `explain`.
 import fc from 'fast-check';
 import t from 'tap';
 
@@ -99,7 +99,7 @@ function holds(described, end, isBlockedIn) {
   );
 }
 
-/** The connections that a flow between two ends may be one of. */
+/** The matrix's connections that may cover a flow between two ends. */
 function between(ends, connections, from, to, isBlockedIn) {
   const names = (end, blocked) =>
     ends.filter((each) => holds(each, end, blocked)).map(({ name }) => name);
@@ -118,7 +118,7 @@ const onPort = (connections, protocol, port) =>
     ports.some((span) => span.protocol === protocol && span.first <= port && port <= span.last),
   );
 
-/** Every pair within the cluster that the matrix speaks of, and some with the outside. */
+/** Every pair within the cluster that the matrix covers, and some pairs with external addresses. */
 function* pairsOf({ inside, outside }, random) {
   for (const one of inside) {
     const far = Array.from({ length: 4 }, () => random.pick(outside));
@@ -155,7 +155,7 @@ const casesOf = (histories) =>
   );
 const anyCase = casesOf(fc.oneof({ arbitrary: anyTieredHistory, weight: 3 }, anyHistory));
 
-/** Returns how often it met each situation. */
+/** Returns how often each situation occurred. */
 function checkMatrix(cases, numRuns) {
   const seen = { allow: 0, deny: 0, split: 0, shared: 0, family: 0, country: 0 };
   const random = seeded(SEED);
@@ -190,7 +190,7 @@ function checkMatrix(cases, numRuns) {
   return seen;
 }
 
-t.test('the matrix lists a flow once if explain allows it, with its rules, and else not', (t) => {
+t.test('the matrix lists a flow once, with its rules, exactly if explain allows it', (t) => {
   const seen = checkMatrix(anyCase, RUNS);
   for (const [what, count] of Object.entries(seen)) t.ok(count > 0, `${what}: ${count} times`);
   t.end();

@@ -45,7 +45,7 @@ t.test('each kind of workload stands for its pods', (t) => {
   t.end();
 });
 
-t.test('replicas are judged against each other, and a pod not against itself', (t) => {
+t.test('replicas are evaluated against each other, but a pod not against itself', (t) => {
   const objects = [deployment('db'), from(app('db'), 7000)];
   t.same(ruled(objects), [`default/deployment/db | default/deployment/db | 7000/tcp | ${BY_DB}`]);
   t.equal(explain(objects, 'default/deployment/db', 'default/deployment/db', '7001').status, 1);
@@ -100,7 +100,7 @@ t.test("Helm's output is read, in the namespace that is given", (t) => {
   t.end();
 });
 
-t.test('a block holds a pod with no address only if it is sure to', (t) => {
+t.test('an ipBlock matches a pod with no address only if it is certain to contain it', (t) => {
   const reach = (peer, more = [], ...flags) => {
     const objects = [deployment('web'), deployment('db'), from(peer, 80), ...more];
     const { status, stderr } = explain(objects, 'default/web', 'default/db', '80', ...flags);
@@ -115,7 +115,7 @@ t.test('a block holds a pod with no address only if it is sure to', (t) => {
   t.end();
 });
 
-t.test('the outside is named by the blocks that were written', (t) => {
+t.test('external addresses are named by the ipBlocks as they were written', (t) => {
   const rules = [
     { action: 'Allow', peers: [{ cidrs: ['192.0.2.7/32'] }] },
     { action: 'Deny', peers: [{ cidrs: ['192.0.2.0/24'] }], ports: [tcp(22)] },
@@ -156,7 +156,7 @@ t.test('ICMP is shown when asked for', (t) => {
   t.end();
 });
 
-t.test('a namespace keeps the connections with an end in it', (t) => {
+t.test('a namespace filter keeps the connections with an end in that namespace', (t) => {
   const objects = ['red/a', 'blue/b', 'green/c'].map((key, n) => pod(key, [`10.244.1.${n + 2}`]));
   const pairs = rowsOf(ask(['matrix', '-n', 'red'], objects)).map((row) =>
     row.split(' | ', 2).join(' '),
@@ -173,7 +173,7 @@ t.test('a namespace keeps the connections with an end in it', (t) => {
   t.end();
 });
 
-t.test('bad input is refused by its place', (t) => {
+t.test('bad input is refused with its location', (t) => {
   const refusal = (objects) => {
     const { status, stdout, stderr } = ask(['matrix'], objects);
     return `${status} ${stdout}${stderr}`;

@@ -26,7 +26,7 @@ t.test('the list parser reads every CIDR as ip-cidr does', async (t) => {
   });
 });
 
-t.test('it accepts no mangled CIDR that ip-cidr refuses', async (t) => {
+t.test('the list parser accepts no mangled CIDR that ip-cidr refuses', async (t) => {
   const mangled = fc
     .tuple(
       fc.constantFrom('192.0.2.0/24', '2001:db8::1/64', '::/0', '1:2:3:4:5:6:7:8/128'),

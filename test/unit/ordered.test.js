@@ -101,7 +101,7 @@ t.test('a pod reaches itself through a Service unless a rule denies it', async (
   t.same(verdicts(admin([{ action: 'Deny', from: [EVERYONE] }])), ['allow', 'deny']);
 });
 
-t.test('an audited policy changes no verdict, and says what it would drop', async (t) => {
+t.test('an audited policy changes no verdict, and reports what it would drop', async (t) => {
   const baseline = admin([{ action: 'Deny', from: [EVERYONE] }], { tier: 'Baseline' });
   const closed = isolating('server', { ingress: [] });
   t.match(toServer([audited(closed)]), {
@@ -303,7 +303,7 @@ t.test('what has no effect is reported', async (t) => {
   }
 });
 
-t.test('a slip is refused with its field', async (t) => {
+t.test('a mistake is refused, and its field is named', async (t) => {
   const allowing = (rule) => guarding({ rules: [{ action: 'Allow', ...rule }] });
   const denying = (rule) => admin([{ action: 'Deny', from: [EVERYONE], ...rule }]);
   const older = { subject: EVERYONE, ingress: [{ action: 'Pass', from: [EVERYONE] }] };

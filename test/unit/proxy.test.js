@@ -9,7 +9,7 @@ function setVariables(variables) {
 
 const hostFor = (url) => proxyFor(new URL(url))?.host;
 
-t.test('each scheme has its variable, in either case', async (t) => {
+t.test('each scheme has its variable, in upper or lower case', async (t) => {
   setVariables({
     HTTPS_PROXY: 'upper:1',
     https_proxy: 'lower:2',
@@ -45,7 +45,7 @@ t.test('NO_PROXY is read as Go reads it', async (t) => {
   }
 });
 
-t.test('a proxy that is no URL is an error that shows no password', async (t) => {
+t.test('a proxy that is not a URL is an error that shows no password', async (t) => {
   for (const HTTPS_PROXY of ['ftp://me:secret@proxy', 'http://me:secret@proxy:port']) {
     setVariables({ HTTPS_PROXY });
     t.throws(() => hostFor('https://a.test'), {
@@ -54,7 +54,7 @@ t.test('a proxy that is no URL is an error that shows no password', async (t) =>
   }
 });
 
-t.test('so is a password that ends the host early', async (t) => {
+t.test('a password that ends the host early is an error, and is not shown', async (t) => {
   for (const mark of '#/?') {
     setVariables({ HTTPS_PROXY: `http://me:12${mark}34@proxy:1` });
     t.throws(() => hostFor('https://a.test'), { message: /^HTTPS_PROXY has a password with/ });

@@ -156,7 +156,7 @@ t.test('each released kind is still read, in each of its versions', async (t) =>
     { ...clusterPolicy, apiVersion: 'policy.networking.k8s.io/v1beta1' },
     ...WORKLOAD_KINDS.map((kind) => deployment('sample', { kind })),
   ];
-  // An unknown kind is skipped, so only one that is read has an error in its name.
+  // An unknown kind is skipped, so only a kind that is read gets an error for its name.
   const lines = samples.map((object) => JSON.stringify({ ...object, metadata: { name: [] } }));
   const facts = [];
   const folder = t.testdir(Object.fromEntries(lines.map((line, at) => [`${at}.json`, line])));

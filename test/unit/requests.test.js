@@ -24,7 +24,7 @@ import { requestPolicy } from '../support/objects.js';
 import { inCidr } from '../support/reference.js';
 import { anyFlow, BLOCKS } from '../support/scenarios.js';
 
-t.test("a path's readings include those of common servers", async (t) => {
+t.test("a path's variants include those of common servers", async (t) => {
   const piece = fc.constantFrom(
     '/',
     '/',
@@ -62,7 +62,7 @@ t.test("a path's readings include those of common servers", async (t) => {
   const bare = (path) => merged(path).replace(/(.)\/$/, '$1');
   const property = fc.property(fc.array(piece, { maxLength: 10 }), (pieces) => {
     const path = `/${pieces.join('')}`;
-    // One that has too many is denied.
+    // A path that has too many variants is denied.
     const readings = pathVariantsOf(path)?.map(bare);
     return !readings || servers.every((read) => readings.includes(bare(read(path))));
   });
@@ -88,7 +88,7 @@ t.test('hosts', async (t) => {
   );
 });
 
-t.test('the client is the first hop that no trusted one vouches beyond', async (t) => {
+t.test('the client is found by going back through the trusted hops, and no further', async (t) => {
   const [CLIENT, FORGED, FIRST, SECOND] = [
     '192.0.2.1',
     '203.0.113.9',
@@ -100,14 +100,14 @@ t.test('the client is the first hop that no trusted one vouches beyond', async (
   const external = (address) => ({ 'x-envoy-external-address': address });
   for (const [name, proxy, trust, headers, expected = CLIENT] of [
     [
-      "Envoy's own word",
+      "Envoy's own header",
       'envoy',
       undefined,
       chain(`${FORGED}, ${CLIENT},${FIRST}`, external(CLIENT)),
     ],
     ['its peer, without that', 'envoy', undefined, chain(`${FORGED}, ${CLIENT}`)],
     [
-      'a private peer, whose word Envoy keeps',
+      'a private peer, whose header Envoy keeps',
       'envoy',
       undefined,
       chain('10.0.0.9', external(FORGED)),
@@ -143,7 +143,7 @@ t.test('the client is the first hop that no trusted one vouches beyond', async (
   }
 });
 
-t.test("a shortlist has exactly the rules that a client's address can match", async (t) => {
+t.test("the rule index gives exactly the rules that a client's address can match", async (t) => {
   const cidrs = fc.subarray(Object.entries(BLOCKS).flat(2), { minLength: 1, maxLength: 3 });
   const clients = fc.sample(anyFlow, { seed: 3, numRuns: 100 }).map(({ from }) => from);
   const property = fc.property(fc.array(fc.option(cidrs, { nil: undefined })), (rules) => {
@@ -173,7 +173,7 @@ t.test("only the nearest proxy's certificate counts", async (t) => {
 });
 
 t.test(
-  'what is not supported, or would match more than was meant, is refused by name',
+  'a rule that is unsupported, or would match more than was meant, is refused by name',
   async (t) => {
     const anyone = { clientCIDRs: ['0.0.0.0/0'] };
     const ruled = (rule) => ({

@@ -92,7 +92,7 @@ t.test('the limit counts the rules of all tiers, and audited rules go first', as
   });
 });
 
-t.test('a pod that is closed still reaches itself through a Service', async (t) => {
+t.test('a pod that has failed closed still reaches itself through a Service', async (t) => {
   const snapshot = worldWith(
     service('own', ['10.96.0.9'], [[80, 80]], { selector: { app: 'db' } }),
     accessPolicy('large', {

@@ -1,4 +1,4 @@
-// What a site sends, and what another makes of it.
+// What a site sends, and how another site reads it.
 import fc from 'fast-check';
 import t from 'tap';
 
@@ -30,7 +30,7 @@ async function hear(received, chunks) {
   return commits;
 }
 
-t.test('a batch counts at its commit, and a new stream replaces all', async (t) => {
+t.test('a batch applies at its commit, and a new stream replaces everything', async (t) => {
   const received = new ReceivedState();
   await hear(
     received,
@@ -41,7 +41,7 @@ t.test('a batch counts at its commit, and a new stream replaces all', async (t) 
   t.equal(keysOf(received).length, 2, 'one that is cut before its commit does not');
   t.equal(await hear(received, [told('c'), COMMIT, COMMIT, COMMIT].map(line)), 3);
   t.same(keysOf(received), ['workload default/c']);
-  t.equal(received.revision, 2, 'heartbeats are no news');
+  t.equal(received.revision, 2, 'a heartbeat is not a change');
 });
 
 t.test('a malformed or oversized message ends the stream, and changes nothing', async (t) => {
@@ -89,7 +89,7 @@ t.test('a line without an end is refused at the limit', async (t) => {
   t.equal(sent, LIMITS.lineBytes);
 });
 
-t.test('a damaged stream is taken or refused, and what is taken can be sent on', async () => {
+t.test('a damaged stream is accepted or refused, and what is accepted can be sent on', async () => {
   const web = service('shop/web', ['10.96.0.9'], [[80, 8080]], { selector: { app: 'web' } });
   const { lines } = editionOf([
     pod('shop/web', addressesOf(2)),
@@ -215,7 +215,7 @@ t.test("one tenant's Exports crowd out no other's", async (t) => {
   t.equal(keysOf(received).length, LIMITS.export + 1);
 });
 
-t.test('nor do its pods, by their number or their size', async (t) => {
+t.test("one tenant's pods crowd out no other's, by their number or their size", async (t) => {
   const offers = (namespace, count, text) =>
     Array.from({ length: count }, (_, n) => ({
       type: 'workload',

@@ -59,7 +59,7 @@ const guarding = (action, ...peers) =>
     subject: workload('db'),
     ingress: { defaultAction: action === 'Deny' ? 'Allow' : 'Deny', rules: [{ action, peers }] },
   });
-/** As an API server has it. */
+/** The object as an API server returns it. */
 const stored = (object, status) => ({
   ...object,
   metadata: { ...object.metadata, uid: 'uid' },
@@ -107,19 +107,24 @@ t.test('selectors see a remote workload with the attributes of its own site', as
     );
 });
 
-t.test("Kubernetes' own kinds select no remote workload, but their blocks hold one", async (t) => {
-  const from = (...peers) => policy('db', { ...app('db'), ingress: [{ from: peers }] });
-  const all = [...BASE, PARIS, OHIO];
-  t.same(allowed([...all, from(app('web'), { namespaceSelector: {} })], SENDERS), ['default/web']);
-  t.same(allowed([...all, from(block('10.244.3.0/24'))], SENDERS), ['ohio:default/web']);
-  const denying = clusterPolicy('all', {
-    tier: 'Admin',
-    priority: 1,
-    subject: { namespaces: {} },
-    ingress: [{ action: 'Deny', from: [{ namespaces: {} }] }],
-  });
-  t.same(allowed([...all, denying], SENDERS), SENDERS.slice(1));
-});
+t.test(
+  "Kubernetes' own kinds select no remote workload, but their ipBlocks match one",
+  async (t) => {
+    const from = (...peers) => policy('db', { ...app('db'), ingress: [{ from: peers }] });
+    const all = [...BASE, PARIS, OHIO];
+    t.same(allowed([...all, from(app('web'), { namespaceSelector: {} })], SENDERS), [
+      'default/web',
+    ]);
+    t.same(allowed([...all, from(block('10.244.3.0/24'))], SENDERS), ['ohio:default/web']);
+    const denying = clusterPolicy('all', {
+      tier: 'Admin',
+      priority: 1,
+      subject: { namespaces: {} },
+      ingress: [{ action: 'Deny', from: [{ namespaces: {} }] }],
+    });
+    t.same(allowed([...all, denying], SENDERS), SENDERS.slice(1));
+  },
+);
 
 t.test('a remote workload is never a subject, and its named ports resolve', async (t) => {
   const everyone = (rules) => accessPolicy('all', { subject: those({}), ...rules });
@@ -149,7 +154,7 @@ t.test('a Deny of a whole site holds for what that site does not share', async (
   ]);
 });
 
-t.test('an expired site matches no Allow, and each Deny that might be for it', async (t) => {
+t.test('an expired site matches no Allow, and every Deny that might apply to it', async (t) => {
   const senders = [addressesOf(2, 2), addressesOf(3, 2), addressesOf(2, 3)].map(([, ipv6]) => ipv6);
   const at = (now, rule) => allowed([...BASE, until(PARIS, 1000), OHIO, rule], senders, { now });
   t.same(at(999, guarding('Allow', workload('web'))), [senders[0], senders[2]]);
@@ -183,7 +188,7 @@ t.test('expiry opens nothing that a Pass, or a Deny of a named port, had closed'
   t.same(allowed([...base, naming()], ['default/db'], { now: 0, to: web }), ['default/db']);
 });
 
-t.test('a site is not back until its slices are', async (t) => {
+t.test('an expired site is restored only once its slices are', async (t) => {
   const store = new ManifestStore();
   const renewed = until(PARIS, 1000);
   renewed.status.slices = 2;
@@ -279,7 +284,7 @@ t.test('changes to sites leave the tables as a fresh compiler would make them', 
   );
 });
 
-t.test('a renewal is no change, and one pod is one', async (t) => {
+t.test('a renewal causes no change, and one pod causes one', async (t) => {
   const store = new ManifestStore();
   const changesAfter = (time, count) => {
     const pods = Array.from({ length: count }, (_, n) => remote(`p${n}`, addressesOf(n + 2, 2)));
@@ -371,7 +376,7 @@ t.test('a Peer is not given ranges that are in use, and keeps those that it had'
   t.match(outcome(asking('home', '10.9.0.0/16')), [['', /this site's own/]]);
 });
 
-t.test('workloads stay in their slices, and newcomers fill the gaps', async (t) => {
+t.test('workloads stay in their slices, and new ones fill the gaps', async (t) => {
   const keys = Array.from({ length: 2.5 * SLICE_SIZE }, (_, n) => `w${n}`);
   const first = assignToSlices('p', new Map(), keys);
   t.same(

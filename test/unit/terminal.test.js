@@ -52,7 +52,7 @@ t.test('long work shows progress on a terminal, and erases it', (t) => {
   t.end();
 });
 
-t.test('a closed pipe ends a command quietly, with the status of its answer', async (t) => {
+t.test('a closed pipe ends a command quietly, with the exit status of its result', async (t) => {
   const crowd = Array.from({ length: 60 }, (_, n) => deployment(`w${n}`));
   const [old, current] = [
     saved(folder, 'a.yaml', crowd),

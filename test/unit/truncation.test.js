@@ -35,23 +35,26 @@ async function started(t, text = WHOLE) {
   return folder;
 }
 
-t.test('no cut, at any byte, changes a policy in silence or lets one allow more', async (t) => {
-  const { store, write, reread, problems, warnings } = await started(t);
-  const rules = () => store.cluster.find('NetworkPolicy', 'b', 'default')?.rules.ingress;
-  const whole = rules();
-  const outcomes = new Set();
-  for (let length = 0; length < WHOLE.length - 1; length++) {
-    write('a.yaml', WHOLE.slice(0, length));
-    await reread();
-    if ([...problems(), ...warnings()].length === 0) t.fail(`silent at ${length}`);
-    if (problems().length > 0) t.same(rules(), whole);
-    else if (rules()?.length > 0) t.same(rules()[0].peers, whole[0].peers);
-    outcomes.add(String(rules()?.map(({ ports }) => ports.map(({ first }) => first).join('+'))));
-    write('a.yaml', WHOLE);
-    await reread();
-  }
-  t.same([...outcomes].sort(), ['', '8080', '8080+8443', '8080+8443,53', 'undefined']);
-});
+t.test(
+  'no truncation, at any byte, silently changes a policy or lets one allow more',
+  async (t) => {
+    const { store, write, reread, problems, warnings } = await started(t);
+    const rules = () => store.cluster.find('NetworkPolicy', 'b', 'default')?.rules.ingress;
+    const whole = rules();
+    const outcomes = new Set();
+    for (let length = 0; length < WHOLE.length - 1; length++) {
+      write('a.yaml', WHOLE.slice(0, length));
+      await reread();
+      if ([...problems(), ...warnings()].length === 0) t.fail(`silent at ${length}`);
+      if (problems().length > 0) t.same(rules(), whole);
+      else if (rules()?.length > 0) t.same(rules()[0].peers, whole[0].peers);
+      outcomes.add(String(rules()?.map(({ ports }) => ports.map(({ first }) => first).join('+'))));
+      write('a.yaml', WHOLE);
+      await reread();
+    }
+    t.same([...outcomes].sort(), ['', '8080', '8080+8443', '8080+8443,53', 'undefined']);
+  },
+);
 
 t.test('a new text that stops within a line gets a warning', async (t) => {
   const { write, reread, warnings } = await started(t);
@@ -69,7 +72,7 @@ t.test('deleting the last document applies, and is named', async (t) => {
   ]);
 });
 
-t.test('every removal is named, and a move is none', async (t) => {
+t.test('every removal is named, and a move is not a removal', async (t) => {
   const { folder, write, reread, warnings } = await started(t);
   renameSync(join(folder, 'a.yaml'), join(folder, 'b.yaml'));
   await reread();
@@ -80,22 +83,25 @@ t.test('every removal is named, and a move is none', async (t) => {
   t.same(warnings(), ['b.yaml: NetworkPolicy default/b was removed, and is no longer enforced']);
 });
 
-t.test('an end that opens a policy applies once it is shown to be meant', async (t) => {
-  const { folder, write, reread, problems, warnings } = await started(t);
-  const open = WHOLE.slice(0, WHOLE.indexOf('      ports:\n        - port: 8080'));
-  write('a.yaml', open);
-  t.same(await reread(), [{ a: 1, b: 8080 }, 1]);
-  t.match(problems(), [/looks cut short, and NetworkPolicy default\/b could allow more/]);
-  write('a.yaml', `${open}# Any port.\n`);
-  t.same(await reread(), [{ a: 1, b: undefined }, 0], 'by a comment');
+t.test(
+  'a shortened file that widens a policy applies once it is shown to be intended',
+  async (t) => {
+    const { folder, write, reread, problems, warnings } = await started(t);
+    const open = WHOLE.slice(0, WHOLE.indexOf('      ports:\n        - port: 8080'));
+    write('a.yaml', open);
+    t.same(await reread(), [{ a: 1, b: 8080 }, 1]);
+    t.match(problems(), [/looks cut short, and NetworkPolicy default\/b could allow more/]);
+    write('a.yaml', `${open}# Any port.\n`);
+    t.same(await reread(), [{ a: 1, b: undefined }, 0], 'by a comment');
 
-  write('a.yaml', WHOLE);
-  await reread();
-  write('.new', open);
-  renameSync(join(folder, '.new'), join(folder, 'a.yaml'));
-  t.same(await reread(), [{ a: 1, b: undefined }, 0], 'by a rename');
-  t.match(warnings(), [/default\/b has lost its last lines/]);
-});
+    write('a.yaml', WHOLE);
+    await reread();
+    write('.new', open);
+    renameSync(join(folder, '.new'), join(folder, 'a.yaml'));
+    t.same(await reread(), [{ a: 1, b: undefined }, 0], 'by a rename');
+    t.match(warnings(), [/default\/b has lost its last lines/]);
+  },
+);
 
 t.test('an ordered policy may lose its last rule, but not part of one', async (t) => {
   const text = `apiVersion: bitfence.dev/v1alpha1

@@ -253,7 +253,7 @@ t.test('other kinds are skipped, with a warning if they are policies', async (t)
 });
 
 t.test(
-  "the items of a typed List take its kind, and a sidecar's ports are the pod's",
+  "the items of a typed List take its kind, and a sidecar's ports belong to the pod",
   async (t) => {
     const ports = (name) => [{ name, containerPort: 80 }];
     const spec = {

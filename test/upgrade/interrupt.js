@@ -1,6 +1,6 @@
-// Loaded into an agent with --import. It interrupts the migration after the first change to the kernel
-// or the pins that no earlier agent was interrupted at. A change is known by its call stack, so a new
-// step is covered without a change here.
+// Loaded into an agent with --import. It interrupts the migration after the first change to the
+// kernel or the pins that no earlier agent was interrupted at. A change is known by its call stack,
+// so a new step is covered without a change here.
 import { appendFileSync, promises as fs, readFileSync } from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
 

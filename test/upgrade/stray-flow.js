@@ -1,5 +1,6 @@
-// Loaded into an agent with --import. While its programs are on standby, it records a flow to a
-// blocked address that the old programs do not know, as they might for a flow seen from its middle.
+// Loaded into an agent with --import. While the agent's programs are on standby, it records a flow
+// to a blocked address that the old programs do not know. The standby programs might do the same
+// for a flow that they see midstream.
 import { addon } from '../../dist/dataplane/bpf/addon.js';
 import { flow } from '../../dist/dataplane/layout.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';

@@ -1,4 +1,5 @@
-// This release takes over from the agent of the first release, built from its commit, under traffic.
+// This release takes over from the agent of the first release, built from its commit, under
+// traffic.
 import { execFileSync, spawnSync } from 'node:child_process';
 import {
   closeSync,
@@ -56,7 +57,8 @@ const objects = (...clients) => [
     ingress: [],
     egress: [{ to: [app('server'), block('192.0.2.0/24'), block('2001:db8::/32')] }],
   }),
-  // It may open flows to the guest, so a reply to the guest passes if it is mistaken for a new flow.
+  // This pod may open flows to the guest, so a reply to the guest passes if it is mistaken for a
+  // new flow.
   isolating('server', { egress: [{ to: [app('guest')] }], ingress: [{ from: clients.map(app) }] }),
 ];
 
@@ -140,7 +142,7 @@ async function openFlows(agent) {
   return { allowed, revoked };
 }
 
-/** Only the servers speak, since a packet from a client would restore a lost flow. */
+/** Only the servers send, since a packet from a client would restore a lost flow. */
 async function expectFlowsToLast(t, { allowed, revoked }, action) {
   const datagrams = allowed.filter(({ name }) => name.startsWith('udp'));
   for (const talk of [...datagrams, ...revoked]) await talk.chatter('server');
@@ -198,7 +200,9 @@ async function expectNothingOld(t, old) {
   await until(`the kernel frees ${gone.length} old objects`, () => !gone.some(exists));
 }
 
-/** Launches an agent with a module of this folder in it. Returns its log if it ends too early. */
+/**
+ * Launches an agent with a module of this folder preloaded. Returns its log if it ends too early.
+ */
 async function launchWith(agent, module, how = '') {
   const variables = {
     NODE_OPTIONS: `--import=${new URL(module, import.meta.url)}`,
@@ -348,7 +352,7 @@ t.test('the way back to the first release is to detach, with either release', as
   await lab.check(t, isolation('drop'));
 });
 
-t.test('pins of a newer format are left alone by all but detach', async (t) => {
+t.test('pins of a newer format are left alone by every command but detach', async (t) => {
   const agent = await Agent.start(objects('client'));
   await agent.process.stop();
   unlinkSync(join(PIN_DIR, 'v1'));

@@ -59,7 +59,7 @@ const agent = await Agent.start([
 ]);
 t.teardown(() => agent.remove());
 
-await t.test('a virtual server is judged by its real server', (t) =>
+await t.test("a virtual server's real server decides the verdict", (t) =>
   lab.check(
     t,
     PORTS.flatMap(([viaPort, backend, targetPort, expected]) =>
@@ -76,7 +76,7 @@ await t.test('a virtual server is judged by its real server', (t) =>
   ),
 );
 
-await t.test("what it forwards is not taken for the node's own", (t) =>
+await t.test("traffic that IPVS forwards is not mistaken for the node's own", (t) =>
   lab.check(
     t,
     [0, 1].map((family) => [

@@ -37,7 +37,7 @@ function socat(name, ...addresses) {
   const run = { child, output: '', log: '' };
   child.stdout.on('data', (data) => (run.output += data));
   child.stderr.on('data', (data) => (run.log += data));
-  // Its whole group: a server forks for each association.
+  // Kills the whole process group, since a server forks for each association.
   t.teardown(() => child.exitCode ?? process.kill(-child.pid, 'SIGKILL'));
   return run;
 }
@@ -59,7 +59,7 @@ async function associate(address) {
   return client;
 }
 
-/** Silence: neither an association nor a refusal. */
+/** A drop means no response: neither an association nor a refusal. */
 async function isDropped(name, address, port) {
   const command = [
     `--net=/run/netns/${name}`,
@@ -79,7 +79,7 @@ for (const family of [0, 1]) {
     t.equal((await associate(vip)).output, 'first\n');
   });
 
-  await t.test(`others to ${server} are dropped`, async (t) => {
+  await t.test(`other associations to ${server} are dropped`, async (t) => {
     t.ok(await isDropped('stranger', server, 9000), 'from another pod');
     t.ok(await isDropped('client', server, 9001), 'to a port that is open for TCP alone');
     t.ok(await isDropped('client', server, 9002), "by the sender's egress");

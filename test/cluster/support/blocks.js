@@ -1,8 +1,9 @@
 // The commands on a page of the manual.
 
 /**
- * Those of its `sh` blocks, and of its `console` blocks with what each is shown to print. A `yaml`
- * block whose first line is a comment with a file's name is returned as that `file` and its `text`.
+ * The commands of a page's `sh` blocks, and those of its `console` blocks with the output shown for
+ * each. A `yaml` block whose first line is a comment with a file's name is returned as that `file`
+ * and its `text`.
  */
 export function commandsIn(page) {
   return [...page.matchAll(/^```(sh|console|yaml)\n(.*?)^```/gms)].flatMap(([, kind, block]) => {
@@ -24,8 +25,9 @@ export function commandsIn(page) {
 }
 
 /**
- * For output with single spaces. A line of … stands for any lines, and an age for any age. So does
- * each of `varying`, a list of expressions, stand for any other text that it matches.
+ * A pattern for output whose runs of spaces are collapsed. A line of … matches any lines, and an
+ * age matches any age. Text that matches one of the `varying` expressions stands for any other text
+ * that matches it.
  */
 export function patternOf(shown, varying = []) {
   const any = [/(?<= )\d+[smh](?= )/, ...varying];

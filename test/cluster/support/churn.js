@@ -1,4 +1,4 @@
-// An agent on a scripted API server, which can tell of more pods than a real one could in the time.
+// An agent on a scripted API server, which can deliver pod events faster than a real one.
 import { Pins } from '../../../dist/dataplane/pins/pins.js';
 import { AgentProcess } from '../../../dist/demo/agent-process.js';
 import { addPod, buildNode } from '../../../dist/demo/network.js';
@@ -22,7 +22,9 @@ const OBJECTS = {
   ],
 };
 
-/** Its name, labels and addresses are its own, and its namespace and port those of few others. */
+/**
+ * A pod with a unique name, labels and addresses. It shares its namespace and port with few others.
+ */
 function job(n) {
   const addresses = [
     `10.${128 + (n >> 16)}.${(n >> 8) & 255}.${n & 255}`,
@@ -64,7 +66,7 @@ export class Churn {
     return churn;
   }
 
-  /** Each of the pods reaches the kernel, and leaves it again. */
+  /** Each of the pods is written to the kernel, and then removed. */
   async run(pods) {
     const resting = await this.maps.peers.count();
     for (let done = 0; done < pods; done += WAVE) {

@@ -19,18 +19,18 @@ import { KubeNode } from './kube-node.js';
 
 const HTTP = new URL('http.js', import.meta.url);
 
-/** A client beyond the cluster. */
+/** A client outside the cluster. */
 export const OUTSIDE = ['192.0.2.9', '2001:db8::9'];
 
 const NETWORKS = {
-  /** As Calico or the AWS CNI: a route to each pod, and plain routing between nodes. */
+  /** Like Calico or the AWS CNI: a route to each pod, and plain routing between nodes. */
   routed: {
     plugin: { type: 'ptp' },
     proxyMode: 'nftables',
     join: (_, other) =>
       other.ranges.map((range, family) => `route add ${range} via ${other.addresses[family]}`),
   },
-  /** As flannel: pods on a bridge, and a tunnel between nodes. */
+  /** Like flannel: pods on a bridge, and a tunnel between nodes. */
   vxlan: {
     plugin: { type: 'bridge', bridge: 'cni0', isGateway: true, hairpinMode: true, mtu: 1450 },
     proxyMode: 'iptables',
@@ -49,8 +49,8 @@ export class Cluster extends Traffic {
   #markers = 0;
 
   /**
-   * `values` are the chart's. With `values: null`, it is not installed. With `sites`, there are so many
-   * nodes, each with a control plane of its own.
+   * `values` are the chart's values; with `values: null`, the chart is not installed. `sites` asks
+   * for that many nodes, each with a control plane of its own.
    */
   static async start(t, { network = 'routed', values = [], sites } = {}) {
     if (process.pid !== 1)
@@ -130,7 +130,7 @@ export class Cluster extends Traffic {
         `--proxy-mode=${this.network.proxyMode}`,
         '--cluster-cidr=10.244.0.0/16,fd00:244::/32',
         '--iptables-min-sync-period=0',
-        // Otherwise it would change settings that are the whole machine's.
+        // Otherwise kube-proxy would change machine-wide settings.
         '--conntrack-max-per-core=0',
         '--oom-score-adj=0',
       ]),
@@ -177,7 +177,7 @@ export class Cluster extends Traffic {
     return { node, object };
   }
 
-  /** Gives a pod its network. The API does not hear of it. */
+  /** Gives a pod its network, without updating the API. */
   async connect(pod, wanted) {
     pod.netns = `sandbox-${++this.#sandboxes}`;
     pod.addresses = await pod.node.addSandbox(pod, wanted);
@@ -209,8 +209,9 @@ export class Cluster extends Traffic {
   }
 
   /**
-   * Returns once the nodes have all that has been written so far. Each kind arrives in order, so a
-   * last object of each shows it: the CNI plugin waits for the pod and for its namespace's policies.
+   * Returns once the nodes have received everything written so far. Each kind arrives in order, so
+   * one last object of each kind proves it: the CNI plugin waits for the pod and for its
+   * namespace's policies.
    */
   async settle(nodes = this.nodes) {
     const n = ++this.#markers;

@@ -1,4 +1,5 @@
-// etcd and kube-apiserver, in the test's own namespace. There are no controllers: tests do their work.
+// etcd and kube-apiserver, in the test's own namespace. No controllers run, so the tests do the
+// controllers' work.
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { request } from 'node:https';
@@ -23,7 +24,7 @@ export const pathOf = (object) => `${collectionOf(object)}/${object.metadata.nam
 export class ControlPlane {
   #token = randomUUID();
 
-  /** Several differ in their `index`, and so in their ports. */
+  /** Control planes that run together need a different `index`, which sets their ports. */
   constructor(index = 0) {
     this.home = homeOf(index);
     this.port = API.port + index;
@@ -141,7 +142,8 @@ export class ControlPlane {
     for (const object of objects) {
       const path = pathOf(object);
       await this.json('DELETE', `${path}?gracePeriodSeconds=0&propagationPolicy=Background`);
-      // A kind outlasts the answer: the server first removes its objects, in the background.
+      // A CRD still exists after the response: the server first removes its objects, in the
+      // background.
       if (object.kind === 'CustomResourceDefinition')
         await until(`${path} is gone`, async () => (await this.send('GET', path)).status === 404);
     }
@@ -159,7 +161,7 @@ export class ControlPlane {
     return event;
   }
 
-  /** A ServiceAccount's token, which dies with the object that it is bound to, if any. */
+  /** A ServiceAccount's token. If it is bound to an object, deleting the object revokes it. */
   async tokenOf(namespace, account, boundObjectRef) {
     const path = `/api/v1/namespaces/${namespace}/serviceaccounts/${account}/token`;
     return (await this.json('POST', path, { spec: { boundObjectRef } })).status.token;

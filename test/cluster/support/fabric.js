@@ -12,7 +12,7 @@ export class Fabric {
     this.ca = this.#read('ca.crt');
   }
 
-  /** As options for TLS. `names` are its DNS names. */
+  /** A certificate, as TLS options. `names` are its DNS names. */
   issue(...names) {
     return this.issueFor(30, ...names);
   }

@@ -34,7 +34,7 @@ export async function startGeoCluster(t) {
   const controllers = [await startController(nodes[0])];
   const web = await cluster.addPod('web', 1);
   await untilLeading(controllers[0]);
-  // With the usual Lease, it looks more often whether it may take over.
+  // With the default Lease duration, the standby checks more often whether it may take over.
   controllers.push(await runPod(nodes[1], CONTROLLER));
 
   const read = (object) => plane.json('GET', pathOf(object)).catch(() => undefined);

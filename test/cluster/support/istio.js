@@ -11,7 +11,7 @@ const authorizationPolicy = (name) => inMesh('security.istio.io/v1', 'Authorizat
 export const GATEWAY_LABELS = { app: 'istio-ingressgateway' };
 export const POLICY = authorizationPolicy('bitfence-geoblocking');
 
-/** Gives the gateway another provider. */
+/** Another owner's policy that gives the gateway a different provider. */
 export const rival = (target = { selector: { matchLabels: GATEWAY_LABELS } }) => ({
   ...authorizationPolicy('login'),
   spec: { action: 'CUSTOM', provider: { name: 'oauth2-proxy' }, rules: [{}], ...target },
@@ -27,7 +27,7 @@ export const gatewayService = (spec, labels) => ({
   spec: { selector: GATEWAY_LABELS, ports: [{ port: 443 }], ...spec },
 });
 
-/** `value` is that of the flag that allows a workload several providers. */
+/** `value` sets istiod's flag that allows several providers for one workload. */
 export function istiod(value, name = 'istiod') {
   const labels = { app: 'istiod' };
   const env = [{ name: 'PILOT_ENABLE_MULTIPLE_CUSTOM_AUTHZ_PROVIDERS', value }];

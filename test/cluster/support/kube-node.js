@@ -36,7 +36,7 @@ export class KubeNode {
     execFileSync('mount', ['-t', 'bpf', 'bpf', this.path('/sys/fs/bpf')]);
     for (const plugin of ['bridge', 'ptp'])
       symlinkSync(`/usr/lib/cni/${plugin}`, join(this.path('/opt/cni/bin'), plugin));
-    // As some installers leave it.
+    // Some installers leave this folder owned by a user other than root.
     chownSync(this.path('/opt/cni/bin'), 1000, 1000);
   }
 
@@ -47,7 +47,9 @@ export class KubeNode {
     return path;
   }
 
-  /** A command in the node's network, with its folders mounted as in `mounts`: [own, seen as]. */
+  /**
+   * A command in the node's network namespace. Each of `mounts` is [node's folder, mount point].
+   */
   command(argv, mounts = []) {
     for (const [, target] of mounts) mkdirSync(target, { recursive: true });
     const script = mounts.map(([own, target]) => `mount --bind ${this.path(own)} ${target}; `);
@@ -64,7 +66,10 @@ export class KubeNode {
     ];
   }
 
-  /** The command that runs a pod's container, with only the variables, mounts and rights that it asks for. */
+  /**
+   * The command that runs a pod's container, with only the variables, mounts and privileges that
+   * its spec asks for.
+   */
   async container(
     { containers: [container], volumes = [], serviceAccountName, namespace = 'kube-system' },
     args = container.args,
@@ -106,7 +111,10 @@ export class KubeNode {
     writeFileSync(join(this.path(`/accounts/${account}`), 'token'), token);
   }
 
-  /** Starts the DaemonSet's pod as it now is, or as it last was if the API server is down. */
+  /**
+   * Starts the DaemonSet's pod from its current spec, or from the last one if the API server is
+   * down.
+   */
   async startAgent({ wait = true } = {}) {
     const path = '/apis/apps/v1/namespaces/kube-system/daemonsets/bitfence';
     this.podSpec =
@@ -123,7 +131,7 @@ export class KubeNode {
     });
   }
 
-  /** As the kubelet does, from the pod's spec. Returns the status. */
+  /** Runs a probe from the pod's spec, as the kubelet does. Returns the status. */
   async probe(kind = 'readinessProbe') {
     return (await this.get(this.podSpec.containers[0][kind].httpGet.path)).status;
   }
@@ -145,7 +153,7 @@ export class KubeNode {
     );
   }
 
-  /** As "kubectl exec" into the agent's pod. */
+  /** Like "kubectl exec" into the agent's pod. */
   async exec(...args) {
     const command = new Daemon(await this.container(this.podSpec, args));
     return { status: await command.finish(), output: command.output };
@@ -165,8 +173,8 @@ export class KubeNode {
   }
 
   /**
-   * Makes a pod's namespace and calls the chain, as the CNI specification says. Returns its addresses.
-   * `wanted` asks host-local for particular ones.
+   * Makes a pod's namespace and calls the chain, as the CNI specification says. Returns its
+   * addresses. `wanted` asks host-local for particular ones.
    */
   async addSandbox(sandbox, wanted = []) {
     addNamespace(sandbox.netns);

@@ -11,7 +11,7 @@ import { Cluster, OUTSIDE } from './cluster.js';
 const vips = (n) => [`10.96.0.${n}`, `fd00:96::${n}`];
 const both = (port) => [tcp(port), udp(port)];
 
-/** A row for each family and protocol. The ends are lists of addresses, IPv4 first. */
+/** A row for each family and protocol. Each end is a list of addresses, IPv4 first. */
 function rows(expected, from, to, port, via, viaPort) {
   return [0, 1].flatMap((family) =>
     ['tcp', 'udp'].map((protocol) => [
@@ -77,30 +77,32 @@ export async function networkSuite(t, options) {
   await plane.apply(clientPolicy(toApi, toNode));
   await cluster.settle();
 
-  await t.test('a Service is judged by its backend and target port', (t) =>
+  await t.test("a Service's backend and target port decide the verdict", (t) =>
     cluster.check(t, [
       ...rows('pass', client, far, 8080, vips(10), 80),
       ...rows('pass', client, near, 8080, vips(12), 80),
       ...rows('drop', client, db, 8080, vips(11), 80),
-      // The Service's own port is one that the policy allows; its target is not.
+      // The policy allows the Service's own port, but not its target port.
       ...rows('drop', client, near, 9090, vips(12), 8080),
     ]),
   );
 
-  await t.test('so are external IPs, load balancer IPs, node ports and host ports', (t) =>
-    cluster.check(t, [
-      ...rows('pass', client, far, 8080, EXTERNAL[0], 80),
-      ...rows('drop', client, db, 8080, EXTERNAL[1], 80),
-      ...rows('pass', client, far, 8080, BALANCED[0], 80),
-      ...rows('drop', client, db, 8080, BALANCED[1], 80),
-      ...rows('pass', client, far, 8080, nodes[0].addresses, 30010),
-      ...rows('drop', client, db, 8080, nodes[0].addresses, 30011),
-      ...rows('pass', client, near, 8080, nodes[0].addresses, 7001),
-      ...rows('drop', client, db, 8080, nodes[0].addresses, 7002),
-    ]),
+  await t.test(
+    'the backend also decides for external IPs, load balancer IPs, node ports and host ports',
+    (t) =>
+      cluster.check(t, [
+        ...rows('pass', client, far, 8080, EXTERNAL[0], 80),
+        ...rows('drop', client, db, 8080, EXTERNAL[1], 80),
+        ...rows('pass', client, far, 8080, BALANCED[0], 80),
+        ...rows('drop', client, db, 8080, BALANCED[1], 80),
+        ...rows('pass', client, far, 8080, nodes[0].addresses, 30010),
+        ...rows('drop', client, db, 8080, nodes[0].addresses, 30011),
+        ...rows('pass', client, near, 8080, nodes[0].addresses, 7001),
+        ...rows('drop', client, db, 8080, nodes[0].addresses, 7002),
+      ]),
   );
 
-  await t.test("another node's port is judged by that node's address", (t) =>
+  await t.test("for another node's port, that node's address decides the verdict", (t) =>
     cluster.check(t, rows('drop', client, far, 8080, nodes[1].addresses, 30010)),
   );
 
@@ -199,9 +201,9 @@ export async function networkSuite(t, options) {
   });
 
   await t.test(
-    'a new pod is closed before the API has its address, and before it can send',
+    'a new pod is isolated before the API has its address, and before it can send',
     async (t) => {
-      // Policy and pod are made together, as by one "kubectl apply".
+      // The policy and the pod are created together, as by one "kubectl apply".
       const [, pod] = await Promise.all([
         plane.apply(
           isolating('newcomer', { ingress: [], egress: [{ to: [app('db')], ports: [udp(8081)] }] }),

@@ -1,4 +1,5 @@
-// A server that answers as a test tells it to, for the faults that a real one cannot be made to show.
+// An API server that responds as a test tells it to, for failures that a real one cannot be made to
+// produce.
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -8,7 +9,7 @@ import { until } from '../../support/agent.js';
 export class ScriptedApi {
   #requests = [];
 
-  /** `respond` may answer a request at once, by returning true. The others wait for `next`. */
+  /** `respond` returns true if it has answered a request. Other requests wait for `next`. */
   static async start(t, respond = () => false) {
     const api = new ScriptedApi();
     const server = createServer((incoming, response) => {

@@ -1,5 +1,6 @@
-// What "make cluster" gives a reader of the guides, with this file in the place of the kubelets and
-// of Kubernetes' controllers. The API server, kube-proxy, CoreDNS, the CNI plugins and the chart are real.
+// The cluster that "make cluster" gives a reader of the guides. This file replaces the kubelets and
+// Kubernetes' controllers. The API server, kube-proxy, CoreDNS, the CNI plugins and the chart are
+// real.
 import { execFileSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
@@ -25,12 +26,12 @@ function write(path, text) {
   writeFileSync(path, text, { mode: 0o755 });
 }
 
-/** Makes "kubectl exec TARGET -- COMMAND" run the command after the words of `enter`. */
+/** Makes "kubectl exec TARGET -- COMMAND" run COMMAND with `enter` as its prefix. */
 function serveExec(target, enter) {
   write(`${HOME}/exec/${target}`, `#!/bin/sh\nexec ${enter.map(quote).join(' ')} "$@"\n`);
 }
 
-/** The real kubectl, but for the two commands that need a kubelet. */
+/** The real kubectl, except for the two commands that need a kubelet. */
 const KUBECTL = `#!/bin/sh
 case $1 in
 exec)

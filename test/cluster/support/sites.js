@@ -13,7 +13,7 @@ class Site {
     Object.assign(this, { cluster, node, name, location, plane: node.plane });
   }
 
-  /** Another site's Peer for this one. */
+  /** The Peer with which another site describes this one. */
   asPeer({ site, ...spec } = {}) {
     return peer(this.name, this.node.number, {
       site: { location: this.location, ...site },
@@ -37,7 +37,7 @@ class Site {
     return (await this.plane.json('GET', path)).items;
   }
 
-  /** Waits for a status of the object's present generation, and returns it. */
+  /** Waits for a status of the object's current generation, and returns it. */
   async statusOf(object, test = () => true) {
     let status;
     await until(`${this.name} has the status of ${object.metadata.name}`, async () => {
@@ -52,7 +52,7 @@ class Site {
     return status;
   }
 
-  /** Until its kernel has, or lacks, these addresses. */
+  /** Waits until the site's kernel has, or lacks, these addresses. */
   knows(pods, isKnown = true) {
     return untilSeen(
       `${this.name}'s kernel ${isKnown ? 'knows' : 'forgets'} the pods`,
@@ -65,7 +65,10 @@ class Site {
     );
   }
 
-  /** Cuts its controller off from the others, in silence. Pods still reach each other. */
+  /**
+   * Silently drops the traffic between this site's controller and the others. Pods still reach each
+   * other.
+   */
   partition(isCut) {
     const rules = isCut
       ? 'table inet cut { chain in { type filter hook input priority 0; tcp sport 9644 drop; tcp dport 9644 drop; }; }'

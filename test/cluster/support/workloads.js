@@ -37,10 +37,13 @@ export async function runPod(node, deployment, flags = [], netns = node.name) {
   return new Daemon(argv.map((word) => word.replace(/^--net=.*/, `--net=/run/netns/${netns}`)));
 }
 
-/** For a controller that must go on leading, however long a busy machine holds it up. */
+/** For a controller that must stay the leader, however long a busy machine stalls it. */
 export const LONG_LEASE = ['--lease-seconds=120'];
 
-/** Kills the leader. By default it shortens the Lease, which the next must still see run out. */
+/**
+ * Kills the leader. By default it also shortens the Lease, whose expiry the next leader must still
+ * wait for.
+ */
 export async function killLeader(plane, controller, spec = { leaseDurationSeconds: 1 }) {
   await controller.stop('SIGKILL');
   const lease = named('coordination.k8s.io/v1', 'Lease', 'kube-system', 'bitfence-controller');
@@ -51,12 +54,18 @@ export function untilLeading(controller) {
   return until('it leads', () => controller.output.includes('"msg":"leading"'));
 }
 
-/** The controller reads Deployments and Istio's objects every few seconds, and when a policy is touched. */
+/**
+ * The controller reads Deployments and Istio's objects every few seconds, and when a policy is
+ * touched.
+ */
 export function resync(plane, policy) {
   return plane.patch(pathOf(policy), { metadata: { annotations: { touched: randomUUID() } } });
 }
 
-/** Waits for a condition's reason, at the object's present generation. Returns it with the state. */
+/**
+ * Waits for a condition's reason, at the object's current generation. Returns the condition with
+ * the state.
+ */
 export async function conditionOn(plane, object, type, reason, message = /^/) {
   let last;
   await until(`${type} is ${reason}`, async () => {
@@ -71,7 +80,7 @@ export async function conditionOn(plane, object, type, reason, message = /^/) {
   return last;
 }
 
-/** As `until`, for a condition that starts a process each time that it is asked. */
+/** Like `until`, for a condition that starts a process each time that it is checked. */
 export function untilSeen(what, condition) {
   const deadline = performance.now() + 180_000;
   return until(what, async () => {
@@ -81,7 +90,7 @@ export function untilSeen(what, condition) {
   });
 }
 
-/** A stand-in for the definition of another project's kind, which takes any fields. */
+/** A minimal CRD for another project's kind, which accepts any fields. */
 export function definitionOf({ apiVersion, kind }) {
   const [group, name] = apiVersion.split('/');
   const plural = `${kind.toLowerCase().replace(/(?<!a)y$/, 'ie')}s`;

@@ -1,4 +1,4 @@
-// Seeded damage to valid samples, and the loop that puts each result to an oracle.
+// Seeded mutation of valid samples, and the loop that checks each result with an oracle.
 import { inspect } from 'node:util';
 
 import { seeded } from '../../support/random.js';
@@ -12,7 +12,9 @@ const EDGES = [0, 1, 0x1f, 0x20, 0x7f, 0x80, 0xfe, 0xff];
 const splice = (bytes, at, length, put = []) =>
   Buffer.concat([bytes.subarray(0, at), Buffer.from(put), bytes.subarray(at + length)]);
 
-/** One change, or a few. `tokens` are pieces of the format, which chance would seldom spell. */
+/**
+ * One change, or a few. `tokens` are pieces of the format that random bytes would seldom produce.
+ */
 export function mutate(random, sample, tokens) {
   let bytes = Buffer.from(sample);
   do {
@@ -35,7 +37,7 @@ export function mutate(random, sample, tokens) {
   return bytes;
 }
 
-/** With a few bytes of it, or a token, repeated up to `size`. */
+/** The sample with a few of its bytes, or a token, repeated up to `size`. */
 export function stretch(random, sample, tokens, size) {
   const bytes = Buffer.from(sample);
   const at = random.below(bytes.length);
@@ -50,8 +52,8 @@ const shown = (input) =>
   });
 
 /**
- * `check` throws at a fault, and otherwise names what came of the input. Each of `outcomes` must come
- * up, or the cases have stopped reaching what they are meant for.
+ * `check` throws on a failure, and otherwise returns the input's outcome. Each of `outcomes` must
+ * occur; if one does not, the cases no longer reach the code that they are meant to test.
  */
 export async function fuzz(t, { cases, make, check, outcomes }) {
   const random = seeded(SEED);

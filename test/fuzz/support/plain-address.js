@@ -1,4 +1,4 @@
-// Addresses and ranges as bigints, by Node's own reading of them and with no code from src/.
+// Addresses and ranges as bigints, parsed by Node itself and with no code from src/.
 import { isIP } from 'node:net';
 
 import { ipBytes } from '../../support/ip-bytes.js';

@@ -1,4 +1,4 @@
-// What a receiver makes of a frame, read plainly and with no limit on tags or headers.
+// A reference parser for frames, with no limit on VLAN tags or extension headers.
 import { PROTOCOL, TCP } from '../../support/frames.js';
 import { isIPv4, numberOf } from './plain-address.js';
 
@@ -36,7 +36,10 @@ function readIPv6(bytes) {
   return { source, destination, protocol, piece, id, payload, headers, hopLimit: bytes[7] };
 }
 
-/** `isSound` is false of a packet that no receiver would take. A quote may end after 8 bytes. */
+/**
+ * `isSound` is false for a packet that no receiver would accept. A packet quoted in an ICMP error
+ * may end after 8 bytes.
+ */
 function readIp(bytes, isVersion4, isQuote) {
   const packet = isVersion4 ? readIPv4(bytes) : readIPv6(bytes);
   const { protocol, payload, piece } = packet;
@@ -62,7 +65,7 @@ function readIp(bytes, isVersion4, isQuote) {
   };
 }
 
-/** `isDeep` is past what the programs promise to read: two tags, and six extension headers. */
+/** `isDeep` means more than the programs promise to parse: two tags, and six extension headers. */
 export function readFrame(frame) {
   let at = 12;
   const type = () => (at + 2 <= frame.length ? frame.readUInt16BE(at) : undefined);

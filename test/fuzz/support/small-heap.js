@@ -1,4 +1,4 @@
-// A parser in a thread with little memory, which ends in an error if the parser wants more.
+// Runs a parser in a thread with a small heap. The thread fails if the parser needs more.
 import { once } from 'node:events';
 import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
 

@@ -1,5 +1,5 @@
-// The program of each test pod. It sends streams of numbered datagrams, and notes on its node's disk
-// each one that it sends or receives, so that the record outlasts the pod and the node.
+// The program of each test pod. It sends streams of numbered datagrams, and notes on its node's
+// disk each one that it sends or receives, so that the record outlasts the pod and the node.
 import { randomUUID } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { appendFileSync } from 'node:fs';
@@ -22,7 +22,8 @@ function receive(message) {
   note(`${stream}.received`, id);
 }
 
-// A subscriber sends until it is first answered. The answers then depend on that flow being remembered.
+// A subscriber sends until its first reply. Later replies then pass only if the flow stays in
+// conntrack.
 let subscriber;
 let isSubscribed = false;
 const subscription = open().on('message', (message) => {

@@ -28,7 +28,9 @@ export const serverPolicy = (...clients) =>
     ingress: [{ from: clients.map((app) => ({ podSelector: { matchLabels: { app } } })) }],
   });
 
-/** A DaemonSet, since its pod stays with a node that is down, and is the first on one that joins. */
+/**
+ * A DaemonSet, since its pod stays with a node that is down, and is the first on one that joins.
+ */
 export function senderPod(name, node, image, plan) {
   const container = {
     name,
@@ -70,8 +72,8 @@ export class Streams {
   }
 
   /**
-   * The server, on node-2, takes datagrams from the client alone and may send none of its own. The
-   * others are on node-1. `image` has Node.js.
+   * The server, on node-2, accepts datagrams only from the client and may send none of its own. The
+   * other pods are on node-1. `image` has Node.js.
    */
   async start(image) {
     const program = readFileSync(new URL('sender.js', import.meta.url), 'utf8');
@@ -107,7 +109,9 @@ export class Streams {
       .flatMap((file) => readFileSync(file, 'utf8').split('\n').slice(0, -1));
   }
 
-  /** Returns a function that gives the datagrams sent from now on, and those of them that arrived. */
+  /**
+   * Returns a function that gives the datagrams sent from now on, and those of them that arrived.
+   */
   #watch(stream) {
     const earlier = new Set(this.#read(stream, 'sent'));
     return () => {
@@ -117,7 +121,7 @@ export class Streams {
     };
   }
 
-  /** Until the last datagrams of each stream have all arrived, of old flows and new ones. */
+  /** Waits until the last datagrams of each stream have all arrived, on old flows and new ones. */
   async untilArriving(...streams) {
     for (const stream of streams)
       await until(`${stream} arrives`, async () => {
@@ -142,7 +146,10 @@ export class Streams {
     return look();
   }
 
-  /** From before `action` until after it, `all` of some streams must arrive, and `none` of others. */
+  /**
+   * From before `action` until after it, the streams in `all` must arrive whole, and no datagram of
+   * those in `none` may arrive.
+   */
   async throughout(t, { all = [], none = [] }, action) {
     const looks = new Map([...all, ...none].map((stream) => [stream, this.#watch(stream)]));
     await action();
@@ -154,7 +161,7 @@ export class Streams {
         const arrived = new Set(looks.get(stream)().arrived);
         return sent.filter((id) => !arrived.has(id));
       };
-      // The last may still be on their way. The assertion reports any that never come.
+      // The last datagrams may still be in flight. The assertion reports any that never arrive.
       await until('they arrive', () => lost().length === 0, { seconds: 20 }).catch(() => {});
       t.same(lost(), [], `${stream}: all of ${sent.length} arrive`);
     }

@@ -1,4 +1,5 @@
-// What every installed copy must do. `bitfence` is the command's words, and `root` its package.
+// Checks that every installed copy must pass. `bitfence` is the command's argv, and `root` is its
+// package's folder.
 import { join } from 'node:path';
 
 import { run, succeed } from './scratch.js';
@@ -18,7 +19,7 @@ export function checkOffline(t, bitfence, root, options) {
   t.match(page, { status: 0, stdout: /<\/html>\s*$/ }, 'matrix finds the parts of its page');
 }
 
-/** Returns the command that the demo suggests, having typed it. */
+/** Runs the command that the demo suggests, and returns it. */
 export function checkDemo(t, bitfence, options) {
   const { stdout } = succeed([...bitfence, 'demo'], options);
   t.match(stdout, /the kernel passed [1-9]\d* and dropped [1-9]/, 'the demo passes and drops');

@@ -16,10 +16,10 @@ import { fileURLToPath } from 'node:url';
 
 export const PROJECT = fileURLToPath(new URL('../../..', import.meta.url));
 
-/** tap's own limit is far less when a file is run alone. */
+/** tap's default timeout is far shorter when a file is run alone. */
 const BUILD_MS = 900_000;
 
-/** What tap, make and an outer npm add is not in a user's shell. */
+/** A user's shell lacks the variables that tap, make and an outer npm add. */
 const SHELL = Object.fromEntries(
   Object.entries(process.env).filter(
     ([name]) => !/^(NODE_OPTIONS|MAKE.*|MFLAGS|TAP.*|_TAP.*|npm_(?!config_).*)$/.test(name),
@@ -27,7 +27,7 @@ const SHELL = Object.fromEntries(
 );
 
 export function run(words, { env, ...options } = {}) {
-  // tap puts its loader back into whatever a test spawns, and that writes in the checkout.
+  // tap adds its loader to every process that a test spawns, and the loader writes in the checkout.
   const result = spawnSync('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...words], {
     encoding: 'utf8',
     maxBuffer: 2 ** 26,
@@ -52,7 +52,7 @@ export function scratch(t) {
   return folder;
 }
 
-/** As a fresh clone, but with the changes that are not yet committed. */
+/** Like a fresh clone, but with the uncommitted changes. */
 export function repositoryIn(folder) {
   const cwd = join(folder, 'source');
   const list = ['git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard'];

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Runs kernel tests on the addon that "make test-asan" built with sanitizers. They run from a copy of
-# the tree, so that the product needs no way to load another addon.
+# Runs kernel tests on the addon that "make test-asan" built with sanitizers. They run from a copy
+# of the tree, so that the product needs no way to load another addon.
 set -eu
 cd "$(dirname "$0")/../.."
 tree=$PWD/build/asan
@@ -16,8 +16,9 @@ ln -sf ../../bitfence.bpf.o ../../countries "$tree/build"
 mkdir "$tree/reports"
 cd "$tree"
 
-# Node is not built with the sanitizer, so its runtime must be loaded first. Node also frees little as
-# it exits. Reports go to files, since a test may expect a child to fail and hide what it printed.
+# Node is not built with the sanitizer, so its runtime must be loaded first. Node also frees little
+# as it exits. Reports go to files, since a test may expect a child to fail and hide what it
+# printed.
 status=0
 for name in addon monitor live-commands; do
   LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)" \

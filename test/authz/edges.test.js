@@ -63,7 +63,7 @@ for (const [action, bit] of [
   await t.test(`countries.${action}, with half of the world's countries`, async (t) => {
     const codes = new Set(countries.filter((_, index) => index & bit));
     const { blocked } = compile({ lists: [], countries: { action, codes: [...codes], ranges } });
-    const judge = new GeoEvaluator('envoy', { blocked, trustedProxies: [] }, new Cluster());
+    const evaluator = new GeoEvaluator('envoy', { blocked, trustedProxies: [] }, new Cluster());
     await lookups.setBlocked(blocked);
 
     const wrong = [];
@@ -72,7 +72,7 @@ for (const [action, bit] of [
       const kernel = await lookups.ask(batch.map(([address]) => address));
       batch.forEach(([, country], index) => {
         const expected = isPublic[from + index] && codes.has(country) === (action === 'block');
-        const authorizer = isDenial(judge.evaluate({ 'x-forwarded-for': texts[from + index] }));
+        const authorizer = isDenial(evaluator.evaluate({ 'x-forwarded-for': texts[from + index] }));
         if (kernel[index] !== expected || authorizer !== expected) wrong.push(texts[from + index]);
       });
     }

@@ -63,7 +63,7 @@ for (const [name, geoObjects, hasPolicies] of [
     ];
     const objects = [node(1), pod('web', [POD]), ...geoObjects, ...(hasPolicies ? policies : [])];
     const authz = await Authz.start(t, objects);
-    const world = await loadSnapshot({ filename: [authz.folder] }, { isRequest: true });
+    const snapshot = await loadSnapshot({ filename: [authz.folder] }, { isRequest: true });
     const counts = new Map();
 
     for (let sent = 0; sent < REQUESTS; sent++) {
@@ -73,7 +73,7 @@ for (const [name, geoObjects, hasPolicies] of [
         ['red', 'blue'],
       ].map(random.pick);
       const flags = { from, method, url: `https://${host}${path}`, header: [`x-team: ${team}`] };
-      const { json } = await answerRequest(world, flags);
+      const { json } = await answerRequest(snapshot, flags);
       const headers = { host, 'x-forwarded-for': from, 'x-team': team };
       const answer = await ask(authz.port, [], { method, path, headers });
       assert.deepEqual(

@@ -25,11 +25,11 @@ ip(
 );
 
 /** The headers of each request that reached the application. */
-const arrivals = [];
+const appRequests = [];
 await serve(
   t,
   ({ headers }, response) => {
-    arrivals.push(headers);
+    appRequests.push(headers);
     response.end('the application');
   },
   BACKEND,
@@ -45,7 +45,7 @@ const RENEWED = ['_oauth2_proxy=1', 'seen=1'];
 const read = (path) => readFileSync(inProject(path), 'utf8');
 
 /** The YAML blocks under a heading of the manual. */
-function recipesFor(heading) {
+function examplesUnder(heading) {
   const section = read('docs/reference/authorizer.md')
     .split(/^#{2,} /m)
     .find((each) => each.startsWith(`${heading}\n`));
@@ -68,7 +68,7 @@ const envoy = (config) => [
   config,
 ];
 
-const [securityPolicy, grant] = parseAllDocuments(recipesFor('Envoy Gateway')[0]).map((each) =>
+const [securityPolicy, grant] = parseAllDocuments(examplesUnder('Envoy Gateway')[0]).map((each) =>
   each.toJS(),
 );
 
@@ -88,14 +88,14 @@ function asEnvoyGateway({ headersToExtAuth, http }) {
   return envoy(`${folderOf({ 'envoy.json': JSON.stringify(config) })}/envoy.json`);
 }
 
-function traefik(recipe, ...flags) {
+function traefik(example, ...flags) {
   const http = {
     routers: {
       app: { rule: 'Host(`app.example.com`)', middlewares: ['bitfence'], service: 'app' },
     },
     services: { app: { loadBalancer: { servers: [{ url: `http://127.0.0.1:${BACKEND}` }] } } },
   };
-  const folder = folderOf({ 'recipe.yaml': recipe, 'app.yaml': JSON.stringify({ http }) });
+  const folder = folderOf({ 'recipe.yaml': example, 'app.yaml': JSON.stringify({ http }) });
   return [
     tool('traefik'),
     '--global.checkNewVersion=false',
@@ -105,7 +105,7 @@ function traefik(recipe, ...flags) {
   ];
 }
 
-const [direct, balanced] = recipesFor('Traefik');
+const [direct, balanced] = examplesUnder('Traefik');
 /**
  * `renews` and `denies` are the numbers of cookies that reach the client from an allow response and
  * from a deny response.
@@ -167,7 +167,9 @@ async function checkExample(t, authz, { renews, denies }) {
   );
   const chain = `x-forwarded-for: ${GOOD}`;
   const identity = () =>
-    ['x-staff', 'x-auth-request-user', 'x-auth-request-email'].map((name) => arrivals.at(-1)[name]);
+    ['x-staff', 'x-auth-request-user', 'x-auth-request-email'].map(
+      (name) => appRequests.at(-1)[name],
+    );
   for (const [what, status, client, path, headers] of [
     ['a geoblocked client', 403, BAD, '/account', [admin]],
     ['one that an address rule denies', 403, SCRAPER, '/account', [admin]],
@@ -182,7 +184,7 @@ async function checkExample(t, authz, { renews, denies }) {
     t.equal((await from(client, headers, { path })).status, status, what);
   }
   t.same(identity(), ['ada', undefined, undefined]);
-  t.notOk('x_staff' in arrivals.at(-1));
+  t.notOk('x_staff' in appRequests.at(-1));
   t.same(login.checks, [], 'none of them reached the login');
   t.equal((await from(GOOD, forged)).status, 200);
   t.same(identity(), [undefined, undefined, undefined], 'a visitor is nobody');

@@ -284,13 +284,16 @@ await t.test('countries, headers, methods, certificates and workloads', async (t
   );
   await expect(t, '403 bad_certificate', certified('URI="'));
 
-  const wary = await Authz.start(t, [policy], ['--country-db', database]);
+  const withoutCertificateTrust = await Authz.start(t, [policy], ['--country-db', database]);
   t.equal(
-    await reasonOf(certified('URI=spiffe://a/web;DNS=web'), wary),
+    await reasonOf(certified('URI=spiffe://a/web;DNS=web'), withoutCertificateTrust),
     '403 default_deny',
     'the header counts only if trusted',
   );
-  t.match(wary.process.log.join(), /match nothing without --trust-client-certificates/);
+  t.match(
+    withoutCertificateTrust.process.log.join(),
+    /match nothing without --trust-client-certificates/,
+  );
 });
 
 await t.test(

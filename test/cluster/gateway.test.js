@@ -7,7 +7,7 @@ import { until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { namespace } from '../support/objects.js';
 import { API, ControlPlane, pathOf } from './support/control-plane.js';
-import { gatewayService, mesh, POLICY, rival } from './support/istio.js';
+import { gatewayService, mesh, POLICY, conflictingPolicy } from './support/istio.js';
 import { definitionOf, named } from './support/workloads.js';
 
 const OPTIONS = {
@@ -35,9 +35,10 @@ const plane = await ControlPlane.start();
 const client = await ApiClient.create({ kubeconfig: plane.kubeconfig }, 60_000);
 await plane.apply(namespace('istio-system'), definitionOf(POLICY));
 await until('the kinds are served', () =>
-  Promise.all([plane.apply(rival()), reconcileIpAuth(client, HOME, undefined, OPTIONS)]).catch(
-    () => false,
-  ),
+  Promise.all([
+    plane.apply(conflictingPolicy()),
+    reconcileIpAuth(client, HOME, undefined, OPTIONS),
+  ]).catch(() => false),
 );
 
 const replicas = (count) =>
@@ -46,7 +47,7 @@ const replicas = (count) =>
 const NEEDS = {
   'a ready ip-auth': (holds) => replicas(holds ? 1 : 0),
   'the absence of a conflicting policy': (holds) =>
-    plane.apply(rival({ selector: { matchLabels: holds ? { app: 'other' } : {} } })),
+    plane.apply(conflictingPolicy({ selector: { matchLabels: holds ? { app: 'other' } : {} } })),
   'a gateway': (holds) => plane.apply(gatewayService(holds ? {} : { selector: undefined })),
   'a provider': (holds) => plane.apply(mesh({ extensionProviders: holds ? [PROVIDER] : [] })),
 };

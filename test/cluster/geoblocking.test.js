@@ -7,7 +7,13 @@ import { seeded } from '../support/random.js';
 import { OUTSIDE } from './support/cluster.js';
 import { pathOf } from './support/control-plane.js';
 import { CACHE, HOME, inHome, IP_AUTH, LIST, startGeoCluster } from './support/geo-cluster.js';
-import { GATEWAY_LABELS, gatewayService, mesh, POLICY, rival } from './support/istio.js';
+import {
+  GATEWAY_LABELS,
+  gatewayService,
+  mesh,
+  POLICY,
+  conflictingPolicy,
+} from './support/istio.js';
 import { definitionOf, killLeader, named, resync, runPod } from './support/workloads.js';
 
 const cluster = await startGeoCluster(t);
@@ -216,7 +222,7 @@ await t.test("Istio's policy is created only when it will work", async (t) => {
     const envoyExtAuthzHttp = { service, port: 8000, includeRequestHeadersInCheck };
     return mesh({ extensionProviders: [{ name: 'geo', envoyExtAuthzHttp }] });
   };
-  const login = rival();
+  const login = conflictingPolicy();
   const after = async (type, reason) => {
     await resync(plane, inHome());
     return untilCondition(type, reason);

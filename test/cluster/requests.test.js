@@ -12,7 +12,13 @@ import { geo, namespace, policy, requestPolicy, workload } from '../support/obje
 import { Cluster, OUTSIDE } from './support/cluster.js';
 import { API, pathOf } from './support/control-plane.js';
 import { inProject } from './support/daemon.js';
-import { gatewayService, istiod, mesh, POLICY as CUSTOM, rival } from './support/istio.js';
+import {
+  gatewayService,
+  istiod,
+  mesh,
+  POLICY as CUSTOM,
+  conflictingPolicy,
+} from './support/istio.js';
 import {
   conditionOn,
   CONTROLLER,
@@ -168,10 +174,10 @@ await t.test('under default-deny', async (t) => {
     await cluster.addPod('kube-system/other', 1),
     await placeFor(CONTROLLER),
   ];
-  const impatient = ['--api-timeout=5'];
-  const standby = await runPod(nodes[0], CONTROLLER, impatient, standbys.netns);
+  const shortTimeout = ['--api-timeout=5'];
+  const standby = await runPod(nodes[0], CONTROLLER, shortTimeout, standbys.netns);
   await ipAuth.stop();
-  ipAuth = await startIpAuth(impatient);
+  ipAuth = await startIpAuth(shortTimeout);
   t.teardown(() => standby.stop());
   const slice = named('discovery.k8s.io/v1', 'EndpointSlice', 'kube-system', 'ip-auth');
   // A node reaches its own pods whatever the policy, as its kubelet does.
@@ -285,7 +291,7 @@ await t.test("the status names what Istio's provider lacks", async (t) => {
 });
 
 await t.test('a second provider is a conflict, unless istiod allows it', async (t) => {
-  await plane.apply(rival(), istiod('false'));
+  await plane.apply(conflictingPolicy(), istiod('false'));
   t.match(await untilGateway('ProviderConflict'), {
     state: 'Error',
     description: /login and bitfence-geoblocking/,
@@ -295,7 +301,7 @@ await t.test('a second provider is a conflict, unless istiod allows it', async (
   t.match(await untilGateway('PolicyApplied'), { state: 'Ready' });
   t.match(command('render', 'istio'), { status: 0 });
 
-  const attached = rival({ targetRefs: [{ kind: 'Gateway', name: 'front' }] });
+  const attached = conflictingPolicy({ targetRefs: [{ kind: 'Gateway', name: 'front' }] });
   await plane.apply(
     gatewayService({}, { 'gateway.networking.k8s.io/gateway-name': 'front' }),
     attached,

@@ -72,7 +72,8 @@ async function checkEdit(t) {
   ]);
 }
 
-const silenceOf = (resource) => node.metric(`bitfence_api_silence_seconds{resource="${resource}"}`);
+const idleSecondsOf = (resource) =>
+  node.metric(`bitfence_api_silence_seconds{resource="${resource}"}`);
 
 /** Silently drops packets to the API server. Returns a function that ends the outage. */
 function cutOff() {
@@ -84,7 +85,10 @@ function cutOff() {
     nft('delete table inet cut', node.name);
     // A new pod needs these watches, and their backoff can be longer than the pod may wait.
     for (const resource of ['pods', 'networkpolicies'])
-      await until(`the agent hears of ${resource}`, async () => (await silenceOf(resource)) < 3);
+      await until(
+        `the agent hears of ${resource}`,
+        async () => (await idleSecondsOf(resource)) < 3,
+      );
   };
 }
 
@@ -171,7 +175,7 @@ await trial('one kind that cannot be listed at start', async (t) => {
 await trial('the API server cut off in silence', async (t) => {
   const mend = cutOff();
   await edit();
-  await until('the agent notices', async () => (await silenceOf('networkpolicies')) > 7);
+  await until('the agent notices', async () => (await idleSecondsOf('networkpolicies')) > 7);
   t.match((await node.json('status')).problems, [{ message: /^cannot follow \w+: no answer/ }]);
   t.equal(await node.probe(), 200, 'it stays ready: the kernel still enforces');
   await mend();
@@ -222,7 +226,7 @@ await trial('a token that is replaced and revoked', async (t) => {
       (await plane.send('GET', '/api/v1/nodes', undefined, { token: first })).status === 401,
   );
   const mend = cutOff();
-  await until('its watches have ended', async () => (await silenceOf('networkpolicies')) > 4);
+  await until('its watches have ended', async () => (await idleSecondsOf('networkpolicies')) > 4);
   await edit();
   await mend();
   await checkEdit(t);
@@ -262,33 +266,34 @@ for (const [name, order] of [
       async (t) => {
         const old = await cluster.addPod('old', 1, { labels: { app: was } });
         await node.deleteSandbox(old);
-        let heir;
+        let replacement;
         const steps = {
           delete: () => plane.delete(old.object),
-          schedule: async () => (heir = await cluster.schedule(name, 1, { labels: { app: is } })),
+          schedule: async () =>
+            (replacement = await cluster.schedule(name, 1, { labels: { app: is } })),
           connect: () =>
             cluster.connect(
-              heir,
+              replacement,
               old.result.ips.map(({ address }) => address),
             ),
-          report: () => cluster.report(heir),
+          report: () => cluster.report(replacement),
         };
         const take = async (names) => {
           for (const step of names) await steps[step]();
         };
         const connected = order.indexOf('connect') + 1;
         await take(order.slice(0, connected));
-        t.same(heir.addresses, old.addresses);
+        t.same(replacement.addresses, old.addresses);
 
-        const [source] = heir.addresses;
+        const [source] = replacement.addresses;
         const [asPeer, asSubject] = is === 'client' ? ['pass', 'drop'] : ['drop', 'pass'];
         const own = [
           { name: 'as a peer', expected: asPeer, source, address: api[0], port: 5004 },
           { name: 'as a subject', expected: asSubject, source, address: db[0], port: 5005 },
         ];
         await throughout(t, cluster, own, () => take(order.slice(connected)));
-        await node.deleteSandbox(heir);
-        await plane.delete(heir.object);
+        await node.deleteSandbox(replacement);
+        await plane.delete(replacement.object);
       },
     );
   }

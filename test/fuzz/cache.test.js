@@ -22,7 +22,7 @@ const fileOf = (index) => Buffer.concat([Buffer.from(`${JSON.stringify(index)}\n
  * Moves the boundary between parts. Random damage would seldom preserve the sum of their sizes,
  * which is checked first.
  */
-function withBorderMoved(random) {
+function withBoundaryMoved(random) {
   const parts = [...stored.index.parts];
   const by = random.pick([0.5, 1, 4, 8, 16, 32, 2 ** 32]);
   parts[random.below(3)] += by;
@@ -38,7 +38,7 @@ t.test('a damaged cache file is refused by name, or still has its lists whole', 
   await fuzz(t, {
     cases: 300,
     make: (random) =>
-      random() < 0.05 ? withBorderMoved(random) : mutate(random, fileOf(stored.index), TOKENS),
+      random() < 0.05 ? withBoundaryMoved(random) : mutate(random, fileOf(stored.index), TOKENS),
     async check(bytes) {
       writeFileSync(file, bytes);
       const snapshot = await cache.read(POLICY).catch((error) => {

@@ -137,16 +137,16 @@ await t.test(
       pod('shop/wed', ['10.0.0.1'], { hostNetwork: true }),
     ]);
     const nothing = () => {};
-    let [arrivals, onWaiting] = [];
+    let [pendingAdds, onWaiting] = [];
     const cniServer = new CniServer({
       node: NODE,
       source: { catchUp: async () => {} },
       log: { info: nothing, warn: nothing },
       metrics: { countError: nothing, podWait: { observe: nothing } },
       onChange() {
-        arrivals = cniServer.pendingAdds(cluster);
+        pendingAdds = cniServer.pendingAdds(cluster);
         cniServer.reply({ whyNotEnforced: nothing }, undefined);
-        if (arrivals.length === 0) onWaiting();
+        if (pendingAdds.length === 0) onWaiting();
       },
     });
     await cniServer.listen(SOCKET);
@@ -164,19 +164,19 @@ await t.test(
       make: (random) =>
         mutate(random, JSON.stringify(sample), TOKENS).filter((byte) => byte !== 10),
       async check(line) {
-        arrivals = undefined;
+        pendingAdds = undefined;
         const socket = connect(SOCKET);
         // The server keeps an unknown pod waiting, so the test hangs up as its plugin would.
         onWaiting = () => socket.end();
         socket.write(Buffer.concat([line, Buffer.from('\n')]));
         const reply = await buffer(socket);
-        if (arrivals?.length === 0) {
+        if (pendingAdds?.length === 0) {
           assert.doesNotMatch(reply.toString(), /"admitted":true/);
           return 'kept waiting';
         }
         const { admitted, error } = strictJson(reply);
-        if (!arrivals && earlier.has(line.toString()) && admitted) return 'admitted';
-        if (!arrivals) {
+        if (!pendingAdds && earlier.has(line.toString()) && admitted) return 'admitted';
+        if (!pendingAdds) {
           assert.equal(admitted, false);
           assert.match(error, /^bad request: /);
           return 'refused';
@@ -186,7 +186,7 @@ await t.test(
           [admitted, asked.namespace, asked.name, asked.uid || 'u1'],
           [true, 'shop', 'web', 'u1'],
         );
-        const [{ ifindex, pod }, ...others] = arrivals;
+        const [{ ifindex, pod }, ...others] = pendingAdds;
         assert.deepEqual([others, ifindex, pod.name], [[], asked.ifindex, 'web']);
         const addresses = asked.addresses.map(plainAddress);
         assert(pod.addresses[0] === addresses[0] && !addresses.includes(undefined));

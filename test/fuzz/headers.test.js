@@ -187,15 +187,15 @@ t.test("a path's variants include what each kind of server would serve", (t) => 
     cases: 1500,
     make: (random) => written(random, random.pick(paths), tokens).replace(/[?#].*/s, ''),
     check(path) {
-      const readings = pathVariantsOf(path);
-      if (!readings) return 'refused';
-      const meanings = readings.map((reading) => merged(decoded(reading)));
+      const variants = pathVariantsOf(path);
+      if (!variants) return 'refused';
+      const meanings = variants.map((variant) => merged(decoded(variant)));
       for (const [server, serve] of Object.entries(SERVERS))
         assert(
           meanings.includes(merged(serve(path))),
-          `${server} serves ${serve(path)}, not ${readings}`,
+          `${server} serves ${serve(path)}, not ${variants}`,
         );
-      return readings.length > 1 ? 'read in several ways' : 'read in one way';
+      return variants.length > 1 ? 'read in several ways' : 'read in one way';
     },
     outcomes: ['refused', 'read in one way', 'read in several ways'],
   });

@@ -178,12 +178,12 @@ async function counted(rig, program, device, frames) {
 }
 
 /** `oracle` returns [whether the frame must pass, or undefined if it may; the reason]. */
-async function compare(programs, device, frames, judge) {
+async function compare(programs, device, frames, oracle) {
   const byTc = await counted(rigs.tc, programs[0], device, frames);
   const byXdp = await counted(rigs.xdp, programs.at(-1), device, frames);
   const outcomes = frames.map((bytes, index) => {
     const passed = byTc.passed[index];
-    const [wanted = passed, why] = judge(readFrame(bytes), passed);
+    const [wanted = passed, why] = oracle(readFrame(bytes), passed);
     const what = `${programs[0]} on ${bytes.toString('hex')}, which is ${why}`;
     assert.equal(passed, wanted, what);
     assert.equal(byXdp.passed[index], passed, `${programs.at(-1)} differs from ${what}`);
@@ -228,7 +228,7 @@ const EXCUSED = ['an answer', 'an error', 'a fragment', 'link control', 'allowed
 
 await t.test("a pod's veth passes what is allowed, and nothing without a reason", (t) => {
   const history = new History();
-  const judge = (place) => (packet, passed) => {
+  const oracle = (place) => (packet, passed) => {
     const [wanted, why] = atVeth(history, place, packet);
     if (why === 'allowed') history.flows.add(flowOf(packet));
     if (passed && packet.piece === 'first') history.datagrams.add(datagramOf(packet));
@@ -244,7 +244,7 @@ await t.test("a pod's veth passes what is allowed, and nothing without a reason"
           way === 'in'
             ? ['ingress', ['pod_ingress_tc']]
             : ['egress', ['pod_egress_tc', 'pod_egress_xdp']];
-        outcomes.push(...(await compare(programs, 'pod1', frames, judge(place))));
+        outcomes.push(...(await compare(programs, 'pod1', frames, oracle(place))));
       }
       return outcomes;
     },
@@ -257,7 +257,7 @@ await t.test("a pod's veth passes what is allowed, and nothing without a reason"
 
 await t.test('an uplink drops what is blocked, unless the node asked for it', (t) => {
   const history = new History();
-  const judge = (packet, passed) => {
+  const oracle = (packet, passed) => {
     const verdict = atUplink(history, packet);
     if (passed && packet.isSound && !isBlocked(packet.source)) history.flows.add(flowOf(packet));
     if (passed && packet.piece === 'first') history.datagrams.add(datagramOf(packet));
@@ -270,7 +270,7 @@ await t.test('an uplink drops what is blocked, unless the node asked for it', (t
       if (packet.isSound) history.flows.add(flowOf(packet));
     return frames.map(() => 'sent');
   };
-  const receive = (frames) => compare(['uplink_in_tc', 'uplink_in_xdp'], UPLINK, frames, judge);
+  const receive = (frames) => compare(['uplink_in_tc', 'uplink_in_xdp'], UPLINK, frames, oracle);
   return fuzz(t, {
     cases: 8,
     make: conversation,

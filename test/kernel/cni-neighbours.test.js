@@ -17,7 +17,7 @@ import { Lab } from '../support/lab.js';
 import { addressesOf, geoBlocking, NODE, pod } from '../support/objects.js';
 
 const [BLOCKED, CONF_DIR] = ['192.0.2.9', '/run/net.d'];
-const [GATE, BIN_DIR] = ['/run/gate.sock', '/run/cni-bin'];
+const [CNI_SOCKET, BIN_DIR] = ['/run/gate.sock', '/run/cni-bin'];
 const [CALI, LXC] = ['cali0123456789a', 'lxc0123456789ab'];
 const lab = new Lab(t, [BLOCKED]);
 for (const name of ['one', 'two']) addNamespace(name);
@@ -112,7 +112,7 @@ const OBJECTS = [pod('web', addressesOf(2)), ...geoBlocking({ block: ['192.0.2.0
 const blocked = ['drop', BLOCKED, '10.0.0.1', 'tcp/80'];
 
 await t.test('a CNI that is installed after the agent', async (t) => {
-  const agent = await Agent.start(OBJECTS, [`--cni-socket=${GATE}`]);
+  const agent = await Agent.start(OBJECTS, [`--cni-socket=${CNI_SOCKET}`]);
   t.teardown(() => agent.remove());
   const admin = (path) =>
     fetch(`http://127.0.0.1:9641${path}`, { headers: { connection: 'close' } });
@@ -128,9 +128,13 @@ await t.test('a CNI that is installed after the agent', async (t) => {
 
   const { ifindex } = (await readTopology()).links.find(({ name }) => name === LXC);
   const asked = { namespace: 'default', name: 'web', ifindex, addresses: addressesOf(2) };
-  const cniServer = connect(GATE);
-  cniServer.write(`${JSON.stringify(asked)}\n`);
-  t.match(await json(cniServer), { admitted: false, error: /^Cilium is not/ }, 'no pod may start');
+  const cniConnection = connect(CNI_SOCKET);
+  cniConnection.write(`${JSON.stringify(asked)}\n`);
+  t.match(
+    await json(cniConnection),
+    { admitted: false, error: /^Cilium is not/ },
+    'no pod may start',
+  );
   node(remove(LXC), remove('cilium_host'));
   await until('it is ready again', async () => (await admin('/readyz')).ok);
 
@@ -148,7 +152,11 @@ await t.test('the plugin does not hold the pods of a CNI that is refused', async
   const [ours, theirs] = [`${CONF_DIR}/10-ptp.conflist`, `${CONF_DIR}/05-cilium.conflist`];
   const isIn = (file) => readFileSync(file, 'utf8').includes('bitfence-cni');
   const hasDropIn = () => existsSync(`${CONF_DIR}/pods/bitfence.conf`);
-  const flags = [`--cni-conf-dir=${CONF_DIR}`, `--cni-bin-dir=${BIN_DIR}`, `--cni-socket=${GATE}`];
+  const flags = [
+    `--cni-conf-dir=${CONF_DIR}`,
+    `--cni-bin-dir=${BIN_DIR}`,
+    `--cni-socket=${CNI_SOCKET}`,
+  ];
   configure({});
   const agent = await Agent.start(OBJECTS, flags);
   t.teardown(() => agent.remove());

@@ -34,7 +34,7 @@ const passing = async (program, device, frames) =>
   (await rig.run(program, device, frames)).passed.filter(Boolean).length;
 const sent = (n, from) => from.map((port) => frame(addressesOf(n)[0], PEER, udp(port, 80)));
 const ask = (n, from) => passing('pod_egress_tc', `pod${n}`, sent(n, from));
-const answer = (n, to) =>
+const reply = (n, to) =>
   passing(
     'pod_ingress_tc',
     `pod${n}`,
@@ -48,7 +48,7 @@ t.test('a flooding pod evicts no flow of another pod', async (t) => {
   t.equal(await ask(2, FLOOD), FLOOD.length, 'and none of its own is refused');
   await ask(1, later);
   await ask(2, ports(30_000, 2 * ROWS));
-  t.equal(await answer(1, [...earlier, ...later]), 200);
+  t.equal(await reply(1, [...earlier, ...later]), 200);
 });
 
 t.test(
@@ -56,9 +56,9 @@ t.test(
   async (t) => {
     const before = overflowedFlows(rig.maps).conntrack;
     await ask(2, FLOOD);
-    t.equal(await answer(2, FLOOD.slice(ROWS / 2, -ROWS / 4)), 0);
-    t.equal(await answer(2, FLOOD.slice(0, ROWS / 2)), ROWS / 2);
-    t.equal(await answer(2, FLOOD.slice(-ROWS / 4)), ROWS / 4);
+    t.equal(await reply(2, FLOOD.slice(ROWS / 2, -ROWS / 4)), 0);
+    t.equal(await reply(2, FLOOD.slice(0, ROWS / 2)), ROWS / 2);
+    t.equal(await reply(2, FLOOD.slice(-ROWS / 4)), ROWS / 4);
     t.equal(overflowedFlows(rig.maps).conntrack - before, FLOOD.length - ROWS / 2);
   },
 );
@@ -67,20 +67,20 @@ t.test('several flooding pods still leave room', async (t) => {
   for (const n of [2, 3]) await ask(n, FLOOD);
   await ask(1, ports(1000, 50));
   await ask(4, FLOOD);
-  t.equal(await answer(1, ports(1000, 50)), 50);
+  t.equal(await reply(1, ports(1000, 50)), 50);
 });
 
 t.test('a dozen pods that flood one after another still leave room', async (t) => {
   for (const n of PODS.slice(1)) await ask(n, FLOOD.slice(0, ROWS));
   await ask(1, ports(1000, 3));
   await ask(2, ports(30_000, ROWS));
-  t.equal(await answer(1, ports(1000, 3)), 3);
+  t.equal(await reply(1, ports(1000, 3)), 3);
 });
 
 t.test('an overflowed flow moves into the quota once the quota has room', async (t) => {
   await ask(2, FLOOD);
   await ask(2, [1000]);
-  await answer(2, [1000]);
+  await reply(2, [1000]);
   const kept = (await rig.maps.conntrack.entries()).filter(
     ([, { overflowSlot }]) => overflowSlot === 0,
   );
@@ -88,7 +88,7 @@ t.test('an overflowed flow moves into the quota once the quota has room', async 
   // The first GC pass only counts the free room.
   for (let round = 0; round < 2; round++) await gcFlows(rig);
   await ask(3, FLOOD);
-  t.equal(await answer(2, [1000]), 1);
+  t.equal(await reply(2, [1000]), 1);
 });
 
 t.test("a pod's ingress flows do not crowd out its egress flows", async (t) => {
@@ -96,16 +96,16 @@ t.test("a pod's ingress flows do not crowd out its egress flows", async (t) => {
   t.equal(await passing('pod_ingress_tc', 'pod1', queries(FLOOD)), FLOOD.length);
   await ask(1, ports(1000, 100));
   await passing('pod_ingress_tc', 'pod1', queries(ports(30_000, 2 * ROWS)));
-  t.equal(await answer(1, ports(1000, 100)), 100);
+  t.equal(await reply(1, ports(1000, 100)), 100);
 });
 
 t.test('an overflowed flow with replies outlasts unanswered flows', async (t) => {
   await ask(2, FLOOD);
   await ask(2, [1000]);
-  await answer(2, [1000]);
+  await reply(2, [1000]);
   await ask(2, ports(30_000, ROWS / 4 + 100));
-  t.equal(await answer(2, [1000]), 1);
-  t.equal(await answer(2, [30_000]), 0);
+  t.equal(await reply(2, [1000]), 1);
+  t.equal(await reply(2, [30_000]), 0);
 });
 
 t.test('reused ports take no more room', async (t) => {
@@ -121,20 +121,20 @@ t.test('reused ports take no more room', async (t) => {
 });
 
 t.test('quota is released as its flows end, and only then', async (t) => {
-  const spills = async (port) => {
+  const overflows = async (port) => {
     const before = overflowedFlows(rig.maps).conntrack;
     await ask(2, [port]);
     return overflowedFlows(rig.maps).conntrack > before;
   };
   await ask(2, FLOOD);
   await gcFlows(rig);
-  t.ok(await spills(1000));
+  t.ok(await overflows(1000));
   const kept = (await rig.maps.conntrack.entries()).filter(
     ([, { overflowSlot }]) => overflowSlot === 0,
   );
   await rig.maps.conntrack.delete(kept.slice(0, 10).map(([key]) => key));
   await gcFlows(rig);
-  t.notOk(await spills(1001));
+  t.notOk(await overflows(1001));
 });
 
 t.test("the uplinks' flows have quotas too", async (t) => {

@@ -25,7 +25,7 @@ const rig = await Rig.create({
   countryDb: [writeCountries('/run/countries.csv', COUNTRIES)],
 });
 t.teardown(() => rig.countryTableSync.database.stop());
-let tally;
+let counts;
 let lastPort = 0;
 
 /**
@@ -50,7 +50,7 @@ function opening({ flow: { from, to, protocol, port }, sourcePort }) {
   return frame(from, to, { TCP: tcp, UDP: udp, SCTP: sctp }[protocol](sourcePort, port));
 }
 
-function answer({ flow: { from, to, protocol, port }, sourcePort }) {
+function reply({ flow: { from, to, protocol, port }, sourcePort }) {
   const segment = {
     TCP: tcp(port, sourcePort, TCP.ACK),
     UDP: udp(port, sourcePort),
@@ -77,10 +77,10 @@ async function checkNewFlows(crossings) {
       allowed,
       JSON.stringify(crossing),
     );
-    tally[`${veth ? '' : 'node '}${allowed ? 'allow' : 'deny'}`]++;
+    counts[`${veth ? '' : 'node '}${allowed ? 'allow' : 'deny'}`]++;
     if (veth && type === 'Ingress' && !(await passes('uplink_in_tc', UPLINK, opening(crossing)))) {
       assert.ok(!allowed, `the uplink dropped what the veth allows: ${JSON.stringify(crossing)}`);
-      tally.early++;
+      counts.early++;
     }
   }
 }
@@ -102,7 +102,7 @@ async function checkReports(crossings) {
   const expected = crossings.flatMap(
     ({ flow: { from, to, protocol, port }, type, audited, logs }) =>
       [...(audited ? ['audited'] : []), ...Array(logs).fill('logged')].map((kind) => {
-        tally[kind]++;
+        counts[kind]++;
         return line(kind, type, from, to, protocol, port);
       }),
   );
@@ -130,12 +130,12 @@ async function checkOpenFlows(earlier, now) {
     };
     assert.equal(
       await (crossing.veth
-        ? passes(program, crossing.veth, answer(crossing))
-        : passes('uplink_in_tc', UPLINK, answer(next))),
+        ? passes(program, crossing.veth, reply(crossing))
+        : passes('uplink_in_tc', UPLINK, reply(next))),
       same.allowed,
       `answer to ${JSON.stringify(crossing)}`,
     );
-    if (!same.allowed) tally.revoked++;
+    if (!same.allowed) counts.revoked++;
   }
 }
 
@@ -214,7 +214,7 @@ for (const [name, histories, outcomes, numRuns = RUNS] of [
   ['every kind', anyTieredHistory, [...COMMON, 'audited', 'logged', 'node allow', 'node deny']],
 ]) {
   await t.test(name, async (t) => {
-    tally = Object.fromEntries(outcomes.map((outcome) => [outcome, 0]));
+    counts = Object.fromEntries(outcomes.map((outcome) => [outcome, 0]));
     await t.resolves(
       fc.assert(fc.asyncProperty(histories, replay), {
         seed: SEED,
@@ -225,8 +225,8 @@ for (const [name, histories, outcomes, numRuns = RUNS] of [
     );
     for (const outcome of outcomes)
       t.ok(
-        tally[outcome] > RUNS,
-        `the scenarios reach "${outcome}" often (${tally[outcome]} times)`,
+        counts[outcome] > RUNS,
+        `the scenarios reach "${outcome}" often (${counts[outcome]} times)`,
       );
   });
 }

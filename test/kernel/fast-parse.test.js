@@ -23,7 +23,7 @@ const damaged = (packet) =>
 
 for (const family of [0, 1]) {
   const [own, peer, type] = [addressesOf(1)[family], PEERS[family], [0x0800, 0x86dd][family]];
-  for (const [protocol, question, answer] of [
+  for (const [protocol, request, reply] of [
     ['TCP', tcp(4000, 80), tcp(80, 4000, TCP.ACK)],
     ['UDP', udp(4000, 80), udp(80, 4000)],
   ]) {
@@ -31,8 +31,8 @@ for (const family of [0, 1]) {
       await t.test(
         `${program} gives ${protocol} from ${own} the same verdict with either parser`,
         async (t) => {
-          await rig.run('pod_ingress_tc', 'pod1', [ethernet(ip(peer, own, question))]);
-          const whole = ip(own, peer, answer);
+          await rig.run('pod_ingress_tc', 'pod1', [ethernet(ip(peer, own, request))]);
+          const whole = ip(own, peer, reply);
           const verdicts = { fast: [], parsed: [] };
           for (const packet of damaged(whole)) {
             const { passed } = await rig.run(program, 'pod1', [

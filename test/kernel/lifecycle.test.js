@@ -192,8 +192,8 @@ t.test(
     nft('table inet filter { chain pass { type filter hook forward priority 0; ct state new; }; }');
     const agent = await Agent.start(STRICT);
     t.teardown(() => agent.remove().then(() => nft('flush ruleset')));
-    // With a long hop-by-hop header on its first fragment, the datagram leaves the node as one atomic
-    // fragment.
+    // With a long hop-by-hop header on its first fragment, the datagram leaves the node as one
+    // atomic fragment.
     const piece = (offset, bytes) =>
       segment(PROTOCOL.fragment, [PROTOCOL.udp, 0, 0, offset, 0, 0, 0, 9, ...bytes]);
     const first = piece(1, [0, 9, 0, 53, 0, 208, 0, 1]);

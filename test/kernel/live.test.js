@@ -69,7 +69,7 @@ async function hookVerdict({ from, to, protocol, port }, { stage, subject }) {
 await t.test(
   'explain --live agrees with the manifests and the hooks, and notices stale manifests',
   async (t) => {
-    const tally = { allow_rule: 0, deny_rule: 0, no_rule: 0, audited: 0, elsewhere: 0, stale: 0 };
+    const counts = { allow_rule: 0, deny_rule: 0, no_rule: 0, audited: 0, elsewhere: 0, stale: 0 };
     let stale = manifests([]);
     for (const objects of fc.sample(anyTieredHistory, { seed: SEED, numRuns: RUNS }).flat()) {
       await rig.apply(objects);
@@ -83,7 +83,7 @@ await t.test(
         assert.equal(live.differs, hasOutlived, JSON.stringify(question));
         if (hasOutlived) continue;
         for (const step of live.backends ? [] : live.steps) {
-          tally[step.kernel?.reason ?? step.result]++;
+          counts[step.kernel?.reason ?? step.result]++;
           if (step.kernel) assert.equal(step.kernel.verdict, await hookVerdict(flow, step));
         }
         const earlier = (await stale(question)).live;
@@ -91,12 +91,12 @@ await t.test(
           kernel && kernel.verdict !== (expected?.verdict ?? 'allow');
         if (!earlier.steps.some(isMoved)) continue;
         assert.ok(earlier.differs);
-        tally.stale++;
+        counts.stale++;
       }
       stale = current;
     }
     for (const name of ['allow_rule', 'deny_rule', 'no_rule', 'audited', 'elsewhere', 'stale'])
-      t.ok(tally[name] > 0, `the scenarios reach "${name}" (${tally[name]} times)`);
+      t.ok(counts[name] > 0, `the scenarios reach "${name}" (${counts[name]} times)`);
   },
 );
 

@@ -122,14 +122,14 @@ await t.test(
   async (t) => {
     const { views } = await listen(t);
     await toDb(syn(WEB, DB));
-    const answer = frame(DB, WEB, tcp(80, lastPort, TCP.ACK));
+    const reply = frame(DB, WEB, tcp(80, lastPort, TCP.ACK));
     await rig.apply([
       ...CLUSTER,
       k8s.accessPolicy('lock', { subject: k8s.workload('db'), ingress: {} }),
     ]);
     t.teardown(() => rig.apply([...CLUSTER, DB_POLICY]));
     for (let n = 0; n < 3; n++) {
-      await rig.run('pod_egress_tc', 'pod2', [answer]);
+      await rig.run('pod_egress_tc', 'pod2', [reply]);
       await toNode(syn(OUTSIDE, NODE));
     }
     const rule = 'AccessPolicy lock ingress.defaultAction';

@@ -71,7 +71,8 @@ t.test(
         );
       },
     });
-    // Rule i matches ports up to i + 1, so port i + 1 matches rule i first, and every later rule too.
+    // Rule i matches ports up to i + 1, so port i + 1 matches rule i first, and every later rule
+    // too.
     await rig.apply(server(range(130).map((bit) => ({ ports: [tcp(1, bit + 1)] }))));
     for (const bit of [0, 62, 63, 64, 127, 128, 129]) {
       t.equal(
@@ -144,11 +145,11 @@ t.test('a change of labels and policy together is seen whole, or not at all', as
   ];
   await rig.apply(state('a', 'b'));
   const frames = range(500).map((index) => syn(80, `10.244.2.${1 + (index % 2)}`));
-  let [done, judged, wrong] = [false, 0, 0];
+  let [done, evaluated, wrong] = [false, 0, 0];
   const traffic = (async () => {
     while (!done) {
       const { passed } = await rig.run('pod_ingress_tc', 'pod1', frames);
-      judged += passed.length;
+      evaluated += passed.length;
       wrong += passed.filter((pass, index) => pass !== (index % 2 === 0)).length;
     }
   })();
@@ -158,7 +159,7 @@ t.test('a change of labels and policy together is seen whole, or not at all', as
   }
   done = true;
   await traffic;
-  t.equal(wrong, 0, `no wrong verdict in ${judged}`);
+  t.equal(wrong, 0, `no wrong verdict in ${evaluated}`);
 });
 
 t.test(

@@ -140,8 +140,8 @@ for (const program of ['uplink_in_xdp', 'uplink_in_tc']) {
       t.equal(await receive(frame(blocked, own, udp(theirs, 53))), 'pass no_policy');
       await transmit(frame(own, blocked, udp(ours, 53)));
       await rig.apply(BLOCKING);
-      for (const answer of [udp(53, theirs), tcp(80, theirs, TCP.ACK)])
-        await transmit(frame(own, blocked, answer));
+      for (const reply of [udp(53, theirs), tcp(80, theirs, TCP.ACK)])
+        await transmit(frame(own, blocked, reply));
       t.equal(await receive(frame(blocked, own, udp(theirs, 53))), 'drop geo_blocked');
       t.equal(await receive(frame(blocked, own, tcp(theirs, 80, TCP.ACK))), 'drop geo_blocked');
       t.equal(await receive(frame(blocked, own, udp(53, ours))), 'pass open_flow');

@@ -23,9 +23,9 @@ const WEB_TO_DB = { from: 'shop/web', to: 'shop/db', port: 80 };
 
 function ask({ from, to, protocol = 'tcp', port }, flags) {
   const service = protocol === 'icmp' ? protocol : `${port}/${protocol}`;
-  const question = ['--from', from, '--to', to, '--port', service, '-o', 'json'];
+  const query = ['--from', from, '--to', to, '--port', service, '-o', 'json'];
   const command = [join(PROJECT, 'bin/bitfence.js'), 'explain', '-f', EXAMPLES];
-  return JSON.parse(run([...command, '--country-db', countries, ...flags, ...question]).stdout);
+  return JSON.parse(run([...command, '--country-db', countries, ...flags, ...query]).stdout);
 }
 
 t.test('the library exports two names', async (t) => {

@@ -1,6 +1,6 @@
 // Pod events, policy edits and list swaps, each followed until the kernel acts on it.
-import { clientPolicy, list, passingPod, PROBE_PORTS, serverPolicy, twinPods } from './cluster.js';
-import { OUTSIDE, TWINS } from './network.js';
+import { clientPolicy, list, passingPod, PROBE_PORTS, serverPolicy, probePods } from './cluster.js';
+import { OUTSIDE, PROBE_PAIRS } from './network.js';
 import { Probe } from './probe.js';
 
 const POPULATION = 2000;
@@ -19,9 +19,9 @@ export class Changes {
     this.#api = api;
     this.#random = { pods: randomFor(), policy: randomFor(), list: randomFor() };
     const flows = {
-      pods: TWINS.pods.map((source) => ({ source, port: PROBE_PORTS.pods })),
+      pods: PROBE_PAIRS.pods.map((source) => ({ source, port: PROBE_PORTS.pods })),
       policy: PROBE_PORTS.policy.map((port) => ({ source: OUTSIDE[0], port })),
-      list: TWINS.listed.map((source) => ({ source, port: PROBE_PORTS.list })),
+      list: PROBE_PAIRS.listed.map((source) => ({ source, port: PROBE_PORTS.list })),
     };
     this.#probes = Object.fromEntries(
       Object.entries(flows).map(([name, pair]) => [name, new Probe(lab, name, pair)]),
@@ -66,7 +66,7 @@ export class Changes {
 
   /** A watch is ordered, so this also shows that every earlier pod event has been applied. */
   #flipPods() {
-    return this.#probes.pods.flip((side) => twinPods(side).forEach((pod) => this.#api.put(pod)));
+    return this.#probes.pods.flip((side) => probePods(side).forEach((pod) => this.#api.put(pod)));
   }
 
   #podEvent() {

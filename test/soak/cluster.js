@@ -11,7 +11,7 @@ import {
   tcp,
   udp,
 } from '../support/objects.js';
-import { BLOCKED, OUTSIDE, PODS, REMOTE_POD, SERVICE, TWINS } from './network.js';
+import { BLOCKED, OUTSIDE, PODS, REMOTE_POD, SERVICE, PROBE_PAIRS } from './network.js';
 
 /** Each is a range, since every stream has a port of its own. */
 export const PORTS = { pods: [1000, 1099], world: [2000, 2099], closed: [3000, 3099] };
@@ -65,14 +65,16 @@ export function list(side, random) {
     { length: random ? random.below(LIST_ENTRIES) : 0 },
     () => `${20 + random.below(60)}.${random.below(256)}.${random.below(256)}.0/24`,
   );
-  const block = ['192.0.2.0/24', '2001:db8::/32', TWINS.listed[1 - side], ...others];
+  const block = ['192.0.2.0/24', '2001:db8::/32', PROBE_PAIRS.listed[1 - side], ...others];
   return geoBlocking({ block })[1];
 }
 
 /** The pod that loses its label comes first. */
-export function twinPods(side) {
+export function probePods(side) {
   return [1 - side, side].map((n) =>
-    remote(`twin-${n}`, [TWINS.pods[n]], { labels: { app: n === side ? 'chosen' : 'other' } }),
+    remote(`twin-${n}`, [PROBE_PAIRS.pods[n]], {
+      labels: { app: n === side ? 'chosen' : 'other' },
+    }),
   );
 }
 
@@ -99,7 +101,7 @@ export function firstObjects(servicePorts) {
     namespace('default'),
     ...Object.keys(PODS).map((name) => localPod(name)),
     remote('friend', REMOTE_POD),
-    ...twinPods(0),
+    ...probePods(0),
     service(
       'server',
       SERVICE,

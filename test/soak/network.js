@@ -21,7 +21,10 @@ export const BLOCKED = ['192.0.2.1', '2001:db8::1'];
 export const FAR = { outside: ['198.51.100.2', '3fff::2'], blocked: ['192.0.2.2', '2001:db8::2'] };
 export const SERVICE = ['10.96.0.10', 'fd00:96::10'];
 /** Of each pair, the soak's changes admit one at a time. */
-export const TWINS = { pods: ['10.244.2.3', '10.244.2.4'], listed: ['203.0.113.1', '203.0.113.2'] };
+export const PROBE_PAIRS = {
+  pods: ['10.244.2.3', '10.244.2.4'],
+  listed: ['203.0.113.1', '203.0.113.2'],
+};
 export const FLOOD_PORTS = [20_000, 29_999];
 
 export const SPARE = 'spare';
@@ -31,7 +34,12 @@ export function buildLab(t) {
   // Sources behind the second uplink have no route back through it.
   for (const scope of ['all', 'default'])
     writeFileSync(`/proc/sys/net/ipv4/conf/${scope}/rp_filter`, '0');
-  const lab = new Lab(t, [...OUTSIDE, ...BLOCKED, ...REMOTE_POD, ...Object.values(TWINS).flat()]);
+  const lab = new Lab(t, [
+    ...OUTSIDE,
+    ...BLOCKED,
+    ...REMOTE_POD,
+    ...Object.values(PROBE_PAIRS).flat(),
+  ]);
   const { visitor, ...hosts } = PODS;
   for (const [name, addresses] of Object.entries(hosts)) lab.addPod(name, addresses);
   addPod('visitor', visitor);

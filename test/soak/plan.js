@@ -30,14 +30,14 @@ function spread(rounds, scale) {
 }
 
 export function planOf(scale) {
-  const deadly = [];
+  const killRounds = [];
   for (let left = Math.max(Math.round(KILLS * scale), AT_LEAST.kills); left > 0;) {
-    const kills = MOMENTS[deadly.length % MOMENTS.length].slice(0, left);
+    const kills = MOMENTS[killRounds.length % MOMENTS.length].slice(0, left);
     // In every other round, the next agent starts while the links are down.
-    deadly.push({ kills, staysDown: deadly.length % 2 === 0 });
+    killRounds.push({ kills, staysDown: killRounds.length % 2 === 0 });
     left -= kills.length;
   }
   const length = Math.max(Math.round(STEADY_ROUNDS * scale), 2);
   const [warmUp, ...steady] = spread(Array(length).fill({ kills: [] }), scale);
-  return { deadly: spread(deadly, scale), warmUp, steady };
+  return { killRounds: spread(killRounds, scale), warmUp, steady };
 }

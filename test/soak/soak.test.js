@@ -28,7 +28,7 @@ const OUTAGE_MS = 1500;
 /** Compiled code and grown hash tables stay on the heap. */
 const HEAP_GROWTH = 1.1;
 /** A flow expires after two minutes, and is freed within another 15 s. */
-const FLOW_PATIENCE_MS = 200_000;
+const FLOW_EXPIRY_TIMEOUT_MS = 200_000;
 const OUTAGE_LOG = /"msg":"(cannot follow|waiting for) \w+: /;
 
 t.setTimeout(LIMIT_MS);
@@ -93,9 +93,9 @@ async function comeToRest(t) {
 }
 
 await test('agents that are killed leave no row or pin behind', async (t) => {
-  for (const [index, round] of plan.deadly.entries()) {
+  for (const [index, round] of plan.killRounds.entries()) {
     await play(round);
-    t.comment(`round ${index + 1} of ${plan.deadly.length}: ${JSON.stringify(agents.kills)}`);
+    t.comment(`round ${index + 1} of ${plan.killRounds.length}: ${JSON.stringify(agents.kills)}`);
   }
   await comeToRest(t);
   // Whether a kill falls within start-up depends on the machine's pace, so that is only reported.
@@ -168,7 +168,11 @@ if (SCALE >= 1) {
     const empty = Object.fromEntries(FLOW_MAPS.map((name) => [name, 0]));
     const read = () => rowsOf(maps, FLOW_MAPS);
     t.comment(JSON.stringify(await read()));
-    const rows = await settled(read, (now) => isDeepStrictEqual(now, empty), FLOW_PATIENCE_MS);
+    const rows = await settled(
+      read,
+      (now) => isDeepStrictEqual(now, empty),
+      FLOW_EXPIRY_TIMEOUT_MS,
+    );
     t.same(rows, empty, 'no flow is left');
   });
 }

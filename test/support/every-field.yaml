@@ -1,4 +1,5 @@
-# For test/unit/kinds.test.js: valid objects that together set every field of every CRD in the chart.
+# For test/unit/kinds.test.js: valid objects that together set every field of every CRD in the
+# chart.
 apiVersion: bitfence.dev/v1alpha1
 kind: AccessPolicy
 metadata: { name: workloads }

@@ -1,7 +1,7 @@
 // Compares the interface of this build with what has been released. Additions pass.
 //
-// Each line of a fixture is "subject: property | property". `make record-interface` adds this build's
-// properties to the fixtures, and removes none.
+// Each line of a fixture is "subject: property | property". `make record-interface` adds this
+// build's properties to the fixtures, and removes none.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 

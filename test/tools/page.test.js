@@ -19,10 +19,10 @@ async function open({ stdout }) {
   const url = pathToFileURL(`${folder}/matrix.html`);
   writeFileSync(url, stdout);
   const page = await browser.newPage({ viewport: { width: 1200, height: 800 } });
-  const faults = [];
-  page.on('pageerror', ({ message }) => faults.push(message));
-  page.on('console', (entry) => faults.push(entry.text()));
-  page.on('request', (request) => request.url() === url.href || faults.push(request.url()));
+  const errors = [];
+  page.on('pageerror', ({ message }) => errors.push(message));
+  page.on('console', (entry) => errors.push(entry.text()));
+  page.on('request', (request) => request.url() === url.href || errors.push(request.url()));
   await page.goto(url.href);
   const edges = () =>
     page.$$eval('.edge', (all) =>
@@ -33,14 +33,14 @@ async function open({ stdout }) {
         ]),
       ),
     );
-  return { page, faults, edges };
+  return { page, errors, edges };
 }
 
 t.test('the examples', async (t) => {
   const { connections } = JSON.parse(bitfence(['matrix', '-f', 'examples', '-o', 'json']).stdout);
   const pairs = (list) => [...new Set(list.map(({ from, to }) => `${from} to ${to}`))].sort();
   const ruled = connections.filter(({ egress, ingress }) => egress ?? ingress);
-  const { page, faults, edges } = await open(bitfence(['matrix', '-f', 'examples', '-o', 'html']));
+  const { page, errors, edges } = await open(bitfence(['matrix', '-f', 'examples', '-o', 'html']));
   const drawn = async () => Object.keys(await edges()).sort();
 
   t.same(await drawn(), pairs(ruled), 'each connection that a rule allows is drawn');
@@ -81,7 +81,7 @@ t.test('the examples', async (t) => {
     ['shop/api to kube-system/dns', 'shop/api to shop/db', 'shop/web to shop/api'],
     'a click keeps one end',
   );
-  t.same(faults, []);
+  t.same(errors, []);
 });
 
 t.test("a rule's name stays text", async (t) => {
@@ -90,7 +90,7 @@ t.test("a rule's name stays text", async (t) => {
     subject: { workloads: {} },
     ingress: { rules: [{ name, action: 'Allow' }] },
   });
-  const { page, faults, edges } = await open(
+  const { page, errors, edges } = await open(
     ask(['matrix', '-o', 'html'], [deployment('web'), ordered]),
   );
   t.match(await page.countryTableSync('#rows tr').first().textContent(), name);
@@ -98,7 +98,7 @@ t.test("a rule's name stays text", async (t) => {
     'default/deployment/web to default/deployment/web': ['all', 'AccessPolicy', /<\/script><img/],
   });
   t.equal(await page.countryTableSync('img').count(), 0);
-  t.same(faults, []);
+  t.same(errors, []);
 });
 
 t.test('a graph that is too large asks for a namespace', async (t) => {
@@ -106,9 +106,9 @@ t.test('a graph that is too large asks for a namespace', async (t) => {
     ...['a', 'b', 'c'].map((name) => deployment(`team${n}/${name}`)),
     policy(`team${n}/own`, { podSelector: {}, ingress: [{ from: [{ podSelector: {} }] }] }),
   ]).flat();
-  const { page, faults, edges } = await open(ask(['matrix', '-o', 'html'], objects));
+  const { page, errors, edges } = await open(ask(['matrix', '-o', 'html'], objects));
   t.match(await page.getByRole('status').textContent(), 'choose a namespace');
   await page.getByLabel('Namespace').selectOption('team7');
   t.equal(Object.keys(await edges()).length, 9);
-  t.same(faults, []);
+  t.same(errors, []);
 });

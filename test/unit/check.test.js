@@ -305,7 +305,7 @@ t.test('the command', (t) => {
 });
 
 t.test('a namespace that no cluster accepts is an error, whatever is in it', async (t) => {
-  const faultsIn = (objects, defaultNamespace) =>
+  const errorsOf = (objects, defaultNamespace) =>
     objectsFromFiles([], [parseDocuments('a.yaml', yamlOf(objects))], defaultNamespace).problems;
   const bare = (kind) => ({ apiVersion: 'v1', kind, metadata: { name: 'a' } });
   const rollout = { ...deployment('a'), apiVersion: 'argoproj.io/v1alpha1', kind: 'Rollout' };
@@ -314,17 +314,17 @@ t.test('a namespace that no cluster accepts is an error, whatever is in it', asy
   for (const name of ['SHOP', 'shop.', 'my_shop', '-shop', 'shop-', 'a.b', 's'.repeat(64)]) {
     const message = `"${name}" is not a valid namespace`;
     t.match(
-      objects.map((object) => faultsIn([placed(object, name)])),
+      objects.map((object) => errorsOf([placed(object, name)])),
       objects.map(() => ({
         length: 1,
         0: { file: 'a.yaml', line: 5, field: 'metadata.namespace', message },
       })),
       name,
     );
-    t.match(faultsIn([namespace(name)]), [{ line: 4, field: 'metadata.name', message }]);
-    t.throws(() => faultsIn([into()], name), { message });
+    t.match(errorsOf([namespace(name)]), [{ line: 4, field: 'metadata.name', message }]);
+    t.throws(() => errorsOf([into()], name), { message });
   }
   for (const name of ['', '1', 'shop-2', 's'.repeat(63)])
-    t.same(faultsIn(objects.map((object) => placed(object, name))), [], `"${name}"`);
-  t.same(faultsIn([placed(bare('ServiceAccount'), '${NAMESPACE}')]), [], 'a placeholder is left');
+    t.same(errorsOf(objects.map((object) => placed(object, name))), [], `"${name}"`);
+  t.same(errorsOf([placed(bare('ServiceAccount'), '${NAMESPACE}')]), [], 'a placeholder is left');
 });

@@ -148,9 +148,9 @@ t.test('bad input exits with 2, never 1', async (t) => {
 });
 
 t.test('a batch gets one line for each query, in order', async (t) => {
-  const question = (port) =>
+  const query = (port) =>
     JSON.stringify({ from: '10.244.1.11', to: '10.244.1.12', protocol: 'tcp', port });
-  const answer = (...lines) => {
+  const runBatch = (...lines) => {
     const { status, stdout } = bitfence(['explain', '-f', EXAMPLES, '--batch'], {
       input: lines.join('\r\n'),
     });
@@ -163,11 +163,6 @@ t.test('a batch gets one line for each query, in order', async (t) => {
         .map(({ verdict, error }) => verdict ?? error),
     ];
   };
-  t.same(answer(question(5432), '', question(80)), [0, 'allow', 'deny']);
-  t.match(answer('{', question('web'), question(5432)), [
-    2,
-    /^stdin:1: /,
-    /^stdin:2: port/,
-    'allow',
-  ]);
+  t.same(runBatch(query(5432), '', query(80)), [0, 'allow', 'deny']);
+  t.match(runBatch('{', query('web'), query(5432)), [2, /^stdin:1: /, /^stdin:2: port/, 'allow']);
 });

@@ -15,7 +15,7 @@ import {
 import { ManifestReader } from '../../dist/source/manifests/reader.js';
 import { opening, watched, yaml } from '../support/folder.js';
 
-const faultOf = (text, name = 'a.yaml') => parseDocuments(name, text).problems[0]?.message;
+const errorOf = (text, name = 'a.yaml') => parseDocuments(name, text).problems[0]?.message;
 const lines = (count, line) => Array.from({ length: count }, (_, n) => line(n)).join('\n');
 
 t.test('nesting is read up to its limit, and no further', async (t) => {
@@ -26,11 +26,11 @@ t.test('nesting is read up to its limit, and no further', async (t) => {
     ['maps.yaml', (depth) => lines(depth, (n) => `${' '.repeat(n)}a:`)],
     ['aliases.yaml', (depth) => lines(depth, (n) => `a${n}: &a${n} ${n ? `[*a${n - 1}]` : 1}`)],
   ]) {
-    t.equal(faultOf(nested(MAX_DEPTH), name), undefined, name);
+    t.equal(errorOf(nested(MAX_DEPTH), name), undefined, name);
     for (const depth of [MAX_DEPTH + 1, 1000])
-      t.equal(faultOf(nested(depth), name), 'is nested more than 100 deep', name);
+      t.equal(errorOf(nested(depth), name), 'is nested more than 100 deep', name);
   }
-  t.match(faultOf('[[[[[[[[[[]]]]]]]]]]'), /nested more than 8 deep/);
+  t.match(errorOf('[[[[[[[[[[]]]]]]]]]]'), /nested more than 8 deep/);
 });
 
 t.test('aliases are measured by their expanded size', async (t) => {
@@ -42,15 +42,15 @@ t.test('aliases are measured by their expanded size', async (t) => {
     `a: &a ${'x'.repeat(100_000)}\nb: ${many(1000, '*a')}`,
     `---\na: &a ${many(100, 'x')}\nb: ${many(100, '*a')}\n`.repeat(30),
   ]) {
-    t.equal(faultOf(text), 'has aliases that stand for over 200000 values');
+    t.equal(errorOf(text), 'has aliases that stand for over 200000 values');
   }
-  t.equal(faultOf(`a: &a {b: c}\nb: ${many(20_000, '*a')}`), undefined);
-  t.equal(faultOf('&self [*self]'), 'has an alias inside its own anchor');
+  t.equal(errorOf(`a: &a {b: c}\nb: ${many(20_000, '*a')}`), undefined);
+  t.equal(errorOf('&self [*self]'), 'has an alias inside its own anchor');
 });
 
 t.test('too much YAML is refused', async (t) => {
-  t.match(faultOf('- 1\n'.repeat(1_000_000)), /over 3000000 YAML tokens/);
-  t.match(faultOf(`a: ${'x'.repeat(MAX_YAML_LINE)}`), /a line of over 16 MiB/);
+  t.match(errorOf('- 1\n'.repeat(1_000_000)), /over 3000000 YAML tokens/);
+  t.match(errorOf(`a: ${'x'.repeat(MAX_YAML_LINE)}`), /a line of over 16 MiB/);
 });
 
 t.test('a huge file, a pipe and a loop of links in a folder are each named', async (t) => {

@@ -48,7 +48,7 @@ const SERVICES = [
 ];
 
 /** Pods 2 to 7 belong to two workloads, and one of them has no IPv6. */
-function dressed(object) {
+function withWorkloadDetails(object) {
   const number = object.kind === 'Pod' ? Number(object.metadata.name.slice(3)) : 0;
   if (number < 2) return object;
   const ownerReferences = [{ kind: 'DaemonSet', name: `w${number % 2}`, controller: true }];
@@ -60,8 +60,8 @@ function dressed(object) {
   };
 }
 
-function worldWith(objects, list, otherProtocols) {
-  const cluster = clusterOf(objects.map(dressed));
+function snapshotWith(objects, list, otherProtocols) {
+  const cluster = clusterOf(objects.map(withWorkloadDetails));
   const blocklist = { blocked: setOfTexts(list), mode: 'Enforce', policy: 'GeoBlocking geo' };
   const snapshot = snapshotOf(cluster, { site: { 'site:location': 'eu-west' }, otherProtocols });
   const lists = { ingress: new Map(), egress: new Map() };
@@ -131,8 +131,8 @@ function* pairsOf({ inside, outside }, random) {
     ];
     for (const [from, to] of pairs) {
       const isOwn = from.node !== undefined && from.node === to.pod?.node;
-      const isJudged = (from.pod ?? to.pod) ? from.pod !== to.pod : !from.node;
-      if (isJudged && !isOwn && isIPv4(from.address) === isIPv4(to.address)) yield [from, to];
+      const isEvaluated = (from.pod ?? to.pod) ? from.pod !== to.pod : !from.node;
+      if (isEvaluated && !isOwn && isIPv4(from.address) === isIPv4(to.address)) yield [from, to];
     }
   }
 }
@@ -160,7 +160,7 @@ function checkMatrix(cases, numRuns) {
   const seen = { allow: 0, deny: 0, split: 0, shared: 0, family: 0, country: 0 };
   const random = seeded(SEED);
   const property = fc.property(cases, ([history, list, , otherProtocols]) => {
-    const snapshot = worldWith(history.at(-1), list, otherProtocols);
+    const snapshot = snapshotWith(history.at(-1), list, otherProtocols);
     const { ends, connections } = matrixOf(snapshot, { icmp: true });
     seen.split += ends.filter(({ kind, name }) => kind === 'workload' && /pod\d/.test(name)).length;
     seen.shared += ends.filter(
@@ -207,8 +207,8 @@ t.test('the diff lists a flow exactly if explain changes its verdict', (t) => {
   const random = seeded(SEED);
   const property = fc.property(anyCase, ([history, oldList, newList, otherProtocols]) => {
     const snapshots = [
-      worldWith(history[0], oldList, otherProtocols),
-      worldWith(history.at(-1), newList, otherProtocols),
+      snapshotWith(history[0], oldList, otherProtocols),
+      snapshotWith(history.at(-1), newList, otherProtocols),
     ];
     const diff = diffOf(...snapshots, { icmp: true });
     if (isDifferent(diffOf(snapshots[1], snapshots[1])))

@@ -116,12 +116,12 @@ t.test('an audited policy changes no verdict, and reports what it would drop', a
   t.match(toServer([guarding({ defaultAction: 'Allow' }, { mode: 'Audit' }), closed]), {
     verdict: 'deny',
   });
-  const slip = {
+  const mistaken = {
     ...closed,
     metadata: { ...closed.metadata, annotations: { 'bitfence.dev/mode': 'audt' } },
   };
-  t.match(toServer([slip]), { verdict: 'deny' });
-  t.match(policyWarningsIn(clusterOf([slip]), new Map()), [
+  t.match(toServer([mistaken]), { verdict: 'deny' });
+  t.match(policyWarningsIn(clusterOf([mistaken]), new Map()), [
     { message: /"audt" is neither Enforce nor Audit/ },
   ]);
 });

@@ -63,8 +63,8 @@ t.test("a path's variants include those of common servers", async (t) => {
   const property = fc.property(fc.array(piece, { maxLength: 10 }), (pieces) => {
     const path = `/${pieces.join('')}`;
     // A path that has too many variants is denied.
-    const readings = pathVariantsOf(path)?.map(bare);
-    return !readings || servers.every((read) => readings.includes(bare(read(path))));
+    const variants = pathVariantsOf(path)?.map(bare);
+    return !variants || servers.every((read) => variants.includes(bare(read(path))));
   });
   t.doesNotThrow(() => fc.assert(property, { seed: 1, numRuns: 3000 }));
   t.same(
@@ -147,14 +147,14 @@ t.test("the rule index gives exactly the rules that a client's address can match
   const cidrs = fc.subarray(Object.entries(BLOCKS).flat(2), { minLength: 1, maxLength: 3 });
   const clients = fc.sample(anyFlow, { seed: 3, numRuns: 100 }).map(({ from }) => from);
   const property = fc.property(fc.array(fc.option(cidrs, { nil: undefined })), (rules) => {
-    const shortlist = new RuleIndex(
+    const ruleIndex = new RuleIndex(
       rules.map((texts) => ({ principal: { clientCIDRs: texts?.map(parsePrefix) } })),
     );
     return clients.every((client) => {
       const expected = [...rules.keys()].filter(
         (n) => rules[n]?.some((cidr) => inCidr(client, cidr)) ?? true,
       );
-      return shortlist.of(wordsOf(parseAddress(client))).join() === expected.join();
+      return ruleIndex.of(wordsOf(parseAddress(client))).join() === expected.join();
     });
   });
   t.doesNotThrow(() => fc.assert(property, { seed: 3, numRuns: 100 }));

@@ -42,7 +42,7 @@ const ADMIN = adminPolicy('admin', {
   subject: { namespaces: {} },
   ingress: [{ action: 'Allow', from: [{ namespaces: {} }], ports: [{ portNumber: { port: 80 } }] }],
 });
-const worldWith = (...objects) => snapshotOf(clusterOf([...PODS, ...objects]));
+const snapshotWith = (...objects) => snapshotOf(clusterOf([...PODS, ...objects]));
 
 function ask(snapshot, query) {
   const ends = new EndpointResolver(snapshot.cluster);
@@ -52,7 +52,7 @@ function ask(snapshot, query) {
 }
 
 t.test('past the limit, the tiers above NetworkPolicy still decide', async (t) => {
-  const snapshot = worldWith(ADMIN, allowingAll(1025));
+  const snapshot = snapshotWith(ADMIN, allowingAll(1025));
   const overLimit = ['NetworkPolicy default/db', 'AdminNetworkPolicy admin'];
   t.match(ask(snapshot, { port: 80 }), {
     verdict: 'allow',
@@ -71,7 +71,7 @@ t.test('past the limit, the tiers above NetworkPolicy still decide', async (t) =
     port80,
   );
   t.strictSame(
-    toDb(diffOf(worldWith(allowingAll(1025)), snapshot).opened).map(({ ports }) => ports),
+    toDb(diffOf(snapshotWith(allowingAll(1025)), snapshot).opened).map(({ ports }) => ports),
     port80,
   );
   t.match(
@@ -81,19 +81,19 @@ t.test('past the limit, the tiers above NetworkPolicy still decide', async (t) =
 });
 
 t.test('the limit counts the rules of all tiers, and audited rules go first', async (t) => {
-  t.match(ask(worldWith(ADMIN, allowingAll(1023)), { port: 81 }), {
+  t.match(ask(snapshotWith(ADMIN, allowingAll(1023)), { port: 81 }), {
     verdict: 'allow',
     overLimit: undefined,
   });
-  t.equal(ask(worldWith(ADMIN, allowingAll(1024)), { port: 81 }).verdict, 'deny');
-  t.match(ask(worldWith(audited(ADMIN), allowingAll(1024)), { port: 81 }), {
+  t.equal(ask(snapshotWith(ADMIN, allowingAll(1024)), { port: 81 }).verdict, 'deny');
+  t.match(ask(snapshotWith(audited(ADMIN), allowingAll(1024)), { port: 81 }), {
     verdict: 'allow',
     overLimit: Array,
   });
 });
 
 t.test('a pod that has failed closed still reaches itself through a Service', async (t) => {
-  const snapshot = worldWith(
+  const snapshot = snapshotWith(
     service('own', ['10.96.0.9'], [[80, 80]], { selector: { app: 'db' } }),
     accessPolicy('large', {
       subject: workload('db'),

@@ -98,7 +98,7 @@ for (const [what, content, message, name = 'a.yaml'] of [
 }
 
 t.test("a Secret's text is in no message", async (t) => {
-  const faults = [
+  const badValues = [
     '*hunter2',
     '"\\hunter2"',
     '|hunter2',
@@ -106,9 +106,9 @@ t.test("a Secret's text is in no message", async (t) => {
     '!hunter2! a',
     '{{hunter2}}',
   ];
-  const files = faults.flatMap((fault) => [
-    `apiVersion: v1\nkind: Secret\nstringData:\n  a: ${fault}\n`,
-    `apiVersion: v1\nstringData:\n  a: ${fault}\nkind: Secret\n`,
+  const files = badValues.flatMap((badValue) => [
+    `apiVersion: v1\nkind: Secret\nstringData:\n  a: ${badValue}\n`,
+    `apiVersion: v1\nstringData:\n  a: ${badValue}\nkind: Secret\n`,
   ]);
   const { reread, problems } = watched(
     t,

@@ -22,7 +22,7 @@ const COMMIT = { type: 'commit' };
 const line = (message) => (typeof message === 'string' ? message : `${JSON.stringify(message)}\n`);
 const told = (name, more) => ({ type: 'workload', workload: remote(name, addressesOf(2), more) });
 const keysOf = (received) => [...received.entries()].map(([key]) => key).sort();
-const editionOf = (objects) => new Catalog(clusterOf([shared('shop'), ...objects])).build();
+const catalogVersionOf = (objects) => new Catalog(clusterOf([shared('shop'), ...objects])).build();
 
 async function hear(received, chunks) {
   let commits = 0;
@@ -91,7 +91,7 @@ t.test('a line without an end is refused at the limit', async (t) => {
 
 t.test('a damaged stream is accepted or refused, and what is accepted can be sent on', async () => {
   const web = service('shop/web', ['10.96.0.9'], [[80, 8080]], { selector: { app: 'web' } });
-  const { lines } = editionOf([
+  const { lines } = catalogVersionOf([
     pod('shop/web', addressesOf(2)),
     web,
     ...slicesOf(web, addressesOf(2)),
@@ -126,7 +126,7 @@ t.test('a receiver that follows the batches has what the sender has', async () =
       async (states, size) => {
         const versions = states.map(
           (state) =>
-            editionOf(
+            catalogVersionOf(
               state.map(([n, protocol]) =>
                 pod(`shop/p${n}`, addressesOf(n), { labels: { protocol } }),
               ),
@@ -148,7 +148,7 @@ t.test('a receiver that follows the batches has what the sender has', async () =
 });
 
 t.test('only pods that own an address, in a namespace that opts in, are shared', async (t) => {
-  const { lines } = editionOf([
+  const { lines } = catalogVersionOf([
     pod('shop/web', addressesOf(2), { creationTimestamp: '2026-01-02T00:00:00Z' }),
     pod('shop/earlier', addressesOf(2), { creationTimestamp: '2026-01-01T00:00:00Z' }),
     pod('shop/waiting', []),
@@ -175,7 +175,7 @@ t.test("an Export has only its own namespace's ready pods", async (t) => {
   ];
   const received = new ReceivedState();
   await hear(received, [
-    batchBetween(new Map(), editionOf([...pods, web, slice, exporting('shop/web')]).lines),
+    batchBetween(new Map(), catalogVersionOf([...pods, web, slice, exporting('shop/web')]).lines),
   ]);
   const [{ targets }] = received.get('export shop/web').export.ports;
   t.same(
@@ -185,7 +185,7 @@ t.test("an Export has only its own namespace's ready pods", async (t) => {
 });
 
 t.test("no tenant's pod can make a receiver refuse the stream, or drop out of it", async (t) => {
-  const { lines, problems } = editionOf([
+  const { lines, problems } = catalogVersionOf([
     pod('shop/huge', addressesOf(2), { image: 'x'.repeat(10_000) }),
     pod('shop/odd', addressesOf(3), {
       image: 'kept',
@@ -201,7 +201,7 @@ t.test("no tenant's pod can make a receiver refuse the stream, or drop out of it
 
 t.test("one tenant's Exports crowd out no other's", async (t) => {
   const exported = (key) => [service(key, [], [[80, 80]]), exporting(key)];
-  const { lines, problems } = editionOf([
+  const { lines, problems } = catalogVersionOf([
     shared('greedy'),
     ...Array.from({ length: LIMITS.export }, (_, n) => exported(`greedy/s${n}`)).flat(),
     ...exported('shop/web'),

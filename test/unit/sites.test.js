@@ -332,17 +332,17 @@ t.test('check names a bad field, and warns of what sites change', async (t) => {
     t.not(status, 0);
     t.match(stdout + stderr, pattern);
   }
-  const abroad = [
+  const remotePolicies = [
     node(1),
     pod('db', addressesOf(2)),
     PARIS,
     wanted(),
     guarding('Allow', those({ 'site:name': 'paris' })),
   ];
-  t.match(ask(['check', '--strict'], abroad), { status: 0 });
+  t.match(ask(['check', '--strict'], remotePolicies), { status: 0 });
   const firewall = accessPolicy('nodes', { subject: { nodes: {} }, ingress: {} });
   t.match(
-    ask(['check'], [...abroad, firewall]).stdout,
+    ask(['check'], [...remotePolicies, firewall]).stdout,
     'does not judge the workloads that Peers share',
   );
   const theirs = { ...PARIS, apiVersion: 'clusterlink.net/v1alpha1', spec: { gateways: [] } };

@@ -15,7 +15,7 @@ const ESC = '\x1b';
 const folder = t.testdir();
 const open = saved(folder, 'open.yaml', [deployment('web')]);
 const shut = saved(folder, 'shut.yaml', [deployment('web'), isolating('web', { egress: [] })]);
-const question = ['--from', 'default/web', '--to', '10.9.9.9', '--port', '80'];
+const query = ['--from', 'default/web', '--to', '10.9.9.9', '--port', '80'];
 
 function onTerminal(args, env = {}) {
   const line = [process.execPath, BITFENCE, ...args].map((word) => `'${word}'`).join(' ');
@@ -30,7 +30,7 @@ t.test('colour is for terminals, unless NO_COLOR says otherwise', (t) => {
   for (const args of [
     ['diff', open, shut],
     ['check', '-f', shut],
-    ['explain', '-f', shut, ...question],
+    ['explain', '-f', shut, ...query],
   ]) {
     t.ok(isColoured(onTerminal(args)), args[0]);
     t.notOk(isColoured(onTerminal(args, { NO_COLOR: '1' })));
@@ -61,7 +61,7 @@ t.test('a closed pipe ends a command quietly, with the exit status of its result
   for (const [args, expected] of [
     [['matrix', '-f', old], 0],
     [['diff', old, current], 1],
-    [['explain', '-f', shut, ...question], 1],
+    [['explain', '-f', shut, ...query], 1],
     [['--help'], 0],
   ]) {
     const child = spawn(process.execPath, [BITFENCE, ...args]);
@@ -92,7 +92,7 @@ t.test('help and offline commands load neither the Kubernetes client nor the add
   for (const args of [['--help'], ['agent', '--help'], ['complete-words', '--', 'ma']])
     t.same(loadedBy(...args), { packages: ['commander'], addons: [] }, args.join(' '));
   for (const args of [
-    ['explain', '-f', shut, ...question],
+    ['explain', '-f', shut, ...query],
     ['check', '-f', EXAMPLES],
     ['matrix', '-f', open, '-o', 'html'],
     ['diff', open, shut],

@@ -5,8 +5,9 @@
 set -eu
 cd "$(dirname "$0")/../.."
 vm=$PWD/build/vm
-# The sample has what only a guest can test, each program under that kernel's verifier and on packets,
-# and real sockets through tc, XDP and netfilter. It starts few agents, which is what is slow here.
+# The sample has what only a guest can test, each program under that kernel's verifier and on
+# packets, and real sockets through tc, XDP and netfilter. It starts few agents, which is what is
+# slow here.
 if [ $# -eq 0 ] && [ "${SAMPLE:-}" = 1 ]; then
   for name in kernel/services kernel/differential kernel/sockets-xdp vm/ipvs vm/sctp kernel/verifier \
     kernel/addon kernel/flows kernel/monitor kernel/pod-packets kernel/uplink-packets kernel/takeover; do

@@ -12,7 +12,7 @@ export const GATEWAY_LABELS = { app: 'istio-ingressgateway' };
 export const POLICY = authorizationPolicy('bitfence-geoblocking');
 
 /** Another owner's policy that gives the gateway a different provider. */
-export const rival = (target = { selector: { matchLabels: GATEWAY_LABELS } }) => ({
+export const conflictingPolicy = (target = { selector: { matchLabels: GATEWAY_LABELS } }) => ({
   ...authorizationPolicy('login'),
   spec: { action: 'CUSTOM', provider: { name: 'oauth2-proxy' }, rules: [{}], ...target },
 });

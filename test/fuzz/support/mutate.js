@@ -57,16 +57,17 @@ const shown = (input) =>
  */
 export async function fuzz(t, { cases, make, check, outcomes }) {
   const random = seeded(SEED);
-  const tally = {};
+  const counts = {};
   for (let count = 0; count < cases * RUNS; count++) {
     const input = make(random);
     try {
-      for (const outcome of [await check(input)].flat()) tally[outcome] = (tally[outcome] ?? 0) + 1;
+      for (const outcome of [await check(input)].flat())
+        counts[outcome] = (counts[outcome] ?? 0) + 1;
     } catch (error) {
       t.fail(`SEED=${SEED}, case ${count}`, { fault: error.stack, input: shown(input) });
       return;
     }
   }
-  t.comment(`${cases * RUNS} cases: ${JSON.stringify(tally)}`);
-  for (const outcome of outcomes) t.ok(tally[outcome], `some are ${outcome}`);
+  t.comment(`${cases * RUNS} cases: ${JSON.stringify(counts)}`);
+  for (const outcome of outcomes) t.ok(counts[outcome], `some are ${outcome}`);
 }

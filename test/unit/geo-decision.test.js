@@ -12,18 +12,18 @@ const active = {
 };
 const unreadable = { ...active, spec: undefined };
 const list = (name, standing = 'current') => ({ name, standing });
-const snapshot = (name, spec, owner = active.uid) => ({
+const cacheEntry = (name, spec, owner = active.uid) => ({
   owner,
   spec,
   blocklist: list(name),
   downloads: [`downloads of ${name}`],
 });
 
-const fault = { message: 'a bad line' };
+const error = { message: 'a bad line' };
 const failure = { message: 'a feed is down' };
-const compiled = { blocklist: list('new'), downloads: ['feed'], faults: [], failures: [] };
-const invalid = { downloads: [], faults: [fault], failures: [] };
-const incomplete = { downloads: [], faults: [], failures: [failure] };
+const compiled = { blocklist: list('new'), downloads: ['feed'], errors: [], failures: [] };
+const invalid = { downloads: [], errors: [error], failures: [] };
+const incomplete = { downloads: [], errors: [], failures: [failure] };
 const awaited = [{ message: 'the controller has yet to load the lists of GeoBlocking geo/main' }];
 
 const fresh = { ...INITIAL_STATE, established: null };
@@ -49,20 +49,20 @@ const CASES = [
   ['row 1: a new GeoBlocking with a source that cannot be loaded blocks nothing yet',
     fresh, { build: incomplete }, { failures: [failure] }],
   ['row 2: a bad edit keeps the last good version, whatever is cached',
-    running, { build: invalid, cached: snapshot('v1', 'earlier') }, { faults: [fault] }],
+    running, { build: invalid, cached: cacheEntry('v1', 'earlier') }, { errors: [error] }],
   ['row 2: an unreadable spec keeps the last good version',
     running, { active: unreadable }, {}],
   ['row 3: a failed download is reported, and the list compiled with its last good version is in force',
     running, { build: { ...compiled, failures: [failure] } },
     { ...current, blocklist: list('new'), downloads: ['feed'], failures: [failure] }],
   ['row 4: a restarted agent that can get no list leaves the kernel as it is',
-    restarted, { cached: snapshot('v1', 'earlier') }, { failures: awaited }],
+    restarted, { cached: cacheEntry('v1', 'earlier') }, { failures: awaited }],
   ['row 5: a booted node that cannot load the present version uses the cached one',
-    booted, { build: invalid, cached: snapshot('v1', 'earlier') }, { ...fromCache, faults: [fault] }],
+    booted, { build: invalid, cached: cacheEntry('v1', 'earlier') }, { ...fromCache, errors: [error] }],
   ['row 5: a cache of the present version is not current if the own build failed',
-    booted, { build: incomplete, cached: snapshot('v1', 'present') }, { ...fromCache, failures: [failure] }],
+    booted, { build: incomplete, cached: cacheEntry('v1', 'present') }, { ...fromCache, failures: [failure] }],
   ['row 5: a cached list follows the cache',
-    onCache, { cached: snapshot('v1', 'earlier') }, { ...fromCache, failures: awaited }],
+    onCache, { cached: cacheEntry('v1', 'earlier') }, { ...fromCache, failures: awaited }],
   ['row 5: a cached list stays when the cache is lost',
     onCache, {}, { failures: awaited }],
   ['row 6: without a cache, a GeoBlocking that has been in force fails closed',
@@ -70,18 +70,18 @@ const CASES = [
   ['row 6: an unreadable spec fails closed in the mode that was in force',
     booted, { active: unreadable }, {}, 'Audit'],
   ['row 6: the cache of an earlier GeoBlocking of the same name does not count',
-    booted, { cached: snapshot('v1', 'present', 'uid-0') }, { failures: awaited }, 'Enforce'],
+    booted, { cached: cacheEntry('v1', 'present', 'uid-0') }, { failures: awaited }, 'Enforce'],
   ['a cache that appears replaces the closed list',
-    closed, { build: invalid, cached: snapshot('v1', 'earlier') }, { ...fromCache, faults: [fault] }],
+    closed, { build: invalid, cached: cacheEntry('v1', 'earlier') }, { ...fromCache, errors: [error] }],
   ['a GeoBlocking that replaces the established one does not fail closed',
     booted, { active: { ...active, uid: 'uid-2' }, build: incomplete }, { failures: [failure] }],
   ['a starting process waits for its first download before it falls back',
-    booted, { build: incomplete, isWaiting: true, cached: snapshot('v1', 'earlier') }, { failures: [failure] }],
+    booted, { build: incomplete, isWaiting: true, cached: cacheEntry('v1', 'earlier') }, { failures: [failure] }],
   ["the controller's list of the present version is current",
-    running, { cached: snapshot('v2', 'present') },
+    running, { cached: cacheEntry('v2', 'present') },
     { ...current, blocklist: list('v2'), downloads: ['downloads of v2'] }],
   ['two GeoBlockings in manifests change nothing',
-    running, { active: undefined, tie: fault }, { faults: [fault] }],
+    running, { active: undefined, tie: error }, { errors: [error] }],
   ['deleting the GeoBlocking ends geoblocking',
     running, { active: undefined },
     { blocklist: null, downloads: [], isCurrent: true, hasList: false, established: null }],

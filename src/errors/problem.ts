@@ -1,24 +1,24 @@
 export type FieldPath = readonly PropertyKey[];
 
-/** Something wrong with the input, or that keeps part of it from being enforced. */
+/** An error or a warning about the input, with its location. */
 export interface Problem {
   readonly file?: string;
   readonly line?: number;
-  /** In place of a file, for an object that came from the API: its key. */
+  /** The object's key. It replaces `file` for an object that came from the API. */
   readonly object?: string;
   readonly field?: string;
   readonly message: string;
-  /** The keys of valid policies that are not enforced because of it. */
+  /** The keys of valid policies that this problem keeps from being enforced. */
   readonly policies?: readonly string[];
 }
 
-/** Where an object was read, so that anything said about it can point there. */
+/** Where an object was read from, so that a message can point at one of its fields. */
 export interface Origin {
-  /** The place of a field, or of the nearest one around it. `textLine` counts within its text. */
+  /** Locates a field, or its nearest ancestor. `textLine` is a line within the field's text. */
   locate(path: FieldPath, textLine?: number): Omit<Problem, 'message'>;
 }
 
-/** A failure that the user can put right, and that needs no stack trace. */
+/** An error that the user can fix. It is printed without a stack trace. */
 export class UserError extends Error {
   readonly problems: readonly Problem[];
 
@@ -43,7 +43,7 @@ export function formatProblem({ file, line, object, field, message }: Problem): 
   return printable([place, field, message].filter(Boolean).join(': '));
 }
 
-/** A user's value inside a message: quoted, and short. */
+/** Quotes and truncates a user's value for use in a message. */
 export function quote(value: unknown): string {
   if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'a list' : 'a map';
   const start = typeof value === 'string' ? value.slice(0, 80) : value;
@@ -51,7 +51,7 @@ export function quote(value: unknown): string {
   return text.length > 80 ? `${text.slice(0, 79)}…` : text;
 }
 
-/** Escapes whatever could move a terminal's cursor, or make text read in another order. */
+/** Escapes control characters, which could move a terminal's cursor or reorder the text. */
 export function printable(text: string): string {
   return text.replace(
     /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu,

@@ -1,7 +1,7 @@
-/** What was probably meant by a name that is not known. */
+/** "Did you mean" suggestions for unknown names. */
 import { distance } from 'fastest-levenshtein';
 
-/** Longer text is no slip of the hand, and would be slow to compare. */
+/** Longer text is not a typo, and would be slow to compare. */
 const MAX_LENGTH = 320;
 
 export function closest(typed: string, names: Iterable<string>): string | undefined {
@@ -16,14 +16,14 @@ export function closest(typed: string, names: Iterable<string>): string | undefi
   return least <= most ? best : undefined;
 }
 
-/** Two letters that have changed places count as one slip. */
+/** The edit distance, with two swapped letters counted as one edit. */
 function editsBetween(a: string, b: string): number {
   const edits = distance(a, b);
   const letters = (text: string): string => text.split('').sort().join('');
   return edits === 2 && letters(a) === letters(b) ? 1 : edits;
 }
 
-/** To end a message with. Empty if nothing is close. */
+/** A suffix for an error message. It is empty if no name is close. */
 export function suggestion(typed: string, names: Iterable<string>): string {
   const name = closest(typed, names);
   return name === undefined ? '' : `; did you mean ${name}?`;

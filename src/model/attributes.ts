@@ -1,4 +1,4 @@
-/** What an AccessPolicy can know of a workload. One key may have several values: one for each Service. */
+/** The workload attributes that policies match. A key may have several values, one per Service. */
 import type { Pod, Remote } from './kinds/pod.js';
 import type { Labels } from './schema/fields.js';
 
@@ -25,9 +25,9 @@ const SERVICE_KEY = 'service:name';
 const OF_POD = new Map<string, (pod: Pod) => readonly (string | undefined)[]>([
   [NAMESPACE_KEY, (pod) => [pod.namespace]],
   ['k8s:sa', (pod) => [pod.serviceAccount]],
-  // That of a planned Deployment's pod is known only by its start.
+  // Of a Deployment's unscheduled pod, only the prefix of the name is known.
   ['k8s:pod', (pod) => [pod.name.replace(/^.*\/(.*)/, '$1-*')]],
-  // With its kind, and without.
+  // The owner matches both with and without its kind.
   [OWNER_KEY, ({ workload }) => [workload, workload?.slice(workload.indexOf('/') + 1)]],
   [IMAGE_KEYS[0], (pod) => [pod.images]],
   [IMAGE_KEYS[1], (pod) => [pod.initImages]],
@@ -43,7 +43,7 @@ export function isServiceKey(key: string): boolean {
   return key === SERVICE_KEY || key.startsWith(PREFIXES.service);
 }
 
-/** The fabric is the same for all: no other's certificates are accepted. */
+/** All sites share our fabric, because no other fabric's certificates are accepted. */
 export function siteAttribute(
   own: Site,
   other: { readonly site: Site } | undefined,
@@ -73,7 +73,7 @@ export function attribute(cluster: ServiceIndex, site: Site, pod: Pod, key: stri
   return lookUp(cluster, site, pod, key).filter((value) => value !== undefined);
 }
 
-/** Those that it has, by key. */
+/** All the attributes that the pod has, by key. */
 export function attributesOf(
   cluster: ServiceIndex,
   site: Site,

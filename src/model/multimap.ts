@@ -1,6 +1,6 @@
 const NONE: ReadonlySet<never> = new Set();
 
-/** Sets of values by name, where a set exists only while it has members. */
+/** Sets of values by name. A set is removed when it becomes empty. */
 export class Multimap<Value> {
   readonly #groups = new Map<string, Set<Value>>();
 
@@ -24,7 +24,7 @@ export class Multimap<Value> {
   }
 }
 
-/** Likewise, for many groups of one or two: a Set weighs four times what such a list does. */
+/** A Multimap for many groups of one or two, where a Set takes four times an array's memory. */
 export class SmallMultimap<Value> {
   readonly #groups = new Map<string, readonly Value[]>();
 
@@ -44,7 +44,6 @@ export class SmallMultimap<Value> {
   }
 }
 
-/** The value under a key, which is made if there is none. */
 export function getOrCreate<Key, Value>(map: Map<Key, Value>, key: Key, make: () => Value): Value {
   const value = map.get(key) ?? make();
   map.set(key, value);

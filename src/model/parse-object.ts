@@ -1,4 +1,4 @@
-/** Raw objects to validated ones: which kinds are read, and how a fault in one is reported. */
+/** Validates raw objects: decides which kinds are read, and how their errors are reported. */
 import type { z } from 'zod';
 
 import { type FieldPath, type Origin, type Problem, quote } from '../errors/problem.js';
@@ -53,9 +53,9 @@ export type ParseResult =
   | { readonly object: ClusterObject }
   | {
       readonly problems: Problem[];
-      /** Names the object that was meant, if that much could be read. */
+      /** The object's key, if its kind and name could be read. */
       readonly key?: string;
-      /** The object with its faulty rules failing closed, where its API says how they do. */
+      /** The object with its invalid rules failing closed, if its API specifies how. */
       readonly closed?: ClusterObject;
     }
   | { readonly skipped: true; readonly warning?: Problem };
@@ -66,7 +66,7 @@ function plain<Parsed>(schema: z.ZodType<Parsed>): Schema<Parsed> {
   return () => schema;
 }
 
-/** Adds the origin, so that later messages can point at a field. An origin keeps its file's text in memory. */
+/** Adds the origin, for later messages about fields. An origin keeps its file's text in memory. */
 function located<Fields>(schema: z.ZodType<Fields>): Schema<Fields & { origin: Origin }> {
   return (origin) => schema.transform((fields) => ({ ...fields, origin }));
 }
@@ -75,7 +75,7 @@ export function isSiteKind(kind: unknown): boolean {
   return KIND_NAMES.some((name) => name === kind && KINDS[name].role === 'site');
 }
 
-/** An unknown kind in one of these groups is skipped, but its author expects it to be enforced. */
+/** An unknown kind in these groups gets a warning, since its author expects it to be enforced. */
 const POLICY_GROUPS = new Set(
   kindsWith('definedBy', 'chart', 'upstream').flatMap((kind) => groupOfKind(kind) ?? []),
 );
@@ -108,7 +108,7 @@ export function parseObject(raw: RawObject): ParseResult {
   const parse = (): z.ZodSafeParseResult<ClusterObject> =>
     SCHEMAS[kind](raw.origin).safeParse(raw.value, REPORT_INPUT);
   if (kind === 'Pod' && isTemplate(raw)) return { skipped: true };
-  // One that cannot be read is missing, which matters only to a GeoBlocking that names it.
+  // An invalid Secret counts as missing, which matters only to a GeoBlocking that names it.
   if (kind === 'Secret') {
     const { data } = parse();
     return data ? { object: data } : { skipped: true };
@@ -143,8 +143,8 @@ function hasVersion(kind: KindName, apiVersion: unknown): boolean {
 }
 
 /**
- * The kind that an object is, or is a misspelling of. A misspelt policy must be reported as an error,
- * because skipping it would remove the policy. Another project's kind of the same name is skipped.
+ * The kind that an object is, or is a misspelling of. A misspelt policy must be an error, because
+ * skipping it would remove the policy. Another project's kind of the same name is skipped.
  */
 function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): KindName | undefined {
   const group = groupOf(apiVersion);
@@ -178,7 +178,7 @@ function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): Ki
   return isShaped && group ? KIND_NAMES.find((kind) => hasVersion(kind, apiVersion)) : undefined;
 }
 
-/** A pod that is yet to be given its name has no address either. */
+/** A pod that has only a `generateName` has not been created, so it has no address. */
 function isTemplate({ value }: RawObject): boolean {
   return (
     isRecord(value.metadata) &&

@@ -29,13 +29,13 @@ function siteWarnings(policy: OrderedPolicy, sites: readonly Site[]): PolicyWarn
     }));
 }
 
-/** The kernel has one table of known pods, and takes all of them for the cluster's own. */
+/** The datapath has one table of known pods, and treats remote pods in it as the cluster's own. */
 function nodeWarnings({ subject }: OrderedPolicy, hasPeers: boolean): PolicyWarning[] {
   const message = 'does not judge the workloads that Peers share: they always reach the nodes';
   return hasPeers && subject.type === 'nodes' ? [{ path: ['spec', 'subject'], message }] : [];
 }
 
-/** What the policies in force ask for and do not get. */
+/** Warnings about the parts of the enforced policies that do not have their intended effect. */
 export function policyWarningsIn(cluster: Cluster, site: Site): Problem[] {
   const others = [...cluster.remotes.sites()].map((other) => other.site);
   const ofSites = (policy: OrderedPolicy): PolicyWarning[] => [
@@ -44,7 +44,7 @@ export function policyWarningsIn(cluster: Cluster, site: Site): Problem[] {
   ];
   return [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')].flatMap((policy) =>
     [...policy.warnings, ...(policy.kind === 'AccessPolicy' ? ofSites(policy) : [])]
-      // A fault is reported as one.
+      // Errors are reported when the object is parsed.
       .filter(({ isError }) => !isError)
       .slice(0, MAX_PER_POLICY)
       .map(({ path, message }) => ({

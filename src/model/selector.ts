@@ -22,7 +22,7 @@ export function selects(selector: Selector, labels: Labels): boolean {
   return true;
 }
 
-/** `held` are the key's values: none, one, or for some attributes several. */
+/** `held` is the workload's values for the key. Some attributes have several. */
 export function meets({ operator, values }: Requirement, held: readonly string[]): boolean {
   switch (operator) {
     case 'In':

@@ -1,4 +1,4 @@
-/** Sets of addresses. Making and combining them takes linear time. Plain data, for workers. */
+/** Address sets, built and combined in linear time. Plain data, so workers can exchange them. */
 import { type Address, IPV4_BASE, isIPv4 } from './address.js';
 import {
   addressOf,
@@ -19,7 +19,7 @@ import {
   WIDTH,
 } from './range-list.js';
 
-/** Sorted edges: an address is in the set if an odd number of them are at or below it. */
+/** Sorted range edges. An address is in the set if an odd number of edges are at or below it. */
 export type AddressSet = Readonly<Record<Family, Uint32Array>>;
 
 export const EMPTY_SET: AddressSet = { ipv4: new Uint32Array(), ipv6: new Uint32Array() };
@@ -27,7 +27,7 @@ export const FULL_SET: AddressSet = { ipv4: new Uint32Array(1), ipv6: new Uint32
 
 const DIGITS = 2 ** 16;
 
-/** The addresses of the ranges whose tags are wanted. */
+/** The union of the list's ranges, optionally filtered by tag. */
 export function setOf(list: RangeList, isWanted?: (tag: number) => boolean): AddressSet {
   return byFamily((family, width) => {
     const [rows, step] = [list[family], rowWords(family)];
@@ -61,7 +61,7 @@ export function setOfPrefixes(prefixes: Iterable<Prefix>): AddressSet {
   return setOf(list.finish());
 }
 
-/** For CIDRs that are known to be good. */
+/** For CIDRs that are already validated: an invalid one is skipped silently. */
 export function setOfTexts(texts: readonly string[]): AddressSet {
   return setOfPrefixes(texts.flatMap((text) => parsePrefix(text) ?? []));
 }
@@ -84,7 +84,7 @@ function edgeAt(set: AddressSet, family: Family, index: number): Address | undef
   return family === 'ipv4' ? IPV4_BASE + BigInt(words[0] ?? 0) : addressOf(words);
 }
 
-/** The lowest address of a range that is in the set. The range is of one family. */
+/** The lowest address of the range that is in the set. The range must be of one family. */
 export function firstWithin(set: AddressSet, { first, last }: Range): Address | undefined {
   if (first > last) return undefined;
   const rank = rankIn(set, wordsOf(first));
@@ -100,12 +100,12 @@ export function* rangesIn(set: AddressSet): Generator<Range> {
   }
 }
 
-/** The edges before `from` are known to be below the address, and those from `to` on above it. */
+/** `from` and `to` narrow the search: earlier edges are below the address, later ones above. */
 export function has(set: AddressSet, address: AddressWords, from = 0, to?: number): boolean {
   return rankIn(set, address, from, to) % 2 === 1;
 }
 
-/** How many of its family's edges are at or below an address. */
+/** The number of edges of the address's family that are at or below the address. */
 export function rankIn(set: AddressSet, address: AddressWords, from = 0, to?: number): number {
   const ipv4 = areIPv4(address);
   const edges = ipv4 ? set.ipv4 : set.ipv6;
@@ -119,14 +119,14 @@ export function rankIn(set: AddressSet, address: AddressWords, from = 0, to?: nu
   return low;
 }
 
-/** The edges of all the sets in one sorted list, which is no set itself. */
+/** The edges of all the sets, sorted. The result is for `rankIn`, and is not a valid set. */
 export function edgesOf(sets: readonly AddressSet[]): AddressSet {
   return byFamily((family, width) =>
     sorted(Uint32Array.from(sets.flatMap((set) => [...set[family]])), width),
   );
 }
 
-/** For edges that come from storage: whether they are whole, and each above the one before. */
+/** Validates stored edges: each must be complete, and above the one before it. */
 export function areEdges(edges: Uint32Array, family: Family): boolean {
   const width = WIDTH[family];
   for (let at = width; at < edges.length; at += width) {
@@ -139,7 +139,7 @@ export function countRanges(set: AddressSet, family: Family): number {
   return Math.ceil(set[family].length / WIDTH[family] / 2);
 }
 
-/** Given how many keys of each of two lists are at or below an address. */
+/** Decides membership from how many keys of each list are at or below the address. */
 type IsInside = (passedA: number, passedB: number) => boolean;
 
 function combine(a: AddressSet, b: AddressSet, isInside: IsInside): AddressSet {
@@ -150,7 +150,7 @@ function combine(a: AddressSet, b: AddressSet, isInside: IsInside): AddressSet {
   });
 }
 
-/** Walks two sorted lists of keys together, and keeps each key at which the answer changes. */
+/** Merges two sorted lists of keys, and keeps each key at which `isInside` changes. */
 function sweep(a: Uint32Array, b: Uint32Array, width: number, isInside: IsInside): Uint32Array {
   const edges = new Uint32Array(a.length + b.length);
   const [countA, countB] = [a.length / width, b.length / width];
@@ -187,7 +187,7 @@ function isSorted(keys: Uint32Array, width: number): boolean {
   return true;
 }
 
-/** Copies keys in the order of one digit; or returns false, if they all have the same. */
+/** One pass of the radix sort. Returns false without copying if all keys have the same digit. */
 function distribute(
   from: Uint32Array,
   to: Uint32Array,

@@ -56,13 +56,13 @@ export function compareKeys(
   return 0;
 }
 
-/** Reads the address that starts at `at`. Returns where it ends, or -1. */
+/** Parses the address that starts at `at`. Returns the offset of its end, or -1. */
 export function scanAddress(text: string, at: number, into: AddressWords): number {
   const end = scanIPv4(text, at, into);
   return end < 0 ? scanIPv6(text, at, into) : end;
 }
 
-/** Likewise for an address, a CIDR or `first-last`. Host bits are masked off. */
+/** Like `scanAddress`, for an address, a CIDR or `first-last`. Host bits are masked off. */
 export function scanRange(text: string, at: number, range: WordRange): number {
   const { first, last } = range;
   const ipv4End = scanIPv4(text, at, first);
@@ -87,12 +87,12 @@ export function scanRange(text: string, at: number, range: WordRange): number {
   return end;
 }
 
-/** Whether the ends are of one family, and the right way round. */
+/** Whether both ends are of one family, and `first` is not above `last`. */
 export function isInOrder({ first, last }: WordRange): boolean {
   return areIPv4(first) === areIPv4(last) && compareKeys(first, 0, last, 0, 4) <= 0;
 }
 
-/** Makes the range the prefix around its first address. */
+/** Sets the range to the prefix of this length that contains its first address. */
 export function widen({ first, last }: WordRange, length: number): void {
   for (let word = 0; word < 4; word++) {
     const bits = length - 32 * word;
@@ -103,7 +103,7 @@ export function widen({ first, last }: WordRange, length: number): void {
   }
 }
 
-/** To read past the end would take V8's slow path. */
+/** `charCodeAt` past the end of the text would take V8's slow path. */
 function codeAt(text: string, at: number): number {
   return at < text.length ? text.charCodeAt(at) : 0;
 }

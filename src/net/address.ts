@@ -9,7 +9,7 @@ export function isIPv4(address: Address): boolean {
   return address >> 32n === 0xffffn;
 }
 
-/** For use in a Map: V8 hashes only a bigint's low 64 bits, which many IPv6 addresses share. */
+/** A key for a Map. V8 hashes only a bigint's low 64 bits, which many IPv6 addresses share. */
 export function addressKey(address: Address): string {
   return address.toString(32);
 }

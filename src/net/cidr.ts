@@ -7,7 +7,7 @@ import { parsePrefix, type Prefix, prefixOf } from './prefix.js';
 export function parseCidr(sloppy: string): Prefix | undefined {
   const text = sloppy.replace(/(?<=^|[./])0+(?=\d+(?:[./]|$))/g, '');
   if (!/^[\da-f:.]+\/\d{1,3}$/i.test(text)) return undefined;
-  // ip-cidr turns an address with a dotted tail into IPv4, and loses its length on the way.
+  // ip-cidr turns an IPv6 address that ends in a dotted quad into IPv4, and loses its length.
   if (text.includes(':') && text.includes('.')) return parsePrefix(text);
   if (!IPCIDR.isValidCIDR(text)) return undefined;
 

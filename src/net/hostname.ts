@@ -5,7 +5,7 @@ const NAME = /^([\w-]+(?:\.[\w-]+)*)\.?(?::\d{0,5})?$/;
 const LITERAL = /^\[([\da-f:.]+)\](?::\d{0,5})?$/i;
 const MAX_LENGTH = 260;
 
-/** In lower case, without a port or a final dot; or nothing, if it is not a host. */
+/** The host in lower case, without a port or a final dot. Undefined if it is invalid. */
 export function canonicalHost(authority: string): string | undefined {
   if (authority.length > MAX_LENGTH) return undefined;
   const name = NAME.exec(authority)?.[1];
@@ -16,7 +16,7 @@ export function canonicalHost(authority: string): string | undefined {
   return text.includes(':') ? `[${text}]` : text;
 }
 
-/** The entry for the host itself, or else for the longest wildcard around it. */
+/** The entry for the exact host, or else for the longest wildcard that matches it. */
 export function findByHost<Value>(
   entries: ReadonlyMap<string, Value>,
   host: string,

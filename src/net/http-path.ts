@@ -1,12 +1,12 @@
-/** The ways in which servers read a request's path. */
+/** The different ways in which servers interpret a request's path. */
 
-/** Needs no reading: no escape, parameter, backslash, empty segment or segment that starts with a dot. */
+/** Has one variant: no escape, parameter, backslash, empty segment or segment-initial dot. */
 const PLAIN = /^(?:\/[\w~!$&'()*+,=:@-][\w~!$&'()*+,=:@.-]*)*\/?$/;
 const MAX_PATH_VARIANTS = 64;
 const LITERAL = /[\w~!$&'()*+,=:@.-]/;
 const MALFORMED = /%(?![\da-f]{2})|%00|[^!-~\x80-\xff]/i;
 
-/** One spelling of each byte: escaped, unless it may stand for itself. Separators stay as they are. */
+/** Percent-encodes exactly the bytes that need it. The separators /, \ and ; are left alone. */
 export function canonicalPath(bytes: string): string {
   return bytes.replace(/%[\da-f]{2}|[^/\\;]/gi, (text) => {
     const code = text.length === 1 ? text.charCodeAt(0) : parseInt(text.slice(1), 16);
@@ -29,19 +29,19 @@ function resolveDots(path: string): string {
   return `/${kept.join('/')}`;
 }
 
-/** Each is done by some server and not by another, in any order. */
+/** Servers differ in which of these they apply, and in what order. */
 const NORMALIZATIONS: readonly ((path: string) => string)[] = [
   (path) => canonicalPath(path.replace(/%25(?=[\da-f]{2})/gi, '%')),
   (path) => path.replaceAll('%2F', '/').replaceAll('%5C', '\\').replaceAll('%3B', ';'),
   (path) => path.replaceAll('\\', '/'),
   (path) => path.replace(/;[^/]*/g, ''),
-  // A URL parser takes what follows two slashes for a host.
+  // A URL parser reads the text after two leading slashes as a host.
   (path) => path.replace(/^\/{2,}[^/]*\/?/, '/'),
   mergeSlashes,
   resolveDots,
 ];
 
-/** What a path may mean, with its most literal reading first. Nothing if it is malformed, or has too many. */
+/** The path's variants, most literal first. Undefined if it is malformed or has too many. */
 export function pathVariantsOf(path: string): string[] | undefined {
   if (!path.startsWith('/')) return undefined;
   if (PLAIN.test(path)) return [path];

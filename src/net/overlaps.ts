@@ -15,7 +15,7 @@ interface Row {
   readonly tag: number;
 }
 
-/** Gives each address to one range: the one that starts last, then the narrowest, then the later. */
+/** Resolves overlaps. The range that starts last wins, then the narrowest, then the later row. */
 export function withoutOverlaps(list: RangeList): RangeList {
   return byFamily((family) =>
     isApart(list[family], family) ? list[family] : flatten(rowsOf(list[family], family))[family],
@@ -44,7 +44,7 @@ function rowsOf(words: Uint32Array, family: Family): Row[] {
 
 function flatten(rows: Row[]): RangeList {
   const pieces = new RangeListBuilder();
-  /** The rows that have started, the one that counts last. */
+  /** The rows that have started. The last one takes precedence. */
   const open: Row[] = [];
   let next = 0n;
   const fillUpTo = (end: bigint): void => {

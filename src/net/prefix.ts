@@ -15,7 +15,7 @@ export function prefixOf(address: Address, length = 128): Prefix {
   return { address: (address >> hostBits) << hostBits, length };
 }
 
-/** By the bits alone, as a trie sees it: `::/0` encloses every IPv4 prefix. */
+/** Compares only bits, as an LPM trie does: `::/0` encloses every IPv4 prefix. */
 export function encloses(outer: Prefix, inner: Prefix): boolean {
   return (
     outer.length <= inner.length &&
@@ -23,12 +23,12 @@ export function encloses(outer: Prefix, inner: Prefix): boolean {
   );
 }
 
-/** As a user means it: a prefix holds only addresses of its own family. */
+/** Unlike `encloses`, matches only addresses of the prefix's own family, as users expect. */
 export function contains(prefix: Prefix, address: Address): boolean {
   return isIPv4(prefix.address) === isIPv4(address) && encloses(prefix, { address, length: 128 });
 }
 
-/** A CIDR or a bare address, as a list must write it. Objects use the more lenient `parseCidr`. */
+/** Parses a CIDR or a bare address in an address list. Objects use the lenient `parseCidr`. */
 export function parsePrefix(text: string): Prefix | undefined {
   const range = newRange();
   if (text.includes('-') || scanRange(text, 0, range) !== text.length) return undefined;

@@ -1,15 +1,15 @@
-/** Ranges as a list has them, each with a number: its line, or its country. Plain data, for workers. */
+/** Unsorted ranges, each tagged with a line number or a country. Plain data, for workers. */
 import { type AddressWords, areIPv4, compareKeys, type WordRange } from './address-words.js';
 
 export const FAMILIES = ['ipv4', 'ipv6'] as const;
 export type Family = (typeof FAMILIES)[number];
 
-/** The words of an address that a family keeps: the last, or all. */
+/** The number of words stored per address. IPv4 stores only the last word. */
 export const WIDTH: Readonly<Record<Family, number>> = { ipv4: 1, ipv6: 4 };
 
 /**
- * Each row is a first address, a last address and a tag. An IPv6 range may lie around the IPv4
- * addresses, but never holds them: they are looked up in their own family.
+ * Each row is a first address, a last address and a tag. An IPv6 range may span `::ffff:0:0/96`,
+ * but never matches an IPv4 address, which is looked up only in the IPv4 rows.
  */
 export type RangeList = Readonly<Record<Family, Uint32Array>>;
 
@@ -68,7 +68,7 @@ export class RangeListBuilder {
   }
 }
 
-/** The first range that holds an address, and whose tag is wanted. It reads the whole list. */
+/** The first range that contains the address and has a wanted tag. This is a linear scan. */
 export function findRange(
   list: RangeList,
   address: AddressWords,

@@ -1,17 +1,17 @@
-/** For a large set that is asked often: a table leaves each search a few edges, close together. */
+/** Speeds up lookups in a large set: a bucket table narrows each search to a few edges. */
 import { type AddressSet, has } from './address-set.js';
 import type { AddressWords } from './address-words.js';
 import { type Family, familyOf, WIDTH } from './range-list.js';
 
 const BUCKETS = 2 ** 16;
 
-/** By an address's first word. Nearly all IPv6 in use is in 2000::/4, so that gets all the buckets. */
+/** `word` is the first word. Nearly all IPv6 in use is in 2000::/4, which gets all buckets. */
 function bucketOf(family: Family, word: number): number {
   if (family === 'ipv4') return word >>> 16;
   return Math.min(Math.max((word >>> 12) - 0x20000, 0), BUCKETS - 1);
 }
 
-/** For each bucket, how many edges are in those before it. */
+/** For each bucket, the index of its first edge. */
 function startsOf(set: AddressSet, family: Family): Uint32Array {
   const [edges, width] = [set[family], WIDTH[family]];
   const starts = new Uint32Array(BUCKETS + 1);

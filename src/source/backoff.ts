@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
-/** In milliseconds, and with jitter, so that a cluster's agents do not all come back at once. */
+/** Retry delays in milliseconds. Jitter keeps a cluster's agents from retrying all at once. */
 export function* backoffs({
   first,
   most,
@@ -13,7 +13,7 @@ export function* backoffs({
   }
 }
 
-/** The signal only ends it early. */
+/** Sleeps. If the signal aborts, it resolves early instead of rejecting. */
 export function pause(ms: number, signal: AbortSignal): Promise<void> {
   return sleep(ms, undefined, { signal }).catch(() => undefined);
 }

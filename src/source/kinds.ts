@@ -1,4 +1,4 @@
-/** The registry of Kubernetes kinds. Every other list of kinds, versions or plurals derives from it. */
+/** The registry of kinds. Every other list of kinds, versions or plurals derives from it. */
 
 export interface KindInfo {
   /** The newest first. All are read with the same schema. */
@@ -11,8 +11,8 @@ export interface KindInfo {
    */
   readonly definedBy: 'kubernetes' | 'chart' | 'upstream';
   /**
-   * An `orderedPolicy` is read into an OrderedPolicy and compiled into a tier. Any other `policy` has
-   * code of its own. `site` kinds connect clusters, and `inventory` is what policies refer to.
+   * An `orderedPolicy` is parsed into an OrderedPolicy and compiled into a tier. Any other `policy`
+   * has its own code. `site` kinds connect clusters. Policies refer to `inventory`.
    */
   readonly role: 'inventory' | 'policy' | 'orderedPolicy' | 'site';
   /** Every agent watches all objects of the kind. */
@@ -111,7 +111,7 @@ export function kindsWith<Field extends keyof KindInfo, const Value extends Kind
 
 export const POLICY_KINDS = kindsWith('role', 'policy', 'orderedPolicy');
 
-/** Kinds with a pod template, which only offline commands read. Operators reuse the names in other groups. */
+/** Kinds with a pod template, read only offline. Operators reuse these names in other groups. */
 export const WORKLOAD_KINDS = new Map<string, { apiVersion: RegExp; shortName?: string }>([
   ['CronJob', { apiVersion: /^batch\//, shortName: 'cj' }],
   ['DaemonSet', { apiVersion: /^(apps|extensions)\//, shortName: 'ds' }],

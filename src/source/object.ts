@@ -1,6 +1,6 @@
 /** What applies to a Kubernetes object of any kind, before it is validated. */
 
-/** How an object is named, in indexes and to users: `NetworkPolicy shop/db`. */
+/** The name of an object in indexes and in messages, such as `NetworkPolicy shop/db`. */
 export function keyOf(object: { kind: string; namespace?: string; name: string }): string {
   return `${object.kind} ${object.namespace === undefined ? '' : `${object.namespace}/`}${object.name}`;
 }

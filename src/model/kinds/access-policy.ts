@@ -33,7 +33,7 @@ const peer = exactlyOne<OrderedPeer[]>({
 const rule = z.strictObject({
   name: ruleName,
   action: z.enum(['Allow', 'Deny', 'Pass', 'Log']),
-  // A template that comes out empty must not turn into a rule for everyone.
+  // A template that renders an empty list must not produce a rule for everyone.
   peers: nonEmptyList(peer, 'is empty; leave it out to mean everyone').optional(),
   ports: list(policyPort),
 });

@@ -63,10 +63,10 @@ const egressPeers = {
   })),
 };
 
-/** What was more likely a slip than a newer kind of peer. An API server would have pruned it. */
+/** Field names that are probably typos, not newer peer types. An API server would prune them. */
 const NEAR_MISS = /^(namespace|pod|node|network|domain|cidr|ip)(s|selector|name|names|block)?$/i;
 
-/** A peer with no field that is known here is read as `unknown`: the API says how that fails closed. */
+/** A peer with no known field is parsed as `unknown`, which fails closed as the API specifies. */
 function peerOf(
   choices: Readonly<Record<string, z.ZodType<OrderedPeer | OrderedPeer[]>>>,
 ): z.ZodType<OrderedPeer | OrderedPeer[] | 'unknown'> {
@@ -84,7 +84,7 @@ const range = { start: portNumber, end: portNumber };
 const isInOrder = ({ start, end }: { start: number; end: number }): boolean => start <= end;
 const OUT_OF_ORDER = { path: ['end'], error: 'is below the start' };
 
-/** The name says nothing of the protocol: that is the pod's to declare. */
+/** A named port matches any protocol, because the pod declares the protocol. */
 const namedPort = text.transform((name): Ports =>
   (Object.keys(PORT_PROTOCOLS) as PortProtocol[]).map((protocol) => ({ protocol, name })),
 );
@@ -106,7 +106,7 @@ const protocolEntry = exactlyOne({
   destinationNamedPort: namedPort,
 });
 
-/** The definition lets it be any text. */
+/** The CRD accepts any string here. */
 const protocol = z.preprocess(
   (name) => (typeof name === 'string' ? name.toUpperCase() : name),
   exactProtocol,
@@ -164,7 +164,7 @@ function readRule(
   field: OrderedRule['field'],
 ): OrderedRule {
   const known = peers.filter((peer) => peer !== 'unknown');
-  // To match nothing is closed only for a rule that allows.
+  // A domain name matches nothing, which fails closed only if the rule allows.
   const failsOpen =
     rule.action !== 'allow' && known.flat().some(({ type }) => type === 'domainNames');
   if (known.length === peers.length && !failsOpen)
@@ -279,7 +279,7 @@ export const adminNetworkPolicy = policyOf(
     .transform((spec) => ({ ...spec, tier: 'admin' as const })),
 );
 
-/** It has no priority, and comes last of all. */
+/** This kind has no priority, and is evaluated last. */
 export const baselineAdminNetworkPolicy = policyOf(
   'BaselineAdminNetworkPolicy',
   z

@@ -3,22 +3,22 @@ import { z } from 'zod';
 import type { FieldPath, Origin } from '../../errors/problem.js';
 import { metadata, section } from '../schema/fields.js';
 
-/** In a GeoBlocking's namespace, where the controller keeps its lists. */
+/** The ConfigMap, in a GeoBlocking's namespace, in which the controller caches the lists. */
 export const CACHE_NAME = 'ip-range-list-cache';
 
-/** Most ConfigMaps are none of ours, so nothing in one is an error until a GeoBlocking names it. */
+/** Most ConfigMaps are unrelated, so their data is validated only when a GeoBlocking names one. */
 export interface ConfigMap {
   readonly kind: 'ConfigMap';
   readonly namespace: string;
   readonly name: string;
   readonly origin: Origin;
-  /** Fields that look like lists, but are not where lists are read. */
+  /** Fields that look like address lists, but are not at `data.allow` or `data.block`. */
   readonly misplacedLists: readonly FieldPath[];
   readonly allow: unknown;
   readonly block: unknown;
-  /** The key `jwks`, or else the first, if that looks like a set of keys. */
+  /** The value of the key `jwks`, or else of the first key, if it looks like a JWKS. */
   readonly jwks: string | undefined;
-  /** Only of the cache. */
+  /** Set only for the ConfigMap named `CACHE_NAME`. */
   readonly index: unknown;
 }
 

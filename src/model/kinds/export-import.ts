@@ -1,4 +1,4 @@
-/** A Service that other sites may use, and one that is made of theirs. */
+/** An Export offers a Service to other sites. An Import uses Services that other sites offer. */
 import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
@@ -20,7 +20,7 @@ import { dnsLabel } from './peer.js';
 export interface Export {
   readonly kind: 'Export';
   readonly namespace: string;
-  /** Also its Service's. */
+  /** Also the name of the exported Service. */
   readonly name: string;
 }
 

@@ -14,7 +14,7 @@ import {
   text,
 } from '../schema/fields.js';
 
-/** Its value has the hashes of downloads that are meant to be as odd as they are. */
+/** Lists the hashes of downloads that are accepted although they look suspicious. */
 export const ACCEPT_ANNOTATION = 'bitfence.dev/accept-list';
 
 export const SERVICE_LIST = 'list service';
@@ -26,7 +26,7 @@ export type GeoMode = 'Enforce' | 'Audit';
 export type ListAction = 'allow' | 'block';
 
 export interface Countries {
-  /** With `allow`, only these may connect. */
+  /** With `allow`, only these countries may connect. */
   readonly action: ListAction;
   readonly codes: readonly string[];
 }
@@ -69,18 +69,18 @@ export interface GeoBlocking {
   readonly namespace: string;
   readonly name: string;
   readonly origin: Origin;
-  /** These two are empty in a manifest that has never been stored. */
+  /** `uid` and `createdAt` are empty in a manifest that no API server has stored. */
   readonly uid: string;
   readonly createdAt: string;
   readonly generation: number;
   readonly accepted: readonly string[];
-  /** Missing if the API has a spec that cannot be read. The resource still holds its place. */
+  /** Undefined if the stored spec is invalid. The object can still be the active GeoBlocking. */
   readonly spec: GeoSpec | undefined;
   /** As the controller last wrote it. */
   readonly status: unknown;
 }
 
-/** Its value is never quoted: it may hold a key. */
+/** The error never quotes the URL, which may contain an API key. */
 const url = z
   .string()
   .refine(
@@ -228,7 +228,7 @@ export const unreadableGeoBlocking = identity.transform((fields) => build(fields
 
 const enforced = z.object({ inForce: z.object({ mode: z.enum(['Enforce', 'Audit']) }) });
 
-/** The mode in which it has been in force, once the controller has loaded its lists. */
+/** The mode in force according to the status. Undefined until the controller loads the lists. */
 export function enforcedMode({ status }: GeoBlocking): GeoMode | undefined {
   return enforced.safeParse(status).data?.inForce.mode;
 }

@@ -29,7 +29,7 @@ export interface Node {
   readonly podRanges: readonly Prefix[];
 }
 
-/** For a node that has no object. */
+/** A placeholder for a node that has no Node object. */
 export function bareNode(name: string): Node {
   return { kind: 'Node', name, labels: new Map(), addresses: [], podRanges: [] };
 }

@@ -1,4 +1,4 @@
-/** The one shape of every kind whose rules are ordered. */
+/** The common form of AccessPolicy and the upstream kinds, whose rules are ordered. */
 import type { FieldPath, Origin } from '../../errors/problem.js';
 import { kindsWith } from '../../source/kinds.js';
 import type { PolicyWarning } from '../schema/issues.js';
@@ -8,12 +8,12 @@ import type { CidrPeer, Direction, IpBlock, PortName, PortRange } from './networ
 export const ORDERED_KINDS = kindsWith('role', 'orderedPolicy');
 export type OrderedKind = (typeof ORDERED_KINDS)[number];
 
-/** In the order in which they are asked. NetworkPolicy is the third. */
+/** In evaluation order. NetworkPolicy is the `network` tier. */
 export const TIERS = ['access', 'admin', 'network', 'baseline'] as const;
 export type Tier = (typeof TIERS)[number];
 
 export type Verdict = 'allow' | 'deny';
-/** Pass leaves the tier. Log reports, and goes on. */
+/** Pass skips the rest of the tier. Log records the flow, and goes on to the next rule. */
 export type Action = Verdict | 'pass' | 'log';
 
 export type PodSet =
@@ -32,8 +32,8 @@ export interface NodeSet {
 }
 
 /**
- * Code that depends on the type of a peer switches on `type`, with no default case, or calls a
- * function that does, such as `matchOf`. A new type then fails to compile until each one handles it.
+ * Code that depends on a peer's type switches on `type` with no default case, or calls a function
+ * that does, such as `matchOf`. A new type then fails to compile until each switch handles it.
  */
 export type OrderedPeer =
   | CidrPeer
@@ -90,7 +90,7 @@ export function attributeSelectorsOf(peer: OrderedPeer): Selector[] {
 }
 
 export interface OrderedRule {
-  /** Under `spec`. */
+  /** The rule's path, relative to `spec`. */
   readonly field: FieldPath;
   readonly name?: string;
   readonly action: Action;

@@ -1,4 +1,4 @@
-/** Another site, as this one's administrator describes it; and what the controller has learnt of it. */
+/** A Peer describes another site. PeerSlices hold the workloads that the site has shared. */
 import { z } from 'zod';
 
 import type { Address } from '../../net/address.js';
@@ -29,19 +29,19 @@ export interface Peer {
   readonly name: string;
   readonly host: string;
   readonly port: number;
-  /** As written, and as the controller has admitted them. Only the second count for verdicts. */
+  /** The ranges in the spec, and those that the controller accepted. Verdicts use `ranges`. */
   readonly askedRanges: readonly Prefix[];
   readonly ranges: readonly Prefix[];
   readonly site: Site;
   readonly timeoutMs: number;
   readonly expiryMs: number;
-  /** Until when its workloads count, in `Date.now()` time. */
+  /** When the site's workloads expire, in `Date.now()` time. */
   readonly expiresAt: number;
-  /** How many slices had been written by then. */
+  /** How many PeerSlices the controller had written when it set `expiresAt`. */
   readonly slices: number;
 }
 
-/** What a site says of one of its pods. It has no field for the site's own attributes. */
+/** A pod as its site reports it. There is no field for site attributes: the Peer sets those. */
 export interface Workload {
   readonly namespace: string;
   readonly name: string;
@@ -70,7 +70,7 @@ export const dnsLabel = textLike(
 const labelKey = textLike(LABEL_KEY, "a label's name");
 export const strictLabels = textMap(labelKey, textLike(LABEL_VALUE, "a label's value"));
 
-/** An API server stores each of those three as six bytes. */
+/** Excludes <, > and &, because an API server stores each as a six-byte JSON escape. */
 const word = textLike(/^(?!.*[<>&])[!-~]+$/, 'printable text without a space, <, > or &');
 
 export const workload: z.ZodType<Workload> = z.object({
@@ -135,7 +135,7 @@ export const peer: z.ZodType<Peer> = z
   })
   .transform(({ metadata, spec, status }) => {
     const { location, environment, attributes } = spec.site;
-    // One that no API server has stored has no controller to admit or to renew it.
+    // A Peer that no API server has stored has no controller to accept its ranges or renew it.
     const isWritten = !('uid' in metadata);
     return {
       kind: 'Peer',

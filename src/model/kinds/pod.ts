@@ -32,7 +32,7 @@ export interface Pod {
   readonly kind: 'Pod';
   readonly namespace: string;
   readonly name: string;
-  /** As the kubelet knows it, which for a static pod is not its object's. */
+  /** The UID that the kubelet uses. For a static pod, it differs from the mirror pod's. */
   readonly uid: string;
   readonly labels: Labels;
   readonly node?: string;
@@ -51,31 +51,31 @@ export interface Pod {
   readonly finished: boolean;
   readonly terminating: boolean;
   readonly createdAt: string;
-  /** Its object is gone, and only the kernel remembers it: by name, UID and address alone. */
+  /** The Pod object is gone. Only its name, UID and addresses remain, in the BPF maps. */
   readonly orphaned?: true;
-  /** Its addresses are the CNI plugin's word, which comes before the API's. */
+  /** The CNI plugin reported the addresses, which takes precedence over the API. */
   readonly cniConfirmed?: true;
-  /** It is read from a workload's template. Unless its name is known, that is `deployment/web`. */
+  /** Made from a workload's template. If its name is not predictable, it is `deployment/web`. */
   readonly unscheduled?: true;
-  /** It stands for pods that a policy selects and the manifests lack, and is named by that selector. */
+  /** Represents pods that a policy selects and the manifests lack. Its name is the selector. */
   readonly placeholder?: true;
   /** It runs in another site. Such a pod is in `Cluster.remotes`, and is never a subject. */
   readonly remote?: Remote;
 }
 
 export interface Remote {
-  /** Its Peer's. */
+  /** The name of the site's Peer. */
   readonly name: string;
   readonly site: Labels;
   readonly services: readonly { readonly name: string; readonly labels: Labels }[];
 }
 
-/** Only such a pod is a subject or a peer. A finished one may have lost its address to another. */
+/** Only such a pod can be a subject or a peer. A finished pod's address may have been reused. */
 export function hasOwnNetwork(pod: Pod): boolean {
   return !pod.hostNetwork && !pod.finished;
 }
 
-/** Such as `shop`; or `eu:shop`, in another site. */
+/** The namespace, such as `shop`, or `eu:shop` for a pod of the site `eu`. */
 export function scopeName({ namespace, remote }: Pick<Pod, 'namespace' | 'remote'>): string {
   return remote ? `${remote.name}:${namespace}` : namespace;
 }
@@ -84,7 +84,7 @@ export function podName(pod: Pick<Pod, 'namespace' | 'name' | 'remote'>): string
   return `${scopeName(pod)}/${pod.name}`;
 }
 
-/** A CronJob names each of its Jobs by the minutes since 1970. */
+/** A placeholder for the suffix of a CronJob's Jobs, which is the minutes since 1970. */
 export const CRON_SUFFIX = '-00000000';
 
 /** Such as `shop/deployment/web`; or the pod's own name, if it belongs to none. */

@@ -43,7 +43,7 @@ export type CertificateMatch = Readonly<
   Partial<Record<(typeof CERTIFICATE_FIELDS)[number], string>>
 >;
 
-/** Each part that is present must hold. */
+/** A request must match every field that is present. */
 export interface Principal {
   readonly clientCIDRs?: readonly Prefix[];
   readonly countries?: readonly string[];
@@ -69,7 +69,7 @@ export interface RequestPolicy {
   readonly hosts: readonly string[];
   readonly jwt: Jwt;
   readonly authorizers: readonly (ExternalAuthorizer & { readonly operation?: Operation })[];
-  /** Without it, all that pass the other checks are allowed. */
+  /** If absent, every request that passes the other checks is allowed. */
   readonly authorization?: {
     readonly defaultAction: Verdict;
     readonly rules: readonly RequestRule[];

@@ -10,7 +10,7 @@ export interface OAuthCredentials {
   readonly clientSecret: string;
 }
 
-/** Most Secrets are none of ours, and nothing is kept of those. */
+/** Most Secrets are unrelated to bitfence, and none of their data is kept. */
 export interface Secret {
   readonly kind: 'Secret';
   readonly namespace: string;
@@ -18,7 +18,7 @@ export interface Secret {
   readonly credentials: OAuthCredentials | undefined;
 }
 
-/** Keys may be spelt `clientId`, `client_id` or `client-id`, or stand in Kyma's `config.yaml`. */
+/** Keys may be spelt `clientId`, `client_id` or `client-id`, or be in Kyma's `config.yaml`. */
 export function credentialsIn(
   entries: Readonly<Record<string, unknown>>,
 ): OAuthCredentials | undefined {

@@ -1,4 +1,4 @@
-/** The pods that Deployments and their like would make. Only commands that predict read these kinds. */
+/** Predicts the pods of Deployments and similar kinds, for the offline commands. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { z } from 'zod';
@@ -12,10 +12,10 @@ import { problemsIn, REPORT_INPUT } from '../schema/issues.js';
 import type { Cluster } from '../store/cluster.js';
 import { CRON_SUFFIX, pod, type Pod, workloadName } from './pod.js';
 
-/** A StatefulSet's pods can be selected one by one, so each is made, up to this many. */
+/** A StatefulSet's pods can be selected individually, so each is predicted, up to this many. */
 const MAX_ORDINALS = 100;
 
-/** Those that a controller adds to its template's. */
+/** The labels that controllers add to those of the pod template. */
 const CONTROLLER_LABEL =
   /^(pod-template-|controller-|job-name$|(apps|batch|statefulset)\.kubernetes\.io\/)/;
 
@@ -36,7 +36,7 @@ const scheduled = z
 
 const NAMESPACED = new Set([...kindsWith('scope', 'Namespaced'), ...WORKLOAD_KINDS.keys()]);
 
-/** As kubectl and Helm place an object that names no namespace. */
+/** Sets the namespace of an object that has none, as kubectl and Helm do. */
 export function withNamespace(raw: RawObject, namespace: string | undefined): RawObject {
   const { kind, metadata: given } = raw.value;
   const isNamespaced = typeof kind === 'string' && (NAMESPACED.has(kind) || hasContainers(raw));
@@ -47,7 +47,7 @@ export function withNamespace(raw: RawObject, namespace: string | undefined): Ra
 /** Such as `${NAMESPACE}`, which another tool fills in. */
 const PLACEHOLDER = /[${<%]/;
 
-/** Whatever the object's kind, no cluster would take it. */
+/** Reports an invalid namespace name, which a cluster would reject in an object of any kind. */
 export function namespaceProblems({ value, origin }: RawObject): Problem[] {
   const { namespace } = isRecord(value.metadata) ? value.metadata : {};
   if (!value.apiVersion || typeof namespace !== 'string' || !namespace) return [];
@@ -62,7 +62,7 @@ interface WorkloadPods {
   readonly warnings: readonly Problem[];
 }
 
-/** A Git repository often has a base and its overlays, of which only one can be meant. */
+/** Conflicting definitions are errors. They are common where a base and its overlays are read. */
 export function readWorkloads(raws: readonly RawObject[]): WorkloadPods {
   const [problems, warnings]: [Problem[], Problem[]] = [[], []];
   const known = new Map<string, { raw: RawObject; pods: readonly Pod[] }>();
@@ -83,7 +83,7 @@ export function readWorkloads(raws: readonly RawObject[]): WorkloadPods {
   return { pods: [...known.values()].flatMap(({ pods }) => pods), problems, warnings };
 }
 
-/** Other kinds count if they have a Deployment's shape, as Argo's Rollout has. Their faults are not ours to judge. */
+/** Also reads kinds shaped like a Deployment, such as Argo's Rollout. Their errors only warn. */
 function readWorkload(raw: RawObject): Partial<WorkloadPods> {
   const { kind, apiVersion, spec } = raw.value;
   if (typeof kind !== 'string') return {};
@@ -104,7 +104,7 @@ function hasContainers({ value }: RawObject): boolean {
   return Array.isArray(containers);
 }
 
-/** Nothing for a workload that belongs to another. */
+/** Returns no pods for a workload that another workload controls. */
 function readTemplate(raw: RawObject, kind: string): Partial<WorkloadPods> {
   const { metadata: given } = raw.value;
   if (raw.problems.length > 0) return { problems: raw.problems };
@@ -129,7 +129,7 @@ function readTemplate(raw: RawObject, kind: string): Partial<WorkloadPods> {
 
 function podsOf(kind: string, model: Pod, spec: z.output<typeof templated>): Pod[] {
   const { name } = model;
-  // Knative's is a Service by name, which here means Kubernetes' own.
+  // Knative's kind is also named Service, but `service/` means a Kubernetes Service here.
   const own = `${kind === 'Service' ? 'ksvc' : kind.toLowerCase()}/${name}`;
   const make = (fields: Partial<Pod>, labels: Record<string, string> = {}): Pod => ({
     ...model,
@@ -161,8 +161,8 @@ function podsOf(kind: string, model: Pod, spec: z.output<typeof templated>): Pod
 }
 
 /**
- * Adds the pods of the workloads that have none. With `rollOut`, those that have some are changed to
- * match their templates, where they stand.
+ * Adds the predicted pods of the workloads that have no pods. With `rollOut`, existing pods are
+ * also updated to match their templates, and keep their nodes and addresses.
  */
 export function addUnscheduledPods(
   cluster: Cluster,

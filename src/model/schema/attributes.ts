@@ -1,4 +1,4 @@
-/** Selectors over attributes. A key or a value that no workload can have is refused, as a slip. */
+/** Attribute selectors. A key or a value that no workload can have is rejected as a typo. */
 import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
@@ -26,7 +26,7 @@ const key = text.superRefine((given, context) => {
   context.addIssue(`${quote(given)} is not an attribute; ${hint}`);
 });
 
-/** An image's name can look like base64, so then both readings count. */
+/** The value may be base64. An image name can look like base64 too, so both readings match. */
 function readImages(value: string): string[] {
   const decoded = Buffer.from(value, 'base64').toString('latin1');
   const isEncoded = /^[A-Za-z\d+/]+={0,2}$/.test(value) && /^[!-~]+\n?$/.test(decoded);

@@ -1,4 +1,4 @@
-/** An external authorizer, as Kyma's Istio resource writes it. */
+/** An external authorizer, in the format of Kyma's Istio resource. */
 import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
@@ -47,7 +47,7 @@ export const authorizerFields = {
     /^([a-z\d-]{1,63}\/)?[\w-]+(\.[\w-]+)*\.?$/,
     'a host name, without a scheme or a port',
   ),
-  // Kyma's own example quotes it.
+  // Kyma's own example writes the port as a string.
   port: z.preprocess(
     (port) => (typeof port === 'string' && /^\d+$/.test(port) ? Number(port) : port),
     portNumber,
@@ -82,7 +82,7 @@ export function readAuthorizer(
   };
 }
 
-/** For a list in which others refer to each item by its name. */
+/** For a list whose items are referred to by name. */
 export function refuseDuplicates(
   items: readonly { readonly name: string }[],
   context: z.RefinementCtx,

@@ -1,4 +1,4 @@
-/** ISO 3166 country codes, and what was probably meant by one that is not. */
+/** ISO 3166 country codes, and suggestions for invalid ones. */
 import { iso31661 } from 'iso-3166/1.js';
 import { z } from 'zod';
 
@@ -22,7 +22,7 @@ export function countryName(code: string): string {
   return (isCode ? new Intl.DisplayNames('en', { type: 'region' }).of(code) : code) ?? code;
 }
 
-/** By the first of these tests that any country passes. */
+/** The countries that pass the first of these tests that any country passes. */
 function suggestions(typed: string): string[] {
   const names = (country: (typeof COUNTRIES)[number]): string[] =>
     [country.name, countryName(country.alpha2)].map((name) => name.toUpperCase());
@@ -50,7 +50,7 @@ function errorIn(value: unknown): string {
   return meant.length > 0 ? `${error}; did you mean ${meant.join(' or ')}?` : error;
 }
 
-/** In any letter case; read as upper case. */
+/** Accepts any letter case, and returns upper case. */
 export const countryCode = z.unknown().transform((value, context) => {
   const code = typeof value === 'string' ? value.trim().toUpperCase() : '';
   if (CODES.has(code)) return code;

@@ -9,13 +9,13 @@ import { isRecord } from '../../source/object.js';
 
 export type Labels = ReadonlyMap<string, string>;
 
-/** YAML reads `version: 2` as a number; where only text makes sense, it is the text as written. */
+/** A string. YAML parses `version: 2` as a number, so numbers and booleans are converted back. */
 export const text = z.preprocess(
   (value) => (typeof value === 'number' || typeof value === 'boolean' ? String(value) : value),
   z.string(),
 );
 
-/** With the spellings of YAML 1.1, which kubectl reads. */
+/** A boolean. Also accepts the spellings of YAML 1.1, as kubectl does. */
 export const flag = z.preprocess((value) => {
   if (typeof value !== 'string') return value ?? false;
   return /^(true|yes|on|y)$/i.test(value)
@@ -25,17 +25,17 @@ export const flag = z.preprocess((value) => {
       : value;
 }, z.boolean());
 
-/** Kubernetes makes no difference between a list that is missing, null or empty. */
+/** Kubernetes treats a missing, null or empty list the same. */
 export function list<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
   return z.preprocess((value) => value ?? [], z.array(item));
 }
 
-/** A list of checks. Left out it has none; left blank, as by a template, it is a slip. */
+/** A list of checks. It may be omitted, but null, as a template may leave it, is an error. */
 export function optionalList<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
   return z.array(item).default([]);
 }
 
-/** A list that would mean too much, or nothing, if it were empty. */
+/** For a list that would match everything, or nothing, if it were empty. */
 export function nonEmptyList<Item extends z.ZodType>(
   item: Item,
   error = 'is empty',
@@ -43,7 +43,7 @@ export function nonEmptyList<Item extends z.ZodType>(
   return z.array(item).min(1, { error });
 }
 
-/** A structure in which one field is set, read as that field. */
+/** An object with exactly one field set. The result is that field's value. */
 export function exactlyOne<Value>(
   choices: Readonly<Record<string, z.ZodType<Value>>>,
 ): z.ZodType<Value> {
@@ -58,12 +58,12 @@ export function exactlyOne<Value>(
   });
 }
 
-/** A structure whose fields are all optional may itself be missing or null. */
+/** An object whose fields are all optional, and which may itself be missing or null. */
 export function section<Schema extends z.ZodType>(schema: Schema): z.ZodType<z.output<Schema>> {
   return z.preprocess((value) => value ?? {}, schema);
 }
 
-/** A Map, because a key such as `constructor` means something to a plain object. */
+/** Returns a Map, because a key such as `constructor` is special in a plain object. */
 export function textMap(
   key: z.ZodType<string> = z.string(),
   entry: z.ZodType<string> = text,
@@ -162,7 +162,7 @@ export function isMetadataField(name: string): boolean {
   return Object.hasOwn(metadata.shape, name);
 }
 
-/** The top of an object that refuses unknown fields: a misspelt `spec` must not go unnoticed. */
+/** The top-level fields, for kinds that reject unknown fields such as a misspelt `spec`. */
 export const envelope = {
   apiVersion: z.string(),
   kind: z.string(),

@@ -12,11 +12,11 @@ const MAX_PROGRAM_SIZE = 1000;
 
 export const TOKEN = /^[\w!#$%&'*+.^`|~-]{1,256}$/;
 
-/** Those of the connection and of the proxies' protocol, which no policy or authorizer may set. */
+/** Hop-by-hop headers and the proxies' own headers, which no policy or authorizer may set. */
 export const RESERVED_HEADER =
   /^(host|connection|keep-alive|proxy-connection|te|trailer|transfer-encoding|upgrade|content-length|expect|x-envoy-auth-.*|x-bitfence-.*)$/;
 
-/** Text as Node gives a header or a path: a character for each byte. */
+/** Converts text to the form in which Node gives headers and paths: one character per byte. */
 export function asBytes(value: string): string {
   return Buffer.from(value).toString('latin1');
 }
@@ -42,7 +42,7 @@ export const duration = parsedText((given) => {
   return ms >= 1 && ms < 2 ** 31 ? Math.round(ms) : undefined;
 }, 'a duration, such as 500ms, 5s or 1h30m');
 
-/** A field of Envoy Gateway's that would change a verdict, and so cannot be ignored. */
+/** An Envoy Gateway field that is not implemented. Ignoring it would change verdicts. */
 export const unsupported = z.undefined({ error: 'is not supported' }).optional();
 
 export interface PathMatch {
@@ -50,7 +50,7 @@ export interface PathMatch {
   /** Canonical, unless it is an expression. A prefix has no final slash. */
   readonly value: string;
   readonly invert: boolean;
-  /** An expression's instructions; otherwise 0. */
+  /** The number of RE2 instructions of an expression; otherwise 0. */
   readonly size: number;
 }
 

@@ -1,19 +1,19 @@
-/** The validator's findings, in words that say what to put right. */
+/** Turns zod's issues into messages that say what to fix. */
 import { z } from 'zod';
 
 import { type FieldPath, type Problem, quote } from '../../errors/problem.js';
 import { closest, suggestion } from '../../errors/suggest.js';
 import type { RawObject } from '../../source/manifests/documents.js';
 
-/** A warning: something in a valid object that does not do what its author may expect. */
+/** Something in a valid object that does not do what its author may expect. */
 export interface PolicyWarning {
   readonly path: FieldPath;
   readonly message: string;
-  /** The object is invalid because of it, and the rule that it is about fails closed. */
+  /** Makes the object invalid. The rule that it refers to fails closed. */
   readonly isError?: true;
 }
 
-/** To place a problem costs a search of the file, and nobody reads this many. */
+/** Locating each problem costs a search of the file, and nobody reads more than this. */
 const MAX_PROBLEMS = 1000;
 
 const TYPE_NAMES: Readonly<Record<string, string>> = {
@@ -58,10 +58,10 @@ const SYNONYMS = new Map([
   ['types', ['policyTypes']],
 ]);
 
-/** By an issue's list of unknown fields: a finished issue no longer has its schema. */
+/** The valid fields, keyed by an issue's `keys` array. A finished issue has no schema. */
 const knownFields = new WeakMap<readonly string[], string[]>();
 
-/** To parse with, so that `problemsIn` can say what was found and what was meant. */
+/** Parse options that let `problemsIn` say what was found and what was probably meant. */
 export const REPORT_INPUT: z.core.ParseContext<z.core.$ZodIssue> = {
   reportInput: true,
   error: (issue) => {

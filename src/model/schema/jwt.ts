@@ -38,7 +38,7 @@ export interface JwtProvider {
 
 export interface Jwt {
   readonly providers: readonly JwtProvider[];
-  /** What passes all the same, without claims. */
+  /** Which requests pass without a valid token. They have no claims. */
   readonly tolerates: 'nothing' | 'missing' | 'invalid';
 }
 

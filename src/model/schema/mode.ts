@@ -5,7 +5,7 @@ import type { PolicyWarning } from './issues.js';
 
 export const MODE_ANNOTATION = 'bitfence.dev/mode';
 
-/** No server checks an annotation, so a slip in it must leave the policy in force. */
+/** The API server does not validate annotations, so a typo must leave the policy enforced. */
 export function modeOf({ annotations }: Readonly<Record<string, unknown>>): {
   audited: boolean;
   warnings: PolicyWarning[];
@@ -20,7 +20,7 @@ export function modeOf({ annotations }: Readonly<Record<string, unknown>>): {
   };
 }
 
-/** For a kind that belongs to no namespace. */
+/** For cluster-scoped kinds. */
 export function scopeWarnings({ namespace }: { readonly namespace: string }): PolicyWarning[] {
   const message = 'is ignored: the policy applies in every namespace that its subject selects';
   return namespace === 'default' ? [] : [{ path: ['metadata', 'namespace'], message }];

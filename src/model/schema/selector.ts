@@ -1,10 +1,10 @@
-/** Apart from selector.ts, so that the commands that only read maps need not load a validator. */
+/** Separate from ../selector.ts, so that commands that only read maps need not load zod. */
 import { z } from 'zod';
 
 import { LABEL_KEY, type Selector } from '../selector.js';
 import { list, text, textLike, textMap } from './fields.js';
 
-// No pod can have any other value, so a slip here would select nothing, or with NotIn everything.
+// No pod can have another value, so a typo would select nothing, or with NotIn everything.
 export const LABEL_VALUE = /^([A-Za-z\d]([\w.-]{0,61}[A-Za-z\d])?)?$/;
 
 export function selectorOver(
@@ -43,7 +43,7 @@ export const selector = selectorOver(
   textLike(LABEL_VALUE, 'a valid label value'),
 );
 
-/** For kinds whose definitions accept any text, which is then the server's to store and ours to read. */
+/** For kinds whose CRDs accept any text, so that whatever the server stores can be parsed. */
 export const looseSelector = selectorOver(text, text);
 
 /** The first key or value that no object can have. */

@@ -10,7 +10,7 @@ import { intern } from './interning.js';
 
 const MAX_PROBLEMS_PER_OBJECT = 5;
 
-/** What an Event needs, to be shown beside its object. */
+/** The `involvedObject` of an Event. */
 export interface ObjectReference {
   readonly apiVersion: string;
   readonly kind: string;
@@ -20,15 +20,15 @@ export interface ObjectReference {
 }
 
 export interface ParsedApiObject {
-  /** With problems, it is what is safe to enforce if there is no last good version. */
+  /** If there are problems, the fail-closed fallback for when there is no last good version. */
   readonly object?: ClusterObject;
   readonly problems?: readonly Problem[];
-  /** Despite the problems, the object takes the place of any earlier version. */
+  /** Despite the problems, the object replaces any earlier version. */
   readonly isClosed?: boolean;
   readonly reference?: ObjectReference;
 }
 
-/** Its field is private, as a TextOrigin's are. */
+/** The field is private, so that it does not affect comparisons of objects. See TextOrigin. */
 export class ApiOrigin implements Origin {
   readonly #key: string;
 
@@ -43,7 +43,7 @@ export class ApiOrigin implements Origin {
 
 export function readApiObject({ key, value: whole }: ApiObject): ParsedApiObject {
   const origin = new ApiOrigin(key);
-  // The server has checked the metadata, so a field that is unknown here is new and not misspelt.
+  // The server has validated the metadata, so an unknown field is a new one and not a typo.
   const metadata = Object.fromEntries(
     Object.entries(metadataOf(whole)).filter(([name]) => isMetadataField(name)),
   );
@@ -75,13 +75,13 @@ export function readApiObject({ key, value: whole }: ApiObject): ParsedApiObject
   };
 }
 
-/** Decides what is in force, given a cluster's objects: an invalid one keeps its last good version. */
+/** Holds the objects in force from the API. An invalid object keeps its last good version. */
 export class ApiStore {
   readonly cluster = new Cluster();
-  /** Of policies, and of invalid objects. By key. */
+  /** By object key, for policies and for invalid objects. */
   readonly references = new Map<string, ObjectReference>();
   readonly #problems = new Map<string, readonly Problem[]>();
-  /** The keys of those whose version in force is itself salvaged. */
+  /** The keys of the objects whose version in force is a fail-closed fallback. */
   readonly #fallbacks = new Set<string>();
 
   get problems(): Problem[] {
@@ -90,7 +90,7 @@ export class ApiStore {
 
   apply(parsed: ReadonlyMap<string, ParsedApiObject | undefined>): Change[] {
     return [...parsed].flatMap(([key, { object, problems, isClosed, reference } = {}]) => {
-      // What lasts of a GeoBlocking is its compiled list, which is not kept here.
+      // A GeoBlocking's last good state is its compiled blocklist, which is kept elsewhere.
       const hasLastGood =
         this.cluster.get(key) && !this.#fallbacks.has(key) && object?.kind !== 'GeoBlocking';
       if (reference) this.references.set(key, reference);

@@ -20,7 +20,7 @@ import { RemoteSites } from './remote-sites.js';
 
 type OfKind<Name extends KindName> = Extract<ClusterObject, { kind: Name }>;
 
-/** An object that came, changed or went. */
+/** An object that was added, changed or removed. */
 export interface Change {
   readonly before?: ClusterObject;
   readonly after?: ClusterObject;
@@ -29,7 +29,7 @@ export interface Change {
 /** The addresses that a pod was given on this node. The API learns of them later, and may lag. */
 export type CniAssignment = Pick<Pod, 'kind' | 'namespace' | 'name' | 'uid' | 'addresses'>;
 
-/** The objects in force, indexed so that no question about one pod looks at the rest. */
+/** The objects in force, indexed so that a query about one pod never scans the others. */
 export class Cluster {
   /** As of the last `refreshSites`. */
   readonly remotes = new RemoteSites();
@@ -38,7 +38,7 @@ export class Cluster {
   readonly #revisions = new Map<KindName, number>();
   readonly #policies = new Multimap<NetworkPolicy>();
   readonly #services = new Multimap<Service>();
-  /** By namespace, until one of its Services changes. */
+  /** A cache per namespace, dropped when a Service in the namespace changes. */
   readonly #servicesByPod = new Map<string, WeakMap<Pod, readonly Service[]>>();
   readonly #nodesByAddress = new Multimap<Node>();
   #ordered: readonly OrderedPolicy[] | undefined;
@@ -46,7 +46,7 @@ export class Cluster {
   readonly #podsByNamespace = new Multimap<Pod>();
   readonly #podsByNode = new Multimap<Pod>();
   readonly #podsByAddress = new SmallMultimap<Pod>();
-  /** By key, with the object as its source has it. */
+  /** By object key. `published` is the object from the source, before the assignment applies. */
   readonly #cniAssignments = new Map<
     string,
     { assignment: CniAssignment; published: ClusterObject | undefined }
@@ -96,7 +96,7 @@ export class Cluster {
     ));
   }
 
-  /** Those whose selectors match it. */
+  /** The Services whose selectors match the pod. */
   servicesOf(pod: Pod): readonly Service[] {
     const all = this.#services.get(pod.namespace);
     if (all.size === 0) return [];
@@ -123,14 +123,14 @@ export class Cluster {
     return this.#podsByNamespace.names();
   }
 
-  /** Manifests often leave a Namespace out; it still has the label that every namespace has. */
+  /** Manifests often omit a Namespace. It then has only the label that every namespace has. */
   labelsOf(namespace: string): Labels {
     return (
       this.find('Namespace', namespace)?.labels ?? new Map([[NAMESPACE_NAME_LABEL, namespace]])
     );
   }
 
-  /** An old pod may still show an address that a new one has: the order of events must not matter. */
+  /** An old pod may still list a new pod's address. The order of events must not decide. */
   podAt(address: Address): Pod | undefined {
     let owner: Pod | undefined;
     for (const pod of this.#podsByAddress.get(addressKey(address))) {
@@ -139,18 +139,18 @@ export class Cluster {
     return owner;
   }
 
-  /** A pod of this site or another. No other site can take an address from one of ours. */
+  /** A local or remote pod. A remote pod cannot take the address of a local pod or node. */
   workloadAt(address: Address): Pod | undefined {
     const pod = this.podAt(address) ?? this.remotes.podAt(address);
     return pod?.remote && this.nodesAt(address).size > 0 ? undefined : pod;
   }
 
-  /** Brings `remotes` into line with the Peers, their slices and the time. */
+  /** Updates `remotes` from the Peers, the PeerSlices and the time. */
   refreshSites(now = Date.now()): Change[] {
     return this.remotes.refresh(this.all('Peer'), this.all('PeerSlice'), now);
   }
 
-  /** Replaces all claims. Of two for one pod, the later counts. */
+  /** Replaces all assignments. If a pod has two, the later one wins. */
   setCniAssignments(assignments: readonly CniAssignment[]): Change[] {
     const wanted = new Map(assignments.map((assignment) => [keyOf(assignment), assignment]));
     return [...new Set([...this.#cniAssignments.keys(), ...wanted.keys()])].flatMap((key) => {
@@ -163,7 +163,7 @@ export class Cluster {
     });
   }
 
-  /** Sets or removes the object of a key. Returns nothing if only its place in a file has changed. */
+  /** Sets or removes an object. Returns undefined if nothing but its origin has changed. */
   put(key: string, object: ClusterObject | undefined): Change | undefined {
     const held = this.#cniAssignments.get(key);
     if (held) held.published = object;

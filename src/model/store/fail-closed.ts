@@ -1,4 +1,4 @@
-/** What is safe to enforce of a stored policy that cannot be read, if it has no last good version. */
+/** Fail-closed fallbacks for a stored policy that is invalid and has no last good version. */
 import type { Problem } from '../../errors/problem.js';
 import { POLICY_KINDS } from '../../source/kinds.js';
 import type { Json } from '../../source/kube/client.js';
@@ -9,7 +9,7 @@ import { selector } from '../schema/selector.js';
 
 type Fallback = (spec: Json, problems: readonly Problem[]) => Json;
 
-/** How each kind of policy fails closed. A kind without a fallback is not enforced while it is invalid. */
+/** A kind without a fallback is not enforced while it is invalid. */
 const FALLBACKS: Record<(typeof POLICY_KINDS)[number], Fallback | undefined> = {
   NetworkPolicy: ofNetworkPolicy,
   ClusterNetworkPolicy: ofAdminPolicy,
@@ -20,18 +20,18 @@ const FALLBACKS: Record<(typeof POLICY_KINDS)[number], Fallback | undefined> = {
     hosts: itemsOf(hosts).filter((host) => hostPattern.safeParse(host).success),
     authorization: {},
   }),
-  // It has only the last good spec in its status.
+  // Its only fallback is the last good spec in its status.
   AccessPolicy: undefined,
   // Its compiled blocklist stays in force.
   GeoBlocking: undefined,
 };
 
-/** A spec to try in place of the object's own. */
+/** A spec to parse instead of the object's invalid one. */
 export function failClosedSpec(
   { kind, spec, status }: Json,
   problems: readonly Problem[],
 ): unknown {
-  // The controller keeps the last good spec in the status, so that it outlasts the agents.
+  // The controller keeps the last good spec in the status, so that it survives agent restarts.
   const { lastGoodSpec } = isRecord(status) ? status : {};
   if (lastGoodSpec && (kind === 'AccessPolicy' || kind === 'RequestPolicy')) return lastGoodSpec;
   const policyKind = POLICY_KINDS.find((name) => name === kind);
@@ -39,16 +39,16 @@ export function failClosedSpec(
 }
 
 /**
- * A server that is newer than this program accepts policies that it cannot read. To skip one would
- * leave its pods open, so it isolates them, with only the rules that are understood. If its selector
- * is not, neither is any rule, and it isolates all the pods that it might select.
+ * A newer API server accepts policies that bitfence cannot parse. Skipping one would leave its pods
+ * open, so the fallback isolates them and keeps only the valid rules. If the selector is invalid,
+ * the fallback keeps no rule, and isolates every pod that the selector might match.
  */
 function ofNetworkPolicy(spec: Json, problems: readonly Problem[]): Json {
   // For each problem, the rule that it is in, if it is in one.
   const invalidRules = problems.map(
     ({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0],
   );
-  // A rule keeps its place, so that those after it keep their names.
+  // An invalid rule is replaced, not removed, so that later rules keep their indexes.
   const nobody = [{ podSelector: { matchExpressions: NEVER } }];
   const rules = DIRECTIONS.map((direction) => [
     direction,
@@ -75,7 +75,7 @@ function ofNetworkPolicy(spec: Json, problems: readonly Problem[]): Json {
 const EVERY_POD = { namespaces: {} };
 const EVERYONE = { from: [EVERY_POD], to: [EVERY_POD, { networks: ['0.0.0.0/0', '::/0'] }] };
 
-/** A rule that cannot be read in full allows nothing, or denies all that its readable part may mean. */
+/** An invalid rule that allows matches nothing. Any other denies all that it might match. */
 function ofAdminPolicy(spec: Json, problems: readonly Problem[]): Json {
   const rules = DIRECTIONS.map((direction) => [
     direction,

@@ -1,16 +1,16 @@
 /**
- * Lets objects that are alike hold their equal parts once: the labels and ports of replicas, and the
- * rules of a policy that each namespace has. That is most of what a large cluster weighs.
+ * Lets similar objects share their equal parts: the labels and ports of replicas, and the rules of
+ * a policy that is repeated in each namespace. These take most of a large cluster's memory.
  */
 import type { ClusterObject } from '../parse-object.js';
 
-/** How many are remembered. Lists are sorted and replicas come in bursts, so a few will do. */
+/** A small cache is enough, because lists are sorted and replicas arrive in bursts. */
 const MAX_RECENT = 512;
 const NOTHING: readonly never[] = Object.freeze([]);
 
 const recent = new Map<string, ClusterObject>();
 
-/** An equal object, made of an earlier one's parts where it can be. */
+/** Returns an equal object that reuses the parts of an earlier one where it can. */
 export function intern(object: ClusterObject): ClusterObject {
   if (object.kind === 'PeerSlice') {
     let last: unknown;
@@ -33,7 +33,7 @@ function groupOf(object: ClusterObject): string | undefined {
 }
 
 function share(value: unknown, earlier: unknown): unknown {
-  // Equal strings are not yet the same bytes.
+  // Return `earlier`, because equal strings can be separate copies in memory.
   if (value === earlier) return earlier;
   if (Array.isArray(value)) return shareList(value, Array.isArray(earlier) ? earlier : NOTHING);
   if (value instanceof Map)
@@ -41,7 +41,7 @@ function share(value: unknown, earlier: unknown): unknown {
   return isPlain(value) ? shareFields(value, isPlain(earlier) ? earlier : {}) : value;
 }
 
-/** A copy also sheds the room that an array keeps for growing. */
+/** Copying also frees the spare capacity that an array keeps for growing. */
 function shareList(list: readonly unknown[], earlier: readonly unknown[]): readonly unknown[] {
   if (list.length === 0) return NOTHING;
   const copy = list.map((entry, index) => share(entry, earlier[index]));
@@ -63,7 +63,7 @@ function isSameMap(a: ReadonlyMap<unknown, unknown>, b: ReadonlyMap<unknown, unk
   return a.size === b.size && [...a].every(([key, value]) => b.has(key) && b.get(key) === value);
 }
 
-/** An instance of a class may differ from another in fields that cannot be seen. */
+/** Class instances are not shared, because they may differ in private fields. */
 function isPlain(value: unknown): value is Record<string, unknown> {
   return (
     typeof value === 'object' && value !== null && Object.getPrototypeOf(value) === Object.prototype

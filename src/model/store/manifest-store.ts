@@ -25,13 +25,13 @@ interface FileState {
   readonly copyOf?: string;
 }
 
-/** Decides what is in force, given files that may be wrong: a fault never removes an object. */
+/** Holds the objects in force from manifest files. An error in a file never removes an object. */
 export class ManifestStore {
   readonly cluster = new Cluster();
   readonly #files = new Map<string, FileState>();
   readonly #filesByKey = new Multimap<FileState>();
   readonly #conflicts = new Map<string, Problem>();
-  /** What the latest batch took away. */
+  /** Warnings about the objects that the latest batch removed. */
   #removals: Problem[] = [];
 
   get problems(): Problem[] {
@@ -70,7 +70,7 @@ export class ManifestStore {
     return changes;
   }
 
-  /** What a lost end has changed is named. If a write in place may have opened a policy, it is a fault. */
+  /** Warns of truncated objects. It is an error if a write in place may have widened a policy. */
   #checkTruncation({ file, truncation, objects, problems, warnings }: FileState): void {
     if (!truncation) return;
     const { line } = truncation;
@@ -88,9 +88,9 @@ export class ManifestStore {
   }
 
   /**
-   * An object that vanishes may be in a faulty file, renamed or moved: in one that turns faulty at the
-   * same time, or in one that names it. It is kept under that file's name until the file is mended.
-   * Returns the files outside the batch that may have been given any.
+   * An object that disappears may have moved to a file with errors: one that turns invalid in the
+   * same batch, or an unparsable one that mentions the object. The object is kept under that file
+   * until the file is fixed. Returns the files outside the batch that may have received objects.
    */
   #carryOver(states: readonly FileState[]): FileState[] {
     const invalidFile = states.find(({ problems }) => problems.length > 0);
@@ -142,7 +142,7 @@ function isPolicy({ kind }: ClusterObject): boolean {
   return POLICY_KINDS.some((name) => name === kind);
 }
 
-/** Every policy that has gone, and whatever else has gone with a file's end. */
+/** Warns of every removed policy, and of other objects that were lost to a truncation. */
 function removalsIn(
   changes: readonly Change[],
   formerFiles: ReadonlyMap<string, FileState>,

@@ -7,7 +7,7 @@ import type { Peer, PeerSlice, Workload } from '../kinds/peer.js';
 import { type Pod, podName } from '../kinds/pod.js';
 import { Multimap, SmallMultimap } from '../multimap.js';
 
-/** All that verdicts take from a Peer. Renewals leave it as it is. */
+/** The part of a Peer that verdicts depend on. Renewing the Peer does not change it. */
 export interface RemoteSite extends Pick<Peer, 'name' | 'site' | 'ranges'> {
   readonly isExpired: boolean;
 }
@@ -28,7 +28,7 @@ export class RemoteSites {
   readonly #byNamespace = new Multimap<Pod>();
   readonly #byAddress = new SmallMultimap<Pod>();
 
-  /** By name. */
+  /** Sorted by name. */
   sites(): Iterable<RemoteSite> {
     return this.#sites.values();
   }
@@ -51,13 +51,13 @@ export class RemoteSites {
     return this.#byNamespace.get(namespace);
   }
 
-  /** While an address moves from one slice to another, two may have it. */
+  /** While an address moves between slices, two pods may have it. */
   podAt(address: Address): Pod | undefined {
     const pods = this.#byAddress.get(addressKey(address));
     return pods.length > 1 ? pods.toSorted(byName)[0] : pods[0];
   }
 
-  /** Takes the objects as they now are. Returns the Peers and the pods whose verdicts may differ. */
+  /** Takes the current objects. Returns the Peers and the pods whose verdicts may have changed. */
   refresh(peers: ReadonlySet<Peer>, slices: ReadonlySet<PeerSlice>, now: number): Change[] {
     const changes = this.#updateSites(peers, slices, now);
     const gone = new Multimap<Pod>();
@@ -97,7 +97,7 @@ export class RemoteSites {
     for (const peer of peers) {
       const { name, site, ranges, expiresAt } = peer;
       const before = earlier.get(name);
-      // The renewal may arrive before the slices, and must not lift the fences without them.
+      // A renewal may arrive before its slices. The site stays expired until they are here.
       const isAwaited =
         (before?.isExpired ?? true) &&
         [...slices].filter((slice) => slice.peer === name).length < peer.slices;

@@ -1,4 +1,4 @@
-/** Whether a policy that has lost its last lines can be taken at its word. */
+/** Decides whether it is safe to enforce a policy that has lost its last lines. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { isRecord } from '../../source/object.js';
@@ -6,8 +6,8 @@ import { DIRECTIONS, type NetworkPolicy, type PolicyRule } from '../kinds/networ
 import type { ClusterObject } from '../parse-object.js';
 
 /**
- * A NetworkPolicy can if it allows no more than it did. The other kinds both allow and deny, so for
- * them the test is what an edit would do: take whole entries off a list, and leave no list empty.
+ * A NetworkPolicy is safe if it allows no more than before. The other kinds both allow and deny, so
+ * they are safe if the change looks like an edit: whole entries removed, and no list left empty.
  */
 export function isSafelyTruncated(before: ClusterObject, after: ClusterObject): boolean {
   return before.kind === 'NetworkPolicy' && after.kind === 'NetworkPolicy'

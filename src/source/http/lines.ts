@@ -1,4 +1,4 @@
-/** Only whole lines. One that passes `maxLength` is refused before all of it has come. */
+/** Yields only complete lines. Throws as soon as an incomplete line exceeds `maxLength`. */
 export async function* wholeLines(
   chunks: AsyncIterable<string>,
   maxLength = Infinity,

@@ -1,4 +1,4 @@
-/** Which proxy a request goes through. The rules are Go's, so that one setting serves kubectl too. */
+/** Chooses a request's proxy by Go's rules, so that the same settings work for kubectl. */
 import { domainToASCII } from 'node:url';
 
 import { UserError } from '../../errors/problem.js';
@@ -15,7 +15,7 @@ function valueOf(name: Variable): string {
   return spellings.find(Boolean) ?? '';
 }
 
-/** What gives a container the same proxies as this process. */
+/** The environment variables that give a container the same proxies as this process. */
 export function proxyVariables(): { name: Variable; value: string }[] {
   return (['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] as const)
     .map((name) => ({ name, value: valueOf(name) }))
@@ -34,7 +34,7 @@ export function proxyFor(url: URL): URL | undefined {
 export function parseProxy(text: string, source: string): URL {
   const whole = text.includes('://') ? text : `http://${text}`;
   const proxy = URL.canParse(whole) ? new URL(whole) : undefined;
-  // Part of the password would be taken for the host, and be shown in errors.
+  // Part of the password would be parsed as the host, and would appear in errors.
   if (proxy && `${proxy.pathname}${proxy.search}${proxy.hash}`.includes('@'))
     throw new UserError(`${source} has a password with #, / or ?, which must be percent-encoded`);
   if (proxy?.hostname && SCHEMES.includes(proxy.protocol)) return proxy;
@@ -49,7 +49,7 @@ export function basicAuthorization(
   return `Basic ${Buffer.from(`${user}:${password}`, encoding).toString('base64')}`;
 }
 
-/** The header's value for the user and password in a URL; empty if it has none. */
+/** The Authorization header for a URL's user and password. Empty if the URL has no user. */
 export function authorizationOf({ username, password }: URL): string {
   // Byte for byte, since an escaped password need not be UTF-8.
   const bytesOf = (text: string): string =>
@@ -66,7 +66,7 @@ export function portOf({ port, protocol }: URL): number {
   return Number(port) || (protocol === 'https:' ? 443 : protocol === 'http:' ? 80 : 1080);
 }
 
-/** Names are not resolved, so a CIDR exempts only a URL that has an address. */
+/** Host names are not resolved, so a CIDR exempts only a URL whose host is an address. */
 function exempts(entry: string, url: URL): boolean {
   if (entry === '*') return true;
   const [, bracketed, bare, port] = /^(?:\[(.+)\]|([^:]+))(?::(\d+))?$/.exec(entry) ?? [];

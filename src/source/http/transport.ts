@@ -1,4 +1,4 @@
-/** Starts an HTTP request, directly or through a proxy. TLS is with the server, whichever it is. */
+/** Starts an HTTP request, directly or through a proxy. TLS is end to end in both cases. */
 import { once } from 'node:events';
 import { type ClientRequest, type IncomingMessage, request as plainRequest } from 'node:http';
 import { request as tlsRequest, type RequestOptions } from 'node:https';
@@ -35,7 +35,7 @@ export async function startRequest(
   }
 }
 
-/** Plain HTTP is forwarded, since proxies commonly allow CONNECT to port 443 alone. */
+/** Plain HTTP is forwarded instead, since many proxies allow CONNECT only to port 443. */
 export function needsTunnel(proxy: URL, url: URL): boolean {
   return url.protocol === 'https:' || isSocks(proxy);
 }
@@ -47,7 +47,7 @@ export function openTunnel(proxy: URL, url: URL, limits: Limits): Promise<Socket
   );
 }
 
-/** A connection to the proxy itself, for requests that it is to forward. */
+/** Connects to the proxy itself, for requests that the proxy forwards without a tunnel. */
 export async function openProxy(proxy: URL, signal: AbortSignal): Promise<Socket> {
   const address = { host: hostOf(proxy), port: portOf(proxy), signal };
   const isPlain = proxy.protocol === 'http:';
@@ -66,7 +66,7 @@ function withProxyInError<Result>(proxy: URL, attempt: Promise<Result>): Promise
   });
 }
 
-/** For TLS, which takes no address as a server's name. */
+/** The TLS server name (SNI), which must not be an IP address. */
 function nameOf(proxy: URL): string {
   return isIP(hostOf(proxy)) ? '' : proxy.hostname;
 }
@@ -78,7 +78,7 @@ function isSocks({ protocol }: URL): boolean {
 function toProxy(proxy: URL, host: string, options: RequestOptions): ClientRequest {
   const { method, path, signal, timeout } = options;
   const headers = Object.assign({ host }, options.headers, loginHeaders(proxy));
-  // Without it, the proxy's certificate would be checked against the Host header.
+  // Without this, the proxy's certificate would be checked against the Host header.
   const servername = nameOf(proxy);
   const send = proxy.protocol === 'https:' ? tlsRequest : plainRequest;
   return send(proxy.origin, { method, path, headers, signal, timeout, servername, agent: false });
@@ -105,7 +105,7 @@ async function socksTunnel(proxy: URL, url: URL, { signal, timeout }: Limits): P
     existing_socket: connect({ ...address, signal }),
     timeout,
   });
-  // The library's error holds its options, and with them the password.
+  // The library's error includes its options, which include the password.
   const { socket } = await connection.catch((error: unknown) => {
     throw new Error(messageOf(error));
   });

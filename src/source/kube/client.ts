@@ -1,6 +1,6 @@
 /**
- * Requests to the Kubernetes API, as plain JSON. The client library supplies only the credentials:
- * its typed lists rename a rule's `from`, and a rule without one admits everybody.
+ * Requests to the Kubernetes API, as plain JSON. The client library supplies only credentials: its
+ * typed lists rename a rule's `from`, and a rule without `from` allows every peer.
  */
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
@@ -23,13 +23,13 @@ export interface ApiRequest {
   readonly path: string;
   readonly query?: Readonly<Record<string, string | undefined>>;
   readonly method?: 'POST' | 'PUT' | 'PATCH' | 'DELETE';
-  /** Of the body, if it is a patch. */
+  /** The body's content type, for a patch. */
   readonly type?: string;
   readonly body?: Json | readonly Json[];
   readonly signal?: AbortSignal;
 }
 
-/** The server's refusal. */
+/** An error status from the API server. */
 export class ApiError extends Error {
   readonly status: number;
   readonly retryAfterMs: number;
@@ -47,7 +47,7 @@ export function statusOf(error: unknown): number | undefined {
   return error instanceof ApiError ? error.status : undefined;
 }
 
-/** For `catch`: an answer with this status is no failure. */
+/** A `catch` handler that ignores this HTTP status and rethrows any other error. */
 export function unlessStatus(status: number): (error: unknown) => undefined {
   return (error) => {
     if (statusOf(error) !== status) throw error;
@@ -66,12 +66,12 @@ export class ApiClient {
     this.#config = config;
   }
 
-  /** A request on which the server says nothing for `idleTimeoutMs` fails. */
+  /** A request fails if the server sends nothing for `idleTimeoutMs`. */
   static async create(access: ClusterAccess, idleTimeoutMs: number): Promise<ApiClient> {
     return new ApiClient(access, idleTimeoutMs, await loadKubeconfig(access));
   }
 
-  /** A client whose requests end with this signal, unless they have their own. */
+  /** A copy of the client whose requests are aborted by `signal`, unless they have their own. */
   until(signal: AbortSignal): ApiClient {
     const client = new ApiClient(this.#access, this.idleTimeoutMs, this.#config);
     client.#limit = signal;
@@ -86,7 +86,7 @@ export class ApiClient {
     return parseJson(await text(await this.#open(request)));
   }
 
-  /** Resolves once the server has agreed to answer. Each line of the answer is an object. */
+  /** Resolves when the response's headers arrive. Each line of the body is a JSON object. */
   async stream(request: ApiRequest): Promise<AsyncIterable<Json>> {
     return jsonLines(await this.#open(request));
   }
@@ -128,7 +128,7 @@ export class ApiClient {
     };
     const options: RequestOptions = { method, headers, signal };
     const isPlain = url.protocol === 'http:';
-    // As with kubectl, credentials stay off a plain connection, such as one to "kubectl proxy".
+    // Like kubectl, send no credentials over plain HTTP, such as to "kubectl proxy".
     if (!isPlain || this.#config.getCurrentCluster()?.skipTLSVerify) {
       await this.#config.applyToHTTPSOptions(options);
     }

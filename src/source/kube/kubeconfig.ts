@@ -1,4 +1,4 @@
-/** Where the cluster is, and how to be known to it. */
+/** Finds the cluster's address and credentials. */
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { delimiter, dirname, join, resolve } from 'node:path';
@@ -17,8 +17,8 @@ export interface ClusterAccess {
 }
 
 /**
- * Looks where kubectl does. The library's own search ends by trying localhost:8080, and refuses files
- * that share a name for a user or cluster.
+ * Searches the same places as kubectl. The library's own search falls back to localhost:8080, and
+ * rejects files that share a name for a user or a cluster.
  */
 export async function loadKubeconfig({
   kubeconfig,
@@ -33,7 +33,7 @@ export async function loadKubeconfig({
     throw new UserError('there is no cluster to read: give --kubeconfig, or manifests with -f');
   }
 
-  // It is large, so it is loaded only to read a kubeconfig.
+  // The library is large, so it is loaded only when there is a kubeconfig to read.
   const library = await import('@kubernetes/client-node/dist/config.js');
   const config = new library.KubeConfig();
   for (const file of files) {
@@ -49,7 +49,7 @@ export async function loadKubeconfig({
       const [message = ''] = messageOf(cause).split('\n');
       throw new UserError([{ file, message: `is not a usable kubeconfig: ${message}` }], { cause });
     }
-    // Of two entries with one name, the first is found.
+    // If two entries have the same name, the first one wins.
     config.clusters.push(...part.clusters);
     config.contexts.push(...part.contexts);
     config.currentContext ||= part.currentContext;
@@ -71,7 +71,7 @@ export async function loadKubeconfig({
   throw new UserError([{ file: files.join(delimiter), message }]);
 }
 
-/** The library overlooks a user's `tokenFile`, though it can follow one. */
+/** The library ignores a user's `tokenFile`, but has an auth provider that reads one. */
 function withTokenFiles(users: readonly User[], file: string, text: string): User[] {
   const written = parse(text) as {
     users?: { name: string; user?: { tokenFile?: string } }[];

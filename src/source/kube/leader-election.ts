@@ -1,4 +1,4 @@
-/** Leader election by a Lease. Only each candidate's own clock is trusted. */
+/** Leader election with a Lease. A candidate trusts only its own clock. */
 import { z } from 'zod';
 
 import { messageOf } from '../../errors/problem.js';
@@ -7,7 +7,10 @@ import { type ApiClient, type Json, statusOf } from './client.js';
 import { getObject, microTime, type ObjectTarget, pathOfObject } from './objects.js';
 import { pathOf } from './resources.js';
 
-/** As parts of the Lease's duration. With an answer's delay, a leader stops before another may start. */
+/**
+ * Fractions of the Lease's duration. Even after a late response, a leader stops before another
+ * candidate may start.
+ */
 const TRY_EVERY = 1 / 8;
 const ANSWER_WITHIN = 1 / 4;
 const STOP_AFTER = 1 / 2;
@@ -37,7 +40,7 @@ export interface LeaderElectorOptions {
 export class LeaderElector {
   readonly #deps: LeaderElectorOptions;
   readonly #target: ObjectTarget;
-  /** The version that was last read, and since when in `performance.now()` time it has stood. */
+  /** The resourceVersion last read, and the `performance.now()` at which it was first seen. */
   #seen = { version: '', since: 0 };
 
   constructor(deps: LeaderElectorOptions) {
@@ -46,7 +49,7 @@ export class LeaderElector {
     this.#target = { ...LEASES, namespace, name };
   }
 
-  /** Runs `lead` for each term, with a signal that ends it. Ends only with `stopped`. */
+  /** Calls `lead` for each term as leader; `term` aborts when it ends. Runs until `stopped`. */
   async run(lead: (term: AbortSignal) => Promise<void>, stopped: AbortSignal): Promise<void> {
     const durationMs = 1000 * this.#deps.seconds;
     for (let waitMs = 0; ; waitMs = TRY_EVERY * durationMs) {
@@ -62,7 +65,7 @@ export class LeaderElector {
       await Promise.all([lead(term.signal).finally(end), this.#renew(term, deadline, stopped)]);
       clearTimeout(deadline);
       stopped.removeEventListener('abort', end);
-      // The next need not wait for it to run out.
+      // Release the Lease, so that the next leader need not wait for it to expire.
       await this.#try('');
     }
   }
@@ -81,7 +84,7 @@ export class LeaderElector {
     term.abort();
   }
 
-  /** Writes this holder, unless another has the Lease. Undefined if the server does not say. */
+  /** Sets the holder. False if another candidate holds the Lease; undefined if a request fails. */
   async #try(holderIdentity: string): Promise<boolean | undefined> {
     const { client, identity, seconds, warn } = this.#deps;
     const { apiVersion, kind, name } = this.#target;

@@ -8,7 +8,7 @@ export type ObjectTarget = Resource & { readonly name: string };
 const MANAGER = 'bitfence';
 const MANAGED_BY = 'app.kubernetes.io/managed-by';
 
-/** Now, with the six decimals that the server demands of a MicroTime. */
+/** The current time, with the six decimals that the API requires of a MicroTime. */
 export function microTime(): string {
   return new Date().toISOString().replace('Z', '000Z');
 }
@@ -17,7 +17,7 @@ export function pathOfObject(target: ObjectTarget): string {
   return `${pathOf(target)}/${encodeURIComponent(target.name)}`;
 }
 
-/** Nothing if the object, or its kind, is not there. */
+/** Undefined if the object or its kind does not exist. */
 export function getObject(
   client: ApiClient,
   target: ObjectTarget,
@@ -35,7 +35,7 @@ export function isOurs(object: Json): boolean {
   return labelsOf(object)[MANAGED_BY] === MANAGER;
 }
 
-/** Creates the object, or makes these fields so and removes those that were set before. */
+/** Server-side apply. Fields that an earlier call set and this one omits are removed. */
 export function applyObject(client: ApiClient, target: ObjectTarget, fields: Json): Promise<Json> {
   const { apiVersion, kind, namespace, name } = target;
   const labels = { ...labelsOf(fields), [MANAGED_BY]: MANAGER };
@@ -49,7 +49,7 @@ export function applyObject(client: ApiClient, target: ObjectTarget, fields: Jso
   });
 }
 
-/** Only one that `applyObject` made. Returns whether there was one. */
+/** Deletes the object only if `applyObject` created it. Returns whether it did. */
 export async function deleteObject(client: ApiClient, target: ObjectTarget): Promise<boolean> {
   const object = await getObject(client, target);
   if (!object || !isOurs(object)) return false;

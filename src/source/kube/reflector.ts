@@ -6,47 +6,46 @@ import { type ApiObject, identify, metadataOf, pathOf, type Resource } from './r
 import { listServed } from './versions.js';
 
 const BACKOFF_MS = { first: 500, most: 15_000 };
-/** A watch that lasts this long has worked, however it ends. */
+/** A watch that lasts this long resets the backoff, however it ends. */
 const STEADY_MS = 10_000;
-/** The share of the client's patience after which the server is asked to end a watch. */
+/** A watch's `timeoutSeconds`, as a fraction of the client's idle timeout. */
 const WATCH_TIMEOUT_RATIO = { least: 0.6, most: 0.8 };
 const MAX_WATCH_SECONDS = 600;
-/** After a silence, so that it is soon known whether the server is back. */
+/** The watch after an idle timeout is short, to learn quickly whether the server is back. */
 const PROBE_SECONDS = 5;
 
 export interface ReflectorHandlers<Item> {
   /** Reduces an object to what is kept of it. */
   readonly read: (object: ApiObject) => Item;
-  /** By key; nothing for an object that has gone. A list comes whole, in one call. */
+  /** By object key; undefined means deleted. All the changes of one list arrive in one call. */
   readonly onChanges: (changes: ReadonlyMap<string, Item | undefined>) => void;
-  /** After each request that fails, and the next that succeeds. */
+  /** Called after each failed request, and after the next successful one. */
   readonly onHealth: (failure: string | undefined) => void;
 }
 
 /**
- * Lists a resource and follows it for ever. Only a whole list or an event ever removes an object.
- *
- * A server need send no bookmarks, but it does end a watch when it was asked to. So each watch is
- * shorter than the silence that the client allows, and one that outlasts it is dead.
+ * Lists a resource, then watches it. Only a complete list or an event ever removes an object.
+ * Servers need not send bookmarks, but they do end a watch after `timeoutSeconds`. Each watch is
+ * therefore shorter than the client's idle timeout, and one that reaches that timeout is dead.
  */
 export class Reflector<Item> {
   readonly resource: Resource;
   /** The resource in the API version of the last list, if the cluster has the kind. */
   served: Resource | undefined;
-  /** The version of each object that has been passed on. */
+  /** The resourceVersion of each object that was passed to `onChanges`. */
   readonly versions = new Map<string, string>();
-  /** How many lists have come whole. */
+  /** The number of completed lists. */
   lists = 0;
   failure: string | undefined;
-  /** In `performance.now()` time. */
+  /** When the server last responded, in `performance.now()` time. */
   heardAt = performance.now();
   readonly #client: ApiClient;
   readonly #handlers: ReflectorHandlers<Item>;
-  /** Where to go on from. Without one, the next step is a list. */
+  /** The resourceVersion to resume from. Without one, the next request is a list. */
   #version: string | undefined;
   /** A request has failed, and nothing since has shown that the server knows `#version`. */
   #isVersionSuspect = false;
-  /** The last failure was a silence, which the mere start of an answer does not end. */
+  /** The last failure was an idle timeout. Response headers alone do not clear that failure. */
   #wasSilent = false;
 
   constructor(client: ApiClient, resource: Resource, handlers: ReflectorHandlers<Item>) {
@@ -55,7 +54,7 @@ export class Reflector<Item> {
     this.#handlers = handlers;
   }
 
-  /** Ends only with the signal. */
+  /** Runs until the signal aborts. */
   async run(signal: AbortSignal): Promise<void> {
     for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
       const began = performance.now();
@@ -87,7 +86,7 @@ export class Reflector<Item> {
         changes.set(key, this.#handlers.read(object));
     };
     const { served, version } = (await listServed(this.#client, this.resource, take, signal)) ?? {};
-    // Objects are deleted before their definition is, so this may be a server that is not ready.
+    // Objects are deleted before their CRD is, so this may be a server that is not ready.
     if (!version && this.versions.size > 0) throw new Error('the server no longer has this kind');
 
     for (const key of this.versions.keys()) if (!listed.has(key)) changes.set(key, undefined);
@@ -101,7 +100,7 @@ export class Reflector<Item> {
     this.#markHeard();
   }
 
-  /** Returns whether the watch ran its term, so that the next need not wait. */
+  /** Returns whether the watch lasted its full timeout, so that the next needs no backoff. */
   async #watch(served: Resource, resourceVersion: string, signal: AbortSignal): Promise<boolean> {
     const { labelSelector, fieldSelector } = served;
     const [began, watchSeconds] = [performance.now(), this.#watchSeconds()];
@@ -130,13 +129,12 @@ export class Reflector<Item> {
       this.#markHeard();
     }
     this.#markHeard();
-    // A server that was restored from a backup waits in silence for a version that it never had.
-    // And only a list finds that a known API version is served again.
+    // A server that was restored from a backup waits silently for a resourceVersion it never had.
+    // Also, only a list can discover that a known API version is served again.
     if (this.#isVersionSuspect || served.readAs) this.#version = undefined;
     return Math.round((performance.now() - began) / 1000) >= watchSeconds;
   }
 
-  /** In seconds, with jitter. */
   #watchSeconds(): number {
     const idleSeconds = Math.min(this.#client.idleTimeoutMs / 1000, MAX_WATCH_SECONDS);
     const seconds =
@@ -168,7 +166,7 @@ export class Reflector<Item> {
     const isStuck = error instanceof SyntaxError || status === 404 || status === 504;
     if (status === 410 || isStuck || (isSilent && this.#isVersionSuspect))
       this.#version = undefined;
-    // Versions of both sorts expire in the ordinary course of things.
+    // It is normal for a resourceVersion to expire, and for an API version to be removed.
     if (status === 410 || (status === 404 && this.resource.apiVersions)) return;
     this.#isVersionSuspect = true;
     this.#wasSilent = isSilent;

@@ -1,4 +1,4 @@
-/** What is read from the API, and how a whole list of it is fetched. */
+/** The API resources that bitfence uses, and paginated listing. */
 import { type KindName, KINDS, kindsWith } from '../kinds.js';
 import { isRecord, keyOf } from '../object.js';
 import { type ApiClient, type Json, statusOf } from './client.js';
@@ -12,11 +12,11 @@ export interface Resource {
   readonly namespace?: string;
   readonly labelSelector?: string;
   readonly fieldSelector?: string;
-  /** Its definition may be installed later, or never. */
+  /** Its CRD may be installed later, or never. */
   readonly isCustom?: true;
-  /** All that are known, the newest first, of a kind that a cluster may serve in any version. */
+  /** For a kind that a cluster may serve in any version: the known versions, newest first. */
   readonly apiVersions?: readonly string[];
-  /** The known version that stands in for an `apiVersion` that is not. */
+  /** If `apiVersion` is unknown, the known version that objects are parsed as. */
   readonly readAs?: string;
 }
 
@@ -85,7 +85,7 @@ export function pathOf({ apiVersion, namespace, plural }: Omit<Resource, 'kind'>
   return `${root}/${apiVersion}${scope}/${plural}`;
 }
 
-/** An object as the server has it, with what identifies it and this version of it. */
+/** An unvalidated object from the API, with its key and its resourceVersion. */
 export interface ApiObject {
   readonly key: string;
   readonly version: string;
@@ -98,7 +98,7 @@ export function metadataOf(value: unknown): Partial<Record<string, string>> {
     : {};
 }
 
-/** The items of a list lack their kind. */
+/** Also sets `kind` and `apiVersion`, which the items of a list lack. */
 export function identify(resource: Resource, value: unknown): ApiObject {
   const { kind, readAs: apiVersion = resource.apiVersion } = resource;
   const { namespace, name, resourceVersion: version = '' } = metadataOf(value);
@@ -107,8 +107,8 @@ export function identify(resource: Resource, value: unknown): ApiObject {
 }
 
 /**
- * Passes each object on as its page arrives, so that no more than a page is ever held whole. Returns
- * the list's version; or nothing, if the cluster has no such kind.
+ * Passes each object to `take` as its page arrives, so that only one page is in memory at a time.
+ * Returns the list's resourceVersion, or undefined if the cluster does not have the kind.
  */
 export async function list(
   client: ApiClient,
@@ -118,7 +118,7 @@ export async function list(
 ): Promise<string | undefined> {
   const { labelSelector, fieldSelector } = resource;
   for (let next: string | undefined; ;) {
-    // Without a resourceVersion the list is current. With "0", a server that lags could undo a change.
+    // Omit resourceVersion to get current data. With "0", a lagging server could undo a change.
     const query = { labelSelector, fieldSelector, limit: String(PAGE_SIZE), continue: next };
     let page: Json;
     try {
@@ -129,7 +129,7 @@ export async function list(
     }
     const { resourceVersion, continue: more } = metadataOf(page);
     const items = page.items === null ? [] : page.items;
-    // To take a proxy's error page for an empty list would remove every policy.
+    // Reading a proxy's error page as an empty list would remove every policy.
     if (!Array.isArray(items) || !resourceVersion) throw new Error('the answer is not a list');
     for (const item of items) take(identify(resource, item));
     if (!more) return resourceVersion;

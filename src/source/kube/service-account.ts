@@ -1,19 +1,19 @@
-/** A pod's own way to the API server. The client library would cost each node 50 MiB to tell it. */
+/** In-cluster credentials, without the client library, which would cost each node 50 MiB. */
 import { readFile } from 'node:fs/promises';
 import { Agent, type RequestOptions } from 'node:https';
 import { isIPv6 } from 'node:net';
 
 const FOLDER = '/var/run/secrets/kubernetes.io/serviceaccount';
 
-/** What requests need of the library's KubeConfig. */
+/** The part of the client library's KubeConfig that requests need. */
 export interface ApiCredentials {
-  /** The cluster's `proxy-url`, which comes before the environment's. */
+  /** The cluster's `proxy-url`, which overrides the proxy environment variables. */
   readonly proxy?: URL;
   getCurrentCluster(): { readonly server: string; readonly skipTLSVerify?: boolean } | null;
   applyToHTTPSOptions(options: RequestOptions): Promise<void>;
 }
 
-/** Nothing outside a pod. The files are read for each request, since the kubelet replaces them. */
+/** Undefined outside a pod. The kubelet rotates the files, so each request reads them again. */
 export function serviceAccount(): ApiCredentials | undefined {
   const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port = '443' } = process.env;
   if (!host) return undefined;

@@ -1,4 +1,4 @@
-/** Kinds whose definitions others release, so that a cluster may serve any of several versions. */
+/** Finds the served API version of kinds whose CRDs are released by other projects. */
 import type { Problem } from '../../errors/problem.js';
 import { isRecord } from '../object.js';
 import { type ApiClient, type Json, statusOf } from './client.js';
@@ -35,8 +35,8 @@ export async function listFirst(
 }
 
 /**
- * Lists the newest known version that is served, or else any. To skip an unknown version would remove
- * every policy, and what the schemas cannot read of it fails closed.
+ * Lists the newest known version that is served, or else any served version. Skipping an unknown
+ * version would remove every policy, whereas fields that the schemas cannot read fail closed.
  */
 export async function listServed(
   client: ApiClient,
@@ -55,7 +55,7 @@ export function versionProblems({ plural, apiVersion, readAs }: Resource): Probl
   return [{ message }];
 }
 
-/** Anyone may ask which kinds a server has. */
+/** Uses API discovery, which needs no RBAC permission. */
 export async function isServed(
   client: ApiClient,
   { apiVersion, plural }: Resource,
@@ -65,7 +65,7 @@ export async function isServed(
   return kinds.some(({ name }) => name === plural);
 }
 
-/** Every version of the group. A known one may have come to be served since it was tried. */
+/** Every served version of the group. A known one may have appeared since it was tried. */
 async function discover(
   client: ApiClient,
   resource: Resource,

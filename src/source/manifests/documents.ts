@@ -13,7 +13,7 @@ import type { Truncation } from './truncation.js';
 import { YamlText } from './yaml-text.js';
 
 const MAX_LIST_DEPTH = 8;
-/** Past so many, a file is not a manifest with slips in it. */
+/** A file with more errors than this is not a manifest with typos, so parsing stops. */
 const MAX_ERRORS = 1000;
 const DUPLICATE = 'is given twice';
 
@@ -21,27 +21,27 @@ const DUPLICATE = 'is given twice';
 export interface RawObject {
   readonly value: Readonly<Record<string, unknown>>;
   readonly origin: Origin;
-  /** Faults in how it is written, which matter only if its kind is read. */
+  /** Errors in its text, such as duplicate keys. They count only if bitfence reads its kind. */
   readonly problems: readonly Problem[];
 }
 
-/** All that a file holds now. Where there are problems, it may be meant to hold more. */
+/** A file's current contents. If there are problems, some of its objects may be missing. */
 export interface FileContents {
   readonly file: string;
   readonly objects: RawObject[];
   readonly problems: Problem[];
-  /** Set if it holds no object and no List, not even an empty one: what a failed export leaves. */
+  /** The file has no object and no List, not even an empty one, as after a failed export. */
   isBlank?: boolean;
-  /** Its text, if that could not be parsed. */
+  /** The file's text, if it could not be parsed. */
   readonly unparsed?: string;
-  /** What there is to say of the file as a whole, in place of that it is blank. */
+  /** Warnings about the whole file. If set, they replace the warning that it is blank. */
   readonly warnings?: readonly Problem[];
   readonly truncation?: Truncation;
-  /** The file beside it of which, by its name, it is a copy. */
+  /** The file in the same folder that this one is a copy of, judging by its name. */
   readonly copyOf?: string;
 }
 
-/** Reads YAML documents or JSON, and opens Lists. A syntax error anywhere spoils the whole file. */
+/** Parses YAML or JSON, and flattens Lists. A syntax error anywhere fails the whole file. */
 export function parseDocuments(file: string, content: string): FileContents {
   const unparsable = (problem: Problem): FileContents => ({
     file,
@@ -119,7 +119,7 @@ function collect(
     }
   };
 
-  // Two objects have run together, and the kind of the first is lost.
+  // A duplicate `kind` or `items` means that two objects have merged, and the first is lost.
   const lost = duplicates.find(({ path }) =>
     /^(items\[\d+\]\.)?(kind|items)$/.test(formatField(path)),
   );
@@ -133,7 +133,7 @@ function collect(
     });
 }
 
-/** To skip a List with a misspelt kind would skip all that is in it. */
+/** Detects a List whose kind is misspelt. Skipping it would skip all of its objects. */
 function hasObjects(items: unknown): boolean {
   return Array.isArray(items) && items.some((item) => isRecord(item) && 'apiVersion' in item);
 }

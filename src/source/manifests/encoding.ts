@@ -1,4 +1,4 @@
-/** A manifest's bytes as text, however it was saved. */
+/** Detects a manifest's encoding, and decodes it. */
 import { isUtf8 } from 'node:buffer';
 
 import { FileError, lineAt } from './file-error.js';
@@ -6,18 +6,18 @@ import { FileError, lineAt } from './file-error.js';
 const REMEDY = 'save the file as UTF-8';
 const APPENDED = `as ">>" leaves it when two shells differ; ${REMEDY}`;
 
-/** Without byte-order marks, and with every line ending in "\n" or "\r\n". */
+/** The result has no byte-order marks, and every line ends in "\n" or "\r\n". */
 export function decodeManifest(bytes: Buffer): string {
   let text = decode(bytes);
   // DOS ends a text with Ctrl-Z, and C with one NUL.
   if (/[^\0]\0$/.test(text.slice(-2)) || text.endsWith('\x1a')) text = text.slice(0, -1);
   refuseNul(text);
-  // Files that were joined keep their marks.
+  // Concatenated files keep their byte-order marks.
   if (text.includes('\ufeff')) text = text.replace(/^\ufeff+/gm, '');
   return text.replace(/\r(?!\n)/g, '\n');
 }
 
-/** As YAML 1.2 tells them apart: by a mark, or by the NULs of a first character that is ASCII. */
+/** Detects the encoding as YAML 1.2 does: by a byte-order mark, or by NULs in the first bytes. */
 function decode(bytes: Buffer): string {
   const start = bytes.toString('hex', 0, 4);
   if (/^(fffe|(?!00)..00)0000/.test(start)) return decodeUtf32(bytes, true);
@@ -36,7 +36,7 @@ function decode(bytes: Buffer): string {
 }
 
 function decodeUtf16(bytes: Buffer, encoding: string): string {
-  // UTF-8 would decode too, as ideographs, and could pass for the rest of a comment.
+  // Appended UTF-8 would decode as ideographs, and could pass for the rest of a comment.
   const narrow = bytes.indexOf('apiVersion');
   if (narrow >= 0) {
     const before = new TextDecoder(encoding).decode(bytes.subarray(0, narrow));

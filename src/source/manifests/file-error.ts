@@ -1,4 +1,4 @@
-/** Spoils a whole file. Its message is ours, and quotes none of the file. */
+/** An error that fails a whole file. Its message is safe to show: it does not quote the file. */
 export class FileError extends Error {
   readonly line: number | undefined;
 

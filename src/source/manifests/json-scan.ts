@@ -1,4 +1,4 @@
-/** What JSON.parse does not tell: how deep a text goes, and which of its keys are given twice. */
+/** Finds what JSON.parse does not report: nesting depth and duplicate keys. */
 import { visit } from 'jsonc-parser';
 
 import type { FieldPath } from '../../errors/problem.js';
@@ -10,7 +10,7 @@ const COLON = 0x3a;
 const BACKSLASH = 0x5c;
 const [OPEN_LIST, CLOSE_LIST, OPEN_MAP, CLOSE_MAP] = [0x5b, 0x5d, 0x7b, 0x7d];
 
-/** The number of keys that are written. Throws a FileError for a text past a limit. */
+/** Returns the number of keys in the text. Throws a FileError if the text exceeds a limit. */
 export function scanJson(text: string): number {
   let [keys, depth, collections] = [0, 0, 0];
   for (let at = 0; at < text.length; at++) {
@@ -37,7 +37,7 @@ function endOfString(text: string, start: number): number {
   return text.length;
 }
 
-/** Fewer than were written, if any was written twice. */
+/** Less than the count from `scanJson` if the text has a duplicate key. */
 export function countKeys(value: unknown): number {
   if (typeof value !== 'object' || value === null) return 0;
   let keys = 0;
@@ -46,7 +46,7 @@ export function countKeys(value: unknown): number {
   return keys;
 }
 
-/** Slow, so only for a text that is known to have some. */
+/** This is slow, so call it only for a text that is known to have duplicate keys. */
 export function repeatedKeys(text: string): { path: FieldPath; offset: number }[] {
   const repeated: { path: FieldPath; offset: number }[] = [];
   const open: Set<string>[] = [];

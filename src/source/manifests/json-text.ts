@@ -79,7 +79,7 @@ export class JsonText implements ManifestText {
     }
   }
 
-  /** JSON.parse is by far the fastest, but does not always say where it failed. */
+  /** Parses again, because JSON.parse, though much faster, does not always say where it failed. */
   #firstError(): Problem {
     let problem: Problem | undefined;
     for (const [index, text] of this.#documents().entries()) {

@@ -11,11 +11,11 @@ import { STDIN } from './read-text.js';
 const MANIFEST_NAME = /\.(ya?ml|json)$/i;
 /** The link by which the kubelet swaps all the files of a mounted ConfigMap at once. */
 const VOLUME_LINK = '..data';
-/** A pipe can be read only once, so its stamp never changes. */
+/** The stamp of a pipe. It never changes, because a pipe can be read only once. */
 export const PIPE = 'pipe';
 
 export interface ListedFile {
-  /** Where to read it: in a mounted ConfigMap, the version that was listed. */
+  /** The path to read. In a mounted ConfigMap, it is in the version folder that was listed. */
   readonly source: string;
   /** Stays the same while the file is written in place. */
   readonly identity: string;
@@ -25,11 +25,11 @@ export interface ListedFile {
 
 export interface Listing {
   readonly files: Map<string, ListedFile>;
-  /** Where changes to them would show. */
+  /** The folders to watch for changes to the files. */
   readonly folders: Set<string>;
-  /** Each path that could not be looked at, with the reason. */
+  /** Each path that could not be listed, with the reason. */
   readonly failures: Map<string, string>;
-  /** Each path that is left out though it might lead to manifests, with the reason. */
+  /** Each path that was skipped although it might contain manifests, with the reason. */
   readonly skipped: Map<string, string>;
   /** The version folder of each mounted ConfigMap. */
   readonly versions: string[];
@@ -46,7 +46,7 @@ export function identityOf({ dev, ino }: BigIntStats): string {
   return `${dev}:${ino}`;
 }
 
-/** The manifests at and below the paths. Hidden names are left out: editors keep their working copies under them. */
+/** Lists manifests recursively. Skips hidden names, which editors use for working copies. */
 export async function listFiles(paths: readonly string[]): Promise<Listing> {
   const walk = new Walk();
   for (const path of paths) await walk.root(path);
@@ -68,7 +68,7 @@ class Walk {
     versions: [],
   };
   readonly #visitedFolders = new Set<string>();
-  /** Under the current root: each volume's link, and the version that it led to. */
+  /** For each ConfigMap volume under the current root: its `..data` link, and the link's target. */
   readonly #volumes = new Map<string, string>();
   #count = 0;
 
@@ -82,12 +82,12 @@ class Walk {
       if (stats?.isDirectory()) await this.#folder(path, path, stats);
       else if (stats?.isFile()) this.#file(path, path, stats);
       else files.set(path, { source: path, identity: PIPE, stamp: PIPE });
-      // The kubelet empties a version once it is swapped out, perhaps under this walk.
+      // The kubelet empties a version folder after swapping it out, perhaps during this walk.
       for (const [link, version] of this.#volumes)
         if ((await realpath(link)) !== version)
           throw new FileError('was swapped while it was read');
     } catch (error) {
-      // Part of a folder must not pass for all of it.
+      // A partial listing must not be mistaken for a complete one.
       for (const file of [...files.keys()].slice(earlier)) files.delete(file);
       failures.set(path, describeFailure(error));
     }
@@ -116,7 +116,7 @@ class Walk {
     for (const entry of entries) await this.#visit(entry);
   }
 
-  /** The kubelet mends a volume's visible links only after the swap, so they can show parts of two versions. */
+  /** Reads a volume through `..data`, since its visible links can mix versions during a swap. */
   async #entries(path: string, source: string): Promise<Entry[]> {
     const read = async (folder: string): Promise<Entry[]> =>
       (await readdir(folder, { withFileTypes: true })).map((type) => ({
@@ -132,7 +132,7 @@ class Walk {
     this.#volumes.set(join(source, VOLUME_LINK), version);
     const entries = await read(version);
     for (const entry of visible) {
-      // A link that has just gone was one of the kubelet's.
+      // A link that has just disappeared was one of the kubelet's.
       const target = entry.type.isSymbolicLink()
         ? await readlink(entry.source).catch(() => VOLUME_LINK)
         : '';
@@ -160,7 +160,7 @@ class Walk {
       if (error instanceof FileError) throw error;
       const isGone = codeOf(error) === 'ENOENT';
       if (isGone && !type.isSymbolicLink()) return;
-      // A broken link may have led to a folder, unless it is named like some other file.
+      // A broken link may have pointed to a folder, unless it has another file type's extension.
       const isOtherFile = !isFolder && !isManifest && /^\.[a-z]{2}/i.test(extname(path));
       const reason = isGone ? 'is a symbolic link that leads nowhere' : describeFailure(error);
       (isOtherFile ? skipped : failures).set(path, reason);

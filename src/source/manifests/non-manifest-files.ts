@@ -1,4 +1,4 @@
-/** The other YAML and JSON in a repository, which must neither fail its folder nor hide a policy. */
+/** Recognizes other YAML and JSON files, which must neither fail a folder nor hide a policy. */
 import { basename, dirname, sep } from 'node:path';
 
 import { type ParseError, parse as parseJsonc } from 'jsonc-parser';
@@ -15,12 +15,12 @@ const MANIFEST = /apiVersion|\b(kind|spec)["']?\s*:/;
 const COPY =
   /( - Copy( \(\d+\))?| copy( \d+)?| ?\(([^()]*copy[^()]*|\d+)\)|[._-](bak|backup|copy|old|orig)|_(BACKUP|BASE|LOCAL|REMOTE)_\d+)(?=\.\w+$)/i;
 
-/** The path that this one would be a copy of. */
+/** If the path is named like a copy, the path of the original. */
 export function originalOfCopy(path: string): string | undefined {
   return COPY.test(path) ? path.replace(COPY, '') : undefined;
 }
 
-/** For a file that was found in a folder and has never had objects: itself, or why it is skipped. */
+/** For a file found in a folder that has never had objects. A skipped file comes back blank. */
 export function skipIfNotManifest(contents: FileContents, text: string): FileContents {
   const { file, objects, problems, unparsed } = contents;
   const skipped = (...messages: string[]): FileContents => ({
@@ -49,7 +49,7 @@ export function skipIfNotManifest(contents: FileContents, text: string): FileCon
     return isKnownHarmless ? skipped() : contents;
   }
   if (MANIFEST.test(text) || POLICY.test(text)) return contents;
-  // Bare words or bad syntax may be all that a failed export has left.
+  // Plain text or invalid syntax may be what a failed export left, so it stays an error.
   const isData =
     unparsed === undefined
       ? objects.length > 0 || (problems.length > 0 && !contents.isBlank)
@@ -63,7 +63,7 @@ function isJsonWithComments({ problems }: FileContents, text: string): boolean {
   try {
     parseJsonc(text, errors, { allowTrailingComma: true });
   } catch {
-    // A quote in a comment can hide deep nesting from the check for it.
+    // A quote in a comment can hide deep nesting from `scanJson`, and the stack overflows.
     return false;
   }
   return errors.length === 0;

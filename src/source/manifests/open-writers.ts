@@ -1,10 +1,10 @@
-/** Who has a file open for writing, as far as /proc shows: not across containers, nor off Linux. */
+/** Finds a file's writer through /proc. This works only on Linux, and not across containers. */
 import { constants, lstatSync, readdirSync, readlinkSync } from 'node:fs';
 import { readdir, realpath } from 'node:fs/promises';
 import { setImmediate as pause } from 'node:timers/promises';
 
 /**
- * A host with very many open files must not hold up a change. A limit in time would miss the writer
+ * Keeps a host with very many open files from delaying a change. A time limit would miss the writer
  * on a busy host, which is where writers are slowest.
  */
 const MAX_DESCRIPTORS = 50_000;
@@ -19,7 +19,7 @@ export async function findWriter(path: string): Promise<Writer | undefined> {
   const file = await realpath(path);
   const pids = (await readdir('/proc').catch(() => [])).map(Number).filter(Boolean);
   let left = MAX_DESCRIPTORS;
-  // A writer is likely to be among the youngest.
+  // The writer is probably one of the newest processes.
   for (const pid of pids.sort((a, b) => b - a)) {
     for (const descriptor of descriptorsOf(pid)) {
       if (isWriting({ pid, descriptor, file })) return { pid, descriptor, file };
@@ -30,7 +30,7 @@ export async function findWriter(path: string): Promise<Writer | undefined> {
   return undefined;
 }
 
-/** The link is read and not followed: it may lead to a mount that does not answer. */
+/** Does not follow the link, whose target may be on a mount that hangs. */
 export function isWriting({ pid, descriptor, file }: Writer): boolean {
   const link = `/proc/${pid}/fd/${descriptor}`;
   try {
@@ -44,7 +44,7 @@ function descriptorsOf(pid: number): string[] {
   try {
     return readdirSync(`/proc/${pid}/fd`);
   } catch {
-    // It has ended, or is another user's.
+    // The process has exited, or belongs to another user.
     return [];
   }
 }

@@ -6,7 +6,7 @@ export interface TextPosition {
   readonly isLiteral?: boolean;
 }
 
-/** A key that its map already has. The later value is the one that was read. */
+/** A duplicate key in a map. The later value is the one that was parsed. */
 export interface Duplicate {
   readonly path: FieldPath;
   readonly line: number;
@@ -17,16 +17,16 @@ export interface ParsedDocument {
   readonly duplicates: readonly Duplicate[];
 }
 
-/** A file's text, in one syntax. */
+/** A file's text, in either JSON or YAML. */
 export interface ManifestText {
   readonly file: string;
-  /** Its documents, or the first thing wrong with it. */
+  /** Returns the documents, or the first error. */
   parse(): ParsedDocument[] | Problem;
-  /** Where a field is, or the nearest one around it. */
+  /** The position of a field, or of its nearest ancestor. */
   find(document: number, path: FieldPath): TextPosition;
 }
 
-/** Keeps a syntax tree only until memory is collected: it is large, and seldom needed again. */
+/** Caches a syntax tree until garbage collection. Trees are large, and seldom needed again. */
 export function weaklyCached<Tree extends object>(build: () => Tree): () => Tree {
   let cached: WeakRef<Tree> | undefined;
   return () => {
@@ -36,7 +36,7 @@ export function weaklyCached<Tree extends object>(build: () => Tree): () => Tree
   };
 }
 
-/** Its fields are private, so two objects that differ only in where they stand compare equal. */
+/** The fields are private, so objects that differ only in their location compare equal. */
 export class TextOrigin implements Origin {
   readonly #text: ManifestText;
   readonly #document: number;

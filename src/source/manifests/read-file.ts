@@ -1,4 +1,4 @@
-/** One file's contents, in the light of what it held before. */
+/** Reads one file, and compares it with its previous text to detect incomplete writes. */
 import { type FileContents, parseDocuments } from './documents.js';
 import { FileError } from './file-error.js';
 import { describeFailure, type ListedFile, type Listing } from './list-files.js';
@@ -9,23 +9,23 @@ import { findTruncation } from './truncation.js';
 
 const UNTERMINATED = 'is shorter than it was, and its last line has no end: was it cut short?';
 
-/** Of a file that has had objects. */
+/** What is remembered of a file that has had objects. */
 export interface FileHistory {
   readonly identity: string;
-  /** Its last whole text. Empty for JSON, which shows by itself when it is cut short. */
+  /** The last complete text. Empty for JSON, where truncation is always a syntax error. */
   readonly text: string;
 }
 
 export interface FileResult {
   readonly contents: FileContents;
   readonly history?: FileHistory;
-  /** The file is to be read again once this has closed it. */
+  /** A process that has the file open. The file is read again once the process closes it. */
   readonly writer?: Writer;
 }
 
 export interface ReadContext {
   readonly listing: Listing;
-  /** It was asked for by name, and not found in a folder. */
+  /** The user named the file itself, rather than its folder. */
   readonly isNamed: boolean;
   readonly history: FileHistory | undefined;
 }
@@ -61,9 +61,9 @@ export async function readManifest(
 
     const original = originalOfCopy(path);
     const copyOf = !isNamed && original && listing.files.has(original) ? original : undefined;
-    // A file that grows back in steps is compared with the whole at each.
+    // Keep the complete text, so that a file that grows back in steps is compared with it.
     const whole = truncation ? history.text : /^\s*[{[]/.test(text) ? '' : text;
-    // With other edits in it, this is all that shows of a cut.
+    // If the file was also edited, a missing final newline is the only sign of truncation.
     const isUnterminated =
       isShorter && !truncation && history.text.endsWith('\n') && !text.endsWith('\n');
     const warnings = isUnterminated ? [{ file, message: UNTERMINATED }] : contents.warnings;

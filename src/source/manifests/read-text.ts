@@ -20,7 +20,7 @@ export function decodeText(bytes: Uint8Array): string {
 
 export async function readText(file: string): Promise<string> {
   if (file === STDIN) return decodeManifest(await readAll(process.stdin));
-  // To open a pipe would otherwise wait for a writer, for ever.
+  // Without O_NONBLOCK, opening a pipe that has no writer would block for ever.
   const handle = await open(file, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
     const entry = await handle.stat();
@@ -47,12 +47,12 @@ async function readAll(stream: AsyncIterable<Buffer>): Promise<Buffer> {
   return Buffer.concat(chunks);
 }
 
-/** A pipe reads as ended while it has no writer, and as busy while its writer is silent. */
+/** Reading a pipe gives 0 bytes while it has no writer, and EAGAIN while its writer is idle. */
 async function* chunksOf(handle: FileHandle, isPipe: boolean): AsyncGenerator<Buffer> {
   const buffer = Buffer.alloc(CHUNK_BYTES);
   const deadline = performance.now() + PIPE_TIMEOUT_MS;
   for (let awaitsWriter = isPipe; ;) {
-    // Before the read, since a writer may come while its result waits for this process to run.
+    // Check before the read: a writer may open the pipe while the read's result is queued.
     const isOverdue = performance.now() > deadline;
     const read = await handle.read(buffer, 0, CHUNK_BYTES, null).catch((error: unknown) => {
       if (codeOf(error) !== 'EAGAIN') throw error;

@@ -9,15 +9,15 @@ import { identityOf, listFiles, type Listing, PIPE } from './list-files.js';
 import { isWriting, type Writer } from './open-writers.js';
 import { failed, type FileHistory, type FileResult, readManifest } from './read-file.js';
 
-/** How long files must stand still before they are read, so that none is caught half-written. */
+/** How long a file must be unchanged before it is read, so that it is not read half-written. */
 const QUIET_MS = 100;
-/** How long to wait for that, before reading whichever files do stand still. */
+/** How long to wait for all files to settle, before reading only those that have. */
 const MAX_SETTLE_MS = 1000;
 /** Notifications miss some changes: on network mounts, and behind symbolic links. */
 const POLL_MS = 1000;
-/** How often a single reading starts again because files changed under it. */
+/** How many times `read` starts again because files changed while it was reading them. */
 const MAX_RETRIES = 5;
-/** Vim, Emacs and JetBrains' editors move a file to such a name, and then write it anew. */
+/** To save, Vim, Emacs and JetBrains IDEs rename a file with such a suffix, then recreate it. */
 const SAVING_SUFFIXES = ['~', '___jb_old___'];
 
 /** The manifests at some paths, read again as they change. */
@@ -33,12 +33,12 @@ export class ManifestReader {
     this.#paths = paths;
   }
 
-  /** Absolute paths. For these files, to turn blank is a fault. */
+  /** Absolute paths. It is an error for one of these files to become blank. */
   get filesWithObjects(): string[] {
     return [...this.#histories.keys()].map((path) => resolve(path));
   }
 
-  /** What has changed since the last reading. A file that is gone has no objects and no problems. */
+  /** The files changed since the last call. A deleted file has no objects and no problems. */
   async read(): Promise<FileContents[]> {
     const changed = new Map<string, FileContents>();
     let listing = await this.#list();
@@ -52,7 +52,7 @@ export class ManifestReader {
     return [...changed.values()];
   }
 
-  /** Yields each later change, until the signal. */
+  /** Yields each later batch of changes, until the signal aborts. */
   async *follow(signal: AbortSignal): AsyncGenerator<FileContents[]> {
     try {
       while (!signal.aborted) {
@@ -68,7 +68,7 @@ export class ManifestReader {
           if (changed.length > 0) yield changed;
         } else {
           await sleep(POLL_MS, undefined, { signal: woken.signal }).catch(() => undefined);
-          // Busy neighbours in a watched folder must not keep this loop spinning.
+          // Frequent writes to other files in a watched folder must not make this loop spin.
           await sleep(QUIET_MS / 5);
         }
         signal.removeEventListener('abort', wake);
@@ -82,7 +82,7 @@ export class ManifestReader {
     const listing = await listFiles(this.#paths);
     const { files, failures, skipped } = listing;
     for (const [path, reason] of skipped) {
-      // It was a folder after all.
+      // The skipped path held manifests before, so it is a folder that can no longer be read.
       if ([...this.#histories.keys()].some((file) => isWithin(path, file)))
         failures.set(path, reason);
     }
@@ -94,12 +94,12 @@ export class ManifestReader {
           `was moved to ${aside}, as by an editor that is saving it, so its objects stay`,
         );
     }
-    // When every file goes at once, the folder is likelier being replaced than meant to be empty.
+    // If every file disappears at once, the folder is probably being replaced.
     if (files.size + failures.size === 0 && this.#histories.size > 0) {
       for (const path of this.#paths)
         failures.set(path, 'has no manifests left, so its objects stay');
     }
-    // To close a file changes no stamp.
+    // Closing a file does not change its stamp, so force another read.
     for (const [path, writer] of this.#writers) {
       if (isWriting(writer)) continue;
       this.#writers.delete(path);
@@ -108,7 +108,7 @@ export class ManifestReader {
     return listing;
   }
 
-  /** The last two of a series of listings, which ends when they agree. */
+  /** Lists until two listings in a row are equal, or time runs out. Returns the last two. */
   async #settle(first: Listing): Promise<[latest: Listing, earlier: Listing]> {
     for (let earlier = first, waited = 0; ; waited += QUIET_MS) {
       await sleep(QUIET_MS);
@@ -162,7 +162,7 @@ export class ManifestReader {
     return { contents: { file: path, objects: [], problems: [], warnings } };
   }
 
-  /** Keeps the readings of the files that a later listing shows not to have changed meanwhile. */
+  /** Accepts the results for the files that are unchanged in the `later` listing. */
   #commit(
     results: ReadonlyMap<string, FileResult>,
     listing: Listing,
@@ -193,7 +193,7 @@ export class ManifestReader {
         this.#watchers.set(folder, watcher.removeAllListeners());
         watcher.on('change', wake).on('error', wake);
       } catch {
-        // Out of watches, or the folder has just gone: polling covers both.
+        // The inotify watches are used up, or the folder was just deleted. Polling covers both.
       }
     }
   }
@@ -213,7 +213,7 @@ function assign<Value>(map: Map<string, Value>, key: string, value: Value | unde
   else map.set(key, value);
 }
 
-/** An older backup under the same name is another file, and does not count. */
+/** Compares inodes, so that an older backup with the same name does not count. */
 async function movedAside(path: string, identity: string): Promise<string | undefined> {
   for (const suffix of SAVING_SUFFIXES) {
     const stats = await stat(path + suffix, { bigint: true }).catch(() => undefined);

@@ -1,4 +1,4 @@
-/** The usual reasons why text that looks like a manifest is none. A parser sees only their symptoms. */
+/** Names the common causes of syntax errors, of which a parser reports only the symptoms. */
 import type { Problem } from '../../errors/problem.js';
 import { lineAt } from './file-error.js';
 
@@ -8,14 +8,14 @@ export const TEMPLATE =
 const ODD_SPACE = String.raw`[\u00a0\u2000-\u200d\u202f\u2060\u3000\ufeff]`;
 const CURLY_QUOTE = String.raw`[\u2018\u2019\u201c-\u201e]`;
 const PASTED = new RegExp(`${ODD_SPACE}|${CURLY_QUOTE}`);
-/** Where one stands for syntax, and is not part of a sentence. */
+/** Such a character where YAML syntax belongs, rather than inside a sentence. */
 const MISPLACED = new RegExp(`^(${PASTED.source})|^[\\w./-]*[:-]${ODD_SPACE}|${ODD_SPACE}$`);
 
 export function hasPasted(text: string): boolean {
   return PASTED.test(text);
 }
 
-/** For a key or value without quotes: what a web page or word processor has made of its syntax. */
+/** Describes a pasted curly quote or odd space in an unquoted key or value, if it has one. */
 export function pastedIn(scalar: string): string | undefined {
   return describePasted(MISPLACED.exec(scalar)?.[0] ?? '');
 }
@@ -29,14 +29,14 @@ function describePasted(text: string): string | undefined {
     : `has a non-breaking or invisible space (${code}), as pasted from a web page; type plain spaces`;
 }
 
-/** Looked for before parsing: what is between the markers may well parse. */
+/** Call this before parsing, because a file with conflict markers may still parse. */
 export function mergeConflictIn(file: string, text: string): Problem | undefined {
   const marker = /^(<{7}|>{7})( |\r?$)/m.exec(text);
   if (!marker) return undefined;
   return { file, line: lineAt(text, marker.index), message: 'has an unresolved merge conflict' };
 }
 
-/** A syntax error, or its likelier cause. */
+/** Replaces a syntax error with its probable cause, if one is recognized. */
 export function withSyntaxHint(problem: Problem, text: string): Problem {
   const { line } = problem;
   if (line === undefined || !problem.message.startsWith('invalid')) return problem;
@@ -48,7 +48,7 @@ export function withSyntaxHint(problem: Problem, text: string): Problem {
       message: 'has a Markdown code fence; remove it',
     };
   const lines = text.split('\n', line + 1);
-  // A parser often stumbles one line from the fault.
+  // A parser often reports an error one line away from its cause.
   for (const near of [line, line + 1, line - 1]) {
     const content = lines[near - 1]?.slice(0, 1000) ?? '';
     const message = /(?<![${])\{\{-? *[.$/a-z]/.test(content)

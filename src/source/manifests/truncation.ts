@@ -1,17 +1,17 @@
-/** Evidence that a file has lost its end. YAML has no closing bracket, so what is left often parses. */
+/** Detects that a file has lost its end. Truncated YAML often still parses. */
 import { FileError, lineAt } from './file-error.js';
 
-/** A file that is its earlier text without the last lines: cut short, or edited so. */
+/** A file equals its earlier text minus the last lines. It was truncated, or edited that way. */
 export interface Truncation {
-  /** The last that is left. */
+  /** The last line that remains. */
   readonly line: number;
-  /** A file that was renamed into place was finished, as far as its writer knew. */
+  /** False if the file was renamed into place, which shows that its writer had finished. */
   readonly isInPlace: boolean;
 }
 
 const CONTENT = /^[ \t]*(?!---|\.\.\.)[^\s#]/m;
 
-/** Throws a FileError if it stops within a line, which an edit hardly ever does. */
+/** Throws a FileError if the text ends in the middle of a line, which an edit rarely causes. */
 export function findTruncation(
   earlier: string,
   text: string,
@@ -21,7 +21,7 @@ export function findTruncation(
   const lost = earlier.slice(text.length);
   if (!CONTENT.test(lost) || !CONTENT.test(text)) return undefined;
   const line = lineAt(text, text.length - 1);
-  // Where the last line never had an end, to shorten it looks the same.
+  // If the last line never had a newline, an edit that shortens it looks the same.
   if (text.endsWith('\n') || /^[ \t\r]*\n/.test(lost) || !lost.includes('\n'))
     return { line, isInPlace };
   throw new FileError(

@@ -27,8 +27,8 @@ import { nameOf, startOf, TreeWalk } from './yaml-tree.js';
 const MAX_DETAIL = 200;
 
 /**
- * Only values that print back as they were written are given a type. A label such as `1.10`, `0755`
- * or `5e8471` then stays the text that its author meant.
+ * Only values that print back as they were written become numbers or booleans. A label such as
+ * `1.10`, `0755` or `5e8471` stays the text that its author meant.
  */
 const LOSSLESS_TAGS: ScalarTag[] = [
   {
@@ -95,7 +95,7 @@ export class YamlText implements ManifestText {
   }
 }
 
-/** Throws a FileError at the first thing wrong. */
+/** Throws a FileError at the first error. */
 function parseSyntax(text: string): Syntax {
   const syntax: Syntax = { documents: [], lines: new LineCounter() };
   const { documents, lines } = syntax;
@@ -118,7 +118,7 @@ function parseSyntax(text: string): Syntax {
   return syntax;
 }
 
-/** The parser is fed by hand so that it can be stopped: what comes after it recurses. */
+/** Drives the parser token by token, to stop deep nesting before the recursive composer. */
 function* tokensOf(text: string, lines: LineCounter): Generator<CST.Token> {
   const parser = new Parser(lines.addNewLine);
   lines.addNewLine(0);
@@ -134,7 +134,7 @@ function* tokensOf(text: string, lines: LineCounter): Generator<CST.Token> {
   yield* parser.end();
 }
 
-/** The parser's messages may quote the text. */
+/** Omits the parser's message for a Secret, because the message may quote the text. */
 function invalid(
   text: string,
   { range }: Document.Parsed,

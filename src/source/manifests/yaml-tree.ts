@@ -18,7 +18,7 @@ import { hasPasted, pastedIn, TEMPLATE } from './syntax-hints.js';
 
 /** Long text costs as much to validate as several values. */
 const CHARACTERS_PER_VALUE = 100;
-/** Fields under which any character may be meant. */
+/** Fields with free text, in which curly quotes and odd spaces may be intended. */
 const FREE_TEXT = /^(annotations|args|command|data|description|env|message|stringData)$/;
 
 interface Anchor {
@@ -28,8 +28,8 @@ interface Anchor {
 }
 
 /**
- * Finds repeated keys, and puts in each alias's place the node that it names. The library does both
- * in quadratic time, cannot tell which object is at fault, and counts aliases but not their size.
+ * Finds duplicate keys, and replaces each alias with its anchor's node. The library does both in
+ * quadratic time, cannot tell which object has the error, and counts aliases but not their size.
  */
 export class TreeWalk {
   readonly #lines: LineCounter;
@@ -54,7 +54,7 @@ export class TreeWalk {
     return this.#duplicates;
   }
 
-  /** Returns the node that is to stand in this one's place. */
+  /** Returns the node that replaces this one. */
   #visit(node: unknown): unknown {
     if (isAlias(node)) return this.#expand(node.source, node);
     if (!isNode(node)) return node;
@@ -133,7 +133,7 @@ export class TreeWalk {
   }
 }
 
-/** Nothing for a merge key, of which a map may have several. */
+/** Undefined for a merge key, of which a map may have several. */
 export function nameOf(key: unknown): string | undefined {
   return isScalar(key) && typeof key.value !== 'symbol' ? String(key.value) : undefined;
 }

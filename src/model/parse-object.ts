@@ -180,12 +180,8 @@ function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): Ki
 
 /** A pod that has only a `generateName` has not been created, so it has no address. */
 function isTemplate({ value }: RawObject): boolean {
-  return (
-    isRecord(value.metadata) &&
-    'generateName' in value.metadata &&
-    !value.metadata.name &&
-    !value.status
-  );
+  const { metadata: given, status } = value;
+  return isRecord(given) && 'generateName' in given && !given.name && !status;
 }
 
 function keyOfRaw({ value }: RawObject, kind: KindName): string | undefined {

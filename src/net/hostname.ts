@@ -22,11 +22,8 @@ export function findByHost<Value>(
   host: string,
 ): Value | undefined {
   let found = entries.get(host);
-  for (
-    let dot = host.indexOf('.');
-    found === undefined && dot >= 0;
-    dot = host.indexOf('.', dot + 1)
-  )
+  let dot = -1;
+  while (found === undefined && (dot = host.indexOf('.', dot + 1)) >= 0)
     found = entries.get(`*${host.slice(dot)}`);
   return found ?? entries.get('*');
 }

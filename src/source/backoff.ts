@@ -1,13 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 
 /** Retry delays in milliseconds. Jitter keeps a cluster's agents from retrying all at once. */
-export function* backoffs({
-  first,
-  most,
-}: {
-  first: number;
-  most: number;
-}): Generator<number, never> {
+export function* backoffs(range: { first: number; most: number }): Generator<number, never> {
+  const { first, most } = range;
   for (let limit = Math.min(first, most); ; limit = Math.min(2 * limit, most)) {
     yield limit * (0.5 + Math.random() / 2);
   }

@@ -61,19 +61,16 @@ function readRules(written: Written, name: Direction): OrderedRule[] {
 }
 
 function nodeWarnings(ingress: Written): PolicyWarning[] {
-  return (ingress?.rules ?? []).flatMap(({ peers = [], ports }, index) => {
-    const at = (field: string, message: string): PolicyWarning[] => [
-      { path: ['spec', 'ingress', 'rules', index, field], message },
-    ];
-    return [
-      ...(peers.flat().some((each) => each.type === 'workloads')
-        ? at('peers', "workloads decide nothing here: the cluster's pods always reach its nodes")
-        : []),
-      ...(ports.some((each) => 'name' in each)
-        ? at('ports', 'a node has no named ports, so a name matches nothing')
-        : []),
-    ];
-  });
+  const warnings: PolicyWarning[] = [];
+  for (const [index, { peers = [], ports }] of (ingress?.rules ?? []).entries()) {
+    const warn = (field: string, message: string): number =>
+      warnings.push({ path: ['spec', 'ingress', 'rules', index, field], message });
+    if (peers.flat().some((each) => each.type === 'workloads'))
+      warn('peers', "workloads decide nothing here: the cluster's pods always reach its nodes");
+    if (ports.some((each) => 'name' in each))
+      warn('ports', 'a node has no named ports, so a name matches nothing');
+  }
+  return warnings;
 }
 
 const spec = z

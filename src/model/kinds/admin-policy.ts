@@ -39,7 +39,6 @@ import type {
 
 const MAX_PRIORITY = 1000;
 
-type Parsed<Kind extends OrderedKind> = z.ZodType<Omit<OrderedPolicy<Kind>, 'origin'>>;
 type Ports = (PortRange | PortName)[];
 
 const podSets = {
@@ -217,9 +216,8 @@ function labelSelectorsOf(peer: OrderedPeer): Selector[] {
 
 function labelWarnings(peer: OrderedPeer, path: PolicyWarning['path']): PolicyWarning[] {
   const text = impossibleIn(labelSelectorsOf(peer).flat());
-  return text === undefined
-    ? []
-    : [{ path, message: `no label can be ${quote(text)}, so nothing has it` }];
+  if (text === undefined) return [];
+  return [{ path, message: `no label can be ${quote(text)}, so nothing has it` }];
 }
 
 function policyOf<Kind extends OrderedKind>(
@@ -227,7 +225,7 @@ function policyOf<Kind extends OrderedKind>(
   spec: z.ZodType<
     Pick<OrderedPolicy, 'tier' | 'priority' | 'subject'> & Record<Direction, WrittenRule[]>
   >,
-): Parsed<Kind> {
+): z.ZodType<Omit<OrderedPolicy<Kind>, 'origin'>> {
   return z.strictObject({ ...envelope, spec }).transform(({ metadata, spec }) => {
     const { audited, warnings } = modeOf(metadata);
     const read = (direction: Direction): OrderedRule[] =>

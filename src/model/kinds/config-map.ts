@@ -25,6 +25,8 @@ export interface ConfigMap {
 const LIST_NAMES = ['allow', 'block'];
 const LIST_LINE =
   /^[ \t]*(- +)?["']?(\d+(\.\d+){3}|[\da-f]*:[\da-f:]*:[\da-f]*)(\/\d+)?["']?[ \t\r]*([#;]|$)/im;
+const looksLikeList = (value: unknown): boolean =>
+  typeof value === 'string' && LIST_LINE.test(value);
 const fields = section(z.record(z.string(), z.unknown()));
 
 /** kubectl puts a file in binaryData if it is gzip or UTF-16. */
@@ -48,12 +50,9 @@ export const configMap: z.ZodType<Omit<ConfigMap, 'origin'>> = z
     jwks: keySetIn(data),
     index: metadata.name === CACHE_NAME ? data.index : undefined,
     misplacedLists: [
-      ...Object.entries(data)
-        .filter(
-          ([key, value]) =>
-            !LIST_NAMES.includes(key) && typeof value === 'string' && LIST_LINE.test(value),
-        )
-        .map(([key]) => ['data', key]),
+      ...Object.keys(data)
+        .filter((key) => !LIST_NAMES.includes(key) && looksLikeList(data[key]))
+        .map((key) => ['data', key]),
       ...Object.keys(binaryData)
         .filter((key) => !LIST_NAMES.includes(key) || key in data)
         .map((key) => ['binaryData', key]),

@@ -10,6 +10,7 @@ import {
   nonEmptyList,
   portNumber,
   protocol,
+  refuse,
   section,
   text,
   textLike,
@@ -75,8 +76,7 @@ const balancing = section(
 ).transform(({ mode, attribute }, context): Balancing => {
   if (mode === 'SameAttribute' && attribute !== undefined) return { mode, attribute };
   if (mode !== 'SameAttribute' && attribute === undefined) return { mode };
-  context.addIssue('attribute goes with mode: SameAttribute, and each needs the other');
-  return z.NEVER;
+  return refuse(context, [], 'attribute goes with mode: SameAttribute, and each needs the other');
 });
 
 export const serviceImport: z.ZodType<Import> = z

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 
-import { type FieldPath, type Origin, quote } from '../../errors/problem.js';
+import type { FieldPath, Origin } from '../../errors/problem.js';
 import { parseCidr } from '../../net/cidr.js';
 import { formatPrefix, parsePrefix } from '../../net/prefix.js';
 import { countryCode } from '../schema/country.js';
@@ -10,8 +10,10 @@ import {
   metadata,
   objectName,
   parsedText,
+  refuse,
   section,
   text,
+  wholeNumber,
 } from '../schema/fields.js';
 
 /** Lists the hashes of downloads that are accepted although they look suspicious. */
@@ -88,11 +90,11 @@ const url = z
     'expected an http or https URL',
   );
 
-const refreshInSeconds = z
-  .number()
-  .refine((value) => Number.isInteger(value) && value >= 1 && value <= REFRESH_SECONDS.most, {
-    error: ({ input }) => `${quote(input)} is not from 1 to ${REFRESH_SECONDS.most} seconds`,
-  })
+const refreshInSeconds = wholeNumber(
+  1,
+  REFRESH_SECONDS.most,
+  `from 1 to ${REFRESH_SECONDS.most} seconds`,
+)
   .nullish()
   .transform((seconds) => seconds ?? REFRESH_SECONDS.usual);
 
@@ -123,8 +125,8 @@ const feeds = z
   .max(MAX_FEEDS, `a GeoBlocking has at most ${MAX_FEEDS} feeds`)
   .superRefine((all, context) => {
     all.forEach(({ name }, index) => {
-      if (all.findIndex((other) => other.name === name) === index) return;
-      context.addIssue({ code: 'custom', path: [index, 'name'], message: 'is given twice' });
+      if (all.findIndex((other) => other.name === name) !== index)
+        refuse(context, [index, 'name'], 'is given twice');
     });
   });
 

@@ -4,7 +4,7 @@ import { type Origin, quote } from '../../errors/problem.js';
 import { isIPv4 } from '../../net/address.js';
 import { encloses, formatPrefix, type Prefix } from '../../net/prefix.js';
 import type { PortProtocol } from '../../net/protocol.js';
-import { cidr, envelope, list, portNumber, protocol, section } from '../schema/fields.js';
+import { cidr, envelope, list, portNumber, protocol, refuse, section } from '../schema/fields.js';
 import type { PolicyWarning } from '../schema/issues.js';
 import { modeOf } from '../schema/mode.js';
 import { selector } from '../schema/selector.js';
@@ -59,11 +59,6 @@ export interface NetworkPolicy {
   readonly rules: Readonly<Partial<Record<Direction, readonly PolicyRule[]>>>;
   /** The directions that have rules, and that `policyTypes` leaves out. */
   readonly ignored: readonly Direction[];
-}
-
-function refuse(context: z.RefinementCtx, path: PropertyKey[], message: string): never {
-  context.addIssue({ code: 'custom', path, message });
-  return z.NEVER;
 }
 
 const block = z.strictObject({ cidr, except: list(cidr) }).transform((value, context) => {

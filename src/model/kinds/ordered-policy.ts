@@ -9,8 +9,7 @@ export const ORDERED_KINDS = kindsWith('role', 'orderedPolicy');
 export type OrderedKind = (typeof ORDERED_KINDS)[number];
 
 /** In evaluation order. NetworkPolicy is the `network` tier. */
-export const TIERS = ['access', 'admin', 'network', 'baseline'] as const;
-export type Tier = (typeof TIERS)[number];
+export type Tier = 'access' | 'admin' | 'network' | 'baseline';
 
 export type Verdict = 'allow' | 'deny';
 /** Pass skips the rest of the tier. Log records the flow, and goes on to the next rule. */

@@ -122,9 +122,7 @@ const spec = z.strictObject({
 
 const status = section(
   z.object({ ranges: list(cidr), expiresAt: text.nullish(), slices: z.number().optional() }),
-).catch({
-  ranges: [],
-});
+).catch({ ranges: [] });
 
 export const peer: z.ZodType<Peer> = z
   .strictObject({

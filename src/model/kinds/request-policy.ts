@@ -21,6 +21,7 @@ import {
   nonEmptyList,
   optionalList,
   parsedText,
+  refuse,
   text,
   textLike,
 } from '../schema/fields.js';
@@ -143,9 +144,8 @@ const rule = z
     cel: unsupported,
   })
   .transform(({ name, action, principal, operation }, context): RequestRule => {
-    if (principal) return { name, action, principal, operation };
-    context.addIssue({ code: 'custom', path: ['principal'], message: 'is required' });
-    return z.NEVER;
+    if (!principal) return refuse(context, ['principal'], 'is required');
+    return { name, action, principal, operation };
   });
 
 const authorizer = z
@@ -154,8 +154,7 @@ const authorizer = z
     for (const [name, value] of headers.inCheck.add) {
       const [other] = /%[A-Z_]{3,}(\([^)]*\))?(:\d+)?%/.exec(value.replace(SUBSTITUTION, '')) ?? [];
       const message = `${quote(other)} is not supported; only %REQ(NAME)% and %REQ(NAME?OTHER)% are`;
-      if (other)
-        context.addIssue({ code: 'custom', path: ['headers', 'inCheck', 'add', name], message });
+      if (other) refuse(context, ['headers', 'inCheck', 'add', name], message);
     }
   })
   .transform((fields) => ({ ...readAuthorizer(fields), operation: fields.operation }));
@@ -183,11 +182,7 @@ const spec = z
       if (provider === undefined || fields.jwt.providers.some(({ name }) => name === provider))
         return;
       const path = ['authorization', 'rules', index, 'principal', 'jwt', 'provider'];
-      context.addIssue({
-        code: 'custom',
-        path,
-        message: `${quote(provider)} is not in spec.jwt.providers`,
-      });
+      refuse(context, path, `${quote(provider)} is not in spec.jwt.providers`);
     });
     return fields;
   });

@@ -7,6 +7,7 @@ import type { Problem } from '../../errors/problem.js';
 import { kindsWith, WORKLOAD_KINDS } from '../../source/kinds.js';
 import type { RawObject } from '../../source/manifests/documents.js';
 import { isRecord, keyOf } from '../../source/object.js';
+import { groupBy } from '../multimap.js';
 import { flag, list, metadata, namespaceName, section, textMap } from '../schema/fields.js';
 import { problemsIn, REPORT_INPUT } from '../schema/issues.js';
 import type { Cluster } from '../store/cluster.js';
@@ -169,16 +170,10 @@ export function addUnscheduledPods(
   unscheduled: readonly Pod[],
   rollOut = false,
 ): void {
-  const present = new Map<string, Pod[]>();
-  for (const each of cluster.all('Pod')) {
-    if (each.finished || each.workload === undefined) continue;
-    const name = workloadName(each);
-    present
-      .set(name, present.get(name) ?? [])
-      .get(name)
-      ?.push(each);
-  }
-
+  const running = [...cluster.all('Pod')].filter(
+    (each) => !each.finished && each.workload !== undefined,
+  );
+  const present = groupBy(running, workloadName);
   const rolled = new Set<string>();
   for (const next of unscheduled) {
     const name = workloadName(next);

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
-import { list, portNumber, section, textLike, textMap } from './fields.js';
+import { list, portNumber, refuse, section, textLike, textMap } from './fields.js';
 import { duration, headerValue, settableHeader } from './http-fields.js';
 
 export interface ExternalAuthorizer {
@@ -89,10 +89,6 @@ export function refuseDuplicates(
 ): void {
   items.forEach(({ name }, index) => {
     if (items.findIndex((other) => other.name === name) === index) return;
-    context.addIssue({
-      code: 'custom',
-      path: [index, 'name'],
-      message: `${quote(name)} is a duplicate: an earlier one has that name`,
-    });
+    refuse(context, [index, 'name'], `${quote(name)} is a duplicate: an earlier one has that name`);
   });
 }

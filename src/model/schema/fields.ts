@@ -9,6 +9,12 @@ import { isRecord } from '../../source/object.js';
 
 export type Labels = ReadonlyMap<string, string>;
 
+/** Adds an issue at a path below the value that is being parsed. A transform returns the result. */
+export function refuse(context: z.RefinementCtx, path: PropertyKey[], message: string): never {
+  context.addIssue({ code: 'custom', path, message });
+  return z.NEVER;
+}
+
 /** A string. YAML parses `version: 2` as a number, so numbers and booleans are converted back. */
 export const text = z.preprocess(
   (value) => (typeof value === 'number' || typeof value === 'boolean' ? String(value) : value),
@@ -18,11 +24,8 @@ export const text = z.preprocess(
 /** A boolean. Also accepts the spellings of YAML 1.1, as kubectl does. */
 export const flag = z.preprocess((value) => {
   if (typeof value !== 'string') return value ?? false;
-  return /^(true|yes|on|y)$/i.test(value)
-    ? true
-    : /^(false|no|off|n)$/i.test(value)
-      ? false
-      : value;
+  if (/^(true|yes|on|y)$/i.test(value)) return true;
+  return /^(false|no|off|n)$/i.test(value) ? false : value;
 }, z.boolean());
 
 /** Kubernetes treats a missing, null or empty list the same. */
@@ -53,8 +56,7 @@ export function exactlyOne<Value>(
       (value) => value !== undefined && value !== null,
     );
     if (only !== undefined && more.length === 0) return only;
-    context.addIssue(`needs exactly one of ${Object.keys(choices).join(', ')}`);
-    return z.NEVER;
+    return refuse(context, [], `needs exactly one of ${Object.keys(choices).join(', ')}`);
   });
 }
 
@@ -83,9 +85,7 @@ export function parsedText<Value>(
 ): z.ZodType<Value> {
   return text.transform((input, context) => {
     const value = parse(input);
-    if (value !== undefined) return value;
-    context.addIssue(`${quote(input)} is not ${what}`);
-    return z.NEVER;
+    return value === undefined ? refuse(context, [], `${quote(input)} is not ${what}`) : value;
   });
 }
 
@@ -96,11 +96,13 @@ export function textLike(pattern: RegExp, what: string): z.ZodType<string> {
 export const address = parsedText(parseAddress, 'an IP address');
 export const cidr = parsedText(parseCidr, 'a CIDR');
 
-export const portNumber = z
-  .number()
-  .refine((port) => Number.isInteger(port) && port >= 1 && port <= 65535, {
-    error: ({ input }) => `${quote(input)} is not a port from 1 to 65535`,
+export function wholeNumber(min: number, max: number, what: string): z.ZodType<number> {
+  return z.number().refine((value) => Number.isInteger(value) && value >= min && value <= max, {
+    error: ({ input }) => `${quote(input)} is not ${what}`,
   });
+}
+
+export const portNumber = wholeNumber(1, 65535, 'a port from 1 to 65535');
 
 /** Kubernetes writes an unset port as 0. */
 export const optionalPort = z
@@ -112,10 +114,8 @@ export const protocol = z
   .nullish()
   .transform((name) => (name ?? 'TCP').toLowerCase() as PortProtocol);
 
-export function priorityUpTo(most: number): z.ZodType<number> {
-  return z.number().refine((value) => Number.isInteger(value) && value >= 0 && value <= most, {
-    error: ({ input }) => `${quote(input)} is not a whole number from 0 to ${most}`,
-  });
+export function priorityUpTo(max: number): z.ZodType<number> {
+  return wholeNumber(0, max, `a whole number from 0 to ${max}`);
 }
 
 export const ruleName = textLike(/^.{0,100}$/su, 'a name of up to 100 characters')

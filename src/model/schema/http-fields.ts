@@ -4,7 +4,7 @@ import { z } from 'zod';
 
 import { messageOf, quote } from '../../errors/problem.js';
 import { canonicalPath } from '../../net/http-path.js';
-import { flag, nonEmptyList, parsedText, text, textLike } from './fields.js';
+import { flag, nonEmptyList, parsedText, refuse, text, textLike } from './fields.js';
 
 const MAX_PATH_LENGTH = 1024;
 /** Matching takes time in proportion to this, and to the path's length. */
@@ -87,8 +87,7 @@ const path = z
   .transform((given, context): PathMatch => {
     const [type, value] = [given.type ?? 'PathPrefix', given.value ?? '/'];
     const error = errorInPath(type, value);
-    if (error)
-      context.addIssue({ code: 'custom', path: ['value'], message: `${quote(value)} ${error}` });
+    if (error) refuse(context, ['value'], `${quote(value)} ${error}`);
     const canonical = type === 'RegularExpression' ? value : canonicalPath(asBytes(value));
     return {
       type,

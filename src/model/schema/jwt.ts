@@ -10,6 +10,7 @@ import {
   objectName,
   optionalList,
   parsedText,
+  refuse,
   section,
   text,
   textLike,
@@ -100,9 +101,8 @@ const localJWKS = z
       // The text is not quoted, since it may hold a secret key.
       const keys = isInline ? parseKeys(inline) : undefined;
       if (keys) return { keys };
-      if (isInline) context.addIssue({ code: 'custom', path: ['inline'], message: NOT_A_KEY_SET });
-      else context.addIssue('needs exactly one of inline and valueRef, as its type says');
-      return z.NEVER;
+      if (isInline) return refuse(context, ['inline'], NOT_A_KEY_SET);
+      return refuse(context, [], 'needs exactly one of inline and valueRef, as its type says');
     },
   );
 
@@ -123,27 +123,20 @@ const provider = z
     claimToHeaders: list(z.strictObject({ header: settableHeader, claim: word })),
     recomputeRoute: flag.refine((isSet) => !isSet, 'is not supported'),
   })
-  .transform(
-    (
-      { name, issuer, audiences, remoteJWKS, localJWKS, extractFrom, claimToHeaders },
-      context,
-    ): JwtProvider => {
-      const source = remoteJWKS ?? localJWKS;
-      if (!source || (remoteJWKS && localJWKS)) {
-        context.addIssue('needs exactly one of remoteJWKS and localJWKS');
-        return z.NEVER;
-      }
-      const usual = {
-        headers: [{ name: 'authorization', valuePrefix: 'Bearer ' }],
-        cookies: [],
-        params: ['access_token'],
-      };
-      const places = Object.values(extractFrom).some(({ length }) => length > 0)
-        ? extractFrom
-        : usual;
-      return { name, issuer, audiences, source, ...places, claimToHeaders };
-    },
-  );
+  .transform((fields, context): JwtProvider => {
+    const { name, issuer, audiences, remoteJWKS, localJWKS, extractFrom, claimToHeaders } = fields;
+    const source = remoteJWKS ?? localJWKS;
+    if (!source || (remoteJWKS && localJWKS))
+      return refuse(context, [], 'needs exactly one of remoteJWKS and localJWKS');
+    const defaults = {
+      headers: [{ name: 'authorization', valuePrefix: 'Bearer ' }],
+      cookies: [],
+      params: ['access_token'],
+    };
+    const hasLocations = Object.values(extractFrom).some(({ length }) => length > 0);
+    const locations = hasLocations ? extractFrom : defaults;
+    return { name, issuer, audiences, source, ...locations, claimToHeaders };
+  });
 
 export const jwt: z.ZodType<Jwt> = z
   .strictObject({

@@ -14,10 +14,8 @@ export function modeOf({ annotations }: Readonly<Record<string, unknown>>): {
   const mode = typeof given === 'string' ? given.toLowerCase() : '';
   if (mode === 'audit' || mode === 'enforce') return { audited: mode === 'audit', warnings: [] };
   const message = `${quote(given)} is neither Enforce nor Audit, so the policy is enforced`;
-  return {
-    audited: false,
-    warnings: [{ path: ['metadata', 'annotations', MODE_ANNOTATION], message }],
-  };
+  const path = ['metadata', 'annotations', MODE_ANNOTATION];
+  return { audited: false, warnings: [{ path, message }] };
 }
 
 /** For cluster-scoped kinds. */

@@ -1,8 +1,8 @@
 /** Separate from ../selector.ts, so that commands that only read maps need not load zod. */
 import { z } from 'zod';
 
-import { LABEL_KEY, type Selector } from '../selector.js';
-import { list, text, textLike, textMap } from './fields.js';
+import { LABEL_KEY, type Requirement, type Selector } from '../selector.js';
+import { list, refuse, text, textLike, textMap } from './fields.js';
 
 // No pod can have another value, so a typo would select nothing, or with NotIn everything.
 export const LABEL_VALUE = /^([A-Za-z\d]([\w.-]{0,61}[A-Za-z\d])?)?$/;
@@ -21,20 +21,16 @@ export function selectorOver(
       const takesValues = operator === 'In' || operator === 'NotIn';
       if (takesValues === values.length > 0) return;
       const message = `${operator} takes ${takesValues ? 'at least one value' : 'no values'}`;
-      context.addIssue({ code: 'custom', path: ['values'], message });
+      refuse(context, ['values'], message);
     });
 
   return z
     .strictObject({ matchLabels: textMap(key, value), matchExpressions: list(requirement) })
     .transform(({ matchLabels, matchExpressions }) =>
-      [
-        ...[...matchLabels].map(([key, value]) => ({
-          key,
-          operator: 'In' as const,
-          values: [value],
-        })),
-        ...matchExpressions,
-      ].sort((a, b) => (a.key < b.key ? -1 : a.key > b.key ? 1 : 0)),
+      [...matchLabels]
+        .map(([key, value]): Requirement => ({ key, operator: 'In', values: [value] }))
+        .concat(matchExpressions)
+        .sort((a, b) => (a.key < b.key ? -1 : a.key > b.key ? 1 : 0)),
     );
 }
 

@@ -154,11 +154,8 @@ function removalsIn(
     const { file, truncation } = formerFiles.get(key) ?? {};
     if (!isPolicy(before) && (!truncation || ++others > MAX_PROBLEMS_PER_FILE)) return [];
     const gone = `${key} was removed${isPolicy(before) ? ', and is no longer enforced' : ''}`;
-    return {
-      file,
-      line: truncation?.line,
-      message: truncation ? `${gone}; ${IF_TRUNCATED}` : gone,
-    };
+    const message = truncation ? `${gone}; ${IF_TRUNCATED}` : gone;
+    return { file, line: truncation?.line, message };
   });
 }
 

@@ -41,10 +41,8 @@ export function needsTunnel(proxy: URL, url: URL): boolean {
 }
 
 export function openTunnel(proxy: URL, url: URL, limits: Limits): Promise<Socket> {
-  return withProxyInError(
-    proxy,
-    (isSocks(proxy) ? socksTunnel : connectTunnel)(proxy, url, limits),
-  );
+  const open = isSocks(proxy) ? socksTunnel : connectTunnel;
+  return withProxyInError(proxy, open(proxy, url, limits));
 }
 
 /** Connects to the proxy itself, for requests that the proxy forwards without a tunnel. */

@@ -108,21 +108,14 @@ export class ApiClient {
   }
 
   async #send(request: ApiRequest): Promise<IncomingMessage> {
-    const {
-      path,
-      query = {},
-      method,
-      type = 'application/json',
-      body,
-      signal = this.#limit,
-    } = request;
+    const { path, query = {}, method, type, body, signal = this.#limit } = request;
     signal?.throwIfAborted();
     const url = new URL(this.server.replace(/\/$/, '') + path);
     for (const [name, value] of Object.entries(query)) if (value) url.searchParams.set(name, value);
     const content = body ? JSON.stringify(body) : '';
     const headers = {
       accept: 'application/json',
-      'content-type': type,
+      'content-type': type ?? 'application/json',
       'content-length': Buffer.byteLength(content),
       'user-agent': 'bitfence',
     };
@@ -141,9 +134,8 @@ export class ApiClient {
     const outgoing = await startRequest(url, { ...options, timeout: this.idleTimeoutMs }, proxy);
     outgoing.on('response', (incoming) => (response = incoming));
     outgoing.on('timeout', () => {
-      (response ?? outgoing).destroy(
-        new IdleTimeoutError(`no answer for ${this.idleTimeoutMs / 1000} s`),
-      );
+      const error = new IdleTimeoutError(`no answer for ${this.idleTimeoutMs / 1000} s`);
+      (response ?? outgoing).destroy(error);
     });
     // Once there is a response, its reader gets the error.
     outgoing.on('error', (error) => response?.destroy(error));

@@ -56,19 +56,17 @@ export async function loadKubeconfig({
   }
   if (context) config.currentContext = context;
   const cluster = config.getCurrentCluster();
-  if (cluster) {
-    const { proxyUrl } = cluster;
-    // The library's tunnel cannot reach an IPv6 address, and is not used for plain HTTP.
-    config.clusters = [{ ...cluster, proxyUrl: undefined }];
-    const proxy = proxyUrl
-      ? parseProxy(proxyUrl, `proxy-url of ${quote(cluster.name)}`)
-      : undefined;
-    return Object.assign(config, { proxy });
+  if (!cluster) {
+    const message = config.currentContext
+      ? `has no context ${quote(config.currentContext)} with a cluster`
+      : 'has no current-context: give --context';
+    throw new UserError([{ file: files.join(delimiter), message }]);
   }
-  const message = config.currentContext
-    ? `has no context ${quote(config.currentContext)} with a cluster`
-    : 'has no current-context: give --context';
-  throw new UserError([{ file: files.join(delimiter), message }]);
+  const { name, proxyUrl } = cluster;
+  // The library's tunnel cannot reach an IPv6 address, and is not used for plain HTTP.
+  config.clusters = [{ ...cluster, proxyUrl: undefined }];
+  const proxy = proxyUrl ? parseProxy(proxyUrl, `proxy-url of ${quote(name)}`) : undefined;
+  return Object.assign(config, { proxy });
 }
 
 /** The library ignores a user's `tokenFile`, but has an auth provider that reads one. */

@@ -102,11 +102,8 @@ export class LeaderElector {
       }
       const { metadata, spec } = lease.parse(found);
       const isOurs = spec.holderIdentity === identity;
-      if (
-        !isOurs &&
-        spec.holderIdentity &&
-        !this.#hasLapsed(metadata.resourceVersion, spec.leaseDurationSeconds)
-      )
+      const isHeldByOther = !isOurs && spec.holderIdentity;
+      if (isHeldByOther && !this.#hasLapsed(metadata.resourceVersion, spec.leaseDurationSeconds))
         return false;
       const taken = { acquireTime: now, leaseTransitions: (spec.leaseTransitions ?? 0) + 1 };
       await write('PUT', path, { metadata, spec: { ...spec, ...(!isOurs && taken), ...renewed } });

@@ -104,12 +104,8 @@ export class Reflector<Item> {
   async #watch(served: Resource, resourceVersion: string, signal: AbortSignal): Promise<boolean> {
     const { labelSelector, fieldSelector } = served;
     const [began, watchSeconds] = [performance.now(), this.#watchSeconds()];
-    const query = {
-      labelSelector,
-      fieldSelector,
-      resourceVersion,
-      timeoutSeconds: String(watchSeconds),
-    };
+    const timeoutSeconds = String(watchSeconds);
+    const query = { labelSelector, fieldSelector, resourceVersion, timeoutSeconds };
     const events = await this.#client.stream({
       path: pathOf(served),
       query: { ...query, watch: 'true', allowWatchBookmarks: 'true' },
@@ -137,10 +133,8 @@ export class Reflector<Item> {
 
   #watchSeconds(): number {
     const idleSeconds = Math.min(this.#client.idleTimeoutMs / 1000, MAX_WATCH_SECONDS);
-    const seconds =
-      idleSeconds *
-      (WATCH_TIMEOUT_RATIO.least +
-        Math.random() * (WATCH_TIMEOUT_RATIO.most - WATCH_TIMEOUT_RATIO.least));
+    const { least, most } = WATCH_TIMEOUT_RATIO;
+    const seconds = idleSeconds * (least + Math.random() * (most - least));
     return Math.max(Math.floor(this.#wasSilent ? Math.min(seconds, PROBE_SECONDS) : seconds), 1);
   }
 

@@ -1,7 +1,7 @@
 /** Finds the served API version of kinds whose CRDs are released by other projects. */
 import type { Problem } from '../../errors/problem.js';
 import { isRecord } from '../object.js';
-import { type ApiClient, type Json, statusOf } from './client.js';
+import { type ApiClient, type Json, unlessStatus } from './client.js';
 import { type ApiObject, list, type Resource } from './resources.js';
 
 export interface Listed {
@@ -86,11 +86,7 @@ async function discovered(
   field: string,
   signal?: AbortSignal,
 ): Promise<Json[]> {
-  try {
-    const { [field]: entries } = await client.json({ path: `/apis/${path}`, signal });
-    return Array.isArray(entries) ? entries.filter(isRecord) : [];
-  } catch (error) {
-    if (statusOf(error) === 404 || statusOf(error) === 403) return [];
-    throw error;
-  }
+  const request = client.json({ path: `/apis/${path}`, signal });
+  const entries = (await request.catch(unlessStatus(404)).catch(unlessStatus(403)))?.[field];
+  return Array.isArray(entries) ? entries.filter(isRecord) : [];
 }

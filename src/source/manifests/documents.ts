@@ -84,8 +84,8 @@ function collect(
   const visit = (item: unknown, path: FieldPath): void => {
     if (item === null || hasTooManyErrors()) return;
     const origin = new TextOrigin(text, index, path);
-    const refuse = (message: string): void => {
-      contents.problems.push({ ...origin.locate([]), message });
+    const refuse = (message: string, field: FieldPath = []): void => {
+      contents.problems.push({ ...origin.locate(field), message });
     };
 
     if (path.length > MAX_LIST_DEPTH) {
@@ -103,8 +103,7 @@ function collect(
       item.kind.toLowerCase() !== 'list' &&
       hasObjects(item.items)
     ) {
-      const message = `expected List, found ${quote(item.kind)}`;
-      contents.problems.push({ ...origin.locate(['kind']), message });
+      refuse(`expected List, found ${quote(item.kind)}`, ['kind']);
     } else {
       if (typeof item.kind === 'string' && item.kind !== 'Status') contents.isBlank = false;
       const problems = duplicates
@@ -123,14 +122,10 @@ function collect(
   const lost = duplicates.find(({ path }) =>
     /^(items\[\d+\]\.)?(kind|items)$/.test(formatField(path)),
   );
-  if (!lost) visit(value, []);
-  else
-    contents.problems.push({
-      file,
-      line: lost.line,
-      field: formatField(lost.path),
-      message: text instanceof YamlText ? `${DUPLICATE}: is a "---" missing?` : DUPLICATE,
-    });
+  if (lost) {
+    const message = text instanceof YamlText ? `${DUPLICATE}: is a "---" missing?` : DUPLICATE;
+    contents.problems.push({ file, line: lost.line, field: formatField(lost.path), message });
+  } else visit(value, []);
 }
 
 /** Detects a List whose kind is misspelt. Skipping it would skip all of its objects. */

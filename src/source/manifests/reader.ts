@@ -4,6 +4,7 @@ import { relative, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 
+import { pause } from '../backoff.js';
 import type { FileContents } from './documents.js';
 import { identityOf, listFiles, type Listing, PIPE } from './list-files.js';
 import { isWriting, type Writer } from './open-writers.js';
@@ -67,7 +68,7 @@ export class ManifestReader {
           const changed = await this.#readSettled(listing);
           if (changed.length > 0) yield changed;
         } else {
-          await sleep(POLL_MS, undefined, { signal: woken.signal }).catch(() => undefined);
+          await pause(POLL_MS, woken.signal);
           // Frequent writes to other files in a watched folder must not make this loop spin.
           await sleep(QUIET_MS / 5);
         }
@@ -88,11 +89,9 @@ export class ManifestReader {
     }
     for (const [path, { identity }] of this.#histories) {
       const aside = files.has(path) ? undefined : await movedAside(path, identity);
-      if (aside)
-        failures.set(
-          path,
-          `was moved to ${aside}, as by an editor that is saving it, so its objects stay`,
-        );
+      if (!aside) continue;
+      const reason = `was moved to ${aside}, as by an editor that is saving it, so its objects stay`;
+      failures.set(path, reason);
     }
     // If every file disappears at once, the folder is probably being replaced.
     if (files.size + failures.size === 0 && this.#histories.size > 0) {

@@ -9,7 +9,6 @@ import {
   LineCounter,
   Parser,
   type ScalarTag,
-  type Tags,
 } from 'yaml';
 
 import { type FieldPath, messageOf, type Problem } from '../../errors/problem.js';
@@ -102,7 +101,7 @@ function parseSyntax(text: string): Syntax {
   const walk = new TreeWalk(text, lines);
   const composer = new Composer({
     schema: 'failsafe',
-    customTags: ['null', ...LOSSLESS_TAGS] satisfies Tags,
+    customTags: ['null', ...LOSSLESS_TAGS],
     merge: true,
     uniqueKeys: false,
     logLevel: 'error',

@@ -7,17 +7,17 @@ const MAX_LENGTH = 320;
 export function closest(typed: string, names: Iterable<string>): string | undefined {
   if (typed.length > MAX_LENGTH) return undefined;
   const given = typed.toLowerCase();
-  let [best, least]: [string | undefined, number] = [undefined, Infinity];
+  let [best, bestEdits]: [string | undefined, number] = [undefined, Infinity];
   for (const name of names) {
-    const edits = editsBetween(given, name.toLowerCase());
-    if (edits < least && name !== typed) [best, least] = [name, edits];
+    const edits = editDistance(given, name.toLowerCase());
+    if (edits < bestEdits && name !== typed) [best, bestEdits] = [name, edits];
   }
-  const most = Math.min(Math.max(1, Math.floor(typed.length / 3)), 3, typed.length - 1);
-  return least <= most ? best : undefined;
+  const maxEdits = Math.min(Math.max(1, Math.floor(typed.length / 3)), 3, typed.length - 1);
+  return bestEdits <= maxEdits ? best : undefined;
 }
 
 /** The edit distance, with two swapped letters counted as one edit. */
-function editsBetween(a: string, b: string): number {
+function editDistance(a: string, b: string): number {
   const edits = distance(a, b);
   const letters = (text: string): string => text.split('').sort().join('');
   return edits === 2 && letters(a) === letters(b) ? 1 : edits;

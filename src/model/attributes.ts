@@ -22,7 +22,7 @@ export const SITE_KEYS = {
 export const PREFIXES = { label: 'k8s:label:', service: 'cl:service:', site: 'cl:site:' };
 const SERVICE_KEY = 'service:name';
 
-const OF_POD = new Map<string, (pod: Pod) => readonly (string | undefined)[]>([
+const POD_ATTRIBUTES = new Map<string, (pod: Pod) => readonly (string | undefined)[]>([
   [NAMESPACE_KEY, (pod) => [pod.namespace]],
   ['k8s:sa', (pod) => [pod.serviceAccount]],
   // Of a Deployment's unscheduled pod, only the prefix of the name is known.
@@ -33,7 +33,7 @@ const OF_POD = new Map<string, (pod: Pod) => readonly (string | undefined)[]>([
   [IMAGE_KEYS[1], (pod) => [pod.initImages]],
 ]);
 
-export const PLAIN_KEYS = [...OF_POD.keys(), SERVICE_KEY, ...Object.values(SITE_KEYS)];
+export const PLAIN_KEYS = [...POD_ATTRIBUTES.keys(), SERVICE_KEY, ...Object.values(SITE_KEYS)];
 
 export function isSiteKey(key: string): boolean {
   return Object.values(SITE_KEYS).includes(key) || key.startsWith(PREFIXES.site);
@@ -63,7 +63,8 @@ function lookUp(
   key: string,
 ): readonly (string | undefined)[] {
   if (key.startsWith(PREFIXES.label)) return [pod.labels.get(key.slice(PREFIXES.label.length))];
-  if (!isServiceKey(key)) return OF_POD.get(key)?.(pod) ?? [siteAttribute(site, pod.remote, key)];
+  if (!isServiceKey(key))
+    return POD_ATTRIBUTES.get(key)?.(pod) ?? [siteAttribute(site, pod.remote, key)];
   return servicesOf(cluster, pod).map(({ name, labels }) =>
     key === SERVICE_KEY ? name : labels.get(key.slice(PREFIXES.service.length)),
   );

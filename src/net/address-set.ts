@@ -195,22 +195,22 @@ function distribute(
   word: number,
   shift: number,
 ): boolean {
-  const places = new Uint32Array(DIGITS);
+  const offsets = new Uint32Array(DIGITS);
   for (let at = word; at < from.length; at += width) {
     const digit = ((from[at] ?? 0) >>> shift) & (DIGITS - 1);
-    places[digit] = (places[digit] ?? 0) + width;
+    offsets[digit] = (offsets[digit] ?? 0) + width;
   }
-  for (let digit = 0, place = 0; digit < DIGITS; digit++) {
-    const size = places[digit] ?? 0;
+  for (let digit = 0, offset = 0; digit < DIGITS; digit++) {
+    const size = offsets[digit] ?? 0;
     if (size === from.length) return false;
-    places[digit] = place;
-    place += size;
+    offsets[digit] = offset;
+    offset += size;
   }
   for (let at = 0; at < from.length; at += width) {
     const digit = ((from[at + word] ?? 0) >>> shift) & (DIGITS - 1);
-    const place = places[digit] ?? 0;
-    places[digit] = place + width;
-    for (let index = 0; index < width; index++) to[place + index] = from[at + index] ?? 0;
+    const offset = offsets[digit] ?? 0;
+    offsets[digit] = offset + width;
+    for (let index = 0; index < width; index++) to[offset + index] = from[at + index] ?? 0;
   }
   return true;
 }

@@ -18,12 +18,12 @@ interface Row {
 /** Resolves overlaps. The range that starts last wins, then the narrowest, then the later row. */
 export function withoutOverlaps(list: RangeList): RangeList {
   return byFamily((family) =>
-    isApart(list[family], family) ? list[family] : flatten(rowsOf(list[family], family))[family],
+    isDisjoint(list[family], family) ? list[family] : flatten(rowsOf(list[family], family))[family],
   );
 }
 
 /** Whether each row starts after the one before it has ended. */
-function isApart(words: Uint32Array, family: Family): boolean {
+function isDisjoint(words: Uint32Array, family: Family): boolean {
   const [width, step] = [WIDTH[family], rowWords(family)];
   for (let at = step; at < words.length; at += step) {
     if (compareKeys(words, at - step + width, words, at, width) >= 0) return false;

@@ -17,7 +17,7 @@ import { selector } from '../schema/selector.js';
 import { cidrPeer, type Direction, policyPort } from './network-policy.js';
 import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
 
-const PRIORITY = { usual: 1000, most: 1_000_000 };
+const PRIORITY = { default: 1000, max: 1_000_000 };
 
 const workloads = attributeSelector.transform((workloads) => ({
   type: 'workloads' as const,
@@ -42,11 +42,11 @@ const direction = z
   .strictObject({ defaultAction: z.enum(['Deny', 'Allow', 'Next']).nullish(), rules: list(rule) })
   .nullish();
 
-type Written = z.output<typeof direction>;
+type DirectionSpec = z.output<typeof direction>;
 
 const actionOf = (name: string): Action => name.toLowerCase() as Action;
 
-function readRules(written: Written, name: Direction): OrderedRule[] {
+function readRules(written: DirectionSpec, name: Direction): OrderedRule[] {
   if (!written) return [];
   const rules = written.rules.map(({ action, peers, ports, ...rest }, index): OrderedRule => ({
     ...rest,
@@ -60,7 +60,7 @@ function readRules(written: Written, name: Direction): OrderedRule[] {
   return [...rules, { field: [name, 'defaultAction'], action, peers: 'any', ports: 'any' }];
 }
 
-function nodeWarnings(ingress: Written): PolicyWarning[] {
+function nodeWarnings(ingress: DirectionSpec): PolicyWarning[] {
   const warnings: PolicyWarning[] = [];
   for (const [index, { peers = [], ports }] of (ingress?.rules ?? []).entries()) {
     const warn = (field: string, message: string): number =>
@@ -75,7 +75,7 @@ function nodeWarnings(ingress: Written): PolicyWarning[] {
 
 const spec = z
   .strictObject({
-    priority: priorityUpTo(PRIORITY.most).nullish(),
+    priority: priorityUpTo(PRIORITY.max).nullish(),
     mode: z.enum(['Enforce', 'Audit']).nullish(),
     subject: exactlyOne<OrderedPolicy['subject']>({
       workloads,
@@ -101,7 +101,7 @@ export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin
       kind: 'AccessPolicy',
       name: metadata.name,
       tier: 'access',
-      priority: priority ?? PRIORITY.usual,
+      priority: priority ?? PRIORITY.default,
       audited: mode === 'Audit',
       subject,
       rules: { ingress: readRules(ingress, 'ingress'), egress: readRules(egress, 'egress') },

@@ -63,14 +63,14 @@ const egressPeers = {
 };
 
 /** Field names that are probably typos, not newer peer types. An API server would prune them. */
-const NEAR_MISS = /^(namespace|pod|node|network|domain|cidr|ip)(s|selector|name|names|block)?$/i;
+const LIKELY_TYPO = /^(namespace|pod|node|network|domain|cidr|ip)(s|selector|name|names|block)?$/i;
 
 /** A peer with no known field is parsed as `unknown`, which fails closed as the API specifies. */
 function peerOf(
   choices: Readonly<Record<string, z.ZodType<OrderedPeer | OrderedPeer[]>>>,
 ): z.ZodType<OrderedPeer | OrderedPeer[] | 'unknown'> {
   const isUnknown = (value: unknown): boolean =>
-    isRecord(value) && Object.keys(value).every((field) => !NEAR_MISS.test(field));
+    isRecord(value) && Object.keys(value).every((field) => !LIKELY_TYPO.test(field));
   return z.preprocess(
     (value) => (isUnknown(value) ? undefined : (value ?? null)),
     exactlyOne(choices)
@@ -122,25 +122,25 @@ const portEntry = exactlyOne({
   namedPort,
 });
 
-interface WrittenRule {
+interface RuleSpec {
   readonly name: string | undefined;
   readonly action: Action;
   readonly peers: readonly z.output<ReturnType<typeof peerOf>>[];
   readonly ports: readonly Ports[] | undefined;
 }
 
-const SIDES = { ingress: 'from', egress: 'to' } as const;
+const PEER_FIELDS = { ingress: 'from', egress: 'to' } as const;
 
 function rulesOf(
   actions: Readonly<Record<string, Action>>,
   [portsField, entry]: [string, z.ZodType<Ports>],
-): Record<Direction, z.ZodType<WrittenRule[]>> {
-  const schemaOf = (direction: Direction): z.ZodType<WrittenRule[]> => {
+): Record<Direction, z.ZodType<RuleSpec[]>> {
+  const schemaOf = (direction: Direction): z.ZodType<RuleSpec[]> => {
     const peers = nonEmptyList(peerOf(direction === 'ingress' ? podSets : egressPeers));
     const rule = z.strictObject({
       name: ruleName,
       action: z.enum(Object.keys(actions)).transform((name) => actions[name]),
-      [SIDES[direction]]: peers,
+      [PEER_FIELDS[direction]]: peers,
       [portsField]: nonEmptyList(entry).nullish(),
     });
     return list(
@@ -149,19 +149,16 @@ function rulesOf(
           ({
             name: fields.name,
             action: fields.action,
-            peers: fields[SIDES[direction]],
+            peers: fields[PEER_FIELDS[direction]],
             ports: fields[portsField] ?? undefined,
-          }) as WrittenRule,
+          }) as RuleSpec,
       ),
     );
   };
   return { ingress: schemaOf('ingress'), egress: schemaOf('egress') };
 }
 
-function readRule(
-  { peers, ports, ...rule }: WrittenRule,
-  field: OrderedRule['field'],
-): OrderedRule {
+function readRule({ peers, ports, ...rule }: RuleSpec, field: OrderedRule['field']): OrderedRule {
   const known = peers.filter((peer) => peer !== 'unknown');
   // A domain name matches nothing, which fails closed only if the rule allows.
   const failsOpen =
@@ -173,20 +170,20 @@ function readRule(
     : { ...rule, field, action: 'deny', peers: 'any', ports: 'any' };
 }
 
-const NO_NAMES = { message: 'domain names are not supported, so this peer matches nothing' };
-const NO_DENIAL_BY_NAME = {
+const NAMES_IGNORED = { message: 'domain names are not supported, so this peer matches nothing' };
+const NAMES_INVALID = {
   message:
     'a Deny or Pass rule cannot have domain names: use networks; on a cluster this rule denies everything',
   isError: true,
 } as const;
 
 function warningsOf(
-  { peers, action }: WrittenRule,
+  { peers, action }: RuleSpec,
   direction: Direction,
   index: number,
 ): PolicyWarning[] {
   return peers.flatMap((peer, at) => {
-    const path = ['spec', direction, index, SIDES[direction], at];
+    const path = ['spec', direction, index, PEER_FIELDS[direction], at];
     if (peer === 'unknown') {
       const effect = action === 'allow' ? 'matches nothing' : 'denies everything';
       return { path, message: `this is no kind of peer that is known, so the rule ${effect}` };
@@ -195,7 +192,7 @@ function warningsOf(
     if (peer.type !== 'domainNames') return labelWarnings(peer, path);
     return {
       path: [...path, 'domainNames'],
-      ...(action === 'allow' ? NO_NAMES : NO_DENIAL_BY_NAME),
+      ...(action === 'allow' ? NAMES_IGNORED : NAMES_INVALID),
     };
   });
 }
@@ -223,7 +220,7 @@ function labelWarnings(peer: OrderedPeer, path: PolicyWarning['path']): PolicyWa
 function policyOf<Kind extends OrderedKind>(
   kind: Kind,
   spec: z.ZodType<
-    Pick<OrderedPolicy, 'tier' | 'priority' | 'subject'> & Record<Direction, WrittenRule[]>
+    Pick<OrderedPolicy, 'tier' | 'priority' | 'subject'> & Record<Direction, RuleSpec[]>
   >,
 ): z.ZodType<Omit<OrderedPolicy<Kind>, 'origin'>> {
   return z.strictObject({ ...envelope, spec }).transform(({ metadata, spec }) => {

@@ -22,7 +22,7 @@ export const ACCEPT_ANNOTATION = 'bitfence.dev/accept-list';
 export const SERVICE_LIST = 'list service';
 
 const MAX_FEEDS = 32;
-const REFRESH_SECONDS = { usual: 3600, most: 7 * 86_400 };
+const REFRESH_SECONDS = { default: 3600, max: 7 * 86_400 };
 
 export type GeoMode = 'Enforce' | 'Audit';
 export type ListAction = 'allow' | 'block';
@@ -92,11 +92,11 @@ const url = z
 
 const refreshInSeconds = wholeNumber(
   1,
-  REFRESH_SECONDS.most,
-  `from 1 to ${REFRESH_SECONDS.most} seconds`,
+  REFRESH_SECONDS.max,
+  `from 1 to ${REFRESH_SECONDS.max} seconds`,
 )
   .nullish()
-  .transform((seconds) => seconds ?? REFRESH_SECONDS.usual);
+  .transform((seconds) => seconds ?? REFRESH_SECONDS.default);
 
 const codes = z.array(countryCode).nullish();
 
@@ -207,7 +207,7 @@ const identity = z.object({
 
 function build(
   { metadata, status }: z.output<typeof identity>,
-  itsSpec?: GeoSpec,
+  geoSpec?: GeoSpec,
 ): Omit<GeoBlocking, 'origin'> {
   return {
     kind: 'GeoBlocking',
@@ -217,7 +217,7 @@ function build(
     createdAt: metadata.creationTimestamp ?? '',
     generation: metadata.generation ?? 0,
     accepted: metadata.annotations[ACCEPT_ANNOTATION]?.split(/[\s,]+/) ?? [],
-    spec: itsSpec,
+    spec: geoSpec,
     status,
   };
 }

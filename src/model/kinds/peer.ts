@@ -71,7 +71,7 @@ const labelKey = textLike(LABEL_KEY, "a label's name");
 export const strictLabels = textMap(labelKey, textLike(LABEL_VALUE, "a label's value"));
 
 /** Excludes <, > and &, because an API server stores each as a six-byte JSON escape. */
-const word = textLike(/^(?!.*[<>&])[!-~]+$/, 'printable text without a space, <, > or &');
+const printableText = textLike(/^(?!.*[<>&])[!-~]+$/, 'printable text without a space, <, > or &');
 
 export const workload: z.ZodType<Workload> = z.object({
   namespace: dnsLabel,
@@ -79,21 +79,21 @@ export const workload: z.ZodType<Workload> = z.object({
   addresses: z.array(address).min(1).max(2),
   labels: strictLabels,
   ports: list(z.object({ name: dnsLabel, protocol, port: portNumber })),
-  owner: word.optional(),
+  owner: printableText.optional(),
   serviceAccount: objectName.optional(),
-  images: word.optional(),
-  initImages: word.optional(),
+  images: printableText.optional(),
+  initImages: printableText.optional(),
   services: list(z.object({ name: dnsLabel, labels: strictLabels })),
 });
 
-function seconds(least: number, usual: number): z.ZodType<number> {
+function seconds(min: number, defaultSeconds: number): z.ZodType<number> {
   return z
     .number()
-    .refine((value) => Number.isInteger(value) && value >= least && value <= 86_400, {
-      error: `is not a whole number from ${least} to 86400`,
+    .refine((value) => Number.isInteger(value) && value >= min && value <= 86_400, {
+      error: `is not a whole number from ${min} to 86400`,
     })
     .nullish()
-    .transform((value) => 1000 * (value ?? usual));
+    .transform((value) => 1000 * (value ?? defaultSeconds));
 }
 
 const endpoint = textLike(
@@ -134,13 +134,13 @@ export const peer: z.ZodType<Peer> = z
   .transform(({ metadata, spec, status }) => {
     const { location, environment, attributes } = spec.site;
     // A Peer that no API server has stored has no controller to accept its ranges or renew it.
-    const isWritten = !('uid' in metadata);
+    const isFromManifest = !('uid' in metadata);
     return {
       kind: 'Peer',
       name: metadata.name,
       ...spec.endpoint,
       askedRanges: spec.ranges,
-      ranges: isWritten ? spec.ranges : status.ranges,
+      ranges: isFromManifest ? spec.ranges : status.ranges,
       site: new Map([
         [SITE_KEYS.name, metadata.name],
         ...(location ? [[SITE_KEYS.location, location] as const] : []),
@@ -150,7 +150,7 @@ export const peer: z.ZodType<Peer> = z
       slices: status.slices ?? 0,
       timeoutMs: spec.timeoutSeconds,
       expiryMs: spec.expirySeconds,
-      expiresAt: isWritten ? Infinity : Date.parse(status.expiresAt ?? '') || 0,
+      expiresAt: isFromManifest ? Infinity : Date.parse(status.expiresAt ?? '') || 0,
     };
   });
 

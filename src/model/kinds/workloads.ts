@@ -21,7 +21,7 @@ const CONTROLLER_LABEL =
   /^(pod-template-|controller-|job-name$|(apps|batch|statefulset)\.kubernetes\.io\/)/;
 
 const count = z.number().int().min(0).nullish();
-const templated = z.object({
+const workloadSpec = z.object({
   replicas: count,
   ordinals: section(z.object({ start: count })),
   template: z.object({
@@ -29,10 +29,13 @@ const templated = z.object({
     spec: z.unknown().optional(),
   }),
 });
-const head = metadata.extend({ ownerReferences: list(z.object({ controller: flag })) });
-const plain = z.object({ metadata: head, spec: templated });
-const scheduled = z
-  .object({ metadata: head, spec: z.object({ jobTemplate: z.object({ spec: templated }) }) })
+const workloadMetadata = metadata.extend({ ownerReferences: list(z.object({ controller: flag })) });
+const workloadSchema = z.object({ metadata: workloadMetadata, spec: workloadSpec });
+const cronJobSchema = z
+  .object({
+    metadata: workloadMetadata,
+    spec: z.object({ jobTemplate: z.object({ spec: workloadSpec }) }),
+  })
   .transform(({ metadata, spec }) => ({ metadata, spec: spec.jobTemplate.spec }));
 
 const NAMESPACED = new Set([...kindsWith('scope', 'Namespaced'), ...WORKLOAD_KINDS.keys()]);
@@ -111,33 +114,34 @@ function readTemplate(raw: RawObject, kind: string): Partial<WorkloadPods> {
   if (raw.problems.length > 0) return { problems: raw.problems };
 
   const named = isRecord(given) ? { name: given.generateName, ...given } : given;
-  const schema = kind === 'CronJob' ? scheduled : plain;
+  const schema = kind === 'CronJob' ? cronJobSchema : workloadSchema;
   const { data, error } = schema.safeParse({ ...raw.value, metadata: named }, REPORT_INPUT);
   if (!data) return { problems: problemsIn(raw, error) };
   if (data.metadata.ownerReferences.some(({ controller }) => controller)) return {};
 
   const { name, namespace } = data.metadata;
   const { template } = data.spec;
-  const made = pod.safeParse({ metadata: { name, namespace }, spec: template.spec }, REPORT_INPUT);
-  if (made.data) {
-    const model = { ...made.data, labels: template.metadata.labels };
-    return { pods: podsOf(kind, model, data.spec) };
+  const podFields = { metadata: { name, namespace }, spec: template.spec };
+  const parsed = pod.safeParse(podFields, REPORT_INPUT);
+  if (parsed.data) {
+    const basePod = { ...parsed.data, labels: template.metadata.labels };
+    return { pods: podsOf(kind, basePod, data.spec) };
   }
   const path = [...(kind === 'CronJob' ? ['spec', 'jobTemplate'] : []), 'spec', 'template'];
   const origin: RawObject['origin'] = { locate: (rest) => raw.origin.locate([...path, ...rest]) };
-  return { problems: problemsIn({ ...raw, origin }, made.error) };
+  return { problems: problemsIn({ ...raw, origin }, parsed.error) };
 }
 
-function podsOf(kind: string, model: Pod, spec: z.output<typeof templated>): Pod[] {
-  const { name } = model;
+function podsOf(kind: string, basePod: Pod, spec: z.output<typeof workloadSpec>): Pod[] {
+  const { name } = basePod;
   // Knative's kind is also named Service, but `service/` means a Kubernetes Service here.
   const own = `${kind === 'Service' ? 'ksvc' : kind.toLowerCase()}/${name}`;
   const make = (fields: Partial<Pod>, labels: Record<string, string> = {}): Pod => ({
-    ...model,
+    ...basePod,
     name: own,
     workload: own,
     unscheduled: true,
-    labels: new Map([...model.labels, ...Object.entries(labels)]),
+    labels: new Map([...basePod.labels, ...Object.entries(labels)]),
     ...fields,
   });
 

@@ -60,7 +60,7 @@ export function parseKeys(json: string): JWK[] | undefined {
   }
 }
 
-const word = textLike(/^.{1,2048}$/, 'from 1 to 2,048 characters');
+const shortText = textLike(/^.{1,2048}$/, 'from 1 to 2,048 characters');
 
 const remoteJWKS = z
   .strictObject({
@@ -108,19 +108,19 @@ const localJWKS = z
 
 const provider = z
   .strictObject({
-    name: word,
-    issuer: word.optional(),
-    audiences: optionalList(word),
+    name: shortText,
+    issuer: shortText.optional(),
+    audiences: optionalList(shortText),
     remoteJWKS: remoteJWKS.optional(),
     localJWKS: localJWKS.optional(),
     extractFrom: section(
       z.strictObject({
         headers: list(z.strictObject({ name: headerName, valuePrefix: text.optional() })),
-        cookies: list(word),
-        params: list(word),
+        cookies: list(shortText),
+        params: list(shortText),
       }),
     ),
-    claimToHeaders: list(z.strictObject({ header: settableHeader, claim: word })),
+    claimToHeaders: list(z.strictObject({ header: settableHeader, claim: shortText })),
     recomputeRoute: flag.refine((isSet) => !isSet, 'is not supported'),
   })
   .transform((fields, context): JwtProvider => {
@@ -167,7 +167,7 @@ export interface JwtCondition {
 
 const claim = z
   .strictObject({
-    name: word,
+    name: shortText,
     valueType: z.enum(['String', 'StringArray']).optional(),
     values: nonEmptyList(text),
   })
@@ -178,5 +178,9 @@ const claim = z
   }));
 
 export const jwtCondition: z.ZodType<JwtCondition> = z
-  .strictObject({ provider: word, claims: optionalList(claim), scopes: optionalList(word) })
+  .strictObject({
+    provider: shortText,
+    claims: optionalList(claim),
+    scopes: optionalList(shortText),
+  })
   .refine(({ claims, scopes }) => claims.length + scopes.length > 0, 'needs claims or scopes');

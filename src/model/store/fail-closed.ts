@@ -11,10 +11,10 @@ type Fallback = (spec: Json, problems: readonly Problem[]) => Json;
 
 /** A kind without a fallback is not enforced while it is invalid. */
 const FALLBACKS: Record<(typeof POLICY_KINDS)[number], Fallback | undefined> = {
-  NetworkPolicy: ofNetworkPolicy,
-  ClusterNetworkPolicy: ofAdminPolicy,
-  AdminNetworkPolicy: ofAdminPolicy,
-  BaselineAdminNetworkPolicy: ofAdminPolicy,
+  NetworkPolicy: networkPolicyFallback,
+  ClusterNetworkPolicy: adminPolicyFallback,
+  AdminNetworkPolicy: adminPolicyFallback,
+  BaselineAdminNetworkPolicy: adminPolicyFallback,
   // Its hosts were meant to be protected, so every request to them is denied.
   RequestPolicy: ({ hosts }) => ({
     hosts: itemsOf(hosts).filter((host) => hostPattern.safeParse(host).success),
@@ -43,7 +43,7 @@ export function failClosedSpec(
  * open, so the fallback isolates them and keeps only the valid rules. If the selector is invalid,
  * the fallback keeps no rule, and isolates every pod that the selector might match.
  */
-function ofNetworkPolicy(spec: Json, problems: readonly Problem[]): Json {
+function networkPolicyFallback(spec: Json, problems: readonly Problem[]): Json {
   // For each problem, the rule that it is in, if it is in one.
   const invalidRules = problems.map(
     ({ field = '' }) => /^spec\.(in|e)gress\[\d+\]/.exec(field)?.[0],
@@ -76,7 +76,7 @@ const EVERY_POD = { namespaces: {} };
 const EVERYONE = { from: [EVERY_POD], to: [EVERY_POD, { networks: ['0.0.0.0/0', '::/0'] }] };
 
 /** An invalid rule that allows matches nothing. Any other denies all that it might match. */
-function ofAdminPolicy(spec: Json, problems: readonly Problem[]): Json {
+function adminPolicyFallback(spec: Json, problems: readonly Problem[]): Json {
   const rules = DIRECTIONS.map((direction) => [
     direction,
     itemsOf(spec[direction]).map((rule, index) => {

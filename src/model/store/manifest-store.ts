@@ -131,7 +131,7 @@ export class ManifestStore {
       const copy = [first, conflicting].find(({ copyOf }) => copyOf !== undefined);
       const hint = copy ? `; ${copy.file} looks like a leftover copy` : '';
       const message = `${key} is defined differently in ${first.file}${hint}`;
-      this.#conflicts.set(key, { ...placeOf(conflicting, key), message });
+      this.#conflicts.set(key, { ...locationOf(conflicting, key), message });
       return undefined;
     }
     return this.cluster.put(key, object);
@@ -180,7 +180,7 @@ export function unknownNamespaceWarnings(cluster: Cluster): Problem[] {
     }));
 }
 
-function placeOf({ file, objects }: FileState, key: string): Omit<Problem, 'message'> {
+function locationOf({ file, objects }: FileState, key: string): Omit<Problem, 'message'> {
   const object = objects.get(key);
   return object && 'origin' in object ? object.origin.locate(['metadata', 'name']) : { file };
 }

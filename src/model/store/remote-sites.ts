@@ -14,7 +14,7 @@ export interface RemoteSite extends Pick<Peer, 'name' | 'site' | 'ranges'> {
 
 type Change = Readonly<Partial<Record<'before' | 'after', Peer | Pod>>>;
 
-interface Unpacked {
+interface SlicePods {
   readonly remoteSite: RemoteSite;
   readonly pods: readonly Pod[];
 }
@@ -24,7 +24,7 @@ export class RemoteSites {
   nextExpiry = Infinity;
   #peers: readonly Peer[] = [];
   #sites = new Map<string, RemoteSite>();
-  readonly #slices = new Map<PeerSlice, Unpacked>();
+  readonly #slices = new Map<PeerSlice, SlicePods>();
   readonly #byNamespace = new Multimap<Pod>();
   readonly #byAddress = new SmallMultimap<Pod>();
 
@@ -98,10 +98,10 @@ export class RemoteSites {
       const { name, site, ranges, expiresAt } = peer;
       const before = earlier.get(name);
       // A renewal may arrive before its slices. The site stays expired until they are here.
-      const isAwaited =
+      const isAwaitingSlices =
         (before?.isExpired ?? true) &&
         [...slices].filter((slice) => slice.peer === name).length < peer.slices;
-      const after = { name, site, ranges, isExpired: expiresAt <= now || isAwaited };
+      const after = { name, site, ranges, isExpired: expiresAt <= now || isAwaitingSlices };
       const isSame = before !== undefined && isDeepStrictEqual(before, after);
       this.#sites.set(name, isSame ? before : after);
       if (!isSame) changes.push({ after: peer });

@@ -18,7 +18,7 @@ export async function startRequest(
 ): Promise<ClientRequest> {
   const isPlain = url.protocol === 'http:';
   if (!proxy) return (isPlain ? plainRequest : tlsRequest)(url, options);
-  if (!needsTunnel(proxy, url)) return toProxy(proxy, url.host, { ...options, path: url.href });
+  if (!needsTunnel(proxy, url)) return viaProxy(proxy, url.host, { ...options, path: url.href });
 
   const socket = await openTunnel(proxy, url, options);
   try {
@@ -49,7 +49,7 @@ export function openTunnel(proxy: URL, url: URL, limits: Limits): Promise<Socket
 export async function openProxy(proxy: URL, signal: AbortSignal): Promise<Socket> {
   const address = { host: hostOf(proxy), port: portOf(proxy), signal };
   const isPlain = proxy.protocol === 'http:';
-  const socket = isPlain ? connect(address) : tlsConnect({ ...address, servername: nameOf(proxy) });
+  const socket = isPlain ? connect(address) : tlsConnect({ ...address, servername: sniOf(proxy) });
   await withProxyInError(proxy, once(socket, isPlain ? 'connect' : 'secureConnect'));
   return socket;
 }
@@ -65,7 +65,7 @@ function withProxyInError<Result>(proxy: URL, attempt: Promise<Result>): Promise
 }
 
 /** The TLS server name (SNI), which must not be an IP address. */
-function nameOf(proxy: URL): string {
+function sniOf(proxy: URL): string {
   return isIP(hostOf(proxy)) ? '' : proxy.hostname;
 }
 
@@ -73,18 +73,18 @@ function isSocks({ protocol }: URL): boolean {
   return protocol.startsWith('socks');
 }
 
-function toProxy(proxy: URL, host: string, options: RequestOptions): ClientRequest {
+function viaProxy(proxy: URL, host: string, options: RequestOptions): ClientRequest {
   const { method, path, signal, timeout } = options;
   const headers = Object.assign({ host }, options.headers, loginHeaders(proxy));
   // Without this, the proxy's certificate would be checked against the Host header.
-  const servername = nameOf(proxy);
+  const servername = sniOf(proxy);
   const send = proxy.protocol === 'https:' ? tlsRequest : plainRequest;
   return send(proxy.origin, { method, path, headers, signal, timeout, servername, agent: false });
 }
 
 async function connectTunnel(proxy: URL, url: URL, { signal, timeout }: Limits): Promise<Socket> {
   const path = `${url.hostname}:${portOf(url)}`;
-  const request = toProxy(proxy, path, { method: 'CONNECT', path, signal, timeout });
+  const request = viaProxy(proxy, path, { method: 'CONNECT', path, signal, timeout });
   request.on('timeout', () => request.destroy(new Error('no answer'))).end();
   const [response, socket] = (await once(request, 'connect')) as [IncomingMessage, Socket];
   if (response.statusCode === 200) return socket.setTimeout(0);

@@ -58,7 +58,7 @@ export class ApiClient {
   readonly idleTimeoutMs: number;
   readonly #access: ClusterAccess;
   #config: ApiCredentials;
-  #limit: AbortSignal | undefined;
+  #signal: AbortSignal | undefined;
 
   private constructor(access: ClusterAccess, idleTimeoutMs: number, config: ApiCredentials) {
     this.#access = access;
@@ -74,7 +74,7 @@ export class ApiClient {
   /** A copy of the client whose requests are aborted by `signal`, unless they have their own. */
   until(signal: AbortSignal): ApiClient {
     const client = new ApiClient(this.#access, this.idleTimeoutMs, this.#config);
-    client.#limit = signal;
+    client.#signal = signal;
     return client;
   }
 
@@ -108,7 +108,7 @@ export class ApiClient {
   }
 
   async #send(request: ApiRequest): Promise<IncomingMessage> {
-    const { path, query = {}, method, type, body, signal = this.#limit } = request;
+    const { path, query = {}, method, type, body, signal = this.#signal } = request;
     signal?.throwIfAborted();
     const url = new URL(this.server.replace(/\/$/, '') + path);
     for (const [name, value] of Object.entries(query)) if (value) url.searchParams.set(name, value);

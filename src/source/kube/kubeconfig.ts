@@ -25,8 +25,8 @@ export async function loadKubeconfig({
   context,
 }: ClusterAccess): Promise<ApiCredentials> {
   const listed = process.env.KUBECONFIG?.split(delimiter).filter(Boolean) ?? [];
-  const usual = listed.length > 0 ? listed : [join(homedir(), '.kube', 'config')];
-  const files = kubeconfig ? [kubeconfig] : usual.filter((file) => existsSync(file));
+  const defaults = listed.length > 0 ? listed : [join(homedir(), '.kube', 'config')];
+  const files = kubeconfig ? [kubeconfig] : defaults.filter((file) => existsSync(file));
   if (files.length === 0) {
     const account = serviceAccount();
     if (account) return account;

@@ -11,9 +11,9 @@ import { pathOf } from './resources.js';
  * Fractions of the Lease's duration. Even after a late response, a leader stops before another
  * candidate may start.
  */
-const TRY_EVERY = 1 / 8;
-const ANSWER_WITHIN = 1 / 4;
-const STOP_AFTER = 1 / 2;
+const RETRY_PERIOD = 1 / 8;
+const REQUEST_TIMEOUT = 1 / 4;
+const RENEW_DEADLINE = 1 / 2;
 
 export const LEASES = { kind: 'Lease', apiVersion: 'coordination.k8s.io/v1', plural: 'leases' };
 
@@ -52,21 +52,21 @@ export class LeaderElector {
   /** Calls `lead` for each term as leader; `term` aborts when it ends. Runs until `stopped`. */
   async run(lead: (term: AbortSignal) => Promise<void>, stopped: AbortSignal): Promise<void> {
     const durationMs = 1000 * this.#deps.seconds;
-    for (let waitMs = 0; ; waitMs = TRY_EVERY * durationMs) {
+    for (let waitMs = 0; ; waitMs = RETRY_PERIOD * durationMs) {
       await pause(waitMs, stopped);
       if (stopped.aborted) return;
-      if (!(await this.#try(this.#deps.identity))) continue;
+      if (!(await this.#trySetHolder(this.#deps.identity))) continue;
       const term = new AbortController();
       const end = (): void => {
         term.abort();
       };
       stopped.addEventListener('abort', end);
-      const deadline = setTimeout(end, STOP_AFTER * durationMs);
+      const deadline = setTimeout(end, RENEW_DEADLINE * durationMs);
       await Promise.all([lead(term.signal).finally(end), this.#renew(term, deadline, stopped)]);
       clearTimeout(deadline);
       stopped.removeEventListener('abort', end);
       // Release the Lease, so that the next leader need not wait for it to expire.
-      await this.#try('');
+      await this.#trySetHolder('');
     }
   }
 
@@ -76,19 +76,19 @@ export class LeaderElector {
     stopped: AbortSignal,
   ): Promise<void> {
     while (!term.signal.aborted && !stopped.aborted) {
-      const isHeld = await this.#try(this.#deps.identity);
+      const isHeld = await this.#trySetHolder(this.#deps.identity);
       if (isHeld === false) break;
       if (isHeld) deadline.refresh();
-      await pause(TRY_EVERY * 1000 * this.#deps.seconds, term.signal);
+      await pause(RETRY_PERIOD * 1000 * this.#deps.seconds, term.signal);
     }
     term.abort();
   }
 
   /** Sets the holder. False if another candidate holds the Lease; undefined if a request fails. */
-  async #try(holderIdentity: string): Promise<boolean | undefined> {
+  async #trySetHolder(holderIdentity: string): Promise<boolean | undefined> {
     const { client, identity, seconds, warn } = this.#deps;
     const { apiVersion, kind, name } = this.#target;
-    const signal = AbortSignal.timeout(Math.ceil(ANSWER_WITHIN * 1000 * seconds));
+    const signal = AbortSignal.timeout(Math.ceil(REQUEST_TIMEOUT * 1000 * seconds));
     const path = pathOfObject(this.#target);
     const now = microTime();
     const renewed = { holderIdentity, leaseDurationSeconds: seconds, renewTime: now };
@@ -103,7 +103,7 @@ export class LeaderElector {
       const { metadata, spec } = lease.parse(found);
       const isOurs = spec.holderIdentity === identity;
       const isHeldByOther = !isOurs && spec.holderIdentity;
-      if (isHeldByOther && !this.#hasLapsed(metadata.resourceVersion, spec.leaseDurationSeconds))
+      if (isHeldByOther && !this.#hasExpired(metadata.resourceVersion, spec.leaseDurationSeconds))
         return false;
       const taken = { acquireTime: now, leaseTransitions: (spec.leaseTransitions ?? 0) + 1 };
       await write('PUT', path, { metadata, spec: { ...spec, ...(!isOurs && taken), ...renewed } });
@@ -114,7 +114,7 @@ export class LeaderElector {
     }
   }
 
-  #hasLapsed(version: string, seconds = this.#deps.seconds): boolean {
+  #hasExpired(version: string, seconds = this.#deps.seconds): boolean {
     if (version !== this.#seen.version) this.#seen = { version, since: performance.now() };
     return performance.now() - this.#seen.since > 1000 * seconds;
   }

@@ -46,7 +46,7 @@ export class Reflector<Item> {
   /** A request has failed, and nothing since has shown that the server knows `#version`. */
   #isVersionSuspect = false;
   /** The last failure was an idle timeout. Response headers alone do not clear that failure. */
-  #wasSilent = false;
+  #wasIdleTimeout = false;
 
   constructor(client: ApiClient, resource: Resource, handlers: ReflectorHandlers<Item>) {
     this.#client = client;
@@ -56,42 +56,43 @@ export class Reflector<Item> {
 
   /** Runs until the signal aborts. */
   async run(signal: AbortSignal): Promise<void> {
-    for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
+    for (let delays = backoffs(BACKOFF_MS); !signal.aborted;) {
       const began = performance.now();
-      let atLeast = 0;
+      let minDelayMs = 0;
       try {
         if (!this.#version) await this.#list(signal);
         const { served } = this;
         if (served && this.#version && (await this.#watch(served, this.#version, signal))) {
-          pauses = backoffs(BACKOFF_MS);
+          delays = backoffs(BACKOFF_MS);
           continue;
         }
       } catch (error) {
-        if (error instanceof ApiError) atLeast = Math.min(error.retryAfterMs, BACKOFF_MS.most);
+        if (error instanceof ApiError) minDelayMs = Math.min(error.retryAfterMs, BACKOFF_MS.most);
         this.#recover(error, signal);
       }
       if (this.heardAt > began && performance.now() - began > STEADY_MS)
-        pauses = backoffs(BACKOFF_MS);
-      await pause(atLeast + pauses.next().value, signal);
+        delays = backoffs(BACKOFF_MS);
+      await pause(minDelayMs + delays.next().value, signal);
     }
   }
 
   async #list(signal: AbortSignal): Promise<void> {
     const listed = new Map<string, string>();
     const changes = new Map<string, Item | undefined>();
-    const take = (object: ApiObject): void => {
+    const onObject = (object: ApiObject): void => {
       const { key, version } = object;
       listed.set(key, version);
       if (!version || version !== this.versions.get(key))
         changes.set(key, this.#handlers.read(object));
     };
-    const { served, version } = (await listServed(this.#client, this.resource, take, signal)) ?? {};
+    const { served, version } =
+      (await listServed(this.#client, this.resource, onObject, signal)) ?? {};
     // Objects are deleted before their CRD is, so this may be a server that is not ready.
     if (!version && this.versions.size > 0) throw new Error('the server no longer has this kind');
 
     for (const key of this.versions.keys()) if (!listed.has(key)) changes.set(key, undefined);
     this.versions.clear();
-    for (const [key, itsVersion] of listed) this.versions.set(key, itsVersion);
+    for (const [key, objectVersion] of listed) this.versions.set(key, objectVersion);
     this.served = served;
     this.#version = version;
     this.#isVersionSuspect = false;
@@ -111,7 +112,7 @@ export class Reflector<Item> {
       query: { ...query, watch: 'true', allowWatchBookmarks: 'true' },
       signal,
     });
-    if (!this.#wasSilent) this.#markHeard();
+    if (!this.#wasIdleTimeout) this.#markHeard();
 
     for await (const { type, object } of events) {
       if (type === 'ERROR') {
@@ -135,19 +136,20 @@ export class Reflector<Item> {
     const idleSeconds = Math.min(this.#client.idleTimeoutMs / 1000, MAX_WATCH_SECONDS);
     const { least, most } = WATCH_TIMEOUT_RATIO;
     const seconds = idleSeconds * (least + Math.random() * (most - least));
-    return Math.max(Math.floor(this.#wasSilent ? Math.min(seconds, PROBE_SECONDS) : seconds), 1);
+    const capped = this.#wasIdleTimeout ? Math.min(seconds, PROBE_SECONDS) : seconds;
+    return Math.max(Math.floor(capped), 1);
   }
 
-  #apply(object: ApiObject, isGone: boolean): void {
-    const item = isGone ? undefined : this.#handlers.read(object);
-    if (isGone) this.versions.delete(object.key);
+  #apply(object: ApiObject, isDeleted: boolean): void {
+    const item = isDeleted ? undefined : this.#handlers.read(object);
+    if (isDeleted) this.versions.delete(object.key);
     else this.versions.set(object.key, object.version);
     this.#handlers.onChanges(new Map([[object.key, item]]));
   }
 
   #markHeard(): void {
     this.heardAt = performance.now();
-    this.#wasSilent = false;
+    this.#wasIdleTimeout = false;
     if (this.failure === undefined) return;
     this.failure = undefined;
     this.#handlers.onHealth(undefined);
@@ -156,14 +158,14 @@ export class Reflector<Item> {
   #recover(error: unknown, signal: AbortSignal): void {
     if (signal.aborted) return;
     const status = statusOf(error);
-    const isSilent = error instanceof IdleTimeoutError;
+    const isIdleTimeout = error instanceof IdleTimeoutError;
     const isStuck = error instanceof SyntaxError || status === 404 || status === 504;
-    if (status === 410 || isStuck || (isSilent && this.#isVersionSuspect))
+    if (status === 410 || isStuck || (isIdleTimeout && this.#isVersionSuspect))
       this.#version = undefined;
     // It is normal for a resourceVersion to expire, and for an API version to be removed.
     if (status === 410 || (status === 404 && this.resource.apiVersions)) return;
     this.#isVersionSuspect = true;
-    this.#wasSilent = isSilent;
+    this.#wasIdleTimeout = isIdleTimeout;
     this.failure = messageOf(error);
     this.#handlers.onHealth(this.failure);
   }

@@ -107,13 +107,13 @@ export function identify(resource: Resource, value: unknown): ApiObject {
 }
 
 /**
- * Passes each object to `take` as its page arrives, so that only one page is in memory at a time.
+ * Passes each object to `onObject` as its page arrives, so that only one page is in memory at a time.
  * Returns the list's resourceVersion, or undefined if the cluster does not have the kind.
  */
 export async function list(
   client: ApiClient,
   resource: Resource,
-  take: (object: ApiObject) => void,
+  onObject: (object: ApiObject) => void,
   signal?: AbortSignal,
 ): Promise<string | undefined> {
   const { labelSelector, fieldSelector } = resource;
@@ -131,7 +131,7 @@ export async function list(
     const items = page.items === null ? [] : page.items;
     // Reading a proxy's error page as an empty list would remove every policy.
     if (!Array.isArray(items) || !resourceVersion) throw new Error('the answer is not a list');
-    for (const item of items) take(identify(resource, item));
+    for (const item of items) onObject(identify(resource, item));
     if (!more) return resourceVersion;
     next = more;
   }

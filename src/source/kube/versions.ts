@@ -24,11 +24,11 @@ export function knownVersions(resource: Resource, served?: Resource): Resource[]
 export async function listFirst(
   client: ApiClient,
   candidates: readonly Resource[],
-  take: (object: ApiObject) => void,
+  onObject: (object: ApiObject) => void,
   signal?: AbortSignal,
 ): Promise<Listed | undefined> {
   for (const served of candidates) {
-    const version = await list(client, served, take, signal);
+    const version = await list(client, served, onObject, signal);
     if (version) return { served, version };
   }
   return undefined;
@@ -41,12 +41,12 @@ export async function listFirst(
 export async function listServed(
   client: ApiClient,
   resource: Resource,
-  take: (object: ApiObject) => void,
+  onObject: (object: ApiObject) => void,
   signal?: AbortSignal,
 ): Promise<Listed | undefined> {
-  const listed = await listFirst(client, knownVersions(resource), take, signal);
+  const listed = await listFirst(client, knownVersions(resource), onObject, signal);
   if (listed || !resource.apiVersions) return listed;
-  return listFirst(client, await discover(client, resource, signal), take, signal);
+  return listFirst(client, await discoverVersions(client, resource, signal), onObject, signal);
 }
 
 export function versionProblems({ plural, apiVersion, readAs }: Resource): Problem[] {
@@ -61,18 +61,18 @@ export async function isServed(
   { apiVersion, plural }: Resource,
   signal?: AbortSignal,
 ): Promise<boolean> {
-  const kinds = await discovered(client, apiVersion, 'resources', signal);
+  const kinds = await getDiscovery(client, apiVersion, 'resources', signal);
   return kinds.some(({ name }) => name === plural);
 }
 
 /** Every served version of the group. A known one may have appeared since it was tried. */
-async function discover(
+async function discoverVersions(
   client: ApiClient,
   resource: Resource,
   signal?: AbortSignal,
 ): Promise<Resource[]> {
   const [group = ''] = resource.apiVersion.split('/');
-  const versions = await discovered(client, group, 'versions', signal);
+  const versions = await getDiscovery(client, group, 'versions', signal);
   return versions.map(({ groupVersion }) => {
     const apiVersion = String(groupVersion);
     const readAs = resource.apiVersions?.includes(apiVersion) ? undefined : resource.apiVersion;
@@ -80,7 +80,7 @@ async function discover(
   });
 }
 
-async function discovered(
+async function getDiscovery(
   client: ApiClient,
   path: string,
   field: string,

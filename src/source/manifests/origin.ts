@@ -41,7 +41,7 @@ export class TextOrigin implements Origin {
   readonly #text: ManifestText;
   readonly #document: number;
   readonly #path: FieldPath;
-  #places: Map<string, TextPosition> | undefined;
+  #positions: Map<string, TextPosition> | undefined;
 
   constructor(text: ManifestText, document: number, path: FieldPath) {
     this.#text = text;
@@ -51,10 +51,10 @@ export class TextOrigin implements Origin {
 
   locate(path: FieldPath, textLine = 0): Omit<Problem, 'message'> {
     const field = formatField(path);
-    this.#places ??= new Map();
-    const place =
-      this.#places.get(field) ?? this.#text.find(this.#document, [...this.#path, ...path]);
-    this.#places.set(field, place);
-    return { file: this.#text.file, line: place.line + (place.isLiteral ? textLine : 0), field };
+    this.#positions ??= new Map();
+    const found =
+      this.#positions.get(field) ?? this.#text.find(this.#document, [...this.#path, ...path]);
+    this.#positions.set(field, found);
+    return { file: this.#text.file, line: found.line + (found.isLiteral ? textLine : 0), field };
   }
 }

@@ -88,9 +88,9 @@ export class ManifestReader {
         failures.set(path, reason);
     }
     for (const [path, { identity }] of this.#histories) {
-      const aside = files.has(path) ? undefined : await movedAside(path, identity);
-      if (!aside) continue;
-      const reason = `was moved to ${aside}, as by an editor that is saving it, so its objects stay`;
+      const backup = files.has(path) ? undefined : await findEditorBackup(path, identity);
+      if (!backup) continue;
+      const reason = `was moved to ${backup}, as by an editor that is saving it, so its objects stay`;
       failures.set(path, reason);
     }
     // If every file disappears at once, the folder is probably being replaced.
@@ -136,10 +136,10 @@ export class ManifestReader {
   async #readSettled(first: Listing): Promise<FileContents[]> {
     const [listing, earlier] = await this.#settle(first);
     if (!isDeepStrictEqual(listing.versions, earlier.versions)) return [];
-    const still = this.#changedPaths(listing).filter(
+    const settled = this.#changedPaths(listing).filter(
       (path) => stateOf(listing, path) === stateOf(earlier, path),
     );
-    const results = await this.#readPaths(still, listing);
+    const results = await this.#readPaths(settled, listing);
     return this.#commit(results, listing, await this.#list());
   }
 
@@ -172,9 +172,9 @@ export class ManifestReader {
     for (const [path, { contents, history, writer }] of results) {
       const state = stateOf(listing, path);
       if (state !== PIPE && (isSwapped || state !== stateOf(later, path))) continue;
-      assign(this.#reported, path, state);
-      assign(this.#histories, path, history);
-      assign(this.#writers, path, writer);
+      setOrDelete(this.#reported, path, state);
+      setOrDelete(this.#histories, path, history);
+      setOrDelete(this.#writers, path, writer);
       changed.push(contents);
     }
     return changed;
@@ -207,13 +207,13 @@ function isWithin(folder: string, path: string): boolean {
   return !relative(folder, path).startsWith('..');
 }
 
-function assign<Value>(map: Map<string, Value>, key: string, value: Value | undefined): void {
+function setOrDelete<Value>(map: Map<string, Value>, key: string, value: Value | undefined): void {
   if (value === undefined) map.delete(key);
   else map.set(key, value);
 }
 
 /** Compares inodes, so that an older backup with the same name does not count. */
-async function movedAside(path: string, identity: string): Promise<string | undefined> {
+async function findEditorBackup(path: string, identity: string): Promise<string | undefined> {
   for (const suffix of SAVING_SUFFIXES) {
     const stats = await stat(path + suffix, { bigint: true }).catch(() => undefined);
     if (stats && identityOf(stats) === identity) return path + suffix;

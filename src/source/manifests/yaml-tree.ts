@@ -33,7 +33,7 @@ interface Anchor {
  */
 export class TreeWalk {
   readonly #lines: LineCounter;
-  readonly #seeksPasted: boolean;
+  readonly #checksPasted: boolean;
   readonly #anchors = new Map<string, Anchor>();
   readonly #path: (string | number)[] = [];
   #duplicates: Duplicate[] = [];
@@ -43,7 +43,7 @@ export class TreeWalk {
 
   constructor(text: string, lines: LineCounter) {
     this.#lines = lines;
-    this.#seeksPasted = hasPasted(text) && text.includes('apiVersion');
+    this.#checksPasted = hasPasted(text) && text.includes('apiVersion');
   }
 
   /** Throws a FileError. */
@@ -98,7 +98,7 @@ export class TreeWalk {
   #visitScalar(scalar: Scalar): void {
     if (typeof scalar.value !== 'string') return;
     this.#values += Math.floor(scalar.value.length / CHARACTERS_PER_VALUE);
-    if (!this.#seeksPasted || scalar.type !== 'PLAIN') return;
+    if (!this.#checksPasted || scalar.type !== 'PLAIN') return;
     const message = pastedIn(scalar.value);
     if (message !== undefined && !this.#path.some((step) => FREE_TEXT.test(String(step))))
       this.#refuse(message, scalar);

@@ -45,7 +45,7 @@ export class Authorizer {
   readonly #metrics: AuthzMetrics;
   readonly #logsAllowed: boolean;
   readonly #evaluator: CheckEvaluator<IncomingMessage>;
-  /** Denials have their own allowance, so that a flood of them hides no Log rule's lines. */
+  /** Denials have their own rate limit, so that a flood of them hides no Log rule's lines. */
   readonly #logged = { denials: { second: 0, lines: 0 }, rules: { second: 0, lines: 0 } };
 
   constructor(deps: AuthorizerDeps) {
@@ -59,7 +59,7 @@ export class Authorizer {
     return this.#evaluator.blocklist !== undefined;
   }
 
-  /** After a change to the blocklist. */
+  /** Call this after the blocklist has changed. */
   update(): void {
     const { blocklist, activePolicy } = this.#deps.geoReconciler;
     this.#evaluator.setBlocklist(blocklist, (blocklist ?? activePolicy.active?.spec)?.mode);
@@ -78,7 +78,7 @@ export class Authorizer {
     return geoDenial;
   };
 
-  /** Returns the answer if geoblocking denied the request. */
+  /** Reports geoblocking's verdict. Returns the response if it denied the request. */
   #reportGeo({ geoResult, geoVerdict: verdict }: CheckSteps): CheckResponse | undefined {
     const { reason } = geoResult;
     const { service } = this.#deps;
@@ -135,7 +135,7 @@ export class Authorizer {
     if (proxy !== 'envoy') headers?.delete(REMOVAL_HEADER);
     if (verdict === 'allow') return headers && { status, headers };
     if (proxy !== 'nginx') return { status, reason, headers, body };
-    // nginx takes any status but these two for an error of ours. It reads no body.
+    // nginx treats a denial other than 401 or 403 as a server error, and ignores the body.
     const isChallenge = status === 401 || (status < 400 && headers?.has('location'));
     return { status: isChallenge ? 401 : 403, reason, headers };
   }
@@ -156,7 +156,7 @@ export class Authorizer {
   }
 }
 
-/** Without the query and path parameters, where tokens travel. */
+/** The log fields. The query and path parameters are left out, since they may hold tokens. */
 function fieldsOf({
   evaluator,
   host,

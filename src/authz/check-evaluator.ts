@@ -58,7 +58,7 @@ export class CheckEvaluator<Check extends Pick<IncomingMessage, 'headers' | 'raw
     this.#isAuditing = mode === 'Audit';
   }
 
-  /** `evaluators` is by host or wildcard. `check` is missing if it could not be parsed. */
+  /** `evaluators` is keyed by host or wildcard. `check` is undefined if it could not be parsed. */
   run(
     evaluators: ReadonlyMap<string, RequestEvaluator>,
     check: Check | undefined,

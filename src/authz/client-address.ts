@@ -1,4 +1,4 @@
-/** The one address that rules go by. Each hop vouches for the one before it, starting with the proxy. */
+/** Finds the client's address for rules. Each trusted hop reports the hop before it. */
 import type { IncomingHttpHeaders } from 'node:http';
 
 import { PUBLIC } from '../geo/compile.js';
@@ -8,7 +8,7 @@ import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
 
 const FORWARDED_FOR = 'x-forwarded-for';
 
-/** The proxies in front of the one that asks: by number, or by address. */
+/** The trusted proxies in front of the one that sends the check: a count, or their addresses. */
 export type Trust = { readonly hops: number } | { readonly ranges: AddressSet } | undefined;
 
 function read(item: string | undefined): AddressWords | undefined {
@@ -17,7 +17,7 @@ function read(item: string | undefined): AddressWords | undefined {
 }
 
 function byTrust(trust: NonNullable<Trust>, items: readonly string[]): AddressWords | undefined {
-  // With too few, the request did not come through those proxies, and its peer is the client.
+  // With too few items, the request bypassed those proxies, and its direct peer is the client.
   if ('hops' in trust) return read(items.at(-trust.hops - 1) ?? items.at(-1));
   for (let at = items.length - 1; ; at--) {
     const address = read(items[at]);
@@ -37,7 +37,7 @@ export function clientAddress(
   const [name] = PROXY_HEADERS[proxy];
   const own = name === FORWARDED_FOR ? undefined : headers[name];
   if (typeof own !== 'string') return read(hops?.slice(hops.lastIndexOf(',') + 1));
-  // For a private peer that sent no chain, Envoy leaves its own header as the client wrote it.
+  // For a private peer that sent no X-Forwarded-For, Envoy keeps the client's copy of its header.
   const peer = proxy === 'envoy' && hops !== own ? read(hops) : undefined;
   return peer && !has(PUBLIC, peer) ? peer : read(own);
 }

@@ -21,7 +21,7 @@ export const REASONS = [
 
 export interface GeoResult {
   readonly reason: (typeof REASONS)[number];
-  /** The hop that is blocked. Otherwise the nearest that is not a trusted proxy, if any. */
+  /** The blocked hop. Otherwise the nearest hop that is not a trusted proxy, if any. */
   readonly address?: AddressWords;
 }
 
@@ -44,7 +44,7 @@ export class GeoEvaluator {
     this.#cluster = cluster;
   }
 
-  /** Any hop blocks, so nothing that a client adds can help it. The address lasts until the next call. */
+  /** Any blocked hop denies, so forged hops cannot help. The next call overwrites `address`. */
   evaluate(headers: Readonly<Record<string, string | string[] | undefined>>): GeoResult {
     let hasProxyHop = false;
     let client: AddressWords | undefined;
@@ -60,7 +60,7 @@ export class GeoEvaluator {
         const kind = readHop(value.slice(value[start] === ' ' ? start + 1 : start, end), hop);
         if (kind === 'malformed') return { reason: 'bad_address' };
         if (kind === 'withheld') continue;
-        // The last item is the proxy's own. Those before it may be the client's.
+        // The proxy wrote the last item. The client may have written the earlier ones.
         hasProxyHop ||= end === value.length;
         if (has(this.#trusted, hop)) continue;
         if (this.#blocked.has(hop) && !isOfCluster(this.#cluster, hop))

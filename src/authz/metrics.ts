@@ -13,7 +13,7 @@ const zeros = (reasons: readonly Reason[]): Map<Reason, number> =>
 
 export class AuthzMetrics {
   readonly #checks: Readonly<Record<Verdict, Map<Reason, number>>>;
-  /** By rule, with the default last. */
+  /** Counts by rule index. The last entry is for the default action. */
   readonly #rules = new WeakMap<RequestEvaluator, number[]>();
 
   constructor(registry: Registry, evaluators: () => readonly RequestEvaluator[]) {
@@ -61,7 +61,7 @@ export class AuthzMetrics {
     counts.set(reason, (counts.get(reason) ?? 0) + 1);
   }
 
-  /** Without an index, it is the default. */
+  /** An undefined index stands for the default action. */
   countRule(evaluator: RequestEvaluator, index: number | undefined): void {
     const counts = this.#countsOf(evaluator);
     const at = index ?? counts.length - 1;

@@ -1,4 +1,4 @@
-/** The request that a check is about, from wherever each proxy puts it. */
+/** Reads the request that a check is about, from the place where each proxy puts it. */
 import type { IncomingMessage } from 'node:http';
 
 import { TOKEN } from '../model/schema/http-fields.js';
@@ -10,7 +10,7 @@ export type OriginalRequest = Pick<Request, 'method' | 'authority' | 'target'>;
 
 const ABSOLUTE = /^https?:\/\/([^/?#]*)(.*)$/is;
 
-/** Nothing unless it comes exactly once: of two, the proxy may have gone by the other. */
+/** Undefined unless the header occurs exactly once: of two, the proxy may have used the other. */
 function only({ rawHeaders }: IncomingMessage, name: string): string | undefined {
   let found: string | undefined;
   for (let at = 0; at < rawHeaders.length; at += 2) {
@@ -28,7 +28,7 @@ export function splitUrl(url: string): Omit<OriginalRequest, 'method'> | undefin
   return { authority, target: rest.startsWith('/') ? rest : `/${rest}` };
 }
 
-/** Two that are not hosts at all are not the same one. */
+/** Invalid hosts never compare equal. */
 function isSameHost(one: string, other = ''): boolean {
   const host = canonicalHost(one);
   return host !== undefined && host === canonicalHost(other);
@@ -45,12 +45,12 @@ function ofEnvoy(check: IncomingMessage): OriginalRequest | Decision {
     : denial('bad_host', 'the request line and the host header disagree');
 }
 
-/** nginx passes a client's headers on, so whichever form it does not set is the client's to forge. */
+/** nginx forwards the client's headers, so a client can forge the form that nginx does not set. */
 function ofNginx(check: IncomingMessage): Partial<OriginalRequest> {
   const { headers } = check;
   const method = only(check, 'x-original-method');
   const url = only(check, 'x-original-url') ?? '';
-  // nginx always writes a path. Without one, it is a client's Host header that holds the ? or the #.
+  // nginx always writes a path. If there is none, the ? or # came from the client's Host header.
   const byUrl = /^[^?#/]*\/\/[^?#/]*\//.test(url) ? splitUrl(url) : undefined;
   if (!('x-original-uri' in headers)) return { method, ...byUrl };
   const [authority, target] = [only(check, 'host'), only(check, 'x-original-uri')];

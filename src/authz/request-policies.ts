@@ -66,7 +66,7 @@ export class RequestPolicies {
     return failure === undefined ? [] : [{ message: failure }];
   }
 
-  /** After a change to the policies. Resolves once a country database that they need has been tried. */
+  /** Call after policies change. Resolves once a database that they need has loaded or failed. */
   async update(): Promise<void> {
     const { owners, conflicts } = assignHosts(this.#deps.cluster);
     const policies = [...new Set(owners.values())];
@@ -87,7 +87,7 @@ export class RequestPolicies {
   }
 }
 
-/** Compiles each policy once. A gate in `earlier` is kept if its policy has not changed. */
+/** Compiles each policy once. An evaluator in `earlier` is reused if its policy is unchanged. */
 export function evaluatorsByHost(
   owners: ReadonlyMap<string, RequestPolicy>,
   deps: EvaluatorDeps,

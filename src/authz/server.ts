@@ -1,4 +1,4 @@
-/** The checks' HTTP. No answer is a 5xx, which a proxy may be set to let through. */
+/** The HTTP server for checks. It never answers 5xx, on which a proxy may be set to fail open. */
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
@@ -7,9 +7,9 @@ import { listen, type ListenAddress } from '../daemon/admin-server.js';
 import { codeOf } from '../errors/problem.js';
 import type { Headers } from '../request/request.js';
 
-/** More than the proxies pass on by default. */
+/** More than the proxies forward by default. */
 const MAX_HEADER_BYTES = 128 * 1024;
-/** Longer than the proxies keep an idle connection, so that none is closed under a request. */
+/** Longer than the proxies' idle timeouts, so that no connection closes as a request is sent. */
 const IDLE_MS = 65 * 60_000;
 const LINGER_MS = 1000;
 const REFUSED: CheckResponse = { status: 403, reason: 'bad_request' };
@@ -22,7 +22,7 @@ export interface CheckResponse {
   readonly body?: Buffer;
 }
 
-/** Nothing is a plain 200. Without a request, what came could not be read as one. */
+/** An undefined result means a plain 200. An undefined request is one that could not be parsed. */
 export type Check = (
   request: IncomingMessage | undefined,
 ) => CheckResponse | undefined | Promise<CheckResponse | undefined>;
@@ -33,7 +33,7 @@ export class CheckServer {
 
   constructor(check: Check) {
     const respond = (response: ServerResponse, given: CheckResponse | undefined): void => {
-      // The proxy dates what it tells the client.
+      // The proxy adds its own Date header.
       response.sendDate = false;
       if (this.#isDraining) response.shouldKeepAlive = false;
       if (given) response.writeHead(given.status, fieldsOf(given)).end(given.body);
@@ -49,7 +49,7 @@ export class CheckServer {
           .catch(() => response.destroy());
       else respond(response, given);
     };
-    // Node hands over the bare socket for these. No identity is passed on through it.
+    // For CONNECT and parse errors Node gives only the socket. No identity headers are sent on it.
     const answerBare = (request: IncomingMessage | undefined, socket: Duplex): void => {
       const checked = check(request);
       const given = checked instanceof Promise || checked?.headers ? REFUSED : checked;
@@ -71,7 +71,7 @@ export class CheckServer {
         if (socket.writable && codeOf(error)?.startsWith('HPE_')) answerBare(undefined, socket);
         else socket.destroy();
       });
-    // Otherwise a header that comes after two thousand others is dropped in silence.
+    // By default Node silently drops every header after the first 2,000.
     this.#server.maxHeadersCount = 0;
   }
 
@@ -79,7 +79,7 @@ export class CheckServer {
     await listen(this.#server, address, '--listen');
   }
 
-  /** Checks are still answered, but each then closes its connection. */
+  /** Checks are still answered, but each response closes its connection. */
   drain(): void {
     this.#isDraining = true;
   }
@@ -93,7 +93,7 @@ export class CheckServer {
   }
 }
 
-/** Names and values in turn. A denial of our own has no body, which would cost Node a second write. */
+/** Alternating names and values. Our own denials have no body, which would cost a second write. */
 function fieldsOf(answer: CheckResponse | undefined): string[] {
   const fields = ['content-length', answer?.body ? String(answer.body.length) : '0'];
   if (answer?.reason) fields.push('x-bitfence-reason', answer.reason);

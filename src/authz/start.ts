@@ -37,7 +37,7 @@ export interface AuthzOptions extends DaemonOptions, Omit<RequestPolicyOptions, 
   readonly credentialsDir: string | undefined;
 }
 
-/** Answers checks until the signal, and for a while after. */
+/** Answers checks until the signal, and for `drainMs` after it. */
 export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Promise<void> {
   const { proxy, credentialsDir } = options;
   const log = createLog(options.logLevel, { component: 'authz' });

@@ -6,19 +6,19 @@ import { deleteObject, getObject, isOurs } from '../source/kube/objects.js';
 import { ipAuthTargets } from './ip-auth.js';
 import { policyTarget } from './istio.js';
 
-/** For the gateway to hear that it need no longer ask. Until then, it denies without an answer. */
+/** Time for the gateway to see the policy's removal. Until then it denies if ip-auth is gone. */
 const PROPAGATION_MS = 5000;
 
 export interface CleanupTargets {
   readonly istioNamespace: string;
-  /** Where ip-auth, and the cache, are no longer wanted. */
+  /** The namespaces from which to remove ip-auth, and those from which to remove the cache. */
   readonly authorizers: readonly string[];
   readonly caches: readonly string[];
-  /** The policy then stays, unless it may lead to an ip-auth that goes. */
+  /** If set, the AuthorizationPolicy stays, unless it may point to an ip-auth that is removed. */
   readonly keepsAuthorizer: boolean;
 }
 
-/** Removes what the controller made. No finalizer is needed: all of it has fixed names. */
+/** Removes what the controller created. All names are fixed, so no finalizer is needed. */
 export async function cleanUp(client: ApiClient, leftovers: CleanupTargets): Promise<void> {
   const targets = [];
   for (const target of leftovers.authorizers.flatMap(ipAuthTargets)) {

@@ -5,7 +5,7 @@ import { formatProblem, printable, type Problem } from '../errors/problem.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
 import { type ObjectTarget, pathOfObject } from '../source/kube/objects.js';
 
-/** The first that any finding has is the resource's state. */
+/** In order of severity. A resource's state is the most severe level among its conditions. */
 const STATES = ['Error', 'Warning', 'Processing', 'Ready'] as const;
 const MAX_MESSAGE_LENGTH = 1000;
 
@@ -14,7 +14,7 @@ export interface StatusCondition {
   readonly level: (typeof STATES)[number];
   readonly reason: string;
   readonly message: string;
-  /** The condition is true, though there is something to say. */
+  /** Whether the condition's status is True. By default, it is if `level` is Ready. */
   readonly holds?: boolean;
 }
 
@@ -30,7 +30,7 @@ function holds(condition: StatusCondition): boolean {
   return condition.holds ?? condition.level === 'Ready';
 }
 
-/** The `Ready` condition: it has the worst finding's words, and holds if all do. */
+/** The `Ready` condition. It has the worst condition's message, and is True if all are. */
 export function overall(conditions: readonly StatusCondition[]): StatusCondition {
   const [worst] = conditions.toSorted((a, b) => STATES.indexOf(a.level) - STATES.indexOf(b.level));
   const { level = 'Ready', reason = 'Ready', message = '' } = worst ?? {};
@@ -41,7 +41,7 @@ export function shorten(message: string): string {
   return printable(message).slice(0, MAX_MESSAGE_LENGTH);
 }
 
-/** `before` is the status that they replace. */
+/** `before` is the previous status, from which unchanged conditions keep their transition time. */
 export function conditionsToJson(
   conditions: readonly StatusCondition[],
   generation: number | undefined,

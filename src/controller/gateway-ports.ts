@@ -1,4 +1,4 @@
-/** The ingress gateway's ports that carry no HTTP. On those, Istio ignores a provider that speaks HTTP. */
+/** Finds the ingress gateway's non-HTTP ports, on which Istio ignores an HTTP provider. */
 import { z } from 'zod';
 
 import type { ApiClient } from '../source/kube/client.js';
@@ -11,7 +11,7 @@ const ISTIO_GATEWAYS: Resource = {
   isCustom: true,
 };
 const API_GATEWAYS: Resource = { ...ISTIO_GATEWAYS, apiVersion: 'gateway.networking.k8s.io/v1' };
-/** On the pods of a Gateway API Gateway, which are in its namespace. */
+/** A label on the pods of a Gateway API Gateway. The pods are in the Gateway's namespace. */
 export const GATEWAY_NAME_LABEL = 'gateway.networking.k8s.io/gateway-name';
 
 const HTTP = /^(HTTPS?|HTTP2|HTTP_PROXY|GRPC|GRPC-WEB)$/i;
@@ -36,13 +36,13 @@ const apiGateway = z.object({
 
 export interface Ingress {
   readonly namespace: string;
-  /** Those of its pods that its Service shows. */
+  /** The labels of the gateway's pods, as far as its Service shows them. */
   readonly labels: Readonly<Record<string, string>>;
-  /** Its Service's ports, and their targets. */
+  /** The Service's ports and target ports. */
   readonly ports: readonly unknown[];
 }
 
-/** Each as "5432 (TCP, Gateway shop/db)". */
+/** Describes each port as in "5432 (TCP, Gateway shop/db)". */
 export async function uncheckedPorts(client: ApiClient, ingress: Ingress): Promise<string[]> {
   const found = new Set<string>();
   const add = (

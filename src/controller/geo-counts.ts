@@ -1,4 +1,4 @@
-/** Passes the agents' counts on to the list service, for which they have no credentials. */
+/** Relays the agents' geoblocking counts to the list service, for which agents lack credentials. */
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
@@ -14,7 +14,7 @@ import type { ApiClient } from '../source/kube/client.js';
 import { Reflector } from '../source/kube/reflector.js';
 import type { ApiObject } from '../source/kube/resources.js';
 
-/** Events this old at the start of a term may have come while nobody led. Their ids show repeats. */
+/** A new leader resends Events this recent, in case nobody led. Their ids identify duplicates. */
 const OVERLAP_MS = 60_000;
 
 const event = z.object({
@@ -25,7 +25,7 @@ const event = z.object({
   }),
 });
 
-/** Ends only with the signal. */
+/** Runs until the signal. */
 export function relayGeoCounts(
   deps: { readonly client: ApiClient; readonly service: ListService; readonly log: Logger },
   { namespace, uid }: GeoBlocking,

@@ -1,4 +1,4 @@
-/** A GeoBlocking's status, from what was found of it. */
+/** Builds and writes a GeoBlocking's status. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { formatProblem, type Problem } from '../errors/problem.js';
@@ -16,7 +16,7 @@ import {
   type StatusCondition,
 } from './conditions.js';
 
-/** `invalid` are the faults in how the spec is written. */
+/** `invalid` holds the spec's validation errors. */
 export function listsCondition(
   geoReconciler: GeoReconciler,
   policy: GeoBlocking,
@@ -54,7 +54,7 @@ export function listsCondition(
     : find('Ready', 'Loaded', '');
 }
 
-/** `loaded` is of the GeoBlocking as it is now, and has reached the cache. */
+/** `loaded` is the blocklist of the current spec, once it has been written to the cache. */
 export function statusOf(
   policy: GeoBlocking,
   conditions: readonly StatusCondition[],
@@ -82,7 +82,7 @@ export function statusOf(
     conditions: written,
     inForce,
   };
-  // As the server will store it, so that it compares equal.
+  // Drop null and undefined as the API server will, so that an unchanged status compares equal.
   return JSON.parse(JSON.stringify(status, (_, value: unknown) => value ?? undefined)) as Json;
 }
 

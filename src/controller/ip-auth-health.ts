@@ -1,4 +1,4 @@
-/** Whether the pods of ip-auth that answer checks still follow the API server. They stay Ready if not. */
+/** Checks that ip-auth's pods still reach the API server. A pod stays Ready when it does not. */
 import { once } from 'node:events';
 import { get, type IncomingMessage } from 'node:http';
 
@@ -21,7 +21,7 @@ const slice = z.object({
   ),
 });
 
-/** Nothing if there is no answer. */
+/** Returns the HTTP status, or undefined if there is no response. */
 async function statusAt(host: string, path: string): Promise<number | undefined> {
   const signal = AbortSignal.timeout(ANSWER_MS);
   const request = get({ host, port: ADMIN_PORT, path, agent: false, signal });
@@ -34,11 +34,11 @@ async function statusAt(host: string, path: string): Promise<number | undefined>
 async function healthErrorOf(host: string): Promise<'CutOff' | 'NotAnswering' | undefined> {
   const status = await statusAt(host, '/readyz?include=api');
   if (status === undefined) return 'NotAnswering';
-  // One that fails both is about to leave the Service.
+  // A pod that fails both probes is about to leave the Service.
   return status !== 200 && (await statusAt(host, '/readyz')) === 200 ? 'CutOff' : undefined;
 }
 
-/** `isReady` is whether the Deployment has a pod that is. */
+/** `isReady` is whether the Deployment has a ready pod. */
 export async function authorizerCondition(
   client: ApiClient,
   namespace: string,

@@ -1,4 +1,4 @@
-/** The authorizer's Deployment and Service, in the GeoBlocking's namespace or the first where one could be. */
+/** Applies the Deployment and the Service of ip-auth, the authorizer. */
 import { z } from 'zod';
 
 import { FROM_CONTROLLER, type GeoOptions } from '../daemon/options.js';
@@ -12,7 +12,7 @@ import { DEPLOYMENTS, SERVICES } from '../source/kube/resources.js';
 export const ADMIN_PORT = 9642;
 const CREDENTIALS = '/run/credentials';
 const LABELS = { 'app.kubernetes.io/name': IP_AUTH.name };
-/** The chart's NetworkPolicy selects by both, so that it leaves another program of that name alone. */
+/** The chart's NetworkPolicy selects by both labels, so that it ignores any other ip-auth. */
 const POD_LABELS = { ...LABELS, 'app.kubernetes.io/part-of': 'bitfence' };
 
 interface IpAuthOptions extends GeoOptions {
@@ -32,7 +32,7 @@ export function ipAuthTargets(
   ];
 }
 
-/** Returns whether any of its pods is ready, which takes a list. */
+/** Returns whether any pod is ready. A pod is ready only once it has loaded its blocklist. */
 export async function reconcileIpAuth(
   client: ApiClient,
   namespace: string,
@@ -55,7 +55,7 @@ export async function reconcileIpAuth(
       selector: { matchLabels: LABELS },
       strategy: { type: 'RollingUpdate', rollingUpdate: { maxUnavailable: 0, maxSurge: 1 } },
       template: {
-        // A sidecar would add its own hop, and its own start, to every check.
+        // A sidecar would add a hop to every check, and its own start-up time.
         metadata: { labels: { ...POD_LABELS, 'sidecar.istio.io/inject': 'false' } },
         spec: podOf(spec, options),
       },
@@ -124,7 +124,7 @@ function podOf(spec: GeoSpec | undefined, options: IpAuthOptions): Json {
     nodeSelector: { 'kubernetes.io/os': 'linux' },
     topologySpreadConstraints: [{ ...apart, labelSelector: { matchLabels: LABELS } }],
     containers: [container],
-    // Only events need it, and checks must go on without.
+    // The Secret is optional: only events need it, and checks must continue without it.
     volumes: secretName ? [{ name: 'credentials', secret: { secretName, optional: true } }] : [],
   };
 }

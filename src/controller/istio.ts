@@ -1,4 +1,4 @@
-/** Whether Istio is set up to ask ip-auth, and the AuthorizationPolicy that makes it do so. */
+/** Checks that Istio is configured to call ip-auth, and applies the AuthorizationPolicy for it. */
 import { parse } from 'yaml';
 import { z } from 'zod';
 
@@ -22,7 +22,7 @@ import { GATEWAY_NAME_LABEL, type Ingress, uncheckedPorts } from './gateway-port
 import { isIpAuthReady } from './ip-auth.js';
 
 export interface IstioOptions {
-  /** Of the mesh's ConfigMap, the gateway and its policies. */
+  /** The namespace of the mesh's ConfigMap, the gateway and its policies. */
   readonly istioNamespace: string;
   readonly istioConfig: string;
   readonly istioGateway: string;
@@ -85,16 +85,16 @@ export function policyTarget(namespace: string): ObjectTarget {
 
 export interface Gateway {
   readonly conditions: readonly StatusCondition[];
-  /** The entry that leads to ip-auth, if Istio has one. */
+  /** The extension provider that points to ip-auth, if Istio has one. */
   readonly provider?: DeclaredProvider;
 }
 
 /**
- * Istio denies every request if a policy's provider is undeclared, unreachable or one too many, so the
- * policy is made only when none of that holds. Once made it stays: to remove it would let everyone in.
+ * Istio denies every request if a policy's provider is undeclared, unreachable or in conflict. So
+ * the policy is created only if none of that holds. It then stays: removing it would fail open.
  *
- * The objects are read one by one, so a reading may mix those from before and after an edit into a
- * state that never was. The policy is therefore made only if a second reading allows it too.
+ * The objects are read one by one, so one pass may mix versions from before and after an edit.
+ * The policy is therefore created only if a second pass allows it too.
  */
 export async function reconcileGateway(
   client: ApiClient,
@@ -197,7 +197,7 @@ function addressCondition(gateway: string, trafficPolicy: string | undefined): S
   return { type, level: 'Warning', reason: 'Masqueraded', message };
 }
 
-/** The provider that leads to ip-auth; or why Istio has none that it can use. */
+/** Returns the provider that points to ip-auth, or the reason why Istio has no usable one. */
 async function findProvider(
   client: ApiClient,
   { istioNamespace: namespace, istioConfig: name }: IstioOptions,

@@ -1,4 +1,4 @@
-/** What uninstalling must know of a workload's pods, and of the nodes that they are on. */
+/** Lists a workload's pods and the nodes, for uninstalling. */
 import { z } from 'zod';
 
 import type { ApiClient } from '../source/kube/client.js';
@@ -7,7 +7,7 @@ import { list, NODES, PODS } from '../source/kube/resources.js';
 /** So that polling fetches at most 100 Nodes a second, whatever the cluster's size. */
 const FRESH_MS_PER_NODE = 10;
 
-/** The part of a DaemonSet's or a Deployment's spec that says which pods are its own. */
+/** The part of a DaemonSet's or a Deployment's spec that selects its pods. */
 export const selecting = z.object({
   selector: z.object({ matchLabels: z.record(z.string(), z.string()) }),
 });
@@ -44,7 +44,7 @@ export interface NodeState {
   readonly isReady: boolean;
 }
 
-/** Those that have a node and have not ended. Terminating pods are among them. */
+/** The pods that are scheduled and have not finished, including those that are terminating. */
 export async function podsOf(
   client: ApiClient,
   namespace: string,
@@ -66,8 +66,8 @@ export type Freshness = 'recent' | 'current';
 export type NodeLister = (freshness: Freshness) => Promise<ReadonlyMap<string, NodeState>>;
 
 /**
- * Gives the nodes by name. A recent list is made again only once it has aged, which does for going on
- * waiting. To stop waiting for a node that is down takes a current one: the node may be back.
+ * Lists the nodes by name. `recent` may return a cached list, which is enough to keep waiting.
+ * To stop waiting for a node that is down requires `current`, because the node may be back.
  */
 export function nodeLister(client: ApiClient): NodeLister {
   const nodes = new Map<string, NodeState>();

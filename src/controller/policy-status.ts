@@ -1,4 +1,4 @@
-/** Says in the status of each policy of our own kinds whether it can be read, and keeps its last good spec there. */
+/** Writes to each AccessPolicy's or RequestPolicy's status its validity and its last good spec. */
 import { isDeepStrictEqual } from 'node:util';
 
 import type { Logger } from 'pino';
@@ -76,7 +76,7 @@ export class PolicyStatuses {
     this.#queue.post();
   };
 
-  /** `conditions` gives what else is known of a policy, by its key. */
+  /** `conditions` returns a policy's further conditions, given its key. */
   constructor(
     client: ApiClient,
     resource: Resource,
@@ -89,7 +89,7 @@ export class PolicyStatuses {
     this.#conditions = conditions;
   }
 
-  /** Ends only with the signal. */
+  /** Runs until the signal. */
   async run(signal: AbortSignal): Promise<void> {
     const policies = new Map<string, Stored>();
     const watch = new Reflector(this.#client, this.#resource, {

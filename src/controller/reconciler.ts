@@ -1,4 +1,4 @@
-/** The leader's loop: from the GeoBlockings and RequestPolicies to ip-auth, Istio's policy and each one's status. */
+/** The leader's loop. It reconciles ip-auth, Istio's policy and the policies' statuses. */
 import type { Logger } from 'pino';
 
 import type { ApiSource } from '../daemon/api-source.js';
@@ -25,11 +25,11 @@ import { type Gateway, type IstioOptions, reconcileGateway } from './istio.js';
 import { PolicyStatuses } from './policy-status.js';
 import { requestConditions } from './request-conditions.js';
 
-/** The Deployment and Istio's objects are read this often, in place of being watched. */
+/** The Deployment and Istio's objects are polled at this interval, and not watched. */
 const RESYNC_MS = 5000;
 
 export interface ControllerOptions extends DaemonOptions, IstioOptions {
-  /** Of ip-auth. Without one, there is no ip-auth and no AuthorizationPolicy. */
+  /** The image of ip-auth. Without one, there is no ip-auth and no AuthorizationPolicy. */
   readonly image: string | undefined;
   readonly authzFlags: readonly string[];
   readonly leaseNamespace: string;
@@ -49,9 +49,9 @@ export class Reconciler {
   readonly #deps: Deps;
   readonly #queue = new WorkQueue();
   readonly #changeLogger: ChangeLogger;
-  /** Where there may be something of ours. */
+  /** The namespaces that may hold objects that a controller created. */
   readonly #namespaces: Set<string>;
-  /** Where ip-auth and the cache were wanted when all else was last cleared. */
+  /** The namespaces of ip-auth and of the cache when the others were last cleaned up. */
   #clearedFor: string | undefined;
   readonly #requestStatuses: PolicyStatuses;
   /** By a RequestPolicy's key. */
@@ -95,7 +95,7 @@ export class Reconciler {
     const timer = setInterval(this.wake, RESYNC_MS);
     signal.addEventListener('abort', this.wake);
     geo.geoReconciler.onChange = this.wake;
-    // It enforces nothing itself, so it needs no list in place of one that it cannot get.
+    // The controller enforces nothing, so it needs no fail-closed list if loading fails.
     await geo.geoReconciler.start({ hasList: true, wasInForce: false }, 0);
     for (; !signal.aborted; await this.#queue.take()) {
       if (source.isWaiting) continue;
@@ -118,7 +118,7 @@ export class Reconciler {
     if (signal.aborted) return;
     const { active, inactive } = geoReconciler.activePolicy;
     this.#followGeoCounts(active);
-    // Read at once, since the keeper may move on while the server is asked.
+    // Read these before any await, since the GeoReconciler's state may change meanwhile.
     const invalid = source.problems.filter(({ object }) => active && object === keyOf(active));
     const lists = active && listsCondition(geoReconciler, active, invalid);
     const loaded = lists?.holds ? geoReconciler.blocklist : undefined;
@@ -148,7 +148,7 @@ export class Reconciler {
     }
   }
 
-  /** Istio's provider names ip-auth's namespace, so to move it would leave RequestPolicies unenforced. */
+  /** Istio's provider names ip-auth's namespace, so moving it would break RequestPolicies. */
   async #authorizerNamespace(active: GeoBlocking | undefined): Promise<string> {
     const { geoblockingNamespaces, leaseNamespace } = this.#options;
     const wanted = active?.namespace ?? geoblockingNamespaces[0] ?? leaseNamespace;

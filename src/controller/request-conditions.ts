@@ -1,4 +1,4 @@
-/** What stands between a valid RequestPolicy and its enforcement. */
+/** The conditions that can keep a valid RequestPolicy from being enforced. */
 import type { RequestPolicy } from '../model/kinds/request-policy.js';
 import { matchesHeader } from '../model/schema/authorizer.js';
 import type { Hosts } from '../request/hosts.js';
@@ -18,7 +18,7 @@ function headersCondition(policy: RequestPolicy, provider: DeclaredProvider): St
     const missing = wanted.filter((header) => !matchesHeader(given, header));
     return missing.length > 0 ? [`${missing.join(', ')} in ${field}`] : [];
   };
-  // Envoy always sends the first.
+  // Envoy always sends the Authorization header.
   const sent = ['authorization', ...headersInCheck(provider)];
   const errors = [
     ...lacks('includeRequestHeadersInCheck', inCheck, sent),

@@ -28,10 +28,10 @@ export interface ExtensionDeps {
   readonly stopped: AbortSignal;
 }
 
-/** Starts more work in every controller. Gives the part of it that is the leader's, for each term. */
+/** Starts extra work in every replica. Returns the function to run for each term as the leader. */
 type Extension = (deps: ExtensionDeps) => Promise<(term: AbortSignal) => Promise<void>>;
 
-/** Stands by, and leads when it can, until the signal. */
+/** Takes part in leader election, and reconciles while it leads, until the signal. */
 export async function runController(
   options: ControllerOptions,
   stopped: AbortSignal,
@@ -58,7 +58,7 @@ export async function runController(
   const leading = new Gauge({ name: 'bitfence_controller_leading', help, registers: [registry] });
   const lead = async (signal: AbortSignal): Promise<void> => {
     setMaxListeners(0, signal);
-    // Another may lead by the time that a slow write arrives.
+    // Abort requests when the term ends, or a slow write could arrive under another leader.
     const client = baseClient.until(signal);
     const origin = { client, readSecret, isController: true } as const;
     const sender = { component: 'controller', warn };

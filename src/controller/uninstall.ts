@@ -1,4 +1,4 @@
-/** Stops the controller for good, and removes or corrects all that it wrote. */
+/** Stops the controller permanently, and removes or corrects everything that it wrote. */
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { z } from 'zod';
@@ -36,7 +36,7 @@ const written = z.object({
 export interface UninstallOptions {
   readonly deployment: ObjectTarget & { readonly namespace: string };
   readonly istioNamespace: string;
-  /** Where GeoBlockings count. */
+  /** The namespaces in which a GeoBlocking takes effect. */
   readonly homes: readonly string[];
   readonly listNodes: NodeLister;
   readonly timeoutMs: number;
@@ -54,7 +54,7 @@ export async function uninstallController(
   const scale = { path: `${pathOfObject(deployment)}/scale`, type: 'application/merge-patch+json' };
   await client.json({ ...scale, method: 'PATCH', body: { spec: { replicas: 0 } } });
 
-  // A terminating pod still writes. One on a node that is down cannot, and stays Terminating.
+  // A terminating pod can still write. One on a node that is down cannot, and stays Terminating.
   for (const deadline = Date.now() + timeoutMs; ;) {
     const pods = await podsOf(client, namespace, selecting.parse(found.spec));
     if (pods.length === 0) break;
@@ -68,7 +68,7 @@ export async function uninstallController(
     await sleep(POLL_MS);
   }
 
-  // An AuthorizationPolicy that outlived ip-auth would close the gateway.
+  // An AuthorizationPolicy that outlived ip-auth would make the gateway deny every request.
   const leftovers = { istioNamespace, authorizers: homes, caches: homes, keepsAuthorizer: false };
   await cleanUp(client, leftovers);
   for (const resource of WITH_STATUS) await markUninstalled(client, resource);
@@ -79,7 +79,7 @@ export async function uninstallController(
 /** Keeps the last good spec, which a later install enforces in place of a bad one. */
 async function markUninstalled(client: ApiClient, resource: Resource): Promise<void> {
   const objects: ApiObject[] = [];
-  // With sites turned off, neither the controller nor this may read their kinds.
+  // With sites turned off, RBAC forbids their kinds, both here and in the controller.
   await list(client, resource, (object) => objects.push(object)).catch(unlessStatus(403));
   for (const { value } of objects) {
     const { data } = written.safeParse(value);

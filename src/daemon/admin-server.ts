@@ -10,7 +10,7 @@ export interface ListenAddress {
   readonly port: number;
 }
 
-/** Probes and metrics. Nothing here changes anything. */
+/** Serves the probes and the metrics. Every route is read-only. */
 export async function serveAdmin(
   address: ListenAddress,
   isReady: (query: URLSearchParams) => boolean,

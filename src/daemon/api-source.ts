@@ -25,37 +25,37 @@ import type { DaemonMetrics } from './metrics.js';
 import type { ObjectSource } from './object-source.js';
 
 const POLL_MS = 50;
-/** How long a starting pod waits for a server that may be down, before it goes by what is known. */
+/** How long a starting pod waits for an unresponsive API server before cached policies apply. */
 const CATCH_UP_MS = 3000;
 
 export interface ApiSourceDeps {
   readonly client: ApiClient;
   readonly resources: readonly Resource[];
-  /** What else to follow, given the objects so far. */
+  /** Further resources to watch, which depend on the objects read so far. */
   readonly extras?: (cluster: Cluster) => Resource[];
-  /** Where a GeoBlocking counts. */
+  /** The namespaces in which a GeoBlocking takes effect. */
   readonly namespaces: readonly string[];
   readonly log: Logger;
   readonly metrics: DaemonMetrics;
-  /** Without it, problems make no Events. */
+  /** If missing, problems are not recorded as Events. */
   readonly events?: EventRecorder;
 }
 
 interface OnDemandReflector {
   readonly reflector: Reflector<ParsedApiObject>;
   readonly stop: AbortController;
-  /** Its first list is in the cluster. */
+  /** Whether `take` has applied its first list to the cluster. */
   isTaken: boolean;
 }
 
-/** The cluster's objects, from its API server. */
+/** Reads the cluster's objects from its API server. */
 export class ApiSource implements ObjectSource {
   readonly files = [];
   readonly warnings = [];
   readonly #deps: ApiSourceDeps;
   readonly #store = new ApiStore();
   readonly #reflectors = new Map<Resource, Reflector<ParsedApiObject>>();
-  /** Such as the GeoBlocking's ConfigMaps: to watch them all would need the right to read them all. */
+  /** Watched on demand. To watch all ConfigMaps, say, would need the right to read them all. */
   readonly #extras = new Map<string, OnDemandReflector>();
   #arrived = new Map<string, ParsedApiObject | undefined>();
   #onChange: (() => void) | undefined;
@@ -72,12 +72,12 @@ export class ApiSource implements ObjectSource {
     );
   }
 
-  /** No watch is failing, so the cluster is as current as it can be known to be. */
+  /** Whether every watch is healthy, including the on-demand ones. */
   get isFollowing(): boolean {
     return this.#all().every(({ failure }) => failure === undefined);
   }
 
-  /** A watch of one of its own resources is failing. An extra may merely be forbidden. */
+  /** Whether a permanent watch is failing. An on-demand one may only lack RBAC permission. */
   get isDisconnected(): boolean {
     return [...this.#reflectors.values()].some(({ failure }) => failure !== undefined);
   }
@@ -94,7 +94,7 @@ export class ApiSource implements ObjectSource {
     return [...this.#store.problems, ...versions, ...failures];
   }
 
-  /** Resolves once the cluster has every list, however long the server takes to come; or on the signal. */
+  /** Resolves once every resource has been listed, or on the signal. It has no timeout. */
   async sync(signal: AbortSignal): Promise<void> {
     signal.addEventListener('abort', () => {
       for (const { stop } of this.#extras.values()) stop.abort();
@@ -104,7 +104,7 @@ export class ApiSource implements ObjectSource {
     }
     while (!signal.aborted) {
       this.take();
-      // A list of addresses that cannot be read is no reason to leave pods without their policies.
+      // An address list that cannot be read must not leave pods without their policies.
       if (!this.isWaiting && [...this.#reflectors.values()].every(({ lists }) => lists > 0)) return;
       await sleep(POLL_MS);
     }
@@ -124,7 +124,7 @@ export class ApiSource implements ObjectSource {
     return changes;
   }
 
-  /** Each kind has its own watch, so a pod can be heard of before a policy that was made first. */
+  /** Each kind has its own watch, so a pod can arrive before a policy that was created earlier. */
   async catchUp(namespace: string, signal: AbortSignal): Promise<void> {
     await Promise.all([
       this.#catchUpWith(NETWORK_POLICIES, namespace, signal),
@@ -189,7 +189,7 @@ export class ApiSource implements ObjectSource {
       },
       onHealth: (failure) => {
         if (failure !== undefined) metrics.countError('api');
-        // Before the first sync there is no status to show it in.
+        // Before the first sync there is no status to report the failure in, so log it.
         if (this.#onChange) this.#onChange();
         else if (failure) log.warn(`waiting for ${resource.plural}: ${failure}`);
       },

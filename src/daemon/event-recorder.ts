@@ -8,7 +8,7 @@ import { type ApiClient, statusOf } from '../source/kube/client.js';
 import { microTime } from '../source/kube/objects.js';
 import { pathOf } from '../source/kube/resources.js';
 
-/** The server forgets an Event after an hour, so a problem that lasts is told again. */
+/** The API server deletes an Event after an hour, so a lasting problem is recorded again. */
 const PERIOD_MS = 30 * 60_000;
 const MAX_PER_PERIOD = 100;
 const MAX_NOTE_BYTES = 1000;
@@ -47,7 +47,7 @@ export class EventRecorder {
       for (const key of policies ?? [object]) {
         const regarding = references.get(key ?? '');
         if (!regarding) continue;
-        // Every node finds the same name for the same problem, so that it makes one Event.
+        // Every node derives the same name for the same problem, so only one Event is created.
         const hash = createHash('sha256').update(JSON.stringify([regarding, note, period]));
         const name = `bitfence-${hash.digest('hex').slice(0, 24)}`;
         if (this.#sent.has(name) || this.#sent.size >= MAX_PER_PERIOD) continue;
@@ -60,7 +60,7 @@ export class EventRecorder {
     }
   }
 
-  /** Returns whether the server has it now. */
+  /** Returns whether the Event exists on the API server afterwards. */
   async record({ name, annotations, ...fields }: Event): Promise<boolean> {
     const { regarding } = fields;
     const { namespace = 'default' } = regarding;

@@ -6,7 +6,7 @@ import type { Geo } from './geo.js';
 
 type Sample = readonly [label: string, value: number];
 
-/** A controller has a Geo only while it leads. */
+/** `current` returns undefined in a controller that is not the leader. */
 export function registerGeoMetrics(registry: Registry, current: () => Geo | undefined): void {
   const add = (
     name: string,

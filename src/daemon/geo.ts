@@ -1,4 +1,4 @@
-/** Puts a GeoReconciler together, for each way in which a program can get its lists. */
+/** Builds a GeoReconciler and its dependencies, for manifests or for a cluster. */
 import { UserError } from '../errors/problem.js';
 import { ConfigMapCache } from '../geo/cache/config-map.js';
 import { defaultCacheDir, FileCache } from '../geo/cache/file.js';
@@ -14,9 +14,9 @@ const FLUSH_MS = 2000;
 
 export interface GeoDeps {
   readonly cluster: Cluster;
-  /** Manifests, whose reader downloads for itself; or a cluster, where only the controller does. */
+  /** With manifests, each process downloads its lists. On a cluster, only the controller does. */
   readonly origin: { readonly paths: readonly string[] } | ClusterOrigin;
-  /** A command has none: it sends no event, and leaves the cache as it is. */
+  /** Missing for one-off commands, which send no events and do not write the cache. */
   readonly sender?: { readonly component: string; readonly warn: (message: string) => void };
 }
 
@@ -31,7 +31,7 @@ export interface Geo {
   readonly countryDb: CountryDb | undefined;
   readonly downloader: Downloader | undefined;
   readonly service: ListService | undefined;
-  /** After the signal, once the last events have had their chance. */
+  /** Resolves after the signal, once a last attempt to send the queued events has ended. */
   readonly ended: Promise<void>;
 }
 

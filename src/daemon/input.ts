@@ -12,7 +12,7 @@ import type { DaemonMetrics } from './metrics.js';
 import { ManifestSource } from './object-source.js';
 import type { DaemonOptions } from './options.js';
 
-/** The shortest watch lasts a second, and may say nothing. */
+/** The shortest watch lasts a second, and may send no data in that time. */
 const MIN_TIMEOUT_MS = 2000;
 
 export type Input =
@@ -34,7 +34,7 @@ export interface InputOptions {
   readonly extras?: ApiSourceDeps['extras'];
   readonly log: Logger;
   readonly metrics: DaemonMetrics;
-  /** The node in whose name Events are made, if any are. */
+  /** The node that reports Events. If missing, none are recorded. */
   readonly node?: string;
 }
 
@@ -42,7 +42,7 @@ export function throwIfAny(problems: readonly Problem[]): void {
   if (problems.length > 0) throw new UserError(problems);
 }
 
-/** Whoever starts a daemon on files can mend them. On a cluster, one bad object must stop none. */
+/** An invalid manifest is fatal at start. On a cluster, an invalid object stops no daemon. */
 export async function openInput(options: DaemonOptions, needs: InputOptions): Promise<Input> {
   const { paths } = options;
   if (!paths) return openCluster(options, needs);
@@ -53,7 +53,7 @@ export async function openInput(options: DaemonOptions, needs: InputOptions): Pr
   return { source, paths, files };
 }
 
-/** Nothing is asked of the server until the feed's `sync`. */
+/** Sends no request to the API server: the source's `sync` does that. */
 export async function openCluster(
   options: DaemonOptions,
   needs: InputOptions,

@@ -3,7 +3,7 @@ import { type DestinationStream, type Logger, pino, stdTimeFunctions } from 'pin
 import { formatProblem, type Problem } from '../errors/problem.js';
 import type { BlocklistSummary } from '../geo/cache/entry.js';
 
-/** It writes to stdout, unless it is given a `destination`. */
+/** Logs to stdout, unless a `destination` is given. */
 export function createLog(
   level: string,
   base: Record<string, string>,
@@ -13,7 +13,7 @@ export function createLog(
   return pino({ level, base, timestamp: stdTimeFunctions.isoTime, formatters }, destination);
 }
 
-/** Logs what holds for a while, as it comes and as it goes. */
+/** Logs a lasting state once when it begins and once when it ends. */
 export class ChangeLogger {
   readonly #log: Logger;
   readonly #logged = { error: new Set<string>(), warn: new Set<string>() };

@@ -6,7 +6,7 @@ const ERROR_KINDS = ['api', 'cni', 'kernel'] as const;
 
 type Reflectors = () => readonly Pick<Reflector<unknown>, 'resource' | 'heardAt' | 'lists'>[];
 
-/** What a daemon measures of itself. */
+/** The metrics that every daemon has. */
 export class DaemonMetrics {
   readonly registry = new Registry();
   readonly #sources: Reflectors[] = [];

@@ -5,23 +5,23 @@ import type { Resource } from '../source/kube/resources.js';
 import type { FileContents } from '../source/manifests/documents.js';
 import type { ManifestReader } from '../source/manifests/reader.js';
 
-/** Where a daemon's objects come from. What arrives waits for `take`, so the cluster stands still. */
+/** Where a daemon's objects come from. `cluster` changes only during a call to `take`. */
 export interface ObjectSource {
   readonly cluster: Cluster;
   readonly problems: readonly Problem[];
   readonly warnings: readonly Problem[];
-  /** The manifests that have objects. */
+  /** The manifest files that contain objects. */
   readonly files: readonly string[];
-  /** The GeoBlocking's ConfigMaps have been asked for, and that they are missing says nothing yet. */
+  /** Whether on-demand resources, such as the GeoBlocking's ConfigMaps, are still loading. */
   readonly isWaiting: boolean;
-  /** Calls back whenever there is something to take or to report, until the signal. */
+  /** Calls `onChange` whenever there is something to take or to report, until the signal. */
   follow(signal: AbortSignal, onChange: () => void): void;
   take(): Change[];
-  /** Whether the cluster has the objects of a resource that is followed only while it is needed. */
+  /** Whether an on-demand resource has been loaded into `cluster`. */
   has(resource: Resource): boolean;
-  /** Resolves once a namespace and the policies that may apply in it, as they are now, are there to be taken. */
+  /** Resolves once `take` would return the namespace and the current policies that apply in it. */
   catchUp(namespace: string, signal: AbortSignal): Promise<void>;
-  /** Tells the objects' owners of their problems. */
+  /** Reports problems on the objects that they concern. */
   publish(problems: readonly Problem[]): void;
 }
 
@@ -68,12 +68,12 @@ export class ManifestSource implements ObjectSource {
     return true;
   }
 
-  /** Files have no order among them to keep. */
+  /** Files have no creation order, so there is nothing to wait for. */
   catchUp(): Promise<void> {
     return Promise.resolve();
   }
 
   publish(): void {
-    // The log and the status are all that a file's owner has.
+    // Problems in files are reported only in the log and the status.
   }
 }

@@ -1,20 +1,20 @@
 import type { ClusterAccess } from '../source/kube/kubeconfig.js';
 import type { ListenAddress } from './admin-server.js';
 
-/** In place of a database: take the lists from the controller, whenever they need one. */
+/** A `--country-db` value: use the controller's compiled lists instead of a local database. */
 export const FROM_CONTROLLER = 'controller';
 
 export interface GeoOptions {
-  /** Paths or URLs. With none, it is the one that comes with the program. */
+  /** Paths or URLs. If empty, the bundled database is used. */
   readonly countryDb: readonly string[];
-  /** Where a GeoBlocking counts. With none, anywhere. */
+  /** The namespaces in which a GeoBlocking takes effect. If empty, all of them. */
   readonly geoblockingNamespaces: readonly string[];
-  /** For a program that reads manifests. */
+  /** Used only with manifests. */
   readonly cacheDir?: string;
 }
 
 export interface DaemonOptions extends ClusterAccess, GeoOptions {
-  /** Without any, objects come from the cluster. */
+  /** Manifest paths. If undefined, objects come from the cluster. */
   readonly paths: readonly string[] | undefined;
   readonly apiTimeoutMs: number;
   readonly adminListen: ListenAddress;
@@ -26,7 +26,7 @@ export function homeOf({ geoblockingNamespaces }: GeoOptions): string {
   return geoblockingNamespaces[0] ?? 'default';
 }
 
-/** For rules that name countries: the controller hands on no more than a compiled list. */
+/** The databases for rules that name countries. The controller provides only compiled lists. */
 export function ownDatabases({ countryDb }: GeoOptions): string[] {
   return countryDb.filter((source) => source !== FROM_CONTROLLER);
 }

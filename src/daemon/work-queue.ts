@@ -1,11 +1,11 @@
 export interface Work {
   /** Whether the node's interfaces may have changed. */
   readonly rescan: boolean;
-  /** When the first of its events came, in `performance.now()` time. */
+  /** When the first of the merged events was posted, in `performance.now()` time. */
   readonly since: number;
 }
 
-/** Gathers what happens while the agent is busy, so that a burst of events is one piece of work. */
+/** Merges the events posted while the consumer is busy into one piece of work. */
 export class WorkQueue {
   #work: Work | undefined;
   #wake: (() => void) | undefined;

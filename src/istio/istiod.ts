@@ -1,9 +1,9 @@
 /** What istiod's Deployment says about how policies are applied. */
 import { z } from 'zod';
 
-/** Since Istio 1.30. Without it, two CUSTOM providers on one workload deny all that their policies match. */
+/** Since Istio 1.30. Without it, two CUSTOM providers on a workload deny all that they match. */
 export const SEVERAL_PROVIDERS = 'PILOT_ENABLE_MULTIPLE_CUSTOM_AUTHZ_PROVIDERS';
-/** As Go reads a boolean. */
+/** The values that Go's `strconv.ParseBool` reads as true. */
 const TRUE = /^(1|t|T|true|True|TRUE)$/;
 
 const variable = z.object({ name: z.string(), value: z.string().default('') });

@@ -1,4 +1,4 @@
-/** What is read of Kyma's Istio resource and APIRules, and of the objects around them. */
+/** Schemas for the fields that are read from Kyma's Istio resource, APIRules and related kinds. */
 import { z } from 'zod';
 
 import { quote } from '../errors/problem.js';
@@ -25,7 +25,7 @@ export const istioResource = z.object({
 });
 
 export interface Route {
-  /** As an AuthorizationPolicy writes it. Missing for an expression that none can, on a route without authorizers. */
+  /** In AuthorizationPolicy syntax. Only a route without authorizers may have none. */
   readonly path: string | undefined;
   readonly methods: readonly string[];
   readonly service?: { readonly name: string; readonly namespace?: string };
@@ -33,11 +33,11 @@ export interface Route {
     readonly name: string;
     readonly field: readonly PropertyKey[];
   }[];
-  /** Its fields that ask for a token, which no CUSTOM policy can check. */
+  /** The route's fields that require a token, which a CUSTOM policy cannot check. */
   readonly unrendered: readonly (readonly PropertyKey[])[];
 }
 
-/** All but the first check nothing. */
+/** All of these but `extern` check nothing. */
 const RENDERED_HANDLERS = ['extern', 'allow', 'no_auth', 'noop'];
 
 const strategy = z.object({
@@ -61,7 +61,7 @@ const route = z.strictObject({
   ),
 });
 
-/** The older APIRule's paths are regular expressions. A dot alone is taken to mean itself. */
+/** In a v1beta1 APIRule, paths are regular expressions. A lone dot is read as a literal dot. */
 function pathOfExpression(expression: string): string | undefined {
   const [, literal, rest] =
     /^((?:\/(?:[\w~@:,=-]|\\\.|\.(?!\*))*)+)(\.\*|(?<=\/)\*)?$/.exec(expression) ?? [];

@@ -7,7 +7,7 @@ import { headerNeeds } from '../request/needs.js';
 import type { Json } from '../source/kube/client.js';
 
 export const IP_AUTH = { name: 'ip-auth', port: 8000 };
-/** For all but the external authorizers, a fetch of keys included. */
+/** The time for a check, including a fetch of keys but not the calls to external authorizers. */
 const OWN_TIMEOUT_MS = 5000;
 
 export function providerOf(authorizer: ExternalAuthorizer): Json {
@@ -35,7 +35,7 @@ export function providerOf(authorizer: ExternalAuthorizer): Json {
   };
 }
 
-/** bitfence itself. It lists no headers for a denial, since it has already chosen among them. */
+/** The provider for bitfence itself. `onDeny` is empty because bitfence has already filtered. */
 export function ownAuthorizer(
   namespace: string,
   policies: readonly RequestPolicy[],
@@ -56,7 +56,7 @@ export function ownAuthorizer(
   };
 }
 
-/** `home` is for a host outside the cluster that is given no namespace. */
+/** `home` is the namespace to use for an external host that names none. */
 export function serviceEntryOf(authorizer: ExternalAuthorizer, home: string): Json {
   const { name, service, port } = authorizer;
   const host = hostOf(authorizer).replace(/\.$/, '');

@@ -1,4 +1,4 @@
-/** Kyma's objects and the RequestPolicies, as what Istio reads. No I/O. */
+/** Translates Kyma's objects and the RequestPolicies to Istio's configuration. No I/O. */
 import { createHash } from 'node:crypto';
 
 import type { z } from 'zod';
@@ -31,7 +31,7 @@ export interface Rendering {
   readonly warnings: readonly Problem[];
 }
 
-/** That some workloads' requests go to a provider. */
+/** A policy or route that sends some workloads' requests to a provider. */
 interface ProviderUse {
   readonly by: string;
   readonly place: Omit<Problem, 'message'>;
@@ -73,7 +73,7 @@ class Renderer {
       });
   }
 
-  /** `known` is missing if it could not be read. */
+  /** `known` lists the declared providers. It is undefined if the Istio resource is invalid. */
   addRule(raw: RawObject, known: readonly string[] | undefined): void {
     const { name = '', namespace: own, routes = [] } = this.read(raw, apiRule) ?? {};
     routes.forEach((route, index) => {
@@ -152,7 +152,7 @@ class Renderer {
   }
 }
 
-/** Each claim that shares its workloads with an earlier one for another provider. */
+/** Reports each use that shares workloads with an earlier use of another provider. */
 function conflictsAmong(uses: readonly ProviderUse[], root: string): Problem[] {
   const covers = (wide: ProviderUse, narrow: ProviderUse): boolean =>
     [root, narrow.namespace ?? 'default'].includes(wide.namespace ?? 'default') &&

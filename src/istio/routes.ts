@@ -1,4 +1,4 @@
-/** An APIRule's routes, as the operations of AuthorizationPolicies. */
+/** Translates an APIRule's routes to the operations of AuthorizationPolicies. */
 import { Multimap } from '../model/multimap.js';
 import type { Route } from './kyma.js';
 
@@ -8,7 +8,7 @@ export interface Operation {
   readonly notPaths?: readonly string[];
 }
 
-/** Up to its first wildcard, if it has one. */
+/** The path up to its first wildcard, if it has one. */
 function stem(path: string): string {
   return path.replace(/[{*].*/, '');
 }
@@ -21,7 +21,7 @@ function mayOverlap(a: string, b: string): boolean {
   );
 }
 
-/** An earlier route wins, and Istio's policies have no order: so a later one leaves out what that has. */
+/** The first matching route wins but Istio's policies are unordered, so exclude earlier paths. */
 export function operationsOf(route: Route, earlier: readonly Route[]): Operation[] {
   const { path = '', methods, service } = route;
   const overlapping = earlier.filter(

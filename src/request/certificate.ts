@@ -1,14 +1,14 @@
-/** The client's certificate, as Envoy describes it. */
+/** Parses and matches the client certificate that Envoy describes in a header. */
 import { CERTIFICATE_FIELDS, type CertificateMatch } from '../model/kinds/request-policy.js';
 
 export const CERTIFICATE_HEADER = 'x-forwarded-client-cert';
 
-/** The values of each key, in lower case. */
+/** The values of each field, by the field's name in lower case. */
 export type Certificate = ReadonlyMap<string, readonly string[]>;
 
 const PAIR = /[ \t]*(\w+)=(?:"((?:[^"\\]|\\.)*)"|([^",;]*))([,;]|$)/y;
 
-/** The last element is the nearest proxy's; those before it are hearsay. Nothing if it is malformed. */
+/** Only the last element, the nearest proxy's, is trusted. Returns undefined if malformed. */
 export function lastCertificate(header: string): Certificate | undefined {
   let element = new Map<string, string[]>();
   for (PAIR.lastIndex = 0; ;) {

@@ -1,4 +1,4 @@
-/** A rule's conditions, compiled to tests. */
+/** Compiles a rule's conditions to predicates. */
 import type { JWTPayload } from 'jose';
 import { RE2JS } from 're2js';
 
@@ -12,9 +12,9 @@ import { isCertificate } from './certificate.js';
 import type { RequestAttributes } from './request.js';
 
 export interface Condition {
-  /** Under the rule. */
+  /** The field's path, relative to the rule. */
   readonly field: string;
-  /** `path` is one of the facts' readings. */
+  /** `path` is one of the variants in `attributes.paths`. */
   readonly holds: (attributes: RequestAttributes, path: string) => boolean;
 }
 
@@ -23,7 +23,7 @@ const [SLASH, SEMICOLON] = [47, 59];
 function pathTest({ type, value }: PathMatch): Condition['holds'] {
   if (type === 'RegularExpression') {
     const expression = RE2JS.compile(value);
-    // An expression may be written for the path as it comes, escapes and all.
+    // An expression may be written for the raw path, with its percent-escapes.
     return ({ query, rawPath, paths }, path) =>
       expression.testExact(path + query) ||
       (path === paths[0] && path !== rawPath && expression.testExact(rawPath + query));
@@ -53,7 +53,7 @@ export function operationConditions({ methods, path }: Operation = {}): Conditio
   return conditions;
 }
 
-/** Dots descend into objects. A name that is a URL has dots of its own, so it is tried whole first. */
+/** Dots descend into objects. The whole name is tried first, since a URL has dots of its own. */
 export function claimOf(payload: JWTPayload, name: string): unknown {
   if (Object.hasOwn(payload, name)) return payload[name];
   return name

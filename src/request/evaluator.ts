@@ -1,4 +1,4 @@
-/** One RequestPolicy, compiled, and the order of its checks. */
+/** Evaluates requests against one compiled RequestPolicy. */
 import { formatField } from '../errors/problem.js';
 import { type Principal, principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
 import { matchesHeader } from '../model/schema/authorizer.js';
@@ -28,23 +28,23 @@ import { authenticate, claimHeaders, isVerified } from './tokens.js';
 const MAX_TARGET_LENGTH = 16_384;
 const MAX_PATH_LENGTH = 4096;
 const MAX_PATH_VARIANTS = 16;
-/** An expression's instructions, times the bytes that it reads. It holds up every other check meanwhile. */
+/** Regular expression instructions times input bytes. Matching blocks all other checks. */
 const MAX_MATCHING_STEPS = 500_000;
 const CREDENTIALS = ['authorization', 'cookie'];
-/** Envoy strips the headers that this names from the request. */
+/** Envoy removes the headers listed in this one from the request. */
 export const REMOVAL_HEADER = 'x-envoy-auth-headers-to-remove';
 
 export interface EvaluatorDeps extends Scope {
   readonly keys: KeyStore;
   readonly callAuthorizer: CallAuthorizer;
   readonly trustsCertificates: boolean;
-  /** Nothing while there is no country database; null for an address that is in none. */
+  /** Undefined while there is no country database; null for an address with no country. */
   readonly countryOf: (address: AddressWords) => string | null | undefined;
   /** Whether the cluster's pods and Services are known. */
   readonly hasWorkloads: () => boolean;
 }
 
-/** Told of each rule that is passed over, and of the first of its conditions that fails. */
+/** Called for each rule that does not match, with the first of its conditions that fails. */
 export type Observer = (rule: number, field: string, path: string) => void;
 
 export function ruleField(index: number | undefined): PropertyKey[] {
@@ -53,7 +53,7 @@ export function ruleField(index: number | undefined): PropertyKey[] {
     : ['authorization', 'rules', index];
 }
 
-/** Without an index, it is the default. */
+/** An undefined index stands for the default action. */
 export function requestRuleName(policy: RequestPolicy, index: number | undefined): string {
   const name = policy.authorization?.rules[index ?? -1]?.name;
   return `${keyOf(policy)} ${formatField(ruleField(index))}${name === undefined ? '' : ` (${name})`}`;
@@ -104,7 +104,7 @@ export class RequestEvaluator {
     this.#asksIdentity = policy.jwt.providers.length + policy.authorizers.length > 0;
   }
 
-  /** A promise only where a token or an authorizer is involved. */
+  /** Returns a promise only if a token must be verified or an external authorizer called. */
   decide(request: Request, observer?: Observer): Decision | Promise<Decision> {
     const attributes = this.#attributesOf(request);
     if ('reason' in attributes) return attributes;
@@ -162,7 +162,7 @@ export class RequestEvaluator {
     };
   }
 
-  /** The application's reading of the path is not known, so each must be allowed. */
+  /** It is unknown how the application normalizes the path, so every variant must be allowed. */
   #evaluate(attributes: RequestAttributes, end: number, observer?: Observer): Decision {
     const [first = '/'] = attributes.paths;
     let decision = this.#walk(attributes, first, end, observer);
@@ -174,7 +174,7 @@ export class RequestEvaluator {
     return decision;
   }
 
-  /** By the rules before `end`. If those leave it open, it is allowed for now. */
+  /** Evaluates the rules before `end`. If `end` cuts them short and none decides, it allows. */
   #walk(attributes: RequestAttributes, path: string, end: number, observer?: Observer): Decision {
     const { rules = [], defaultAction = 'allow' } = this.policy.authorization ?? {};
     let logged: number[] | undefined;
@@ -206,7 +206,7 @@ export class RequestEvaluator {
     if ('reason' in claims) return claims;
     attributes.claims = claims;
 
-    // What the client says in these counts for nothing. Its credentials are for the authorizers to judge.
+    // Drop identity headers that the client sent. Keep its credentials for the authorizers.
     const forged = this.#forgeable(headers);
     for (const name of forged) if (!CREDENTIALS.includes(name)) headers.delete(name);
     const trusted = claimHeaders(jwt, claims);
@@ -241,7 +241,7 @@ export class RequestEvaluator {
     return { ...decision, headers: answer };
   }
 
-  /** Those that are named in full need not have been sent in the check. */
+  /** The identity headers to remove. Exact names count even if the check did not include them. */
   #forgeable(headers: Headers): string[] {
     const named = this.#identityHeaders.filter((pattern) => !pattern.includes('*'));
     const sent = [...headers.keys()].filter((name) => matchesHeader(this.#identityHeaders, name));

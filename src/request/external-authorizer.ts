@@ -1,4 +1,4 @@
-/** Asks an external authorizer, as Envoy would. */
+/** Calls an external authorizer the way Envoy's ext_authz filter does. */
 import { Agent, type IncomingMessage, request as send, type RequestOptions } from 'node:http';
 
 import { codeOf } from '../errors/problem.js';
@@ -13,7 +13,7 @@ import { type Decision, denial, type Headers, headersOf, type Request } from './
 
 export const DEFAULT_TIMEOUT_MS = 5000;
 const MAX_BYTES = { head: 64 * 1024, body: 256 * 1024 };
-/** A denial has these, whatever `onDeny` lists. */
+/** These headers of a denial are relayed whatever `onDeny` lists. */
 const ALWAYS_ON_DENY = ['location', 'www-authenticate', 'content-encoding'];
 
 const agent = new Agent({ keepAlive: true, maxSockets: 256 });
@@ -75,7 +75,7 @@ function exchange(check: RequestOptions): Promise<IncomingMessage> {
       if (outgoing.reusedSocket && codeOf(error) === 'ECONNRESET') resolve(exchange(check));
       else reject(error);
     });
-    // An answer that switches protocols ends the exchange with neither of those events.
+    // A response that switches protocols emits neither `response` nor `error`.
     outgoing.on('close', () => {
       setImmediate(reject, new Error('no answer'));
     });
@@ -118,7 +118,7 @@ export const callAuthorizer: CallAuthorizer = async (authorizer, request, header
       toDownstream: pick(answered, authorizer.toDownstream),
     };
   if (status < 200 || status >= 500) return denial('authorizer_error', detail);
-  // To nginx and Traefik, any 2xx would be consent.
+  // nginx and Traefik would allow the request on any 2xx status.
   if (status < 300) return denial('authorizer_denied', `${detail}, and only 200 allows`);
   const relayed = pick(answered, onDeny.length > 0 ? [...onDeny, ...ALWAYS_ON_DENY] : ['*']);
   return { status, reason: 'authorizer_denied', detail, headers: relayed, body };

@@ -1,4 +1,4 @@
-/** Which RequestPolicy each host has. */
+/** Assigns each host to one RequestPolicy. */
 import type { Problem } from '../errors/problem.js';
 import type { RequestPolicy } from '../model/kinds/request-policy.js';
 import type { Cluster } from '../model/store/cluster.js';
@@ -7,11 +7,11 @@ import { keyOf } from '../source/object.js';
 export interface Hosts {
   /** By host or wildcard. */
   readonly owners: ReadonlyMap<string, RequestPolicy>;
-  /** For each host that a policy names and does not get. */
+  /** One for each host that a policy names but that another policy owns. */
   readonly conflicts: readonly Problem[];
 }
 
-/** Of two that name one host the older has it, as in Envoy Gateway, so that a new one displaces none. */
+/** As in Envoy Gateway, the oldest policy that names a host owns it: a new one displaces none. */
 export function assignHosts(cluster: Cluster): Hosts {
   const rank = ({ createdAt, name }: RequestPolicy): string => `${createdAt} ${name}`;
   const [owners, conflicts] = [new Map<string, RequestPolicy>(), [] as Problem[]];

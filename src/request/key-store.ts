@@ -1,4 +1,4 @@
-/** The keys of JWT providers, from wherever each has them. */
+/** The keys of JWT providers: inline, from a ConfigMap, or fetched from a URL. */
 import type { JWK } from 'jose';
 
 import { messageOf } from '../errors/problem.js';
@@ -7,12 +7,12 @@ import { type KeySource, NOT_A_KEY_SET, parseKeys } from '../model/schema/jwt.js
 import type { Cluster } from '../model/store/cluster.js';
 
 const FETCH = { maxBytes: 2 ** 20, timeoutMs: 3000 };
-/** How long keys outlast their cache duration while their server is down. */
+/** How long expired keys stay in use while their server is down. */
 const GRACE_MS = 3_600_000;
 
 type RemoteSource = Extract<KeySource, { uri: string }>;
 
-/** Text says why there are none. */
+/** A string is the reason why there are no keys. */
 export type Keys = readonly JWK[] | string;
 
 class RemoteKeys {
@@ -30,14 +30,14 @@ class RemoteKeys {
       this.#keys?.some((key) => kid === undefined || (key.kid ?? kid) === kid) ?? false;
     if (!(isFresh && hasKey) && !this.#fetching && now >= this.#quietUntil)
       this.#fetching = this.#fetch(source, isFresh, signal);
-    // A server that is down must not hold up every request that the last keys can decide.
+    // A server that is down must not delay requests that the cached keys can decide.
     const isInGrace = (): boolean =>
       performance.now() - this.#fetchedAt < source.cacheMs + GRACE_MS;
     if (!hasKey || !isInGrace() || (!isFresh && this.#failure === undefined)) await this.#fetching;
     return (isInGrace() ? this.#keys : undefined) ?? this.#failure ?? 'its keys have expired';
   }
 
-  /** `isEarly`: a token names an unknown key, as anyone can make one do. */
+  /** `isEarly`: a token names an unknown key. Anyone can cause that, so it is rate-limited. */
   async #fetch(
     { uri, retryMs }: RemoteSource,
     isEarly: boolean,
@@ -74,7 +74,7 @@ export class KeyStore {
     this.#signal = signal;
   }
 
-  /** Forgets the keys of all other sources. */
+  /** Drops the cached keys of every source but these. */
   keep(sources: readonly KeySource[]): void {
     const uris = new Set(sources.flatMap((source) => ('uri' in source ? source.uri : [])));
     for (const uri of this.#remotes.keys()) if (!uris.has(uri)) this.#remotes.delete(uri);

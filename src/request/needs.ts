@@ -5,14 +5,14 @@ import type { Cluster } from '../model/store/cluster.js';
 import { oneConfigMap, PODS, type Resource, SERVICES } from '../source/kube/resources.js';
 import { CERTIFICATE_HEADER } from './certificate.js';
 
-/** Patterns of names, as in an authorizer. */
+/** Header name patterns, as in an external authorizer's configuration. */
 export interface HeaderNeeds {
   readonly inCheck: readonly string[];
   readonly toUpstream: readonly string[];
   readonly toDownstream: readonly string[];
 }
 
-/** Patterns of those in which the application is told who the client is. */
+/** Patterns of the headers that tell the application who the client is. */
 function identityHeaders({ jwt, authorizers }: RequestPolicy): string[] {
   return [
     ...jwt.providers.flatMap(({ claimToHeaders }) => claimToHeaders.map(({ header }) => header)),
@@ -20,7 +20,7 @@ function identityHeaders({ jwt, authorizers }: RequestPolicy): string[] {
   ];
 }
 
-/** Those, and their spellings with underscores, which CGI and its heirs take for the same. */
+/** The identity headers, also spelled with underscores, which CGI-style servers treat alike. */
 export function forgeableHeaders(policy: RequestPolicy): string[] {
   return identityHeaders(policy).flatMap((pattern) => [pattern, pattern.replaceAll('-', '_')]);
 }
@@ -44,7 +44,7 @@ function inCheck(policy: RequestPolicy): string[] {
       .map((name) => (name === ':scheme' ? 'x-forwarded-proto' : name?.toLowerCase()))
       .filter((name) => name !== undefined)
       .filter((name) => !name.startsWith(':')),
-    // To have a client's own removed, their names must be seen.
+    // To remove a client's headers that match a wildcard, the check must show their names.
     ...forgeableHeaders(policy).filter((pattern) => pattern.includes('*')),
   ].filter((name) => name !== 'host');
 }
@@ -59,7 +59,7 @@ export function headerNeeds(policies: readonly RequestPolicy[]): HeaderNeeds {
   };
 }
 
-/** What is read from a cluster only while some policy needs it. */
+/** The resources that are watched only while some policy needs them. */
 export function resourcesFor(cluster: Cluster, home: string): Resource[] {
   return [...cluster.all('RequestPolicy')].flatMap((policy) => [
     ...(principalsOf(policy).some(({ workloads }) => workloads) ? [PODS, SERVICES] : []),

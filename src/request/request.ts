@@ -1,4 +1,4 @@
-/** What is asked about a request, and what can be answered. */
+/** The request to evaluate, and the decision on it. */
 import type { JWTPayload } from 'jose';
 
 import type { Pod } from '../model/kinds/pod.js';
@@ -11,9 +11,9 @@ export interface Request {
   readonly authority: string;
   /** The path and the query. */
   readonly target: string;
-  /** The one address that the proxy vouches for, if it gave any. */
+  /** The client's address according to the proxy, if it gave one. */
   readonly client: AddressWords | undefined;
-  /** Names and values in turn, as they came. */
+  /** Alternating names and values, as received. */
   readonly rawHeaders: readonly string[];
 }
 
@@ -33,11 +33,11 @@ export function addHeader(headers: Headers, name: string, value: string): void {
   else headers.set(name, [value]);
 }
 
-/** What rules look at. Only what some rule of the policy needs is worked out. */
+/** What rules match on. Only the attributes that some rule of the policy needs are computed. */
 export interface RequestAttributes {
   readonly method: string;
   readonly rawPath: string;
-  /** Each way in which it can be read, with the most literal first. */
+  /** The variants that the path may be normalized to, the most literal first. */
   readonly paths: readonly string[];
   /** With its question mark, if there is one. */
   readonly query: string;
@@ -76,7 +76,7 @@ export interface Decision {
   readonly rule?: number;
   /** The Log rules that matched. */
   readonly logged?: readonly number[];
-  /** The reading of the path by which the rules decided. */
+  /** The path variant on which the rules decided. */
   readonly path?: string;
   /** For logs. It never quotes a token or a header. */
   readonly detail?: string;

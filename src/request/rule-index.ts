@@ -1,16 +1,16 @@
-/** The rules that a client's address does not rule out, found in one search whatever their number. */
+/** Finds the rules whose CIDRs admit a client, in one search however many rules there are. */
 import type { RequestRule } from '../model/kinds/request-policy.js';
 import { type AddressSet, edgesOf, has, rankIn, setOfPrefixes } from '../net/address-set.js';
 import type { AddressWords } from '../net/address-words.js';
 import { familyOf } from '../net/range-list.js';
 
-/** Past so many remembered indexes, a stretch's list is no longer kept. */
+/** Limits the rule indexes cached in all. Beyond it, an interval's list is computed each time. */
 const MAX_KEPT = 1_000_000;
 
 export class RuleIndex {
   readonly all: readonly number[];
   readonly #sets: readonly (AddressSet | undefined)[];
-  /** No rule's answer changes between one of these and the next. */
+  /** The bounds of all CIDRs. Addresses between two adjacent bounds match the same rules. */
   readonly #edges: AddressSet;
   readonly #byInterval = {
     ipv4: new Map<number, readonly number[]>(),
@@ -26,7 +26,7 @@ export class RuleIndex {
     this.#edges = edgesOf(this.#sets.filter((set) => set !== undefined));
   }
 
-  /** Their indexes, in order. */
+  /** Returns the indexes of the rules that may match, in order. */
   of(client: AddressWords | undefined): readonly number[] {
     if (!client) return this.all;
     const [lists, interval] = [this.#byInterval[familyOf(client)], rankIn(this.#edges, client)];

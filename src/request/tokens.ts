@@ -16,7 +16,7 @@ import type { Decision, Headers } from './request.js';
 
 const MAX_TOKEN_LENGTH = 16_384;
 const MAX_TOKENS = 4;
-/** For an issuer whose clock is ahead. An expiry gets none. */
+/** Tolerance for an issuer whose clock is ahead. It does not extend a token's expiry. */
 const SKEW_SECONDS = 60;
 const KEY_TYPES: Readonly<Record<string, string>> = {
   RS: 'RSA',
@@ -26,7 +26,7 @@ const KEY_TYPES: Readonly<Record<string, string>> = {
   HS: 'oct',
 };
 
-/** Worst last: of several providers' failures, the worst is told. */
+/** In order of severity. If several providers fail, the most severe failure is reported. */
 const FAILURES = ['no_token', 'bad_token', 'no_keys'] as const;
 
 class Failure {
@@ -110,7 +110,7 @@ async function verify(
 
   const keys = await store.keysOf(provider.source, typeof kid === 'string' ? kid : undefined);
   if (typeof keys === 'string') return new Failure('no_keys', keys);
-  // The token chooses its algorithm, so that must be one of the key's own type.
+  // The token chooses its algorithm, so only keys of that algorithm's type are tried.
   const type = typeof alg === 'string' ? KEY_TYPES[alg.slice(0, 2)] : undefined;
   const fitting = keys.filter(
     (key) => key.kty === type && (kid === undefined || (key.kid ?? kid) === kid),
@@ -118,7 +118,7 @@ async function verify(
   return verifyWith(token, fitting, provider);
 }
 
-/** Every token must be good, since the application may read another than the one that is checked. */
+/** Every token must be valid, since the application may read any one of them. */
 async function verifyAll(
   tokens: readonly string[],
   provider: JwtProvider,
@@ -134,7 +134,7 @@ async function verifyAll(
   );
 }
 
-/** The claims of each provider that accepts the request's token; or the refusal. */
+/** Returns the claims from each provider that accepts the request's token, or a denial. */
 export async function authenticate(
   { providers, tolerates }: Jwt,
   { headers, query }: { readonly headers: Headers; readonly query: string },

@@ -6,7 +6,7 @@ import { formatAddress } from '../net/address.js';
 
 export type PeerState = 'connecting' | 'reachable' | 'unreachable' | 'expired';
 
-/** It holds unless there is a fault. */
+/** The condition is True unless there is an error. */
 export function conditionOf(
   type: string,
   reason: string,

@@ -1,4 +1,4 @@
-/** This site's certificate and the fabric's CA, and what another's certificate says. */
+/** Validates this site's certificate and the fabric's CA, and reads other sites' certificates. */
 import { constants, X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContextOptions } from 'node:tls';
 
@@ -8,7 +8,7 @@ import { isRecord } from '../source/object.js';
 
 export type TlsCredentials = SecureContextOptions;
 
-/** A certificate is one site's: that of its first DNS name, exactly. Later names are for hosts. */
+/** A certificate's first DNS name is the exact name of its site. Later names are host names. */
 export function siteIn({ subjectAltName = '' }: X509Certificate): string | undefined {
   // Node quotes any name that holds a comma, and escapes the comma.
   return subjectAltName
@@ -17,7 +17,7 @@ export function siteIn({ subjectAltName = '' }: X509Certificate): string | undef
     ?.slice('DNS:'.length);
 }
 
-/** A handshake checks this once, and a stream may last longer. */
+/** The TLS handshake checks expiry only once, and a stream may outlast the certificate. */
 export function hasExpired({ validTo }: X509Certificate): boolean {
   return Date.parse(validTo) < Date.now();
 }
@@ -28,7 +28,7 @@ function certificatesIn(pem: string): X509Certificate[] {
     .flatMap((part) => (part.includes('-----BEGIN') ? new X509Certificate(part) : []));
 }
 
-/** Throws unless other sites could take them for `site`'s. No message quotes the key. */
+/** Throws unless other sites would accept the Secret as `site`'s. No message quotes the key. */
 export function credentialsOf({ data }: Json, site: string): TlsCredentials {
   const read = <Value>(name: string, parse: (pem: string) => Value): Value => {
     const value = isRecord(data) ? data[name] : undefined;

@@ -1,4 +1,4 @@
-/** One term of the leader: a keeper for each Peer, then the Imports and the statuses of Exports. */
+/** One term as the leader: runs a reconciler for each Peer, then handles Imports and Exports. */
 import type { Logger } from 'pino';
 
 import type { Snapshot } from '../analysis/explain/explain.js';
@@ -32,11 +32,11 @@ const RESYNC_MS = 5000;
 export interface LeaderDeps {
   readonly client: ApiClient;
   readonly log: Logger;
-  /** This site's. */
+  /** This site's name. */
   readonly name: string;
   readonly snapshot: Snapshot;
   readonly credentials: () => TlsCredentials | undefined;
-  /** Missing until the world is whole, and while it is not current. */
+  /** Undefined before the first sync, and while a watch is failing. */
   readonly catalogVersion: () => CatalogVersion | undefined;
 }
 
@@ -76,7 +76,7 @@ export class Leader {
     return [...this.#running.values()].map(({ reconciler }) => reconciler);
   }
 
-  /** Ends only with the signal. */
+  /** Runs until the signal. */
   async run(signal: AbortSignal): Promise<void> {
     const changeLogger = new ChangeLogger(this.#deps.log);
     const reflectors = Object.values(this.#caches).map(({ reflector }) => reflector);
@@ -128,7 +128,7 @@ export class Leader {
         object?.kind === 'Peer' ? object : last?.peer,
         formatErrors(problems),
       ];
-      // What was last admitted may not be in its status yet.
+      // The ranges that were last admitted may not be in the Peer's status yet.
       if (peer)
         read.push({ stored, invalid, peer: { ...peer, ranges: last?.ranges ?? peer.ranges } });
       else
@@ -184,7 +184,7 @@ export class Leader {
         ?.message,
     ];
     const [cause] = lines.has(key) ? [] : causes.filter((each) => typeof each === 'string');
-    // Without a cause, the catalogue is only behind.
+    // A missing entry with no cause means only that the catalog has not caught up.
     if (!lines.has(key) && cause === undefined) return Promise.resolve();
     return this.#caches.exports.writeStatus(stored, [conditionOf('Shared', 'NotShared', cause)]);
   }

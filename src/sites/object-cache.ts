@@ -1,4 +1,4 @@
-/** One kind's objects as the server has them, for a leader that writes them or their statuses. */
+/** A watch cache of one kind, for a leader that writes those objects or their statuses. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { z } from 'zod';
@@ -35,7 +35,7 @@ export function ownedBy({ name, uid, value: { apiVersion, kind } }: CachedObject
   return [{ apiVersion, kind, name, uid, controller: true }];
 }
 
-/** Whether the server's value has all that is wanted. It may have added defaults. */
+/** Whether `actual` has every value in `wanted`. The API server may have added defaults. */
 function holds(actual: unknown, wanted: unknown): boolean {
   if (Array.isArray(wanted)) {
     const items: unknown[] = Array.isArray(actual) ? actual : [];
@@ -70,12 +70,12 @@ export class ObjectCache {
     return this.objects.get(keyOf({ kind: this.#resource.kind, namespace, name }));
   }
 
-  /** Writes the fields, unless the object has them. `isSame` may ask for more than that. */
+  /** Applies the fields unless the object already has them and passes `isSame`, if given. */
   async apply(named: Named, fields: Json, isSame?: (value: Json) => boolean): Promise<void> {
     const before = this.get(named);
     if (before && holds(before.value, fields) && (isSame?.(before.value) ?? true)) return;
     const stored = this.#read(await applyObject(this.#client, this.#target(named), fields));
-    // The watch may have told of this write, and of a later one.
+    // The watch may already have delivered this write, or a later one.
     if (this.get(named) === before) this.objects.set(stored.key, stored);
   }
 
@@ -92,7 +92,7 @@ export class ObjectCache {
     const { generation, uid, value } = stored;
     const ready = overall(conditions.toSorted((a, b) => Number(!a.message) - Number(!b.message)));
     const wanted = { ...commonStatus(ready, conditions, generation, value.status), ...fields };
-    // As the server will have it, without the fields that are undefined.
+    // Drop undefined fields as the API server will, so that an unchanged status compares equal.
     const status = JSON.parse(JSON.stringify(wanted)) as Json;
     if (isDeepStrictEqual(status, value.status)) return;
     await patchStatus(this.#client, this.#target(stored), uid, status);

@@ -1,4 +1,4 @@
-/** Sites, in a controller. Every replica answers other sites; the leader listens to them. */
+/** Runs sites in a controller. Every replica serves other sites; only the leader reads them. */
 import { Gauge } from 'prom-client';
 
 import type { ExtensionDeps } from '../controller/start.js';
@@ -69,7 +69,7 @@ export async function startSites(
   ];
   const publish = (): void => {
     const hasChanged = source.take().length > 0 || !catalogVersion;
-    // To go on would keep other sites believing in pods that may have gone.
+    // Publishing a stale catalog would make other sites keep pods that may be gone.
     if (!source.isFollowing) catalogVersion = undefined;
     else if (hasChanged) catalogVersion = catalog.build();
     fabric.publish(catalogVersion?.lines);
@@ -95,7 +95,7 @@ export async function startSites(
   };
 }
 
-/** A Secret that is wrong, or gone, leaves the last good credentials in use. */
+/** If the Secret is invalid or deleted, the last good credentials stay in use. */
 function followSecret(
   { name: site, namespace, secret: name }: SitesOptions,
   { client, log, stopped }: ExtensionDeps,

@@ -3,7 +3,7 @@ import { pause } from '../source/backoff.js';
 
 const MAX_PAUSE_MS = 1000;
 
-/** Repeats work that looks at the whole cluster when there is news, but leaves as much time for the rest. */
+/** Repeats cluster-wide work when woken. After each run it pauses for as long as the run took. */
 export class ThrottledLoop {
   readonly #queue = new WorkQueue();
   readonly #periodMs: number;
@@ -13,7 +13,7 @@ export class ThrottledLoop {
     this.#queue.post();
   };
 
-  /** Without news, it is repeated after `periodMs`; with any, no sooner than after `restMs`. */
+  /** The work runs every `periodMs` if not woken. `restMs` is added to each pause. */
   constructor(periodMs: number, restMs = 20) {
     this.#restMs = restMs;
     this.#periodMs = periodMs;

@@ -1,4 +1,4 @@
-/** What one site tells another: JSON Lines, in batches that each end with a commit. */
+/** The protocol between sites: JSON Lines, in batches that each end with a commit. */
 import { z } from 'zod';
 
 import { formatField, quote } from '../errors/problem.js';
@@ -14,10 +14,10 @@ export const HEARTBEAT_MS = 1000;
 
 export const LIMITS = {
   lineBytes: 2 ** 20,
-  /** The schema's work on a bad line grows with these. */
+  /** Bounds the time that the schema spends on an invalid line. */
   lineValues: 50_000,
   workloadBytes: 8 * 2 ** 10,
-  /** Of all that a site shares, by `weightOf`. */
+  /** The total for a site, as measured by `weightOf`. */
   siteBytes: 64 * 2 ** 20,
   workload: 50_000,
   export: 1000,
@@ -46,7 +46,7 @@ export type Message =
 
 const target = z.object({ port: portNumber, addresses: list(address) });
 
-/** Unknown fields are dropped: a later release may add some, and a claim in one comes to nothing. */
+/** Unknown fields are dropped: a later release may add some, and they must have no effect here. */
 const message: z.ZodType<Message> = z.discriminatedUnion('type', [
   z.object({ type: z.literal('workload'), workload }),
   z.object({
@@ -70,17 +70,17 @@ export function keyOfEntry(entry: Entry): string {
   return entryKey(entry.type, entry.type === 'workload' ? entry.workload : entry.export);
 }
 
-/** Its bytes, and 64 more for each object in it, which takes far more memory than text. */
+/** A line's bytes, plus 64 for each object in it, since objects take more memory than text. */
 export function weightOf(line: string): number {
   return Buffer.byteLength(line.trimEnd()) + 64 * (line.split('{').length - 1);
 }
 
-/** With its line break. */
+/** Returns one line, including its line break. */
 export function encode(value: Message): string {
   return `${stringify(value)}\n`;
 }
 
-/** As a PeerSlice has it. */
+/** Returns the workload as a PeerSlice stores it. */
 export function workloadToJson(value: Workload): Json {
   return JSON.parse(stringify(value)) as Json;
 }
@@ -89,13 +89,13 @@ function stringify(value: object): string {
   return JSON.stringify(value, function (this: Json, field, inner: unknown) {
     if (typeof inner === 'bigint') return formatAddress(inner);
     if (inner instanceof Map) return Object.fromEntries(inner) as Json;
-    // A label may be named protocol too, but has no number beside it.
+    // A label may be named `protocol` too, but has no numeric `port` beside it.
     const isProtocol = field === 'protocol' && typeof this.port === 'number';
     return isProtocol ? String(inner).toUpperCase() : inner;
   });
 }
 
-/** Throws, with the field that is wrong. */
+/** Throws an error that names the invalid field. */
 export function decode(line: string): Message {
   const bytes = Buffer.byteLength(line);
   if (bytes > LIMITS.lineBytes) throw new Error(`a line is longer than ${LIMITS.lineBytes} bytes`);
@@ -121,7 +121,7 @@ export function linesOf(chunks: AsyncIterable<string>): AsyncIterable<string> {
   return wholeLines(chunks, LIMITS.lineBytes);
 }
 
-/** Counts what a site shares against the limits, alike at both ends. */
+/** Counts what a site shares against the limits. The sender and the receiver both use it. */
 export class Budget {
   readonly #used = { workload: 0, export: 0, bytes: 0 };
 
@@ -130,12 +130,12 @@ export class Budget {
     this.#used.bytes += step * bytes;
   }
 
-  /** From 0 to 1 while it lasts: the part used of the nearer limit that a type counts towards. */
+  /** The fraction used of the count limit for `type` or of the byte limit, whichever is larger. */
   fullnessFor(type: Entry['type']): number {
     return Math.max(this.#used[type] / LIMITS[type], this.#used.bytes / LIMITS.siteBytes);
   }
 
-  /** The limit that has been passed, if any. */
+  /** The limit that is exceeded, if any. */
   get excess(): string | undefined {
     if (this.#used.bytes > LIMITS.siteBytes) return `more than ${LIMITS.siteBytes} bytes`;
     const type = (['workload', 'export'] as const).find((each) => this.#used[each] > LIMITS[each]);

@@ -1,4 +1,4 @@
-/** The leader's work for Imports: their Services, EndpointSlices and statuses. */
+/** Reconciles Imports on the leader: their Services, EndpointSlices and statuses. */
 import { z } from 'zod';
 
 import type { Snapshot } from '../../analysis/explain/explain.js';
@@ -26,12 +26,12 @@ export interface ImportDeps {
   readonly snapshot: Snapshot;
   readonly reconcilerOf: (peer: string) => PeerReconciler | undefined;
   readonly imports: ObjectCache;
-  /** These two hold only what Imports have become. */
+  /** These two caches hold only the objects that were created for Imports. */
   readonly services: ObjectCache;
   readonly endpoints: ObjectCache;
 }
 
-/** Runs one object's writes, so that their failure holds up no other's. */
+/** Awaits one object's writes and records a failure, so that it does not stop other objects. */
 export type Attempt = (object: CachedObject, work: Promise<void>) => Promise<unknown>;
 
 export async function reconcileImports(deps: ImportDeps, attempt: Attempt): Promise<void> {
@@ -52,12 +52,12 @@ async function reconcileImport(deps: ImportDeps, stored: CachedObject): Promise<
   const { snapshot, reconcilerOf, imports } = deps;
   const { object, problems } = readApiObject(stored);
   const accepted = conditionOf('Accepted', 'Invalid', formatErrors(problems));
-  // The cluster has the last good version of an invalid one.
+  // If the Import is invalid, the cluster has its last good version.
   const wanted = object ?? snapshot.cluster.get(stored.key);
   const earlier = remembered.safeParse(stored.value.status).data?.reference;
   if (wanted?.kind !== 'Import')
     return imports.writeStatus(stored, [accepted], { reference: earlier });
-  // A new leader would otherwise empty a Service whose sources are all well.
+  // A new leader would otherwise empty a Service whose sources are all healthy.
   const isWaiting = wanted.sources.some((peer) => reconcilerOf(peer)?.state === 'connecting');
   if (isWaiting && stored.value.status) return;
 

@@ -8,10 +8,10 @@ import { formatAddress, isIPv4 } from '../../net/address.js';
 import type { Json } from '../../source/kube/client.js';
 import type { ImportBackend, ImportSource } from './source-selection.js';
 
-/** On both, with the Import's name. */
+/** A label on the Service and its EndpointSlices. The value is the Import's name. */
 export const IMPORT_LABEL = 'bitfence.dev/import';
 const MANAGED_BY = ['endpointslice.kubernetes.io/managed-by', 'bitfence.dev'] as const;
-/** Given a selector, Kubernetes would make slices with the Service's labels too. */
+/** Selects by manager: if the Service gets a selector, Kubernetes copies its labels to slices. */
 export const OWN_SLICES = MANAGED_BY.join('=');
 const MAX_ENDPOINTS = 1000;
 
@@ -27,8 +27,8 @@ export function serviceOf({ name, ports }: Import, ownerReferences: Json[]): Jso
 }
 
 /**
- * By name. They are not split by source, so a failover is one write to each, and kube-proxy never
- * sees the Service with no backend or with two sites'.
+ * The EndpointSlices, by name. They are not split by source, so a failover is one write to each
+ * slice, and kube-proxy never sees the Service with no backends or with those of two sites.
  */
 export function slicesOf(
   { name }: Import,

@@ -1,4 +1,4 @@
-/** Which of an Import's sources serve it, and with which backends. No I/O. */
+/** Selects which of an Import's sources serve it, and with which backends. No I/O. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { evaluate } from '../../analysis/explain/evaluate.js';
@@ -13,7 +13,7 @@ import { membersOfSet } from '../../policy/pod-sets.js';
 import type { RuleList } from '../../policy/rules.js';
 import type { Exported } from '../wire.js';
 
-/** Each takes EndpointSlices of its own. A rollout that renumbers a port has two. */
+/** Each target port needs its own EndpointSlices. A rollout that renumbers a port has two. */
 const MAX_TARGET_PORTS = 8;
 
 /** What is known of a Peer that an Import names. */
@@ -23,7 +23,7 @@ export interface PeerExport {
   readonly exported: Exported | undefined;
 }
 
-/** The Service attributes that every source must have, and whose they are. */
+/** The Service attributes that every source must have, and the Peer that they were taken from. */
 export interface ServiceIdentity {
   readonly peer: string;
   readonly export: string;
@@ -48,7 +48,7 @@ export interface ImportSource {
     | 'Standby'
     | 'Active';
   readonly message?: string;
-  /** Only an active one has any. */
+  /** Only an Active source has backends. */
   readonly backends?: readonly ImportBackend[];
 }
 
@@ -102,12 +102,12 @@ export function selectSources(
   return { sources: wanted.sources.map((peer) => ({ peer, ...assess(peer) })), reference };
 }
 
-/** Its name and namespace are the Import's to say, so they are the same at every source. */
+/** Leaves out the name and namespace: the Import sets those, so they are equal at every source. */
 function attributesOf({ labels }: Exported): ServiceIdentity['attributes'] {
   return Object.fromEntries([...labels].map(([name, value]) => [PREFIXES.service + name, value]));
 }
 
-/** The first source's stay while it is away, or a failover could lead to a different Service. */
+/** Keeps an unreachable first source's attributes, so that a failover reaches the same Service. */
 function referenceOf(
   { sources, export: service }: Import,
   exportOf: (peer: string) => PeerExport | undefined,
@@ -134,7 +134,7 @@ function differenceFrom(
   return `its ${key} is ${quote(own[key])}, and that of ${peer} is ${quote(attributes[key])}`;
 }
 
-/** Only the source's own workloads in the Export's namespace, which agents know by now too. */
+/** Accepts only the Peer's own workloads in the Export's namespace, which agents already know. */
 function backendsOf(
   { cluster }: Snapshot,
   wanted: Import,
@@ -157,7 +157,7 @@ function backendsOf(
   });
 }
 
-/** Whether any client's egress allows a backend. Until there is a client, nothing says otherwise. */
+/** Tests whether any client's egress rules allow a backend. With no clients, all are allowed. */
 function clientFilter(
   snapshot: Snapshot,
   { clients }: Import,

@@ -1,4 +1,4 @@
-/** Which ranges each Peer may speak for. One that asks for another's keeps those that it had. */
+/** Admits each Peer's address ranges. A Peer whose new ranges overlap others keeps its old ones. */
 import { isDeepStrictEqual } from 'node:util';
 
 import type { Peer } from '../../model/kinds/peer.js';
@@ -36,7 +36,7 @@ function overlapOf(asked: readonly Prefix[], owned: Iterable<OwnedRanges>): stri
   return undefined;
 }
 
-/** `peers` come oldest first, with the ranges that they hold. The result is by name. */
+/** `peers` must be sorted oldest first, with their admitted ranges. The result is by name. */
 export function admit(
   cluster: Cluster,
   site: string,

@@ -1,4 +1,4 @@
-/** What one other site has said. A batch counts whole, at its commit, or not at all. */
+/** The entries received from one site. A batch is applied atomically, at its commit. */
 import { Budget, decode, type Entry, keyOfEntry, LIMITS, weightOf } from '../wire.js';
 
 interface Held {
@@ -7,7 +7,7 @@ interface Held {
 }
 
 export class ReceivedState {
-  /** Rises with each commit that may have changed something; 0 before the first. */
+  /** Increases with each commit that may have changed something; 0 before the first. */
   revision = 0;
   #held = new Map<string, Held>();
 
@@ -19,7 +19,7 @@ export class ReceivedState {
     for (const [key, { entry }] of this.#held) yield [key, entry];
   }
 
-  /** Reads one stream, and yields at each commit. Its first batch replaces all. Throws at a fault. */
+  /** Reads a stream, yielding at each commit. The first batch replaces all. Throws on bad input. */
   async *follow(lines: AsyncIterable<string>): AsyncGenerator<void> {
     const held = new Map<string, Held>();
     const budget = new Budget();
@@ -40,7 +40,7 @@ export class ReceivedState {
         yield;
         continue;
       }
-      // What goes is named too, so a batch may be larger than what it leaves.
+      // A batch also lists deletions, so it may be larger than the state that results.
       if ((batchBytes += bytes) > 2 * LIMITS.siteBytes)
         throw new Error(`a batch is larger than ${2 * LIMITS.siteBytes} bytes`);
       const key = message.type === 'gone' ? message.key : keyOfEntry(message);

@@ -1,4 +1,4 @@
-/** The leader's work for one Peer: its stream, the slices that agents read, and its status. */
+/** Reconciles one Peer on the leader: its stream, the PeerSlices for agents, and its status. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { z } from 'zod';
@@ -18,9 +18,9 @@ import type { Admission } from './range-admission.js';
 import { assignToSlices } from './slices.js';
 import { StreamClient } from './stream-client.js';
 
-/** Every agent hears of a renewal, so one is written only after this part of the expiry. */
+/** Every agent receives each renewal, so one is written only after this fraction of the expiry. */
 const RENEW_AFTER = 1 / 10;
-/** So does each write of a slice, and no Peer may make those without pause. */
+/** Every agent also receives each write of a slice, so a Peer's changes are rate-limited. */
 const REST_MS = 200;
 
 const sliceSpec = z
@@ -32,7 +32,7 @@ const sliceSpec = z
 export interface PeerConfig extends Admission {
   readonly stored: CachedObject;
   readonly peer: Peer;
-  /** What is wrong with an object whose last good version this is. */
+  /** The validation errors of the stored object, if `peer` is its last good version. */
   readonly invalid?: string;
 }
 
@@ -47,18 +47,18 @@ export class PeerReconciler {
   readonly stream: StreamClient;
   /** Why the last attempt to write failed. */
   failure: string | undefined;
-  /** Its workloads within its ranges, by key, as they were last stored. */
+  /** The Peer's workloads that are within its ranges, by key, as they were last stored. */
   workloads = new Map<string, Workload>();
   #config: PeerConfig;
   readonly #deps: PeerReconcilerDeps;
   readonly #loop = new ThrottledLoop(HEARTBEAT_MS, REST_MS);
   readonly #startedAt = Date.now();
   #rejected: Workload[] = [];
-  /** Until when agents have been told to believe its slices. */
+  /** The time until which agents have been told to trust the Peer's slices. */
   #expiresAt: number;
-  /** By slice: the object that was last found to hold these workloads. */
+  /** By slice name: its workloads, and the version of the object that was seen to hold them. */
   #written = new Map<string, { stored?: CachedObject; members: Workload[] }>();
-  /** What `workloads` was last made from. */
+  /** The inputs from which `workloads` was last computed. */
   #basis: unknown;
 
   constructor(config: PeerConfig, deps: PeerReconcilerDeps) {
@@ -77,7 +77,7 @@ export class PeerReconciler {
     return this.#config;
   }
 
-  /** A new leader gives each Peer its timeout to answer, and until then leaves all as it found it. */
+  /** A new leader gives each Peer its timeout to answer, and changes nothing until then. */
   get state(): PeerState {
     const { timeoutMs, expiryMs } = this.#config.peer;
     const { heardAt } = this.stream;
@@ -93,7 +93,7 @@ export class PeerReconciler {
     if (config.stored.generation !== stored.generation) this.#loop.wake();
   }
 
-  /** Ends only with the signal. */
+  /** Runs until the signal. */
   async run(signal: AbortSignal): Promise<void> {
     const stream = this.stream.run(signal);
     let reported: unknown;
@@ -111,7 +111,7 @@ export class PeerReconciler {
     await stream;
   }
 
-  /** Renews only what has been written in full. */
+  /** Writes the slices, and extends their expiry only once all of them are written. */
   async #store(config: PeerConfig): Promise<void> {
     const { received, heardAt } = this.stream;
     const { state } = this;
@@ -195,7 +195,7 @@ export class PeerReconciler {
       conditionOf('Stored', 'NotStored', failure),
       rangeCondition(this.#rejected),
     ];
-    // These findings are of the generation that the terms came from.
+    // These conditions describe the generation that `config` came from.
     if (stored.generation !== config.stored.generation) return;
     await peers.writeStatus(stored, conditions, {
       connection: state,

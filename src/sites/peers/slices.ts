@@ -1,8 +1,8 @@
-/** Deals a Peer's workloads into slices. Each stays where it is, so one pod's event writes one slice. */
+/** Assigns a Peer's workloads to slices. None ever moves, so one pod event writes one slice. */
 
 export const SLICE_SIZE = 100;
 
-/** Both are by slice, with the keys of its workloads. No slice of the result is empty. */
+/** `before` and the result map a slice's name to its workloads' keys. Empty slices are dropped. */
 export function assignToSlices(
   peer: string,
   before: ReadonlyMap<string, readonly string[]>,
@@ -16,7 +16,7 @@ export function assignToSlices(
   }
   const waiting = [...loose];
   for (let number = 0; waiting.length > 0; number++) {
-    // A Peer's name has no dot, so no other's slice has this name.
+    // A Peer's name has no dot, so no other Peer's slice has this name.
     const name = `${peer}.${number}`;
     const held = slices.get(name) ?? [];
     slices.set(name, [...held, ...waiting.splice(0, SLICE_SIZE - held.length)]);

@@ -1,4 +1,4 @@
-/** The stream from one Peer, dialled again whenever it ends. */
+/** Receives the stream from one Peer, and reconnects whenever it ends. */
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import type { IncomingMessage } from 'node:http';
@@ -12,9 +12,9 @@ import { linesOf, STREAM_PATH } from '../wire.js';
 import { ReceivedState } from './received-state.js';
 
 const BACKOFF_MS = { first: 250, most: 4000 };
-/** A stream that lasts this long has worked, however it ends. */
+/** After a stream that lasted this long, the backoff is reset, however the stream ended. */
 const STEADY_MS = 2000;
-/** For a batch to arrive whole, however slowly its bytes trickle. */
+/** The time for a whole batch to arrive, even if bytes keep coming. */
 const BATCH_MS = 60_000;
 
 const REFUSALS = new Map([
@@ -30,9 +30,9 @@ export interface StreamClientDeps {
 
 export class StreamClient {
   readonly received = new ReceivedState();
-  /** Of the last commit, in `Date.now()` time. */
+  /** When the last commit arrived, in `Date.now()` time. */
   heardAt = 0;
-  /** Why the last stream ended, until another has had a commit. */
+  /** Why the last stream ended. The next commit clears it. */
   failure: string | undefined;
   readonly #deps: StreamClientDeps;
   #attempt = new AbortController();
@@ -42,13 +42,13 @@ export class StreamClient {
     this.#deps = deps;
   }
 
-  /** For a new endpoint or new credentials, which need not wait out the old ones' backoff. */
+  /** Reconnects at once, without backoff. Call it when the endpoint or the credentials change. */
   redial(): void {
     this.#attempt.abort(new Error('it is being dialled again'));
     this.#redial.abort();
   }
 
-  /** Ends only with the signal. */
+  /** Runs until the signal. */
   async run(signal: AbortSignal): Promise<void> {
     signal.addEventListener('abort', () => {
       this.redial();
@@ -86,7 +86,7 @@ export class StreamClient {
       agent: false,
       signal: attempt.signal,
       timeout: timeoutMs,
-      // Said, so that no variable of the environment can unsay it.
+      // Explicit, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
       rejectUnauthorized: true,
       checkServerIdentity: (_, { raw }) => {
         const site = siteIn((certificate = new X509Certificate(raw)));
@@ -120,7 +120,7 @@ export class StreamClient {
   }
 }
 
-/** A server that refuses a client's certificate does so after the handshake, and may not say why. */
+/** A server rejects a client's certificate after the handshake, and may give no reason. */
 function describe(error: unknown): string {
   const message = messageOf(error);
   if (message === 'aborted') return 'the stream was cut';

@@ -20,11 +20,11 @@ export function isShared(cluster: Cluster, namespace: string): boolean {
 export interface CatalogVersion {
   /** By the entry's key. */
   readonly lines: ReadonlyMap<string, string>;
-  /** What had to be left out or cut down, with its key as `object`. */
+  /** The entries that were left out or reduced. `object` is the entry's key. */
   readonly problems: readonly Problem[];
 }
 
-/** What a pod that cannot be sent loses, in turn. */
+/** The attributes to drop, in order, from a pod that cannot be sent whole. */
 const REDUCTIONS: readonly Partial<Workload>[] = [
   { owner: undefined },
   { ports: [], services: [] },
@@ -38,7 +38,7 @@ interface Line {
   readonly error?: string;
 }
 
-/** No tenant's object may make a receiver refuse the stream, so each is read as it would read it. */
+/** Decodes each line as a receiver would, so that no tenant's object can break the stream. */
 function lineOf(entry: Entry): Line {
   const text = encode(entry);
   try {
@@ -51,7 +51,7 @@ function lineOf(entry: Entry): Line {
 
 export class Catalog {
   readonly #cluster: Cluster;
-  /** A pod that changes is a new object, and so are its Services. */
+  /** Cached by object identity: a pod or a Service that changes is a new object. */
   readonly #known = new WeakMap<Pod, Line & { readonly inputs: unknown }>();
 
   constructor(cluster: Cluster) {
@@ -112,7 +112,7 @@ export class Catalog {
     let workload: Workload = { ...least, labels, ports, owner, images, initImages, services };
     let line = lineOf({ type: 'workload', workload });
     const { error } = line;
-    // Were it left out, a pod could slip a Deny of its namespace by being too large to share.
+    // If it were left out, a pod could evade a Deny of its namespace by being too large to share.
     for (const reduction of REDUCTIONS) {
       if (line.text) break;
       workload = { ...workload, ...reduction };
@@ -122,7 +122,7 @@ export class Catalog {
     return line;
   }
 
-  /** A tenant may write any address in a slice: only the namespace's own pods count. */
+  /** A tenant can write any address in an EndpointSlice, so only the namespace's own pods count. */
   #exported(
     { namespace, name, labels, ports }: Service,
     slices: readonly EndpointSlice[],
@@ -157,7 +157,7 @@ export class Catalog {
   }
 }
 
-/** The batch that turns one edition's lines into another's. What goes comes first, to make room. */
+/** The batch that turns one catalog version into another. Deletions come first, to free quota. */
 export function batchBetween(
   before: CatalogVersion['lines'],
   after: CatalogVersion['lines'],

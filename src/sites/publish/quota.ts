@@ -1,4 +1,4 @@
-/** Which lines a site sends, when they would not all fit in its limits. */
+/** Chooses the lines that a site sends when not all of them fit in the limits. */
 import { Budget, type Entry, weightOf } from '../wire.js';
 
 export interface Candidate {
@@ -15,11 +15,11 @@ interface Weighed extends Candidate {
 export interface QuotaResult {
   /** By the entry's key. */
   readonly lines: Map<string, string>;
-  /** A limit that kept something out. */
+  /** A limit that excluded some line, if any did. */
   readonly excess: string | undefined;
 }
 
-/** The namespaces that take the most are cut, so that no tenant can crowd out another. */
+/** The largest namespaces lose lines first, so that no tenant can crowd out another. */
 export function applyQuota(candidates: readonly Candidate[]): QuotaResult {
   const weighed = candidates.map((each) => ({ ...each, weight: weightOf(each.text) }));
   const all = takeInOrder(weighed);
@@ -40,7 +40,7 @@ function takeInOrder(candidates: readonly Weighed[]): QuotaResult {
   return { lines, excess };
 }
 
-/** By how much of the limits a candidate's namespace would have, with it and those before it. */
+/** Sorts by the fraction of the limits that a candidate's namespace has used, up to and with it. */
 function smallestNamespaceFirst(candidates: readonly Weighed[]): Weighed[] {
   const budgets = new Map<string, Budget>();
   return candidates

@@ -1,4 +1,4 @@
-/** Streams this site's catalogue to its Peers. Nothing that a client sends changes anything. */
+/** Streams this site's catalog to its Peers. The server is read-only. */
 import type { X509Certificate } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createServer, type Server } from 'node:https';
@@ -10,7 +10,7 @@ import { batchBetween, type CatalogVersion } from './catalog.js';
 
 const HANDSHAKE_MS = 10_000;
 const MAX_CONNECTIONS = 1024;
-/** A site has one leader, but an earlier one's stream may not be known to be dead yet. */
+/** A site has one leader, but a previous leader's dead stream may not have been detected yet. */
 const MAX_STREAMS_PER_SITE = 3;
 
 interface Stream {
@@ -23,7 +23,7 @@ export class FabricServer {
   readonly server: Server;
   readonly #isPeer: (site: string) => boolean;
   readonly #streams = new Set<Stream>();
-  /** What every stream has been sent. Missing while this site cannot vouch for it. */
+  /** The lines that every stream has been sent. Undefined while the catalog may be out of date. */
   #lines: CatalogVersion['lines'] | undefined;
 
   constructor(isPeer: (site: string) => boolean) {
@@ -45,7 +45,7 @@ export class FabricServer {
     this.server.closeAllConnections();
   }
 
-  /** Sends what has changed. A batch with nothing in it is the heartbeat. */
+  /** Sends what has changed. An empty batch is the heartbeat. */
   publish(lines: CatalogVersion['lines'] | undefined): void {
     const batch = lines && this.#lines && Buffer.from(batchBetween(this.#lines, lines));
     this.#lines = lines;

@@ -72,8 +72,8 @@ export class Authorizer {
     const { geoResult, geoVerdict, matched, decision } = steps;
     const geoDenial = this.#reportGeo(steps);
     if (decision instanceof Promise)
-      return decision.then((decided) => this.#conclude(decided, matched));
-    if (decision) return this.#conclude(decision, matched);
+      return decision.then((decided) => this.#reportDecision(decided, matched));
+    if (decision) return this.#reportDecision(decision, matched);
     if (geoVerdict === 'allow') this.#metrics.countCheck('allow', geoResult.reason);
     return geoDenial;
   };
@@ -103,7 +103,7 @@ export class Authorizer {
     return verdict === 'deny' ? { status: 403, reason, address } : undefined;
   }
 
-  #conclude(decision: Decision, matched?: MatchedRequest): CheckResponse | undefined {
+  #reportDecision(decision: Decision, matched?: MatchedRequest): CheckResponse | undefined {
     const { status, reason, rule, logged, path, detail, headers, body } = decision;
     const { log, proxy } = this.#deps;
     const verdict = status === 200 ? 'allow' : 'deny';

@@ -11,7 +11,7 @@ export type OriginalRequest = Pick<Request, 'method' | 'authority' | 'target'>;
 const ABSOLUTE = /^https?:\/\/([^/?#]*)(.*)$/is;
 
 /** Undefined unless the header occurs exactly once: of two, the proxy may have used the other. */
-function only({ rawHeaders }: IncomingMessage, name: string): string | undefined {
+function oneHeader({ rawHeaders }: IncomingMessage, name: string): string | undefined {
   let found: string | undefined;
   for (let at = 0; at < rawHeaders.length; at += 2) {
     const each = rawHeaders[at];
@@ -36,7 +36,7 @@ function isSameHost(one: string, other = ''): boolean {
 
 function ofEnvoy(check: IncomingMessage): OriginalRequest | Decision {
   const { method = '', url: target = '' } = check;
-  const authority = only(check, 'host');
+  const authority = oneHeader(check, 'host');
   if (authority === undefined) return denial('bad_host', 'there is not exactly one host header');
   const absolute = target.startsWith('/') ? undefined : splitUrl(target);
   if (!absolute) return { method, authority, target };
@@ -48,18 +48,18 @@ function ofEnvoy(check: IncomingMessage): OriginalRequest | Decision {
 /** nginx forwards the client's headers, so a client can forge the form that nginx does not set. */
 function ofNginx(check: IncomingMessage): Partial<OriginalRequest> {
   const { headers } = check;
-  const method = only(check, 'x-original-method');
-  const url = only(check, 'x-original-url') ?? '';
+  const method = oneHeader(check, 'x-original-method');
+  const url = oneHeader(check, 'x-original-url') ?? '';
   // nginx always writes a path. If there is none, the ? or # came from the client's Host header.
   const byUrl = /^[^?#/]*\/\/[^?#/]*\//.test(url) ? splitUrl(url) : undefined;
   if (!('x-original-uri' in headers)) return { method, ...byUrl };
-  const [authority, target] = [only(check, 'host'), only(check, 'x-original-uri')];
+  const [authority, target] = [oneHeader(check, 'host'), oneHeader(check, 'x-original-uri')];
   if (!('x-original-url' in headers)) return { method, authority, target };
   const isSame = byUrl && byUrl.target === target && isSameHost(byUrl.authority, authority);
   return isSame ? { method, ...byUrl } : {};
 }
 
-const WANTED = {
+const REQUIRED_HEADERS = {
   nginx: 'x-original-method, and one of x-original-url and x-original-uri',
   traefik: 'x-forwarded-method, x-forwarded-host and x-forwarded-uri',
 };
@@ -70,9 +70,9 @@ export function originalOf(proxy: Proxy, check: IncomingMessage): OriginalReques
     proxy === 'nginx'
       ? ofNginx(check)
       : {
-          method: only(check, 'x-forwarded-method'),
-          authority: only(check, 'x-forwarded-host'),
-          target: only(check, 'x-forwarded-uri'),
+          method: oneHeader(check, 'x-forwarded-method'),
+          authority: oneHeader(check, 'x-forwarded-host'),
+          target: oneHeader(check, 'x-forwarded-uri'),
         };
   if (
     method === undefined ||
@@ -80,6 +80,6 @@ export function originalOf(proxy: Proxy, check: IncomingMessage): OriginalReques
     target === undefined ||
     !TOKEN.test(method)
   )
-    return denial('no_request', `the proxy must send ${WANTED[proxy]}, once each`);
+    return denial('no_request', `the proxy must send ${REQUIRED_HEADERS[proxy]}, once each`);
   return { method, authority, target };
 }

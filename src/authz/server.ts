@@ -32,31 +32,31 @@ export class CheckServer {
   #isDraining = false;
 
   constructor(check: Check) {
-    const respond = (response: ServerResponse, given: CheckResponse | undefined): void => {
+    const respond = (response: ServerResponse, result: CheckResponse | undefined): void => {
       // The proxy adds its own Date header.
       response.sendDate = false;
       if (this.#isDraining) response.shouldKeepAlive = false;
-      if (given) response.writeHead(given.status, fieldsOf(given)).end(given.body);
+      if (result) response.writeHead(result.status, fieldsOf(result)).end(result.body);
       else response.end();
     };
     const answer = (request: IncomingMessage, response: ServerResponse): void => {
-      const given = check(request);
-      if (given instanceof Promise)
-        given
+      const result = check(request);
+      if (result instanceof Promise)
+        result
           .then((settled) => {
             respond(response, settled);
           })
           .catch(() => response.destroy());
-      else respond(response, given);
+      else respond(response, result);
     };
     // For CONNECT and parse errors Node gives only the socket. No identity headers are sent on it.
-    const answerBare = (request: IncomingMessage | undefined, socket: Duplex): void => {
+    const answerOnSocket = (request: IncomingMessage | undefined, socket: Duplex): void => {
       const checked = check(request);
-      const given = checked instanceof Promise || checked?.headers ? REFUSED : checked;
-      const fields = [...fieldsOf(given), 'connection', 'close'];
+      const result = checked instanceof Promise || checked?.headers ? REFUSED : checked;
+      const fields = [...fieldsOf(result), 'connection', 'close'];
       const head = fields.map((text, index) => text + (index % 2 ? '\r\n' : ': ')).join('');
       socket.on('error', () => socket.destroy());
-      socket.end(`HTTP/1.1 ${given ? '403 Forbidden' : '200 OK'}\r\n${head}\r\n`);
+      socket.end(`HTTP/1.1 ${result ? '403 Forbidden' : '200 OK'}\r\n${head}\r\n`);
       setTimeout(() => socket.destroy(), LINGER_MS).unref();
     };
 
@@ -64,11 +64,11 @@ export class CheckServer {
     this.#server = createServer({ ...limits, requireHostHeader: false }, answer)
       .on('checkContinue', answer)
       .on('checkExpectation', answer)
-      .on('connect', answerBare)
+      .on('connect', answerOnSocket)
       .on('clientError', (error, socket) => {
         // More of a refused request may still be coming.
         if (socket.writableEnded) return;
-        if (socket.writable && codeOf(error)?.startsWith('HPE_')) answerBare(undefined, socket);
+        if (socket.writable && codeOf(error)?.startsWith('HPE_')) answerOnSocket(undefined, socket);
         else socket.destroy();
       });
     // By default Node silently drops every header after the first 2,000.

@@ -19,16 +19,15 @@ export interface CleanupTargets {
 }
 
 /** Removes what the controller created. All names are fixed, so no finalizer is needed. */
-export async function cleanUp(client: ApiClient, leftovers: CleanupTargets): Promise<void> {
+export async function cleanUp(client: ApiClient, scope: CleanupTargets): Promise<void> {
   const targets = [];
-  for (const target of leftovers.authorizers.flatMap(ipAuthTargets)) {
+  for (const target of scope.authorizers.flatMap(ipAuthTargets)) {
     const object = await getObject(client, target);
     if (object && isOurs(object)) targets.push(target);
   }
-  if (!leftovers.keepsAuthorizer || targets.length > 0) {
-    if (await deleteObject(client, policyTarget(leftovers.istioNamespace)))
-      await sleep(PROPAGATION_MS);
+  if (!scope.keepsAuthorizer || targets.length > 0) {
+    if (await deleteObject(client, policyTarget(scope.istioNamespace))) await sleep(PROPAGATION_MS);
   }
   for (const target of targets) await deleteObject(client, target);
-  for (const namespace of leftovers.caches) await removeCache(client, namespace);
+  for (const namespace of scope.caches) await removeCache(client, namespace);
 }

@@ -18,7 +18,7 @@ export interface StatusCondition {
   readonly holds?: boolean;
 }
 
-const earlier = z
+const previousStatus = z
   .object({
     conditions: z.array(
       z.object({ type: z.string(), status: z.string(), lastTransitionTime: z.string() }),
@@ -47,7 +47,7 @@ export function conditionsToJson(
   generation: number | undefined,
   before: unknown,
 ): Json[] {
-  const { conditions: previous } = earlier.parse(before);
+  const { conditions: previous } = previousStatus.parse(before);
   return conditions.map((condition) => {
     const { type } = condition;
     const status = holds(condition) ? 'True' : 'False';

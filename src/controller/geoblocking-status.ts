@@ -24,13 +24,13 @@ export function listsCondition(
 ): StatusCondition {
   const { isCurrent, errors, failures, blocklist } = geoReconciler.state;
   const { cacheFailure } = geoReconciler;
-  const words = (problems: readonly Problem[]): string =>
+  const format = (problems: readonly Problem[]): string =>
     problems
       .map(({ object, ...rest }) =>
         formatProblem(object === keyOf(policy) ? rest : { object, ...rest }),
       )
       .join('; ');
-  const find = (
+  const condition = (
     level: StatusCondition['level'],
     reason: string,
     message: string,
@@ -42,16 +42,16 @@ export function listsCondition(
     holds: isCurrent && !cacheFailure,
   });
   if (invalid.length + errors.length > 0)
-    return find('Error', 'Invalid', words([...invalid, ...errors]));
-  if (!isCurrent && failures.length > 0) return find('Error', 'Unavailable', words(failures));
-  if (!isCurrent) return find('Processing', 'Loading', 'the lists are being fetched');
-  if (cacheFailure) return find('Error', 'NotCached', words([cacheFailure]));
+    return condition('Error', 'Invalid', format([...invalid, ...errors]));
+  if (!isCurrent && failures.length > 0) return condition('Error', 'Unavailable', format(failures));
+  if (!isCurrent) return condition('Processing', 'Loading', 'the lists are being fetched');
+  if (cacheFailure) return condition('Error', 'NotCached', format([cacheFailure]));
   if (failures.length > 0)
-    return find('Warning', 'Stale', `the last good list stays: ${words(failures)}`);
+    return condition('Warning', 'Stale', `the last good list stays: ${format(failures)}`);
   const warnings = blocklist?.warnings ?? [];
   return warnings.length > 0
-    ? find('Warning', 'Loaded', warnings.join('; '))
-    : find('Ready', 'Loaded', '');
+    ? condition('Warning', 'Loaded', warnings.join('; '))
+    : condition('Ready', 'Loaded', '');
 }
 
 /** `loaded` is the blocklist of the current spec, once it has been written to the cache. */

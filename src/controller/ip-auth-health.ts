@@ -10,7 +10,7 @@ import { ENDPOINT_SLICES, list } from '../source/kube/resources.js';
 import type { StatusCondition } from './conditions.js';
 import { ADMIN_PORT } from './ip-auth.js';
 
-const ANSWER_MS = 3000;
+const TIMEOUT_MS = 3000;
 
 const slice = z.object({
   endpoints: z.array(
@@ -23,7 +23,7 @@ const slice = z.object({
 
 /** Returns the HTTP status, or undefined if there is no response. */
 async function statusAt(host: string, path: string): Promise<number | undefined> {
-  const signal = AbortSignal.timeout(ANSWER_MS);
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
   const request = get({ host, port: ADMIN_PORT, path, agent: false, signal });
   request.on('error', () => undefined);
   const [response] = (await once(request, 'response').catch(() => [])) as [IncomingMessage?];
@@ -61,16 +61,21 @@ export async function authorizerCondition(
       if (conditions?.ready !== false) hosts.push(addresses[0]);
   });
   const errors = await Promise.all(hosts.sort().map(healthErrorOf));
-  for (const [reason, words] of [
+  for (const [reason, text] of [
     ['CutOff', 'is cut off from the API server, and answers by the policies that it last read'],
     [
       'NotAnswering',
       `does not answer the controller on port ${ADMIN_PORT}, so it may be out of date`,
     ],
   ] as const) {
-    const those = hosts.filter((_, index) => errors[index] === reason);
-    if (those.length > 0)
-      return { type, level: 'Warning', reason, message: `${name} at ${those.join(', ')} ${words}` };
+    const affected = hosts.filter((_, index) => errors[index] === reason);
+    if (affected.length > 0)
+      return {
+        type,
+        level: 'Warning',
+        reason,
+        message: `${name} at ${affected.join(', ')} ${text}`,
+      };
   }
   return { type, level: 'Ready', reason: 'Available', message: '' };
 }

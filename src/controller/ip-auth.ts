@@ -113,7 +113,7 @@ function podOf(spec: GeoSpec | undefined, options: IpAuthOptions): Json {
       ? [{ name: 'credentials', mountPath: CREDENTIALS, readOnly: true }]
       : [],
   };
-  const apart = {
+  const spread = {
     maxSkew: 1,
     topologyKey: 'kubernetes.io/hostname',
     whenUnsatisfiable: 'ScheduleAnyway',
@@ -122,7 +122,7 @@ function podOf(spec: GeoSpec | undefined, options: IpAuthOptions): Json {
     serviceAccountName: IP_AUTH.name,
     enableServiceLinks: false,
     nodeSelector: { 'kubernetes.io/os': 'linux' },
-    topologySpreadConstraints: [{ ...apart, labelSelector: { matchLabels: LABELS } }],
+    topologySpreadConstraints: [{ ...spread, labelSelector: { matchLabels: LABELS } }],
     containers: [container],
     // The Secret is optional: only events need it, and checks must continue without it.
     volumes: secretName ? [{ name: 'credentials', secret: { secretName, optional: true } }] : [],

@@ -100,7 +100,7 @@ export async function reconcileGateway(
   client: ApiClient,
   options: IstioOptions,
   authorizer: { readonly namespace: string; readonly isReady: boolean },
-  isSecondReading = false,
+  isSecondPass = false,
 ): Promise<Gateway> {
   const { istioNamespace: namespace } = options;
   const target = policyTarget(namespace);
@@ -158,7 +158,7 @@ export async function reconcileGateway(
   }
   if (!exists && !authorizer.isReady)
     return protection('Processing', 'AwaitingAuthorizer', `${IP_AUTH.name} is not ready yet`);
-  if (!exists && !isSecondReading) {
+  if (!exists && !isSecondPass) {
     const isReady = await isIpAuthReady(client, authorizer.namespace);
     return reconcileGateway(client, options, { ...authorizer, isReady }, true);
   }

@@ -52,7 +52,7 @@ export class Reconciler {
   /** The namespaces that may hold objects that a controller created. */
   readonly #namespaces: Set<string>;
   /** The namespaces of ip-auth and of the cache when the others were last cleaned up. */
-  #clearedFor: string | undefined;
+  #cleanedUpFor: string | undefined;
   readonly #requestStatuses: PolicyStatuses;
   /** By a RequestPolicy's key. */
   #requestConditions = new Map<string, readonly StatusCondition[]>();
@@ -67,7 +67,7 @@ export class Reconciler {
     this.#deps = deps;
     this.#changeLogger = new ChangeLogger(deps.log);
     this.#namespaces = new Set(options.geoblockingNamespaces);
-    const unseen: StatusCondition = {
+    const pending: StatusCondition = {
       type: 'AuthorizerReady',
       level: 'Processing',
       reason: 'Pending',
@@ -77,7 +77,7 @@ export class Reconciler {
       deps.client,
       REQUEST_POLICIES,
       deps.log,
-      (key) => this.#requestConditions.get(key) ?? [unseen],
+      (key) => this.#requestConditions.get(key) ?? [pending],
     );
   }
 
@@ -126,7 +126,7 @@ export class Reconciler {
     const policies = [...source.cluster.all('RequestPolicy')];
     const home =
       policies.length > 0 ? await this.#authorizerNamespace(active) : (active?.namespace ?? '');
-    await this.#clear(home, active?.namespace);
+    await this.#cleanUp(home, active?.namespace);
     const { conditions, provider }: Gateway =
       active?.spec || policies.length > 0
         ? await this.#reconcileAuthorizer(home, active?.spec)
@@ -159,18 +159,18 @@ export class Reconciler {
     return wanted;
   }
 
-  async #clear(home: string, ofCache = ''): Promise<void> {
-    if (`${home} ${ofCache}` === this.#clearedFor) return;
+  async #cleanUp(home: string, cacheNamespace = ''): Promise<void> {
+    if (`${home} ${cacheNamespace}` === this.#cleanedUpFor) return;
     if (home) this.#namespaces.add(home);
     const { image, istioNamespace } = this.#options;
     const others = [...this.#namespaces].filter((namespace) => namespace !== home);
     await cleanUp(this.#deps.client, {
       istioNamespace,
       authorizers: image ? others : [...this.#namespaces],
-      caches: [...this.#namespaces].filter((namespace) => namespace !== ofCache),
+      caches: [...this.#namespaces].filter((namespace) => namespace !== cacheNamespace),
       keepsAuthorizer: Boolean(image && home),
     });
-    this.#clearedFor = `${home} ${ofCache}`;
+    this.#cleanedUpFor = `${home} ${cacheNamespace}`;
   }
 
   async #reconcileAuthorizer(namespace: string, spec: GeoSpec | undefined): Promise<Gateway> {

@@ -23,7 +23,7 @@ const UNINSTALLED: StatusCondition = {
   message: 'Not enforced: bitfence was uninstalled',
 };
 
-const written = z.object({
+const withStatus = z.object({
   metadata: z.object({
     name: z.string(),
     namespace: z.string().optional(),
@@ -45,9 +45,9 @@ export interface UninstallOptions {
 /** Does nothing if there is no controller. */
 export async function uninstallController(
   client: ApiClient,
-  deps: UninstallOptions,
+  options: UninstallOptions,
 ): Promise<void> {
-  const { deployment, istioNamespace, homes, listNodes, timeoutMs } = deps;
+  const { deployment, istioNamespace, homes, listNodes, timeoutMs } = options;
   const { namespace, name } = deployment;
   const found = await getObject(client, deployment);
   if (!found) return;
@@ -69,8 +69,8 @@ export async function uninstallController(
   }
 
   // An AuthorizationPolicy that outlived ip-auth would make the gateway deny every request.
-  const leftovers = { istioNamespace, authorizers: homes, caches: homes, keepsAuthorizer: false };
-  await cleanUp(client, leftovers);
+  const scope = { istioNamespace, authorizers: homes, caches: homes, keepsAuthorizer: false };
+  await cleanUp(client, scope);
   for (const resource of WITH_STATUS) await markUninstalled(client, resource);
   const lease = pathOfObject({ ...LEASES, namespace, name });
   await client.json({ method: 'DELETE', path: lease }).catch(unlessStatus(404));
@@ -82,7 +82,7 @@ async function markUninstalled(client: ApiClient, resource: Resource): Promise<v
   // With sites turned off, RBAC forbids their kinds, both here and in the controller.
   await list(client, resource, (object) => objects.push(object)).catch(unlessStatus(403));
   for (const { value } of objects) {
-    const { data } = written.safeParse(value);
+    const { data } = withStatus.safeParse(value);
     if (!data) continue;
     const { name, namespace, uid, generation } = data.metadata;
     const { lastGoodSpec } = data.status;

@@ -63,7 +63,7 @@ export class ApiSource implements ObjectSource {
 
   constructor(deps: ApiSourceDeps) {
     this.#deps = deps;
-    deps.metrics.trackReflectors(() => this.#all());
+    deps.metrics.trackReflectors(() => this.#allReflectors());
   }
 
   get isWaiting(): boolean {
@@ -74,7 +74,7 @@ export class ApiSource implements ObjectSource {
 
   /** Whether every watch is healthy, including the on-demand ones. */
   get isFollowing(): boolean {
-    return this.#all().every(({ failure }) => failure === undefined);
+    return this.#allReflectors().every(({ failure }) => failure === undefined);
   }
 
   /** Whether a permanent watch is failing. An on-demand one may only lack RBAC permission. */
@@ -87,10 +87,12 @@ export class ApiSource implements ObjectSource {
   }
 
   get problems(): Problem[] {
-    const failures = this.#all().flatMap(({ resource, failure }) =>
+    const failures = this.#allReflectors().flatMap(({ resource, failure }) =>
       failure === undefined ? [] : { message: `cannot follow ${resource.plural}: ${failure}` },
     );
-    const versions = this.#all().flatMap(({ served }) => (served ? versionProblems(served) : []));
+    const versions = this.#allReflectors().flatMap(({ served }) =>
+      served ? versionProblems(served) : [],
+    );
     return [...this.#store.problems, ...versions, ...failures];
   }
 
@@ -160,10 +162,10 @@ export class ApiSource implements ObjectSource {
       );
       if (isAnswered) answeredAt = performance.now();
       const known = [...(this.#reflectors.get(resource)?.versions ?? [])];
-      const held = new Map(known.filter(([key]) => key.startsWith(prefix)));
+      const cached = new Map(known.filter(([key]) => key.startsWith(prefix)));
       if (
         isAnswered
-          ? isDeepStrictEqual(held, current)
+          ? isDeepStrictEqual(cached, current)
           : performance.now() - answeredAt >= CATCH_UP_MS
       )
         return;
@@ -171,7 +173,7 @@ export class ApiSource implements ObjectSource {
     }
   }
 
-  #all(): Reflector<ParsedApiObject>[] {
+  #allReflectors(): Reflector<ParsedApiObject>[] {
     return [
       ...this.#reflectors.values(),
       ...[...this.#extras.values()].map(({ reflector }) => reflector),
@@ -184,7 +186,7 @@ export class ApiSource implements ObjectSource {
       read: readApiObject,
       onChanges: (changes) => {
         if (signal.aborted) return;
-        for (const [key, reading] of changes) this.#arrived.set(key, reading);
+        for (const [key, object] of changes) this.#arrived.set(key, object);
         this.#onChange?.();
       },
       onHealth: (failure) => {

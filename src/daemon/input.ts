@@ -43,9 +43,12 @@ export function throwIfAny(problems: readonly Problem[]): void {
 }
 
 /** An invalid manifest is fatal at start. On a cluster, an invalid object stops no daemon. */
-export async function openInput(options: DaemonOptions, needs: InputOptions): Promise<Input> {
+export async function openInput(
+  options: DaemonOptions,
+  inputOptions: InputOptions,
+): Promise<Input> {
   const { paths } = options;
-  if (!paths) return openCluster(options, needs);
+  if (!paths) return openCluster(options, inputOptions);
   const manifests = new ManifestReader(paths);
   const files = await manifests.read();
   const source = new ManifestSource(manifests, files);
@@ -56,11 +59,13 @@ export async function openInput(options: DaemonOptions, needs: InputOptions): Pr
 /** Sends no request to the API server: the source's `sync` does that. */
 export async function openCluster(
   options: DaemonOptions,
-  needs: InputOptions,
+  inputOptions: InputOptions,
 ): Promise<ClusterInput> {
   const client = await ApiClient.create(options, Math.max(options.apiTimeoutMs, MIN_TIMEOUT_MS));
   const events =
-    needs.node === undefined ? undefined : new EventRecorder(client, needs.node, needs.log);
+    inputOptions.node === undefined
+      ? undefined
+      : new EventRecorder(client, inputOptions.node, inputOptions.log);
   const namespaces = options.geoblockingNamespaces;
-  return { source: new ApiSource({ ...needs, client, namespaces, events }), client, events };
+  return { source: new ApiSource({ ...inputOptions, client, namespaces, events }), client, events };
 }

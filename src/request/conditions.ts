@@ -29,10 +29,10 @@ function pathTest({ type, value }: PathMatch): Condition['holds'] {
       (path === paths[0] && path !== rawPath && expression.testExact(rawPath + query));
   }
   const { length } = value;
-  const goesDeeper = type === 'PathPrefix';
+  const isPrefix = type === 'PathPrefix';
   return (_, path) => {
     const next = path.length > length ? path.charCodeAt(length) : SEMICOLON;
-    return (next === SEMICOLON || (goesDeeper && next === SLASH)) && path.startsWith(value);
+    return (next === SEMICOLON || (isPrefix && next === SLASH)) && path.startsWith(value);
   };
 }
 
@@ -67,15 +67,15 @@ export function claimOf(payload: JWTPayload, name: string): unknown {
 function hasClaims({ claims, scopes }: JwtCondition, payload: JWTPayload | undefined): boolean {
   if (!payload) return false;
   const isGranted = (granted: unknown): boolean => {
-    const held: unknown = typeof granted === 'string' ? granted.split(' ') : granted;
-    return Array.isArray(held) && scopes.every((scope) => held.includes(scope));
+    const actual: unknown = typeof granted === 'string' ? granted.split(' ') : granted;
+    return Array.isArray(actual) && scopes.every((scope) => actual.includes(scope));
   };
   return (
     (scopes.length === 0 || [payload.scope, payload.scp].some(isGranted)) &&
     claims.every(({ name, isArray, values }) => {
-      const held = claimOf(payload, name);
+      const actual = claimOf(payload, name);
       return values.some((value) =>
-        isArray ? Array.isArray(held) && held.includes(value) : held === value,
+        isArray ? Array.isArray(actual) && actual.includes(value) : actual === value,
       );
     })
   );

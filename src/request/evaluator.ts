@@ -67,9 +67,9 @@ export class RequestEvaluator {
   readonly #operations: readonly (readonly Condition[])[];
   readonly #needs: Readonly<Record<Exclude<keyof Principal, 'jwt'>, boolean>>;
   readonly #identityHeaders: readonly string[];
-  /** How many rules come before the first that needs an identity. */
-  readonly #leading: number;
-  readonly #asksIdentity: boolean;
+  /** The index of the first rule that needs an identity, or Infinity. */
+  readonly #firstIdentityRule: number;
+  readonly #needsIdentity: boolean;
   readonly #largestExpression: number;
 
   constructor(policy: RequestPolicy, deps: EvaluatorDeps) {
@@ -96,21 +96,21 @@ export class RequestEvaluator {
       ({ principal: { jwt, headers = [] } }) =>
         jwt !== undefined || headers.some(({ name }) => matchesHeader(this.#identityHeaders, name)),
     );
-    this.#leading = first < 0 ? Infinity : first;
+    this.#firstIdentityRule = first < 0 ? Infinity : first;
     this.#largestExpression = Math.max(
       0,
       ...[...rules, ...policy.authorizers].map(({ operation }) => operation?.path?.size ?? 0),
     );
-    this.#asksIdentity = policy.jwt.providers.length + policy.authorizers.length > 0;
+    this.#needsIdentity = policy.jwt.providers.length + policy.authorizers.length > 0;
   }
 
   /** Returns a promise only if a token must be verified or an external authorizer called. */
   decide(request: Request, observer?: Observer): Decision | Promise<Decision> {
     const attributes = this.#attributesOf(request);
     if ('reason' in attributes) return attributes;
-    if (!this.#asksIdentity) return this.#evaluate(attributes, Infinity, observer);
-    if (this.#evaluate(attributes, this.#leading).status !== 200)
-      return this.#evaluate(attributes, this.#leading, observer);
+    if (!this.#needsIdentity) return this.#evaluate(attributes, Infinity, observer);
+    if (this.#evaluate(attributes, this.#firstIdentityRule).status !== 200)
+      return this.#evaluate(attributes, this.#firstIdentityRule, observer);
     return this.#identify(request, attributes, observer);
   }
 
@@ -139,14 +139,15 @@ export class RequestEvaluator {
     if (needs.workloads && !deps.hasWorkloads())
       return denial('not_ready', "the cluster's pods are not known yet");
     const headers =
-      needs.headers || needs.clientCertificates || this.#asksIdentity
+      needs.headers || needs.clientCertificates || this.#needsIdentity
         ? headersOf(rawHeaders).set('host', [canonicalHost(authority) ?? authority])
         : undefined;
-    const described = needs.clientCertificates
+    const certificateHeader = needs.clientCertificates
       ? headers?.get(CERTIFICATE_HEADER)?.join()
       : undefined;
-    const certificate = described === undefined ? undefined : lastCertificate(described);
-    if (described !== undefined && !certificate)
+    const certificate =
+      certificateHeader === undefined ? undefined : lastCertificate(certificateHeader);
+    if (certificateHeader !== undefined && !certificate)
       return denial('bad_certificate', `${CERTIFICATE_HEADER} is malformed`);
     return {
       method: method.toUpperCase(),
@@ -165,9 +166,9 @@ export class RequestEvaluator {
   /** It is unknown how the application normalizes the path, so every variant must be allowed. */
   #evaluate(attributes: RequestAttributes, end: number, observer?: Observer): Decision {
     const [first = '/'] = attributes.paths;
-    let decision = this.#walk(attributes, first, end, observer);
+    let decision = this.#evaluatePath(attributes, first, end, observer);
     for (let next = 1; next < attributes.paths.length && decision.status === 200; next++) {
-      const other = this.#walk(attributes, attributes.paths[next] ?? first, end, observer);
+      const other = this.#evaluatePath(attributes, attributes.paths[next] ?? first, end, observer);
       const logged = [...new Set([...(decision.logged ?? []), ...(other.logged ?? [])])];
       decision = { ...(other.status === 200 ? decision : other), logged };
     }
@@ -175,7 +176,12 @@ export class RequestEvaluator {
   }
 
   /** Evaluates the rules before `end`. If `end` cuts them short and none decides, it allows. */
-  #walk(attributes: RequestAttributes, path: string, end: number, observer?: Observer): Decision {
+  #evaluatePath(
+    attributes: RequestAttributes,
+    path: string,
+    end: number,
+    observer?: Observer,
+  ): Decision {
     const { rules = [], defaultAction = 'allow' } = this.policy.authorization ?? {};
     let logged: number[] | undefined;
     for (const rule of observer ? this.#ruleIndex.all : this.#ruleIndex.of(attributes.client)) {

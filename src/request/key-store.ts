@@ -21,14 +21,14 @@ class RemoteKeys {
   #fetching: Promise<void> | undefined;
   /** In `performance.now()` time. */
   #fetchedAt = -Infinity;
-  #quietUntil = -Infinity;
+  #nextFetchAt = -Infinity;
 
   async get(source: RemoteSource, kid: string | undefined, signal: AbortSignal): Promise<Keys> {
     const now = performance.now();
     const isFresh = now - this.#fetchedAt < source.cacheMs;
     const hasKey =
       this.#keys?.some((key) => kid === undefined || (key.kid ?? kid) === kid) ?? false;
-    if (!(isFresh && hasKey) && !this.#fetching && now >= this.#quietUntil)
+    if (!(isFresh && hasKey) && !this.#fetching && now >= this.#nextFetchAt)
       this.#fetching = this.#fetch(source, isFresh, signal);
     // A server that is down must not delay requests that the cached keys can decide.
     const isInGrace = (): boolean =>
@@ -54,7 +54,7 @@ class RemoteKeys {
     } catch (error) {
       this.#failure = messageOf(error);
     }
-    if (isEarly || this.#failure !== undefined) this.#quietUntil = performance.now() + retryMs;
+    if (isEarly || this.#failure !== undefined) this.#nextFetchAt = performance.now() + retryMs;
     this.#fetching = undefined;
   }
 }

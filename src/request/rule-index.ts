@@ -5,7 +5,7 @@ import type { AddressWords } from '../net/address-words.js';
 import { familyOf } from '../net/range-list.js';
 
 /** Limits the rule indexes cached in all. Beyond it, an interval's list is computed each time. */
-const MAX_KEPT = 1_000_000;
+const MAX_CACHED = 1_000_000;
 
 export class RuleIndex {
   readonly all: readonly number[];
@@ -16,7 +16,7 @@ export class RuleIndex {
     ipv4: new Map<number, readonly number[]>(),
     ipv6: new Map<number, readonly number[]>(),
   };
-  #kept = 0;
+  #cachedCount = 0;
 
   constructor(rules: readonly RequestRule[]) {
     this.all = [...rules.keys()];
@@ -36,7 +36,7 @@ export class RuleIndex {
       const set = this.#sets[index];
       return !set || has(set, client);
     });
-    if ((this.#kept += list.length + 1) <= MAX_KEPT) lists.set(interval, list);
+    if ((this.#cachedCount += list.length + 1) <= MAX_CACHED) lists.set(interval, list);
     return list;
   }
 }

@@ -112,10 +112,10 @@ async function verify(
   if (typeof keys === 'string') return new Failure('no_keys', keys);
   // The token chooses its algorithm, so only keys of that algorithm's type are tried.
   const type = typeof alg === 'string' ? KEY_TYPES[alg.slice(0, 2)] : undefined;
-  const fitting = keys.filter(
+  const candidates = keys.filter(
     (key) => key.kty === type && (kid === undefined || (key.kid ?? kid) === kid),
   );
-  return verifyWith(token, fitting, provider);
+  return verifyWith(token, candidates, provider);
 }
 
 /** Every token must be valid, since the application may read any one of them. */

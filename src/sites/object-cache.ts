@@ -36,13 +36,15 @@ export function ownedBy({ name, uid, value: { apiVersion, kind } }: CachedObject
 }
 
 /** Whether `actual` has every value in `wanted`. The API server may have added defaults. */
-function holds(actual: unknown, wanted: unknown): boolean {
+function hasFields(actual: unknown, wanted: unknown): boolean {
   if (Array.isArray(wanted)) {
     const items: unknown[] = Array.isArray(actual) ? actual : [];
-    return items.length === wanted.length && wanted.every((each, at) => holds(items[at], each));
+    return items.length === wanted.length && wanted.every((each, at) => hasFields(items[at], each));
   }
   if (!isRecord(wanted)) return actual === wanted;
-  return isRecord(actual) && Object.keys(wanted).every((key) => holds(actual[key], wanted[key]));
+  return (
+    isRecord(actual) && Object.keys(wanted).every((key) => hasFields(actual[key], wanted[key]))
+  );
 }
 
 export class ObjectCache {
@@ -73,7 +75,7 @@ export class ObjectCache {
   /** Applies the fields unless the object already has them and passes `isSame`, if given. */
   async apply(named: Named, fields: Json, isSame?: (value: Json) => boolean): Promise<void> {
     const before = this.get(named);
-    if (before && holds(before.value, fields) && (isSame?.(before.value) ?? true)) return;
+    if (before && hasFields(before.value, fields) && (isSame?.(before.value) ?? true)) return;
     const stored = this.#read(await applyObject(this.#client, this.#target(named), fields));
     // The watch may already have delivered this write, or a later one.
     if (this.get(named) === before) this.objects.set(stored.key, stored);

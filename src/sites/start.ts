@@ -113,20 +113,20 @@ function followSecret(
       log.error(`${key}: ${messageOf(error)}${inUse ? '; the last good version stays' : ''}`);
     }
   };
-  const watch = new Reflector<Json>(
+  const reflector = new Reflector<Json>(
     client,
     { ...SECRETS, namespace, fieldSelector: `metadata.name=${name}` },
     {
       read: ({ value }) => value,
       onChanges: (changes) => {
-        if (changes.has(key) || watch.versions.size === 0) take(changes.get(key));
+        if (changes.has(key) || reflector.versions.size === 0) take(changes.get(key));
       },
       onHealth: (failure) => {
         if (failure) log.warn(`cannot follow ${key}: ${failure}`);
       },
     },
   );
-  return watch.run(stopped);
+  return reflector.run(stopped);
 }
 
 function registerMetrics({ metrics }: ExtensionDeps, leader: () => Leader | undefined): void {

@@ -7,15 +7,15 @@ const MAX_PAUSE_MS = 1000;
 export class ThrottledLoop {
   readonly #queue = new WorkQueue();
   readonly #periodMs: number;
-  readonly #restMs: number;
+  readonly #minPauseMs: number;
 
   readonly wake = (): void => {
     this.#queue.post();
   };
 
-  /** The work runs every `periodMs` if not woken. `restMs` is added to each pause. */
-  constructor(periodMs: number, restMs = 20) {
-    this.#restMs = restMs;
+  /** The work runs every `periodMs` if not woken. `minPauseMs` is added to each pause. */
+  constructor(periodMs: number, minPauseMs = 20) {
+    this.#minPauseMs = minPauseMs;
     this.#periodMs = periodMs;
   }
 
@@ -25,7 +25,7 @@ export class ThrottledLoop {
     for (; !signal.aborted; await this.#queue.take()) {
       const began = performance.now();
       await work();
-      await pause(Math.min(this.#restMs + performance.now() - began, MAX_PAUSE_MS), signal);
+      await pause(Math.min(this.#minPauseMs + performance.now() - began, MAX_PAUSE_MS), signal);
     }
     clearInterval(timer);
   }

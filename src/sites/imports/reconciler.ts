@@ -14,7 +14,7 @@ import { entryKey } from '../wire.js';
 import { IMPORT_LABEL, serviceOf, slicesOf } from './services.js';
 import { type ImportSource, type PeerExport, selectSources } from './source-selection.js';
 
-const remembered = z.object({
+const previousStatus = z.object({
   reference: z.object({
     peer: z.string(),
     export: z.string(),
@@ -54,7 +54,7 @@ async function reconcileImport(deps: ImportDeps, stored: CachedObject): Promise<
   const accepted = conditionOf('Accepted', 'Invalid', formatErrors(problems));
   // If the Import is invalid, the cluster has its last good version.
   const wanted = object ?? snapshot.cluster.get(stored.key);
-  const earlier = remembered.safeParse(stored.value.status).data?.reference;
+  const earlier = previousStatus.safeParse(stored.value.status).data?.reference;
   if (wanted?.kind !== 'Import')
     return imports.writeStatus(stored, [accepted], { reference: earlier });
   // A new leader would otherwise empty a Service whose sources are all healthy.

@@ -21,7 +21,7 @@ import { StreamClient } from './stream-client.js';
 /** Every agent receives each renewal, so one is written only after this fraction of the expiry. */
 const RENEW_AFTER = 1 / 10;
 /** Every agent also receives each write of a slice, so a Peer's changes are rate-limited. */
-const REST_MS = 200;
+const MIN_PAUSE_MS = 200;
 
 const sliceSpec = z
   .object({
@@ -51,7 +51,7 @@ export class PeerReconciler {
   workloads = new Map<string, Workload>();
   #config: PeerConfig;
   readonly #deps: PeerReconcilerDeps;
-  readonly #loop = new ThrottledLoop(HEARTBEAT_MS, REST_MS);
+  readonly #loop = new ThrottledLoop(HEARTBEAT_MS, MIN_PAUSE_MS);
   readonly #startedAt = Date.now();
   #rejected: Workload[] = [];
   /** The time until which agents have been told to trust the Peer's slices. */
@@ -59,7 +59,7 @@ export class PeerReconciler {
   /** By slice name: its workloads, and the version of the object that was seen to hold them. */
   #written = new Map<string, { stored?: CachedObject; members: Workload[] }>();
   /** The inputs from which `workloads` was last computed. */
-  #basis: unknown;
+  #inputs: unknown;
 
   constructor(config: PeerConfig, deps: PeerReconcilerDeps) {
     this.#config = config;
@@ -104,7 +104,7 @@ export class PeerReconciler {
       const failure = await attempt(this.#store(config));
       const unreported = await attempt(this.#report(config, failure));
       this.failure = failure ?? unreported;
-      const current = [this.state, this.failure, this.stream.failure, this.#basis];
+      const current = [this.state, this.failure, this.stream.failure, this.#inputs];
       if (!isDeepStrictEqual(current, reported)) this.#deps.onChange();
       reported = current;
     });
@@ -116,8 +116,8 @@ export class PeerReconciler {
     const { received, heardAt } = this.stream;
     const { state } = this;
     if (state !== 'expired' && heardAt === 0) return;
-    const basis = [state === 'expired' || received.revision, config.ranges];
-    if (!isDeepStrictEqual(basis, this.#basis)) {
+    const inputs = [state === 'expired' || received.revision, config.ranges];
+    if (!isDeepStrictEqual(inputs, this.#inputs)) {
       [this.workloads, this.#rejected] = [new Map<string, Workload>(), []];
       const taken = new Set<string>();
       for (const [key, entry] of state === 'expired' ? [] : received.entries()) {
@@ -132,7 +132,7 @@ export class PeerReconciler {
         for (const each of keys) taken.add(each);
       }
       await this.#writeSlices(config);
-      this.#basis = basis;
+      this.#inputs = inputs;
     } else if (this.#hasDrifted()) {
       await this.#writeSlices(config);
     }

@@ -8,13 +8,13 @@ export function assignToSlices(
   before: ReadonlyMap<string, readonly string[]>,
   keys: Iterable<string>,
 ): Map<string, string[]> {
-  const loose = new Set(keys);
+  const unassigned = new Set(keys);
   const slices = new Map<string, string[]>();
   for (const [name, held] of before) {
-    const kept = held.filter((key) => loose.delete(key));
+    const kept = held.filter((key) => unassigned.delete(key));
     if (kept.length > 0) slices.set(name, kept);
   }
-  const waiting = [...loose];
+  const waiting = [...unassigned];
   for (let number = 0; waiting.length > 0; number++) {
     // A Peer's name has no dot, so no other Peer's slice has this name.
     const name = `${peer}.${number}`;

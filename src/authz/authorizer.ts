@@ -86,13 +86,8 @@ export class Authorizer {
 
     const address = geoResult.address ? formatWords(geoResult.address) : null;
     const decision = verdict === 'deny' ? 'deny' : 'allow';
-    service?.post({
-      type: 'access',
-      decision,
-      reason,
-      address,
-      listVersion: versionOf(this.#evaluator.blocklist),
-    });
+    const { blocklist } = this.#evaluator;
+    service?.post({ type: 'access', decision, reason, address, listVersion: versionOf(blocklist) });
     if (verdict === 'allow') return undefined;
     this.#metrics.countCheck(verdict, reason);
     if (this.#mayLog('denials')) {
@@ -112,15 +107,9 @@ export class Authorizer {
       this.#metrics.countRule(matched.evaluator, rule);
       for (const index of logged ?? []) {
         this.#metrics.countRule(matched.evaluator, index);
-        if (this.#mayLog('rules'))
-          log.info(
-            {
-              ...fieldsOf(matched),
-              verdict,
-              rule: requestRuleName(matched.evaluator.policy, index),
-            },
-            'request logged',
-          );
+        if (!this.#mayLog('rules')) continue;
+        const name = requestRuleName(matched.evaluator.policy, index);
+        log.info({ ...fieldsOf(matched), verdict, rule: name }, 'request logged');
       }
     }
     if (verdict === 'deny' ? this.#mayLog('denials') : this.#logsAllowed) {
@@ -157,17 +146,9 @@ export class Authorizer {
 }
 
 /** The log fields. The query and path parameters are left out, since they may hold tokens. */
-function fieldsOf({
-  evaluator,
-  host,
-  request: { method, target, client },
-}: MatchedRequest): object {
+function fieldsOf({ evaluator, host, request }: MatchedRequest): object {
+  const { method, target, client } = request;
   const path = target.slice(0, MAX_LOGGED_PATH).replace(/[?#;].*/s, '');
-  return {
-    policy: keyOf(evaluator.policy),
-    address: client ? formatWords(client) : null,
-    method,
-    host,
-    path,
-  };
+  const address = client ? formatWords(client) : null;
+  return { policy: keyOf(evaluator.policy), address, method, host, path };
 }

@@ -1,6 +1,7 @@
 /** The counts of checks, by reason and by rule. */
-import { Counter, type Registry } from 'prom-client';
+import type { Registry } from 'prom-client';
 
+import { registerMetric, type Sample } from '../daemon/metrics.js';
 import { type RequestEvaluator, requestRuleName } from '../request/evaluator.js';
 import { ALLOWING, type Decision, DENYING } from '../request/request.js';
 import { type GeoResult, isDenial, REASONS } from './geo-evaluator.js';
@@ -18,42 +19,28 @@ export class AuthzMetrics {
 
   constructor(registry: Registry, evaluators: () => readonly RequestEvaluator[]) {
     const denials = REASONS.filter((reason) => isDenial({ reason }));
-    const checks = (this.#checks = {
+    this.#checks = {
       allow: zeros([...REASONS.filter((reason) => !isDenial({ reason })), ...ALLOWING]),
       deny: zeros([...denials, ...DENYING]),
       audit: zeros(denials),
-    });
-    const countsOf = (evaluator: RequestEvaluator): number[] => this.#countsOf(evaluator);
-    new Counter({
-      name: 'bitfence_authz_requests_total',
-      help: 'Checks, by verdict and reason. An audited one was allowed, and would have been denied.',
-      labelNames: ['verdict', 'reason'],
-      registers: [registry],
-      collect(): void {
-        this.reset();
-        for (const [verdict, counts] of Object.entries(checks))
-          for (const [reason, count] of counts) this.inc({ verdict, reason }, count);
-      },
-    });
-    new Counter({
-      name: 'bitfence_authz_rule_decisions_total',
-      help: "The requests that each RequestPolicy's rule decided or logged, since the policy last changed.",
-      labelNames: ['rule', 'action'],
-      registers: [registry],
-      collect(): void {
-        this.reset();
-        for (const evaluator of evaluators()) {
-          const { rules = [], defaultAction = 'allow' } = evaluator.policy.authorization ?? {};
-          countsOf(evaluator).forEach((count, index) => {
-            const rule = requestRuleName(
-              evaluator.policy,
-              index < rules.length ? index : undefined,
-            );
-            this.inc({ rule, action: rules[index]?.action ?? defaultAction }, count);
-          });
-        }
-      },
-    });
+    };
+    registerMetric(
+      registry,
+      'bitfence_authz_requests_total',
+      'Checks, by verdict and reason. An audited one was allowed, and would have been denied.',
+      ['verdict', 'reason'],
+      () =>
+        Object.entries(this.#checks).flatMap(([verdict, counts]) =>
+          [...counts].map(([reason, count]): Sample => [{ verdict, reason }, count]),
+        ),
+    );
+    registerMetric(
+      registry,
+      'bitfence_authz_rule_decisions_total',
+      "The requests that each RequestPolicy's rule decided or logged, since the policy last changed.",
+      ['rule', 'action'],
+      () => evaluators().flatMap((evaluator) => this.#ruleSamples(evaluator)),
+    );
   }
 
   countCheck(verdict: Verdict, reason: Reason): void {
@@ -66,6 +53,14 @@ export class AuthzMetrics {
     const counts = this.#countsOf(evaluator);
     const at = index ?? counts.length - 1;
     counts[at] = (counts[at] ?? 0) + 1;
+  }
+
+  #ruleSamples(evaluator: RequestEvaluator): Sample[] {
+    const { rules = [], defaultAction = 'allow' } = evaluator.policy.authorization ?? {};
+    return this.#countsOf(evaluator).map((count, index) => {
+      const rule = requestRuleName(evaluator.policy, index < rules.length ? index : undefined);
+      return [{ rule, action: rules[index]?.action ?? defaultAction }, count];
+    });
   }
 
   #countsOf(evaluator: RequestEvaluator): number[] {

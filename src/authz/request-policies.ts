@@ -5,6 +5,7 @@ import type { CountryDb } from '../geo/country-db.js';
 import { countryOf } from '../geo/formats/country-rows.js';
 import type { Site } from '../model/attributes.js';
 import { principalsOf, type RequestPolicy } from '../model/kinds/request-policy.js';
+import { getOrCreate } from '../model/multimap.js';
 import { type EvaluatorDeps, RequestEvaluator } from '../request/evaluator.js';
 import { callAuthorizer } from '../request/external-authorizer.js';
 import { assignHosts } from '../request/hosts.js';
@@ -27,7 +28,6 @@ export class RequestPolicies {
   warnings: readonly Problem[] = [];
   /** By host or wildcard. */
   byHost: ReadonlyMap<string, RequestEvaluator> = new Map();
-  readonly #options: RequestPolicyOptions;
   readonly #database: CountryDb;
   readonly #deps: EvaluatorDeps;
 
@@ -38,7 +38,6 @@ export class RequestPolicies {
     signal: AbortSignal,
   ) {
     const { cluster } = source;
-    this.#options = options;
     this.#database = database;
     this.#deps = {
       ...options,
@@ -51,10 +50,6 @@ export class RequestPolicies {
     signal.addEventListener('abort', () => {
       database.stop();
     });
-  }
-
-  get isEmpty(): boolean {
-    return this.byHost.size === 0;
   }
 
   get all(): RequestEvaluator[] {
@@ -80,7 +75,7 @@ export class RequestPolicies {
 
   #warningsOf(policy: RequestPolicy): Problem[] {
     const isIgnored =
-      !this.#options.trustsCertificates &&
+      !this.#deps.trustsCertificates &&
       principalsOf(policy).some(({ clientCertificates }) => clientCertificates);
     const message = `the clientCertificates of ${keyOf(policy)} match nothing without --trust-client-certificates`;
     return isIgnored ? [{ message }] : [];
@@ -96,9 +91,8 @@ export function evaluatorsByHost(
   const byPolicy = new Map(earlier.map((evaluator) => [evaluator.policy, evaluator]));
   return new Map(
     [...owners].map(([host, policy]) => {
-      const evaluator = byPolicy.get(policy) ?? new RequestEvaluator(policy, deps);
-      byPolicy.set(policy, evaluator);
-      return [host, evaluator];
+      const compile = (): RequestEvaluator => new RequestEvaluator(policy, deps);
+      return [host, getOrCreate(byPolicy, policy, compile)];
     }),
   );
 }

@@ -124,7 +124,7 @@ function follow(
       ...policies.problems,
     ]);
     const idle =
-      geoReconciler.blocklist === null && policies.isEmpty
+      geoReconciler.blocklist === null && policies.byHost.size === 0
         ? [{ message: 'no GeoBlocking is in force: all pass' }]
         : [];
     changeLogger.problems('warn', [

@@ -37,12 +37,12 @@ export function overall(conditions: readonly StatusCondition[]): StatusCondition
   return { type: 'Ready', level, reason, message, holds: conditions.every(holds) };
 }
 
-export function shorten(message: string): string {
+function shorten(message: string): string {
   return printable(message).slice(0, MAX_MESSAGE_LENGTH);
 }
 
 /** `before` is the previous status, from which unchanged conditions keep their transition time. */
-export function conditionsToJson(
+function conditionsToJson(
   conditions: readonly StatusCondition[],
   generation: number | undefined,
   before: unknown,
@@ -63,7 +63,7 @@ export function conditionsToJson(
   });
 }
 
-/** The fields that the status of each of bitfence.dev's kinds begins with. */
+/** The status fields that all of bitfence's kinds have. */
 export function commonStatus(
   ready: StatusCondition,
   conditions: readonly StatusCondition[],

@@ -17,6 +17,7 @@ export const GATEWAY_NAME_LABEL = 'gateway.networking.k8s.io/gateway-name';
 const HTTP = /^(HTTPS?|HTTP2|HTTP_PROXY|GRPC|GRPC-WEB)$/i;
 
 const metadata = z.object({ namespace: z.string(), name: z.string() });
+type Metadata = z.output<typeof metadata>;
 const tls = z.object({ mode: z.string().optional() }).optional();
 
 const istioGateway = z.object({
@@ -45,11 +46,7 @@ export interface Ingress {
 /** Describes each port as in "5432 (TCP, Gateway shop/db)". */
 export async function uncheckedPorts(client: ApiClient, ingress: Ingress): Promise<string[]> {
   const found = new Set<string>();
-  const add = (
-    port: number,
-    what: string,
-    { namespace, name }: z.output<typeof metadata>,
-  ): void => {
+  const add = (port: number, what: string, { namespace, name }: Metadata): void => {
     if (ingress.ports.includes(port)) found.add(`${port} (${what}, Gateway ${namespace}/${name})`);
   };
 

@@ -16,6 +16,7 @@ import type { ApiObject } from '../source/kube/resources.js';
 
 /** A new leader resends Events this recent, in case nobody led. Their ids identify duplicates. */
 const OVERLAP_MS = 60_000;
+const EVENTS = { kind: 'Event', apiVersion: 'events.k8s.io/v1', plural: 'events' };
 
 const event = z.object({
   metadata: z.object({
@@ -45,20 +46,17 @@ export function relayGeoCounts(
     }
   };
   const fieldSelector = `reason=${GEO_COUNTS_REASON},regarding.uid=${uid}`;
-  const resource = {
-    kind: 'Event',
-    apiVersion: 'events.k8s.io/v1',
-    plural: 'events',
-    namespace,
-    fieldSelector,
-  };
-  return new Reflector(deps.client, resource, {
-    read,
-    onChanges: (changes) => {
-      for (const each of changes.values()) if (each) deps.service.post(each);
+  return new Reflector(
+    deps.client,
+    { ...EVENTS, namespace, fieldSelector },
+    {
+      read,
+      onChanges: (changes) => {
+        for (const each of changes.values()) if (each) deps.service.post(each);
+      },
+      onHealth: (failure) => {
+        if (failure) deps.log.warn(`cannot follow the agents' counts: ${failure}`);
+      },
     },
-    onHealth: (failure) => {
-      if (failure) deps.log.warn(`cannot follow the agents' counts: ${failure}`);
-    },
-  }).run(signal);
+  ).run(signal);
 }

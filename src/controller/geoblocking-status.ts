@@ -8,13 +8,7 @@ import type { GeoBlocking } from '../model/kinds/geoblocking.js';
 import type { ApiClient, Json } from '../source/kube/client.js';
 import { GEO_BLOCKINGS } from '../source/kube/resources.js';
 import { isRecord, keyOf } from '../source/object.js';
-import {
-  conditionsToJson,
-  overall,
-  patchStatus,
-  shorten,
-  type StatusCondition,
-} from './conditions.js';
+import { commonStatus, overall, patchStatus, type StatusCondition } from './conditions.js';
 
 /** `invalid` holds the spec's validation errors. */
 export function listsCondition(
@@ -62,26 +56,18 @@ export function statusOf(
 ): Json {
   const before = isRecord(policy.status) ? policy.status : {};
   const found = overall(conditions);
-  const { level: state, message } = found;
   const summary = summarize(loaded);
   const verb = summary?.mode === 'Audit' ? 'Auditing' : 'Blocking';
   const description =
-    state === 'Ready' && summary
+    found.level === 'Ready' && summary
       ? `${verb} ${summary.ipv4Ranges} IPv4 and ${summary.ipv6Ranges} IPv6 ranges`
-      : message;
+      : found.message;
   const ready = { ...found, message: description };
-  const written = conditionsToJson([ready, ...conditions], policy.generation, policy.status);
   const { mode, ipv4Ranges, ipv6Ranges, lists, countryDatabase } = summary ?? {};
   const inForce = summary
     ? { generation: policy.generation, mode, ipv4Ranges, ipv6Ranges, lists, countryDatabase }
     : before.inForce;
-  const status = {
-    state,
-    description: shorten(description),
-    observedGeneration: policy.generation,
-    conditions: written,
-    inForce,
-  };
+  const status = { ...commonStatus(ready, conditions, policy.generation, policy.status), inForce };
   // Drop null and undefined as the API server will, so that an unchanged status compares equal.
   return JSON.parse(JSON.stringify(status, (_, value: unknown) => value ?? undefined)) as Json;
 }

@@ -12,6 +12,11 @@ import { ADMIN_PORT } from './ip-auth.js';
 
 const TIMEOUT_MS = 3000;
 
+const HEALTH_ERRORS = {
+  CutOff: 'is cut off from the API server, and answers by the policies that it last read',
+  NotAnswering: `does not answer the controller on port ${ADMIN_PORT}, so it may be out of date`,
+};
+
 const slice = z.object({
   endpoints: z.array(
     z.object({
@@ -31,7 +36,7 @@ async function statusAt(host: string, path: string): Promise<number | undefined>
   return response?.statusCode;
 }
 
-async function healthErrorOf(host: string): Promise<'CutOff' | 'NotAnswering' | undefined> {
+async function healthErrorOf(host: string): Promise<keyof typeof HEALTH_ERRORS | undefined> {
   const status = await statusAt(host, '/readyz?include=api');
   if (status === undefined) return 'NotAnswering';
   // A pod that fails both probes is about to leave the Service.
@@ -46,13 +51,8 @@ export async function authorizerCondition(
 ): Promise<StatusCondition> {
   const type = 'AuthorizerReady';
   const { name } = IP_AUTH;
-  if (!isReady)
-    return {
-      type,
-      level: 'Processing',
-      reason: 'Unavailable',
-      message: `no pod of ${name} is ready`,
-    };
+  const unavailable = `no pod of ${name} is ready`;
+  if (!isReady) return { type, level: 'Processing', reason: 'Unavailable', message: unavailable };
 
   const hosts: string[] = [];
   const labelSelector = `kubernetes.io/service-name=${name}`;
@@ -61,13 +61,7 @@ export async function authorizerCondition(
       if (conditions?.ready !== false) hosts.push(addresses[0]);
   });
   const errors = await Promise.all(hosts.sort().map(healthErrorOf));
-  for (const [reason, text] of [
-    ['CutOff', 'is cut off from the API server, and answers by the policies that it last read'],
-    [
-      'NotAnswering',
-      `does not answer the controller on port ${ADMIN_PORT}, so it may be out of date`,
-    ],
-  ] as const) {
+  for (const [reason, text] of Object.entries(HEALTH_ERRORS)) {
     const affected = hosts.filter((_, index) => errors[index] === reason);
     if (affected.length > 0)
       return {

@@ -71,10 +71,7 @@ export class PolicyStatuses {
   readonly #log: Logger;
   readonly #conditions: (key: string) => readonly StatusCondition[];
   readonly #queue = new WorkQueue();
-
-  readonly wake = (): void => {
-    this.#queue.post();
-  };
+  readonly wake = this.#queue.wake;
 
   /** `conditions` returns a policy's further conditions, given its key. */
   constructor(
@@ -105,16 +102,13 @@ export class PolicyStatuses {
       },
     }).run(signal);
 
-    const timer = setInterval(this.wake, RETRY_MS);
-    signal.addEventListener('abort', this.wake);
-    for (; !signal.aborted; await this.#queue.take()) {
+    await this.#queue.run(RETRY_MS, signal, async () => {
       for (const stored of policies.values()) {
         await this.#write(stored).catch((error: unknown) => {
           this.#log.warn(`cannot write the status of ${stored.key}: ${messageOf(error)}`);
         });
       }
-    }
-    clearInterval(timer);
+    });
     await watch;
   }
 

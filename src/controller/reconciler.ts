@@ -57,10 +57,7 @@ export class Reconciler {
   /** By a RequestPolicy's key. */
   #requestConditions = new Map<string, readonly StatusCondition[]>();
   #relay: { uid: string; stop: AbortController } | undefined;
-
-  readonly wake = (): void => {
-    this.#queue.post();
-  };
+  readonly wake = this.#queue.wake;
 
   constructor(options: ControllerOptions, deps: Deps) {
     this.#options = options;
@@ -92,13 +89,11 @@ export class Reconciler {
 
   async #loop(signal: AbortSignal): Promise<void> {
     const { source, geo, metrics } = this.#deps;
-    const timer = setInterval(this.wake, RESYNC_MS);
-    signal.addEventListener('abort', this.wake);
     geo.geoReconciler.onChange = this.wake;
     // The controller enforces nothing, so it needs no fail-closed list if loading fails.
     await geo.geoReconciler.start({ hasList: true, wasInForce: false }, 0);
-    for (; !signal.aborted; await this.#queue.take()) {
-      if (source.isWaiting) continue;
+    await this.#queue.run(RESYNC_MS, signal, async () => {
+      if (source.isWaiting) return;
       const failures: Problem[] = [];
       await this.#reconcile(signal).catch((error: unknown) => {
         if (signal.aborted) return;
@@ -106,8 +101,7 @@ export class Reconciler {
         failures.push({ message: `cannot reconcile: ${messageOf(error)}` });
       });
       this.#report(failures);
-    }
-    clearInterval(timer);
+    });
     this.#relay?.stop.abort();
   }
 
@@ -180,7 +174,6 @@ export class Reconciler {
     const failed = (type: string, error: unknown): Gateway => ({
       conditions: [{ type, level: 'Error', reason: 'NotApplied', message: messageOf(error) }],
     });
-    const type = 'AuthorizerReady';
     try {
       const isReady = await reconcileIpAuth(client, namespace, spec, { ...this.#options, image });
       const own = await authorizerCondition(client, namespace, isReady);
@@ -189,7 +182,7 @@ export class Reconciler {
       );
       return { ...gateway, conditions: [own, ...gateway.conditions] };
     } catch (error) {
-      return failed(type, error);
+      return failed('AuthorizerReady', error);
     }
   }
 

@@ -40,17 +40,9 @@ export function requestConditions(
   const lost = conflicts
     .filter(({ policies }) => policies?.includes(keyOf(policy)))
     .map(({ message }) => message);
+  const conflict = { type: 'HostsOwned', level: 'Error', reason: 'Conflict' } as const;
   return [
-    ...(lost.length > 0
-      ? [
-          {
-            type: 'HostsOwned',
-            level: 'Error',
-            reason: 'Conflict',
-            message: lost.join('; '),
-          } as const,
-        ]
-      : []),
+    ...(lost.length > 0 ? [{ ...conflict, message: lost.join('; ') }] : []),
     ...(provider ? [headersCondition(policy, provider)] : []),
   ];
 }

@@ -73,11 +73,8 @@ export async function runController(
   };
 
   let isSynced = false;
-  const admin = await serveAdmin(
-    options.adminListen,
-    () => isSynced && !source.isDisconnected,
-    registry,
-  );
+  const isReady = (): boolean => isSynced && !source.isDisconnected;
+  const admin = await serveAdmin(options.adminListen, isReady, registry);
   setMaxListeners(0, stopped);
   try {
     leadExtension = await extension?.({ client: baseClient, log, metrics, stopped });
@@ -88,14 +85,8 @@ export async function runController(
       term?.reconciler.wake();
     });
     const { leaseNamespace: namespace, leaseSeconds: seconds } = options;
-    await new LeaderElector({
-      client: baseClient,
-      namespace,
-      name: LEASE_NAME,
-      identity,
-      seconds,
-      warn,
-    }).run(lead, stopped);
+    const lease = { namespace, name: LEASE_NAME, identity, seconds };
+    await new LeaderElector({ ...lease, client: baseClient, warn }).run(lead, stopped);
   } finally {
     admin.close();
     admin.closeAllConnections();

@@ -6,6 +6,31 @@ const ERROR_KINDS = ['api', 'cni', 'kernel'] as const;
 
 type Reflectors = () => readonly Pick<Reflector<unknown>, 'resource' | 'heardAt' | 'lists'>[];
 
+export type Sample = readonly [labels: Record<string, string>, value: number];
+
+/** Registers a metric that is read at each scrape: a counter if named `_total`, else a gauge. */
+export function registerMetric(
+  registry: Registry,
+  name: string,
+  help: string,
+  labelNames: readonly string[],
+  read: () => readonly Sample[],
+): void {
+  const Metric: typeof Counter = name.endsWith('_total') ? Counter : Gauge;
+  new Metric({
+    name,
+    help,
+    labelNames,
+    registers: [registry],
+    collect(): void {
+      this.reset();
+      for (const [labels, value] of read())
+        if (this instanceof Gauge) this.set(labels, value);
+        else this.inc(labels, value);
+    },
+  });
+}
+
 /** The metrics that every daemon has. */
 export class DaemonMetrics {
   readonly registry = new Registry();
@@ -29,27 +54,25 @@ export class DaemonMetrics {
   trackReflectors(more: Reflectors): void {
     if (this.#sources.push(more) > 1) return;
     const reflectors: Reflectors = () => this.#sources.flatMap((source) => source());
-    new Counter({
-      name: 'bitfence_api_lists_total',
-      help: 'Whole lists fetched: one at start, and one whenever a watch could not be resumed.',
-      labelNames: ['resource'],
-      registers: [this.registry],
-      collect(): void {
-        this.reset();
-        for (const { resource, lists } of reflectors())
-          this.inc({ resource: resource.plural }, lists);
-      },
-    });
-    new Gauge({
-      name: 'bitfence_api_silence_seconds',
-      help: 'Since the API server was last heard on each watch. A healthy one is heard within --api-timeout.',
-      labelNames: ['resource'],
-      registers: [this.registry],
-      collect(): void {
-        this.reset();
-        for (const { resource, heardAt } of reflectors().toSorted((a, b) => b.heardAt - a.heardAt))
-          this.set({ resource: resource.plural }, (performance.now() - heardAt) / 1000);
-      },
-    });
+    registerMetric(
+      this.registry,
+      'bitfence_api_lists_total',
+      'Whole lists fetched: one at start, and one whenever a watch could not be resumed.',
+      ['resource'],
+      () => reflectors().map(({ resource, lists }) => [{ resource: resource.plural }, lists]),
+    );
+    registerMetric(
+      this.registry,
+      'bitfence_api_silence_seconds',
+      'Since the API server was last heard on each watch. A healthy one is heard within --api-timeout.',
+      ['resource'],
+      () =>
+        reflectors()
+          .toSorted((a, b) => b.heardAt - a.heardAt)
+          .map(({ resource, heardAt }) => [
+            { resource: resource.plural },
+            (performance.now() - heardAt) / 1000,
+          ]),
+    );
   }
 }

@@ -120,19 +120,14 @@ class Renderer {
     const { metadata, spec } = customPolicy.safeParse(raw.value).data ?? {};
     if (!metadata || !spec) return;
     const { name, namespace } = metadata;
+    const [provider, labels] = [spec.provider.name, spec.selector.matchLabels];
     const place = raw.origin.locate(['spec', 'provider', 'name']);
-    if (known && !known.includes(spec.provider.name))
+    if (known && !known.includes(provider))
       this.warnings.push({
         ...place,
-        message: `${quote(spec.provider.name)} is an unknown authorizer, unless the mesh has it already`,
+        message: `${quote(provider)} is an unknown authorizer, unless the mesh has it already`,
       });
-    this.uses.push({
-      by: `AuthorizationPolicy ${name}`,
-      place,
-      provider: spec.provider.name,
-      namespace,
-      labels: spec.selector.matchLabels,
-    });
+    this.uses.push({ by: `AuthorizationPolicy ${name}`, place, provider, namespace, labels });
   }
 
   #labelsOf(name: string, namespace: string | undefined, place: ProviderUse['place']): Labels {
@@ -189,19 +184,14 @@ export function render(
 
   const own = ownAuthorizer(namespace, renderer.requestPolicies());
   const others = declared.filter(({ name }) => name !== IP_AUTH.name);
-  if (others.length < declared.length && resource)
-    warnings.push({
-      ...resource.origin.locate(['spec', 'config', 'authorizers']),
-      message: `${IP_AUTH.name} is replaced by what bitfence needs`,
-    });
+  const place = resource?.origin.locate(['spec', 'config', 'authorizers']);
+  if (others.length < declared.length)
+    warnings.push({ ...place, message: `${IP_AUTH.name} is replaced by what bitfence needs` });
   const providers = [...others, own];
   const known = config && providers.map(({ name }) => name);
   objects.push(...others.map((authorizer) => serviceEntryOf(authorizer, istioNamespace)));
   for (const { name } of others.filter((each) => parseAddress(hostOf(each)) !== undefined))
-    problems.push({
-      ...resource?.origin.locate(['spec', 'config', 'authorizers']),
-      message: `Istio needs a host name for ${name}, not an address`,
-    });
+    problems.push({ ...place, message: `Istio needs a host name for ${name}, not an address` });
   for (const raw of renderer.ofKind('AuthorizationPolicy', 'security.istio.io/'))
     renderer.addPolicy(raw, known);
   for (const raw of renderer.ofKind('APIRule', 'gateway.kyma-project.io/'))

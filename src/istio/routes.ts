@@ -1,5 +1,5 @@
 /** Translates an APIRule's routes to the operations of AuthorizationPolicies. */
-import { Multimap } from '../model/multimap.js';
+import { groupBy } from '../model/multimap.js';
 import type { Route } from './kyma.js';
 
 export interface Operation {
@@ -30,17 +30,16 @@ export function operationsOf(route: Route, earlier: readonly Route[]): Operation
       mayOverlap(other.path, path) &&
       other.service?.name === service?.name,
   );
-  const methodsByExclusion = new Multimap<string>();
-  for (const method of methods.length > 0 ? methods : ['']) {
+  const methodsByExclusion = groupBy(new Set(methods.length > 0 ? methods : ['']), (method) => {
     const taken = overlapping.filter(
       (other) => other.methods.length === 0 || other.methods.includes(method),
     );
-    methodsByExclusion.add(JSON.stringify([...new Set(taken.map((other) => other.path))]), method);
-  }
-  return [...methodsByExclusion.names()].map((key) => {
+    return JSON.stringify([...new Set(taken.map((other) => other.path))]);
+  });
+  return [...methodsByExclusion].map(([key, group]) => {
     const notPaths = JSON.parse(key) as string[];
     return {
-      methods: methods.length > 0 ? [...methodsByExclusion.get(key)] : undefined,
+      methods: methods.length > 0 ? group : undefined,
       paths: [path],
       notPaths: notPaths.length > 0 ? notPaths : undefined,
     };

@@ -114,13 +114,8 @@ export class RequestEvaluator {
     return this.#identify(request, attributes, observer);
   }
 
-  #attributesOf({
-    method,
-    authority,
-    target,
-    client,
-    rawHeaders,
-  }: Request): RequestAttributes | Decision {
+  #attributesOf(request: Request): RequestAttributes | Decision {
+    const { method, authority, target, client, rawHeaders } = request;
     const [needs, deps] = [this.#needs, this.#deps];
     const mark = target.indexOf('?');
     const path = mark < 0 ? target : target.slice(0, mark);
@@ -218,17 +213,10 @@ export class RequestEvaluator {
     const trusted = claimHeaders(jwt, claims);
     const toClient: Headers = new Map();
     for (const [index, authorizer] of authorizers.entries()) {
-      if (
-        attributes.paths.every((path) =>
-          firstFailing(this.#operations[index] ?? [], attributes, path),
-        )
-      )
-        continue;
-      const answer = await this.#deps.callAuthorizer(
-        authorizer,
-        request,
-        new Map([...headers, ...trusted]),
-      );
+      const operation = this.#operations[index] ?? [];
+      if (attributes.paths.every((path) => firstFailing(operation, attributes, path))) continue;
+      const sent = new Map([...headers, ...trusted]);
+      const answer = await this.#deps.callAuthorizer(authorizer, request, sent);
       if ('reason' in answer) return answer;
       for (const [name, lines] of answer.toUpstream) trusted.set(name, lines);
       for (const [name, lines] of answer.toDownstream)

@@ -3,6 +3,7 @@ import type { JWK } from 'jose';
 
 import { messageOf } from '../errors/problem.js';
 import { redact, request } from '../geo/download/http.js';
+import { getOrCreate } from '../model/multimap.js';
 import { type KeySource, NOT_A_KEY_SET, parseKeys } from '../model/schema/jwt.js';
 import type { Cluster } from '../model/store/cluster.js';
 
@@ -83,8 +84,7 @@ export class KeyStore {
   async keysOf(source: KeySource, kid: string | undefined): Promise<Keys> {
     if ('keys' in source) return source.keys;
     if ('uri' in source) {
-      const remote = this.#remotes.get(source.uri) ?? new RemoteKeys();
-      this.#remotes.set(source.uri, remote);
+      const remote = getOrCreate(this.#remotes, source.uri, () => new RemoteKeys());
       return remote.get(source, kid, this.#signal);
     }
     const { configMap: name, namespace = this.#home } = source;

@@ -143,15 +143,12 @@ export async function authenticate(
   const claims = new Map<string, JWTPayload>();
   let worst: Failure | undefined;
   const outcomes = await Promise.all(
-    providers.map(
-      async (provider) =>
-        [
-          provider.name,
-          await verifyAll(tokensOf(provider, headers, query), provider, store),
-        ] as const,
-    ),
+    providers.map(async (provider) => ({
+      name: provider.name,
+      outcome: await verifyAll(tokensOf(provider, headers, query), provider, store),
+    })),
   );
-  for (const [name, outcome] of outcomes) {
+  for (const { name, outcome } of outcomes) {
     if (!(outcome instanceof Failure)) claims.set(name, outcome);
     else if (!worst || FAILURES.indexOf(outcome.reason) > FAILURES.indexOf(worst.reason))
       worst =

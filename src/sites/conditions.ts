@@ -22,20 +22,16 @@ export function reachability(
   connection: PeerState,
   cause = 'it has not answered',
 ): StatusCondition {
+  const type = 'Reachable';
   switch (connection) {
     case 'reachable':
-      return conditionOf('Reachable', '', undefined);
+      return conditionOf(type, '', undefined);
     case 'connecting':
-      return conditionOf('Reachable', 'Connecting', cause, 'Processing');
+      return conditionOf(type, 'Connecting', cause, 'Processing');
     case 'unreachable':
-      return conditionOf(
-        'Reachable',
-        'Unreachable',
-        `${cause}; its workloads stay for now`,
-        'Warning',
-      );
+      return conditionOf(type, 'Unreachable', `${cause}; its workloads stay for now`, 'Warning');
     case 'expired':
-      return conditionOf('Reachable', 'Expired', cause);
+      return conditionOf(type, 'Expired', cause);
   }
 }
 

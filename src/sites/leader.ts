@@ -124,10 +124,8 @@ export class Leader {
       const { object, problems } = readApiObject(stored);
       const { config } = this.#running.get(stored.name)?.reconciler ?? {};
       const last = config?.stored.uid === stored.uid ? config : undefined;
-      const [peer, invalid] = [
-        object?.kind === 'Peer' ? object : last?.peer,
-        formatErrors(problems),
-      ];
+      const peer = object?.kind === 'Peer' ? object : last?.peer;
+      const invalid = formatErrors(problems);
       // The ranges that were last admitted may not be in the Peer's status yet.
       if (peer)
         read.push({ stored, invalid, peer: { ...peer, ranges: last?.ranges ?? peer.ranges } });
@@ -141,22 +139,15 @@ export class Leader {
       if (!read.some(({ stored }) => stored.uid === reconciler.config.stored.uid))
         await this.#stop(name);
 
-    const admitted = admit(
-      snapshot.cluster,
-      site,
-      read.map(({ peer }) => peer),
-    );
+    const peerDeps = { peers, slices, credentials, onChange: this.wake };
+    const oldestFirst = read.map(({ peer }) => peer);
+    const admitted = admit(snapshot.cluster, site, oldestFirst);
     for (const each of read) {
       const config = { ...each, ranges: [], ...admitted.get(each.peer.name) };
       const running = this.#running.get(each.peer.name);
       running?.reconciler.reconfigure(config);
       if (running) continue;
-      const reconciler = new PeerReconciler(config, {
-        peers,
-        slices,
-        credentials,
-        onChange: this.wake,
-      });
+      const reconciler = new PeerReconciler(config, peerDeps);
       const stop = new AbortController();
       this.#running.set(each.peer.name, { reconciler, stop, ended: reconciler.run(stop.signal) });
     }

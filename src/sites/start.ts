@@ -1,10 +1,9 @@
 /** Runs sites in a controller. Every replica serves other sites; only the leader reads them. */
-import { Gauge } from 'prom-client';
-
 import type { ExtensionDeps } from '../controller/start.js';
 import { listen, type ListenAddress } from '../daemon/admin-server.js';
 import { ApiSource } from '../daemon/api-source.js';
 import { ChangeLogger } from '../daemon/log.js';
+import { registerMetric } from '../daemon/metrics.js';
 import { messageOf } from '../errors/problem.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { Json } from '../source/kube/client.js';
@@ -60,13 +59,17 @@ export async function startSites(
     fabric.use((credentials = next));
     for (const { stream } of leader?.reconcilers ?? []) stream.redial();
   });
-  registerMetrics(deps, () => leader);
+  const help = 'On the leader: 1 while a Peer has been heard within its timeout.';
+  registerMetric(metrics.registry, 'bitfence_peer_reachable', help, ['peer'], () =>
+    (leader?.reconcilers ?? []).map(({ config, state }) => [
+      { peer: config.peer.name },
+      Number(state === 'reachable'),
+    ]),
+  );
 
-  const [catalog, changeLogger, loop] = [
-    new Catalog(cluster),
-    new ChangeLogger(log),
-    new ThrottledLoop(HEARTBEAT_MS),
-  ];
+  const catalog = new Catalog(cluster);
+  const changeLogger = new ChangeLogger(log);
+  const loop = new ThrottledLoop(HEARTBEAT_MS);
   const publish = (): void => {
     const hasChanged = source.take().length > 0 || !catalogVersion;
     // Publishing a stale catalog would make other sites keep pods that may be gone.
@@ -127,18 +130,4 @@ function followSecret(
     },
   );
   return reflector.run(stopped);
-}
-
-function registerMetrics({ metrics }: ExtensionDeps, leader: () => Leader | undefined): void {
-  new Gauge({
-    name: 'bitfence_peer_reachable',
-    help: 'On the leader: 1 while a Peer has been heard within its timeout.',
-    labelNames: ['peer'],
-    registers: [metrics.registry],
-    collect(): void {
-      this.reset();
-      for (const { config, state } of leader()?.reconcilers ?? [])
-        this.set({ peer: config.peer.name }, Number(state === 'reachable'));
-    },
-  });
 }

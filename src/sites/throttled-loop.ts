@@ -8,10 +8,7 @@ export class ThrottledLoop {
   readonly #queue = new WorkQueue();
   readonly #periodMs: number;
   readonly #minPauseMs: number;
-
-  readonly wake = (): void => {
-    this.#queue.post();
-  };
+  readonly wake = this.#queue.wake;
 
   /** The work runs every `periodMs` if not woken. `minPauseMs` is added to each pause. */
   constructor(periodMs: number, minPauseMs = 20) {
@@ -19,14 +16,11 @@ export class ThrottledLoop {
     this.#periodMs = periodMs;
   }
 
-  async run(signal: AbortSignal, work: () => Promise<void> | void): Promise<void> {
-    const timer = setInterval(this.wake, this.#periodMs);
-    signal.addEventListener('abort', this.wake);
-    for (; !signal.aborted; await this.#queue.take()) {
+  run(signal: AbortSignal, work: () => Promise<void> | void): Promise<void> {
+    return this.#queue.run(this.#periodMs, signal, async () => {
       const began = performance.now();
       await work();
       await pause(Math.min(this.#minPauseMs + performance.now() - began, MAX_PAUSE_MS), signal);
-    }
-    clearInterval(timer);
+    });
   }
 }

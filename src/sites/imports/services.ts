@@ -3,10 +3,10 @@ import { createHash } from 'node:crypto';
 
 import type { Import } from '../../model/kinds/export-import.js';
 import { SERVICE_NAME_LABEL } from '../../model/kinds/service.js';
-import { Multimap } from '../../model/multimap.js';
+import { groupBy } from '../../model/multimap.js';
 import { formatAddress, isIPv4 } from '../../net/address.js';
 import type { Json } from '../../source/kube/client.js';
-import type { ImportBackend, ImportSource } from './source-selection.js';
+import type { ImportSource } from './source-selection.js';
 
 /** A label on the Service and its EndpointSlices. The value is the Import's name. */
 export const IMPORT_LABEL = 'bitfence.dev/import';
@@ -35,9 +35,10 @@ export function slicesOf(
   sources: readonly ImportSource[],
   ownerReferences: Json[],
 ): Map<string, Json> {
-  const groups = new Multimap<ImportBackend>();
-  for (const backend of sources.flatMap(({ backends = [] }) => backends))
-    groups.add([backend.port.name, backend.targetPort, isIPv4(backend.address)].join(), backend);
+  const groups = groupBy(
+    sources.flatMap(({ backends = [] }) => backends),
+    ({ port, targetPort, address }) => [port.name, targetPort, isIPv4(address)].join(),
+  );
 
   const labels = {
     [IMPORT_LABEL]: name,
@@ -45,8 +46,7 @@ export function slicesOf(
     [MANAGED_BY[0]]: MANAGED_BY[1],
   };
   const slices = new Map<string, Json>();
-  for (const group of groups.names()) {
-    const rest = [...groups.get(group)];
+  for (const [group, rest] of groups) {
     for (let part = 0; rest[0]; part++) {
       const { port, targetPort, address } = rest[0];
       const suffix = createHash('sha256').update(`${name},${group},${part}`).digest('hex');

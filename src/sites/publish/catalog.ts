@@ -5,7 +5,7 @@ import { messageOf, type Problem } from '../../errors/problem.js';
 import type { Workload } from '../../model/kinds/peer.js';
 import type { Pod } from '../../model/kinds/pod.js';
 import type { EndpointSlice, Service } from '../../model/kinds/service.js';
-import { Multimap } from '../../model/multimap.js';
+import { getOrCreate, groupBy } from '../../model/multimap.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { type Address, addressKey } from '../../net/address.js';
 import { decode, encode, type Entry, entryKey, type Exported } from '../wire.js';
@@ -73,13 +73,11 @@ export class Catalog {
       if (!isShared(cluster, namespace)) continue;
       for (const pod of cluster.podsIn(namespace)) add('workload', pod, this.#lineOfPod(pod));
     }
-    const slices = new Multimap<EndpointSlice>();
-    for (const slice of cluster.all('EndpointSlice'))
-      slices.add(`${slice.namespace}/${slice.service}`, slice);
+    const slices = groupBy(cluster.all('EndpointSlice'), (it) => `${it.namespace}/${it.service}`);
     for (const { namespace, name } of cluster.all('Export')) {
       const service = cluster.find('Service', name, namespace);
       if (!service || !isShared(cluster, namespace)) continue;
-      const exported = this.#exported(service, [...slices.get(`${namespace}/${name}`)]);
+      const exported = this.#exported(service, slices.get(`${namespace}/${name}`) ?? []);
       add('export', service, lineOf({ type: 'export', export: exported }));
     }
     const { lines, excess } = applyQuota(candidates);
@@ -95,20 +93,12 @@ export class Catalog {
     const known = this.#known.get(pod);
     if (known && isDeepStrictEqual(known.inputs, inputs)) return known;
 
-    const {
-      namespace,
-      name,
-      labels,
-      ports,
-      workload: owner,
-      serviceAccount,
-      images,
-      initImages,
-    } = pod;
+    const { namespace, name, labels, ports, serviceAccount, images, initImages } = pod;
     const services = inputs[1]
       .map((service) => ({ name: service.name, labels: service.labels }))
       .sort((a, b) => (a.name < b.name ? -1 : 1));
     const least = { namespace, name, addresses, serviceAccount };
+    const owner = pod.workload;
     let workload: Workload = { ...least, labels, ports, owner, images, initImages, services };
     let line = lineOf({ type: 'workload', workload });
     const { error } = line;
@@ -133,8 +123,7 @@ export class Catalog {
         const port = slice.ports.find((own) => own.name === portName)?.port;
         for (const { address, ready } of slice.endpoints) {
           if (!port || !ready || this.#cluster.podAt(address)?.namespace !== namespace) continue;
-          const addresses = targets.get(port) ?? new Map<string, Address>();
-          targets.set(port, addresses.set(addressKey(address), address));
+          getOrCreate(targets, port, () => new Map()).set(addressKey(address), address);
         }
       }
       return [...targets]

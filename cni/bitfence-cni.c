@@ -1,6 +1,6 @@
 /*
- * A chained CNI plugin. It changes nothing: it tells the agent whose veth has just been made, and
- * returns when the agent says that the pod's rules are in the kernel (see src/agent/cni/server.ts).
+ * A chained CNI plugin. It configures nothing: it tells the agent which pod a new veth belongs to,
+ * and returns once the pod's rules are in the kernel (see src/agent/cni/server.ts).
  */
 #define _GNU_SOURCE
 
@@ -47,7 +47,7 @@ static _Noreturn __attribute__((format(printf, 2, 3))) void fail(enum error_code
 	va_start(arguments, format);
 	vsnprintf(message, sizeof(message), format, arguments);
 	va_end(arguments);
-	/* It may quote half a character, and JSON must be UTF-8. */
+	/* The message may quote part of a multi-byte character, and JSON must be UTF-8. */
 	if (!json_string(message)) {
 		for (char *at = message; *at; at++)
 			*at = *at & 0x80 ? '?' : *at;
@@ -85,7 +85,7 @@ static json_t *argument(const char *key)
 	return NULL;
 }
 
-/* Those of the pod's interface: a result may also list a bridge's. */
+/* The addresses of the pod's interface. A result may also list a bridge's. */
 static json_t *addresses_in(const json_t *result, const char *interface)
 {
 	json_t *addresses = json_array(), *ip;
@@ -102,7 +102,7 @@ static json_t *addresses_in(const json_t *result, const char *interface)
 		if (cidr && (!name || !strcmp(name, interface)))
 			json_array_append_new(addresses, json_stringn(cidr, strcspn(cidr, "/")));
 	}
-	/* Some plugins file a pod's addresses under the node's end of the veth. */
+	/* Some plugins list a pod's addresses under the node's end of the veth. */
 	if (!json_array_size(addresses) && json_object_get(result, "interfaces"))
 		return addresses_in(json_pack("{sO?}", "ips", json_object_get(result, "ips")), "");
 	return addresses;
@@ -120,7 +120,7 @@ static int open_netlink_in(const char *netns)
 	return netlink;
 }
 
-/* The ifindex of the veth's other end. Asked of the kernel, as not every plugin's result has it. */
+/* The ifindex of the veth's other end, from the kernel: not every plugin's result has it. */
 static int peer_of(const char *netns, const char *interface)
 {
 	struct {
@@ -191,10 +191,10 @@ static void admit(const json_t *config, const json_t *result)
 	if (!json_is_object(result))
 		fail(INVALID_CONFIGURATION,
 		     "bitfence-cni must come after the plugin that makes the veth");
-	/* That would name an abstract socket, at which any user may listen. */
+	/* An empty path would name an abstract socket, on which any user may listen. */
 	if (!*path)
 		fail(INVALID_CONFIGURATION, "socket: the path is empty");
-	/* Cut short, it could be another interface's. */
+	/* A truncated name could be another interface's. */
 	if (strlen(interface) >= IFNAMSIZ)
 		fail(INVALID_ENVIRONMENT, "CNI_IFNAME is longer than an interface's name can be");
 	if (!namespace || !name)
@@ -221,7 +221,9 @@ int main(void)
 				"0.3.0", "0.3.1", "0.4.0", "1.0.0", "1.1.0"));
 		return 0;
 	}
-	/* An endpoint goes with its veth. And a node must not turn unready at each agent restart.
+	/*
+	 * These commands succeed without the agent: an endpoint is removed with its veth, and a
+	 * node must not become unready at each agent restart.
 	 */
 	if (!strcmp(command, "DEL") || !strcmp(command, "GC") || !strcmp(command, "STATUS") ||
 	    !strcmp(command, "CHECK"))

@@ -68,9 +68,9 @@ private:
 
 Napi::Object Init(Napi::Env, Napi::Object exports)
 {
-	// glibc raises this as large blocks are freed, and then keeps the room that later ones
-	// took: 100 MiB after the lists of a large cluster. Setting it, even to its default, stops
-	// that.
+	// glibc raises this threshold as large blocks are freed, and then does not return later
+	// ones to the system: 100 MiB after listing a large cluster. Setting it, even to its
+	// default, prevents that.
 	mallopt(M_MMAP_THRESHOLD, 128 << 10);
 	libbpf_set_print(nullptr);
 	ExportBtf(exports);

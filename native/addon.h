@@ -79,7 +79,7 @@ inline Napi::Value ToBuffer(Napi::Env env, const Bytes &bytes)
 	return Napi::Buffer<uint8_t>::Copy(env, bytes.data(), bytes.size());
 }
 
-// Work runs on the thread pool and returns the step that builds its result on the event loop.
+// Work runs on the thread pool and returns a Finish, which builds the result on the event loop.
 using Finish = std::function<Napi::Value(Napi::Env)>;
 Napi::Value Defer(const Napi::CallbackInfo &call, std::function<Finish()> work);
 Finish Nothing();

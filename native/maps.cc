@@ -118,7 +118,7 @@ Napi::Value MapDelete(const Napi::CallbackInfo &call)
 	return Defer(call, [map = Map(call[0]), keys = View(call[1])] {
 		size_t total = map.Count(keys);
 
-		// A batch stops at the first key that is already gone: step over it.
+		// A batch stops at the first key that does not exist, so skip that key.
 		for (size_t done = 0; done < total;) {
 			uint32_t count = total - done;
 			uint8_t *next = keys.data + done * map.info.key_size;

@@ -16,7 +16,7 @@ bool Collect(const uint8_t *datagram, int size, Bytes &answer)
 	     message = NLMSG_NEXT(message, size)) {
 		auto *start = reinterpret_cast<const uint8_t *>(message);
 
-		// The table changed under the dump, so rows may be missing.
+		// The table changed during the dump, so rows may be missing.
 		if (message->nlmsg_flags & NLM_F_DUMP_INTR)
 			throw Failure{ EINTR, "netlink dump" };
 		if (message->nlmsg_type == NLMSG_DONE || message->nlmsg_type == NLMSG_ERROR) {
@@ -99,7 +99,7 @@ Napi::Value NetlinkWatch(const Napi::CallbackInfo &call)
 	try {
 		Enable(fd.Get(), NETLINK_LISTEN_ALL_NSID);
 	} catch (const Failure &failure) {
-		// It takes CAP_NET_BROADCAST. Without it, callers notice by looking again.
+		// The option needs CAP_NET_BROADCAST. Without it, callers rely on rescans.
 		if (failure.error != EPERM)
 			throw;
 	}

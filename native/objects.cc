@@ -1,4 +1,4 @@
-// Pins in a BPF file system, and what Node.js cannot ask of a descriptor.
+// Pins in a BPF file system, and the operations on descriptors that Node.js lacks.
 #include "addon.h"
 
 #include <bpf/bpf.h>

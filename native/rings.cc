@@ -8,7 +8,7 @@
 
 namespace {
 
-// Programs may write as fast as this reads, so one call takes no more.
+// The limit for one call, because programs may write as fast as the reader consumes.
 constexpr size_t kMostBytes = 4 << 20;
 
 struct Reader {
@@ -43,7 +43,7 @@ Napi::Value RingReader(const Napi::CallbackInfo &call)
 		throw Failure{ errno, "mapping a ring buffer" };
 	return Napi::Function::New(call.Env(), [reader](const Napi::CallbackInfo &read) {
 		reader->records.clear();
-		// Its only error is Take's own.
+		// The only possible error is Take's -EAGAIN, at the limit.
 		ring_buffer__consume(reader->ring.get());
 		return ToBuffer(read.Env(), reader->records);
 	});

@@ -24,18 +24,18 @@ import { type AgentMetrics, registerKernelMetrics } from './metrics.js';
 import { StatusReporter } from './status-reporter.js';
 import { nodeWarnings, sizeWarnings } from './warnings.js';
 
-/** How soon to look again while something is unfinished, and in any case. */
+/** The time between rescans: while the agent is unready or a pod is pending, and otherwise. */
 const RETRY_MS = 1000;
 const RESYNC_MS = 30_000;
 const GC_INTERVAL_MS = 15_000;
 
 export interface AgentOptions extends InterfaceOptions, DaemonOptions, LoweringOptions {
   readonly pinDir: string;
-  /** Where to answer the CNI plugin, and where to install it. */
+  /** The socket on which the agent answers the CNI plugin. */
   readonly cniSocket: string | undefined;
   readonly cni: CniOptions | undefined;
   readonly earlyDrop: boolean;
-  /** Whether to follow a cluster's Peers. */
+  /** Whether to watch the cluster's Peers and PeerSlices. */
   readonly sites: boolean;
   readonly mapSizes: MapSizes;
   /** How often geoblocking's counts are reported. */
@@ -49,7 +49,7 @@ interface Deps {
   readonly countryTableSync: CountryTableSync;
   readonly interfaces: Interfaces;
   readonly installer: CniInstaller | undefined;
-  /** For the status. They do not make the agent unready. */
+  /** Further problems for the status. They do not make the agent unready. */
   readonly notices?: () => readonly Problem[];
   readonly pins: Pins;
   readonly loaded: Loaded;
@@ -57,7 +57,7 @@ interface Deps {
   readonly metrics: AgentMetrics;
 }
 
-/** The daemon's loop: takes events, reconciles, reports. */
+/** The agent's main loop: takes changes, reconciles the kernel and reports the status. */
 export class Agent {
   isReady = false;
   readonly #options: AgentOptions;
@@ -68,7 +68,7 @@ export class Agent {
   readonly #cniServer: CniServer;
   /** Why the last reconciliation did not finish. */
   #failure: Problem | undefined;
-  /** Finding them reads every policy, so they are kept while only pods change. */
+  /** Cached while only pods change, because computing the warnings reads every policy. */
   #warnings: Problem[] | undefined;
 
   readonly #wake = (): void => {
@@ -101,7 +101,7 @@ export class Agent {
     registerKernelMetrics(metrics.registry, maps, () => this.#status());
   }
 
-  /** Enforces until the signal. What is in the kernel then stays there. */
+  /** Runs until the signal aborts. The programs and maps stay in the kernel afterwards. */
   async run(signal: AbortSignal): Promise<void> {
     const { source, geoReconciler, countryTableSync, interfaces, installer, loaded, log } =
       this.#deps;
@@ -129,10 +129,10 @@ export class Agent {
       source.follow(signal, this.#wake);
       this.#wake();
       for (let scannedAt = performance.now(); !signal.aborted;) {
-        // Counted from the last scan, or a busy cluster would put it off for ever.
+        // Counted from the last scan, or a busy cluster's events would postpone it indefinitely.
         const isUnfinished = !this.isReady || status.pendingPods.length > 0;
         const dueAt = scannedAt + (isUnfinished ? RETRY_MS : RESYNC_MS);
-        // A site expires by this clock, so that it does so without a controller or an API server too.
+        // The same timer expires remote sites, even if the controller or API server is down.
         const untilExpiry = source.cluster.remotes.nextExpiry - Date.now();
         const timer = setTimeout(
           rescan,
@@ -159,14 +159,14 @@ export class Agent {
       ...source.take().filter(({ before, after }) => !isSiteKind((after ?? before)?.kind)),
       ...source.cluster.refreshSites(),
     ];
-    // In a file, a policy can move to another line and be no change.
+    // Warnings cite lines, and a policy can move within a file without producing a change.
     const isChurn =
       !this.#options.paths &&
       changes.every(({ before, after }) => (after ?? before)?.kind === 'Pod');
     if (!isChurn) this.#warnings = undefined;
     const adds = this.#cniServer.pendingAdds(source.cluster);
     if (!source.isWaiting) void geoReconciler.refresh();
-    // Most of a cluster's events are about fields that are not kept.
+    // Most API events change only fields that the model does not store.
     const isIdle = !rescan && changes.length + adds.length === 0;
     if (isIdle && !blocklistSync.hasNext && !countryTableSync.hasNext && !this.#failure) return;
 

@@ -5,15 +5,15 @@ import { messageOf, type Problem } from '../errors/problem.js';
 import { type Blocklist, type BlocklistSummary, summarize } from '../geo/cache/entry.js';
 import type { GeoReconciler } from '../geo/reconciler.js';
 
-/** Takes the keeper's blocklist into the kernel. */
+/** Writes the GeoReconciler's blocklist to the kernel. */
 export class BlocklistSync {
-  /** Why the kernel did not take the last list. It is offered again at each `apply`. */
+  /** Why the last list could not be written. Each `apply` retries. */
   failure: Problem | undefined;
   inForce: BlocklistSummary | null;
   readonly #geoReconciler: Pick<GeoReconciler, 'blocklist'>;
   #applied: Blocklist | null | undefined;
 
-  /** `inForce` is what an earlier agent left. */
+  /** `inForce` describes the list that an earlier agent left in the kernel. */
   constructor(
     geoReconciler: Pick<GeoReconciler, 'blocklist'>,
     inForce: BlocklistSummary | null = null,

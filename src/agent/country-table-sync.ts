@@ -7,14 +7,14 @@ import type { Cluster } from '../model/store/cluster.js';
 import { pause } from '../source/backoff.js';
 import { keyOf } from '../source/object.js';
 
-/** How long changes wait for a database's first reading. */
+/** How long a reconciliation waits for the database's first load. */
 const FIRST_LOAD_WAIT_MS = 10_000;
 
 /** Keeps the country table in the kernel for as long as any AccessPolicy names a country. */
 export class CountryTableSync {
   readonly database: CountryDb;
   readonly #maps: Maps;
-  /** The policies that need it. */
+  /** The keys of the policies that name a country. */
   #policies: readonly string[] = [];
   #applied: CountryDatabase | undefined;
   #failure: string | undefined;
@@ -41,7 +41,7 @@ export class CountryTableSync {
     return { message: `${cause}; ${effect}`, policies: this.#policies };
   }
 
-  /** Before rules that may name countries are in force. True if the table has changed. */
+  /** Call before committing rules that may name countries. True if the table has changed. */
   async provide(cluster: Cluster): Promise<boolean> {
     this.#hasTable ??= await this.#maps.countries.has(0);
     const isNew = this.#policies.length === 0;
@@ -64,7 +64,7 @@ export class CountryTableSync {
     return true;
   }
 
-  /** Once the new rules are in force. Rules that were kept as the last good may still need it. */
+  /** Call after the commit. `isInUse`: rules kept as the last good version still need the table. */
   async release(isInUse: boolean): Promise<void> {
     if (this.#policies.length > 0) return;
     this.database.stop();

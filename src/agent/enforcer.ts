@@ -41,20 +41,20 @@ interface Pipeline {
   readonly compiler: Compiler;
   readonly committer: Committer;
   readonly services: ServiceMaps;
-  /** The node's addresses, as the frontends map has them. */
+  /** The node's addresses, as last written to the frontends map. */
   addresses?: readonly Address[];
 }
 
-/** Brings the kernel into line with the cluster and the node's interfaces. */
+/** Reconciles the BPF maps and links with the cluster's objects and the node's interfaces. */
 export class Enforcer {
   problems: readonly Problem[] = [];
   readonly #deps: EnforcerDeps;
-  /** It agrees with the kernel. After a failure it may not, so it is dropped and made anew. */
+  /** Mirrors the kernel's state. A failure may break that, so the pipeline is then rebuilt. */
   #pipeline: Pipeline | undefined;
   #hasServiceHooks = false;
-  /** As last seen: a Node that is deleted under a running agent keeps its labels, and so its rules. */
+  /** The last Node seen. If it is deleted, its labels, and so its rules, stay in force. */
   #node: Node;
-  /** Holds for the node's addresses as they were at the last scan. */
+  /** Caches `allowsEarlyDrop`, for the node's addresses at the last scan. */
   #earlyDrops = new WeakMap<RuleSet, boolean>();
 
   constructor(deps: EnforcerDeps) {
@@ -62,7 +62,7 @@ export class Enforcer {
     this.#node = bareNode(deps.node);
   }
 
-  /** The cluster already has the changes, and must not change again until this returns. */
+  /** `cluster` already includes the changes, and must not change again until this returns. */
   async reconcile(
     taken: readonly Change[],
     rescan: boolean,
@@ -126,7 +126,7 @@ export class Enforcer {
     return compiler.update(changes, subjects.set(NODE_SUBJECT, this.#node));
   }
 
-  /** The endpoints whose pod is certain. The others stay closed. */
+  /** The endpoints whose pod is identified. Ambiguous endpoints drop all traffic. */
   #knownPods(): Endpoint[] {
     return this.#deps.interfaces.endpoints.filter(({ ambiguous }) => !ambiguous);
   }
@@ -140,7 +140,7 @@ export class Enforcer {
 
   async #writeFrontends(pipeline: Pipeline, changes: readonly Change[]): Promise<void> {
     const { cluster, node, interfaces } = this.#deps;
-    // Each veth brings a link-local address, on which no Service is served.
+    // Each veth adds a link-local address, on which no Service is served.
     const addresses = [...new Set(interfaces.topology.addresses)].filter(
       (address) => address >> 118n !== LINK_LOCAL_TOP_BITS,
     );
@@ -165,7 +165,7 @@ export class Enforcer {
     return { endpoints, node: { ingress, topology }, isStale };
   }
 
-  /** Puts the plan in force with one epoch flip, and then attaches the programs that are missing. */
+  /** Applies the plan with one epoch increment, then attaches the programs that are missing. */
   async #commit(
     pipeline: Pipeline,
     update: Update,
@@ -174,7 +174,7 @@ export class Enforcer {
   ): Promise<void> {
     const { maps, audit, blocklistSync } = this.#deps;
     const foundRunning = alreadyRunning(plan, pipeline.committer);
-    // Audit mode begins before the new rules and ends after them, so that it covers them whole.
+    // Audit mode starts before the commit and ends after it, so it covers the whole change.
     if (isFirst && audit) await maps.auditAll.set([[0, 1]]);
     await pipeline.committer.commit(update, plan, async () => {
       if (isFirst && !audit) await maps.auditAll.set([[0, 0]]);
@@ -192,7 +192,7 @@ export class Enforcer {
     await maps.installedAt.set([[0, process.hrtime.bigint()]]);
   }
 
-  /** The netfilter links go first: the veth programs leave packets to Services for them to evaluate. */
+  /** Attaches netfilter first, since the veth programs leave packets to Services to that hook. */
   async #attach({ services }: Pipeline): Promise<void> {
     const { maps, interfaces, attachServiceHooks } = this.#deps;
     if (!this.#hasServiceHooks) await attachServiceHooks();

@@ -1,4 +1,4 @@
-/** Logs the flows that met a Log rule, and those that an audited policy would drop. */
+/** Logs the flows that matched a Log rule, and those that an audited policy would drop. */
 import type { Logger } from 'pino';
 
 import type { Maps } from '../dataplane/bpf/map.js';
@@ -7,7 +7,7 @@ import { messageOf } from '../errors/problem.js';
 import { pause } from '../source/backoff.js';
 
 const PERIOD_MS = 1000;
-/** Anyone who can send a packet can cause a line. */
+/** A rate limit, because anyone who can send a packet can cause a log line. */
 const MAX_LINES_PER_PERIOD = 100;
 const MESSAGES = { logged: 'flow logged', audited: 'flow would be dropped' };
 

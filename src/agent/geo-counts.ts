@@ -1,4 +1,4 @@
-/** The kernel's geoblocking decisions, reported in aggregate. */
+/** Reports how many packets geoblocking allowed and dropped in each period. */
 import { randomUUID } from 'node:crypto';
 
 import type { Logger } from 'pino';
@@ -26,12 +26,12 @@ export interface GeoCountsDeps {
   readonly maps: Maps;
   readonly geoReconciler: GeoReconciler;
   readonly log: Logger;
-  /** On a cluster, the agent has no credentials, and the controller passes its Events on. */
+  /** Unset on a cluster: the agent has no credentials, so the controller relays its Events. */
   readonly service: ListService | undefined;
   readonly events: EventRecorder | undefined;
 }
 
-/** Ends only with the signal. */
+/** Runs until the signal aborts, and never rejects. */
 export async function reportGeoCounts(deps: GeoCountsDeps, signal: AbortSignal): Promise<void> {
   const { node, periodMs, maps, geoReconciler, log } = deps;
   for (let before: (Counts & { at: number }) | undefined; !signal.aborted;) {

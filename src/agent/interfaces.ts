@@ -17,9 +17,9 @@ export interface InterfaceOptions {
   /** If empty, the interfaces of the default routes. */
   readonly uplinks: readonly string[];
   readonly podHook: AttachMode;
-  /** `auto` is native XDP, but tc beside Calico. */
+  /** `auto` is native XDP, or tc on a node with Calico. */
   readonly uplinkHook: AttachMode | 'auto';
-  /** Where to look for signs of the CNI. */
+  /** This folder and `cni.confDir` are used to detect the CNI. */
   readonly pinDir?: string;
   readonly cni?: { readonly confDir: string } | undefined;
 }
@@ -30,7 +30,7 @@ export interface CniAdd {
   readonly pod: Pod;
 }
 
-/** What is wrong with the uplinks that were asked for by name. */
+/** Validates the interfaces that --uplink names. */
 export function uplinkProblems(names: readonly string[], { links }: Topology): Problem[] {
   return names.flatMap((name) => {
     const link = links.find((candidate) => candidate.name === name);
@@ -44,7 +44,7 @@ export class Interfaces {
   topology: Topology = { links: [], veths: [], addresses: [], shared: [] };
   uplinks: Link[] = [];
   endpoints: Endpoint[] = [];
-  /** From the last `attach`: the endpoints that have both their programs, and what went wrong. */
+  /** From the last `attach`: the endpoints that have both their programs, and the errors. */
   attached: Endpoint[] = [];
   failures: Problem[] = [];
   readonly #options: InterfaceOptions;
@@ -73,12 +73,12 @@ export class Interfaces {
     ];
   }
 
-  /** Whether new pods are wired by a CNI that bitfence cannot work beside. */
+  /** Whether new pods get their network from a CNI that bitfence does not support. */
   get isCniUnsupported(): boolean {
     return this.#cni.isPrimary;
   }
 
-  /** The pods that the CNI plugin has vouched for, and whose veths remain; the latest last. */
+  /** The CNI-confirmed pods whose veths still exist, oldest first. */
   get cniAssignments(): CniAssignment[] {
     return this.topology.veths
       .flatMap(({ ifindex }) => this.#bindings.get(ifindex) ?? [])
@@ -87,7 +87,7 @@ export class Interfaces {
       .map(({ pod }) => pod);
   }
 
-  /** The further veths of these endpoints' pods, which have addresses that the API does not know. */
+  /** Reports these pods' other veths, whose addresses the API does not know. */
   secondaryInterfaceProblems(endpoints: readonly Endpoint[]): Problem[] {
     const bound = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
     return this.topology.veths
@@ -101,7 +101,7 @@ export class Interfaces {
       );
   }
 
-  /** Call after a scan that began after they arrived. */
+  /** Call after a scan that started after these requests arrived. */
   confirmAdds(adds: readonly CniAdd[]): void {
     for (const { ifindex, pod } of adds) {
       const known = this.#bindings.get(ifindex);
@@ -110,7 +110,7 @@ export class Interfaces {
     }
   }
 
-  /** Why an arrival is not under enforcement, if it is not. */
+  /** Why policy is not enforced on the pod of a CNI ADD. Undefined if it is enforced. */
   whyNotEnforced({ ifindex, pod }: CniAdd): string | undefined {
     const isIt = (endpoint: Endpoint): boolean =>
       endpoint.veth.ifindex === ifindex && isSamePod(endpoint.pod, pod);
@@ -126,9 +126,9 @@ export class Interfaces {
     this.topology = await readTopology((ifindex) => this.#bindings.has(ifindex));
     const { uplinks: names, pinDir, cni } = this.#options;
     const found = await findCni(this.topology, { pinDir, confDir: cni?.confDir });
-    // Calico's signs may go with its last pod, and a driver may reset its link at each change of XDP.
+    // Sticky: Calico's traces may go with its last pod, and an XDP change may reset the link.
     this.#cni = { ...found, isCalico: found.isCalico || this.#cni.isCalico };
-    // An uplink whose default route goes away for a while stays guarded, even across a restart.
+    // An uplink that loses its default route keeps its programs, even across a restart.
     const hooked = this.#hooks.uplinks();
     const wasUplink = (link: Link): boolean => this.#isUplink(link) || hooked.has(link.ifindex);
     const isUplink = (link: Link): boolean =>
@@ -136,7 +136,7 @@ export class Interfaces {
     this.uplinks = this.topology.links.filter((link) => link.isEthernet && isUplink(link));
   }
 
-  /** Finds the endpoints, and lets go of every interface that is no longer one or an uplink. */
+  /** Finds the endpoints, and detaches from interfaces that are neither endpoints nor uplinks. */
   async bind(cluster: Cluster, maps: EndpointMaps): Promise<void> {
     this.endpoints = discover({
       cluster,
@@ -157,7 +157,7 @@ export class Interfaces {
     await maps.remove([...maps.rows.keys()].filter((ifindex) => !veths.has(ifindex)));
   }
 
-  /** What goes out is hooked first, so that it is on record when the answer comes in. */
+  /** Attaches egress before ingress, so that an outgoing flow is tracked before its reply. */
   async attach(onAttached: (endpoint: Endpoint) => Promise<void>): Promise<void> {
     const { isCalico, refusal } = this.#cni;
     const failures: Problem[] = refusal === undefined ? [] : [{ message: refusal }];
@@ -170,7 +170,7 @@ export class Interfaces {
         await this.#hooks.ensure(ifindex, role, mode);
         return true;
       } catch (error) {
-        // The next scan will see that.
+        // The next scan will notice that the interface is gone.
         if (meansInterfaceGone(error)) return false;
         failures.push({ message: `cannot attach ${role} to ${name}: ${messageOf(error)}` });
         return false;

@@ -8,7 +8,7 @@ import type { AgentStatus } from '../dataplane/maps/agent-status.js';
 
 const SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 
-/** These exist from the agent's start, before there are maps to read. */
+/** The metrics that exist from the agent's start, before there are maps to read. */
 export class AgentMetrics extends DaemonMetrics {
   readonly syncLag = new Histogram({
     name: 'bitfence_sync_lag_seconds',
@@ -24,7 +24,7 @@ export class AgentMetrics extends DaemonMetrics {
   });
 }
 
-/** Every value is read when it is scraped. Counts are the kernel's, and so outlive the agent. */
+/** Values are read at each scrape. The counters are in the kernel, so they survive a restart. */
 export function registerKernelMetrics(
   registry: Registry,
   maps: Maps,

@@ -36,11 +36,11 @@ import { StartupTaint } from './startup-taint.js';
 const REMEDY = 'if that is meant, run "bitfence detach" first';
 
 export interface StartOptions extends AgentOptions {
-  /** The key of a taint to lift from the node once the agent is ready. */
+  /** The key of a taint to remove from the node once the agent is ready. */
   readonly startupTaint?: string;
 }
 
-/** Finds all that can be wrong with the host or the input, and only then touches the kernel. */
+/** Runs the agent. It validates the host and the input before it changes the kernel. */
 export async function runAgent(options: StartOptions, stopped: AbortSignal): Promise<void> {
   const { node, startupTaint: key } = options;
   const log = createLog(options.logLevel, { node });
@@ -85,7 +85,8 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const notices = (): Problem[] => [gaps, taint].flatMap((each) => each?.problem ?? []);
   try {
     if (isOnFiles) {
-      // Files have no status. An earlier agent that never loaded their GeoBlocking shows it to be new.
+      // Files have no status, so their GeoBlocking counts as already enforced, unless an earlier
+      // agent ran without it.
       await geoReconciler.start({ hasList, wasInForce: !earlier || inForce !== null });
       throwIfAny(geoReconciler.state.errors);
     }
@@ -138,7 +139,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   }
 }
 
-/** No agent will run beside an unsupported CNI, so an earlier one's plugin would hold new pods for good. */
+/** No agent runs with an unsupported CNI, so a leftover plugin would block new pods forever. */
 async function checkHost({ pinDir, cni }: StartOptions, log: Logger): Promise<void> {
   try {
     for (const check of hostChecks(pinDir, cni?.confDir)) await check.run();
@@ -152,7 +153,7 @@ async function checkHost({ pinDir, cni }: StartOptions, log: Logger): Promise<vo
   }
 }
 
-/** The last status of the agent whose programs are still attached, if any. Throws if it still runs. */
+/** The last status of the agent whose programs are attached, if any. Throws if it is running. */
 async function predecessor(pins: Pins): Promise<AgentStatus | undefined> {
   if (!pins.exists()) return undefined;
   closeSync(await pins.claim());
@@ -163,7 +164,7 @@ async function predecessor(pins: Pins): Promise<AgentStatus | undefined> {
   return status;
 }
 
-/** Slips that would end what is being enforced, at a restart that was not meant to. */
+/** Finds missing or emptied manifests, with which a restart would drop policies by accident. */
 function lostManifests(
   earlier: AgentStatus,
   paths: readonly string[],

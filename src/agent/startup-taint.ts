@@ -1,4 +1,4 @@
-/** Lifts the taint that keeps pods off a new node until its agent is ready. */
+/** Removes the taint that keeps pods off a new node, once its agent is ready. */
 import type { Logger } from 'pino';
 import { z } from 'zod';
 
@@ -11,7 +11,7 @@ import { pathOfObject } from '../source/kube/objects.js';
 import { Reflector } from '../source/kube/reflector.js';
 import { NODES } from '../source/kube/resources.js';
 
-/** How often a tainted node's agent is asked whether it is ready. */
+/** How often readiness is polled while the node is tainted. */
 const POLL_MS = 250;
 const BACKOFF_MS = { first: 500, most: 15_000 };
 
@@ -39,7 +39,7 @@ export class StartupTaint {
     this.#deps = deps;
   }
 
-  /** Goes on until the signal, since a Node that is deleted and registers again is tainted again. */
+  /** Runs until the signal aborts: a deleted Node gets the taint again when it re-registers. */
   async run(signal: AbortSignal): Promise<void> {
     const { node, key, client, isReady } = this.#deps;
     const own = { ...NODES, fieldSelector: `metadata.name=${node}` };
@@ -53,7 +53,7 @@ export class StartupTaint {
         for (const taints of changes.values()) this.#taints = taints ?? [];
         queue.post();
       },
-      // The feed follows Nodes too, and reports the same failures.
+      // The object source also watches Nodes, and reports the same failures.
       onHealth: (): void => undefined,
     }).run(signal);
 
@@ -75,7 +75,7 @@ export class StartupTaint {
         method: 'PATCH',
         type: 'application/json-patch+json',
         path: pathOfObject({ ...NODES, name: node }),
-        // Others add and lift taints on a new node at the same time.
+        // Other controllers add and remove taints on a new node at the same time.
         body: [
           { op: 'test', path: '/spec/taints', value: before },
           { op: 'replace', path: '/spec/taints', value: after },

@@ -7,7 +7,7 @@ import { STATUS_NOTE, writeNotes } from '../dataplane/maps/notes.js';
 import { encodeStatus } from '../dataplane/pins/note-format.js';
 import type { Problem } from '../errors/problem.js';
 
-/** Logs what has changed in the status, and leaves it where commands can read it. */
+/** Logs changes of the status, and stores the status in the notes map for commands to read. */
 export class StatusReporter {
   readonly #changeLogger: ChangeLogger;
   readonly #maps: Maps;

@@ -1,4 +1,4 @@
-/** What is worth a line in the log, though all that was asked for is enforced. */
+/** Warnings about the agent's flags. They are logged, and do not prevent enforcement. */
 import { capacityOf, type MapSizes, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
 import type { Maps } from '../dataplane/bpf/map.js';
 import { type Problem, quote } from '../errors/problem.js';

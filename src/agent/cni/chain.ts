@@ -1,4 +1,4 @@
-/** Puts the CNI plugin into a network's configuration, and takes it out again. */
+/** Adds the CNI plugin to a network's configuration, and removes it. */
 import { readFile, rm, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
@@ -20,15 +20,15 @@ import { isRecord } from '../../source/object.js';
 const WRAPPER = '-bitfence.conflist';
 const MULTUS = '00-multus.conf';
 
-/** The list that the runtime is to use for one file of the folder. */
+/** The plugin list that the runtime should use for one file of the CNI configuration folder. */
 export interface Chain {
   readonly source: string;
-  /** The source itself, if that is a list. */
+  /** Where the list is written: `source` itself, if that is a .conflist. */
   readonly file: string;
   /** What the file held when the change was planned, if it could be read. */
   readonly present: Config | undefined;
   readonly wanted: Config;
-  /** Nothing if it need not be written. */
+  /** Undefined if the file is up to date. */
   readonly change: 'join' | 'update' | undefined;
 }
 
@@ -36,7 +36,7 @@ function isWrapper(file: string): boolean {
   return file.endsWith(WRAPPER);
 }
 
-/** A file of one plugin cannot hold a chain. This list sorts just before it, and so takes its place. */
+/** A single-plugin file cannot hold a chain. Its wrapper is a list that sorts just before it. */
 function wrapperOf(file: string): string {
   return file.replace(/\.(conf|json)$/, WRAPPER);
 }
@@ -46,8 +46,8 @@ function sourceOf(wrapper: string, files: readonly string[]): string | undefined
 }
 
 /**
- * Thin Multus delegates to the first file whose name does not begin as its own does, which a wrapper
- * would be. So its file is replaced by a list, under the name that Multus itself gives to one.
+ * Thin Multus delegates to the first file whose name does not start like its own, and would pick a
+ * wrapper. So its file is replaced by a list, under the name that Multus itself uses for a list.
  */
 function isThinMultus(file: string, { type }: Config): boolean {
   return basename(file) === MULTUS && type === 'multus';
@@ -58,12 +58,12 @@ export async function findPrimary(confDir: string): Promise<string | undefined> 
   return (await configFiles(confDir)).find((file) => !isWrapper(file));
 }
 
-/** A wrapper that is no longer first still follows its source, since Multus may delegate to it. */
+/** Updates every wrapper from its source, not only the first: Multus may delegate to any. */
 export async function syncWrappers(confDir: string, entry: Config): Promise<void> {
   const files = await configFiles(confDir);
   for (const wrapper of files.filter(isWrapper)) {
     const source = sourceOf(wrapper, files);
-    // One that cannot be read now may be half-written.
+    // An unreadable source may be half-written, so its wrapper is left as it is.
     const chain = source && (await planChain(source, entry).catch(() => undefined));
     if (!source) await rm(wrapper);
     else if (chain && chain.file === wrapper) await writeChain(chain);
@@ -76,13 +76,13 @@ export async function planChain(source: string, entry: Config): Promise<Chain> {
   if (!isList(source)) {
     file = isThinMultus(source, config) ? `${source}list` : wrapperOf(source);
     present = await readConfig(file).catch(() => undefined);
-    // Others, such as Istio, add themselves to the first list that they find.
+    // Other plugins, such as Istio's, add themselves to the first list that they find.
     const added: unknown[] = Array.isArray(present?.plugins) ? present.plugins.slice(1) : [];
     list = { cniVersion: config.cniVersion, name: config.name, plugins: [config, ...added] };
   }
   checkVersion(list);
   const plugins = pluginsOf(list);
-  // Anywhere after the first will do: another plugin that also wants to be last must not start a fight.
+  // Accept any position but the first, or two plugins that want to be last would loop forever.
   const isIn = !isOurs(plugins[0]) && isDeepStrictEqual(plugins.filter(isOurs), [entry]);
   const wanted = isIn ? list : { ...list, plugins: [...plugins.filter((p) => !isOurs(p)), entry] };
   if (file === `${source}list` || !plugins.some(isOurs)) {
@@ -104,20 +104,20 @@ export async function writeChain({ source, file, present, wanted, change }: Chai
   await writeConfig(file, wanted, (await stat(source)).mode, present);
   if (file === source || isWrapper(file)) return;
   await rm(source);
-  // Earlier releases wrapped it.
+  // Earlier releases wrote a wrapper for thin Multus.
   await rm(wrapperOf(source), { force: true });
 }
 
 export async function leaveChains(confDir: string): Promise<void> {
   const files = await configFiles(confDir);
-  // Last first, since a wrapper may be folded into the file after it.
+  // In reverse order, since a wrapper may be merged into the file after it.
   for (const file of files.toReversed()) {
     const text = (await readFile(file, 'utf8').catch(unlessMissing)) ?? '';
     if (!text.includes(`"${PLUGIN}"`)) {
       if (isWrapper(file)) await rm(file, { force: true });
       continue;
     }
-    // At any depth, since Multus keeps a copy of the chain inside its own configuration.
+    // Filter at any depth, since Multus keeps a copy of the chain inside its own configuration.
     const config: unknown = JSON.parse(text, (_, value: unknown) =>
       Array.isArray(value) ? value.filter((item) => !isOurs(item)) : value,
     );
@@ -125,7 +125,7 @@ export async function leaveChains(confDir: string): Promise<void> {
   }
 }
 
-/** Writes a configuration that no longer has the plugin, in the form that it would have had without. */
+/** Writes a configuration without the plugin, in the form it would have without bitfence. */
 async function restore(file: string, config: Config, files: readonly string[]): Promise<void> {
   const { mode } = await stat(file);
   const plugins: unknown[] = Array.isArray(config.plugins) ? config.plugins : [];

@@ -1,6 +1,6 @@
 /**
  * From version 1.3, libcni appends the plugins in a folder named after a network to that network's
- * list. An entry there stays in the chain when the primary CNI writes its own file anew.
+ * list. An entry there stays in the chain when the primary CNI rewrites its own file.
  */
 import { mkdir, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
@@ -14,7 +14,7 @@ import {
 } from '../../dataplane/host/cni-files.js';
 
 const FILE = 'bitfence.conf';
-/** As the specification has it. Anything else could lead out of the folder. */
+/** The CNI specification's syntax. Any other name could escape the folder. */
 const NETWORK_NAME = /^[a-z0-9][\w.-]*$/i;
 
 export async function dropIns(confDir: string): Promise<string[]> {
@@ -22,7 +22,7 @@ export async function dropIns(confDir: string): Promise<string[]> {
   const found: string[] = [];
   for (const entry of entries ?? []) {
     const file = join(confDir, entry.name, FILE);
-    // Another program's folder may be closed to this one.
+    // Another program's folder may be unreadable.
     if (entry.isDirectory() && (await stat(file).catch(() => undefined))) found.push(file);
   }
   return found;
@@ -38,7 +38,7 @@ export async function writeDropIn(confDir: string, network: unknown, entry: Conf
 
 export async function removeDropIns(confDir: string): Promise<void> {
   for (const file of await dropIns(confDir)) {
-    // By way of the top folder, which is the only one that a runtime watches.
+    // Move the file to the top folder first, since a runtime watches only that folder.
     const moved = join(confDir, `.${FILE}.old`);
     await rename(file, moved);
     await rm(moved);

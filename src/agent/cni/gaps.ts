@@ -1,4 +1,4 @@
-/** Tells of the times for which the CNI plugin was out of the chain, when pods could start open. */
+/** Reports periods without the CNI plugin in the chain, when pods could start unprotected. */
 import type { Logger } from 'pino';
 import { Counter, type Registry } from 'prom-client';
 
@@ -6,7 +6,7 @@ import type { EventRecorder } from '../../daemon/event-recorder.js';
 import { formatProblem, type Problem } from '../../errors/problem.js';
 import type { Gap } from './install.js';
 
-/** The gap is over, but an alert on `bitfence_problems` needs time to fire. */
+/** How long a gap stays in the status: an alert on `bitfence_problems` needs time to fire. */
 const SHOWN_MS = 10 * 60_000;
 
 export interface GapDeps {
@@ -46,7 +46,7 @@ export class GapReporter {
       type: 'Warning',
       reason: 'PluginWasMissing',
       note,
-      // As in the kubelet's Events, which is how "kubectl describe node" finds them.
+      // The uid is the name, as in the kubelet's Events, so "kubectl describe node" finds it.
       regarding: { apiVersion: 'v1', kind: 'Node', name: node, uid: node },
     });
   };

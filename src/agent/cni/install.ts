@@ -1,4 +1,4 @@
-/** Keeps the CNI plugin installed on the node, and takes it out again. */
+/** Keeps the CNI plugin installed on the node, and uninstalls it. */
 import { watch } from 'node:fs';
 import { lstat, readFile, rm, stat, writeFile } from 'node:fs/promises';
 import { uptime } from 'node:os';
@@ -28,27 +28,27 @@ import { dropIns, removeDropIns, writeDropIn } from './drop-in.js';
 
 const BUILT = packagePath(`build/${PLUGIN}`);
 const POLL_MS = 1000;
-/** An empty file beside the binary. Its time is when an agent last began to enforce on this node. */
+/** An empty file beside the binary. Its mtime is when an agent last began to enforce here. */
 const MARKER = `.${PLUGIN}.loaded`;
 
 export interface CniOptions {
   readonly confDir: string;
   readonly binDir: string;
-  /** Written into the chain, so the runtime must see it at the same path. */
+  /** The path is written into the chain, so the runtime must see the socket at the same path. */
   readonly socket: string;
-  /** If not, what an earlier agent installed is removed. */
+  /** If false, the plugin that an earlier agent installed is removed. */
   readonly isWanted: boolean;
 }
 
-/** A time for which the node's configuration lacked the plugin, having had it before. It has just ended. */
+/** A period, just ended, in which the plugin was missing from a chain that had it before. */
 export interface Gap {
   readonly file: string;
   readonly since: Date;
-  /** No agent was there to end it at once. */
+  /** No agent was running to restore the plugin at once. */
   readonly wasUnattended: boolean;
 }
 
-/** A link counts: k3s's lead to paths of the node, which the agent's container does not have. */
+/** A dangling symlink counts: k3s's point to host paths that the agent's container lacks. */
 async function exists(file: string): Promise<boolean> {
   return (await lstat(file).catch(unlessMissing)) !== undefined;
 }
@@ -62,7 +62,7 @@ export class CniInstaller {
   #hasBinary = false;
   /** No agent has enforced on this node since bitfence was installed. */
   #isFirst = false;
-  /** The last agent ran before this boot, which on some systems empties the configuration's folder. */
+  /** The last agent ran before this boot. Some systems empty the configuration folder at boot. */
   #isAfterBoot = false;
   #isSuspended = false;
   #loop: Promise<void> | undefined;
@@ -74,8 +74,8 @@ export class CniInstaller {
   }
 
   /**
-   * Resolves after the first attempt. The primary CNI writes its file anew whenever it restarts, so
-   * the attempts go on until `stop`.
+   * Resolves after the first attempt to install. The primary CNI rewrites its file whenever it
+   * restarts, so the attempts continue until `stop`.
    */
   async start(): Promise<void> {
     const { confDir, binDir, isWanted } = this.#options;
@@ -91,7 +91,7 @@ export class CniInstaller {
     try {
       watch(confDir, { signal }, wake).on('error', wake);
     } catch {
-      // The folder is yet to be made: polling finds it.
+      // The folder does not exist yet. Polling will find it.
     }
     signal.addEventListener('abort', wake);
     await this.#check(true);
@@ -103,20 +103,20 @@ export class CniInstaller {
     wake();
   }
 
-  /** Calls back whenever the problem changes, until the signal. */
+  /** Calls `onChange` whenever `problem` changes, until the signal aborts. */
   subscribe(signal: AbortSignal, onChange: () => void): void {
     this.#onChange = (): void => {
       if (!signal.aborted) onChange();
     };
   }
 
-  /** Keeps the plugin out of the chain of an unsupported CNI, where it could only keep pods from starting. */
+  /** Keeps the plugin out of an unsupported CNI's chain, where it could only block new pods. */
   suspend(isSuspended: boolean): void {
     if (isSuspended !== this.#isSuspended) this.#queue.post();
     this.#isSuspended = isSuspended;
   }
 
-  /** For an agent that has begun to enforce. From now on, an agent's failure leaves the plugin in. */
+  /** Call once the agent enforces. After that, the plugin stays installed if an agent fails. */
   async commit(): Promise<void> {
     const { binDir, isWanted } = this.#options;
     this.#isFirst = false;
@@ -124,13 +124,13 @@ export class CniInstaller {
     if (isWanted) await writeFile(join(binDir, MARKER), '').catch(() => undefined);
   }
 
-  /** Resolves once the attempt that is under way has ended, so that no file is left half-written. */
+  /** Waits for the current attempt to end, so that no file is left half-written. */
   async stop(): Promise<void> {
     this.#stop.abort();
     await this.#loop;
   }
 
-  /** For an agent that cannot run. A node that has never had one must go on starting pods. */
+  /** Call if the agent fails. A node on which none has ever enforced must keep starting pods. */
   async withdraw(): Promise<void> {
     if (!this.#isFirst) return;
     await this.stop();
@@ -161,7 +161,7 @@ export class CniInstaller {
       await this.#installBinary(chain);
 
       file = chain.file;
-      // Unlike the binary, a drop-in goes with an uninstall.
+      // An uninstall removes the drop-ins, so one that exists shows that the plugin was installed.
       const isGap =
         chain.change === 'join' && (this.#isAfterBoot || (await dropIns(confDir)).length > 0);
       const since = isGap && (await stat(primary)).mtime;
@@ -178,7 +178,7 @@ export class CniInstaller {
     const { binDir } = this.#options;
     const others = pluginsOf(wanted).filter((plugin) => !isOurs(plugin));
     const found = others.filter(isRecord).map(({ type }) => exists(join(binDir, String(type))));
-    // A chain that names a binary which the runtime cannot find starts no pod at all.
+    // If the runtime cannot find a binary of the chain, no pod starts. So verify the folder.
     if (!(await Promise.all(found)).includes(true)) {
       throw new Error(`none of the plugins of ${basename(source)} is in this folder`);
     }
@@ -189,7 +189,7 @@ export class CniInstaller {
   }
 }
 
-/** The binary stays: some runtimes delete a pod by the chain that it was made with. */
+/** The binary stays, because some runtimes delete a pod with the chain that created it. */
 export async function removeCni(folders: Pick<CniOptions, 'confDir' | 'binDir'>): Promise<void> {
   const { confDir, binDir } = folders;
   await rm(join(binDir, MARKER), { force: true });

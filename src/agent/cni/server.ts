@@ -1,4 +1,4 @@
-/** The agent's end of the CNI plugin (see cni/): a pod starts only when its rules are in the kernel. */
+/** Answers the CNI plugin (see cni/): a pod starts only once its rules are in the kernel. */
 import { once } from 'node:events';
 import { chmod, mkdir, rm } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
@@ -16,13 +16,13 @@ import { isIPv4 } from '../../net/address.js';
 import type { CniAdd, Interfaces } from '../interfaces.js';
 import type { AgentMetrics } from '../metrics.js';
 
-/** Below the plugin's own limit, so that the runtime is told why. */
+/** Shorter than the plugin's own timeout, so that the runtime gets the reason. */
 const TIMEOUT_MS = 20_000;
 /** How long a chain may take between two calls of the plugin. */
 const REPEAT_MS = 5000;
 const MAX_REQUEST_LENGTH = 65_536;
 
-/** One line of JSON. A plugin and an agent of different releases may meet, so add fields only. */
+/** One line of JSON. The plugin and the agent may be of different releases, so only add fields. */
 const request = z.object({
   namespace: objectName,
   name: objectName,
@@ -33,7 +33,7 @@ const request = z.object({
 });
 
 interface Waiter extends z.output<typeof request> {
-  /** Why it still waits. */
+  /** The error to answer with if the request times out. */
   waitReason: string;
   readonly answer: (error?: string) => void;
 }
@@ -49,10 +49,10 @@ export interface CniServerDeps {
 export class CniServer {
   readonly #deps: CniServerDeps;
   readonly #waiters = new Set<Waiter>();
-  /** Those that the current reconciliation is to admit. */
+  /** The requests that the current reconciliation will admit. */
   #adds = new Map<Waiter, CniAdd>();
   readonly #sockets = new Set<Socket>();
-  /** A runtime that reads drop-ins has the plugin twice in its chain, and so asks the same again. */
+  /** Recent requests. A runtime that reads drop-ins runs the plugin twice, and so repeats them. */
   readonly #admitted = new Set<string>();
   #server: Server | undefined;
 
@@ -60,7 +60,7 @@ export class CniServer {
     this.#deps = deps;
   }
 
-  /** Only root may connect: the plugin says which pod is behind a veth, and is believed. */
+  /** Only root may connect, because the agent trusts the plugin on which pod is behind a veth. */
   async listen(path: string): Promise<void> {
     const server = createServer((socket) => {
       this.#serve(socket);
@@ -81,7 +81,7 @@ export class CniServer {
     for (const socket of this.#sockets) socket.destroy();
   }
 
-  /** The waiting pods that the cluster knows. Call it at once after taking from the feed. */
+  /** The waiting pods that the cluster knows. Call it right after `source.take()`. */
   pendingAdds(cluster: Cluster): CniAdd[] {
     this.#adds = new Map();
     for (const waiter of this.#waiters) {
@@ -96,7 +96,7 @@ export class CniServer {
     return [...this.#adds.values()];
   }
 
-  /** After a reconciliation. If it failed, the pods wait for the next. */
+  /** Call after a reconciliation. If it failed, the pods wait for the next one. */
   reply(interfaces: Interfaces, failure: string | undefined): void {
     for (const [waiter, add] of this.#adds) {
       if (failure === undefined) waiter.answer(interfaces.whyNotEnforced(add));
@@ -133,7 +133,7 @@ export class CniServer {
     });
   }
 
-  /** Resolves to why the pod may not start, if it may not. */
+  /** Resolves to the reason why the pod may not start, or to undefined once it is admitted. */
   async #admit(text: string, closed: AbortSignal): Promise<string | undefined> {
     const { source, log, metrics, onChange, node } = this.#deps;
     if (this.#admitted.delete(text)) return undefined;
@@ -173,7 +173,7 @@ export class CniServer {
     }
     metrics.podWait.observe((performance.now() - began) / 1000);
     log.info({ pod }, 'admitted');
-    // Without a uid, a later pod could ask the same.
+    // Without a uid, a later pod could send an identical request.
     if (asked.uid) this.#admitted.add(text);
     setTimeout(() => this.#admitted.delete(text), REPEAT_MS).unref();
     return undefined;

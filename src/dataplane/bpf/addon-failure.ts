@@ -1,4 +1,4 @@
-/** Why the addon would not load, and what to do, in a checkout or in an installed package. */
+/** Says why the addon failed to load and how to fix it, in a checkout or an installed package. */
 import { existsSync, readFileSync } from 'node:fs';
 
 import { messageOf } from '../../errors/problem.js';
@@ -28,7 +28,7 @@ export function describeLoadFailure(path: string, cause: unknown): string {
     : 'install bitfence from Git on this machine, with clang, g++, make and libbpf-dev; "npm install --foreground-scripts" shows the build';
   if (!existsSync(path)) return `this command needs the addon, which was not built: ${remedy}`;
 
-  // The loader's own words for this are "No such file or directory".
+  // The dynamic loader reports a wrong architecture as "No such file or directory".
   const architecture = architectureOf(path) ?? process.arch;
   if (architecture !== process.arch)
     return `the addon was built for ${architecture}, and this is ${process.arch}: ${remedy}`;

@@ -11,7 +11,7 @@ export const OBJECT_PATH = packagePath('build/bitfence.bpf.o');
 /** A file descriptor, which the caller closes. */
 export type Fd = number;
 
-/** Off the event loop: the last close of a link waits for the RTNL lock and a grace period. */
+/** Asynchronous, because the last close of a link waits for the RTNL lock and a grace period. */
 export const closeFd: (fd: Fd) => Promise<void> = promisify(close);
 
 export async function withFd(fd: Fd, use: (fd: Fd) => Promise<unknown>): Promise<void> {
@@ -41,9 +41,9 @@ export interface BtfType {
 }
 
 /**
- * The functions of native/. Those that return promises run off the event loop, and the agent uses no
- * other that can wait on the kernel. Errors have `errno` and `code`; a refused program's also has
- * the end of the verifier's `log`.
+ * The functions of native/. Those that return promises run off the event loop; the agent calls no
+ * synchronous one that can block in the kernel. Errors have `errno` and `code`. If the verifier
+ * rejects a program, the error also has the end of its `log`.
  */
 export interface Addon {
   /** Returns every program, and the maps that were not `reused`. */
@@ -77,25 +77,25 @@ export interface Addon {
   mapLookup(map: Fd, key: Buffer): Buffer | undefined;
   mapHas(map: Fd, key: Buffer): Promise<boolean>;
   mapUpdate(map: Fd, keys: Uint8Array, values: Uint8Array, flags: number): Promise<void>;
-  /** Keys that are already gone are no error. */
+  /** Ignores keys that do not exist. */
   mapDelete(map: Fd, keys: Buffer): Promise<void>;
   mapDump(map: Fd): Promise<{ keys: Buffer; values: Buffer }>;
   mapCount(map: Fd): Promise<number>;
 
   createRing(name: string, bytes: number): Fd;
-  /** Returns the function that takes the ring's records, joined, without waiting for any. */
+  /** Returns a non-blocking function that consumes the ring's records and concatenates them. */
   ringReader(ring: Fd): () => Buffer;
 
   linkCreate(program: Fd, ifindex: number, attachType: number, flags: number): Promise<Fd>;
   linkNetfilter(program: Fd, family: number, hook: number, priority: number): Promise<Fd>;
   linkUpdate(link: Fd, program: Fd): Promise<void>;
   linkDetach(link: Fd): Promise<void>;
-  /** The interface of each pinned link: 0 if either is gone. It waits for the RTNL lock. */
+  /** Each pinned link's ifindex, or 0 if the link or interface is gone. Takes the RTNL lock. */
   pinnedInterfaces(pins: readonly string[]): Promise<number[]>;
 
   /** Sends one request and returns every message of the answer. */
   netlinkDump(protocol: number, request: Buffer): Promise<Buffer>;
-  /** Calls back when any of the rtnetlink groups has news. Returns the function that stops it. */
+  /** Calls back on any message in the rtnetlink groups. Returns a function that unsubscribes. */
   netlinkWatch(groups: number, onChange: () => void): () => void;
 }
 

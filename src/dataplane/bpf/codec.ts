@@ -4,7 +4,7 @@ import type { Address } from '../../net/address.js';
 export interface Codec<Value> {
   readonly size: number;
   read(bytes: Buffer, at: number): Value;
-  /** The bytes start zeroed. */
+  /** Assumes that the bytes are zeroed. */
   write(bytes: Buffer, at: number, value: Value): void;
 }
 
@@ -75,7 +75,7 @@ export function bitmap(size: number): Codec<bigint> {
   };
 }
 
-/** ASCII, ended by a zero byte. Longer text is shortened, and then ends in "~". */
+/** NUL-terminated ASCII. Text that does not fit is truncated, and then ends in "~". */
 export function chars(size: number): Codec<string> {
   return {
     size,

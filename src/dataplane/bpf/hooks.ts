@@ -9,7 +9,7 @@ import { programNamed } from './load.js';
 
 export type AttachMode = 'xdp' | 'xdp-generic' | 'tc';
 
-/** Also how the programs' names begin. A pod's egress is what its veth receives. */
+/** Also the prefix of the program's name. A pod's egress is what its veth receives on the node. */
 export type HookRole = 'pod_ingress' | 'pod_egress' | 'uplink_in' | 'uplink_out';
 
 export interface Hook {
@@ -38,19 +38,19 @@ export function pinnedHooks(pins: Pins): Hook[] {
   });
 }
 
-/** Those whose interface is still there. */
+/** The hooks whose interface still exists. */
 export async function attachedHooks(pins: Pins, hooks = pinnedHooks(pins)): Promise<Hook[]> {
   const indexes = await addon().pinnedInterfaces(hooks.map((hook) => pinOf(pins, hook)));
   return hooks.filter(({ ifindex }, at) => indexes[at] === ifindex);
 }
 
-/** A new link fails with the first, and a pinned one with the second, for which libuv has no name. */
+/** Creating a link fails with ENODEV, and updating one with ENOLINK, which libuv cannot name. */
 export function meansInterfaceGone(error: unknown): boolean {
   const { errno } = error as NodeJS.ErrnoException;
   return errno === constants.errno.ENODEV || errno === constants.errno.ENOLINK;
 }
 
-/** Removing the pin alone would detach too, but some time after this returned. */
+/** Detaches explicitly, because removing the pin detaches only asynchronously. */
 export async function unpinLink(pin: string): Promise<void> {
   await withFd(addon().openPin(pin), (link) => addon().linkDetach(link));
   await unlink(pin);
@@ -60,7 +60,7 @@ export async function unpinLink(pin: string): Promise<void> {
 export class Hooks {
   readonly #pins: Pins;
   readonly #programs: Readonly<Record<string, Fd>>;
-  /** The hooks that run this process's programs, by interface and role: the mode asked for. */
+  /** The requested mode of each hook that runs this process's programs, by ifindex and role. */
   readonly #current = new Map<string, AttachMode>();
 
   constructor(pins: Pins, programs: Readonly<Record<string, Fd>>) {
@@ -68,13 +68,13 @@ export class Hooks {
     this.#programs = programs;
   }
 
-  /** The interfaces that are hooked as uplinks, by this agent or an earlier one. */
+  /** The interfaces that have uplink programs, from this agent or an earlier one. */
   uplinks(): Set<number> {
     const hooks = pinnedHooks(this.#pins).filter(({ role }) => role.startsWith('uplink'));
     return new Set(hooks.map(({ ifindex }) => ifindex));
   }
 
-  /** Removes the links of interfaces that have gone, and returns their indexes: they may be reused. */
+  /** Removes the links of deleted interfaces. Returns their indexes, which the kernel may reuse. */
   async prune(): Promise<Set<number>> {
     const pinned = pinnedHooks(this.#pins);
     const attached = new Set(await attachedHooks(this.#pins, pinned));
@@ -95,15 +95,15 @@ export class Hooks {
   }
 
   /**
-   * Attaches in the `preferred` mode, or else with tc: the driver may lack XDP, or it may have
-   * another owner. Generic XDP is no fallback, since it turns off GRO for all of the interface's
-   * traffic. An earlier link goes only once its successor is in place.
+   * Attaches in the `preferred` mode, or else with tc: the driver may lack XDP, or another program
+   * may own the hook. Generic XDP is not a fallback, since it turns off GRO for all of the
+   * interface's traffic. An old link is removed only after the new one is attached.
    */
   async ensure(ifindex: number, role: HookRole, preferred: AttachMode): Promise<void> {
     if (this.#current.get(`${ifindex} ${role}`) === preferred) return;
 
     const hook = { ifindex, role, mode: preferred };
-    // The two XDP modes exclude each other, so the way from one to the other is through tc.
+    // The two XDP modes exclude each other, so a switch between them goes through tc.
     const otherXdp = { ...hook, mode: preferred === 'xdp' ? 'xdp-generic' : 'xdp' } as const;
     if (existsSync(pinOf(this.#pins, otherXdp))) await this.#switchTo({ ...hook, mode: 'tc' });
     await this.#switchTo(hook);
@@ -133,7 +133,7 @@ export class Hooks {
     }
 
     const receives = role === 'pod_egress' || role === 'uplink_in';
-    // First in line, so that no other program can redirect a packet past this one.
+    // Attach before all other programs, so that none can redirect a packet past this one.
     const [type, flags] =
       mode === 'tc'
         ? [receives ? BPF_TCX_INGRESS : BPF_TCX_EGRESS, BPF_F_BEFORE]

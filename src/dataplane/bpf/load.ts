@@ -47,7 +47,7 @@ export function programNamed(programs: Loaded['programs'], name: string): Fd {
   return program;
 }
 
-/** How full each map is that an operator may size. */
+/** The rows and the capacity of each map in SIZABLE_MAPS. */
 export async function mapFill(
   maps: Maps,
 ): Promise<{ name: string; rows: number; capacity: number }[]> {
@@ -59,13 +59,13 @@ export async function mapFill(
   return fill;
 }
 
-/** Frees the flows that are over (see bpf/gc.h). */
+/** Deletes expired flows (see bpf/gc.h). */
 export async function gcFlows({ programs }: Loaded): Promise<void> {
   const nothing = Buffer.alloc(0);
   await addon().testRun(programNamed(programs, 'gc_flows'), [nothing], nothing);
 }
 
-/** Loads the programs over the maps that are pinned, whatever their size, and pins the rest. */
+/** Loads the programs. Reuses the pinned maps, whatever their size, and pins the new ones. */
 export async function load(pins: Pins, sizes: MapSizes): Promise<Loaded> {
   const maxEntries: Record<string, number> = {};
   for (const name of SIZABLE_MAPS) {

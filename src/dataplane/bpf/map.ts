@@ -28,7 +28,7 @@ export class BpfMap<Key, Value> {
     return bytes && this.layout.value.read(bytes, 0);
   }
 
-  /** For a map of maps, in which each lookup waits for a grace period on Linux 6.6. */
+  /** Asynchronous, for a map of maps: on Linux 6.6 each lookup in one waits for a grace period. */
   has(key: Key): Promise<boolean> {
     return addon().mapHas(this.fd, encodeAll(this.layout.key, [key]));
   }
@@ -46,7 +46,7 @@ export class BpfMap<Key, Value> {
     await addon().mapUpdate(this.fd, keys, values, flags);
   }
 
-  /** For values with a spin lock: overwrites them where they lie (see bpf/epoch.h). */
+  /** Overwrites values that have a spin lock in place (see bpf/epoch.h). */
   async setInPlace(rows: readonly (readonly [Key, Value])[]): Promise<void> {
     await this.set(rows, BPF_F_LOCK);
   }

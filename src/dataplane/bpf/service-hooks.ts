@@ -1,4 +1,4 @@
-/** The netfilter links that run bpf/post_nat.h, on both ways out of routing and for both families. */
+/** The netfilter links that run bpf/post_nat.h, at input and postrouting, for IPv4 and IPv6. */
 import { join } from 'node:path';
 
 import { codeOf } from '../../errors/problem.js';
@@ -10,14 +10,14 @@ import { type Loaded, programNamed } from './load.js';
 const NFPROTO = { ipv4: 2, ipv6: 10 };
 const NF_INET = { input: 1, postrouting: 4 };
 
-/** After all NAT, including IPVS's; before the connection is confirmed, so a drop leaves no trace. */
+/** After all NAT, IPVS's too, and before conntrack confirms the flow, so a drop leaves no entry. */
 const PRIORITY = { first: 110, last: 199 };
 
 export function pinnedServiceHooks(pins: Pins): string[] {
   return pins.linkNames().filter((name) => name.startsWith('service-'));
 }
 
-/** These links cannot change their program, so each is joined by its successor before it goes. */
+/** A netfilter link cannot be updated, so a new one is attached before the old one is removed. */
 export async function attachServiceHooks(pins: Pins, programs: Loaded['programs']): Promise<void> {
   const program = programNamed(programs, 'service_netfilter');
   const earlier = pinnedServiceHooks(pins);

@@ -1,4 +1,4 @@
-/** Whether this machine can run the dataplane. Features are tried, as kernels get backports. */
+/** Checks that the host can run the dataplane. It probes features, since kernels get backports. */
 import { existsSync, readFileSync, statfsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 
@@ -20,9 +20,9 @@ const NEEDS_PRIVILEGES =
 
 export interface HostCheck {
   readonly name: string;
-  /** The checks that must have passed for this one to mean anything. */
+  /** The checks that must pass before this one is meaningful. */
   readonly needs?: readonly string[];
-  /** Says what it found, or throws one line that says what to do. */
+  /** Returns what it found, or throws a one-line error that says what to do. */
   readonly run: () => Promise<string> | string;
 }
 
@@ -95,7 +95,7 @@ async function checkNetfilter(): Promise<string> {
   return 'the kernel has netfilter links and BTF';
 }
 
-/** A kernel that knows tcx gets as far as looking for the interface. */
+/** Attaches to an interface that does not exist: a kernel with tcx fails with ENODEV. */
 async function checkTcx(): Promise<string> {
   let program: number | undefined;
   try {

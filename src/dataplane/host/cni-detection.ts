@@ -1,4 +1,4 @@
-/** The CNIs that bitfence must give way to or cannot work beside, known by what they put on a node. */
+/** Detects Calico and the unsupported CNIs, from the interfaces and files that they create. */
 import { stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
@@ -17,20 +17,20 @@ export interface Cni {
   readonly isCalico: boolean;
   /** Why bitfence cannot enforce on this node, if it cannot. */
   readonly refusal: string | undefined;
-  /** The pods' interfaces that the refused CNI has wired. */
+  /** The ifindexes of the pod interfaces that the unsupported CNI created. */
   readonly foreign: ReadonlySet<number>;
-  /** The refused CNI wires the node's new pods. If not, it only has some pods among another CNI's. */
+  /** True if the unsupported CNI sets up new pods; false if it has only some of the node's pods. */
   readonly isPrimary: boolean;
 }
 
 type CniSupport = Omit<Cni, 'isCalico'>;
 
 const CALICO_LINK = /^cali[0-9a-f]{11}$|\.cali(co)?$/;
-/** Felix deletes it on leaving its eBPF dataplane, so it is no leftover. */
+/** Felix deletes this interface when it leaves its eBPF dataplane, so it is never a leftover. */
 const CALICO_BPF = 'bpfin.cali';
 const CILIUM_POD = /^lxc[0-9a-f]+$/;
 const CILIUM_PROBE = 'lxc_health';
-/** The master of every port of Open vSwitch, whichever its bridge. */
+/** The master of every Open vSwitch port, whichever bridge the port is on. */
 const OVS_DATAPATH = 'ovs-system';
 
 const BYPASSES = {
@@ -38,7 +38,7 @@ const BYPASSES = {
   ovs: 'Open vSwitch forwards packets and translates Services without the netfilter hooks',
 };
 
-/** Each with its type in a CNI configuration, and the interface that it gives the node. */
+/** `plugin` is the type in a CNI configuration; `gateway` is an interface that the CNI creates. */
 const UNSUPPORTED = [
   { name: 'Cilium', datapath: 'bpf', plugin: 'cilium-cni', gateway: 'cilium_host' },
   { name: 'Antrea', datapath: 'ovs', plugin: 'antrea', gateway: 'antrea-gw0' },
@@ -76,7 +76,7 @@ function findUnsupported({ links, veths }: Topology, plugins: readonly string[])
     ovs: ports.filter(({ netns }) => !plain.has(netns)),
   };
   const foreign = new Set([...wired.bpf, ...wired.ovs].map(({ ifindex }) => ifindex));
-  // A gateway outlives its CNI, so it counts only where nothing shows another to be in use.
+  // A gateway interface outlives its CNI, so it counts only if there is no sign of another CNI.
   const hasOther = pods.length > 0 || plugins.some((type) => !type.startsWith('multus'));
   const isAlone = pods.every(({ ifindex }) => foreign.has(ifindex));
   const refuse = (name: string, why: string, sign: string, isPrimary = true): CniSupport => ({
@@ -105,7 +105,7 @@ function findUnsupported({ links, veths }: Topology, plugins: readonly string[])
   );
 }
 
-/** The types in the file that the runtime uses, which is the first. None if it cannot be read. */
+/** The plugin types in the first file, which the runtime uses. Empty if it cannot be read. */
 async function pluginsIn(confDir: string): Promise<string[]> {
   try {
     const [first] = await configFiles(confDir);

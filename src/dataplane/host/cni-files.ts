@@ -8,7 +8,7 @@ import { isRecord } from '../../source/object.js';
 
 export const PLUGIN = 'bitfence-cni';
 
-/** Those that have chains, and that both libcni and the plugin know. */
+/** The CNI versions that support chaining, and that both libcni and the plugin know. */
 const CHAINABLE = /^(0\.[34]|1\.[01])(\.\d+)?$/;
 
 export type Config = Record<string, unknown>;
@@ -17,7 +17,7 @@ export function unlessMissing(error: unknown): undefined {
   if (codeOf(error) !== 'ENOENT' && codeOf(error) !== 'ENOTDIR') throw error;
 }
 
-/** In the order in which a runtime tries them. It uses the first. */
+/** The configuration files, in the order in which a runtime tries them. It uses the first. */
 export async function configFiles(confDir: string): Promise<string[]> {
   const entries = await readdir(confDir, { withFileTypes: true }).catch(unlessMissing);
   return (entries ?? [])
@@ -33,8 +33,8 @@ export async function readConfig(file: string): Promise<Config> {
 }
 
 /**
- * The runtime may read or run it at any moment, so it appears whole. With a `basis`, the file must
- * still be that configuration. Its owner takes no lock, so this is checked last, just before the rename.
+ * Replaces a file atomically, since the runtime may read or run it at any moment. Fails if the file
+ * no longer equals `basis`. Its owner takes no lock, so that is checked just before the rename.
  */
 export async function replace(
   file: string,
@@ -76,7 +76,7 @@ export function pluginsOf({ plugins }: Config): unknown[] {
   throw new Error('plugins: expected a list');
 }
 
-/** A runtime takes the highest version that it knows, from both fields of a list. */
+/** A runtime uses the highest version that it knows among `cniVersion` and `cniVersions`. */
 export function checkVersion({ cniVersion, cniVersions = [] }: Config): void {
   if (!Array.isArray(cniVersions)) {
     throw new Error(`cniVersions: expected a list, not ${quote(cniVersions)}`);

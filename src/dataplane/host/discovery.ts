@@ -1,4 +1,4 @@
-/** Which pod is behind which veth. */
+/** Finds which pod is behind each veth. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { hasOwnNetwork, isSamePod, type Pod } from '../../model/kinds/pod.js';
@@ -10,13 +10,13 @@ export interface Endpoint {
   readonly id: number;
   readonly veth: Veth;
   readonly pod: Pod;
-  /** More than one veth has the pod's address, and this one cannot be shown to be right. */
+  /** More than one veth has the pod's address, and nothing proves that this one is the pod's. */
   readonly ambiguous: boolean;
-  /** The CNI plugin said whose veth it is, and with which addresses. */
+  /** The CNI plugin reported the veth's pod and its addresses. */
   readonly cniConfirmed: boolean;
 }
 
-/** What a veth was last found to be. */
+/** The pod and the endpoint id that a veth had at the last discovery. */
 export type Binding = Pick<Endpoint, 'id' | 'pod' | 'cniConfirmed'>;
 
 export interface DiscoveryInput {
@@ -29,19 +29,19 @@ export interface DiscoveryInput {
 }
 
 /**
- * The evidence, best first: the CNI plugin's word; the node's routes; what the veth was before; the
- * addresses at its far end. Only the last can a pod influence, and only with CAP_NET_ADMIN before it
- * is first found.
+ * The evidence, best first: the CNI plugin's report; the node's routes; the veth's last binding;
+ * the addresses on the pod's end of the veth. A pod can influence only the last, and only with
+ * CAP_NET_ADMIN before it is first discovered.
  */
 export function discover({ cluster, node, veths, bindings, nextId }: DiscoveryInput): Endpoint[] {
   const isLocal = (pod: Pod): boolean => hasOwnNetwork(pod) && (pod.node ?? node) === node;
-  // A claimed pod's veth is known, so any other that has its address is an earlier pod's.
+  // A CNI-confirmed pod's veth is known, so any other veth with its address is an earlier pod's.
   const podsAt = (addresses: readonly Address[]): Pod[] =>
     [...new Set(addresses.flatMap((address) => cluster.podAt(address) ?? []))].filter(
       (pod) => isLocal(pod) && !pod.cniConfirmed,
     );
 
-  // A pod's containers outlive its object, and stay under policy for as long as its veth lasts.
+  // A pod's containers can outlive its object. They stay under policy while the veth exists.
   const remembered = ({ pod: last, cniConfirmed }: Binding): Pod | undefined => {
     const named = cluster.find('Pod', last.name, last.namespace);
     const same = named?.uid === last.uid ? named : undefined;
@@ -67,7 +67,7 @@ export function discover({ cluster, node, veths, bindings, nextId }: DiscoveryIn
     .map((veth) => ({ veth, pods: podsAt(veth.configured) }));
   const ambiguous = new Set<Veth>();
   for (const { veth, pods } of claims) {
-    // A veth that shows one pod's addresses has a better claim than one that shows several.
+    // A veth with one pod's addresses takes precedence over a veth with those of several pods.
     const hasConflict = (pod: Pod): boolean =>
       taken.has(pod) ||
       claims.some(

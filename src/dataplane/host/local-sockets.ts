@@ -1,4 +1,4 @@
-/** The TCP connections between two processes of this network namespace, as sock_diag reports them. */
+/** Lists, with sock_diag, the TCP connections between processes of this network namespace. */
 import { attributes, dump } from './netlink.js';
 
 const NETLINK_SOCK_DIAG = 4;

@@ -32,7 +32,7 @@ export async function dump(protocol: number, type: number, body: Buffer): Promis
   }
 }
 
-/** Records that each begin with their own 16-bit length. */
+/** Splits a buffer into records that each begin with their own 16-bit length. */
 export function* records(bytes: Buffer): Generator<Buffer> {
   for (let at = 0; at + 4 <= bytes.length; at += aligned(Math.max(bytes.readUInt16LE(at), 4))) {
     yield bytes.subarray(at, at + bytes.readUInt16LE(at));

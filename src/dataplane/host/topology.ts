@@ -30,11 +30,11 @@ export interface Link {
 /** The node's end of a veth that leads to another network namespace. */
 export interface Veth extends Link {
   readonly netns: number;
-  /** Or whatever else it is a port of. */
+  /** The veth's master device, which is usually a bridge. */
   readonly bridge?: { readonly ifindex: number; readonly mac: Buffer };
-  /** The addresses that the node routes to it. The far end has no say in these. */
+  /** The addresses that the node routes to this veth. The pod cannot influence these. */
   readonly routed: readonly Address[];
-  /** Where it has no such routes, as on a bridge: the addresses configured at the far end. */
+  /** If there are no such routes, as on a bridge: the addresses on the pod's end of the veth. */
   readonly configured: readonly Address[];
 }
 
@@ -42,12 +42,12 @@ export interface Topology {
   readonly links: readonly Link[];
   readonly veths: readonly Veth[];
   readonly addresses: readonly Address[];
-  /** Its subnets' broadcast and anycast addresses, at which it receives too. */
+  /** The broadcast and anycast addresses of the node's subnets, on which it also receives. */
   readonly shared: readonly Address[];
 }
 
 interface Routes {
-  /** Of the main table, and of any: a cloud's second network card has its own table. */
+  /** Devices with a default route in the main table, and in any: a second NIC may have its own. */
   readonly defaults: Set<number>;
   readonly anyDefaults: Set<number>;
   readonly hosts: Map<number, Address[]>;
@@ -58,7 +58,7 @@ export function watchTopology(onChange: () => void): () => void {
   return addon().netlinkWatch(CHANGE_GROUPS, onChange);
 }
 
-/** `isKnown` spares the look into the far end of a veth. */
+/** The addresses on the pod's end of a veth are not read if `isKnown` is true for the veth. */
 export async function readTopology(
   isKnown: (ifindex: number) => boolean = () => false,
 ): Promise<Topology> {
@@ -81,7 +81,7 @@ export async function readTopology(
       name: readText(fields.get(IFLA.IFNAME)),
       isEthernet: type === ARPHRD_ETHER,
       isUp: (flags & IFF_UP) !== 0,
-      // Policy routing may also lead everything into a pod.
+      // For a veth only the main table counts: policy routing may have a default route to a pod.
       hasDefaultRoute: (kind === 'veth' ? routes.defaults : routes.anyDefaults).has(ifindex),
     };
     links.push(link);
@@ -130,7 +130,7 @@ async function readRoutes(): Promise<Routes> {
   return routes;
 }
 
-/** The node's own, or those of one interface in another namespace. */
+/** The node's addresses, or those of one interface in another network namespace. */
 async function readAddresses(far?: { netns: number; ifindex: number }): Promise<Address[]> {
   const target = far ? [intAttribute(IFA.TARGET_NETNSID, far.netns)] : [];
   const request = Buffer.concat([Buffer.alloc(HEADER_SIZE.address), ...target]);
@@ -140,7 +140,7 @@ async function readAddresses(far?: { netns: number; ifindex: number }): Promise<
       .map((message) => attributes(message.subarray(HEADER_SIZE.address)))
       .flatMap((fields) => readAddress(fields.get(IFA.LOCAL) ?? fields.get(IFA.ADDRESS)) ?? []);
   } catch (error) {
-    // The far end has just gone, or will not stand still. That is no reason to hold up the rest.
+    // The pod's end is gone, or its addresses keep changing. That must not fail the whole scan.
     if (far && ['EINVAL', 'ENODEV', 'EINTR'].includes(codeOf(error) ?? '')) return [];
     throw error;
   }

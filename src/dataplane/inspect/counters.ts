@@ -34,7 +34,7 @@ function entriesOf<Name extends string>(numbers: Readonly<Record<Name, number>>)
   return Object.entries(numbers) as [Name, number][];
 }
 
-/** Every hook and reason, summed over CPUs. */
+/** The counts for every hook and reason, summed over CPUs. */
 export async function packetCounts(maps: Maps): Promise<PacketCount[]> {
   const counters = new Map(await maps.counters.entriesPerCpu());
   return entriesOf(hook.numbers).flatMap(([hookName, hookNumber]) =>
@@ -75,7 +75,7 @@ export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
   }));
 }
 
-/** How many flows were opened over their pod's share of each table (see bpf/quota.h). */
+/** How many flows were opened beyond their pod's quota, in each table (see bpf/quota.h). */
 export function overflowedFlows({ quotaPools }: Maps): Record<'conntrack' | 'outbound', number> {
   const overflowed = (table: number): number => Number(quotaPools.get(table)?.overflowed ?? 0n);
   return { conntrack: overflowed(QUOTA_CONNTRACK), outbound: overflowed(QUOTA_OUTBOUND) };

@@ -1,4 +1,4 @@
-/** Reads an entry as bpf/conntrack.h does. */
+/** Interprets a conntrack entry as bpf/conntrack.h does. */
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
 import type { RowOf } from '../bpf/map.js';
 import { TIMEOUT_ESTABLISHED, TIMEOUT_RESET, TIMEOUT_TRANSIENT } from '../layout.js';
@@ -10,7 +10,7 @@ export interface FlowState {
   readonly idleSeconds: number;
 }
 
-/** Nothing for a flow that has timed out: its entry stays until the reaper's next round. */
+/** Undefined for a flow that has timed out, whose entry stays until the next GC run. */
 export function flowState(flow: Flow, protocol: number, now: bigint): FlowState | undefined {
   const state = stateOf(flow);
   const hasHandshake = protocol === PORT_PROTOCOLS.tcp || protocol === PORT_PROTOCOLS.sctp;

@@ -1,4 +1,4 @@
-/** What this node's hooks would say to a new flow, in the words of an explanation. */
+/** Asks this node's programs for their verdict on a new flow, for `explain --live`. */
 import type { Flow } from '../../analysis/explain/flow-endpoints.js';
 import { UserError } from '../../errors/problem.js';
 import type { Verdict } from '../../model/kinds/ordered-policy.js';
@@ -28,7 +28,7 @@ export interface LiveEvaluation extends Partial<Cause> {
   readonly verdict: Verdict;
   /** `not_attached`: no program would see the flow. */
   readonly reason: TraceResult['reason'] | 'not_attached';
-  /** With `audited`: what would deny it. */
+  /** If the reason is `audited`: the rule or the policies that would deny the flow. */
   readonly audit?: Cause;
 }
 
@@ -62,7 +62,7 @@ export class LiveNode {
     return row && addressesOf(row).includes(address) ? { pod: row.pod, ifindex } : undefined;
   }
 
-  /** Known only while the node has rules of its own. */
+  /** The node's addresses are known only while the node has rules of its own. */
   hasAddress(address: Address | undefined): boolean {
     return address !== undefined && this.#maps.nodeAddresses.get(address) !== undefined;
   }
@@ -73,7 +73,7 @@ export class LiveNode {
       const ruling = this.#evaluationOf(this.#trace(traceRequestOf(query)));
       const epoch = this.#maps.epoch.get(0);
       if (epoch === this.#epoch || attempt === ATTEMPTS) return ruling;
-      // The rules may have changed between the answer and the reading of their names.
+      // The epoch changed, so the rule names may not match the trace result. Try again.
       [this.#epoch, this.#rules] = [epoch, new RuleNames(this.#maps)];
     }
   }

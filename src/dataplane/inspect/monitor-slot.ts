@@ -1,4 +1,4 @@
-/** One monitor's share of bpf/monitor.h. */
+/** One monitor's slot in the maps of bpf/monitor.h. */
 import { closeSync, fstatSync, mkdirSync, openSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -12,7 +12,7 @@ import { policyTags } from '../maps/policy-tag.js';
 import type { Pins } from '../pins/pins.js';
 
 const SECOND = 1_000_000_000n;
-/** How long a monitor that was killed still costs anything. */
+/** How long the programs keep emitting events for a monitor that was killed. */
 const LEASE = 15n * SECOND;
 const NAME_BYTES = layout.MONITOR_NAME_WORDS * u32.size;
 const SLOTS = Array.from({ length: layout.MAX_MONITORS }, (_, slot) => slot);
@@ -25,17 +25,17 @@ export interface Subscription {
   readonly outcomes: readonly Outcome[];
   /** A pod as `namespace/name`, or a whole namespace as `namespace/`. */
   readonly name?: string | undefined;
-  /** Without its kind. */
+  /** A policy's name, without its kind. */
   readonly policy?: string | undefined;
   readonly isGeoPolicy?: boolean;
-  /** Events a second, of each kind. */
+  /** Events per second, for each kind of event. */
   readonly rate: number;
 }
 
 export interface Losses {
   readonly rateLimited: number;
   readonly ringFull: number;
-  /** For how long the lease had run out, so that events were not even counted. */
+  /** How long the lease was expired. Events in that time were not even counted. */
   readonly unwatchedSeconds: number;
 }
 
@@ -57,14 +57,14 @@ export class MonitorSlot {
     this.#read = addon().ringReader(ring);
   }
 
-  /** Events flow from when this returns, for as long as `renew` is called every few seconds. */
+  /** Events arrive once this returns, for as long as `renew` is called every few seconds. */
   static async open(pins: Pins, maps: Maps, subscription: Subscription): Promise<MonitorSlot> {
     const [slot, lock] = await claimSlot(pins);
     const ring = addon().createRing('monitor_ring', layout.MONITOR_RING_BYTES);
     const own = new MonitorSlot(pins, maps, [slot, lock], ring);
     await maps.monitors.set([[slot, VACANT]]);
     await maps.monitoredUntil.set([[0, process.hrtime.bigint() + LEASE]]);
-    // This waits for every packet that saw the slot's last owner, or saw nobody listening.
+    // This write waits for every running program that saw the slot's last owner, or no monitor.
     await maps.monitorRings.set([[slot, ring]]);
     own.take();
     await maps.monitorLosses.set([[slot, own.#reported]]);
@@ -99,7 +99,7 @@ export class MonitorSlot {
     );
   }
 
-  /** Since the last call. */
+  /** The losses since the last call. */
   async takeLosses(): Promise<Losses> {
     const perCpu = new Map(await this.#maps.monitorLosses.entriesPerCpu()).get(this.#slot) ?? [];
     const total = (name: keyof RowOf<'monitorLosses'>): bigint =>
@@ -114,7 +114,7 @@ export class MonitorSlot {
     };
   }
 
-  /** Also clears up after monitors that were killed. */
+  /** Also frees the slots of monitors that were killed. */
   async close(): Promise<void> {
     const locks = new Map([[this.#slot, this.#lock]]);
     try {
@@ -125,7 +125,7 @@ export class MonitorSlot {
       const slots = [...locks.keys()];
       const used = slots.filter((slot) => this.#maps.monitorRings.get(slot) !== undefined);
       await this.#maps.monitors.set(slots.map((slot) => [slot, VACANT]));
-      // With every lock in hand, no other monitor runs or can start.
+      // While this process holds every lock, no other monitor runs or can start.
       if (locks.size === SLOTS.length) await this.#maps.monitoredUntil.set([[0, 0n]]);
       await this.#maps.monitorRings.delete(used);
     } finally {
@@ -138,7 +138,7 @@ function folderOf(pins: Pins, slot: number): string {
   return join(pins.monitors, String(slot));
 }
 
-/** A slot is owned by a lock on its folder, which the kernel lets go however the process ends. */
+/** A slot's owner holds a lock on its folder, which the kernel releases when the process ends. */
 function tryClaim(pins: Pins, slot: number): Fd | undefined {
   mkdirSync(folderOf(pins, slot), { recursive: true, mode: 0o700 });
   const lock = openSync(folderOf(pins, slot), 'r');
@@ -148,7 +148,7 @@ function tryClaim(pins: Pins, slot: number): Fd | undefined {
 }
 
 async function claimSlot(pins: Pins): Promise<[slot: number, lock: Fd]> {
-  // A monitor that is ending holds the free slots for an instant.
+  // A monitor that is closing locks the free slots briefly, so retry.
   for (let attempt = 0; attempt < 20; attempt++) {
     for (const slot of SLOTS) {
       const lock = tryClaim(pins, slot);
@@ -161,7 +161,7 @@ async function claimSlot(pins: Pins): Promise<[slot: number, lock: Fd]> {
 
 function rowOf(subscription: Subscription, expiresAt: bigint): RowOf<'monitors'> {
   const { outcomes, name = '', policy, isGeoPolicy = false, rate } = subscription;
-  // A pod's name must end there too. `peers` spends the last two bytes on marking a longer one.
+  // The NUL makes a pod's name an exact match. `peers` ends a truncated name in "~" and a NUL.
   const pattern = (name === '' || name.endsWith('/') ? name : `${name}\0`).slice(0, NAME_BYTES - 2);
   const words = (text: string): number[] => {
     const bytes = Buffer.alloc(NAME_BYTES);

@@ -1,4 +1,4 @@
-/** The table of bpf/reports.h, with names for its addresses and rules. */
+/** Decodes the rows of bpf/reports.h, and resolves their addresses and rules to names. */
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { type Address, formatAddress } from '../../net/address.js';
 import { isPortProtocol, protocolName } from '../../net/protocol.js';
@@ -15,7 +15,7 @@ export interface Report {
   readonly toPod?: string;
   readonly protocol: string;
   readonly port?: number;
-  /** The rule, or the NetworkPolicies in which none matches. Missing if they have changed since. */
+  /** The rule, or the NetworkPolicies that isolate the pod. Unset if the rule set is gone. */
   readonly by?: string;
   readonly times: number;
 }

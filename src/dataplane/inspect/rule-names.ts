@@ -1,4 +1,4 @@
-/** The rules that a ruling's numbers stand for, kept for a while after an edit has removed them. */
+/** Resolves the rule numbers in a match to names, even shortly after an edit removed the rules. */
 import { type RuleList, ruleName, viewsOf } from '../../policy/rules.js';
 import type { ValueOf } from '../bpf/codec.js';
 import type { Maps } from '../bpf/map.js';
@@ -8,7 +8,7 @@ import { readRules } from '../maps/notes.js';
 
 export interface Cause {
   readonly rule?: string;
-  /** The rule's policy; or without a rule, those that isolate the pod. */
+  /** The rule's policy or, if no rule matched, the policies that isolate the pod. */
   readonly policies: readonly string[];
 }
 
@@ -23,8 +23,8 @@ export class RuleNames {
   }
 
   /**
-   * Call before taking events. A rule set is forgotten one change after its last use, when its
-   * events have all been taken, since a later agent may give its id to another.
+   * Call before taking events. A rule set is evicted one epoch change after its last use, when all
+   * its events have been taken, because a later agent may reuse its id.
    */
   async refresh(): Promise<void> {
     const epoch = this.#maps.epoch.get(0);
@@ -42,7 +42,7 @@ export class RuleNames {
     this.#wereInUse = inUse;
   }
 
-  /** Nothing for a rule set that has no rules, or that came and went between two refreshes. */
+  /** Undefined for a rule set that has no rules, or that existed only between two refreshes. */
   causeOf(given: ValueOf<typeof match>, view: 'enforced' | 'audited'): Cause | undefined {
     const list = this.#listOf(given.ruleSet);
     if (!list) return undefined;

@@ -1,4 +1,4 @@
-/** Questions for bpf/trace.h, which the agent pins beside the programs that it attaches. */
+/** Pins and runs the program of bpf/trace.h, which evaluates a flow on request. */
 import { existsSync } from 'node:fs';
 import { rename, rm } from 'node:fs/promises';
 
@@ -13,7 +13,7 @@ const XDP_PASS = 2;
 export type TraceRequest = ValueOf<typeof traceRequest>;
 export type TraceResult = ValueOf<typeof traceResult>;
 
-/** In one step, so that a command always finds one. */
+/** Replaces the pin atomically, so that a command always finds a program. */
 export async function pinTraceProgram(pins: Pins, program: Fd): Promise<void> {
   const next = `${pins.inquiry}-next`;
   await rm(next, { force: true });

@@ -1,4 +1,4 @@
-/** The events of bpf/monitor.h, with names for their addresses and rules. */
+/** Decodes the events of bpf/monitor.h, and resolves their addresses and rules to names. */
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { type Address, formatAddress } from '../../net/address.js';
 import { protocolName } from '../../net/protocol.js';
@@ -25,7 +25,7 @@ export interface VerdictView {
   /** For a revoked flow, the end that opened it, whichever way the packet went. */
   readonly from: VerdictEnd;
   readonly to: VerdictEnd;
-  /** Where `to` is a Service: what it was translated to. */
+  /** If `to` is a Service: the backend that it was translated to. */
   readonly backend: VerdictEnd | null;
   readonly policies: readonly string[];
   readonly rule: string | null;
@@ -47,13 +47,13 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
     return {
       address: hasAddresses ? formatAddress(address) : null,
       port: hasPorts ? port : null,
-      // The rest are nodes.
+      // A name without a slash is a node's.
       pod: name?.includes('/') ? name : null,
       country: hasAddresses && !name ? ((await countryOf(address)) ?? null) : null,
     };
   };
 
-  // The veth says whose packet it is, whatever address it claims.
+  // The veth identifies the pod, whatever address the packet claims.
   const owner = hook === 'uplink' ? undefined : maps.endpoints.get(event.ifindex)?.pod;
   const travels = hook === 'pod_ingress' || hook === 'uplink' ? 'ingress' : 'egress';
   const source = [tuple.source, tuple.sourcePort] as const;

@@ -7,7 +7,7 @@ export interface AgentStatus {
   readonly node: string;
   readonly otherProtocols: Verdict;
   readonly site: Readonly<Record<string, string>>;
-  /** The manifests that had objects. */
+  /** The manifest files that contained objects. */
   readonly files: readonly string[];
   readonly uplinks: readonly { readonly name: string; readonly ifindex: number }[];
   readonly geoblocking: BlocklistSummary | null;

@@ -17,13 +17,13 @@ import { always, inForce } from './versioned.js';
 export interface CommitPlan {
   readonly endpoints: readonly EndpointPlan[];
   readonly node: NodePlan;
-  /** Something else that verdicts depend on has changed, so open flows must be judged again. */
+  /** An input other than the rules has changed, so open flows must be evaluated again. */
   readonly isStale: boolean;
 }
 
 /**
- * Takes one compiler's updates into the kernel, each in one step (see bpf/epoch.h). If a write
- * fails, the epoch in force is untouched, and a new Committer and compiler start again from it.
+ * Writes one compiler's updates to the kernel, each atomically (see bpf/epoch.h). If a write fails,
+ * the current epoch is unaffected, and a new Committer and compiler start again from it.
  */
 export class Committer {
   readonly endpoints: EndpointMaps;
@@ -59,7 +59,7 @@ export class Committer {
     return ruleSet === OPEN.id ? 'open' : readRules(this.#maps, ruleSet);
   }
 
-  /** `whenInForce` runs as soon as the update applies, before the old rows are collected. */
+  /** `whenInForce` runs as soon as the update applies, before the old rows are deleted. */
   async commit(update: Update, plan: CommitPlan, whenInForce?: () => Promise<void>): Promise<void> {
     const maps = this.#maps;
     const { placed, gone } = this.#isFirst ? await this.#withStalePeers(update) : update.peers;
@@ -85,7 +85,7 @@ export class Committer {
     this.#isFirst = false;
   }
 
-  /** Adds, as gone, the peers that an earlier agent knew and this one does not. */
+  /** Marks as gone the peers that an earlier agent wrote and this one does not know. */
   async #withStalePeers({ peers: { placed } }: Update): Promise<Update['peers']> {
     const present = await this.#maps.peers.keys();
     const stale = new Map(present.map((address) => [addressKey(address), address]));
@@ -94,7 +94,7 @@ export class Committer {
   }
 }
 
-/** Returns when every packet that was in a program has left it. */
+/** Waits for an RCU grace period: every program run that was in progress has then finished. */
 export async function gracePeriod(maps: LoadedMaps): Promise<void> {
   const filler = await addon().createArray('filler', u32.size, 1, 0);
   await withFd(filler, () => maps.gracePeriod.set([[0, filler]]));

@@ -1,4 +1,4 @@
-/** Builds the table that bpf/countries.h searches, and puts it in force. */
+/** Builds the table that bpf/countries.h searches, and writes it to the kernel. */
 import { type Family, type RangeList, rowWords, WIDTH } from '../../net/range-list.js';
 import type { Maps } from '../bpf/map.js';
 import { countryRange } from '../layout.js';
@@ -17,7 +17,7 @@ export function buildCountryRanges(ranges: RangeList): Uint8Array {
     const key = Uint32Array.of(0, 0, family === 'ipv4' ? 0xffff : 0, 0);
     const start = end;
     const words = [AT.high + 4, AT.high, AT.low + 4, AT.low];
-    // A range that begins where the gap after the last one does takes that gap's row.
+    // A range that starts right after the previous one overwrites the row of the empty gap.
     const add = (country: number): void => {
       const last = end - countryRange.size;
       if (end > start && words.every((at, word) => view.getUint32(last + at, true) === key[word]))
@@ -41,7 +41,7 @@ export function buildCountryRanges(ranges: RangeList): Uint8Array {
   return new Uint8Array(view.buffer, 0, end);
 }
 
-/** False if its last `width` words were the family's last address. */
+/** Adds 1 to the last `width` words. False if they overflow, past the family's last address. */
 function increment(key: Uint32Array, width: number): boolean {
   for (let word = 3; word >= 4 - width; word--) {
     key[word] = (key[word] ?? 0) + 1;

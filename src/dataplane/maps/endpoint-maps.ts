@@ -22,7 +22,7 @@ export function addressesOf({ ipv4, ipv6 }: EndpointRow): Address[] {
   return [ipv4, ipv6].filter((address) => address !== 0n);
 }
 
-/** What earlier agents found. */
+/** The endpoints that earlier agents left in the maps. */
 export interface PriorEndpoints {
   /** By ifindex. */
   readonly bindings: Map<number, Binding>;
@@ -78,7 +78,7 @@ export class EndpointMaps {
     return new EndpointMaps(maps, await maps.endpoints.entries());
   }
 
-  /** Their programs must be detached first: without its row, a veth passes nothing. */
+  /** Detach the veths' programs first: without its row, a veth drops every packet. */
   async remove(ifindexes: readonly number[]): Promise<void> {
     await this.#maps.endpoints.delete(ifindexes);
     for (const ifindex of ifindexes) this.rows.delete(ifindex);
@@ -122,7 +122,7 @@ export class EndpointMaps {
   }
 }
 
-/** A row for each pod address. Where a departing pod and its successor share one, the later is last. */
+/** A row for each pod address. If an old pod and a new one share one, the new pod's row is last. */
 export function byAddress<Row>(
   endpoints: readonly Endpoint[],
   rowOf: (veth: Veth) => Row,

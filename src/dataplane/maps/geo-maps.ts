@@ -11,7 +11,7 @@ const SLOTS = { Enforce: geoSlot.numbers.enforced, Audit: geoSlot.numbers.audite
 /** The bits of the trie's key that come before the address. */
 export const EXEMPT_KEY_BITS = 32;
 
-/** Fills a new array, and puts it in force with one write. The kernel frees the old one. */
+/** Fills a new inner array, and swaps it in with one write. The kernel frees the old one. */
 export async function swapInArray(
   outer: Maps['geo'],
   slot: number,
@@ -40,7 +40,7 @@ export function clearGeoTrie(geo: Maps['geo']): Promise<void> {
   return emptySlots(geo, Object.values(SLOTS));
 }
 
-/** A write to this map waits for every running program, so none is made in vain. */
+/** A write to this map waits for every running program, so empty slots are skipped. */
 async function emptySlots(geo: Maps['geo'], slots: readonly number[]): Promise<void> {
   for (const slot of slots) if (await geo.has(slot)) await geo.delete([slot]);
 }

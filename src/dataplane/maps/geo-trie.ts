@@ -15,7 +15,7 @@ export function buildGeoTrie(blocked: AddressSet): Uint8Array {
   return builder.finish();
 }
 
-/** A set's edges as 128-bit keys, with IPv4 at the top. Bits count from the least significant. */
+/** A set's range boundaries as 128-bit keys, with IPv4 in the top bits. Bit 0 is the lowest. */
 class Edges {
   readonly count: number;
   readonly #words: Uint32Array;

@@ -31,7 +31,7 @@ interface Tuple {
   readonly destinationPort: number;
 }
 
-/** `original` is as its opener sends it, `reply` as the answerer does: NAT lies between. */
+/** `original` is the tuple that the client sends, `reply` the server's. NAT makes them differ. */
 interface Connection {
   readonly original: Tuple;
   readonly reply: Tuple;
@@ -51,8 +51,9 @@ export async function importFlows(
 }
 
 /**
- * For pods that ran before they were found: only netfilter knows where their connections to Services
- * go. No other flow is taken, since it may be that of an earlier pod with the same address.
+ * For pods that ran before they were discovered: only netfilter knows the backends of their
+ * connections to Services. Other flows are skipped: they may be an earlier pod's at the same
+ * address.
  */
 export async function importServiceFlows(maps: Maps, late: readonly Endpoint[]): Promise<void> {
   if (late.length === 0) return;
@@ -80,7 +81,7 @@ async function readRows(
   for (const { original, reply, established } of await readConnections()) {
     const isTranslated =
       reply.source !== original.destination || reply.sourcePort !== original.destinationPort;
-    // In no epoch has it been judged, so its next packet will be.
+    // The flow has no epoch, so its next packet is evaluated against the rules.
     const rowOf = (sent: Tuple, opened: Direction, endpoint?: Endpoint): Row => [
       {
         local: sent.source,
@@ -105,7 +106,7 @@ async function readRows(
     const [opener, answerer] = [original, reply].map(({ source }) => pods.get(addressKey(source)));
     if (opener) rows.conntrack.push(rowOf(original, 'egress', opener));
     if (answerer) rows.conntrack.push(rowOf(reply, 'ingress', answerer));
-    // An uplink sees a flow as its far end does.
+    // An uplink sees the same tuple as the remote end does.
     if (!isHere(original)) rows.inbound.push(rowOf(reversed(original), 'ingress'));
     else if (!isHere(reply)) {
       const [key, row] = rowOf(reversed(reply), 'egress');
@@ -130,7 +131,7 @@ async function readConnections(): Promise<Connection[]> {
   try {
     messages = await dump(NETLINK_NETFILTER, IPCTNL_MSG_CT_GET, Buffer.alloc(HEADER_SIZE));
   } catch (error) {
-    // A kernel without connection tracking has none to give.
+    // The kernel has no netfilter conntrack.
     if (codeOf(error) === 'EPROTONOSUPPORT' || codeOf(error) === 'EINVAL') return [];
     throw error;
   }

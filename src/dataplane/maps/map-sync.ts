@@ -15,7 +15,7 @@ export class MapSync<Key, Value> {
     this.#map = map;
   }
 
-  /** Of two rows with one key, the later counts. Adds before it removes, so there is no gap. */
+  /** If two rows have the same key, the later wins. Adds before it removes, so there is no gap. */
   async write(rows: Iterable<readonly [Key, Value]>): Promise<void> {
     const { key, value } = this.#map.layout;
     const index = (all: Iterable<readonly [Key, Value]>): Map<string, string> =>

@@ -6,7 +6,7 @@ import type { Topology } from '../host/topology.js';
 import { MapSync } from './map-sync.js';
 import { always, fromNextEpoch, type Versioned } from './versioned.js';
 
-/** The node, among the compiler's subjects. No endpoint has this id. */
+/** The node's id among the compiler's subjects. No endpoint has this id. */
 export const NODE_SUBJECT = -1;
 
 export interface NodePlan {
@@ -30,7 +30,7 @@ export class NodeMaps {
 
   /** Writes the rule set for the next epoch. True if it changed. */
   async write({ ingress, topology }: NodePlan, epoch: number): Promise<boolean> {
-    // They are left alone without rules, since the epoch in force may still have some.
+    // Without rules the addresses are left as they are: the current epoch may still have rules.
     if (ingress !== OPEN && topology !== this.#written) {
       await this.#addresses.write(
         [...topology.addresses, ...topology.shared].map((address) => [address, 1]),

@@ -1,4 +1,4 @@
-/** Text kept in the kernel beside the maps that it describes, so that it needs no agent. */
+/** Notes: text stored in a BPF map, so that commands can read it without a running agent. */
 import { gunzipSync, gzipSync } from 'node:zlib';
 
 import type { RuleList } from '../../policy/rules.js';
@@ -18,7 +18,7 @@ export async function writeNotes(maps: Maps, notes: readonly [NoteId, string][])
   await maps.notes.set(
     notes.flatMap(([id, text]) => {
       const packed = gzipSync(text);
-      // A chunk that is not full ends the note, so any left from a longer one do no harm.
+      // A partial chunk ends the note, so chunks left over from a longer note are harmless.
       return Array.from({ length: Math.floor(packed.length / CHUNK_BYTES) + 1 }, (_, chunk) => {
         const bytes = packed.subarray(chunk * CHUNK_BYTES, (chunk + 1) * CHUNK_BYTES);
         return [
@@ -36,7 +36,7 @@ export function keysOfNote(maps: Maps, id: NoteId): KeyOf<'notes'>[] {
   return keys;
 }
 
-/** Nothing if it is missing, or caught half-written: gzip's checksum shows that. */
+/** Undefined if the note is missing or half-written, which gzip's checksum detects. */
 function readNote(maps: Pick<Maps, 'notes'>, id: NoteId): string | undefined {
   const chunks: Buffer[] = [];
   do {

@@ -11,10 +11,10 @@ import { keysOfNote, writeNotes } from './notes.js';
 import { policyTags } from './policy-tag.js';
 import { always, fromNextEpoch } from './versioned.js';
 
-/** The bits of a trie's key that come before the address or the port, and always count. */
+/** The bits of a trie's key that come before the address or the port, and must always match. */
 export const CIDR_KEY_BITS = 32;
 export const PORT_KEY_BITS = 48;
-/** A whole cluster's rows at once would set the agent's peak of memory. */
+/** Encoding all of a cluster's peers at once would raise the agent's peak memory. */
 const PEERS_AT_ONCE = 1024;
 
 function cidrKey({ ruleSet, prefix }: Rows['cidrs']): KeyOf<'cidrs'> {
@@ -56,7 +56,7 @@ function ruleSetRow(set: RuleSet): RowOf<'ruleSets'> {
   };
 }
 
-/** Harmless at any time: nothing points at these rows until the next epoch. */
+/** Safe at any time, because nothing refers to these rows until the next epoch. */
 export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
   const sets = deltas.ruleSets.added;
   const counters = deltas.ruleCounters.added.filter(
@@ -74,7 +74,7 @@ export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
   await maps.namedPorts.set(deltas.namedPorts.added.map((row) => [row, row.rules]));
 }
 
-/** Only once no packet of an earlier epoch is in flight. */
+/** Call only after a grace period, when no packet of an earlier epoch is in flight. */
 export async function removeRows(maps: Maps, deltas: TableDeltas): Promise<void> {
   const ids = deltas.ruleSets.removed.map(({ id }) => id);
   await maps.namedPorts.delete(deltas.namedPorts.removed);
@@ -97,7 +97,7 @@ async function markRegions({ peerRegions }: Maps, placed: PeerDelta['placed']): 
   await peerRegions.set([...words].filter(([word, bits]) => bits !== peerRegions.get(word)));
 }
 
-/** One write for each address. */
+/** Writes each address's class for the next epoch, with one write per address. */
 export async function writePeers(
   maps: Maps,
   { gone, placed }: PeerDelta,

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 
 const TAG_BITS = 4;
 
-/** `shop/db`, from `NetworkPolicy shop/db`: what a user calls it. */
+/** `shop/db` for `NetworkPolicy shop/db`: the name that a user gives on the command line. */
 export function withoutKind(key: string): string {
   return key.slice(key.indexOf(' ') + 1);
 }

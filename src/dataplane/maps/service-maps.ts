@@ -21,7 +21,7 @@ export class ServiceMaps {
     this.#gateways = new MapSync(maps.gateways);
   }
 
-  /** One that is left out is judged by its address as well as by its backend, so nothing opens. */
+  /** A frontend that does not fit is evaluated by its address and its backend: it fails closed. */
   async writeFrontends(
     frontends: readonly Frontend[],
     nodeAddresses: readonly Address[],
@@ -46,7 +46,7 @@ export class ServiceMaps {
   }
 }
 
-/** Ahead of the rest: from its attaching until this, a pod's Services are judged by their address. */
+/** Call right after attaching: until then, the pod's rules see Service addresses, not backends. */
 export async function addGateway(maps: Maps, endpoint: Endpoint): Promise<void> {
   await maps.gateways.set(byAddress([endpoint], gatewayOf));
 }

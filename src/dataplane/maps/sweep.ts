@@ -4,8 +4,8 @@ import { nodeRuleSet } from './node-maps.js';
 import { inForce } from './versioned.js';
 
 /**
- * Removes every policy row that nothing points at in this epoch: what a crash left half-written, or
- * what an earlier agent's rule sets used. Returns an id above any that the kernel may still hold.
+ * Removes every policy row that nothing refers to in this epoch: rows that a crash left behind, or
+ * that an earlier agent's rule sets used. Returns an id above any that the kernel may still hold.
  */
 export async function sweep(maps: Maps, epoch: number): Promise<number> {
   const sets = (await maps.endpoints.entries()).flatMap(([, row]) => [row.ingress, row.egress]);

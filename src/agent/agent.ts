@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 
+import { ChangeLogger } from '../daemon/log.js';
 import type { ObjectSource } from '../daemon/object-source.js';
 import type { DaemonOptions } from '../daemon/options.js';
 import { type Work, WorkQueue } from '../daemon/work-queue.js';
@@ -7,6 +8,8 @@ import { gcFlows, type Loaded, type MapSizes } from '../dataplane/bpf/load.js';
 import { attachServiceHooks } from '../dataplane/bpf/service-hooks.js';
 import { watchTopology } from '../dataplane/host/topology.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
+import { STATUS_NOTE, writeNotes } from '../dataplane/maps/notes.js';
+import { encodeStatus } from '../dataplane/pins/note-format.js';
 import type { Pins } from '../dataplane/pins/pins.js';
 import { messageOf, type Problem } from '../errors/problem.js';
 import type { GeoReconciler } from '../geo/reconciler.js';
@@ -21,7 +24,6 @@ import type { CountryTableSync } from './country-table-sync.js';
 import { Enforcer } from './enforcer.js';
 import type { InterfaceOptions, Interfaces } from './interfaces.js';
 import { type AgentMetrics, registerKernelMetrics } from './metrics.js';
-import { StatusReporter } from './status-reporter.js';
 import { nodeWarnings, sizeWarnings } from './warnings.js';
 
 /** The time between rescans: while the agent is unready or a pod is pending, and otherwise. */
@@ -50,7 +52,7 @@ interface Deps {
   readonly interfaces: Interfaces;
   readonly installer: CniInstaller | undefined;
   /** Further problems for the status. They do not make the agent unready. */
-  readonly notices?: () => readonly Problem[];
+  readonly notices: () => readonly Problem[];
   readonly pins: Pins;
   readonly loaded: Loaded;
   readonly log: Logger;
@@ -64,39 +66,34 @@ export class Agent {
   readonly #deps: Deps;
   readonly #queue = new WorkQueue();
   readonly #enforcer: Enforcer;
-  readonly #reporter: StatusReporter;
+  readonly #changeLogger: ChangeLogger;
   readonly #cniServer: CniServer;
   /** Why the last reconciliation did not finish. */
   #failure: Problem | undefined;
   /** Cached while only pods change, because computing the warnings reads every policy. */
   #warnings: Problem[] | undefined;
+  #storedStatus = '';
 
   readonly #wake = (): void => {
     this.#queue.post();
   };
 
   constructor(options: AgentOptions, deps: Deps) {
-    const { source, blocklistSync, countryTableSync, interfaces, pins, loaded, log, metrics } =
-      deps;
-    const { node, earlyDrop, site, audit } = options;
+    const { source, pins, loaded, log, metrics } = deps;
     const { cluster } = source;
     const { maps, programs } = loaded;
     this.#options = options;
     this.#deps = deps;
     this.#enforcer = new Enforcer({
-      node,
+      ...options,
+      ...deps,
       cluster,
-      site,
-      lower: lowerPolicies(cluster, options),
       maps,
-      interfaces,
-      blocklistSync,
-      countryTableSync,
-      earlyDrop,
-      audit,
+      lower: lowerPolicies(cluster, options),
       attachServiceHooks: () => attachServiceHooks(pins, programs),
     });
-    this.#reporter = new StatusReporter(log, maps);
+    this.#changeLogger = new ChangeLogger(log);
+    const { node } = options;
     this.#cniServer = new CniServer({ node, source, log, metrics, onChange: this.#wake });
     registerKernelMetrics(metrics.registry, maps, () => this.#status());
   }
@@ -120,7 +117,7 @@ export class Agent {
       source.cluster.refreshSites();
       await this.#enforcer.reconcile([], true);
       await installer?.commit();
-      installer?.subscribe(signal, this.#wake);
+      if (installer) installer.onChange = this.#wake;
       let status = await this.#report();
       const uplinks = interfaces.uplinks.map(({ name }) => name);
       log.info({ endpoints: interfaces.endpoints.length, uplinks }, 'enforcing');
@@ -134,10 +131,8 @@ export class Agent {
         const dueAt = scannedAt + (isUnfinished ? RETRY_MS : RESYNC_MS);
         // The same timer expires remote sites, even if the controller or API server is down.
         const untilExpiry = source.cluster.remotes.nextExpiry - Date.now();
-        const timer = setTimeout(
-          rescan,
-          Math.max(Math.min(dueAt - performance.now(), untilExpiry), 0),
-        );
+        const delay = Math.min(dueAt - performance.now(), untilExpiry);
+        const timer = setTimeout(rescan, Math.max(delay, 0));
         const work = await this.#queue.take();
         await this.#process(work);
         clearTimeout(timer);
@@ -160,10 +155,10 @@ export class Agent {
       ...source.cluster.refreshSites(),
     ];
     // Warnings cite lines, and a policy can move within a file without producing a change.
-    const isChurn =
+    const isPodChurn =
       !this.#options.paths &&
       changes.every(({ before, after }) => (after ?? before)?.kind === 'Pod');
-    if (!isChurn) this.#warnings = undefined;
+    if (!isPodChurn) this.#warnings = undefined;
     const adds = this.#cniServer.pendingAdds(source.cluster);
     if (!source.isWaiting) void geoReconciler.refresh();
     // Most API events change only fields that the model does not store.
@@ -180,21 +175,28 @@ export class Agent {
     this.#cniServer.reply(interfaces, this.#failure?.message);
     if (this.#failure || changes.length === 0) return;
     metrics.syncLag.observe((performance.now() - since) / 1000);
-    log[isChurn ? 'debug' : 'info']({ objects: changes.length }, 'applied changes');
+    log[isPodChurn ? 'debug' : 'info']({ objects: changes.length }, 'applied changes');
   }
 
+  /** Stores the status for commands to read, logs what changed in it, and updates `isReady`. */
   async #report(): Promise<AgentStatus> {
     const { source, geoReconciler, blocklistSync, interfaces, installer, loaded } = this.#deps;
     installer?.suspend(interfaces.isCniUnsupported);
     const status = this.#status();
     const warnings = (this.#warnings ??= policyWarningsIn(source.cluster, this.#options.site));
-    await this.#reporter.report(status, [
+    const allWarnings = [
       ...warnings,
       ...source.warnings,
       ...nodeWarnings(source.cluster, status.node),
       ...geoReconciler.warnings,
       ...sizeWarnings(loaded.maps, this.#options.mapSizes),
-    ]);
+    ];
+    const text = encodeStatus(status);
+    if (text !== this.#storedStatus) await writeNotes(loaded.maps, [[STATUS_NOTE, text]]);
+    this.#storedStatus = text;
+    this.#changeLogger.problems('error', status.problems);
+    this.#changeLogger.problems('warn', allWarnings);
+    this.#changeLogger.geoblocking(status.geoblocking);
     source.publish([...status.problems, ...warnings]);
     const errors = [this.#failure, blocklistSync.failure, installer?.problem];
     this.isReady = !errors.some(Boolean) && interfaces.failures.length === 0;
@@ -231,7 +233,7 @@ export class Agent {
         ...interfaces.problems,
         ...this.#enforcer.problems,
         installer?.problem,
-        ...(this.#deps.notices?.() ?? []),
+        ...this.#deps.notices(),
         this.#failure,
       ].filter((problem) => problem !== undefined),
     };

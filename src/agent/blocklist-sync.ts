@@ -10,14 +10,11 @@ export class BlocklistSync {
   /** Why the last list could not be written. Each `apply` retries. */
   failure: Problem | undefined;
   inForce: BlocklistSummary | null;
-  readonly #geoReconciler: Pick<GeoReconciler, 'blocklist'>;
+  readonly #geoReconciler: GeoReconciler;
   #applied: Blocklist | null | undefined;
 
   /** `inForce` describes the list that an earlier agent left in the kernel. */
-  constructor(
-    geoReconciler: Pick<GeoReconciler, 'blocklist'>,
-    inForce: BlocklistSummary | null = null,
-  ) {
+  constructor(geoReconciler: GeoReconciler, inForce: BlocklistSummary | null = null) {
     this.#geoReconciler = geoReconciler;
     this.inForce = inForce;
   }

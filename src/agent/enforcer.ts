@@ -64,7 +64,7 @@ export class Enforcer {
 
   /** `cluster` already includes the changes, and must not change again until this returns. */
   async reconcile(
-    taken: readonly Change[],
+    objectChanges: readonly Change[],
     rescan: boolean,
     adds: readonly CniAdd[] = [],
   ): Promise<void> {
@@ -75,7 +75,7 @@ export class Enforcer {
 
     const hasNewCountries = await countryTableSync.provide(cluster);
     const podChanges = await this.#findEndpoints(pipeline, rescan || isFirst, adds);
-    const changes = [...taken, ...podChanges];
+    const changes = [...objectChanges, ...podChanges];
     const update = this.#compile(pipeline, changes);
     const hasNewExemptions = await this.#writeExemptions(changes, isFirst);
     await this.#writeFrontends(pipeline, changes);
@@ -84,7 +84,7 @@ export class Enforcer {
     await this.#commit(pipeline, update, plan, isFirst);
     await countryTableSync.release(usesCountries(update));
 
-    this.problems = [...update.problems, ...pipeline.services.problems, ...this.#gapsIn(plan)];
+    this.problems = [...update.problems, ...pipeline.services.problems, ...this.#unenforced(plan)];
     this.#pipeline = pipeline;
   }
 
@@ -202,7 +202,7 @@ export class Enforcer {
   }
 
   /** The interfaces on which the plan's rules are not enforced. */
-  #gapsIn({ endpoints, node }: CommitPlan): Problem[] {
+  #unenforced({ endpoints, node }: CommitPlan): Problem[] {
     const { interfaces } = this.#deps;
     const isolated = endpoints.filter(({ ingress, egress }) => ingress !== OPEN || egress !== OPEN);
     return [

@@ -112,10 +112,10 @@ export class Interfaces {
 
   /** Why policy is not enforced on the pod of a CNI ADD. Undefined if it is enforced. */
   whyNotEnforced({ ifindex, pod }: CniAdd): string | undefined {
-    const isIt = (endpoint: Endpoint): boolean =>
+    const isAdded = (endpoint: Endpoint): boolean =>
       endpoint.veth.ifindex === ifindex && isSamePod(endpoint.pod, pod);
-    if (this.attached.some(isIt)) return undefined;
-    if (this.endpoints.some(isIt)) return 'the programs could not be attached to its veth';
+    if (this.attached.some(isAdded)) return undefined;
+    if (this.endpoints.some(isAdded)) return 'the programs could not be attached to its veth';
     return (
       this.#cni.refusal ?? "its interface is not a veth that ends in the node's network namespace"
     );
@@ -170,9 +170,9 @@ export class Interfaces {
         await this.#hooks.ensure(ifindex, role, mode);
         return true;
       } catch (error) {
-        // The next scan will notice that the interface is gone.
-        if (meansInterfaceGone(error)) return false;
-        failures.push({ message: `cannot attach ${role} to ${name}: ${messageOf(error)}` });
+        // The next scan will notice an interface that is gone.
+        if (!meansInterfaceGone(error))
+          failures.push({ message: `cannot attach ${role} to ${name}: ${messageOf(error)}` });
         return false;
       }
     };

@@ -46,11 +46,8 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const log = createLog(options.logLevel, { node });
   const metrics = new AgentMetrics();
   checkGeoOptions(options, options.paths !== undefined);
-  const resources = [
-    ...RESOURCES,
-    API_SERVER_SLICES,
-    ...(options.sites ? [PEERS, PEER_SLICES] : []),
-  ];
+  const siteResources = options.sites ? [PEERS, PEER_SLICES] : [];
+  const resources = [...RESOURCES, API_SERVER_SLICES, ...siteResources];
   const input = await openInput(options, { resources, log, metrics, node });
   const { source } = input;
   const isOnFiles = 'paths' in input;
@@ -58,7 +55,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   await checkHost(options, log);
   throwIfAny(uplinkProblems(options.uplinks, await readTopology()));
   const pins = new Pins(options.pinDir);
-  const earlier = await predecessor(Pins.inForce(pins.root));
+  const earlier = await earlierStatus(Pins.inForce(pins.root));
   if (earlier && earlier.node !== node) {
     const message = `the pinned programs are those of ${quote(earlier.node)}; ${REMEDY}`;
     throwIfAny([{ field: '--node', message }]);
@@ -82,7 +79,6 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const installer = options.cni && new CniInstaller(options.cni, gaps.report);
   const taint =
     client && key ? new StartupTaint({ node, key, client, isReady, log, metrics }) : undefined;
-  const notices = (): Problem[] => [gaps, taint].flatMap((each) => each?.problem ?? []);
   try {
     if (isOnFiles) {
       // Files have no status, so their GeoBlocking counts as already enforced, unless an earlier
@@ -102,25 +98,20 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
 
     const loaded = await loadAndMigrate(pins, options.mapSizes, log);
     const { maps, programs } = loaded;
-    const interfaces = new Interfaces(
-      options,
-      new Hooks(pins, programs),
-      await readPriorEndpoints(maps),
-    );
-    const blocklistSync = new BlocklistSync(geoReconciler, inForce);
-    const countryTableSync = new CountryTableSync(new CountryDb(ownDatabases(options)), maps);
-    const deps = {
+    const prior = await readPriorEndpoints(maps);
+    agent = new Agent(options, {
       source,
       geoReconciler,
-      blocklistSync,
-      countryTableSync,
-      interfaces,
+      interfaces: new Interfaces(options, new Hooks(pins, programs), prior),
+      blocklistSync: new BlocklistSync(geoReconciler, inForce),
+      countryTableSync: new CountryTableSync(new CountryDb(ownDatabases(options)), maps),
       installer,
+      notices: () => [gaps, taint].flatMap((each) => each?.problem ?? []),
       pins,
       loaded,
       log,
-    };
-    agent = new Agent(options, { ...deps, notices, metrics });
+      metrics,
+    });
     void reportGeoCounts(
       { node, periodMs: options.reportMs, maps, geoReconciler, log, service, events },
       signal,
@@ -154,7 +145,7 @@ async function checkHost({ pinDir, cni }: StartOptions, log: Logger): Promise<vo
 }
 
 /** The last status of the agent whose programs are attached, if any. Throws if it is running. */
-async function predecessor(pins: Pins): Promise<AgentStatus | undefined> {
+async function earlierStatus(pins: Pins): Promise<AgentStatus | undefined> {
   if (!pins.exists()) return undefined;
   closeSync(await pins.claim());
   if ((await attachedHooks(pins)).length === 0) return undefined;

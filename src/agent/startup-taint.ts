@@ -8,12 +8,11 @@ import { messageOf, type Problem } from '../errors/problem.js';
 import { backoffs, pause } from '../source/backoff.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { pathOfObject } from '../source/kube/objects.js';
-import { Reflector } from '../source/kube/reflector.js';
+import { BACKOFF_MS, Reflector } from '../source/kube/reflector.js';
 import { NODES } from '../source/kube/resources.js';
 
 /** How often readiness is polled while the node is tainted. */
 const POLL_MS = 250;
-const BACKOFF_MS = { first: 500, most: 15_000 };
 
 const tainted = z.object({
   spec: z.object({ taints: z.array(z.looseObject({ key: z.string() })) }),
@@ -42,12 +41,12 @@ export class StartupTaint {
   /** Runs until the signal aborts: a deleted Node gets the taint again when it re-registers. */
   async run(signal: AbortSignal): Promise<void> {
     const { node, key, client, isReady } = this.#deps;
-    const own = { ...NODES, fieldSelector: `metadata.name=${node}` };
+    const ownNode = { ...NODES, fieldSelector: `metadata.name=${node}` };
     const queue = new WorkQueue();
     signal.addEventListener('abort', () => {
       queue.post();
     });
-    void new Reflector(client, own, {
+    void new Reflector(client, ownNode, {
       read: ({ value }): Taints => tainted.safeParse(value).data?.spec.taints ?? [],
       onChanges: (changes): void => {
         for (const taints of changes.values()) this.#taints = taints ?? [];
@@ -59,14 +58,14 @@ export class StartupTaint {
 
     for (let pauses = backoffs(BACKOFF_MS); !signal.aborted;) {
       const isTainted = this.#taints.some((taint) => taint.key === key);
-      this.problem = isTainted && isReady() ? await this.#lift(signal) : undefined;
+      this.problem = isTainted && isReady() ? await this.#remove(signal) : undefined;
       if (!this.problem) pauses = backoffs(BACKOFF_MS);
       if (isTainted) await pause(this.problem ? pauses.next().value : POLL_MS, signal);
       else await queue.take();
     }
   }
 
-  async #lift(signal: AbortSignal): Promise<Problem | undefined> {
+  async #remove(signal: AbortSignal): Promise<Problem | undefined> {
     const { node, key, client, log, metrics } = this.#deps;
     const before = this.#taints;
     const after = before.filter((taint) => taint.key !== key);

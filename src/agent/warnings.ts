@@ -6,13 +6,10 @@ import type { Cluster } from '../model/store/cluster.js';
 
 export function nodeWarnings(cluster: Cluster, node: string): Problem[] {
   if (cluster.find('Node', node)) return [];
-  if (cluster.orderedPolicies().some(({ subject }) => subject.type === 'nodes'))
-    return [
-      {
-        field: '--node',
-        message: `there is no Node ${quote(node)}, so policies for nodes cannot go by its labels`,
-      },
-    ];
+  if (cluster.orderedPolicies().some(({ subject }) => subject.type === 'nodes')) {
+    const message = `there is no Node ${quote(node)}, so policies for nodes cannot go by its labels`;
+    return [{ field: '--node', message }];
+  }
   if (cluster.podsOn(node).size > 0) return [];
   return [{ field: '--node', message: `no Node or Pod mentions ${quote(node)}` }];
 }

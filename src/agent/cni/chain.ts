@@ -83,20 +83,15 @@ export async function planChain(source: string, entry: Config): Promise<Chain> {
   checkVersion(list);
   const plugins = pluginsOf(list);
   // Accept any position but the first, or two plugins that want to be last would loop forever.
-  const isIn = !isOurs(plugins[0]) && isDeepStrictEqual(plugins.filter(isOurs), [entry]);
-  const wanted = isIn ? list : { ...list, plugins: [...plugins.filter((p) => !isOurs(p)), entry] };
-  if (file === `${source}list` || !plugins.some(isOurs)) {
-    // Multus may have copied the plugin with its delegate's chain.
-    const change = JSON.stringify(config).includes(`"${PLUGIN}"`) ? 'update' : 'join';
-    return { source, file, present, wanted, change };
-  }
-  return {
-    source,
-    file,
-    present,
-    wanted,
-    change: isDeepStrictEqual(present, wanted) ? undefined : 'update',
-  };
+  const hasOurs = !isOurs(plugins[0]) && isDeepStrictEqual(plugins.filter(isOurs), [entry]);
+  const wanted = hasOurs
+    ? list
+    : { ...list, plugins: [...plugins.filter((p) => !isOurs(p)), entry] };
+  const chain = { source, file, present, wanted };
+  if (file !== `${source}list` && plugins.some(isOurs))
+    return { ...chain, change: isDeepStrictEqual(present, wanted) ? undefined : 'update' };
+  // Multus may have copied the plugin with its delegate's chain.
+  return { ...chain, change: JSON.stringify(config).includes(`"${PLUGIN}"`) ? 'update' : 'join' };
 }
 
 export async function writeChain({ source, file, present, wanted, change }: Chain): Promise<void> {

@@ -55,6 +55,8 @@ async function exists(file: string): Promise<boolean> {
 
 export class CniInstaller {
   problem: Problem | undefined;
+  /** Called whenever `problem` changes. */
+  onChange: (() => void) | undefined;
   readonly #options: CniOptions;
   readonly #onGap: (gap: Gap) => void;
   readonly #stop = new AbortController();
@@ -66,7 +68,6 @@ export class CniInstaller {
   #isAfterBoot = false;
   #isSuspended = false;
   #loop: Promise<void> | undefined;
-  #onChange: (() => void) | undefined;
 
   constructor(options: CniOptions, onGap: (gap: Gap) => void) {
     this.#options = options;
@@ -103,13 +104,6 @@ export class CniInstaller {
     wake();
   }
 
-  /** Calls `onChange` whenever `problem` changes, until the signal aborts. */
-  subscribe(signal: AbortSignal, onChange: () => void): void {
-    this.#onChange = (): void => {
-      if (!signal.aborted) onChange();
-    };
-  }
-
   /** Keeps the plugin out of an unsupported CNI's chain, where it could only block new pods. */
   suspend(isSuspended: boolean): void {
     if (isSuspended !== this.#isSuspended) this.#queue.post();
@@ -140,7 +134,7 @@ export class CniInstaller {
   async #check(wasUnattended: boolean): Promise<void> {
     const before = this.problem;
     this.problem = await this.#install(wasUnattended);
-    if (!isDeepStrictEqual(before, this.problem)) this.#onChange?.();
+    if (!isDeepStrictEqual(before, this.problem)) this.onChange?.();
   }
 
   async #install(wasUnattended: boolean): Promise<Problem | undefined> {
@@ -149,7 +143,7 @@ export class CniInstaller {
     let file = confDir;
     try {
       if (this.#isSuspended) {
-        await leave(confDir);
+        await removeEntries(confDir);
         throw new Error("the node's CNI is not supported");
       }
       await syncWrappers(confDir, entry);
@@ -193,10 +187,10 @@ export class CniInstaller {
 export async function removeCni(folders: Pick<CniOptions, 'confDir' | 'binDir'>): Promise<void> {
   const { confDir, binDir } = folders;
   await rm(join(binDir, MARKER), { force: true });
-  await leave(confDir);
+  await removeEntries(confDir);
 }
 
-async function leave(confDir: string): Promise<void> {
+async function removeEntries(confDir: string): Promise<void> {
   await removeDropIns(confDir);
   await leaveChains(confDir);
 }

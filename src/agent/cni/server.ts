@@ -86,7 +86,7 @@ export class CniServer {
     this.#adds = new Map();
     for (const waiter of this.#waiters) {
       const pod = cluster.find('Pod', waiter.name, waiter.namespace);
-      if (!pod || !this.#isMeant(pod, waiter)) continue;
+      if (!pod || !this.#matchesRequest(pod, waiter)) continue;
       // As in a pod's status: the first of each family.
       const addresses = waiter.addresses.filter(
         (one, index, all) => all.findIndex((other) => isIPv4(other) === isIPv4(one)) === index,
@@ -105,7 +105,7 @@ export class CniServer {
     this.#adds.clear();
   }
 
-  #isMeant(pod: Pod, { uid }: Waiter): boolean {
+  #matchesRequest(pod: Pod, { uid }: Waiter): boolean {
     const { node } = this.#deps;
     return (
       hasOwnNetwork(pod) && (pod.node ?? node) === node && (!uid || !pod.uid || pod.uid === uid)
@@ -137,9 +137,9 @@ export class CniServer {
   async #admit(text: string, closed: AbortSignal): Promise<string | undefined> {
     const { source, log, metrics, onChange, node } = this.#deps;
     if (this.#admitted.delete(text)) return undefined;
-    let asked: z.output<typeof request>;
+    let parsed: z.output<typeof request>;
     try {
-      asked = request.parse(JSON.parse(text));
+      parsed = request.parse(JSON.parse(text));
     } catch (error) {
       return `bad request: ${error instanceof z.ZodError ? z.prettifyError(error) : messageOf(error)}`;
     }
@@ -147,7 +147,7 @@ export class CniServer {
     const began = performance.now();
     const done = new AbortController();
     const error = await new Promise<string | undefined>((answer) => {
-      const waiter = { ...asked, answer, waitReason: "its namespace's policies have not arrived" };
+      const waiter = { ...parsed, answer, waitReason: "its namespace's policies have not arrived" };
       const giveUp = (): void => {
         answer(waiter.waitReason);
       };
@@ -157,7 +157,7 @@ export class CniServer {
         clearTimeout(timer);
         this.#waiters.delete(waiter);
       });
-      source.catchUp(asked.namespace, done.signal).then(() => {
+      source.catchUp(parsed.namespace, done.signal).then(() => {
         if (done.signal.aborted) return;
         waiter.waitReason = `no such pod is known on ${node}`;
         this.#waiters.add(waiter);
@@ -166,7 +166,7 @@ export class CniServer {
     });
     done.abort();
 
-    const pod = podName(asked);
+    const pod = podName(parsed);
     if (error !== undefined) {
       log.warn({ pod }, `not admitted: ${error}`);
       return error;
@@ -174,7 +174,7 @@ export class CniServer {
     metrics.podWait.observe((performance.now() - began) / 1000);
     log.info({ pod }, 'admitted');
     // Without a uid, a later pod could send an identical request.
-    if (asked.uid) this.#admitted.add(text);
+    if (parsed.uid) this.#admitted.add(text);
     setTimeout(() => this.#admitted.delete(text), REPEAT_MS).unref();
     return undefined;
   }

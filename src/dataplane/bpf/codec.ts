@@ -60,12 +60,10 @@ export const address: Codec<Address> = {
 export function bitmap(size: number): Codec<bigint> {
   return {
     size,
-    read: (bytes, at) =>
-      BigInt(
-        `0x${Buffer.from(bytes.subarray(at, at + size))
-          .reverse()
-          .toString('hex')}`,
-      ),
+    read(bytes, at) {
+      const bigEndian = Buffer.from(bytes.subarray(at, at + size)).reverse();
+      return BigInt(`0x${bigEndian.toString('hex')}`);
+    },
     write(bytes, at, value) {
       if (value >> BigInt(8 * size)) throw new RangeError(`a bitmap has ${8 * size} bits`);
       for (let rest = value, word = at; rest; rest >>= 64n, word += 8) {

@@ -72,10 +72,8 @@ export async function load(pins: Pins, sizes: MapSizes): Promise<Loaded> {
     if (sizes[name]) maxEntries[mapName(name)] = sizes[name] * headroom(name);
   }
   pins.makeFolders();
-  const pinned = Object.values(pins.openPinned()).map(
-    ({ layout, fd }) => [layout.name, fd] as const,
-  );
-  const reused = Object.fromEntries(pinned);
+  const pinned = Object.values(pins.openPinned());
+  const reused = Object.fromEntries(pinned.map(({ layout, fd }) => [layout.name, fd]));
   const { maps: created, programs } = await addon().loadObject(OBJECT_PATH, reused, maxEntries);
   const maps = [];
   for (const name of MAP_NAMES) {

@@ -78,6 +78,11 @@ async function checkCni(pinDir: string, confDir: string | undefined): Promise<st
     : 'neither Cilium nor Open vSwitch wires the pods';
 }
 
+function probeError(kind: string, error: unknown): UserError {
+  const missing = `this kernel has no ${kind} links (${messageOf(error)}): use Linux 6.6 or later`;
+  return new UserError(codeOf(error) === 'EPERM' ? NEEDS_PRIVILEGES : missing);
+}
+
 async function checkNetfilter(): Promise<string> {
   if (!existsSync('/sys/kernel/btf/vmlinux')) {
     throw new UserError(
@@ -87,10 +92,7 @@ async function checkNetfilter(): Promise<string> {
   try {
     await closeFd(await addon().loadProbe(BPF_PROG_TYPE_NETFILTER, BPF_NETFILTER));
   } catch (error) {
-    if (codeOf(error) === 'EPERM') throw new UserError(NEEDS_PRIVILEGES);
-    throw new UserError(
-      `this kernel has no netfilter links (${messageOf(error)}): use Linux 6.6 or later`,
-    );
+    throw probeError('netfilter', error);
   }
   return 'the kernel has netfilter links and BTF';
 }
@@ -102,12 +104,7 @@ async function checkTcx(): Promise<string> {
     program = await addon().loadProbe(BPF_PROG_TYPE_SCHED_CLS, 0);
     await closeFd(await addon().linkCreate(program, NO_SUCH_INTERFACE, BPF_TCX_INGRESS, 0));
   } catch (error) {
-    if (codeOf(error) === 'EPERM') throw new UserError(NEEDS_PRIVILEGES);
-    if (codeOf(error) !== 'ENODEV') {
-      throw new UserError(
-        `this kernel has no tcx links (${messageOf(error)}): use Linux 6.6 or later`,
-      );
-    }
+    if (codeOf(error) !== 'ENODEV') throw probeError('tcx', error);
   } finally {
     if (program !== undefined) await closeFd(program);
   }

@@ -1,5 +1,5 @@
 /** Detects Calico and the unsupported CNIs, from the interfaces and files that they create. */
-import { stat } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 
 import { z } from 'zod';
@@ -59,7 +59,7 @@ export async function findCni(topology: Topology, { pinDir, confDir }: CniPaths)
   const isCalico =
     plugins.includes('calico') ||
     topology.links.some(({ name }) => CALICO_LINK.test(name)) ||
-    (pinDir !== undefined && (await exists(join(dirname(pinDir), 'calico'))));
+    (pinDir !== undefined && existsSync(join(dirname(pinDir), 'calico')));
   return { isCalico, ...findUnsupported(topology, plugins) };
 }
 
@@ -69,16 +69,16 @@ function findUnsupported({ links, veths }: Topology, plugins: readonly string[])
   const ovs = named(OVS_DATAPATH);
   const ports = pods.filter(({ bridge }) => ovs && bridge?.ifindex === ovs.ifindex);
   const plain = new Set(pods.filter((veth) => !ports.includes(veth)).map(({ netns }) => netns));
-  const wired = {
+  const podLinks = {
     // These may be netkit devices.
     bpf: named('cilium_host') ? links.filter(({ name }) => CILIUM_POD.test(name)) : [],
     // A port beside an ordinary veth is the pod's secondary network.
     ovs: ports.filter(({ netns }) => !plain.has(netns)),
   };
-  const foreign = new Set([...wired.bpf, ...wired.ovs].map(({ ifindex }) => ifindex));
+  const foreign = new Set([...podLinks.bpf, ...podLinks.ovs].map(({ ifindex }) => ifindex));
   // A gateway interface outlives its CNI, so it counts only if there is no sign of another CNI.
   const hasOther = pods.length > 0 || plugins.some((type) => !type.startsWith('multus'));
-  const isAlone = pods.every(({ ifindex }) => foreign.has(ifindex));
+  const hasAllPods = pods.every(({ ifindex }) => foreign.has(ifindex));
   const refuse = (name: string, why: string, sign: string, isPrimary = true): CniSupport => ({
     refusal: `${name} is not supported: ${why} (${sign})`,
     foreign,
@@ -88,21 +88,17 @@ function findUnsupported({ links, veths }: Topology, plugins: readonly string[])
   if (named(CALICO_BPF))
     return refuse("Calico's eBPF dataplane", BYPASSES.bpf, `the node has ${CALICO_BPF}`);
   for (const { name, datapath, plugin, gateway } of UNSUPPORTED) {
-    const [why, [pod]] = [BYPASSES[datapath], wired[datapath]];
+    const [why, [pod]] = [BYPASSES[datapath], podLinks[datapath]];
     if (plugins.includes(plugin)) return refuse(name, why, `the CNI configuration has ${plugin}`);
     if (!named(gateway)?.isUp) continue;
-    if (pod) return refuse(name, why, `${pod.name} is a pod's interface`, isAlone);
+    if (pod) return refuse(name, why, `${pod.name} is a pod's interface`, hasAllPods);
     if (!hasOther)
       return refuse(name, why, `the node has ${gateway}; delete it if it is left over`);
   }
-  const [port] = wired.ovs;
+  const [port] = podLinks.ovs;
   if (!port) return { refusal: undefined, foreign: new Set(), isPrimary: false };
-  return refuse(
-    'A CNI on Open vSwitch',
-    BYPASSES.ovs,
-    `${port.name} is a pod's interface`,
-    isAlone,
-  );
+  const sign = `${port.name} is a pod's interface`;
+  return refuse('A CNI on Open vSwitch', BYPASSES.ovs, sign, hasAllPods);
 }
 
 /** The plugin types in the first file, which the runtime uses. Empty if it cannot be read. */
@@ -117,11 +113,4 @@ async function pluginsIn(confDir: string): Promise<string[]> {
   } catch {
     return [];
   }
-}
-
-function exists(path: string): Promise<boolean> {
-  return stat(path).then(
-    () => true,
-    () => false,
-  );
 }

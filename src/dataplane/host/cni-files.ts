@@ -49,8 +49,9 @@ export async function replace(
       throw new Error('the file changed while it was being edited');
     }
     await rename(draft, file);
-  } finally {
+  } catch (error) {
     await rm(draft, { force: true });
+    throw error;
   }
 }
 

@@ -62,15 +62,15 @@ export function discover({ cluster, node, veths, bindings, nextId }: DiscoveryIn
   }
 
   const taken = new Set(found.values());
-  const claims = veths
+  const candidates = veths
     .filter((veth) => !found.has(veth))
     .map((veth) => ({ veth, pods: podsAt(veth.configured) }));
   const ambiguous = new Set<Veth>();
-  for (const { veth, pods } of claims) {
+  for (const { veth, pods } of candidates) {
     // A veth with one pod's addresses takes precedence over a veth with those of several pods.
     const hasConflict = (pod: Pod): boolean =>
       taken.has(pod) ||
-      claims.some(
+      candidates.some(
         (other) =>
           other.veth !== veth && other.pods.length <= pods.length && other.pods.includes(pod),
       );

@@ -131,17 +131,17 @@ async function readRoutes(): Promise<Routes> {
 }
 
 /** The node's addresses, or those of one interface in another network namespace. */
-async function readAddresses(far?: { netns: number; ifindex: number }): Promise<Address[]> {
-  const target = far ? [intAttribute(IFA.TARGET_NETNSID, far.netns)] : [];
+async function readAddresses(podEnd?: { netns: number; ifindex: number }): Promise<Address[]> {
+  const target = podEnd ? [intAttribute(IFA.TARGET_NETNSID, podEnd.netns)] : [];
   const request = Buffer.concat([Buffer.alloc(HEADER_SIZE.address), ...target]);
-  request.writeInt32LE(far?.ifindex ?? 0, 4);
+  request.writeInt32LE(podEnd?.ifindex ?? 0, 4);
   try {
     return (await dump(NETLINK_ROUTE, RTM.GETADDR, request))
       .map((message) => attributes(message.subarray(HEADER_SIZE.address)))
       .flatMap((fields) => readAddress(fields.get(IFA.LOCAL) ?? fields.get(IFA.ADDRESS)) ?? []);
   } catch (error) {
     // The pod's end is gone, or its addresses keep changing. That must not fail the whole scan.
-    if (far && ['EINVAL', 'ENODEV', 'EINTR'].includes(codeOf(error) ?? '')) return [];
+    if (podEnd && ['EINVAL', 'ENODEV', 'EINTR'].includes(codeOf(error) ?? '')) return [];
     throw error;
   }
 }

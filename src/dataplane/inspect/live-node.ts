@@ -70,9 +70,9 @@ export class LiveNode {
   async ask(query: LiveQuery): Promise<LiveEvaluation> {
     if (!(await this.#isAttached(query))) return { verdict: 'allow', reason: 'not_attached' };
     for (let attempt = 1; ; attempt++) {
-      const ruling = this.#evaluationOf(this.#trace(traceRequestOf(query)));
+      const evaluation = this.#evaluationOf(this.#trace(traceRequestOf(query)));
       const epoch = this.#maps.epoch.get(0);
-      if (epoch === this.#epoch || attempt === ATTEMPTS) return ruling;
+      if (epoch === this.#epoch || attempt === ATTEMPTS) return evaluation;
       // The epoch changed, so the rule names may not match the trace result. Try again.
       [this.#epoch, this.#rules] = [epoch, new RuleNames(this.#maps)];
     }
@@ -103,15 +103,8 @@ export class LiveNode {
   }
 }
 
-function traceRequestOf({
-  stage,
-  from,
-  to,
-  protocol,
-  port,
-  backend,
-  sender,
-}: LiveQuery): TraceRequest {
+function traceRequestOf(query: LiveQuery): TraceRequest {
+  const { stage, from, to, protocol, port, backend, sender } = query;
   return {
     stage,
     tuple: {

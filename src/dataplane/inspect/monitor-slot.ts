@@ -61,19 +61,19 @@ export class MonitorSlot {
   static async open(pins: Pins, maps: Maps, subscription: Subscription): Promise<MonitorSlot> {
     const [slot, lock] = await claimSlot(pins);
     const ring = addon().createRing('monitor_ring', layout.MONITOR_RING_BYTES);
-    const own = new MonitorSlot(pins, maps, [slot, lock], ring);
+    const monitor = new MonitorSlot(pins, maps, [slot, lock], ring);
     await maps.monitors.set([[slot, VACANT]]);
     await maps.monitoredUntil.set([[0, process.hrtime.bigint() + LEASE]]);
     // This write waits for every running program that saw the slot's last owner, or no monitor.
     await maps.monitorRings.set([[slot, ring]]);
-    own.take();
-    await maps.monitorLosses.set([[slot, own.#reported]]);
+    monitor.take();
+    await maps.monitorLosses.set([[slot, monitor.#reported]]);
     const first = slot * layout.MONITOR_BUCKETS;
     await maps.monitorBuckets.set(
       Array.from({ length: layout.MONITOR_BUCKETS }, (_, bucket) => [first + bucket, 0n]),
     );
-    await own.renew(subscription);
-    return own;
+    await monitor.renew(subscription);
+    return monitor;
   }
 
   /** False after `detach`, even if an agent has pinned other maps since. */

@@ -21,12 +21,12 @@ export async function pinTraceProgram(pins: Pins, program: Fd): Promise<void> {
   await rename(next, pins.inquiry);
 }
 
-export function openTraceProgram(pins: Pins): (query: TraceRequest) => TraceResult {
+export function openTraceProgram(pins: Pins): (request: TraceRequest) => TraceResult {
   if (!existsSync(pins.inquiry))
     throw new UserError(`${pins.inquiry} is missing: restart "bitfence agent"`);
   const program = addon().openPin(pins.inquiry);
-  return (query) => {
-    const { result, frame } = addon().exchange(program, encodeAll(traceRequest, [query]));
+  return (request) => {
+    const { result, frame } = addon().exchange(program, encodeAll(traceRequest, [request]));
     if (result !== XDP_PASS)
       throw new UserError(`${pins.inquiry} is of another release: restart "bitfence agent"`);
     return traceResult.read(frame, 0);

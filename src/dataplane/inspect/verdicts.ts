@@ -55,14 +55,14 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
 
   // The veth identifies the pod, whatever address the packet claims.
   const owner = hook === 'uplink' ? undefined : maps.endpoints.get(event.ifindex)?.pod;
-  const travels = hook === 'pod_ingress' || hook === 'uplink' ? 'ingress' : 'egress';
+  const packetDirection = hook === 'pod_ingress' || hook === 'uplink' ? 'ingress' : 'egress';
   const source = [tuple.source, tuple.sourcePort] as const;
   const destination = [tuple.destination, tuple.destinationPort] as const;
-  const [near, far] = travels === 'egress' ? [source, destination] : [destination, source];
+  const [near, far] = packetDirection === 'egress' ? [source, destination] : [destination, source];
   const [local, remote] = [await endOf(...near, owner), await endOf(...far)];
 
-  const direction = hasMatch ? match.direction : travels;
-  const isTranslated =
+  const direction = hasMatch ? match.direction : packetDirection;
+  const isDnat =
     direction === 'egress' &&
     (hasMatch || hook === 'service') &&
     (match.peer !== far[0] || (hasPorts && match.port !== far[1]));
@@ -80,7 +80,7 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
     protocol: hasAddresses ? protocolName(tuple.protocol) : null,
     from: direction === 'egress' ? local : remote,
     to: direction === 'egress' ? remote : local,
-    backend: isTranslated ? await endOf(match.peer, match.port) : null,
+    backend: isDnat ? await endOf(match.peer, match.port) : null,
     policies: isGeo && geoPolicy ? [geoPolicy] : (cause?.policies ?? []),
     rule: cause?.rule ?? null,
   };

@@ -2,14 +2,15 @@
 import { type Family, type RangeList, rowWords, WIDTH } from '../../net/range-list.js';
 import type { Maps } from '../bpf/map.js';
 import { countryRange } from '../layout.js';
-import { swapInArray } from './geo-maps.js';
+import { emptySlots, swapInArray } from './geo-maps.js';
 
 const AT = countryRange.offsets;
+const INNER_MAP = { name: 'country_table', size: countryRange.size };
 
-export function buildCountryRanges(ranges: RangeList): Uint8Array {
-  const most =
+function buildCountryRanges(ranges: RangeList): Uint8Array {
+  const maxRows =
     2 * (ranges.ipv4.length / rowWords('ipv4') + ranges.ipv6.length / rowWords('ipv6') + 1);
-  const view = new DataView(new ArrayBuffer(most * countryRange.size));
+  const view = new DataView(new ArrayBuffer(maxRows * countryRange.size));
   let end = 0;
 
   for (const family of ['ipv6', 'ipv4'] satisfies Family[]) {
@@ -50,16 +51,7 @@ function increment(key: Uint32Array, width: number): boolean {
   return false;
 }
 
-export async function writeCountries(
-  { countries }: Maps,
-  ranges: RangeList | undefined,
-): Promise<void> {
-  if (ranges)
-    await swapInArray(
-      countries,
-      0,
-      { name: 'country_table', size: countryRange.size },
-      buildCountryRanges(ranges),
-    );
-  else if (await countries.has(0)) await countries.delete([0]);
+export async function writeCountries(maps: Maps, ranges: RangeList | undefined): Promise<void> {
+  if (ranges) await swapInArray(maps.countries, 0, INNER_MAP, buildCountryRanges(ranges));
+  else await emptySlots(maps.countries, [0]);
 }

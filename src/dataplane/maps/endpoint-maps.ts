@@ -31,15 +31,10 @@ export interface PriorEndpoints {
 
 export async function readPriorEndpoints(maps: Maps): Promise<PriorEndpoints> {
   const rows = (await maps.endpoints.entries()).filter(([, { id }]) => id !== 0);
-  return {
-    bindings: new Map(
-      rows.map(([ifindex, row]) => [
-        ifindex,
-        { id: row.id, pod: orphanedPod(row), cniConfirmed: row.cniConfirmed },
-      ]),
-    ),
-    lastId: maps.lastEndpoint.get(0) ?? 0,
-  };
+  const bindings = new Map<number, Binding>();
+  for (const [ifindex, row] of rows)
+    bindings.set(ifindex, { id: row.id, pod: orphanedPod(row), cniConfirmed: row.cniConfirmed });
+  return { bindings, lastId: maps.lastEndpoint.get(0) ?? 0 };
 }
 
 function orphanedPod(row: EndpointRow): Pod {

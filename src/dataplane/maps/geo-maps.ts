@@ -41,7 +41,7 @@ export function clearGeoTrie(geo: Maps['geo']): Promise<void> {
 }
 
 /** A write to this map waits for every running program, so empty slots are skipped. */
-async function emptySlots(geo: Maps['geo'], slots: readonly number[]): Promise<void> {
+export async function emptySlots(geo: Maps['geo'], slots: readonly number[]): Promise<void> {
   for (const slot of slots) if (await geo.has(slot)) await geo.delete([slot]);
 }
 

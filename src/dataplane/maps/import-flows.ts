@@ -6,10 +6,11 @@ import { codeOf } from '../../errors/problem.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { type Address, addressKey } from '../../net/address.js';
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
+import type { ValueOf } from '../bpf/codec.js';
 import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
 import type { Endpoint } from '../host/discovery.js';
 import { attributes, dump, readAddress } from '../host/netlink.js';
-import { flow, TIMEOUT_TRANSIENT } from '../layout.js';
+import { flow, TIMEOUT_TRANSIENT, type tuple } from '../layout.js';
 
 const NETLINK_NETFILTER = 12;
 const IPCTNL_MSG_CT_GET = 0x101;
@@ -22,14 +23,7 @@ const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
 const NEW_FLOW = flow.read(Buffer.alloc(flow.size), 0);
 
 type Row = [KeyOf<'conntrack'>, RowOf<'conntrack'>];
-
-interface Tuple {
-  readonly protocol: number;
-  readonly source: Address;
-  readonly sourcePort: number;
-  readonly destination: Address;
-  readonly destinationPort: number;
-}
+type Tuple = ValueOf<typeof tuple>;
 
 /** `original` is the tuple that the client sends, `reply` the server's. NAT makes them differ. */
 interface Connection {
@@ -55,9 +49,9 @@ export async function importFlows(
  * connections to Services. Other flows are skipped: they may be an earlier pod's at the same
  * address.
  */
-export async function importServiceFlows(maps: Maps, late: readonly Endpoint[]): Promise<void> {
-  if (late.length === 0) return;
-  const { conntrack } = await readRows(late, []);
+export async function importServiceFlows(maps: Maps, pods: readonly Endpoint[]): Promise<void> {
+  if (pods.length === 0) return;
+  const { conntrack } = await readRows(pods, []);
   await maps.conntrack.set(conntrack.filter(([, row]) => row.isDnat && row.answered));
 }
 
@@ -71,7 +65,7 @@ async function readRows(
       endpoint.pod.addresses.map((address) => [addressKey(address), endpoint]),
     ),
   );
-  const isHere = ({ source }: Tuple): boolean =>
+  const isLocal = ({ source }: Tuple): boolean =>
     node.has(addressKey(source)) || pods.has(addressKey(source));
   const senderOf = ({ source }: Tuple, reply: Tuple): RowOf<'conntrack'>['sender'] =>
     source === reply.source ? 'self' : node.has(addressKey(source)) ? 'node' : 'other';
@@ -103,14 +97,14 @@ async function readRows(
         answered: established,
       },
     ];
-    const [opener, answerer] = [original, reply].map(({ source }) => pods.get(addressKey(source)));
-    if (opener) rows.conntrack.push(rowOf(original, 'egress', opener));
-    if (answerer) rows.conntrack.push(rowOf(reply, 'ingress', answerer));
+    const [client, server] = [original, reply].map(({ source }) => pods.get(addressKey(source)));
+    if (client) rows.conntrack.push(rowOf(original, 'egress', client));
+    if (server) rows.conntrack.push(rowOf(reply, 'ingress', server));
     // An uplink sees the same tuple as the remote end does.
-    if (!isHere(original)) rows.inbound.push(rowOf(reversed(original), 'ingress'));
-    else if (!isHere(reply)) {
+    if (!isLocal(original)) rows.inbound.push(rowOf(reversed(original), 'ingress'));
+    else if (!isLocal(reply)) {
       const [key, row] = rowOf(reversed(reply), 'egress');
-      rows.outbound.push([key, { ...row, endpoint: opener?.veth.ifindex ?? 0 }]);
+      rows.outbound.push([key, { ...row, endpoint: client?.veth.ifindex ?? 0 }]);
     }
   }
   return rows;
@@ -145,11 +139,9 @@ async function readConnections(): Promise<Connection[]> {
 }
 
 function readTuple(bytes: Buffer | undefined): Tuple | undefined {
-  const tuple = attributes(bytes);
-  const [ip, transport] = [
-    attributes(tuple.get(CTA_TUPLE.IP)),
-    attributes(tuple.get(CTA_TUPLE.PROTO)),
-  ];
+  const fields = attributes(bytes);
+  const ip = attributes(fields.get(CTA_TUPLE.IP));
+  const transport = attributes(fields.get(CTA_TUPLE.PROTO));
   const source = readAddress(ip.get(CTA_IP.V4_SRC) ?? ip.get(CTA_IP.V6_SRC));
   const destination = readAddress(ip.get(CTA_IP.V4_DST) ?? ip.get(CTA_IP.V6_DST));
   const protocol = Object.values(PORT_PROTOCOLS).find(

@@ -34,10 +34,10 @@ export class ServiceMaps {
         protocol: PORT_PROTOCOLS[protocol],
       })),
     ];
-    const { length: left } = keys.splice(this.#capacity);
+    const { length: omitted } = keys.splice(this.#capacity);
     await this.#frontends.write(keys.map((key) => [key, true]));
-    const message = `${left} Service ports are judged by their own address too: the frontends map is full (${this.#capacity} rows)`;
-    this.problems = left > 0 ? [{ message }] : [];
+    const message = `${omitted} Service ports are judged by their own address too: the frontends map is full (${this.#capacity} rows)`;
+    this.problems = omitted > 0 ? [{ message }] : [];
   }
 
   /** Only for endpoints whose programs are attached. */

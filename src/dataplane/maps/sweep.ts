@@ -30,8 +30,8 @@ export async function sweep(maps: Maps, epoch: number): Promise<number> {
     (key) => ofLiveSet(key) && (liveClasses.has(key.classId) || isReserved(key.classId)),
   );
   await keep(maps.namedPorts, (key) => ofLiveSet(key) && liveClasses.has(key.classId));
-  await keep(maps.cidrs, (key) => ofLiveSet(key));
-  await keep(maps.ports, (key) => ofLiveSet(key));
+  await keep(maps.cidrs, ofLiveSet);
+  await keep(maps.ports, ofLiveSet);
   await keep(maps.ruleCounters, (counter) => liveCounters.has(counter));
   await keep(maps.notes, ({ kind, id }) => kind !== 'rule_set' || liveSets.has(id));
   await keep(maps.ruleSets, (id) => liveSets.has(id));

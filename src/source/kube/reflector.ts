@@ -5,7 +5,7 @@ import { type ApiClient, ApiError, IdleTimeoutError, statusOf } from './client.j
 import { type ApiObject, identify, metadataOf, pathOf, type Resource } from './resources.js';
 import { listServed } from './versions.js';
 
-const BACKOFF_MS = { first: 500, most: 15_000 };
+export const BACKOFF_MS = { first: 500, most: 15_000 };
 /** A watch that lasts this long resets the backoff, however it ends. */
 const STEADY_MS = 10_000;
 /** A watch's `timeoutSeconds`, as a fraction of the client's idle timeout. */

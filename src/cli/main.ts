@@ -1,7 +1,7 @@
 import { CommanderError } from 'commander';
 
 import { codeOf, messageOf, printable, UserError } from '../errors/problem.js';
-import { clearProgress, enableProgress } from './output/progress.js';
+import { clearProgress } from './output/progress.js';
 import { program } from './program.js';
 
 function describe(error: unknown): string {
@@ -23,7 +23,6 @@ process.on('uncaughtException', (error) => {
   process.exit();
 });
 
-enableProgress();
 try {
   await program.parseAsync();
 } catch (error) {

@@ -12,7 +12,9 @@ import type { RenderFlags } from './commands/render.js';
 import type { UninstallFlags } from './commands/uninstall.js';
 import { addAnalysisCommands } from './flags/analysis.js';
 import {
+  addOptions,
   adminListenOption,
+  choiceOption,
   clusterOptions,
   cniOptions,
   collect,
@@ -52,7 +54,7 @@ const explain = program
     'Say whether a connection is allowed, which rule decides at each end, and why the rules before it miss. ' +
       'An end is NAMESPACE/POD, NAMESPACE/KIND/WORKLOAD, a node or an address; --to also takes NAMESPACE/service/NAME. Needs no root.',
   )
-  .addOption(filesOption().conflicts(['kubeconfig', 'context']))
+  .addOption(filesOption())
   .option('--from <end>', 'who opens the connection')
   .option('--to <end>', 'who receives it')
   .option('--port <port>', 'such as 443, 53/udp or 9000/sctp; or icmp')
@@ -93,7 +95,7 @@ const explain = program
   .action(async (flags: ExplainFlags) =>
     (await import('./commands/explain.js')).explainCommand(flags),
   );
-for (const option of verdictOptions(certificatesOption())) explain.addOption(option);
+addOptions(explain, verdictOptions(certificatesOption()));
 
 addAnalysisCommands(program);
 
@@ -106,7 +108,7 @@ const render = program
     "Turn Kyma's Istio resource and APIRules into Istio's own objects, and print the provider for " +
       'bitfence with the headers that the RequestPolicies need. Needs no root.',
   )
-  .addOption(filesOption().conflicts(['kubeconfig', 'context']))
+  .addOption(filesOption())
   .option('-n, --namespace <name>', 'where ip-auth runs', 'kube-system')
   .addOption(istioNamespaceOption())
   .addOption(
@@ -116,9 +118,11 @@ const render = program
     ]),
   )
   .addOption(
-    new Option('-o, --output <format>', 'how to print (table is yaml)')
-      .choices(['yaml', 'table', 'json'])
-      .default('yaml'),
+    choiceOption('-o, --output <format>', 'how to print (table is yaml)', [
+      'yaml',
+      'table',
+      'json',
+    ]),
   )
   .addHelpText(
     'after',
@@ -128,7 +132,7 @@ const render = program
     ),
   )
   .action(async (flags: RenderFlags) => (await import('./commands/render.js')).renderIstio(flags));
-for (const option of clusterOptions()) render.addOption(option);
+addOptions(render, clusterOptions());
 
 function nodeCommand(name: string, summary: string, detail: string): Command {
   return program
@@ -185,7 +189,7 @@ const detach = nodeCommand(
   .action(async (flags: DetachFlags) =>
     (await import('./commands/detach.js')).detachCommand(flags),
   );
-for (const option of [...cniOptions(), adminListenOption()]) detach.addOption(withVariable(option));
+addOptions(detach, [...cniOptions(), adminListenOption()].map(withVariable));
 
 const uninstall = program
   .command('uninstall')
@@ -202,8 +206,7 @@ const uninstall = program
   .action(async (flags: UninstallFlags) =>
     (await import('./commands/uninstall.js')).uninstall(flags),
   );
-for (const option of [...clusterOptions(), namespacesOption(), istioNamespaceOption()])
-  uninstall.addOption(option);
+addOptions(uninstall, [...clusterOptions(), namespacesOption(), istioNamespaceOption()]);
 
 program
   .command('demo')

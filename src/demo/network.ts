@@ -15,13 +15,8 @@ export function ip(namespace: string | undefined, ...commands: string[]): void {
 /** IPv6 addresses are usable at once, without duplicate address detection. */
 export function addNamespace(name: string): void {
   ip(undefined, `netns add ${name}`);
-  execFileSync(
-    'nsenter',
-    [`--net=/run/netns/${name}`, 'tee', '/proc/sys/net/ipv6/conf/default/accept_dad'],
-    {
-      input: '0',
-    },
-  );
+  const sysctl = '/proc/sys/net/ipv6/conf/default/accept_dad';
+  execFileSync('nsenter', [`--net=/run/netns/${name}`, 'tee', sysctl], { input: '0' });
   ip(name, 'link set lo up');
 }
 

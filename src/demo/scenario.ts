@@ -17,11 +17,12 @@ import type { Attempt, Target } from './sockets.js';
 export const EXAMPLES = packagePath('examples');
 
 const NODE = 'node-1';
+const PIN_DIR = `${PRIVATE_BPFFS}/bitfence`;
 const SOCKETS = new URL('sockets.js', import.meta.url);
 /** How long a connection that ought to pass may take. */
 const PASS_MS = 60_000;
 /** For the others, silence counts as a drop after this long, or after so many times what the rehearsal took. */
-const DROP_TIMEOUT = { ms: 2000, rehearsals: 10 };
+const DROP_TIMEOUT = { minMs: 2000, factor: 10 };
 
 const CONNECTIONS: readonly [from: string, to: string, port: number, protocol?: 'udp'][] = [
   ['198.51.100.7', 'shop/web', 443],
@@ -41,7 +42,7 @@ const CONNECTIONS: readonly [from: string, to: string, port: number, protocol?: 
   [NODE, 'shop/db', 5432],
 ];
 
-export interface Trial {
+interface Trial {
   readonly flow: Flow;
   /** "pass", "drop", or an error's code. */
   readonly outcome: string;
@@ -63,14 +64,15 @@ export async function runScenario(
       addPod(name, addresses.map(formatAddress));
       hosts.set(name, new Host(name));
     }
-    const homeOf = ({ pod, node }: FlowEndpoint): string =>
+    const hostNameOf = ({ pod, node }: FlowEndpoint): string =>
       pod?.node === NODE ? pod.name : node === NODE ? NODE : WORLD;
     const addressOf = (end: FlowEndpoint): string => formatAddress(end.address ?? 0n);
     const call = async <Result>(
       end: FlowEndpoint,
       name: string,
       argument: Target | Attempt,
-    ): Promise<Result | undefined> => hosts.get(homeOf(end))?.call<Result>(SOCKETS, name, argument);
+    ): Promise<Result | undefined> =>
+      hosts.get(hostNameOf(end))?.call<Result>(SOCKETS, name, argument);
 
     const resolver = new EndpointResolver(cluster);
     const flows = CONNECTIONS.map(([fromText, toText, port, protocol = 'tcp' as const]) => {
@@ -79,7 +81,7 @@ export async function runScenario(
     });
     addToWorld(
       flows.flatMap(({ from, to }) =>
-        [from, to].filter((end) => homeOf(end) === WORLD).map(addressOf),
+        [from, to].filter((end) => hostNameOf(end) === WORLD).map(addressOf),
       ),
     );
     for (const { to, address, port, protocol } of flows)
@@ -103,19 +105,10 @@ export async function runScenario(
       const { from, to } = broken.flow;
       throw new Error(`${from.name} cannot reach ${to.name} even without policy`);
     }
-    const dropMs = Math.max(
-      DROP_TIMEOUT.ms,
-      Math.ceil(DROP_TIMEOUT.rehearsals * (performance.now() - startedAt)),
-    );
+    const baselineMs = performance.now() - startedAt;
+    const dropMs = Math.max(DROP_TIMEOUT.minMs, Math.ceil(DROP_TIMEOUT.factor * baselineMs));
 
-    agent = new AgentProcess([
-      '-f',
-      EXAMPLES,
-      '--node',
-      NODE,
-      '--pin-dir',
-      `${PRIVATE_BPFFS}/bitfence`,
-    ]);
+    agent = new AgentProcess(['-f', EXAMPLES, '--node', NODE, '--pin-dir', PIN_DIR]);
     await agent.enforcing;
     return await tryAll(dropMs);
   } finally {

@@ -21,7 +21,7 @@ const FOREIGN_KINDS = (
   apiVersions.map((apiVersion): Resource => ({ kind, apiVersion, plural, isCustom: true })),
 );
 
-export interface ForeignPolicies {
+interface ForeignPolicies {
   readonly findings: readonly LintFinding[];
   /** The kinds that the cluster has, and that could not be listed. */
   readonly unlisted: readonly Problem[];

@@ -18,16 +18,16 @@ export interface CheckFlags extends OutputOptions, SnapshotFlags {
 
 export async function check(flags: CheckFlags): Promise<void> {
   const { ignore = [] } = flags;
-  const stray = ignore.find((code) => !CODES.some((known) => known === code));
-  if (stray !== undefined)
+  const unknown = ignore.find((code) => !CODES.some((known) => known === code));
+  if (unknown !== undefined)
     throw new UserError(
-      `--ignore: ${quote(stray)} is no warning's code${suggestion(stray, CODES)}`,
+      `--ignore: ${quote(unknown)} is no warning's code${suggestion(unknown, CODES)}`,
     );
 
   const loaded = await loadObjects(flags, true);
   const findings = [...(await findingsIn(loaded, flags)), ...(await foreignIn(loaded))]
     .filter(({ severity, code }) => severity === 'error' || !ignore.includes(code))
-    .sort(byPlace);
+    .sort(byLocation);
   const errors = findings.filter(({ severity }) => severity === 'error').length;
   const warnings = findings.length - errors;
   const { cluster } = loaded;
@@ -51,16 +51,10 @@ export async function check(flags: CheckFlags): Promise<void> {
 
 /** Manifests with errors are not linted: what is missing from them would cause false alarms. */
 async function findingsIn(loaded: LoadedObjects, flags: CheckFlags): Promise<LintFinding[]> {
-  const invalid = (problem: Problem): LintFinding => ({
-    severity: 'error',
-    code: 'invalid',
-    ...problem,
-  });
-  const warning = (problem: Problem): LintFinding => ({
-    severity: 'warning',
-    code: 'caveat',
-    ...problem,
-  });
+  const asFinding =
+    (severity: LintFinding['severity'], code: LintFinding['code']) =>
+    (problem: Problem): LintFinding => ({ severity, code, ...problem });
+  const [invalid, warning] = [asFinding('error', 'invalid'), asFinding('warning', 'caveat')];
   const isOnFiles = 'paths' in loaded.origin;
   const errors = loaded.problems.map(invalid);
   if (isOnFiles && errors.length > 0) return [...errors, ...loaded.warnings.map(warning)];
@@ -88,7 +82,7 @@ async function foreignIn({ origin }: LoadedObjects): Promise<readonly LintFindin
   return findings;
 }
 
-function byPlace(a: LintFinding, b: LintFinding): number {
+function byLocation(a: LintFinding, b: LintFinding): number {
   const [first, second] = [a.file ?? a.object ?? '', b.file ?? b.object ?? ''];
   return first === second ? (a.line ?? 0) - (b.line ?? 0) : first < second ? -1 : 1;
 }

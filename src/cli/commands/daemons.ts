@@ -83,5 +83,5 @@ export async function controller(flags: ControllerFlags): Promise<void> {
   if (!name) throw new UserError('--fabric-secret needs --site-name, as its certificate has it');
   const { startSites } = await import('../../sites/start.js');
   const sites = { ...loweringOptionsOf(flags), name, namespace, secret, listen };
-  await runController(options, untilTerminated(), (parts) => startSites(sites, parts));
+  await runController(options, untilTerminated(), (deps) => startSites(sites, deps));
 }

@@ -28,7 +28,8 @@ export async function diff(oldText: string, newText: string, flags: DiffFlags): 
     throw new UserError('stdin can be read only once');
   if (flags.apply && newText.startsWith(CLUSTER))
     throw new UserError('with --apply, NEW must be manifests');
-  if (shared.length > 0 && [oldText, newText].some((text) => text.startsWith(CLUSTER)))
+  const hasCluster = [oldText, newText].some((text) => text.startsWith(CLUSTER));
+  if (shared.length > 0 && hasCluster)
     throw new UserError('-f cannot add to a cluster: give the manifests as NEW, with --apply');
 
   const common = await readFiles(shared);
@@ -44,8 +45,7 @@ export async function diff(oldText: string, newText: string, flags: DiffFlags): 
   const all = [...before.warnings, ...after.warnings];
   const warnings = [...new Map(all.map((problem) => [formatProblem(problem), problem])).values()];
   warn(warnings);
-  if (![oldText, newText].some((text) => text.startsWith(CLUSTER)))
-    addPlaceholderPods([before, after]);
+  if (!hasCluster) addPlaceholderPods([before, after]);
 
   const found = diffOf(before, after, { namespaces, icmp, onProgress });
   process.exitCode = isDifferent(found) ? 1 : 0;
@@ -94,10 +94,10 @@ function applied(base: LoadedObjects, change: LoadedObjects): LoadedObjects {
     ({ namespace, spec }) =>
       change.cluster.find('ConfigMap', spec?.configMap ?? '', namespace) ?? [],
   );
-  const movesLists = change.cluster.all('GeoBlocking').size + lists.length > 0;
-  const origin = movesLists ? change.origin : base.origin;
-  const strayInPart = unknownNamespaceWarnings(change.cluster).map(({ message }) => message);
-  const ofFiles = change.warnings.filter(({ message }) => !strayInPart.includes(message));
+  const changesLists = change.cluster.all('GeoBlocking').size + lists.length > 0;
+  const origin = changesLists ? change.origin : base.origin;
+  const ofChangeAlone = unknownNamespaceWarnings(change.cluster).map(({ message }) => message);
+  const ofFiles = change.warnings.filter(({ message }) => !ofChangeAlone.includes(message));
   return { ...base, cluster, origin, warnings: [...ofFiles, ...unknownNamespaceWarnings(cluster)] };
 }
 

@@ -9,14 +9,14 @@ import type { PinOptions } from '../flags/common.js';
 import { plural, print, table } from '../output/print.js';
 import { openPinned, type Pinned } from '../pinned.js';
 
-export interface DirectionView {
+interface DirectionView {
   readonly state: 'open' | 'isolated' | 'closed';
   readonly ruleSet: number;
   readonly rules: number;
   readonly policies: readonly string[];
 }
 
-export interface EndpointView {
+interface EndpointView {
   readonly pod: string;
   readonly id: number;
   readonly addresses: string[];

@@ -87,12 +87,12 @@ async function compare(
 
   const steps: LiveStep[] = [];
   for (const hook of hooksOnPath(dialled, backend, locate)) {
-    const place = labelOf(node, hook);
+    const label = labelOf(node, hook);
     const expected = expectations.find(
       ({ stage, subject }) =>
-        stage === place.stage && (stage === 'geoblocking' || subject === place.subject),
+        stage === label.stage && (stage === 'geoblocking' || subject === label.subject),
     );
-    const step = { ...place, subject: expected?.subject ?? place.subject, expected };
+    const step = { ...label, subject: expected?.subject ?? label.subject, expected };
     const query = hook.isBypassed ? bypassOf(hook) : queryOf(hook, dialled);
     if (!hook.nodes.includes(own) || !query) {
       if (expected) steps.push({ ...step, result: query ? 'elsewhere' : 'no_address' });
@@ -102,7 +102,7 @@ async function compare(
     // A node may do without an uplink, but no pod without its hooks.
     const isUnhooked =
       ['egress', 'ingress'].includes(hook.stage) && kernel.reason === 'not_attached';
-    const isSame = !isUnhooked && place.foundPod === undefined && agree(kernel, expected);
+    const isSame = !isUnhooked && label.foundPod === undefined && agree(kernel, expected);
     if (expected ?? !isSame) steps.push({ ...step, kernel, result: isSame ? 'same' : 'different' });
   }
   return summarize(steps);
@@ -124,21 +124,13 @@ function bypassOf({ sender }: PathHook): LiveEvaluation {
 }
 
 /** Nothing if an end has no address. */
-function queryOf(
-  { stage, flow, isTranslated, sender }: PathHook,
-  dialled: Flow,
-): LiveQuery | undefined {
+function queryOf(hook: PathHook, dialled: Flow): LiveQuery | undefined {
+  const { stage, flow, isTranslated } = hook;
   const { protocol, port } = flow;
   const [from, to] = [flow.from.address, flow.to.address];
   if (from === undefined || to === undefined) return undefined;
-  const query = {
-    stage,
-    from,
-    to,
-    protocol,
-    port,
-    sender: stage === 'ingress' ? sender : undefined,
-  };
+  const sender = stage === 'ingress' ? hook.sender : undefined;
+  const query = { stage, from, to, protocol, port, sender };
   if (!isTranslated) return query;
   // The veth sees the packet before NAT. A headless Service has no address to dial.
   const frontend =

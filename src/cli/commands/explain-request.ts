@@ -22,7 +22,7 @@ import { loadSnapshot, type SnapshotFlags } from '../load.js';
 import { describeStep, placeOf } from '../output/explain-text.js';
 import { indent, print, warn } from '../output/print.js';
 
-export interface RequestFlags extends OutputOptions, SnapshotFlags {
+interface RequestFlags extends OutputOptions, SnapshotFlags {
   readonly url: string;
   readonly from?: string;
   readonly method?: string;

@@ -51,8 +51,7 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
   if (flags.batch) {
     if (flags.filename?.includes(STDIN)) throw new UserError('--batch reads stdin, so -f - cannot');
     const node = await openLive(flags);
-    await answerBatch(await loadSnapshot(flags), node);
-    return;
+    return answerBatch(await loadSnapshot(flags), node);
   }
 
   const { from, to, port: service } = flags;
@@ -65,12 +64,8 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
     hasPublicEnd: [from, to].some(isPublicAddress),
     isWithinCluster: ![from, to].some(mayLeadOutside),
   });
-  const query = {
-    from,
-    to,
-    protocol: /^icmp$/i.test(service) ? service : protocol,
-    port: Number(port),
-  };
+  const isIcmp = /^icmp$/i.test(service);
+  const query = { from, to, protocol: isIcmp ? service : protocol, port: Number(port) };
   const resolver = new EndpointResolver(snapshot.cluster);
   const asked = parseQuery(snapshot, resolver, query);
   const found = runQuery(snapshot, resolver, asked);

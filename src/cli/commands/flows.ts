@@ -14,7 +14,7 @@ interface FlowEnd {
   readonly port: number;
 }
 
-export interface FlowView extends FlowState {
+interface FlowView extends FlowState {
   /** The pod at whose veth the flow is tracked; null on an uplink. */
   readonly pod: string | null;
   readonly direction: Direction;

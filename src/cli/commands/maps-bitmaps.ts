@@ -18,7 +18,7 @@ import { endpointViews } from './endpoints.js';
 export const BITMAP_MAPS = ['rule_sets', 'classes', 'cidrs', 'ports', 'named_ports'] as const;
 type BitmapMap = (typeof BITMAP_MAPS)[number];
 
-export interface RuleSetView {
+interface RuleSetView {
   readonly id: number;
   readonly usedBy: string[];
   readonly rules: { bit: number; name: string; action: string; peers: string; ports: string }[];
@@ -51,34 +51,18 @@ async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
     ...(await maps.classes.entries())
       .sort(([a], [b]) => a.classId - b.classId)
       .map(([key, bits]): Row => ['classes', key.ruleSet, describeClass(key.classId), bits]),
-    ...(await maps.cidrs.entries()).map(([{ ruleSet, address, prefixLength }, bits]): Row => {
-      return [
-        'cidrs',
-        ruleSet,
-        formatPrefix({ address, length: prefixLength - CIDR_KEY_BITS }),
-        bits,
-      ];
+    ...(await maps.cidrs.entries()).map(([key, bits]): Row => {
+      const prefix = { address: key.address, length: key.prefixLength - CIDR_KEY_BITS };
+      return ['cidrs', key.ruleSet, formatPrefix(prefix), bits];
     }),
-    ...(await maps.ports.entries()).map(
-      ([{ ruleSet, protocol, port, prefixLength }, bits]): Row => {
-        return [
-          'ports',
-          ruleSet,
-          describePorts(protocol, port, prefixLength - PORT_KEY_BITS),
-          bits,
-        ];
-      },
-    ),
-    ...(await maps.namedPorts.entries()).map(
-      ([{ ruleSet, classId, protocol, port }, bits]): Row => {
-        return [
-          'named_ports',
-          ruleSet,
-          `${describePorts(protocol, port)} of ${describeClass(classId)}`,
-          bits,
-        ];
-      },
-    ),
+    ...(await maps.ports.entries()).map(([key, bits]): Row => {
+      const ports = describePorts(key.protocol, key.port, key.prefixLength - PORT_KEY_BITS);
+      return ['ports', key.ruleSet, ports, bits];
+    }),
+    ...(await maps.namedPorts.entries()).map(([key, bits]): Row => {
+      const port = `${describePorts(key.protocol, key.port)} of ${describeClass(key.classId)}`;
+      return ['named_ports', key.ruleSet, port, bits];
+    }),
   ];
 }
 

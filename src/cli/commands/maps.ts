@@ -74,17 +74,12 @@ const DECODERS: Readonly<Record<string, (pinned: Pinned) => Promise<Decoded> | D
           protocol: protocolName(protocol),
         })),
     ),
-  geo: ({ maps }) =>
-    plain(
-      [readStatus(maps)?.geoblocking ?? []]
-        .flat()
-        .map(({ policy, mode, ipv4Ranges, ipv6Ranges }) => ({
-          policy,
-          mode,
-          ipv4Ranges,
-          ipv6Ranges,
-        })),
-    ),
+  geo: ({ maps }) => {
+    const summary = readStatus(maps)?.geoblocking;
+    if (!summary) return plain([]);
+    const { policy, mode, ipv4Ranges, ipv6Ranges } = summary;
+    return plain([{ policy, mode, ipv4Ranges, ipv6Ranges }]);
+  },
   geo_exempt: async ({ maps }) =>
     plain(
       (await maps.geoExempt.keys()).map(({ address, prefixLength }) => ({

@@ -14,9 +14,9 @@ import { codeOf } from '../../errors/problem.js';
 
 /** The most that SPDY or WebSocket, TLS and a ping add to a write. */
 const FRAMING_BYTES = 64;
-const LOOK_MS = 50;
+const POLL_MS = 50;
 /** For the whole greeting. */
-const MAX_LOOKS = 100;
+const MAX_POLLS = 100;
 /** The lengths of the greeting's first writes. They differ, and a carrier's framing does not. */
 const PIECES = [2, 5, 3, 6, 4];
 /** How many of them a socket must be seen to send. */
@@ -62,12 +62,12 @@ export class OutputWatcher {
 /** Writes the text piece by piece, and finds the sockets whose sends follow the pieces' lengths. */
 async function streamsCarrying(text: string, first: BytesSent): Promise<bigint[]> {
   const bytes = Buffer.from(text);
-  const sends = new Sends(first);
+  const sends = new SendTracker(first);
   const matches = new Map<string, number>();
   const streams: bigint[] = [];
   let written = 0;
   for (const length of PIECES) {
-    if (streams.length > 0 || sends.looksLeft === 0) break;
+    if (streams.length > 0 || sends.pollsLeft === 0) break;
     process.stderr.write(bytes.subarray(written, (written += length)));
     for (const [cookie, framing] of await sends.framingsOf(length)) {
       const key = `${cookie} ${framing}`;
@@ -80,8 +80,8 @@ async function streamsCarrying(text: string, first: BytesSent): Promise<bigint[]
 }
 
 /** Follows what the local sockets send, from one piece of the greeting to the next. */
-class Sends {
-  looksLeft = MAX_LOOKS;
+class SendTracker {
+  pollsLeft = MAX_POLLS;
   #latest: BytesSent;
 
   constructor(first: BytesSent) {
@@ -92,10 +92,10 @@ class Sends {
   async framingsOf(length: number): Promise<Map<bigint, number>> {
     const before = this.#latest;
     const framings = new Map<bigint, number>();
-    for (let isLast = false; !isLast && this.looksLeft > 0; this.looksLeft--) {
+    for (let isLast = false; !isLast && this.pollsLeft > 0; this.pollsLeft--) {
       // One look more after the first find, which may have been a quicker stranger.
       isLast = framings.size > 0;
-      await sleep(LOOK_MS);
+      await sleep(POLL_MS);
       this.#latest = await localSockets();
       for (const [cookie, sent] of this.#latest) {
         const framing = sent - (before.get(cookie) ?? Infinity) - length;

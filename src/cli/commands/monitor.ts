@@ -44,8 +44,8 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
   if (problems.length > 0) throw new UserError(problems);
   const { pins, maps } = openPinned(flags);
   const asked = await subscriptionOf(maps, flags);
-  const reader = new OutputWatcher();
-  const signal = AbortSignal.any([untilTerminated(), reader.gone]);
+  const output = new OutputWatcher();
+  const signal = AbortSignal.any([untilTerminated(), output.gone]);
 
   const database = new CountryDb(sources);
   const rules = new RuleNames(maps);
@@ -79,14 +79,14 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
   };
 
   try {
-    await reader.greet(`bitfence: watching ${printable(readStatus(maps)?.node ?? 'this node')}`);
-    for (let keptAt = performance.now(); left > 0 && !signal.aborted;) {
+    await output.greet(`bitfence: watching ${printable(readStatus(maps)?.node ?? 'this node')}`);
+    for (let renewedAt = performance.now(); left > 0 && !signal.aborted;) {
       await pause(POLL_MS, signal);
       // What a slow reader cannot take stays in the ring, which counts what it loses, until the end.
       if (!process.stdout.writableNeedDrain) await showEvents();
-      if (performance.now() - keptAt < RENEW_MS) continue;
-      keptAt = performance.now();
-      await reader.check();
+      if (performance.now() - renewedAt < RENEW_MS) continue;
+      renewedAt = performance.now();
+      await output.check();
       if (!slot.isPinned) throw new UserError(`the programs in ${pins.root} have been detached`);
       lookup.geoPolicy = readStatus(maps)?.geoblocking?.policy ?? lookup.geoPolicy;
       await slot.renew(subscription());
@@ -99,7 +99,7 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
     await slot.close();
   }
   // Output that nobody takes would keep the process alive.
-  if (reader.gone.aborted) process.exit();
+  if (output.gone.aborted) process.exit();
 }
 
 /** The database takes a second to read, so that waits for the first address that it may know. */

@@ -16,7 +16,7 @@ import {
 import type { RawObject } from '../../source/manifests/documents.js';
 import { ManifestReader } from '../../source/manifests/reader.js';
 import { COMMAND_TIMEOUT_MS } from '../flags/common.js';
-import { warn } from '../output/print.js';
+import { print, warn } from '../output/print.js';
 
 export interface RenderFlags extends ClusterAccess {
   readonly filename?: readonly string[];
@@ -75,14 +75,8 @@ export async function renderIstio(flags: RenderFlags): Promise<void> {
   const meshConfig = flags.only === 'objects' ? undefined : rendered.meshConfig;
   const objects = flags.only === 'mesh' ? undefined : rendered.objects;
   const documents = [...(meshConfig ? [{ meshConfig }] : []), ...(objects ?? [])];
-  process.stdout.write(
-    flags.output === 'json'
-      ? `${JSON.stringify({ meshConfig, objects }, null, 2)}\n`
-      : // kubectl and Helm read YAML 1.1, in which more words need quotes.
-        documents
-          .map((each) =>
-            stringify(each, { version: '1.1', aliasDuplicateObjects: false, lineWidth: 0 }),
-          )
-          .join('---\n'),
-  );
+  // kubectl and Helm read YAML 1.1, in which more words need quotes.
+  const style = { version: '1.1', aliasDuplicateObjects: false, lineWidth: 0 } as const;
+  if (flags.output === 'json') print({ output: 'json' }, { meshConfig, objects }, () => []);
+  else process.stdout.write(documents.map((each) => stringify(each, style)).join('---\n'));
 }

@@ -11,6 +11,7 @@ import { openPinned } from '../pinned.js';
 import { describeDirection, directionView } from './endpoints.js';
 
 const DAY_MS = 86_400_000;
+const STOPPED = 'stopped; the kernel keeps enforcing its last policy';
 
 export async function status(options: PinOptions): Promise<void> {
   const { pins, maps, epoch } = openPinned(options);
@@ -42,15 +43,11 @@ export async function status(options: PinOptions): Promise<void> {
     problems: note?.problems ?? [],
   };
 
+  const usedRules = data.rules.filter(({ decisions }) => decisions > 0);
   print(options, data, () => [
     ...table([
       ['Node', data.node ?? 'unknown'],
-      [
-        'Agent',
-        data.agent === 'running'
-          ? 'running'
-          : 'stopped; the kernel keeps enforcing its last policy',
-      ],
+      ['Agent', data.agent === 'running' ? 'running' : STOPPED],
       ...(data.audit ? [['Audit', 'on: nothing is dropped on this node']] : []),
       ['Uplinks', data.uplinks.map(({ name, hook }) => `${name} (${hook})`).join(', ') || 'none'],
       [
@@ -73,27 +70,16 @@ export async function status(options: PinOptions): Promise<void> {
       ['Problems', data.problems.length === 0 ? 'none' : String(data.problems.length)],
     ]),
     ...indent(data.problems.map(formatProblem)),
-    ...section(
-      ['HOOK', 'VERDICT', 'REASON', 'PACKETS', 'BYTES'],
-      data.counters.map(({ hook, verdict, reason, packets, bytes }) => [
-        hook,
-        verdict,
-        reason,
-        packets,
-        bytes,
-      ]),
-    ),
-    ...section(
-      ['RULE', 'ACTION', 'DECISIONS'],
-      data.rules
-        .filter(({ decisions }) => decisions > 0)
-        .map(({ rule, action, decisions }) => [rule, action, decisions]),
-    ),
+    ...section(data.counters, ['hook', 'verdict', 'reason', 'packets', 'bytes']),
+    ...section(usedRules, ['rule', 'action', 'decisions']),
   ]);
 }
 
-function section(heading: Cell[], rows: Cell[][]): string[] {
-  return rows.length === 0 ? [] : ['', ...table([heading, ...rows])];
+/** A table with one column for each field, or nothing if there are no rows. */
+function section<Field extends string>(rows: Record<Field, Cell>[], fields: Field[]): string[] {
+  const heading = fields.map((field) => field.toUpperCase());
+  const cells = rows.map((row) => fields.map((field) => row[field]));
+  return rows.length === 0 ? [] : ['', ...table([heading, ...cells])];
 }
 
 const STANDINGS = {
@@ -106,16 +92,13 @@ function describeGeo(geo: BlocklistSummary | null): Cell[][] {
   if (!geo) return [['Geoblocking', 'off']];
   const { mode, policy, standing, countries, countryDatabase: database, lists, warnings } = geo;
   const ranges = `${plural(geo.ipv4Ranges, 'IPv4 range')} and ${plural(geo.ipv6Ranges, 'IPv6 range')}`;
+  const verb = countries?.action === 'allow' ? 'allow only' : 'block';
   const details = [
     ...lists.map(
       ({ name, action, entries, version }) =>
         `${name}: ${entries.toLocaleString('en')} to ${action}${version ? `, version ${version}` : ''}`,
     ),
-    ...(countries
-      ? [
-          `countries: ${countries.action === 'allow' ? 'allow only' : 'block'} ${countries.codes.join(' ')}`,
-        ]
-      : []),
+    ...(countries ? [`countries: ${verb} ${countries.codes.join(' ')}`] : []),
     ...warnings.map((warning) => `warning: ${warning}`),
   ];
   const age =

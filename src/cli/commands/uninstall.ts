@@ -61,34 +61,27 @@ interface Progress {
   readonly awaited: string[];
 }
 
-/** Follows each node that has had a pod of the DaemonSet. It may have none between two of them. */
-class Nodes {
-  readonly #client: ApiClient;
-  readonly #namespace: string;
-  readonly #listNodes: NodeLister;
-  readonly #isDetached = new Map<string, boolean>();
+type ReadProgress = (current: DaemonSet, freshness: Freshness) => Promise<Progress>;
 
-  constructor(client: ApiClient, namespace: string, listNodes: NodeLister) {
-    this.#client = client;
-    this.#namespace = namespace;
-    this.#listNodes = listNodes;
-  }
-
-  async look({ spec }: DaemonSet, freshness: Freshness): Promise<Progress> {
-    for (const { node, isReady, commands } of await podsOf(this.#client, this.#namespace, spec)) {
-      const isDetached = isReady && commands.includes('detach');
-      if (!this.#isDetached.get(node)) this.#isDetached.set(node, isDetached);
+/** Remembers each node that has run a pod of the DaemonSet, since a restart leaves it with none. */
+function progressReader(client: ApiClient, namespace: string, listNodes: NodeLister): ReadProgress {
+  const isDetached = new Map<string, boolean>();
+  return async ({ spec }, freshness) => {
+    try {
+      for (const { node, isReady, commands } of await podsOf(client, namespace, spec))
+        if (!isDetached.get(node)) isDetached.set(node, isReady && commands.includes('detach'));
+      const progress: Progress = { detached: [], down: [], awaited: [] };
+      for (const [name, { uid, isReady }] of await listNodes(freshness)) {
+        if (!isDetached.has(name)) continue;
+        if (isDetached.get(name)) progress.detached.push(name);
+        else if (isReady) progress.awaited.push(name);
+        else progress.down.push({ name, uid });
+      }
+      return progress;
+    } catch (cause) {
+      throw new UserError(`cannot list pods and nodes: ${messageOf(cause)}`, { cause });
     }
-    const nodes = await this.#listNodes(freshness);
-    const progress: Progress = { detached: [], down: [], awaited: [] };
-    for (const [name, { uid, isReady }] of nodes) {
-      if (!this.#isDetached.has(name)) continue;
-      if (this.#isDetached.get(name)) progress.detached.push(name);
-      else if (isReady) progress.awaited.push(name);
-      else progress.down.push({ name, uid });
-    }
-    return progress;
-  }
+  };
 }
 
 function isDone({ metadata, status }: DaemonSet, { detached, down, awaited }: Progress): boolean {
@@ -141,32 +134,23 @@ export async function uninstall(flags: UninstallFlags): Promise<void> {
     throw new UserError(`DaemonSet ${namespace}/${name} is not bitfence's`);
   }
   const listNodes = nodeLister(client);
-  const nodes = new Nodes(client, namespace, listNodes);
-  const look = (current: DaemonSet, freshness: Freshness): Promise<Progress> =>
-    nodes.look(current, freshness).catch((cause: unknown) => {
-      throw new UserError(`cannot list pods and nodes: ${messageOf(cause)}`, { cause });
-    });
-  await look(before, 'current');
+  const readProgress = progressReader(client, namespace, listNodes);
+  await readProgress(before, 'current');
   await request(DETACHING);
 
   const timeoutMs = 1000 * flags.timeout;
   const deployment = { ...DEPLOYMENTS, namespace, name: `${name}-controller` };
-  await uninstallController(client, {
-    deployment,
-    istioNamespace,
-    homes,
-    listNodes,
-    timeoutMs,
-  }).catch((cause: unknown) => {
+  const options = { deployment, istioNamespace, homes, listNodes, timeoutMs };
+  await uninstallController(client, options).catch((cause: unknown) => {
     const message = `Deployment ${namespace}/${deployment.name}: ${messageOf(cause)}`;
     throw new UserError(message, { cause });
   });
 
   for (const deadline = Date.now() + timeoutMs; ;) {
     const current = await request();
-    let progress = await look(current, 'recent');
+    let progress = await readProgress(current, 'recent');
     const isOverdue = Date.now() > deadline;
-    if (isOverdue || isDone(current, progress)) progress = await look(current, 'current');
+    if (isOverdue || isDone(current, progress)) progress = await readProgress(current, 'current');
     if (isDone(current, progress)) return report(client, flags, progress);
     if (isOverdue) {
       const { detached, awaited } = progress;

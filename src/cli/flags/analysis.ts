@@ -5,33 +5,24 @@ import { CODES } from '../../analysis/lint/finding.js';
 import type { CheckFlags } from '../commands/check.js';
 import type { DiffFlags } from '../commands/diff.js';
 import type { MatrixFlags } from '../commands/matrix.js';
-import { collect, collectList, examples, filesOption, outputOption } from './common.js';
+import { addOptions, collect, examples, filesOption, listOption, outputOption } from './common.js';
 import { verdictOptions } from './policy.js';
 
 function reachabilityOptions(): Option[] {
   return [
-    new Option(
-      '-n, --namespace <name>',
-      'only connections with an end there (repeatable)',
-    ).argParser(collectList),
+    listOption('-n, --namespace <name>', 'only connections with an end there (repeatable)'),
     new Option('--icmp', 'also say where ICMP passes, and with it all that has no ports'),
   ];
 }
 
-function addOptions(command: Command, options: readonly Option[]): Command {
-  for (const option of [...options, ...verdictOptions()]) command.addOption(option);
-  return command;
-}
-
 export function addAnalysisCommands(program: Command): void {
-  const files = (): Option => filesOption().conflicts(['kubeconfig', 'context']);
+  const command = (name: string, own: readonly Option[]): Command =>
+    addOptions(program.command(name), [...own, ...verdictOptions()]);
 
-  addOptions(program.command('check'), [
-    files(),
+  command('check', [
+    filesOption(),
     new Option('--strict', 'end with status 1 if there is a warning'),
-    new Option('--ignore <code>', `leave out one of ${CODES.join(', ')} (repeatable)`).argParser(
-      collectList,
-    ),
+    listOption('--ignore <code>', `leave out one of ${CODES.join(', ')} (repeatable)`),
     outputOption(),
   ])
     .summary('validate policies, and find those that do not do what was meant')
@@ -44,8 +35,8 @@ export function addAnalysisCommands(program: Command): void {
     )
     .action(async (flags: CheckFlags) => (await import('../commands/check.js')).check(flags));
 
-  addOptions(program.command('matrix'), [
-    files(),
+  command('matrix', [
+    filesOption(),
     ...reachabilityOptions(),
     new Option('--ruled', 'only connections that a rule allows'),
     outputOption('mermaid', 'dot', 'html'),
@@ -63,7 +54,7 @@ export function addAnalysisCommands(program: Command): void {
     )
     .action(async (flags: MatrixFlags) => (await import('../commands/matrix.js')).matrix(flags));
 
-  addOptions(program.command('diff'), [
+  command('diff', [
     new Option('-f, --filename <path>', 'manifests that both have (repeatable)').argParser(collect),
     new Option('--apply', 'NEW is applied on top of OLD, as by kubectl, and does not replace it'),
     ...reachabilityOptions(),

@@ -1,5 +1,5 @@
 /** Options that several commands take, and the parsers of their values. */
-import { InvalidArgumentError, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import type { ListenAddress } from '../../daemon/admin-server.js';
 import type { GeoOptions } from '../../daemon/options.js';
@@ -33,40 +33,54 @@ export interface UnappliedFlags {
   readonly geoblocking?: boolean;
 }
 
+export function addOptions(command: Command, options: readonly Option[]): Command {
+  for (const option of options) command.addOption(option);
+  return command;
+}
+
+export function listOption(flags: string, description: string): Option {
+  return new Option(flags, description).argParser(collectList);
+}
+
+/** The first choice is the default. */
+export function choiceOption(flags: string, description: string, choices: string[]): Option {
+  return new Option(flags, description).choices(choices).default(choices[0]);
+}
+
+export function listenOption(flags: string, description: string, address: string): Option {
+  return new Option(flags, description)
+    .argParser(parseListenAddress)
+    .default(parseListenAddress(address), address);
+}
+
 export function unappliedOptions(): Option[] {
   return [
     new Option('--default-namespace <name>', 'for manifests that name none, as Helm leaves them'),
-    new Option(
+    listOption(
       '--pod-cidr <cidr>',
       "where pods that have no address yet will get one (repeatable; default: the Nodes' ranges, or any private one)",
-    ).argParser(collectList),
+    ),
     new Option('--no-geoblocking', 'leave GeoBlockings out, and so download no list'),
   ];
 }
 
-export function geoOptionsOf({
-  countryDb = [],
-  geoblockingNamespace = [],
-  cacheDir,
-}: GeoFlags): GeoOptions {
-  return { countryDb, geoblockingNamespaces: geoblockingNamespace, cacheDir };
+export function geoOptionsOf(flags: GeoFlags): GeoOptions {
+  const { countryDb = [], geoblockingNamespace: geoblockingNamespaces = [], cacheDir } = flags;
+  return { countryDb, geoblockingNamespaces, cacheDir };
 }
 
 export function namespacesOption(): Option {
-  return new Option(
+  return listOption(
     '--geoblocking-namespace <name>',
     'where a GeoBlocking counts (repeatable; default: anywhere)',
-  ).argParser(collectList);
+  );
 }
 
-export function geoOptions(): Option[] {
-  return [
-    new Option(
-      '--country-db <path|url>',
-      'mmdb, MaxMind CSV, DB-IP, ip-location-db, Tor or RIR files (repeatable; default: the bundled one)',
-    ).argParser(collectList),
-    namespacesOption(),
-  ];
+export function countryDbOption(): Option {
+  return listOption(
+    '--country-db <path|url>',
+    'mmdb, MaxMind CSV, DB-IP, ip-location-db, Tor or RIR files (repeatable; default: the bundled one)',
+  );
 }
 
 export function cacheDirOption(): Option {
@@ -88,10 +102,10 @@ export function examples(...lines: string[]): string {
 }
 
 export function filesOption(): Option {
-  return new Option(
-    '-f, --filename <path>',
-    'manifests: a file, a folder, or - for stdin (repeatable; default: the cluster)',
-  ).argParser(collect);
+  const help = 'manifests: a file, a folder, or - for stdin (repeatable; default: the cluster)';
+  return new Option('-f, --filename <path>', help)
+    .argParser(collect)
+    .conflicts(['kubeconfig', 'context']);
 }
 
 export function clusterOptions(): Option[] {
@@ -105,9 +119,11 @@ export function clusterOptions(): Option[] {
 }
 
 export function adminListenOption(address = '127.0.0.1:9641'): Option {
-  return new Option('--admin-listen <host:port>', 'serves /readyz, /healthz and /metrics')
-    .argParser(parseListenAddress)
-    .default(parseListenAddress(address), address);
+  return listenOption(
+    '--admin-listen <host:port>',
+    'serves /readyz, /healthz and /metrics',
+    address,
+  );
 }
 
 export function cniOptions(): Option[] {
@@ -125,9 +141,7 @@ export function withVariable(option: Option): Option {
 }
 
 export function outputOption(...more: string[]): Option {
-  return new Option('-o, --output <format>', 'how to print')
-    .choices(['table', 'json', ...more])
-    .default('table');
+  return choiceOption('-o, --output <format>', 'how to print', ['table', 'json', ...more]);
 }
 
 export function pinDirOption(): Option {
@@ -137,11 +151,11 @@ export function pinDirOption(): Option {
 }
 
 /** A flag that can be repeated, or given a list with commas. */
-export function collectList(value: string, previous: string[] | undefined): string[] {
-  return [...(previous ?? []), ...value.split(',').filter(Boolean)];
+export function collectList(value: string, previous: string[] = []): string[] {
+  return [...previous, ...value.split(',').filter(Boolean)];
 }
 
-export function parseListenAddress(text: string): ListenAddress {
+function parseListenAddress(text: string): ListenAddress {
   const [, bracketed, host, port] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(text) ?? [];
   if (port === undefined || Number(port) > 65535) {
     throw new InvalidArgumentError('Write HOST:PORT, such as 127.0.0.1:9641 or [::1]:9641.');
@@ -149,13 +163,8 @@ export function parseListenAddress(text: string): ListenAddress {
   return { host: bracketed ?? (host === '' ? undefined : host), port: Number(port) };
 }
 
-export function collect(value: string, previous: string[] | undefined): string[] {
-  return [...(previous ?? []), value];
-}
-
-export function parseHops(text: string): number {
-  if (/^\d{1,2}$/.test(text)) return Number(text);
-  throw new InvalidArgumentError('Write a number from 0 to 99.');
+export function collect(value: string, previous: string[] = []): string[] {
+  return [...previous, value];
 }
 
 export function parseSeconds(text: string): number {

@@ -1,21 +1,23 @@
 /** The commands that run until stopped. Each of their flags has a variable. */
-import { type Command, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import type { AgentFlags } from '../commands/agent.js';
 import type { AuthzFlags, ControllerFlags } from '../commands/daemons.js';
 import {
+  addOptions,
   adminListenOption,
   cacheDirOption,
+  choiceOption,
   clusterOptions,
   cniOptions,
   collect,
-  collectList,
+  countryDbOption,
   examples,
   filesOption,
-  geoOptions,
   istioNamespaceOption,
-  parseHops,
-  parseListenAddress,
+  listenOption,
+  listOption,
+  namespacesOption,
   parseSeconds,
   pinDirOption,
   withVariable,
@@ -28,27 +30,30 @@ export function addDaemons(program: Command): void {
   addController(program);
 }
 
-function addOptions(command: Command, own: readonly Option[]): void {
-  for (const option of [
-    ...own,
-    ...geoOptions(),
+function secondsOption(flags: string, description: string, seconds: number): Option {
+  return new Option(flags, description).argParser(parseSeconds).default(seconds);
+}
+
+function parseHops(text: string): number {
+  if (/^\d{1,2}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('Write a number from 0 to 99.');
+}
+
+function addDaemonOptions(command: Command, own: readonly Option[]): void {
+  const shared = [
+    countryDbOption(),
+    namespacesOption(),
     ...clusterOptions(),
-    new Option(
+    secondsOption(
       '--api-timeout <seconds>',
       'how long the API server may be silent before it is asked again',
-    )
-      .argParser(parseSeconds)
-      .default(90),
+      90,
+    ),
     new Option('--log-level <level>', 'the least that is logged')
       .choices(['debug', 'info', 'warn', 'error'])
       .default('info'),
-  ]) {
-    command.addOption(withVariable(option));
-  }
-}
-
-function manifestOptions(): Option[] {
-  return [filesOption().conflicts(['kubeconfig', 'context']), cacheDirOption()];
+  ];
+  addOptions(command, [...own, ...shared].map(withVariable));
 }
 
 function addAgent(program: Command): void {
@@ -68,21 +73,23 @@ function addAgent(program: Command): void {
     )
     .action(async (flags: AgentFlags) => (await import('../commands/agent.js')).agent(flags));
 
-  addOptions(agent, [
-    ...manifestOptions(),
+  addDaemonOptions(agent, [
+    filesOption(),
+    cacheDirOption(),
     adminListenOption(),
     new Option(
       '--node <name>',
       "this node's name, as in its pods' spec.nodeName",
     ).makeOptionMandatory(),
-    new Option(
+    listOption(
       '--uplink <interface>',
       'where traffic from outside arrives (repeatable; default: those of the default routes)',
-    ).argParser(collectList),
+    ),
     ...cniOptions(),
-    new Option('--cni-plugin <switch>', 'with --cni-conf-dir: off takes the plugin out again')
-      .choices(['on', 'off'])
-      .default('on'),
+    choiceOption('--cni-plugin <switch>', 'with --cni-conf-dir: off takes the plugin out again', [
+      'on',
+      'off',
+    ]),
     new Option(
       '--cni-socket <path>',
       'where the CNI plugin is answered (default with --cni-conf-dir: /run/bitfence/cni.sock)',
@@ -92,25 +99,26 @@ function addAgent(program: Command): void {
       'on a cluster: a taint to lift from this node once the agent is ready',
     ),
     pinDirOption(),
-    new Option('--pod-hook <hook>', "for pods' egress (tcx is tc); XDP on a veth costs throughput")
-      .choices(['tc', 'tcx', 'xdp', 'xdp-generic'])
-      .default('tc'),
-    new Option('--uplink-hook <hook>', 'auto is native XDP, or tc without it and beside Calico')
-      .choices(['auto', 'xdp', 'xdp-generic', 'tc', 'tcx'])
-      .default('auto'),
+    choiceOption(
+      '--pod-hook <hook>',
+      "for pods' egress (tcx is tc); XDP on a veth costs throughput",
+      ['tc', 'tcx', 'xdp', 'xdp-generic'],
+    ),
+    choiceOption('--uplink-hook <hook>', 'auto is native XDP, or tc without it and beside Calico', [
+      'auto',
+      'xdp',
+      'xdp-generic',
+      'tc',
+      'tcx',
+    ]),
     ...policyOptions(),
     switchOption('--sites', "on a cluster: follow its Peers, and know other sites' workloads"),
-    new Option('--early-drop <switch>', 'drop denied connections to pods on the uplink already')
-      .choices(['on', 'off'])
-      .default('on'),
-    new Option(
-      '--map-size <name=rows>',
-      'the capacity of a map, as "maps" names it (repeatable)',
-    ).argParser(collectList),
-
-    new Option('--report-seconds <seconds>', "how often geoblocking's counts are reported")
-      .argParser(parseSeconds)
-      .default(300),
+    choiceOption('--early-drop <switch>', 'drop denied connections to pods on the uplink already', [
+      'on',
+      'off',
+    ]),
+    listOption('--map-size <name=rows>', 'the capacity of a map, as "maps" names it (repeatable)'),
+    secondsOption('--report-seconds <seconds>', "how often geoblocking's counts are reported", 300),
   ]);
 }
 
@@ -128,20 +136,17 @@ function addAuthz(program: Command): void {
     )
     .action(async (flags: AuthzFlags) => (await import('../commands/daemons.js')).authz(flags));
 
-  addOptions(authz, [
-    ...manifestOptions(),
-    new Option('--proxy <kind>', 'whose headers to trust')
-      .choices(['envoy', 'nginx', 'traefik'])
-      .default('envoy'),
+  addDaemonOptions(authz, [
+    filesOption(),
+    cacheDirOption(),
+    choiceOption('--proxy <kind>', 'whose headers to trust', ['envoy', 'nginx', 'traefik']),
     new Option('--trusted-hops <count>', 'how many proxies stand in front of that one')
       .argParser(parseHops)
       .conflicts('trustedProxy'),
-    new Option('--trusted-proxy <cidr>', 'or where they are (repeatable)').argParser(collectList),
+    listOption('--trusted-proxy <cidr>', 'or where they are (repeatable)'),
     certificatesOption(),
     ...siteOptions(),
-    new Option('--listen <host:port>', 'where checks are answered')
-      .argParser(parseListenAddress)
-      .default(parseListenAddress('127.0.0.1:8000'), '127.0.0.1:8000'),
+    listenOption('--listen <host:port>', 'where checks are answered', '127.0.0.1:8000'),
     adminListenOption('127.0.0.1:9642'),
     new Option('--drain-seconds <seconds>', 'how long checks are still answered after SIGTERM')
       .argParser((text) => (text === '0' ? 0 : parseSeconds(text)))
@@ -165,16 +170,14 @@ function addController(program: Command): void {
       (await import('../commands/daemons.js')).controller(flags),
     );
 
-  addOptions(controller, [
+  addDaemonOptions(controller, [
     new Option('--image <name>', "ip-auth's image (default: there is no ip-auth)"),
     new Option(
       '--authz-flag <flag>',
       'one more for ip-auth, such as --trusted-hops=1 (repeatable)',
     ).argParser(collect),
     new Option('--namespace <name>', 'where its Lease is').default('kube-system'),
-    new Option('--lease-seconds <seconds>', 'how long the others wait for a silent leader')
-      .argParser(parseSeconds)
-      .default(15),
+    secondsOption('--lease-seconds <seconds>', 'how long the others wait for a silent leader', 15),
     istioNamespaceOption(),
     new Option('--istio-config <name>', "the mesh's ConfigMap").default('istio'),
     new Option('--istio-gateway <name>', "the ingress gateway's Service").default(
@@ -184,9 +187,11 @@ function addController(program: Command): void {
       '--fabric-secret <name>',
       "turns sites on: the Secret in --namespace with this site's tls.crt, tls.key and ca.crt",
     ),
-    new Option('--fabric-listen <host:port>', 'where the controllers of other sites are answered')
-      .argParser(parseListenAddress)
-      .default(parseListenAddress(':9644'), ':9644'),
+    listenOption(
+      '--fabric-listen <host:port>',
+      'where the controllers of other sites are answered',
+      ':9644',
+    ),
     ...policyOptions(),
     adminListenOption('127.0.0.1:9643'),
   ]);

@@ -4,9 +4,9 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Outcome } from '../../dataplane/inspect/monitor-slot.js';
 import {
   collectList,
+  countryDbOption,
   examples,
   type GeoFlags,
-  geoOptions,
   type PinOptions,
   withVariable,
 } from './common.js';
@@ -44,17 +44,14 @@ function parseOne(text: string, previous: string | undefined): string {
 }
 
 export function addMonitorOptions(command: Command): Command {
-  command
+  return command
     .option('-n, --namespace <name>', 'only flows with an end in this namespace', parseOne)
     .option('--pod <namespace/name>', 'only flows from or to this pod', parseOne)
-    .addOption(
-      new Option('--verdict <verdict>', 'only allow, deny or audit (repeatable)').argParser(
-        parseOutcomes,
-      ),
-    )
+    .option('--verdict <verdict>', 'only allow, deny or audit (repeatable)', parseOutcomes)
     .option('--policy <[namespace/]name>', 'only what this policy decided', parseOne)
     .option('--rate <number>', 'the most events a second, of each kind', parseNumber, 100)
     .option('--count <number>', 'end after this many', parseNumber)
+    .addOption(withVariable(countryDbOption()))
     .addHelpText(
       'after',
       examples(
@@ -63,7 +60,4 @@ export function addMonitorOptions(command: Command): Command {
         'bitfence monitor --policy shop/db --count 1 -o json',
       ),
     );
-  for (const option of geoOptions().filter(({ long }) => long === '--country-db'))
-    command.addOption(withVariable(option));
-  return command;
 }

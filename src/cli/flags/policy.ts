@@ -7,9 +7,11 @@ import { LABEL_KEY } from '../../model/selector.js';
 import type { LoweringOptions } from '../../policy/lowering.js';
 import {
   cacheDirOption,
+  choiceOption,
   clusterOptions,
   collectList,
-  geoOptions,
+  countryDbOption,
+  namespacesOption,
   unappliedOptions,
   withVariable,
 } from './common.js';
@@ -29,12 +31,11 @@ export interface SiteFlags {
 
 export function policyOptions(): Option[] {
   return [
-    new Option(
+    choiceOption(
       '--other-protocols <verdict>',
       'for isolated pods: what is not TCP, UDP or SCTP and matches no rule',
-    )
-      .choices(['allow', 'deny'])
-      .default('allow'),
+      ['allow', 'deny'],
+    ),
     switchOption('--audit', 'report what would be dropped, and drop nothing'),
     ...siteOptions(),
   ];
@@ -42,11 +43,14 @@ export function policyOptions(): Option[] {
 
 /** For a command that works verdicts out by itself. The agent's variables count for it too. */
 export function verdictOptions(...more: Option[]): Option[] {
-  return [
-    ...clusterOptions(),
-    ...unappliedOptions(),
-    ...[...policyOptions(), ...more, ...geoOptions(), cacheDirOption()].map(withVariable),
+  const shared = [
+    ...policyOptions(),
+    ...more,
+    countryDbOption(),
+    namespacesOption(),
+    cacheDirOption(),
   ];
+  return [...clusterOptions(), ...unappliedOptions(), ...shared.map(withVariable)];
 }
 
 export function certificatesOption(): Option {

@@ -2,10 +2,9 @@
 import type { WriteStream } from 'node:tty';
 
 const CODES = { red: 31, green: 32, yellow: 33, bold: 1 };
-export type Colour = keyof typeof CODES;
 
 /** The parts of a line that a pattern matches get its colour. Each pattern must be global. */
-export type Highlights = readonly (readonly [RegExp, Colour])[];
+export type Highlights = readonly (readonly [RegExp, keyof typeof CODES])[];
 
 /** Whether it may be drawn on, and not only written to. */
 export function isScreen(stream: WriteStream): boolean {

@@ -123,9 +123,9 @@ function describeBackends(flow: Flow, { frontend, backends }: ServiceExplanation
     ...[...denied.slice(0, 1), ...allowed.slice(0, 1)].flatMap((backend) => [
       '',
       `To ${nameOf(backend)}`,
-      ...[...describeSteps(backend.steps), ...describeAttributes(backend.to)]
-        .filter(Boolean)
-        .map((line) => `  ${line}`),
+      ...indent(
+        [...describeSteps(backend.steps), ...describeAttributes(backend.to)].filter(Boolean),
+      ),
     ]),
   ];
 }

@@ -58,9 +58,9 @@ function describeVerdictEnd({ address, port, pod, country }: VerdictEnd): string
 export function describeVerdict(view: VerdictView): string {
   const { time, verdict, reason, stage, protocol, from, to, backend, rule, policies } = view;
   const clock = `${new Date(time).toTimeString().slice(0, 8)}${time.slice(-5, -1)}`;
-  const way = [from, to, ...(backend ? [backend] : [])].map(describeVerdictEnd).join(' -> ');
+  const path = [from, to, ...(backend ? [backend] : [])].map(describeVerdictEnd).join(' -> ');
   const why = describeReason(reason, { rule: rule ?? undefined, policies });
-  return [clock, verdict.toUpperCase().padEnd(5), way, protocol ?? '?', `${stage}: ${why}`].join(
+  return [clock, verdict.toUpperCase().padEnd(5), path, protocol ?? '?', `${stage}: ${why}`].join(
     '  ',
   );
 }

@@ -3,6 +3,7 @@ import type { Matrix, MatrixEndpoint } from '../../analysis/reachability/matrix.
 import { printable } from '../../errors/problem.js';
 import { groupBy } from '../../model/multimap.js';
 import { edgesOf, notesOn } from './matrix-text.js';
+import { indent } from './print.js';
 
 export const MAX_MERMAID_EDGES = 500;
 
@@ -27,10 +28,6 @@ function statements(matrix: Matrix, syntax: Syntax): string[] {
       syntax.edge(idOf(from), idOf(to), lines, isRuled),
     ),
   ];
-}
-
-function indent(lines: readonly string[]): string[] {
-  return lines.map((line) => `  ${line}`);
 }
 
 function shortName({ name, namespace }: MatrixEndpoint): string {

@@ -25,14 +25,10 @@ export function pageOf(matrix: Matrix): string {
     from: connection.from,
     to: connection.to,
     ports: describePorts(connection),
-    rules: [connection.egress, connection.ingress].flatMap((rule) =>
-      rule
-        ? {
-            name: printable(rule.name),
-            place: rule.file && `${printable(rule.file)}:${rule.line ?? ''}`,
-          }
-        : [],
-    ),
+    rules: [connection.egress, connection.ingress].flatMap((rule) => {
+      const place = rule?.file && `${printable(rule.file)}:${rule.line ?? ''}`;
+      return rule ? { name: printable(rule.name), place } : [];
+    }),
   }));
   const data = JSON.stringify({ ends: matrix.ends, connections, notes: notesOn(matrix) });
   const [style, script] = [asset('matrix.css'), `${dagre()}\n${asset('matrix.js')}`];

@@ -8,7 +8,7 @@ const MAX_SHOWN_CIDRS = 8;
 export type Row = [from: string, to: string, ports: string, rules: string];
 
 /** All the connections from one end to another. */
-export interface Edge {
+interface Edge {
   readonly from: string;
   readonly to: string;
   readonly isRuled: boolean;
@@ -20,7 +20,7 @@ export function describePorts({ ports, family }: Pick<Connection, 'ports' | 'fam
   return formatSpans(ports) + (family ? ` (${family === 'ipv4' ? 'IPv4' : 'IPv6'} only)` : '');
 }
 
-export function rulesOf({ egress, ingress }: Connection): string[] {
+function rulesOf({ egress, ingress }: Connection): string[] {
   return [egress, ingress].flatMap((rule) => rule?.name ?? []);
 }
 

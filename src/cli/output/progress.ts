@@ -6,18 +6,12 @@ const QUIET_MS = 500;
 const FRAME_MS = 100;
 const ERASE = '\r\x1b[K';
 
-let isEnabled = false;
 let drawnAt: number | undefined;
-
-/** The library shares code with the commands, and must not draw on its caller's terminal. */
-export function enableProgress(): void {
-  isEnabled = isScreen(process.stderr);
-}
 
 /** Draws nothing while the command is young. `isSlow` says that what comes next is known to take long. */
 export function showProgress(text: string, isSlow = false): void {
   const now = performance.now();
-  if (!isEnabled) return;
+  if (!isScreen(process.stderr)) return;
   if (!isSlow && now < (drawnAt === undefined ? QUIET_MS : drawnAt + FRAME_MS)) return;
   drawnAt = now;
   const width = (process.stderr.columns || 80) - 1;

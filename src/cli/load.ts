@@ -33,7 +33,7 @@ export interface SnapshotFlags extends ClusterAccess, GeoFlags, UnappliedFlags, 
   readonly filename?: readonly string[];
 }
 
-/** Manifests are refused for the faults for which an agent would refuse them. */
+/** Rejects the same invalid manifests that an agent would reject. */
 export async function loadSnapshot(
   flags: SnapshotFlags,
   hints: QueryHints = {},

@@ -17,7 +17,7 @@ function fail(error: unknown): void {
   process.exitCode = 2;
 }
 
-// Status 1 means "denied", so nothing else may end with it.
+// Node exits with 1 on an uncaught exception, but that status is reserved for "denied".
 process.on('uncaughtException', (error) => {
   if (codeOf(error) !== 'EPIPE') fail(error);
   process.exit();

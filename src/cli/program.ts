@@ -1,4 +1,4 @@
-/** The commands and their flags. A command's code is loaded only when it runs, so `--help` stays quick. */
+/** The commands and their flags. Each command is imported on use, so `--help` stays quick. */
 import { createRequire } from 'node:module';
 
 import { Argument, Command, Option } from 'commander';

@@ -1,4 +1,4 @@
-/** Aborts when the process is asked to end. Asked twice, it ends at once. */
+/** Aborts on SIGINT or SIGTERM. The same signal a second time ends the process at once. */
 export function untilTerminated(): AbortSignal {
   const stop = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM']) {

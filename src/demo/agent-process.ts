@@ -8,10 +8,10 @@ export const BITFENCE = packagePath('bin/bitfence.js');
 
 /** `bitfence agent` as a child process. */
 export class AgentProcess {
-  /** Its output so far, a line each. */
+  /** The lines of its stdout and stderr so far. */
   readonly log: string[] = [];
   readonly child: ChildProcess;
-  /** Rejects if the agent ends first. */
+  /** Resolves once the agent logs "enforcing". Rejects if it exits first. */
   readonly enforcing: Promise<void>;
   readonly #closed: Promise<unknown>;
 

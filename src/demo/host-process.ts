@@ -1,4 +1,4 @@
-/** The far end of host.ts. */
+/** The child process of a `Host`: runs each function call that arrives over IPC. */
 import { messageOf } from '../errors/problem.js';
 import type { Answer, Call } from './host.js';
 

@@ -20,7 +20,7 @@ export class Host {
   readonly #pending = new Map<number, (answer: Answer) => void>();
   #lastId = 0;
 
-  /** Without a namespace, it runs on the node. */
+  /** Without `namespace`, the process runs in the node's network namespace. */
   constructor(namespace?: string) {
     const netns = namespace === undefined ? '/proc/self/ns/net' : `/run/netns/${namespace}`;
     const script = fileURLToPath(new URL('host-process.js', import.meta.url));

@@ -10,15 +10,15 @@ const OUTER_NETNS = 'BITFENCE_OUTER_NETNS';
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
 
 /**
- * Runs this program again in its own network, mount and process namespaces, and returns only there.
- * However it ends, the kernel then removes all that it made: processes, interfaces and pins.
+ * Re-executes this program in new network, mount and PID namespaces, and returns only there.
+ * However it exits, the kernel then removes its processes, interfaces and pins.
  */
 export async function isolate(): Promise<void> {
   checkPrivileges();
   const netns = readlinkSync('/proc/self/ns/net');
   const outer = process.env[OUTER_NETNS];
   if (process.pid === 1 && outer !== undefined && outer !== netns) {
-    // The first process of a namespace gets no signal that it does not handle.
+    // PID 1 of a namespace ignores any signal for which it has no handler.
     for (const signal of SIGNALS) process.on(signal, () => process.exit(2));
     execFileSync('mount', ['-t', 'tmpfs', 'run', '/run']);
     mkdirSync(PRIVATE_BPFFS);

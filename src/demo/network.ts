@@ -1,4 +1,4 @@
-/** A node, its pods and the world outside, as network namespaces. Only for use after `isolate`. */
+/** A node, its pods and the outside world, as network namespaces. Call `isolate` first. */
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 
@@ -20,7 +20,7 @@ export function addNamespace(name: string): void {
   ip(name, 'link set lo up');
 }
 
-/** This process's namespace becomes the node: 10.0.0.1 and fd00::1. The world has no way further. */
+/** Makes this namespace the node, at 10.0.0.1 and fd00::1. No route leads beyond WORLD. */
 export function buildNode(): void {
   if (process.pid !== 1)
     throw new Error('refusing to change the network outside a private namespace');
@@ -44,7 +44,7 @@ export function buildNode(): void {
   ip(undefined, ...configure(UPLINK, '1', '254'));
 }
 
-/** Wires a pod as a routed CNI does. `name` is both its namespace's and its veth's. */
+/** Connects a pod as a routed CNI does. `name` names both its namespace and its veth. */
 export function addPod(name: string, addresses: readonly string[], node?: string): void {
   addNamespace(name);
   ip(
@@ -63,7 +63,7 @@ export function addPod(name: string, addresses: readonly string[], node?: string
   ip(node, ...addresses.map((address) => `route replace ${address} dev ${name}`));
 }
 
-/** Gives the world more addresses: those of clients, and of other nodes' pods. */
+/** Adds addresses to WORLD: those of external clients, and of other nodes' pods. */
 export function addToWorld(addresses: readonly string[]): void {
   ip(WORLD, ...addresses.map((address) => addAddress(address, 'eth0')));
 }

@@ -19,9 +19,9 @@ export const EXAMPLES = packagePath('examples');
 const NODE = 'node-1';
 const PIN_DIR = `${PRIVATE_BPFFS}/bitfence`;
 const SOCKETS = new URL('sockets.js', import.meta.url);
-/** How long a connection that ought to pass may take. */
+/** The timeout for a connection that should pass. */
 const PASS_MS = 60_000;
-/** For the others, silence counts as a drop after this long, or after so many times what the rehearsal took. */
+/** The timeout for a connection that should drop: a multiple of the run without the agent. */
 const DROP_TIMEOUT = { minMs: 2000, factor: 10 };
 
 const CONNECTIONS: readonly [from: string, to: string, port: number, protocol?: 'udp'][] = [
@@ -48,7 +48,7 @@ interface Trial {
   readonly outcome: string;
 }
 
-/** `isAllowed` decides only how long each connection is waited for. */
+/** `isAllowed` only selects each connection's timeout. It does not set the outcome. */
 export async function runScenario(
   cluster: Cluster,
   isAllowed: (flow: Flow) => boolean,
@@ -98,7 +98,7 @@ export async function runScenario(
         }),
       );
 
-    // Without the agent all must pass, so that a drop is its doing and not a slow machine's.
+    // All must pass without the agent, so that a later drop cannot be blamed on a slow machine.
     const startedAt = performance.now();
     const broken = (await tryAll(PASS_MS)).find(({ outcome }) => outcome !== 'pass');
     if (broken) {

@@ -1,11 +1,11 @@
-/** The user's shell: what is on its PATH, and what to type in it. */
+/** Looks up programs on the PATH, and formats commands for the user to type. */
 import { existsSync, realpathSync } from 'node:fs';
 import { delimiter, join, relative } from 'node:path';
 
 import { UserError } from '../errors/problem.js';
 import { BITFENCE } from './agent-process.js';
 
-/** What the demo runs, and the package that has it. */
+/** The programs that the demo runs, and the package that provides each. */
 const PROGRAMS = {
   ip: 'iproute2',
   mount: 'mount',
@@ -29,14 +29,14 @@ export function checkPrograms(): void {
   }
 }
 
-/** Relative if it is below the current folder, and quoted if it must be. */
+/** A path for the shell: relative if it is below the current folder, and quoted if needed. */
 export function pathToType(path: string): string {
   const fromHere = relative('.', path) || '.';
   const text = /^(\.\.|-)/.test(fromHere) ? path : fromHere;
   return /^[\w@+:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
 }
 
-/** What runs this copy of bitfence. npx and `npm run` have it on the PATH only while they last. */
+/** The command that runs this bitfence. npx and `npm run` put it on the PATH only temporarily. */
 export function ownCommand(): string {
   const found = process.env.npm_command === undefined ? which('bitfence') : undefined;
   if (found && realpathSync(found) === BITFENCE) return 'bitfence';

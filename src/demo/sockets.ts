@@ -15,7 +15,7 @@ export interface Attempt extends Target {
   readonly source: string;
   readonly sourcePort?: number;
   readonly payload: string;
-  /** Silence for this long counts as a drop. */
+  /** No answer within this time counts as a drop. */
   readonly timeoutMs: number;
 }
 
@@ -49,7 +49,7 @@ export function hasReceived(payload: string): boolean {
   return received.has(payload.trimEnd());
 }
 
-/** "pass" if the echo comes back, "drop" for silence, and otherwise the error's code. */
+/** "pass" if the echo comes back, "drop" on a timeout, and otherwise the error's code. */
 export async function attempt(flow: Attempt): Promise<string> {
   const signal = AbortSignal.timeout(flow.timeoutMs);
   try {

@@ -29,7 +29,7 @@ export interface AgentFlags extends DaemonFlags, CniFlags, PolicyFlags {
 }
 
 export async function agent(flags: AgentFlags): Promise<void> {
-  // Left alone, V8 lets its heap grow to four times what is in use, and here on every node.
+  // By default V8 lets the heap grow to four times the live data: too much for every node.
   setFlagsFromString('--heap-growing-percent=30');
   const mode = (hook: AttachMode | 'tcx'): AttachMode => (hook === 'tcx' ? 'tc' : hook);
   const { cniConfDir: confDir, cniBinDir: binDir } = flags;

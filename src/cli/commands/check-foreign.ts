@@ -1,4 +1,4 @@
-/** Other engines' policies on a cluster, whose authors may expect them to be enforced. */
+/** Warns of Cilium and Calico policies in a cluster, which bitfence does not enforce. */
 import type { LintFinding } from '../../analysis/lint/finding.js';
 import { messageOf, type Problem } from '../../errors/problem.js';
 import { type ApiClient, statusOf } from '../../source/kube/client.js';
@@ -6,7 +6,7 @@ import { type ApiObject, list, type Resource } from '../../source/kube/resources
 import { isServed } from '../../source/kube/versions.js';
 
 const CILIUM = ['cilium.io/v2'];
-/** Two views of the same objects. The second is not always installed, and may show one tier alone. */
+/** Two APIs for the same objects. The second may be absent, or may list only one tier. */
 const CALICO = ['crd.projectcalico.org/v1', 'projectcalico.org/v3'];
 
 /** For each kind, its resource in each API group that may serve it. */
@@ -23,7 +23,7 @@ const FOREIGN_KINDS = (
 
 interface ForeignPolicies {
   readonly findings: readonly LintFinding[];
-  /** The kinds that the cluster has, and that could not be listed. */
+  /** One warning for each kind that the cluster serves but that could not be listed. */
   readonly unlisted: readonly Problem[];
 }
 
@@ -47,7 +47,7 @@ async function ofKind(client: ApiClient, views: readonly Resource[]): Promise<Fo
     try {
       if (await list(client, resource, take)) return { findings, unlisted: [] };
     } catch (error) {
-      // The server refuses before it looks whether it has the kind.
+      // The API server authorizes first, so it answers 403 even for a kind that it lacks.
       const isRefused = statusOf(error) === 403;
       if (isRefused && !(await isServed(client, resource).catch(() => true))) continue;
       const why = isRefused ? 'you may not list them' : messageOf(error);

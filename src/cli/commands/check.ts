@@ -49,7 +49,7 @@ export async function check(flags: CheckFlags): Promise<void> {
   );
 }
 
-/** Manifests with errors are not linted: what is missing from them would cause false alarms. */
+/** Manifests with errors are not linted: the missing objects would cause false warnings. */
 async function findingsIn(loaded: LoadedObjects, flags: CheckFlags): Promise<LintFinding[]> {
   const asFinding =
     (severity: LintFinding['severity'], code: LintFinding['code']) =>
@@ -74,7 +74,7 @@ async function findingsIn(loaded: LoadedObjects, flags: CheckFlags): Promise<Lin
   }
 }
 
-/** A kind that cannot be listed is no finding, so that `--strict` needs no right to it. */
+/** A kind that cannot be listed is not a finding, so `--strict` needs no RBAC for it. */
 async function foreignIn({ origin }: LoadedObjects): Promise<readonly LintFinding[]> {
   if ('paths' in origin) return [];
   const { findings, unlisted } = await foreignPolicies(origin.client);

@@ -1,7 +1,7 @@
 /** Shell completion. The scripts ask the program itself, so they never go stale. */
 import type { Command, Option } from 'commander';
 
-/** Each offers file names when there is no candidate. */
+/** Each script falls back to file names when there is no candidate. */
 const SCRIPTS = {
   bash: `_bitfence() {
   local IFS=$'\\n'
@@ -36,7 +36,7 @@ export function printScript(shell: Shell): void {
 
 /** The last word is the one being typed. */
 export function printCandidates(program: Command, words: readonly string[]): void {
-  // Bash cuts `--output=j` into three words, and `--output=` into two.
+  // Bash splits `--output=j` into three words, and `--output=` into two.
   const typed = words.at(-1) === '=' ? '' : (words.at(-1) ?? '');
   let command = program;
   let awaiting: Option | undefined;

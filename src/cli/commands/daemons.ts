@@ -1,4 +1,4 @@
-/** From the flags that daemons share to their options, and the two daemons that need no kernel. */
+/** The `authz` and `controller` commands, and the options that all three daemons share. */
 import type { Trust } from '../../authz/client-address.js';
 import type { Proxy } from '../../authz/forwarded.js';
 import type { IstioOptions } from '../../controller/istio.js';

@@ -10,7 +10,7 @@ import { loadSnapshot } from '../load.js';
 import { describePort, describeStep } from '../output/explain-text.js';
 import { print, table } from '../output/print.js';
 
-/** The step that denied; or else the last at which a rule spoke. */
+/** The step that denied, or else the last step at which a rule matched. */
 function decidingStep(steps: readonly Step[]): Step | undefined {
   return (
     steps.find(({ verdict }) => verdict === 'deny') ??

@@ -21,7 +21,7 @@ export async function detachCommand(flags: DetachFlags): Promise<void> {
   const pins = new Pins(flags.pinDir);
   const isPinned = Pins.all(pins.root).length > 0;
   if (isPinned) {
-    // A mistaken --pin-dir must not cost anyone their files.
+    // A mistaken --pin-dir must not lead to ordinary files being deleted.
     checkBpffs(pins.root);
     await pins.claim();
   }

@@ -71,12 +71,12 @@ async function loadSide(
   const contents = [...common, ...(await readFiles([text]))];
   const loaded = objectsFromFiles(paths, contents, flags.defaultNamespace, showProgress);
   if (loaded.problems.length > 0) throw new UserError(loaded.problems);
-  // Or a template that changes beside its running pods would seem to change nothing.
+  // Without this, a changed pod template would show no difference if its pods are given too.
   addUnscheduledPods(loaded.cluster, loaded.unscheduled, true);
   return loaded;
 }
 
-/** Each object replaces its namesake, and each workload is rolled out. Nothing is deleted. */
+/** Simulates `kubectl apply` and the rollout of each workload. Nothing is deleted. */
 function applied(base: LoadedObjects, change: LoadedObjects): LoadedObjects {
   const cluster = new Cluster();
   for (const [key, object] of base.cluster.entries()) cluster.put(key, object);
@@ -89,7 +89,7 @@ function applied(base: LoadedObjects, change: LoadedObjects): LoadedObjects {
   }
   addUnscheduledPods(cluster, change.unscheduled, true);
 
-  // A cluster's cache has the lists as they were, so changed ones must be compiled here.
+  // The cluster's cache holds the old geoblocking lists, so changed lists are compiled here.
   const lists = [...cluster.all('GeoBlocking')].flatMap(
     ({ namespace, spec }) =>
       change.cluster.find('ConfigMap', spec?.configMap ?? '', namespace) ?? [],

@@ -1,4 +1,4 @@
-/** An explanation, checked step by step against this node's kernel. */
+/** `explain --live`: compares each step of an explanation with this node's kernel. */
 import type { Backend } from '../../analysis/explain/backends.js';
 import type { Evaluation } from '../../analysis/explain/evaluate.js';
 import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
@@ -13,17 +13,17 @@ import type { LiveEvaluation, LiveNode, LiveQuery } from '../../dataplane/inspec
 import type { Verdict } from '../../model/kinds/ordered-policy.js';
 
 export interface LiveStep extends Pick<Step, 'stage' | 'subject'> {
-  /** `elsewhere`: it is another node's to enforce. `no_address`: an end has none to ask about. */
+  /** `elsewhere`: another node enforces the step. `no_address`: an end has no address. */
   readonly result: 'same' | 'different' | 'elsewhere' | 'no_address';
   readonly kernel?: LiveEvaluation;
   /** Missing if the manifests have no such step. */
   readonly expected?: Step;
-  /** The pod that the kernel has at the subject's address, if that is another. */
+  /** The pod that the kernel has at the subject's address, if it is not the subject. */
   readonly foundPod?: string;
 }
 
 export interface Comparison {
-  /** Of the steps that are this node's. Null if there are none. */
+  /** The kernel's verdict over the steps that this node enforces. Null if there are none. */
   readonly verdict: Verdict | null;
   readonly differs: boolean;
   readonly steps: readonly LiveStep[];
@@ -78,7 +78,7 @@ async function compare(
   expectations: readonly Step[],
 ): Promise<Comparison> {
   const own = node.status.node;
-  // The kernel may have a pod or a node address that the manifests lack.
+  // The kernel may know a pod or a node address that the manifests lack.
   const locate = (end: FlowEndpoint): Location => {
     if (node.endpointAt(end.address)) return { kind: 'pod', node: own };
     const isOwn = !backend && end === dialled.to && node.hasAddress(end.address);
@@ -99,7 +99,7 @@ async function compare(
       continue;
     }
     const kernel = 'verdict' in query ? query : await node.ask(query);
-    // A node may do without an uplink, but no pod without its hooks.
+    // A node need not have an uplink, but every pod must have its programs attached.
     const isUnhooked =
       ['egress', 'ingress'].includes(hook.stage) && kernel.reason === 'not_attached';
     const isSame = !isUnhooked && label.foundPod === undefined && agree(kernel, expected);
@@ -123,7 +123,7 @@ function bypassOf({ sender }: PathHook): LiveEvaluation {
   return { verdict: 'allow', reason: sender === 'self' ? 'same_pod' : 'no_policy' };
 }
 
-/** Nothing if an end has no address. */
+/** Undefined if an end of the flow has no address. */
 function queryOf(hook: PathHook, dialled: Flow): LiveQuery | undefined {
   const { stage, flow, isTranslated } = hook;
   const { protocol, port } = flow;
@@ -132,7 +132,7 @@ function queryOf(hook: PathHook, dialled: Flow): LiveQuery | undefined {
   const sender = stage === 'ingress' ? hook.sender : undefined;
   const query = { stage, from, to, protocol, port, sender };
   if (!isTranslated) return query;
-  // The veth sees the packet before NAT. A headless Service has no address to dial.
+  // The veth sees the packet before DNAT. A headless Service has no address of its own.
   const frontend =
     dialled.to.address === undefined ? {} : { to: dialled.to.address, port: dialled.port };
   return { ...query, ...frontend, backend: { address: to, port } };
@@ -140,11 +140,11 @@ function queryOf(hook: PathHook, dialled: Flow): LiveQuery | undefined {
 
 const NOT_EVALUATED = new Set(['no_policy', 'from_cluster', 'not_attached']);
 
-/** In the verdict, the reason, and the rule or the isolating policies behind it. */
+/** Whether the verdict, the reason, and the rule or the isolating policies are the same. */
 function agree(kernel: LiveEvaluation, expected: Step | undefined): boolean {
   if (!expected || NOT_EVALUATED.has(expected.reason)) return NOT_EVALUATED.has(kernel.reason);
   if (kernel.reason !== expected.reason) return false;
-  // The kernel has the blocked addresses, and not the lists that they came from.
+  // The kernel holds the blocked addresses, but not which list each came from.
   if (expected.stage === 'geoblocking') return true;
   const isCause = (
     given: Pick<LiveEvaluation, 'rule' | 'policies'>,

@@ -1,4 +1,4 @@
-/** `explain --url`: runs the authorizer's checks, without asking external authorizers, and words the result. */
+/** `explain --url`: runs the authorizer's checks, without calling external authorizers. */
 import type { RuleRef } from '../../analysis/explain/evaluate.js';
 import { geoblock, type Snapshot } from '../../analysis/explain/explain.js';
 import { EndpointResolver } from '../../analysis/explain/flow-endpoints.js';
@@ -39,7 +39,7 @@ interface Outcome {
   readonly rule?: RuleRef;
   readonly logged?: readonly RuleRef[];
   readonly misses?: readonly (RuleRef & { readonly missed: string })[];
-  /** Those that would be asked. The verdict is what it is if they all consent. */
+  /** The external authorizers that would be called. The verdict assumes that all allow. */
   readonly authorizers?: readonly string[];
 }
 
@@ -52,7 +52,7 @@ function readRequest({ url, method = 'GET', header = [] }: RequestFlags): Reques
   if (!TOKEN.test(method)) throw new UserError(`--method: ${quote(method)} is not an HTTP method`);
   const rawHeaders = header.flatMap((line, index) => {
     const [, name = '', value = ''] = /^([^:]*):(.*)$/.exec(line) ?? [];
-    // It is not quoted, since it may hold a token.
+    // The error does not quote the header, which may hold a token.
     if (!TOKEN.test(name))
       throw new UserError(`--header: number ${index + 1} is not like "name: value"`);
     return [name, asBytes(value.trim())];
@@ -60,7 +60,7 @@ function readRequest({ url, method = 'GET', header = [] }: RequestFlags): Reques
   return { ...parts, method, rawHeaders };
 }
 
-/** Each external authorizer consents, and its name is added to `asked`. */
+/** Simulates an allow from each external authorizer, and adds its name to `asked`. */
 function depsOf(snapshot: Snapshot, flags: RequestFlags, asked: string[]): EvaluatorDeps {
   return {
     ...snapshot,
@@ -134,7 +134,7 @@ function describe(outcome: Outcome, { target }: Request): string[] {
 }
 
 export async function explainRequest(flags: RequestFlags): Promise<void> {
-  // A mistyped flag is reported before the slow load.
+  // Validates the flags before the slow load.
   readRequest(flags);
   const snapshot = await loadSnapshot(flags, { isRequest: true });
   const { json, lines } = await answerRequest(snapshot, flags);
@@ -147,7 +147,7 @@ export async function answerRequest(
   flags: RequestFlags,
 ): Promise<{ json: Record<string, unknown>; lines: string[] }> {
   const request = readRequest(flags);
-  // The authorizer knows no other site's workloads.
+  // The authorizer does not know the workloads of remote sites.
   snapshot.cluster.clear('PeerSlice');
   snapshot.cluster.refreshSites();
   const client =
@@ -163,7 +163,7 @@ export async function answerRequest(
   checks.setBlocklist(snapshot.geo?.blocklist ?? null);
   const [authorizers, misses]: [string[], Miss[]] = [[], []];
   const evaluators = evaluatorsByHost(owners, depsOf(snapshot, flags, authorizers));
-  // A proxy would report the client in this header. Rules see only the headers that the user gave.
+  // A proxy would report the client in this header. Rules see only the user's headers.
   const check = { ...request, headers: { 'x-forwarded-for': from ?? undefined } };
   const steps = checks.run(evaluators, check, (...miss) => misses.push(miss));
   if (steps.geoResult.reason === 'no_address')
@@ -173,7 +173,7 @@ export async function answerRequest(
     throw new UserError(`${outcome.policy ?? ''} has rules on the client, so give it as --from`);
 
   const verdict = outcome.status === 200 ? 'allow' : 'deny';
-  // The finding has no address for a trusted proxy. `geoblock` cites the list's entry.
+  // `geoResult` has no address for a trusted proxy. `geoblock` finds the matching list entry.
   const checked = client?.pod ? undefined : steps.geoResult.address;
   const geoblocking = checked && geoblock({ ...snapshot, audit: false }, addressOf(checked));
   const host = canonicalHost(request.authority);

@@ -79,14 +79,14 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
   process.exitCode = explanation.verdict === 'allow' && !live?.differs ? 0 : 1;
 }
 
-/** Only --live needs the kernel, or any code for it. */
+/** Imports the dataplane only for --live, so that `explain` runs on any machine. */
 async function openLive(flags: ExplainFlags): Promise<LiveNode | undefined> {
   if (!flags.live) return undefined;
   const { pins, maps } = (await import('../pinned.js')).openPinned(flags);
   return new (await import('../../dataplane/inspect/live-node.js')).LiveNode(pins, maps);
 }
 
-/** A bad line gets an error in its answer's place, so that later answers keep theirs. */
+/** A bad line is answered with an error, so that answers stay in step with queries. */
 async function answerBatch(snapshot: Snapshot, node: LiveNode | undefined): Promise<void> {
   const resolver = new EndpointResolver(snapshot.cluster);
   let line = 0;
@@ -114,7 +114,7 @@ async function answerBatch(snapshot: Snapshot, node: LiveNode | undefined): Prom
   }
 }
 
-/** So may a Service, and a node's port: a backend can be any address. */
+/** True for an address, a Service or a node: the backend behind a port can be any address. */
 function mayLeadOutside(text: string): boolean {
   return !text.includes('/') || /\/(services?|svc)\//i.test(text);
 }
@@ -125,7 +125,7 @@ function isPublicAddress(text: string): boolean {
 }
 
 function toJson(flow: Flow, found: QueryResult, live: Live | undefined): object {
-  // What was expected is in the other steps already.
+  // `expected` would repeat the explanation's own steps.
   const brief = (part: Comparison): object => ({
     ...part,
     steps: part.steps.map((step) => ({ ...step, expected: undefined })),

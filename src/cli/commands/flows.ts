@@ -19,14 +19,14 @@ interface FlowView extends FlowState {
   readonly pod: string | null;
   readonly direction: Direction;
   readonly protocol: string;
-  /** The end that opened it. */
+  /** The end that opened the flow. */
   readonly from: FlowEnd;
   readonly to: FlowEnd;
-  /** Where `to` is a Service: the backend that it was translated to. */
+  /** If `to` is a Service: the backend after DNAT. */
   readonly backend: FlowEnd | null;
 }
 
-/** Leaves out flows that have timed out, and those of pods that have gone. */
+/** Omits flows that have timed out, and the flows of deleted pods. */
 export async function flowViews(
   { maps }: Pinned,
   name: 'conntrack' | 'outbound' | 'inbound',

@@ -66,7 +66,7 @@ async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
   ];
 }
 
-/** `only` keeps the rows of one map. */
+/** If `only` names a map, the rows of the other maps are omitted. */
 export async function ruleSetViews(pinned: Pinned, only?: string): Promise<RuleSetView[]> {
   const endpoints = await endpointViews(pinned);
   const ofNode = inForce(nodeRuleSet(pinned.maps), pinned.epoch);

@@ -25,7 +25,7 @@ function shown<Row extends object>(rows: Row[], format: (rows: Row[]) => string[
   return { rows, lines: () => format(rows) };
 }
 
-/** A column for each field. */
+/** A table with one column for each field of the rows. */
 function plain(rows: object[]): Decoded {
   const [first] = rows;
   const heading = Object.keys(first ?? {}).map((name) =>

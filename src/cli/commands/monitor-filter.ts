@@ -1,4 +1,4 @@
-/** The names that `monitor` is given, checked against those that the kernel knows. */
+/** Resolves the filters of `monitor` against the pods and policies in the pinned maps. */
 import type { Maps } from '../../dataplane/bpf/map.js';
 import { ruleLists } from '../../dataplane/inspect/counters.js';
 import type { Subscription } from '../../dataplane/inspect/monitor-slot.js';
@@ -19,7 +19,7 @@ export async function subscriptionOf(maps: Maps, flags: MonitorFlags): Promise<S
   };
 }
 
-/** A name without its namespace will do, where only one has it. */
+/** Adds the namespace to a bare name. Fails if the name exists in several namespaces. */
 function complete(flag: string, typed: string, known: readonly string[]): string {
   if (known.includes(typed)) return typed;
   const [first = typed, second] = known.filter((name) => name.endsWith(`/${typed}`)).sort();
@@ -38,7 +38,7 @@ async function nameOf(maps: Maps, { namespace, pod }: MonitorFlags): Promise<str
 
   if (pod === undefined) {
     const namespaces = new Set(pods.map((name) => name.slice(0, name.indexOf('/'))));
-    // Its first pod may be what the user is waiting for.
+    // Only a warning: the user may be waiting for the namespace's first pod.
     if (namespace !== undefined && !namespaces.has(namespace)) {
       const message = `there is no pod in ${quote(namespace)} yet${suggestion(namespace, namespaces)}`;
       warn([{ field: '--namespace', message }]);
@@ -49,7 +49,7 @@ async function nameOf(maps: Maps, { namespace, pod }: MonitorFlags): Promise<str
   const name = complete('--pod', pod.includes('/') ? pod : `${prefix}${pod}`, pods);
   if (!name.startsWith(prefix))
     throw new UserError(`--pod: ${quote(pod)} is not in the namespace ${quote(namespace)}`);
-  // `peers` shortens a long name, and ends it with a tilde.
+  // The `peers` map truncates a long name, and ends it with a tilde.
   const isKnown = (known: string): boolean =>
     known.endsWith('~') ? name.startsWith(known.slice(0, -1)) : known === name;
   if (pods.some(isKnown)) return name;

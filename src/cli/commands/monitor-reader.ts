@@ -1,9 +1,10 @@
 /**
- * Notices, without writing anything, that nobody reads the monitor any more.
+ * Detects, without writing anything, that nobody reads the monitor's output any more.
  *
- * A pipe shows that itself, but not under `kubectl exec`: when the client goes, containerd sends no
- * signal, and its shim holds the pipes open. What does close is the TCP connection on which the
- * runtime streams the output to the kubelet. The agent's pod has the node's network, so it can see that.
+ * Polling the pipe is not enough under `kubectl exec`: when the client leaves, containerd sends no
+ * signal, and its shim holds the pipes open. Only the TCP connection on which the runtime streams
+ * the output to the kubelet closes. The agent's pod is on the host network, so it can watch that
+ * socket. To find it, the greeting is written in pieces and each socket's sent bytes are compared.
  */
 import { fstatSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -12,27 +13,27 @@ import { addon } from '../../dataplane/bpf/addon.js';
 import { localSockets } from '../../dataplane/host/local-sockets.js';
 import { codeOf } from '../../errors/problem.js';
 
-/** The most that SPDY or WebSocket, TLS and a ping add to a write. */
+/** The most bytes that SPDY or WebSocket, TLS and a ping add to one write. */
 const FRAMING_BYTES = 64;
 const POLL_MS = 50;
-/** For the whole greeting. */
+/** The limit on polls for the whole greeting. */
 const MAX_POLLS = 100;
-/** The lengths of the greeting's first writes. They differ, and a carrier's framing does not. */
+/** The lengths of the greeting's first writes. They vary, while a stream's framing is fixed. */
 const PIECES = [2, 5, 3, 6, 4];
-/** How many of them a socket must be seen to send. */
+/** How many of the pieces a socket must be seen to send. */
 const MATCHES_NEEDED = 3;
 
-/** By each socket's cookie. */
+/** Keyed by socket cookie. */
 type BytesSent = ReadonlyMap<bigint, number>;
 
 export class OutputWatcher {
   readonly #gone = new AbortController();
   readonly gone: AbortSignal = this.#gone.signal;
-  /** The sockets that carried the greeting. Should others look the same, all must close. */
+  /** The sockets that seemed to carry the greeting. The reader has left once all are closed. */
   #streams: bigint[] = [];
 
   constructor() {
-    // Left to main.ts, EPIPE would end the process with the slot still leased.
+    // The handler in main.ts would exit on EPIPE without releasing the monitor slot.
     for (const stream of [process.stdout, process.stderr]) {
       stream.on('error', (error: Error) => {
         if (codeOf(error) !== 'EPIPE') throw error;
@@ -41,7 +42,7 @@ export class OutputWatcher {
     }
   }
 
-  /** Writes a line on stderr. In a pod, it ends the line once it has seen which way the rest went. */
+  /** Writes a line to stderr. In a pod, the newline follows once its socket is identified. */
   async greet(line: string): Promise<void> {
     const isInPod = process.env.KUBERNETES_SERVICE_HOST !== undefined;
     const stderr = fstatSync(process.stderr.fd);
@@ -59,7 +60,7 @@ export class OutputWatcher {
   }
 }
 
-/** Writes the text piece by piece, and finds the sockets whose sends follow the pieces' lengths. */
+/** Writes the text in pieces, and returns the sockets whose sends match the pieces' lengths. */
 async function streamsCarrying(text: string, first: BytesSent): Promise<bigint[]> {
   const bytes = Buffer.from(text);
   const sends = new SendTracker(first);
@@ -79,7 +80,7 @@ async function streamsCarrying(text: string, first: BytesSent): Promise<bigint[]
   return streams;
 }
 
-/** Follows what the local sockets send, from one piece of the greeting to the next. */
+/** Tracks the bytes that local sockets send, from one piece of the greeting to the next. */
 class SendTracker {
   pollsLeft = MAX_POLLS;
   #latest: BytesSent;
@@ -88,12 +89,12 @@ class SendTracker {
     this.#latest = first;
   }
 
-  /** Waits for sockets to send `length` bytes and some framing. Gives its size, by their cookies. */
+  /** Waits for sockets to send `length` bytes plus framing. Returns framing sizes by cookie. */
   async framingsOf(length: number): Promise<Map<bigint, number>> {
     const before = this.#latest;
     const framings = new Map<bigint, number>();
     for (let isLast = false; !isLast && this.pollsLeft > 0; this.pollsLeft--) {
-      // One look more after the first find, which may have been a quicker stranger.
+      // Polls once more after the first match, which may be an unrelated, faster socket.
       isLast = framings.size > 0;
       await sleep(POLL_MS);
       this.#latest = await localSockets();

@@ -68,7 +68,7 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
     const views: VerdictView[] = [];
     for (const event of slot.take()) {
       if (views.length === left) break;
-      // A GeoBlocking may have come since the last upkeep.
+      // A GeoBlocking may have been created since the slot was last renewed.
       if (event.reason.startsWith('geo_'))
         lookup.geoPolicy ??= readStatus(maps)?.geoblocking?.policy;
       const view = await decodeVerdict(lookup, event);
@@ -82,7 +82,7 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
     await output.greet(`bitfence: watching ${printable(readStatus(maps)?.node ?? 'this node')}`);
     for (let renewedAt = performance.now(); left > 0 && !signal.aborted;) {
       await pause(POLL_MS, signal);
-      // What a slow reader cannot take stays in the ring, which counts what it loses, until the end.
+      // While stdout is full, events wait in the ring buffer, and any overflow is counted.
       if (!process.stdout.writableNeedDrain) await showEvents();
       if (performance.now() - renewedAt < RENEW_MS) continue;
       renewedAt = performance.now();
@@ -98,11 +98,11 @@ export async function monitor(flags: MonitorFlags): Promise<void> {
     database.stop();
     await slot.close();
   }
-  // Output that nobody takes would keep the process alive.
+  // Buffered output that nobody reads would keep the process alive.
   if (output.gone.aborted) process.exit();
 }
 
-/** The database takes a second to read, so that waits for the first address that it may know. */
+/** Reading the database takes a second, so it is put off until an address needs it. */
 function countryLookup(database: CountryDb, mayKnowAny: boolean): NameLookup['countryOf'] {
   let reading: Promise<void> | undefined;
   return async (address) => {
@@ -115,7 +115,7 @@ function countryLookup(database: CountryDb, mayKnowAny: boolean): NameLookup['co
   };
 }
 
-/** The kernel's filter lets a few others through. One whose rules have gone may be the policy's. */
+/** The kernel's filter has false positives. An event whose rules are gone is kept: it may match. */
 function isDecidedBy({ policies }: VerdictView, policy: string | undefined): boolean {
   return !policy || policies.length === 0 || policies.map(withoutKind).includes(policy);
 }

@@ -56,7 +56,7 @@ async function readCluster(flags: RenderFlags): Promise<RawObject[]> {
     await list(client, resource, ({ key, value }) =>
       raws.push({ value, origin: new ApiOrigin(key), problems: [] }),
     ).catch((cause: unknown) => {
-      // Without it, Istio is taken to have its defaults.
+      // If istiod's Deployment may not be read, Istio's defaults are assumed.
       if (resource === istiod && statusOf(cause) === 403) return;
       throw new UserError(
         `cannot list ${resource.plural} at ${client.server}: ${messageOf(cause)}`,

@@ -34,7 +34,7 @@ export interface UninstallFlags extends OutputOptions, ClusterAccess {
   readonly timeout: number;
 }
 
-/** Each pod then removes what its agent left, and turns ready. All may do so at once. */
+/** With this patch, all pods restart at once, remove what their agent left, and turn ready. */
 const DETACHING = {
   spec: {
     updateStrategy: { type: 'RollingUpdate', rollingUpdate: { maxUnavailable: '100%' } },
@@ -92,7 +92,7 @@ function isDone({ metadata, status }: DaemonSet, { detached, down, awaited }: Pr
   );
 }
 
-/** The Job and its log are deleted with the release, so each node that is left gets an Event too. */
+/** The Job's log is deleted with the release, so each undetached node also gets an Event. */
 async function report(client: ApiClient, flags: UninstallFlags, progress: Progress): Promise<void> {
   const { detached, down } = progress;
   const events = new EventRecorder(client, 'uninstall', createLog('warn', {}, process.stderr));
@@ -114,7 +114,7 @@ async function report(client: ApiClient, flags: UninstallFlags, progress: Progre
   ]);
 }
 
-/** Pinned programs outlive their pod, so to delete the DaemonSet would freeze the last policy. */
+/** Pinned programs outlive their pod, so deleting the DaemonSet would leave its policy in force. */
 export async function uninstall(flags: UninstallFlags): Promise<void> {
   const { namespace, name, istioNamespace, geoblockingNamespace: homes = [namespace] } = flags;
   const client = await ApiClient.create(flags, COMMAND_TIMEOUT_MS);

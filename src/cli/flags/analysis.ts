@@ -1,4 +1,4 @@
-/** The commands that look at all the policies at once. None needs root. */
+/** `check`, `matrix` and `diff`, which analyse all policies at once. None needs root. */
 import { type Command, Option } from 'commander';
 
 import { CODES } from '../../analysis/lint/finding.js';

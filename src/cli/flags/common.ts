@@ -4,7 +4,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { ListenAddress } from '../../daemon/admin-server.js';
 import type { GeoOptions } from '../../daemon/options.js';
 
-/** How long a command waits for an API server that says nothing. */
+/** How long a command waits for an unresponsive API server. */
 export const COMMAND_TIMEOUT_MS = 60_000;
 
 export interface OutputOptions {
@@ -150,7 +150,7 @@ export function pinDirOption(): Option {
     .env('BITFENCE_PIN_DIR');
 }
 
-/** A flag that can be repeated, or given a list with commas. */
+/** Parses a flag that can be repeated, or given a comma-separated list. */
 export function collectList(value: string, previous: string[] = []): string[] {
   return [...previous, ...value.split(',').filter(Boolean)];
 }

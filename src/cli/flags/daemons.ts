@@ -1,4 +1,4 @@
-/** The commands that run until stopped. Each of their flags has a variable. */
+/** `agent`, `authz` and `controller`. Each flag can also be set by an environment variable. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import type { AgentFlags } from '../commands/agent.js';

@@ -1,4 +1,3 @@
-/** The flags of `monitor`. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import type { Outcome } from '../../dataplane/inspect/monitor-slot.js';
@@ -35,7 +34,7 @@ function parseNumber(text: string): number {
   throw new InvalidArgumentError(`Write a number from 1 to ${MAX_NUMBER}.`);
 }
 
-/** A second value would silently take the first one's place. */
+/** Refuses a repeated flag, whose second value would silently replace the first. */
 function parseOne(text: string, previous: string | undefined): string {
   if (previous !== undefined) throw new InvalidArgumentError('Give it only once.');
   if (!/^[ -~]+$/.test(text) || text.includes(','))

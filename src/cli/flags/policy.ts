@@ -1,4 +1,4 @@
-/** The flags that verdicts depend on. The daemons and the commands that predict take the same. */
+/** The flags that affect verdicts. The daemons and the offline commands share them. */
 import { InvalidArgumentError, Option } from 'commander';
 
 import { PREFIXES, type Site, SITE_KEYS } from '../../model/attributes.js';
@@ -41,7 +41,7 @@ export function policyOptions(): Option[] {
   ];
 }
 
-/** For a command that works verdicts out by itself. The agent's variables count for it too. */
+/** For commands that compute verdicts offline. They honour the agent's environment variables. */
 export function verdictOptions(...more: Option[]): Option[] {
   const shared = [
     ...policyOptions(),
@@ -60,7 +60,7 @@ export function certificatesOption(): Option {
   );
 }
 
-/** With a value, because a variable that says "false" must not turn it on. */
+/** A boolean flag with an optional value, so that an environment variable can say "false". */
 export function switchOption(flag: string, description: string): Option {
   return new Option(`${flag} [switch]`, description).preset('on').argParser(parseSwitch);
 }

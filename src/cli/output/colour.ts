@@ -1,4 +1,4 @@
-/** Colour, for terminals only. It goes on after users' text has been made printable. */
+/** Colour for terminals. It is applied after `printable` has escaped users' text. */
 import type { WriteStream } from 'node:tty';
 
 const CODES = { red: 31, green: 32, yellow: 33, bold: 1 };
@@ -6,7 +6,7 @@ const CODES = { red: 31, green: 32, yellow: 33, bold: 1 };
 /** The parts of a line that a pattern matches get its colour. Each pattern must be global. */
 export type Highlights = readonly (readonly [RegExp, keyof typeof CODES])[];
 
-/** Whether it may be drawn on, and not only written to. */
+/** Whether the stream is a terminal that understands escape sequences. */
 export function isScreen(stream: WriteStream): boolean {
   return stream.isTTY && process.env.TERM !== 'dumb';
 }

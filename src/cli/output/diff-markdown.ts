@@ -3,16 +3,16 @@ import type { Diff } from '../../analysis/reachability/matrix.js';
 import { formatProblem, printable, type Problem } from '../../errors/problem.js';
 import { changesIn, describeGeoChanges, notesOnEnds, summaryOf } from './matrix-text.js';
 
-/** GitHub takes 65,536 characters. */
+/** A GitHub comment holds at most 65,536 characters. */
 const MAX_TABLE_LENGTH = 60_000;
 const MAX_WARNINGS = 10;
 
-/** In code, a name can be no link and mention nobody. Only a bar would still end its cell. */
+/** In a code span a name cannot become a link or a mention, but `|` still ends a table cell. */
 function code(text: string): string {
   const plain = printable(text).replaceAll('|', '\\|');
   const longest = Math.max(0, ...(plain.match(/`+/g) ?? []).map(({ length }) => length));
   const [fence, gap] = ['`'.repeat(longest + 1), longest > 0 ? ' ' : ''];
-  // A backslash of the text's own must not undo that of a bar.
+  // A backslash in the text must not cancel the one that escapes a `|`.
   return fence + gap + plain.replace(/\\(?=\\+\|)/g, '\\u005c') + gap + fence;
 }
 

@@ -1,4 +1,4 @@
-/** An explanation, in words. */
+/** Formats an explanation as text. */
 import type { Backend } from '../../analysis/explain/backends.js';
 import type { Evaluation, Miss, RuleRef } from '../../analysis/explain/evaluate.js';
 import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
@@ -119,7 +119,7 @@ function describeBackends(flow: Flow, { frontend, backends }: ServiceExplanation
     '',
     `${frontend} has ${plural(backends.length, 'backend')}, of which ${allowed.length} can be reached:`,
     ...indent(table([...denied, ...allowed].map((backend) => [backend.verdict, nameOf(backend)]))),
-    // Replicas are alike, so one of each verdict is shown.
+    // Replicas have the same steps, so only one backend is shown for each verdict.
     ...[...denied.slice(0, 1), ...allowed.slice(0, 1)].flatMap((backend) => [
       '',
       `To ${nameOf(backend)}`,

@@ -1,4 +1,4 @@
-/** What the kernel said, in words: for `explain --live` and for `monitor`. */
+/** Formats the kernel's verdicts as text, for `explain --live` and `monitor`. */
 import type { Flow } from '../../analysis/explain/flow-endpoints.js';
 import type { LiveEvaluation } from '../../dataplane/inspect/live-node.js';
 import type { Cause } from '../../dataplane/inspect/rule-names.js';

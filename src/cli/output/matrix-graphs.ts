@@ -1,4 +1,4 @@
-/** A matrix as text for Mermaid and Graphviz. Users' text appears only in labels, and escaped. */
+/** Formats a matrix for Mermaid and Graphviz. Users' text appears only in labels, escaped. */
 import type { Matrix, MatrixEndpoint } from '../../analysis/reachability/matrix.js';
 import { printable } from '../../errors/problem.js';
 import { groupBy } from '../../model/multimap.js';

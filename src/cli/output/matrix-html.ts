@@ -1,4 +1,4 @@
-/** A matrix as one HTML page that needs no network. web/ has its script and its style. */
+/** A matrix as one self-contained HTML page. Its script and style sheet are in web/. */
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -13,7 +13,7 @@ function asset(name: string): string {
   return readFileSync(packagePath(`web/${name}`), 'utf8');
 }
 
-/** The library that lays the graph out, after its licence. */
+/** The source of the graph layout library, preceded by its licence. */
 function dagre(): string {
   const root = dirname(createRequire(import.meta.url).resolve('@dagrejs/dagre/package.json'));
   const read = (name: string): string => readFileSync(join(root, name), 'utf8');

@@ -1,4 +1,4 @@
-/** A matrix and a diff in words, for every format that people read. */
+/** The wording of a matrix and a diff, shared by all formats except JSON. */
 import type { CidrList, Connection, Diff, Matrix } from '../../analysis/reachability/matrix.js';
 import { formatSpans } from '../../analysis/reachability/port-set.js';
 import { groupBy } from '../../model/multimap.js';
@@ -48,7 +48,7 @@ export function notesOnEnds({ ends }: Pick<Matrix, 'ends'>): string[] {
   );
 }
 
-/** What holds besides the connections. */
+/** The footnotes of a matrix. */
 export function notesOn({ ends, geoblocking }: Matrix): string[] {
   return [
     ...notesOnEnds({ ends }),
@@ -61,7 +61,7 @@ export function notesOn({ ends, geoblocking }: Matrix): string[] {
   ];
 }
 
-/** What closes comes first: it is what breaks. */
+/** Closed connections come first, because they are what can break an application. */
 export function changesIn({ ends, opened, closed }: Diff): { opens: boolean; row: Row }[] {
   const marks = new Map(ends.map(({ name, onlyIn }) => [name, onlyIn]));
   const marked = (name: string): string => {

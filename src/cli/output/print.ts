@@ -5,7 +5,7 @@ import { clearProgress } from './progress.js';
 
 export type Cell = string | number;
 
-/** `data` is the JSON form; `lines` makes the form for people. */
+/** Prints `data` for `-o json`, and otherwise `lines`. */
 export function print(
   options: OutputOptions,
   data: unknown,
@@ -28,7 +28,7 @@ export function warn(problems: readonly Problem[]): void {
   for (const problem of problems) console.error(`bitfence: warning: ${formatProblem(problem)}`);
 }
 
-/** Aligned columns. Numbers stand to the right. */
+/** Aligns the columns. Columns of numbers are right-aligned. */
 export function table(rows: readonly (readonly Cell[])[]): string[] {
   const widths: number[] = [];
   for (const row of rows) {

@@ -1,4 +1,4 @@
-/** One line on a terminal that says what long work is doing. It needs no timer, so busy loops can draw it. */
+/** A progress line on a terminal. It uses no timer, so synchronous loops can update it. */
 import { printable } from '../../errors/problem.js';
 import { isScreen } from './colour.js';
 
@@ -8,7 +8,7 @@ const ERASE = '\r\x1b[K';
 
 let drawnAt: number | undefined;
 
-/** Draws nothing while the command is young. `isSlow` says that what comes next is known to take long. */
+/** Draws nothing in the first QUIET_MS, unless `isSlow` says that the next step takes long. */
 export function showProgress(text: string, isSlow = false): void {
   const now = performance.now();
   if (!isScreen(process.stderr)) return;
@@ -18,7 +18,7 @@ export function showProgress(text: string, isSlow = false): void {
   process.stderr.write(ERASE + `${printable(text)} ...`.slice(0, width));
 }
 
-/** Before anything else is written. */
+/** Must be called before any other output is written. */
 export function clearProgress(): void {
   if (drawnAt !== undefined) process.stderr.write(ERASE);
   drawnAt = undefined;

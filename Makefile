@@ -27,7 +27,7 @@ countries: $(COUNTRIES)
 
 stage: $(STAGED)
 
-# All that a local cluster needs.
+# Everything that a local cluster needs.
 images: build/tools/helm build/tools/containerd $(patsubst %,build/images/%.tar,busybox coredns bitfence)
 	@scripts/install-packages.sh iptables containernetworking-plugins
 
@@ -40,7 +40,7 @@ demo: build
 cluster: images
 	@$(AS_ROOT) node scripts/cluster/main.js up $(CLUSTER)
 
-# Also any that an interrupted test has left.
+# Also removes any cluster that an interrupted test has left.
 cluster-down:
 	@for folder in $(wildcard $(CLUSTER) build/clusters/*); do $(AS_ROOT) node scripts/cluster/main.js down $$folder || exit; done
 
@@ -121,7 +121,7 @@ format: $(MODULES)
 layout: build/bitfence.bpf.o $(ADDON)
 	node scripts/layout.js
 
-# At a release: adds this build's interface to test/fixtures/released/interface/. It removes nothing.
+# At a release: adds this build's interface to test/fixtures/released/interface/, removing nothing.
 record-interface: build build/tools/helm
 	@scripts/install-packages.sh nftables
 	@for file in test/*/released-interface.test.js; do $(AS_ROOT) env RECORD_INTERFACE=1 TAP_TIMEOUT=1200 node $$file || exit; done
@@ -140,7 +140,7 @@ $(MODULES): package-lock.json
 	@echo "Installing npm packages into node_modules/"
 	@npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error
 
-# The next release, for the upgrade test: the same maps under other instructions.
+# Simulates the next release, for the upgrade test: the same maps, with different instructions.
 build/changed.bpf.o: BPF_CFLAGS += -DFRESH_TICKS=50
 build/bitfence.bpf.o build/changed.bpf.o: bpf/bitfence.bpf.c
 build/bench.bpf.o: bench/bench.bpf.c bench/five-lookups.h
@@ -164,7 +164,7 @@ build/bitfence-cni: cni/bitfence-cni.c | packages
 
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer -g
 
-# In a tree of its own, and not stripped, so that a report names its lines.
+# Built in a separate tree and not stripped, so that a sanitizer's report has line numbers.
 build/asan/$(ADDON): binding.gyp $(wildcard native/*) $(MODULES) | packages
 	@echo "Compiling the addon with sanitizers"
 	@rm -rf build/asan/build build/asan/native && mkdir -p build/asan
@@ -182,14 +182,14 @@ $(GENERATORS): build/%: bench/%.c bench/pairs.h | packages
 	@mkdir -p build
 	@$(CLANG) -O2 -Wall -Wextra -Werror $< -o $@
 
-# Stands for all the programs from conda-forge.
+# This target also installs all the other programs from conda-forge.
 build/tools/helm: scripts/fetch-kubernetes.sh
 	@scripts/fetch-kubernetes.sh
 
 build/tools/containerd: scripts/fetch-containerd.sh
 	@scripts/fetch-containerd.sh
 
-# What the image holds: the npm package, unpacked.
+# The image's contents: the npm package, unpacked.
 $(STAGED): build/bitfence.bpf.o $(ADDON) build/bitfence-cni dist/cli/main.js $(COUNTRIES) package.json $(wildcard bin/* web/* examples/* licenses/*)
 	@echo "Packing build/stage"
 	@rm -rf build/stage && mkdir -p build/stage
@@ -203,7 +203,7 @@ build/images/%.tar: build/tools/containerd scripts/cluster/image.js scripts/clus
 	@echo "Building $@"
 	@node scripts/cluster/images.js $@
 
-# Stands for agnhost too.
+# This target also builds agnhost.
 build/conformance/suites: $(wildcard $(addprefix test/conformance/,build.sh go.* *.go agnhost/*.go))
 	@test/conformance/build.sh
 

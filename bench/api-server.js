@@ -1,4 +1,4 @@
-// The cluster tests' API server, in this namespace, with a client fast enough to time it by.
+// The cluster tests' API server, in this namespace, with a client fast enough for timing.
 import { readFileSync } from 'node:fs';
 import { Agent, request } from 'node:https';
 import { text } from 'node:stream/consumers';

@@ -19,7 +19,7 @@ const HOST = 'app.example.com';
 const RULES = 64;
 const ROUNDS = 9;
 const CLIENTS = 65_536;
-/** Each of these has many ranges, beside many of its neighbours'. */
+/** Countries with many ranges, interleaved with those of their neighbours. */
 const BLOCKED = ['US', 'DE', 'NL', 'RU', 'CN', 'BR', 'IN', 'JP'];
 
 /** A script for wrk that sends what Envoy would, for each [client, path] in turn. */
@@ -49,7 +49,7 @@ async function load(port) {
   };
 }
 
-/** The two share one core equally and at once, so whatever slows the machine slows both. */
+/** Both servers run at once on one core, so any slowdown of the machine affects both. */
 async function compare(ours, requests) {
   const plain = spawn(process.execPath, ['-e', BARE]);
   await once(plain.stdout, 'data');

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
-/* The shipped geo lookup and its rivals, each over an array of addresses; a rival for pods;
- * and idle programs. */
+/* The shipped geo lookup and its alternatives, each over an array of addresses; an alternative
+ * design for pod policy; and programs that do nothing. */
 
 #include "five-lookups.h"
 #include "geo.h"

@@ -1,4 +1,4 @@
-// Real packets from blocked countries: the agent, nftables and ipset, each beside a rule that drops all.
+// Real packets from blocked countries: the agent, nftables and ipset, each against a drop-all rule.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 
@@ -14,7 +14,7 @@ import { draws, realPrefixes } from './prefixes.js';
 
 const NODE = '10.0.0.1';
 const SOURCES = 65_536;
-/** As flood.c has it. */
+/** Must match flood.c. */
 const BURST = 32_768;
 const ROUNDS = 25;
 
@@ -28,7 +28,7 @@ const nft = (name, body, rule) =>
 const raw = (name, ...match) =>
   runOn(name, ['iptables', '-t', 'raw', '-A', 'PREROUTING', '-i', UPLINK, ...match, '-j', 'DROP']);
 
-/** What each node gets, given the list. */
+/** How each node is set up to block the list. */
 const SETUPS = {
   ours: (lines) => Agent.start([node(1), ...geoBlocking({ block: lines })]),
   'ours-floor': () => runOn('ours-floor', [process.execPath, inProject('bench/drop-all.js')]),
@@ -65,7 +65,7 @@ function wire(name) {
   ip(name, 'route add 0.0.0.0/0 via 10.0.0.254');
 }
 
-/** Each node's nanoseconds a packet, round by round; and how many packets each let in. */
+/** For each node: nanoseconds per packet in each round, and how many packets it let in. */
 function flood(addresses, rounds) {
   const delivered = () =>
     NAMES.map((name) => {
@@ -99,7 +99,7 @@ export async function* blocked() {
   for (const name of NAMES.slice(1)) SETUPS[name](lines);
   assert.equal(agent.json('status').uplinks[0].hook, 'xdp');
 
-  // The address just before a range is in none.
+  // The address just before a range is not in any range.
   const unlisted = ranges.slice(1, 1025).map(({ first }) => first - 1n);
   const expected = NAMES.map((name) => (name.endsWith('floor') ? 0 : BURST));
   assert.deepEqual(flood(unlisted, 1).passed, expected, 'an unlisted source was dropped');

@@ -1,4 +1,4 @@
-// Whether the agent keeps anything of pods that have gone.
+// Whether the agent leaks memory for deleted pods.
 import { until } from '../test/support/agent.js';
 import { Churn } from '../test/cluster/support/churn.js';
 

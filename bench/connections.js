@@ -1,5 +1,5 @@
-// Small TCP exchanges and new connections between two pods, on like nodes: ours, one with no policy,
-// one with programs that do nothing, one with nftables and one with kube-network-policies.
+// Small TCP exchanges and new connections between two pods, on identical nodes: ours, no policy,
+// programs that do nothing, nftables, and kube-network-policies.
 import assert from 'node:assert/strict';
 
 import { Agent } from '../test/support/agent.js';
@@ -14,17 +14,17 @@ import { checkVerdicts } from './shop-verdicts.js';
 import { SHOP, SHOP_SIZE } from './shop.js';
 
 const NODES = ['ours', 'bare', 'floor', 'nft'];
-/** As exchange.c and dial.c have them. */
+/** Must match exchange.c and dial.c. */
 const PER_BURST = { exchanges: 200, connections: 128 };
 /** Many runs, because each connection keeps whatever memory and hash slots it happened to get. */
 const EXCHANGES = { runs: 20, rounds: 24 };
-/** Few enough that no contestant's table of flows fills, all measures together. */
+/** Few enough that no contestant's conntrack table fills over all the measurements. */
 const DIALS = { runs: 10, rounds: 24 };
 
 const perSecond = (rates) => Math.round(median(rates)).toLocaleString('en');
 const share = (rates, bare) => ratio(rates, bare).value.toFixed(3);
 
-/** Asserts that a count rises by at least so much for each burst: that no traffic went round. */
+/** Asserts that each counter rises by `perBurst` a burst, so no traffic bypassed the policy. */
 function generateCounted(generator, names, size, counts) {
   const before = counts.map(({ read }) => read());
   const rates = generate(generator, names, size);
@@ -73,7 +73,7 @@ function againstNftables(setting, agent) {
   };
 }
 
-/** Last, so that the API server disturbs nothing else. Its daemon has the other CPUs for free. */
+/** Runs last, so that the API server disturbs nothing else. Its daemon may use the idle CPUs. */
 async function againstKnp(setting, agent) {
   const measure = `New TCP connections, ${setting}: ours / kube-network-policies`;
   const missing = obstacle();

@@ -2,8 +2,8 @@
 // See time_pairs for its arguments and output.
 #include "pairs.h"
 
-// Opened together, so that a judge in user space has a queue to work on, and need not be woken for
-// each.
+// Connections are opened in batches, so that a policy engine in user space has a queue to work on
+// and need not be woken for each one.
 #define BATCH 32
 #define BURST_BATCHES 4
 #define FIRST_SOURCE_PORT 1024

@@ -1,4 +1,4 @@
-// A later packet of an open flow: the shipped program, against the five lookups of bench/five-lookups.h.
+// A later packet of an open flow: the shipped program against the design in bench/five-lookups.h.
 import assert from 'node:assert/strict';
 
 import { addon } from '../dist/dataplane/bpf/addon.js';

@@ -72,7 +72,7 @@ export async function* firstPacket() {
     const first = (size) => () =>
       time(rigs[size], 'pod_ingress_tc', frames(flows(COUNTS[size]), TCP.SYN));
 
-    // Few enough rounds for the flows to stay within the pod's share of conntrack.
+    // Few enough rounds for the flows to stay within the pod's conntrack quota.
     const { one, many, floor } = await interleave(13, {
       one: first('one'),
       many: first('many'),

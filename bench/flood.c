@@ -1,5 +1,5 @@
 // Nanoseconds for each forged SYN, from the IPv4 sources that standard input holds, four bytes
-// each. A veth's far end receives before the send returns, so that is in the time. See time_pairs
+// each. A veth's peer receives before the send returns, so the time includes that. See time_pairs
 // for its arguments and output.
 #include "pairs.h"
 
@@ -10,7 +10,7 @@
 
 #define MAX_SOURCES 65536
 #define BATCH 1024
-/* Long, as a flood is. In a short one, each contestant would meet caches that the last had emptied.
+/* Long bursts: in a short one, each contestant would start with caches that the last one emptied.
  */
 #define BATCHES 32
 
@@ -23,7 +23,7 @@ struct syn {
 	struct tcphdr tcp;
 } __attribute__((packed));
 
-/* To 02:00:00:00:00:00. TCP's checksum is left out, so that one which gets through is not answered.
+/* Addressed to 02:00:00:00:00:00. It has no TCP checksum, so a SYN that passes is not answered.
  */
 static struct syn syn_of(in_addr_t source, const struct sockaddr_in *to)
 {

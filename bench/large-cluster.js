@@ -1,5 +1,5 @@
-// A dual-stack cluster of any size, whose objects are as wordy as an API server's. Each namespace has ten
-// apps of ten replicas, and each app a Service and a policy. This node has 110 pods, each of another app.
+// A dual-stack cluster of any size, with objects as large as real ones. Each namespace has ten apps
+// of ten replicas; each app has a Service and a policy. This node runs 110 pods of different apps.
 import { createHash } from 'node:crypto';
 
 import {
@@ -46,7 +46,7 @@ function nodeObject(n) {
 
 const UNREAD = range(24).map((n) => ({ name: `SETTING_${n}`, value: hashOf(`${n}`) }));
 
-/** Pod number `n`. Past the cluster's size, it is one more replica of an app that has a local pod. */
+/** Pod `n`. Past the cluster's size, it is one more replica of an app that has a local pod. */
 export function largePod(n, size) {
   const index = n < size ? Math.floor(n / REPLICAS) : n % LOCAL_PODS;
   const isLocal = n < size && n % REPLICAS === 0 && index < LOCAL_PODS;
@@ -119,7 +119,7 @@ function policyOf(index) {
   });
 }
 
-/** By plural: how many objects there are, and the function that makes each. */
+/** For each resource name: how many objects there are, and the function that makes each. */
 export function largeCluster(pods) {
   const apps = pods / REPLICAS;
   const clusterIPs = (n) => [`10.96.${n >> 8}.${n & 255}`, `fd00:96::${n}`];

@@ -1,4 +1,4 @@
-// From a list's text to its being enforced: against ipset and nftables, and as the list grows.
+// The time to parse and enforce a list: against ipset and nftables, and as the list grows.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
@@ -80,7 +80,7 @@ async function* againstPeers() {
   }
 }
 
-/** A new agent each time. Its memory is how far the list raises its peak. */
+/** Starts a new agent each time. The list's memory cost is the rise in the agent's peak. */
 async function cost(text) {
   const agent = await Agent.start([node(1)]);
   const peak = () =>

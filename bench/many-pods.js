@@ -34,7 +34,7 @@ export async function* manyPods() {
     contestants[name] = () => time(rig, 'pod_ingress_tc', frames(pods));
     contestants.floor = () => time(rig, 'floor_tc', frames(pods));
   }
-  // Few enough rounds for the flows to stay within the pod's share of conntrack.
+  // Few enough rounds for the flows to stay within the pod's conntrack quota.
   const { many, few, floor } = await interleave(13, contestants);
   const net = (samples) => samples.map((sample) => sample - median(floor));
   yield {

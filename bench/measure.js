@@ -4,7 +4,7 @@ export function quantile(values, fraction) {
 
 export const median = (values) => quantile(values, 0.5);
 
-/** Runs the contestants in turn, each round starting one further on. The first round only warms up. */
+/** Runs the contestants in turn, rotating their order each round. The first round is a warm-up. */
 export async function interleave(rounds, contestants) {
   const entries = Object.entries(contestants);
   const samples = Object.fromEntries(entries.map(([name]) => [name, []]));

@@ -1,4 +1,4 @@
-// What one pod that opens flows without end does to the answers of another, at the default map sizes.
+// How a pod that keeps opening flows affects another pod's replies, at the default map sizes.
 import assert from 'node:assert/strict';
 
 import { frame, udp } from '../test/support/frames.js';

@@ -1,4 +1,4 @@
-// Like nodes, each with a client and a server pod, and the load generators that run between those.
+// Identical nodes, each with a client and a server pod, and the load generators for those pods.
 import { execFileSync } from 'node:child_process';
 
 import { addNamespace, addPod, buildNode } from '../dist/demo/network.js';
@@ -13,7 +13,7 @@ export const LAST_PORT = 5399;
 
 let port = FIRST_PORT;
 
-/** Netfilter's hooks are a whole node's, so each contestant has its own. Ours is this namespace. */
+/** Netfilter hooks are per namespace, so each contestant has its own node. Ours is this one. */
 export const netnsOf = (name) => (name === 'ours' ? undefined : name);
 
 export const on = (name, ...command) => ['nsenter', `--net=/run/netns/${name}`, ...command];
@@ -23,7 +23,7 @@ export function runOn(name, command, input) {
   return execFileSync(program, args, { input, encoding: 'utf8', stdio: 'pipe' });
 }
 
-/** The one named "floor" gets programs that do nothing. */
+/** The node named "floor" gets programs that do nothing. */
 export function buildNodes(names) {
   const forwarding = ['ipv4/ip_forward', 'ipv6/conf/all/forwarding'];
   buildNode();
@@ -46,7 +46,7 @@ export function addNat(name) {
   );
 }
 
-/** As pairs.h takes it. */
+/** The arguments that describe a node's pair of pods to pairs.h. */
 export const pairOf = (name) => [
   `/run/netns/${name}-client`,
   `/run/netns/${name}-server`,

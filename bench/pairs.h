@@ -1,5 +1,5 @@
 // What the load generators share: pairs of pods, and timing them in turn.
-// One thread drives both ends, so every nanosecond in a program is taken from the rate.
+// One thread drives both ends, so every nanosecond spent in a BPF program lowers the rate.
 #pragma once
 
 #define _GNU_SOURCE
@@ -117,7 +117,7 @@ static inline void pair_connect(struct pair *pair)
 }
 
 /*
- * A generator's `main`. The pairs take turns, in bursts so short that noise hits all alike.
+ * A generator's `main`. The pairs take turns in short bursts, so noise affects all equally.
  * Prints a line for each round, with the rate that `burst` returned for each pair.
  */
 static inline int time_pairs(int argc, char **argv, void (*prepare)(struct pair *),

@@ -4,7 +4,7 @@ import { prefixesOf } from '../dist/net/range.js';
 
 export const PREFIXES = 200_000;
 
-/** Joins neighbours. No two ranges of the database overlap. */
+/** Merges adjacent ranges. No two ranges of the database overlap. */
 function joined(ranges) {
   const all = [];
   for (const { first, last } of ranges.toSorted((a, b) => (a.first < b.first ? -1 : 1))) {
@@ -14,7 +14,7 @@ function joined(ranges) {
   return all;
 }
 
-/** Whole countries, largest first, each taken if it adds prefixes: neighbours merge into fewer. */
+/** Whole countries, largest first. One is skipped if merging it would not add prefixes. */
 export function realPrefixes(file) {
   const byCountry = new Map();
   for (const range of realRanges(file).filter(({ country }) => country !== '??')) {

@@ -11,7 +11,7 @@
 #define FIRST_SOURCE_PORT 1024
 #define MAX_PROBES 30000
 #define PROBES_BEFORE_READY 40
-// Both long enough for a judge in user space to have answered.
+// Both are long enough for a policy engine in user space to have answered.
 #define PROBES_AFTER_CHANGE 300
 #define LAST_WAIT_US 50000
 

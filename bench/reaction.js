@@ -1,4 +1,4 @@
-// From an edit of a policy on a real API server to the first packet that is judged by it.
+// The time from editing a policy on a real API server to the first packet with the new verdict.
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
@@ -49,12 +49,12 @@ async function timeEdit(api, name, port, opens) {
   return { fromRequest: (sentAt - askedAt) / 1e6, fromAnswer: (sentAt - answeredAt) / 1e6 };
 }
 
-/** Each turn has a new port, so that nothing compiled or tracked before is of use. */
+/** Each turn uses a new port, so that no earlier rule or conntrack entry applies. */
 function turnsOf(api, daemons) {
   let nextPort = FIRST_PORT;
   const turn = async (name) => {
     const port = nextPort++;
-    // The others would take CPU time to follow the same edit.
+    // The other daemons would use CPU time on the same edit.
     for (const [other, { child }] of Object.entries(daemons))
       child.kill(other === name ? 'SIGCONT' : 'SIGSTOP');
     await sleep(CATCH_UP_MS);
@@ -78,7 +78,7 @@ function result(edit, samples, missing) {
   const measure = `Policy edit to first packet, ${edit}: kube-network-policies / ours`;
   const detail = `${SHOP_SIZE}. Ours: ${told('ours')}`;
   if (missing) return { measure, missing, detail };
-  // From the request, because a watch can hear of an edit before its writer does.
+  // Measured from the request, because a watch can see an edit before the writer's response.
   return {
     measure,
     ratio: ratio(times(KNP, 'fromRequest'), times('ours', 'fromRequest')),

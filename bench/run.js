@@ -1,10 +1,10 @@
-// Prints a table of each measure beside its target. Arguments choose benchmarks: make bench ONLY=geo
+// Prints each measurement beside its target. Arguments choose benchmarks: make bench ONLY=geo
 import { spawnSync } from 'node:child_process';
 import { cpus, release } from 'node:os';
 
 import { isolate } from '../dist/demo/isolate.js';
 
-/** Each one's file, and the generator of its results. */
+/** Each benchmark's file, and the generator of its results. */
 const BENCHMARKS = {
   blocked: ['blocked', 'blocked'],
   established: ['established', 'established'],
@@ -59,7 +59,7 @@ console.log(
 );
 row('Measure', 'Median', 'Quartiles', 'Target', 'Detail');
 row(...Array(5).fill('---'));
-// Each in namespaces of its own.
+// Each benchmark runs in namespaces of its own.
 for (const name of names.length > 0 ? names : Object.keys(BENCHMARKS)) {
   if (spawnSync(process.execPath, [process.argv[1], name], { stdio: 'inherit' }).status !== 0)
     process.exitCode = 1;

@@ -24,7 +24,7 @@ const ACCOUNT = '/run/secrets/kubernetes.io/serviceaccount';
 const DAEMON_SET = new URL('../deploy/helm/bitfence/templates/daemonset.yaml', import.meta.url);
 const NO_ITEMS = JSON.stringify({ metadata: { resourceVersion: '1' }, items: [] });
 
-/** Gives agents what the kubelet gives a DaemonSet's pod. Returns the server's key and certificate. */
+/** Mounts a ServiceAccount as the kubelet would. Returns the server's key and certificate. */
 function mountAccount() {
   mkdirSync(ACCOUNT, { recursive: true });
   writeFileSync(`${ACCOUNT}/token`, 'word');
@@ -34,7 +34,7 @@ function mountAccount() {
   return { key: readFileSync('/run/api.key'), cert: readFileSync(`${ACCOUNT}/ca.crt`) };
 }
 
-/** Its pages are ready before any agent asks, so that it takes no time from one. */
+/** Builds the list responses in advance, so that the server takes no CPU time from an agent. */
 async function serve(pods, identity) {
   const pages = {};
   for (const [plural, [count, make]] of Object.entries(largeCluster(pods))) {
@@ -101,7 +101,7 @@ async function roll(server, maps, sample) {
   return samples;
 }
 
-/** One at a time, each awaited in the kernel, so that none shares its work with another. */
+/** Waits until each pod event reaches the kernel, so that the agent cannot batch events. */
 async function comeAndGo(server, maps, first, count) {
   const { pods } = server;
   for (let n = first; n < first + count; n++) {
@@ -141,7 +141,7 @@ async function run(server) {
     cpu: (after.ms - before.ms) / EVENTS,
     // The last event's rows may be written before the count or after it.
     writes: Math.round((after.writes - before.writes) / EVENTS),
-    // The first waves still carry the garbage of the start, which is in the peak.
+    // The first waves still include start-up garbage, which the peak already reports.
     resident: Math.max(...resident.slice(WAVES / 2)),
     peak: field(status, 'VmHWM') / 1024,
     maps: kernel.reduce((sum, bytes) => sum + bytes) / MIB,

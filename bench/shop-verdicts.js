@@ -12,7 +12,7 @@ const isLocal = (address) => [...CLIENT, ...SERVER].includes(address);
 const isAllowed = ([from, to, port]) =>
   ['Egress', 'Ingress'].every((type) => agrees(SHOP, type, { from, to, port, protocol: 'TCP' }));
 
-/** Asserts, with real sockets, that a node's verdicts are the reference's; or that it passes all. */
+/** Asserts with real sockets that a node's verdicts match the reference, or that it passes all. */
 export async function checkVerdicts(name, { enforces = true } = {}) {
   const others = [...new Set(FLOWS.flatMap(([from, to]) => [from, to]))].filter(
     (address) => !isLocal(address),

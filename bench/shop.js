@@ -24,7 +24,7 @@ function policyOf(index) {
   return isolating(index % 2 ? 'client' : 'server', rules, `app-${index}`);
 }
 
-/** Only the local pods are isolated, since kube-network-policies would judge the remote ends too. */
+/** Only local pods are isolated, since kube-network-policies would evaluate remote ends too. */
 export const SHOP = [
   pod('client', CLIENT, { image: IMAGE }),
   pod('server', SERVER, { image: IMAGE }),
@@ -46,7 +46,7 @@ export const SHOP = [
 const count = (wanted) => SHOP.filter(({ kind }) => kind === wanted).length;
 export const SHOP_SIZE = `${count('NetworkPolicy')} policies, ${count('Pod')} pods`;
 
-/** [from, to, TCP port]. For each end and kind of peer, one that is allowed and near misses. */
+/** [from, to, TCP port]: for each direction and type of peer, an allowed flow and near misses. */
 export const FLOWS = [
   ...[0, 1].flatMap((family) => {
     const [client, server, first, second] = [CLIENT, SERVER, remote(0), remote(1)].map(

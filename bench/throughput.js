@@ -1,5 +1,5 @@
-// Pod-to-pod TCP through the agent's programs, against like nodes: one with no programs, and one
-// with programs that do nothing.
+// Pod-to-pod TCP through the agent's programs, against identical nodes: one with no programs, and
+// one with programs that do nothing.
 import assert from 'node:assert/strict';
 
 import { Agent } from '../test/support/agent.js';

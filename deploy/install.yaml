@@ -63,7 +63,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every AccessPolicy.
+    # Deleting the CRD would delete every AccessPolicy.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev
@@ -306,7 +306,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every GeoBlocking.
+    # Deleting the CRD would delete every GeoBlocking.
     helm.sh/resource-policy: keep
 spec:
   group: geoblocking.kyma-project.io
@@ -331,7 +331,7 @@ spec:
           properties:
             spec:
               type: object
-              # A field that was pruned would block nothing, in silence. The status names it.
+              # A pruned field would silently block nothing. The status reports unknown fields.
               x-kubernetes-preserve-unknown-fields: true
               properties:
                 mode:
@@ -378,7 +378,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every RequestPolicy.
+    # Deleting the CRD would delete every RequestPolicy.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev
@@ -489,7 +489,7 @@ rules:
   - apiGroups: [bitfence.dev]
     resources: [accesspolicies/status, requestpolicies/status]
     verbs: [patch]
-  # By name and not by namespace, since Istio's may not exist yet.
+  # Limited by name and not by namespace, since Istio's namespace may not exist yet.
   - apiGroups: [security.istio.io]
     resources: [authorizationpolicies]
     resourceNames: [bitfence-geoblocking]
@@ -505,7 +505,7 @@ rules:
     resources: [services]
     resourceNames: ["istio-ingressgateway"]
     verbs: [get]
-  # Which of the gateway's ports carry no HTTP, and whether istiod allows a second provider.
+  # To learn which gateway ports carry no HTTP, and whether istiod allows a second provider.
   - apiGroups: [networking.istio.io, gateway.networking.k8s.io]
     resources: [gateways]
     verbs: [list]
@@ -530,7 +530,7 @@ rules:
   - apiGroups: [bitfence.dev]
     resources: [requestpolicies]
     verbs: [list, watch]
-  # Pods and Services are followed only while a rule names workloads.
+  # Pods and Services are watched only while a rule names workloads.
   - apiGroups: ['']
     resources: [nodes, pods, services]
     verbs: [list, watch]
@@ -557,11 +557,11 @@ rules:
   - apiGroups: [policy.networking.k8s.io]
     resources: [clusternetworkpolicies, adminnetworkpolicies, baselineadminnetworkpolicies]
     verbs: [list, watch]
-  # The second is for "explain".
+  # RequestPolicies are read only by "explain".
   - apiGroups: [bitfence.dev]
     resources: [accesspolicies, requestpolicies]
     verbs: [list, watch]
-  # The agent follows only the API server's. "explain", run in its pod, lists them all.
+  # The agent watches only the API server's EndpointSlices. "explain", in its pod, lists them all.
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list, watch]
@@ -676,7 +676,7 @@ rules:
     resources: [secrets]
     resourceNames: ["gb-secret"]
     verbs: [get]
-  # To find the pods of ip-auth, and ask each whether it follows the API server.
+  # To find the pods of ip-auth, and ask each whether it is in sync with the API server.
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list]
@@ -772,7 +772,7 @@ spec:
       app.kubernetes.io/instance: "bitfence"
   updateStrategy:
     type: RollingUpdate
-    # No surge: a node has one agent at a time, and its kernel enforces in between.
+    # No surge: a node runs one agent at a time. Pinned programs enforce during the restart.
     rollingUpdate:
       maxUnavailable: 10%
   template:
@@ -795,7 +795,7 @@ spec:
         - key: bitfence.dev/not-ready
           operator: Exists
       initContainers:
-        # A mount of the pod's own would take the pins with it, so this one is made in the node's namespace.
+        # Mounts in the node's namespace: a mount in the pod's would vanish with all its pins.
         - name: mount-bpffs
           image: "localhost/bitfence:0.2.0"
           imagePullPolicy: IfNotPresent
@@ -818,7 +818,7 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
-              # To mount; to enter the namespace; to open it.
+              # In order: to mount, to enter the node's mount namespace, and to open it.
               add: [SYS_ADMIN, SYS_CHROOT, SYS_PTRACE]
             seccompProfile: { type: RuntimeDefault }
             # The default profile forbids every mount.
@@ -832,7 +832,7 @@ spec:
           image: "localhost/bitfence:0.2.0"
           imagePullPolicy: IfNotPresent
           args: [agent]
-          # Variables and not flags, so that "detach" and "status" in this pod get them too.
+          # Environment variables, not flags, so that "detach" and "status" in this pod get them.
           env:
             - name: BITFENCE_NODE
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
@@ -852,7 +852,7 @@ spec:
             - { name: BITFENCE_CNI_PLUGIN, value: "on" }
             - { name: BITFENCE_CNI_CONF_DIR, value: /run/host/cni-conf }
             - { name: BITFENCE_CNI_BIN_DIR, value: /run/host/cni-bin }
-            # V8's young generation would take 48 MiB, and as much again in headroom.
+            # By default V8's young generation takes 48 MiB, and as much again in headroom.
             - { name: NODE_OPTIONS, value: --max-semi-space-size=4 }
           ports:
             - { name: admin, containerPort: 9641 }
@@ -863,7 +863,7 @@ spec:
               host: 127.0.0.1
             periodSeconds: 5
             timeoutSeconds: 5
-          # Patient, because a restart gains nothing while a large cluster is being compiled.
+          # Lenient, because a restart gains nothing while a large cluster is being compiled.
           livenessProbe:
             httpGet:
               path: /healthz
@@ -885,10 +885,10 @@ spec:
             allowPrivilegeEscalation: false
             capabilities:
               drop: [ALL]
-              # The last is for installers, such as Kubespray, that give the CNI folders to another user.
+              # DAC_OVERRIDE: some installers, such as Kubespray, chown the CNI folders.
               add: [BPF, PERFMON, NET_ADMIN, DAC_OVERRIDE]
             seccompProfile: { type: RuntimeDefault }
-            # SELinux's type for containers may neither load programs nor write to the node.
+            # SELinux's default container type may neither load BPF programs nor write to the node.
             seLinuxOptions: { type: spc_t }
           volumeMounts:
             # Not under /sys, where AppArmor's default profile forbids writes.
@@ -979,8 +979,8 @@ spec:
 
 ---
 # Source: bitfence/templates/ip-auth.yaml
-# Whoever may write a Deployment may run anything, as any account of its namespace. This holds the
-# controller to the one that it is meant to write.
+# Whoever may write a Deployment can run anything, as any ServiceAccount of its namespace. This
+# policy restricts the controller to the ip-auth Deployment.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
@@ -1020,7 +1020,7 @@ spec:
         variables.pod.?volumes.orValue([]).all(v, v.secret.secretName in ["gb-secret"])
 ---
 # Source: bitfence/templates/startup-taint.yaml
-# RBAC cannot grant less than a patch of every Node. This holds an agent to one taint of its own.
+# RBAC can only grant "patch" on whole Nodes. This limits an agent to one taint on its own Node.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
@@ -1037,7 +1037,7 @@ spec:
     - name: by-an-agent
       expression: request.userInfo.username == 'system:serviceaccount:kube-system:bitfence'
   variables:
-    # As maps, so that fields which Kubernetes adds later are compared too.
+    # Compared as maps, so that fields which Kubernetes adds later are covered too.
     - { name: now, expression: dyn(object) }
     - { name: was, expression: dyn(oldObject) }
   validations:

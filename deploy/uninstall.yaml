@@ -1,8 +1,8 @@
 # Rendered from deploy/helm/bitfence by "make deploy".
 ---
 # Source: bitfence/templates/uninstall.yaml
-# Programs outlive their pods, so each node must detach before the DaemonSet goes. The right to
-# change the DaemonSet exists only while this runs.
+# Pinned programs outlive their pods, so each node must detach before the DaemonSet is deleted. The
+# permission to change the DaemonSet exists only while this hook runs.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -141,7 +141,7 @@ spec:
           value: never
         - key: bitfence.dev/not-ready
           operator: Exists
-      # A pod on a node that is down would otherwise stay Terminating, and the Job would never complete.
+      # Otherwise a pod on a node that is down stays Terminating, and the Job never completes.
       terminationGracePeriodSeconds: 0
       containers:
         - name: uninstall

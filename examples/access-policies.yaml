@@ -28,7 +28,7 @@ spec:
         action: Pass
         peers: [{ workloads: { matchLabels: { 'k8s:ns': monitoring } } }]
 ---
-# A firewall for the edge nodes, on trial: it reports what it would drop.
+# A firewall for the edge nodes, in Audit mode: it reports what it would drop.
 apiVersion: bitfence.dev/v1alpha1
 kind: AccessPolicy
 metadata: { name: edge-nodes }

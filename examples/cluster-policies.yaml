@@ -1,4 +1,4 @@
-# What the owners of the payments namespace cannot override, and what holds until they do.
+# Admin rules that the payments namespace cannot override, and Baseline rules that it can.
 apiVersion: policy.networking.k8s.io/v1beta1
 kind: ClusterNetworkPolicy
 metadata: { name: guard-rails }
@@ -24,7 +24,7 @@ spec:
       to: [{ nodes: {} }]
       protocols: [{ tcp: { destinationPort: { range: { start: 10250, end: 10259 } } } }]
 ---
-# The two older kinds work beside it.
+# AdminNetworkPolicy and BaselineAdminNetworkPolicy work beside ClusterNetworkPolicy.
 apiVersion: policy.networking.k8s.io/v1alpha1
 kind: AdminNetworkPolicy
 metadata: { name: scraping }
@@ -44,7 +44,7 @@ spec:
   ingress:
     - { name: closed-by-default, action: Deny, from: [{ namespaces: {} }] }
 ---
-# A NetworkPolicy on trial.
+# A NetworkPolicy in Audit mode: it reports what it would drop.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -1,4 +1,4 @@
-# A shop in three tiers: the world reaches web, web reaches api, and api reaches db.
+# A shop in three tiers: anyone can reach web, web can reach api, and api can reach db.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata: { name: web, namespace: shop }

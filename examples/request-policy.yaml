@@ -1,4 +1,4 @@
-# The shop's front door: /admin is for admins in the office, and /account needs a login.
+# The shop's HTTP rules: /admin is for admins in the office, and /account needs a login.
 apiVersion: bitfence.dev/v1alpha1
 kind: RequestPolicy
 metadata: { name: shop }

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Puts the default country database, with its credit, in a folder.
+# Puts the default country database, with its attribution notice, in a folder.
 set -eu
 out=$1
 work=$(mktemp -d)

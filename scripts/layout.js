@@ -64,14 +64,14 @@ function codec(type) {
   }
 }
 
-/** A map's definition is a struct of pointers: to its key and value, or to arrays that spell numbers. */
+/** In BTF a map is a struct of pointers: to key, value, or an array whose length is a number. */
 function mapLayout(variable) {
   const pointee = (field) => {
     const member = types[variable.type].members.find(({ name }) => name === field);
     return member && types[types[member.type].type];
   };
   if (!pointee('max_entries')) return [];
-  // A map of maps is written with descriptors.
+  // The values of a map of maps are written as file descriptors.
   const value = pointee('value') ? codec(pointee('value')) : 'c.u32';
   const fields = `key: ${codec(pointee('key'))}, value: ${value}, rows: ${pointee('max_entries').length}`;
   return `${camel(variable.name)}: { name: '${variable.name}', ${fields} }`;

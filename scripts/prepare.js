@@ -1,4 +1,4 @@
-// npm's "prepare" script: builds what the package holds, for "npm pack" and for an install from Git.
+// npm's "prepare" script: builds the package's contents, for "npm pack" or an install from Git.
 // It needs only Node, since macOS and Windows run it too.
 import { spawnSync } from 'node:child_process';
 import { existsSync, realpathSync, rmSync } from 'node:fs';
@@ -18,7 +18,7 @@ function run(command, ...args) {
   const inherited = Object.entries(process.env).filter(([name]) => !OUTER_FLAGS.test(name));
   const { status, error } = spawnSync(command, args, {
     cwd: ROOT,
-    // Standard output is npm's own: with --json, it must hold nothing else.
+    // Standard output belongs to npm: with --json, it must hold nothing else.
     stdio: ['ignore', 2, 2],
     // npm hides a script's output, so a password prompt would come unexplained.
     env: { ...Object.fromEntries(inherited), NO_SUDO: '1' },
@@ -44,7 +44,7 @@ function buildJavaScript() {
   if (!run(process.execPath, TSC)) fail('TypeScript could not be compiled');
 }
 
-/** A tarball goes to others, so it must be whole. An install makes do with what this machine can build. */
+/** A tarball must be complete. An install may omit what this machine cannot build. */
 function buildRest(mustBeWhole) {
   if (process.platform !== 'linux') {
     console.error('bitfence: this is not Linux, so only the offline commands are built');
@@ -61,8 +61,8 @@ function buildRest(mustBeWhole) {
   }
 }
 
-// npm also runs this after "npm install" in a checkout, where building is left to make. Only when
-// it is about to pack the folder does it give that as the package's source.
+// npm also runs this after "npm install" in a checkout, where building is left to make. It names
+// this folder as the package's source only when it is about to pack it.
 const isPacking =
   existsSync(npm_package_resolved ?? '') && realpathSync(npm_package_resolved) === ROOT;
 // npm 10 runs it in spite of --ignore-scripts.

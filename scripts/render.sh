@@ -1,5 +1,5 @@
 #!/bin/sh
-# Renders the chart with its defaults into install.yaml and uninstall.yaml, in deploy/ or a given folder.
+# Renders the chart's defaults into install.yaml and uninstall.yaml, in deploy/ or a given folder.
 # It also renders the CRDs and RBAC of sites, which are off by default, for test/unit/kinds.test.js.
 set -eu
 cd "$(dirname "$0")/.."

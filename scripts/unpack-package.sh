@@ -1,5 +1,5 @@
 #!/bin/sh
-# Unpacks a Debian or Ubuntu package into a folder. To install it would start its daemon.
+# Unpacks a Debian or Ubuntu package into a folder. Installing it would start its daemon.
 #
 # usage: unpack-package.sh PACKAGE FOLDER
 set -eu

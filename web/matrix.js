@@ -1,9 +1,9 @@
-// Draws the matrix that the page carries. Users' text goes only into text nodes.
+// Draws the matrix that is embedded in the page. Users' text goes only into text nodes.
 const { ends, connections, notes } = JSON.parse(document.getElementById('data').textContent);
 
-/** Past these, the layout takes too long and the table is too heavy. */
+/** Beyond these limits, the graph takes too long to lay out and the table is too large. */
 const MAX = { edges: 300, ends: 300, rows: 2000, characters: 64 };
-/** Of the monospace font, in pixels. */
+/** The character width and line height of the monospace font, in pixels. */
 const [COLUMN, LINE] = [7.3, 14];
 
 const byId = (id) => document.getElementById(id);
@@ -65,7 +65,7 @@ function drawEnd(box) {
   return element;
 }
 
-/** A curve from the first point to the last, which the others only bend. */
+/** A curve from the first point to the last. The others are control points. */
 function curveThrough([first, ...rest]) {
   const bends = rest.map(({ x, y }, index) => {
     const next = rest[index + 1];
@@ -86,7 +86,7 @@ function drawEdge(edge) {
   );
 }
 
-/** One for each pair of ends. */
+/** One edge for each pair of ends. */
 function edgesOf(shown) {
   const edges = new Map();
   for (const { from, to, ports, rules } of shown) {

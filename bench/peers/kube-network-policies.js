@@ -11,7 +11,7 @@ import { on, runOn, SERVER } from '../nodes.js';
 export const KNP = 'knp';
 
 const PROGRAM = tool('kube-network-policies');
-/** It takes no kubeconfig. This is on the benchmark's private /run. */
+/** It accepts no kubeconfig, only a ServiceAccount. This path is on the private /run. */
 const ACCOUNT = '/run/secrets/kubernetes.io/serviceaccount';
 const QUEUES = '/proc/net/netfilter/nfnetlink_queue';
 
@@ -26,7 +26,7 @@ export function obstacle() {
   }
 }
 
-/** How many packets the kernel has handed to it; nothing until it listens. */
+/** How many packets the kernel has queued to it. Undefined until it listens. */
 export function packetsQueued() {
   // The file is there only once the kernel has loaded its module.
   const table = runOn(KNP, ['sh', '-c', `test ! -e ${QUEUES} || cat ${QUEUES}`]);
@@ -34,7 +34,7 @@ export function packetsQueued() {
   return columns.length > 1 ? Number(columns[7]) : undefined;
 }
 
-/** Returns once it enforces. It logs less than its own manifest has it do: nothing for a packet. */
+/** Returns once it enforces. Unlike in its own manifest, per-packet logging is off. */
 export async function startKnp(api) {
   api.connect(KNP);
   mkdirSync(ACCOUNT, { recursive: true });

@@ -1,12 +1,12 @@
 // NetworkPolicy as nftables, for one namespace's pod selectors, ipBlocks and numbered ports.
 //
-// A later packet meets one rule. A first packet costs, for each end, one verdict map and one hash
-// set, however many policies there are: port ranges are spelled out, since interval sets are slower.
+// A later packet matches one rule. A first packet costs, for each end, one verdict map and one hash
+// set, however many policies there are. Port ranges are expanded, since interval sets are slower.
 // Nothing is counted, and source addresses are not checked.
 import { NODE } from '../../test/support/objects.js';
 import { matches } from '../../test/support/reference.js';
 
-/** A table each, since one for both would test the family in every rule. */
+/** One table for each family, since a shared table would test the family in every rule. */
 const FAMILIES = [
   { ip: 'ip', type: 'ipv4_addr', has: (address) => !address.includes(':') },
   { ip: 'ip6', type: 'ipv6_addr', has: (address) => address.includes(':') },
@@ -30,7 +30,7 @@ function blockRule({ cidr, except }, services, field) {
   return `${field} ${cidr} ${holes} ${SERVICE} { ${services} } return`;
 }
 
-/** Returns what the rules allow, and drops the rest. */
+/** A chain that returns for what the rules allow, and drops the rest. */
 function chain(name, rules, pods, family, direction) {
   const field = `${family.ip} ${direction.other}`;
   const grants = rules.flatMap((rule) =>

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# What the control plane and the nodes have in common. Each runs as PID 1 of its own namespaces, with
-# NAME, STATE (the cluster's folder) and TOOLS set by machine.js. Each creates the file "booted" in its
+# Shared by the control plane and the nodes. Each runs as PID 1 of its own namespaces, with NAME,
+# STATE (the cluster's folder) and TOOLS set by machine.js. Each creates the file "booted" in its
 # own folder, and then waits, which also reaps orphans.
 
 # Gives the machine a /run of its own, with the folders that it needs from outside, and makes the
@@ -20,7 +20,7 @@ mount_root() {
   export PATH=/run/tools:$PATH HOME=/run/tmp TMPDIR=/run/tmp
   cd /
 
-  # Only the settings under net belong to a namespace. The others are the whole machine's.
+  # Only the sysctls under net are namespaced. The others would change the host.
   mount -t proc proc /proc
   mount --bind /proc/sys/net /proc/sys/net
   mount --rbind /proc/sys /proc/sys

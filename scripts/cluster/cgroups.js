@@ -19,8 +19,8 @@ export const cgroupVersion = () => (existsSync(`${ROOT}/cgroup.controllers`) ? 2
 const read = (path) => readFileSync(path, 'utf8').trim();
 
 /**
- * Where the cgroup `name` goes. Under v1 that is below the caller's, whose limits then hold. Under v2
- * it is at the top, because the caller's holds processes and so cannot hand down controllers.
+ * The paths of cgroup `name`. In v1 it is below the caller's cgroup, whose limits then apply. In v2
+ * it is at the root, because a cgroup that holds processes cannot delegate controllers.
  */
 export function cgroupsNamed(name) {
   if (cgroupVersion() === 2) return [join(ROOT, name)];
@@ -34,7 +34,7 @@ export function cgroupsNamed(name) {
 export function createCgroups(paths) {
   for (const path of paths) {
     mkdirSync(path);
-    // A new v1 cpuset is empty, and takes no process.
+    // A new v1 cpuset has no CPUs, so no process can join it.
     if (cgroupVersion() === 1 && existsSync(join(path, 'cpuset.cpus')))
       for (const file of ['cpuset.cpus', 'cpuset.mems'])
         writeFileSync(join(path, file), read(join(dirname(path), file)));
@@ -55,7 +55,7 @@ export function removeCgroups(paths) {
   });
 }
 
-/** The v2 controllers that the kubelet needs, and that the top cgroup does not hand down yet. */
+/** The v2 controllers that the kubelet needs, and that the root cgroup does not delegate yet. */
 export function missingControllers() {
   if (cgroupVersion() === 1) return [];
   const enabled = read(`${ROOT}/cgroup.subtree_control`).split(' ');
@@ -74,7 +74,7 @@ export function enableControllers(names) {
   }
 }
 
-/** Leaves those that another cgroup has come to use. */
+/** A controller that another cgroup has started to use stays enabled. */
 export function disableControllers(names) {
   for (const name of names) {
     try {

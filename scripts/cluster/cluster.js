@@ -12,7 +12,7 @@ import { inProject, run, until } from './programs.js';
 export const WAIT = '--timeout=240s';
 
 export class Cluster {
-  /** What every node has, and a node that joins gets. */
+  /** The images that are imported into every node, including one that joins later. */
   #images = ['busybox', 'coredns', 'bitfence'].map((name) => inProject(`build/images/${name}.tar`));
 
   /** The cluster in the folder `home`, whether it runs or not. */
@@ -57,7 +57,7 @@ export class Cluster {
     ).filter((node) => existsSync(node.path()));
   }
 
-  /** Resolves once the node is Ready and has the images. `options` are those of `Node.provision`. */
+  /** Resolves once the node is Ready and has the images. `options` go to `Node.provision`. */
   async addNode(options) {
     const node = new Node(this.controlPlane, this.nodes.length + 1);
     node.provision(options);

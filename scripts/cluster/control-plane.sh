@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Boots the control plane, and the bridge that joins it to the nodes. Nothing routes beyond the bridge.
+# Boots the control plane, and the bridge that joins it to the nodes. No route leaves the bridge.
 set -euo pipefail
 # shellcheck source=scripts/cluster/boot.sh
 . "$(dirname "$0")/boot.sh"

@@ -27,7 +27,7 @@ export function writeCredentials(state) {
     writeFileSync(join(state, file), JSON.stringify(kubeconfig), options);
   };
 
-  // Anyone may read this one: its token is of use only in a namespace that takes root to enter.
+  // World-readable: its token works only in a network namespace that takes root to enter.
   addUser('kubeconfig', 'admin', 'system:masters', 'pki/apiserver.crt');
   addUser('pki/kube-proxy.kubeconfig', 'system:kube-proxy', 'kube-proxy', 'apiserver.crt', secret);
   for (let number = 1; number <= MAX_NODES; number++) {

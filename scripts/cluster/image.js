@@ -33,7 +33,7 @@ async function fill(root, files, links) {
     await run(['cp', '-RT', '--remove-destination', realpathSync(source), place(path)]);
   for (const [path, target] of Object.entries(links)) symlinkSync(target, place(path));
   mkdirSync(join(root, 'tmp'), { recursive: true });
-  // Whatever the caller's umask, since not every container runs as root.
+  // Overrides the caller's umask, since not every container runs as root.
   await run(['chmod', '-R', 'a+rX', root]);
   await run(['chmod', '1777', join(root, 'tmp')]);
 }

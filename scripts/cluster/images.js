@@ -7,7 +7,7 @@ import { inProject } from './programs.js';
 
 const { version } = JSON.parse(readFileSync(inProject('package.json'), 'utf8'));
 
-/** As the Dockerfile, with this machine's Node.js and its libraries for a base. */
+/** Mirrors the Dockerfile, with this machine's Node.js and its libraries as the base. */
 async function bitfence(tag, more = {}) {
   const node = realpathSync(process.execPath);
   const stage = inProject('build/stage');
@@ -28,7 +28,7 @@ async function bitfence(tag, more = {}) {
 }
 
 const IMAGES = {
-  // Also each pod's sandbox.
+  // Also serves as the sandbox (pause) image.
   busybox: () => ({ names: ['localhost/busybox:local'], command: ['sleep', 'inf'] }),
   coredns: async () => {
     const program = inProject('build/tools/coredns');
@@ -39,7 +39,7 @@ const IMAGES = {
     };
   },
   bitfence: () => bitfence(version),
-  // For the upgrade test: the same maps under other instructions.
+  // For the upgrade test: the same maps, with different BPF instructions.
   'bitfence-next': () =>
     bitfence('next', { '/opt/bitfence/build/bitfence.bpf.o': inProject('build/changed.bpf.o') }),
 };

@@ -13,7 +13,7 @@ failSwapOn: false
 protectKernelDefaults: true
 oomScoreAdj: 0
 volumePluginDir: /var/lib/kubelet/volume-plugins
-# The disk and the memory are the machine's, and a removed image could not be pulled again.
+# The disk and the memory are the host's, and a removed image could not be pulled again.
 localStorageCapacityIsolation: false
 imageGCHighThresholdPercent: 100
 evictionHard:

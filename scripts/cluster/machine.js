@@ -26,7 +26,7 @@ const procFile = (path) => {
   }
 };
 
-/** Tells a live process from a later one with the same PID, in this boot or another. */
+/** Distinguishes a process from a later one with the same PID, in this boot or another. */
 function identityOf(pid) {
   const [state, ...fields] = procFile(`${pid}/stat`).split(') ').at(-1).split(' ');
   if (!state || state === 'Z') return undefined;
@@ -44,7 +44,7 @@ export class Machine {
     return join(this.state, this.name, ...parts);
   }
 
-  /** What `powerOn` left for another process to find. */
+  /** What `powerOn` recorded, so that another process can find the machine. */
   get #record() {
     const file = this.path('machine.json');
     return existsSync(file) ? JSON.parse(readFileSync(file, 'utf8')) : {};
@@ -91,7 +91,7 @@ export class Machine {
 
   /** Kills every process at once. The machine's mounts, links and BPF pins go with them. */
   async powerOff() {
-    // When PID 1 dies, `unshare` outlives all else in the namespace.
+    // When PID 1 is killed, `unshare` exits only after all other processes in the namespace.
     const victim = this.#init ?? this.pid;
     if (victim) process.kill(victim, 'SIGKILL');
     await until(`${this.name} is off`, () => !this.pid, { everyMs: 100 });

@@ -37,7 +37,7 @@ async function deployShop() {
   const files = ['scripts/cluster/shop.yaml', 'examples/policies.yaml'];
   await cluster.kubectl('apply', ...files.map((file) => `--filename=${inProject(file)}`));
   await cluster.untilRolledOut('shop', 'deploy/web', 'deploy/api', 'deploy/db');
-  // Once api reaches db, only policy can keep web from it.
+  // Once api reaches db, a failed connection from web can only be due to policy.
   for (const line of [connect('web', 'api 8080'), connect('api', 'db 5432')])
     await until('the Services answer', () => cluster.kubectl(...line.split(' ').slice(1)));
 }

@@ -25,7 +25,7 @@ export class Node extends Machine {
     this.podCIDR = `10.244.${number}.0/24`;
   }
 
-  /** Fills the disk of a new node. It registers with `taints`; without `bpffs` it mounts none. */
+  /** Writes a new node's files. It registers with `taints`, and mounts bpffs if `bpffs`. */
   provision({ taints = [], bpffs = true } = {}) {
     mkdirSync(this.path('cni/net.d'), { recursive: true });
     for (const plugin of PLUGINS)
@@ -60,7 +60,7 @@ export class Node extends Machine {
     });
   }
 
-  /** On a new node the kubelet waits for this, or its first pods would try to pull their images. */
+  /** A new node's kubelet waits for this call, so that the images can be imported first. */
   startKubelet() {
     writeFileSync(this.path('has-images'), '');
   }

@@ -38,7 +38,7 @@ mount_disk() {
   echo "$NAME" | md5sum | cut -c -32 >/etc/machine-id
 }
 
-# The kubelet insists on these values, and would otherwise set them for the whole machine.
+# The kubelet requires these sysctl values, and would otherwise set them on the host.
 pretend_sysctl() {
   echo "$2" >"/run/${1//\//.}"
   mount --bind "/run/${1//\//.}" "/proc/sys/$1"
@@ -46,7 +46,7 @@ pretend_sysctl() {
 
 mount_cgroups_v2() {
   mount -t cgroup2 cgroup2 /sys/fs/cgroup
-  # A cgroup that hands controllers to its children may hold no process itself.
+  # A cgroup that delegates controllers to its children may hold no process itself.
   mkdir /sys/fs/cgroup/system
   echo $$ >/sys/fs/cgroup/system/cgroup.procs
   sed -E 's/(^| )/&+/g' /sys/fs/cgroup/cgroup.controllers >/sys/fs/cgroup/cgroup.subtree_control

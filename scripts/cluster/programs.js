@@ -11,7 +11,7 @@ export function attempt([program, ...args], input = '') {
     const child = execFile(program, args, { maxBuffer: 1 << 28 }, (error, stdout, stderr) =>
       resolve({ status: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
     );
-    // A program may end without reading.
+    // A program may exit without reading its input.
     child.stdin.on('error', () => {}).end(input);
   });
 }
@@ -23,7 +23,7 @@ export async function run(argv, input) {
   return stdout;
 }
 
-/** Asks until the answer is truthy, and returns it. An error counts as "not yet". */
+/** Polls until the result is truthy, and returns it. An error counts as "not yet". */
 export async function until(what, ask, { seconds = 240, everyMs = 500 } = {}) {
   const deadline = performance.now() + seconds * 1000;
   for (;;) {

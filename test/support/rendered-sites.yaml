@@ -10,7 +10,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every Peer.
+    # Deleting the CRD would delete every Peer.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev
@@ -86,7 +86,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every PeerSlice.
+    # Deleting the CRD would delete every PeerSlice.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev
@@ -123,7 +123,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every Export.
+    # Deleting the CRD would delete every Export.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev
@@ -156,7 +156,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
   annotations:
-    # To delete it would delete every Import.
+    # Deleting the CRD would delete every Import.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev
@@ -243,7 +243,7 @@ metadata:
     app.kubernetes.io/instance: "bitfence"
     app.kubernetes.io/version: "0.2.0"
 rules:
-  # What it shares, and the policies by which it chooses an Import's sources.
+  # The workloads that the controller publishes, and the policies that select an Import's sources.
   - apiGroups: ['']
     resources: [namespaces, nodes, pods]
     verbs: [list, watch]
@@ -333,7 +333,7 @@ spec:
     - { name: fabric, port: 9644, targetPort: fabric }
 ---
 # Source: bitfence/templates/sites.yaml
-# Keeps the controller from changing any Service or EndpointSlice that is not an Import's.
+# Stops the controller from changing a Service or EndpointSlice that does not belong to an Import.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:

@@ -2,5 +2,5 @@
 cni:
   confDir: /var/snap/microk8s/current/args/cni-network
   binDir: /var/snap/microk8s/current/opt/cni/bin
-# systemd has mounted it.
+# systemd already mounts the BPF file system.
 mountBpffs: false

@@ -1,6 +1,6 @@
-# Talos with its default CNI, flannel. Install in kube-system, which Talos exempts from Pod Security.
+# Talos with its default CNI, flannel. Install in kube-system, which is exempt from Pod Security.
 cni:
   confDir: /etc/cni/net.d
   binDir: /opt/cni/bin
-# Talos has mounted it.
+# Talos already mounts the BPF file system.
 mountBpffs: false

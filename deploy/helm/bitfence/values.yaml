@@ -1,15 +1,16 @@
 image:
-  # Build the project's Dockerfile, push it where your nodes can pull it, and name that here.
+  # Build the project's Dockerfile, push the image where your nodes can pull it, and name it here.
   repository: localhost/bitfence
-  # The chart's appVersion, if empty.
+  # Defaults to the chart's appVersion.
   tag: ''
   pullPolicy: IfNotPresent
   pullSecrets: []
 
-# The agent's flags of the same names.
+# The values from here to mapSizes set the agent's flags: see "bitfence agent --help".
 podHook: tc
-# auto: native XDP where the driver has it, else tc; on Calico and Canal, tc. xdp: native XDP, else tc,
-# on any CNI. xdp-generic turns off GRO, and is used only when named here.
+# auto: native XDP if the driver supports it, otherwise tc; always tc on Calico and Canal.
+# xdp: native XDP if the driver supports it, otherwise tc, on any CNI. xdp-generic turns off GRO, so
+# it is never chosen automatically.
 uplinkHook: auto
 uplinks: []
 otherProtocols: allow
@@ -17,7 +18,7 @@ earlyDrop: true
 # Report what would be dropped, and drop nothing.
 audit: false
 logLevel: info
-# Such as {conntrack: 1048576}.
+# The capacities of BPF maps, such as {conntrack: 1048576}.
 mapSizes: {}
 
 # Attributes that every workload of this cluster has: site:name, site:location, site:environment,
@@ -27,66 +28,73 @@ site:
   location: ''
   environment: ''
   fabric: ''
-  # Such as {provider: aws}.
+  # Each becomes cl:site:NAME. For example, {provider: aws}.
   attributes: {}
 
-# Policy across sites: Peers, Exports and Imports. Needs site.name, the controller and Kubernetes 1.30.
+# Policy across clusters, with the Peer, Export and Import kinds. Needs site.name, the controller,
+# and Kubernetes 1.30 or later.
 sites:
   enabled: false
-  # Turn off if another release has installed those kinds.
+  # Turn off if another release has installed these CRDs.
   installCRDs: true
-  # In the release's namespace, with this site's tls.crt and tls.key, and the fabric's ca.crt.
+  # A Secret in the release's namespace, with this site's tls.crt and tls.key, and the fabric's
+  # ca.crt.
   secret: bitfence-fabric
-  # In front of the controllers, on port 9644. Other sites must be able to reach it.
+  # The Service in front of the controllers, on port 9644. Other sites must be able to reach it.
   service:
     type: LoadBalancer
     annotations: {}
 
 accessPolicy:
-  # Turn off if another release has installed the AccessPolicy kind.
+  # Turn off if another release has installed the AccessPolicy CRD.
   installCRD: true
 
 requestPolicy:
-  # Likewise.
+  # Turn off if another release has installed the RequestPolicy CRD.
   installCRD: true
 
 admin:
-  # "loopback", or "node" for the node's address, where Prometheus can reach it.
+  # Where the agent serves probes and metrics: "loopback", or "node" for the node's address, which
+  # Prometheus can reach.
   bind: loopback
   port: 9641
 
 cni:
-  # Holds each new pod until its rules are in the kernel. Without it, a pod starts open.
+  # Installs a CNI plugin that delays each new pod until its rules are in the kernel. Without it, a
+  # new pod is briefly unprotected.
   enabled: true
-  # Mounted without the plugin too, to take out an earlier one. If there never was one, it may be ''.
+  # Mounted even if the plugin is disabled, so that the agent can remove one that was installed
+  # earlier. If there never was one, confDir may be ''.
   confDir: /etc/cni/net.d
   binDir: /opt/cni/bin
 
-# If nodes register with a taint of this key, no pod is scheduled on one until its agent is ready and
-# lifts it. If empty, agents have no right to change a Node. Needs Kubernetes 1.30.
+# If nodes register with a taint of this key, no pod is scheduled on a node until its agent is ready
+# and removes the taint. If empty, agents get no permission to change Nodes. Needs Kubernetes 1.30
+# or later.
 startupTaint: bitfence.dev/not-ready
 
 # Where the node has a BPF file system mounted.
 bpffs: /sys/fs/bpf
-# Mounts one there if the node has none, as on kind, from an init container with CAP_SYS_ADMIN.
+# Mounts one there if the node has none, as on kind. This uses an init container with CAP_SYS_ADMIN.
 mountBpffs: true
 
 geoblocking:
-  # Turn off if Kyma, or another release, has installed the GeoBlocking kind.
+  # Turn off if Kyma, or another release, has installed the GeoBlocking CRD.
   installCRD: true
-  # Where a GeoBlocking counts, such as [kyma-system]; the release's namespace, if empty. Agents can
-  # read ConfigMaps there and nowhere else.
+  # The namespaces in which a GeoBlocking takes effect, such as [kyma-system]. Defaults to the
+  # release's namespace. Agents can read ConfigMaps only in these namespaces.
   namespaces: []
-  # Narrows that to the ConfigMaps of these names.
+  # If not empty, agents can read only the ConfigMaps with these names.
   configMaps: []
-  # The Secrets there that a gbService may name. The controller can read no other.
+  # The Secrets in those namespaces that a gbService may name. The controller can read no others.
   secrets: [gb-secret]
-  # URLs of a country database, which the controller downloads. If empty, it is the image's.
-  # Rules that name countries use the image's in any case.
+  # URLs of a country database for the controller to download. Defaults to the one in the image.
+  # Policy rules that name countries always use the database in the image.
   countryDatabase: []
 
-# Downloads feeds and the list service's list, writes statuses, and keeps ip-auth. Turn it off only if
-# there will be none of bitfence's own kinds: a node that boots needs it to get past a bad edit.
+# Downloads feeds and the list service's list, writes statuses, and manages ip-auth. Turn it off
+# only if you use none of bitfence's own kinds. Without it, a node that boots while one of those
+# objects is invalid has no earlier version to fall back on.
 controller:
   enabled: true
   replicas: 1
@@ -96,10 +104,11 @@ controller:
   tolerations: []
   extraEnv: []
 
-# The HTTP authorizer, which runs while there is a GeoBlocking or a RequestPolicy. Needs Kubernetes 1.30.
+# The HTTP authorizer, which runs while a GeoBlocking or a RequestPolicy exists. Needs Kubernetes
+# 1.30 or later.
 ipAuth:
   enabled: true
-  # More of its flags, such as --trust-client-certificates or --trusted-proxy=192.0.2.0/24.
+  # Extra flags, such as --trust-client-certificates or --trusted-proxy=192.0.2.0/24.
   flags: []
 
 # Keeps the controller and ip-auth working under default-deny. These rules allow everything, so that
@@ -116,13 +125,14 @@ istio:
   config: istio
   gateway: istio-ingressgateway
 
-# For feeds, key sets, country databases and events. The API server and Services are reached directly.
+# An HTTP proxy for feeds, JWT key sets, country databases and geoblocking events. The API server
+# and Services are reached directly.
 proxy:
   httpsProxy: ''
   httpProxy: ''
   noProxy: ''
 
-# For runtimes that do not know CAP_BPF and CAP_PERFMON.
+# Runs the agent privileged, for container runtimes that do not support CAP_BPF and CAP_PERFMON.
 privileged: false
 
 resources:
@@ -134,5 +144,5 @@ tolerations:
   - operator: Exists
 maxUnavailable: 10%
 podAnnotations: {}
-# More variables for the agent, such as KUBERNETES_SERVICE_HOST.
+# Extra environment variables for the agent, such as KUBERNETES_SERVICE_HOST.
 extraEnv: []

@@ -8,7 +8,7 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 {{- end }}
 
-{{/* Takes "top", "name" and, unless the object is the whole cluster's, "namespace". */}}
+{{/* Takes "top", "name" and, unless the object is cluster-scoped, "namespace". */}}
 {{- define "bitfence.metadata" -}}
 metadata:
   name: {{ .name }}
@@ -22,12 +22,12 @@ metadata:
 {{ .Values.geoblocking.namespaces | default (list .Release.Namespace) | join "," }}
 {{- end }}
 
-{{/* The index of the cache of lists, and its two banks of shards. */}}
+{{/* The ConfigMaps of the geoblocking cache: its index, and its two sets of shards. */}}
 {{- define "bitfence.cacheNames" -}}
 [ip-range-list-cache{{ range $bank := list "a" "b" }}{{ range until 32 }}, ip-range-list-cache-{{ $bank }}{{ . }}{{ end }}{{ end }}]
 {{- end }}
 
-{{/* A list, as JSON. */}}
+{{/* The site's flags, as a JSON list. */}}
 {{- define "bitfence.siteFlags" -}}
 {{- $site := .Values.site }}
 {{- $flags := list }}
@@ -40,7 +40,7 @@ metadata:
 {{- toJson $flags }}
 {{- end }}
 
-{{/* Takes "top" and "own". The proxy's come last, so that they see a KUBERNETES_SERVICE_HOST in "own". */}}
+{{/* Takes "top" and "own". Proxy variables come last, to expand a KUBERNETES_SERVICE_HOST in "own". */}}
 {{- define "bitfence.extraEnv" -}}
 {{- $all := .own | default list }}
 {{- $proxy := .top.Values.proxy | default dict }}
@@ -80,7 +80,7 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 {{- toYaml $all }}
 {{- end }}
 
-{{/* On the node's network, a pod needs no CNI plugin, and so starts while the agent is down. */}}
+{{/* On the host network a pod needs no CNI plugin, so it can start while the agent is down. */}}
 {{- define "bitfence.placement" -}}
 hostNetwork: true
 enableServiceLinks: false

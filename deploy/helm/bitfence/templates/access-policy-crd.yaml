@@ -1,4 +1,4 @@
-{{- /* Unknown fields and nulls are kept, for the status to name: pruned, a misspelt or blank "peers" would mean everyone. */ -}}
+{{- /* Unknown fields and nulls are kept, so that the status can report them. If pruned, a misspelt or blank "peers" would match everyone. */ -}}
 {{- define "bitfence.selectorSchema" -}}
 type: object
 x-kubernetes-preserve-unknown-fields: true
@@ -85,7 +85,7 @@ metadata:
   name: accesspolicies.bitfence.dev
   labels: {{- include "bitfence.labels" . | nindent 4 }}
   annotations:
-    # To delete it would delete every AccessPolicy.
+    # Deleting the CRD would delete every AccessPolicy.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev

@@ -1,4 +1,4 @@
-{{- /* A role, and its binding to the controller. The uninstall Job exists only to finish its work. */ -}}
+{{- /* A role, bound to the controller and to the uninstall Job, which cleans up after it. */ -}}
 {{- define "bitfence.controllerRole" -}}
 {{- $kind := ternary "ClusterRole" "Role" (empty .namespace) -}}
 apiVersion: rbac.authorization.k8s.io/v1
@@ -43,7 +43,7 @@ rules:
   - apiGroups: [bitfence.dev]
     resources: [accesspolicies/status, requestpolicies/status]
     verbs: [patch]
-  # By name and not by namespace, since Istio's may not exist yet.
+  # Limited by name and not by namespace, since Istio's namespace may not exist yet.
   - apiGroups: [security.istio.io]
     resources: [authorizationpolicies]
     resourceNames: [bitfence-geoblocking]
@@ -60,7 +60,7 @@ rules:
     resources: [services]
     resourceNames: [{{ .Values.istio.gateway | quote }}]
     verbs: [get]
-  # Which of the gateway's ports carry no HTTP, and whether istiod allows a second provider.
+  # To learn which gateway ports carry no HTTP, and whether istiod allows a second provider.
   - apiGroups: [networking.istio.io, gateway.networking.k8s.io]
     resources: [gateways]
     verbs: [list]
@@ -84,7 +84,7 @@ rules:
     verbs: [get]
   {{- end }}
   {{- if $.Values.ipAuth.enabled }}
-  # To find the pods of ip-auth, and ask each whether it follows the API server.
+  # To find the pods of ip-auth, and ask each whether it is in sync with the API server.
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list]

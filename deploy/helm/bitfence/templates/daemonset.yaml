@@ -11,7 +11,7 @@ spec:
     matchLabels: {{- include "bitfence.selector" . | nindent 6 }}
   updateStrategy:
     type: RollingUpdate
-    # No surge: a node has one agent at a time, and its kernel enforces in between.
+    # No surge: a node runs one agent at a time. Pinned programs enforce during the restart.
     rollingUpdate:
       maxUnavailable: {{ .Values.maxUnavailable }}
   template:
@@ -24,7 +24,7 @@ spec:
       {{- include "bitfence.placement" . | nindent 6 }}
       {{- if .Values.mountBpffs }}
       initContainers:
-        # A mount of the pod's own would take the pins with it, so this one is made in the node's namespace.
+        # Mounts in the node's namespace: a mount in the pod's would vanish with all its pins.
         - name: mount-bpffs
           {{- include "bitfence.image" . | nindent 10 }}
           command:
@@ -44,7 +44,7 @@ spec:
             {{- else }}
             capabilities:
               drop: [ALL]
-              # To mount; to enter the namespace; to open it.
+              # In order: to mount, to enter the node's mount namespace, and to open it.
               add: [SYS_ADMIN, SYS_CHROOT, SYS_PTRACE]
             seccompProfile: { type: RuntimeDefault }
             # The default profile forbids every mount.
@@ -59,7 +59,7 @@ spec:
         - name: agent
           {{- include "bitfence.image" . | nindent 10 }}
           args: [agent]
-          # Variables and not flags, so that "detach" and "status" in this pod get them too.
+          # Environment variables, not flags, so that "detach" and "status" in this pod get them.
           env:
             - name: BITFENCE_NODE
               valueFrom: { fieldRef: { fieldPath: spec.nodeName } }
@@ -114,7 +114,7 @@ spec:
             {{- if $cni.enabled }}
             - { name: BITFENCE_CNI_BIN_DIR, value: /run/host/cni-bin }
             {{- end }}
-            # V8's young generation would take 48 MiB, and as much again in headroom.
+            # By default V8's young generation takes 48 MiB, and as much again in headroom.
             - { name: NODE_OPTIONS, value: --max-semi-space-size=4 }
             {{- with include "bitfence.extraEnv" (dict "top" . "own" .Values.extraEnv) }}
             {{- . | nindent 12 }}
@@ -127,7 +127,7 @@ spec:
               {{- include "bitfence.probe" . | nindent 14 }}
             periodSeconds: 5
             timeoutSeconds: 5
-          # Patient, because a restart gains nothing while a large cluster is being compiled.
+          # Lenient, because a restart gains nothing while a large cluster is being compiled.
           livenessProbe:
             httpGet:
               path: /healthz
@@ -146,10 +146,10 @@ spec:
             allowPrivilegeEscalation: false
             capabilities:
               drop: [ALL]
-              # The last is for installers, such as Kubespray, that give the CNI folders to another user.
+              # DAC_OVERRIDE: some installers, such as Kubespray, chown the CNI folders.
               add: [BPF, PERFMON, NET_ADMIN, DAC_OVERRIDE]
             seccompProfile: { type: RuntimeDefault }
-            # SELinux's type for containers may neither load programs nor write to the node.
+            # SELinux's default container type may neither load BPF programs nor write to the node.
             seLinuxOptions: { type: spc_t }
             {{- end }}
           volumeMounts:

@@ -6,7 +6,7 @@ metadata:
   name: geoblockings.geoblocking.kyma-project.io
   labels: {{- include "bitfence.labels" . | nindent 4 }}
   annotations:
-    # To delete it would delete every GeoBlocking.
+    # Deleting the CRD would delete every GeoBlocking.
     helm.sh/resource-policy: keep
 spec:
   group: geoblocking.kyma-project.io
@@ -31,7 +31,7 @@ spec:
           properties:
             spec:
               type: object
-              # A field that was pruned would block nothing, in silence. The status names it.
+              # A pruned field would silently block nothing. The status reports unknown fields.
               x-kubernetes-preserve-unknown-fields: true
               properties:
                 mode:

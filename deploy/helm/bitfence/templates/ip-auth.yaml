@@ -1,4 +1,4 @@
-{{- /* What the ip-auth Deployment needs. The controller makes that itself. */ -}}
+{{- /* What the ip-auth Deployment needs. The controller creates the Deployment itself. */ -}}
 {{- if and .Values.controller.enabled .Values.ipAuth.enabled -}}
 {{- $namespaces := splitList "," (include "bitfence.geoNamespaces" .) -}}
 apiVersion: rbac.authorization.k8s.io/v1
@@ -11,7 +11,7 @@ rules:
   - apiGroups: [bitfence.dev]
     resources: [requestpolicies]
     verbs: [list, watch]
-  # Pods and Services are followed only while a rule names workloads.
+  # Pods and Services are watched only while a rule names workloads.
   - apiGroups: ['']
     resources: [nodes, pods, services]
     verbs: [list, watch]
@@ -35,8 +35,8 @@ kind: ServiceAccount
 {{- include "bitfence.pullSecrets" $ }}
 {{- end }}
 ---
-# Whoever may write a Deployment may run anything, as any account of its namespace. This holds the
-# controller to the one that it is meant to write.
+# Whoever may write a Deployment can run anything, as any ServiceAccount of its namespace. This
+# policy restricts the controller to the ip-auth Deployment.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 {{ include "bitfence.metadata" (dict "top" . "name" "bitfence-ip-auth") }}

@@ -1,4 +1,4 @@
-{{- /* For default-deny. The agents and the uninstall Job are on the node's network, which it does not reach. */ -}}
+{{- /* For default-deny. The agents and the uninstall Job use the host network, so NetworkPolicy does not apply to them. */ -}}
 {{- /* "helm upgrade --reuse-values" from an earlier release has no such values, and must not widen anything. */ -}}
 {{- $given := .Values.networkPolicy | default dict -}}
 {{- if and .Values.controller.enabled (dig "enabled" false $given) -}}

@@ -24,7 +24,7 @@ rules:
   - apiGroups: [policy.networking.k8s.io]
     resources: [clusternetworkpolicies, adminnetworkpolicies, baselineadminnetworkpolicies]
     verbs: [list, watch]
-  # The second is for "explain".
+  # RequestPolicies are read only by "explain".
   - apiGroups: [bitfence.dev]
     resources: [accesspolicies, requestpolicies]
     verbs: [list, watch]
@@ -33,7 +33,7 @@ rules:
     resources: [peers, peerslices]
     verbs: [list, watch]
   {{- end }}
-  # The agent follows only the API server's. "explain", run in its pod, lists them all.
+  # The agent watches only the API server's EndpointSlices. "explain", in its pod, lists them all.
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list, watch]

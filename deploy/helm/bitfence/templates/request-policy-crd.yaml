@@ -1,4 +1,4 @@
-{{- /* Only what cannot be pruned is described: a principal that lost a misspelt or blank field would match more. */ -}}
+{{- /* The schema describes only what is safe from pruning: a principal that lost a misspelt or blank field would match more requests. */ -}}
 {{- if .Values.requestPolicy.installCRD }}
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -6,7 +6,7 @@ metadata:
   name: requestpolicies.bitfence.dev
   labels: {{- include "bitfence.labels" . | nindent 4 }}
   annotations:
-    # To delete it would delete every RequestPolicy.
+    # Deleting the CRD would delete every RequestPolicy.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev

@@ -1,4 +1,4 @@
-{{- /* Takes "top", "kind" and "scope". Its caller goes on with printer columns. */ -}}
+{{- /* Takes "top", "kind" and "scope". The caller appends the printer columns. */ -}}
 {{- define "bitfence.siteKind" -}}
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -6,7 +6,7 @@ metadata:
   name: {{ lower .kind }}s.bitfence.dev
   labels: {{- include "bitfence.labels" .top | nindent 4 }}
   annotations:
-    # To delete it would delete every {{ .kind }}.
+    # Deleting the CRD would delete every {{ .kind }}.
     helm.sh/resource-policy: keep
 spec:
   group: bitfence.dev

@@ -25,7 +25,7 @@ rules:
 ---
 {{ include "bitfence.controllerRole" (dict "top" . "name" "bitfence-sites") }}
 rules:
-  # What it shares, and the policies by which it chooses an Import's sources.
+  # The workloads that the controller publishes, and the policies that select an Import's sources.
   - apiGroups: ['']
     resources: [namespaces, nodes, pods]
     verbs: [list, watch]
@@ -47,7 +47,7 @@ rules:
     verbs: [get, list, watch, create, patch, delete]
   {{- end }}
 ---
-# Keeps the controller from changing any Service or EndpointSlice that is not an Import's.
+# Stops the controller from changing a Service or EndpointSlice that does not belong to an Import.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 {{ include "bitfence.metadata" (dict "top" . "name" "bitfence-imports") }}

@@ -1,6 +1,6 @@
 {{- with .Values.startupTaint -}}
 {{- $metadata := include "bitfence.metadata" (dict "top" $ "name" "bitfence-startup-taint") -}}
-# RBAC cannot grant less than a patch of every Node. This holds an agent to one taint of its own.
+# RBAC can only grant "patch" on whole Nodes. This limits an agent to one taint on its own Node.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 {{ $metadata }}
@@ -12,7 +12,7 @@ spec:
     - name: by-an-agent
       expression: request.userInfo.username == 'system:serviceaccount:{{ $.Release.Namespace }}:bitfence'
   variables:
-    # As maps, so that fields which Kubernetes adds later are compared too.
+    # Compared as maps, so that fields which Kubernetes adds later are covered too.
     - { name: now, expression: dyn(object) }
     - { name: was, expression: dyn(oldObject) }
   validations:

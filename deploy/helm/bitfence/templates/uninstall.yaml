@@ -11,8 +11,8 @@
     helm.sh/hook: pre-delete
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 {{- end -}}
-# Programs outlive their pods, so each node must detach before the DaemonSet goes. The right to
-# change the DaemonSet exists only while this runs.
+# Pinned programs outlive their pods, so each node must detach before the DaemonSet is deleted. The
+# permission to change the DaemonSet exists only while this hook runs.
 apiVersion: v1
 kind: ServiceAccount
 {{ include "bitfence.uninstall" . }}
@@ -93,7 +93,7 @@ spec:
       restartPolicy: Never
       serviceAccountName: bitfence-uninstall
       {{- include "bitfence.placement" (dict "Values" $values) | nindent 6 }}
-      # A pod on a node that is down would otherwise stay Terminating, and the Job would never complete.
+      # Otherwise a pod on a node that is down stays Terminating, and the Job never completes.
       terminationGracePeriodSeconds: 0
       containers:
         - name: uninstall

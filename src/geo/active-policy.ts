@@ -6,13 +6,13 @@ import { keyOf } from '../source/object.js';
 
 export interface ActivePolicy {
   readonly active?: GeoBlocking;
-  /** Why each of the others is not. */
+  /** The reason why each other GeoBlocking is not in force. */
   readonly inactive: ReadonlyMap<GeoBlocking, string>;
-  /** Manifests have several, and nothing shows which came first. */
+  /** Set if manifests have several GeoBlockings, and no creation time to order them by. */
   readonly tie?: Problem;
 }
 
-/** The oldest in the namespaces, or in any if none is given. */
+/** Picks the oldest GeoBlocking in `namespaces`, or in any namespace if that list is empty. */
 export function findActivePolicy(cluster: Cluster, namespaces: readonly string[]): ActivePolicy {
   const inactive = new Map<GeoBlocking, string>();
   const rank = (policy: GeoBlocking): string => `${policy.createdAt} ${keyOf(policy)}`;
@@ -33,7 +33,7 @@ export function findActivePolicy(cluster: Cluster, namespaces: readonly string[]
   return { active, inactive };
 }
 
-/** It tells a GeoBlocking from an earlier one of its name. */
+/** Distinguishes a GeoBlocking from a deleted one that had the same name. */
 export function identityOf(policy: GeoBlocking): string {
   return policy.uid || keyOf(policy);
 }

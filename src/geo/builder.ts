@@ -17,15 +17,15 @@ export interface Build {
   /** Missing while any source has never been loaded. */
   readonly blocklist?: Blocklist;
   readonly downloads: readonly Download[];
-  /** Slips in the objects themselves, which only an edit mends. */
+  /** Mistakes in the objects themselves, which only an edit can fix. */
   readonly errors: readonly Problem[];
-  /** Sources that cannot be had just now. Beside a blocklist, their last good versions are in it. */
+  /** Sources that fail to load at present. `blocklist`, if set, has their last good versions. */
   readonly failures: readonly Problem[];
 }
 
 export interface BlocklistSources {
   readonly cluster: Cluster;
-  /** A program without one of these leaves what needs it to the controller. */
+  /** A program that lacks one of these relies on the controller for the lists that need it. */
   readonly downloader: Downloader | undefined;
   readonly countryDb: CountryDb | undefined;
 }
@@ -99,7 +99,7 @@ export class BlocklistBuilder {
     return { blocklist, downloads, errors: [], failures };
   }
 
-  /** Every public address but for those that the user's own list allows, if that can be read. */
+  /** Blocks every public address except those on the user's allow list, if it is readable. */
   async failClosed(policy: GeoBlocking, mode: GeoMode): Promise<Blocklist> {
     const own = ownLists(this.#sources.cluster, policy);
     const lists = 'message' in own ? [] : own;
@@ -113,7 +113,7 @@ export class BlocklistBuilder {
     return { ...blocklist, standing: 'closed' };
   }
 
-  /** Each retry of a download comes here twice, and must not cost a thread each time. */
+  /** Caches the last result: each retry of a download calls this twice, and a worker is costly. */
   async #compile(
     purpose: 'current' | 'closed',
     lists: readonly NamedList[],

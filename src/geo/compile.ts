@@ -1,4 +1,4 @@
-/** Lists and countries, to the one set of addresses that the kernel and the authorizer block. */
+/** Compiles lists and countries into the one address set that the kernel and authorizer block. */
 import { createHash } from 'node:crypto';
 
 import type { Countries } from '../model/kinds/geoblocking.js';
@@ -15,7 +15,7 @@ import { parseList } from './formats/address-list.js';
 import { tagOf } from './formats/country-rows.js';
 import { ListError } from './formats/unpack.js';
 
-/** Private, shared, loopback, link-local, multicast and reserved: no country's, and no feed's to block. */
+/** Private, shared, loopback, link-local, multicast, reserved. No country or feed blocks these. */
 const NOT_PUBLIC = [
   ...['0.0.0.0/8', '10.0.0.0/8', '100.64.0.0/10', '127.0.0.0/8', '169.254.0.0/16'],
   ...['172.16.0.0/12', '192.168.0.0/16', '224.0.0.0/3', '::/127', 'fc00::/6'],
@@ -27,7 +27,7 @@ const PRIVATE = difference(FULL_SET, PUBLIC);
 
 export interface ListInput {
   readonly action: 'allow' | 'block';
-  /** The user wrote it, and so it may block private ranges. */
+  /** The user wrote the list, so it may block private ranges. */
   readonly isOwn: boolean;
   readonly content: string | Uint8Array;
 }
@@ -36,16 +36,16 @@ export interface CompileInput {
   readonly lists: readonly ListInput[];
   readonly countries?: Countries & { readonly ranges: RangeList };
   readonly trustedProxies?: readonly string[];
-  /** In place of a list that cannot be had. */
+  /** Set to fail closed, when a list cannot be loaded. */
   readonly blocksAllPublic?: true;
 }
 
-/** All but the first are known only of a download. */
+/** The fields after `entries` are computed only for downloaded lists. */
 export interface ListStats {
   readonly entries: number;
-  /** How many such addresses it has. */
+  /** The number of public IPv4 addresses in the list. */
   readonly publicIPv4: number;
-  /** Of its addresses, whatever comments and order it has. */
+  /** A hash of the address set, which does not depend on comments or order. */
   readonly hash: string;
   readonly hasPrivate: boolean;
 }
@@ -53,12 +53,12 @@ export interface ListStats {
 export interface Compiled {
   readonly blocked: AddressSet;
   readonly lists: readonly ListStats[];
-  /** About the countries. */
+  /** Warnings about the country database. */
   readonly warnings: readonly string[];
 }
 
 export interface CompileError {
-  /** Without an index into the lists, it is about the countries. */
+  /** The index of the invalid list. Missing if the error is about the countries. */
   readonly list?: number;
   readonly line?: number;
   readonly message: string;
@@ -100,7 +100,7 @@ export function compile(input: CompileInput): Compiled | CompileError {
     }
     foreign.push(action === 'block' ? theirs : difference(PUBLIC, theirs));
   }
-  // To drop a proxy's packets would drop all its clients, so that takes the user's own word.
+  // Blocking a trusted proxy would block all its clients, so only the user's own list may do so.
   const neverBlocked = union(PRIVATE, setOfTexts(trustedProxies));
   const listed = union(difference(union(...foreign), neverBlocked), ...written);
   const blocked = difference(listed, union(...allowed));

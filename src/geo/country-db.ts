@@ -25,7 +25,7 @@ export interface CountryDatabase extends CountryTable {
   readonly builtAt: number;
 }
 
-/** Before it is read: a slip in a flag should stop a program as it starts. */
+/** Checks `--country-db` without reading it, so that a typo stops the program at start-up. */
 export function sourceProblems(sources: readonly string[]): Problem[] {
   return sources
     .filter((source) => (isUrl(source) ? !URL.canParse(source) : !existsSync(source)))
@@ -47,7 +47,7 @@ export class CountryDb {
   /** The sizes and times of the files that were last read. */
   #stamp: string | undefined;
 
-  /** Paths or URLs, whose ranges add up. With none, it is the one that comes with the program. */
+  /** `sources` are paths or URLs, whose ranges are merged. The default is the bundled database. */
   constructor(sources: readonly string[]) {
     this.#sources = sources.length > 0 ? sources : [DEFAULT_FOLDER];
     this.#name =
@@ -129,7 +129,7 @@ export class CountryDb {
   }
 }
 
-/** A folder's files, or a file. Tor's `geoip` brings the `geoip6` beside it. */
+/** Lists a folder's files, or one file. Tor's `geoip` also includes the `geoip6` next to it. */
 async function filesAt(path: string): Promise<{ name: string; size: number; time: number }[]> {
   try {
     const names = (await stat(path)).isDirectory()

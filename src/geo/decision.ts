@@ -1,6 +1,6 @@
 /**
- * Which blocklist is in force. The numbered rows are those of the table under "Changes and failures"
- * in docs/reference/geoblocking.md: only deleting the GeoBlocking ends geoblocking.
+ * Decides which blocklist is in force. Row numbers refer to the table under "Changes and failures"
+ * in docs/reference/geoblocking.md. Only deleting the GeoBlocking ends geoblocking.
  */
 import { isDeepStrictEqual } from 'node:util';
 
@@ -12,13 +12,13 @@ import type { Build } from './builder.js';
 import type { Blocklist, CacheEntry, Download } from './cache/entry.js';
 
 export interface GeoState extends Omit<Build, 'blocklist'> {
-  /** Null while there is no GeoBlocking. Undefined until the first decision: leave the kernel as it is. */
+  /** Null without a GeoBlocking. Undefined before the first decision: the kernel keeps its list. */
   readonly blocklist?: Blocklist | null;
   /** The blocklist is that of the active GeoBlocking's present version. */
   readonly isCurrent: boolean;
-  /** A real list is in force, perhaps only in the kernel. Blocking all public addresses does not count. */
+  /** A real list is in force, perhaps only in the kernel. The fail-closed list does not count. */
   readonly hasList: boolean;
-  /** The GeoBlocking that was in force before this process started. Undefined until that is known. */
+  /** The GeoBlocking in force before this process started. Undefined until that is known. */
   readonly established?: { readonly identity: string; readonly mode: GeoMode } | null;
 }
 
@@ -64,7 +64,7 @@ export function decide(previous: GeoState, inputs: GeoInputs): GeoDecision {
   if (tie) return { state: { ...current, errors: [tie], isCurrent: false } };
   if (!active) return { state: adopt({ ...current, established: null }, null) };
 
-  // The present version compiled. Row 3: for a download that failed, it has the last good version.
+  // The present version compiled. Row 3: a failed download contributes its last good version.
   if (build?.blocklist) return { state: adopt(current, build.blocklist, build.downloads) };
   // The controller compiled the present version.
   const cached = inputs.cached?.owner === identityOf(active) ? inputs.cached : undefined;
@@ -73,7 +73,7 @@ export function decide(previous: GeoState, inputs: GeoInputs): GeoDecision {
 
   const failures = build?.failures ?? awaitingController(active);
   const state = { ...previous, errors: build?.errors ?? [], failures, isCurrent: false };
-  // Rows 2 and 4: the last good version stays, or the kernel's. A cached one follows the cache.
+  // Rows 2 and 4: keep the last good list, or the kernel's. A cached list tracks the cache.
   const followsCache = cached && previous.blocklist?.standing === 'cached';
   if (!needsFallback(previous, inputs) && !followsCache) return { state };
   // Row 5: an earlier version, from the cache.
@@ -86,7 +86,7 @@ export function decide(previous: GeoState, inputs: GeoInputs): GeoDecision {
   return { state };
 }
 
-/** An equal blocklist keeps its object identity, by which the agent tells that the maps are current. */
+/** Keeps the old object if `next` equals it: the agent skips the maps if the object is the same. */
 export function adopt(
   state: GeoState,
   next: Blocklist | null,

@@ -1,4 +1,4 @@
-/** Parsing, in a thread of its own: verdicts and policy changes must not wait for a long list. */
+/** Parses in a worker thread, so that verdicts and policy changes do not wait for a long list. */
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 
@@ -22,9 +22,9 @@ export function readCountriesInWorker(
   return run({ files }, signal);
 }
 
-/** The thread's memory goes with it. */
+/** Starts a worker for each job, so that the parser's memory is freed when the job ends. */
 async function run<Result>(job: Job, signal: AbortSignal): Promise<Result> {
-  // A worker cannot start with some of the flags that a library's caller may have, such as --input-type.
+  // A worker rejects some flags that a library's caller may have, such as --input-type.
   const worker = new Worker(new URL('worker.js', import.meta.url), {
     workerData: job,
     execArgv: [],

@@ -1,4 +1,4 @@
-/** The lists that a GeoBlocking names, each able to say where a line of it stands. */
+/** The lists that a GeoBlocking names. Each maps its lines to places in the manifests. */
 import { type Problem, quote } from '../errors/problem.js';
 import type { GeoBlocking, RemoteList } from '../model/kinds/geoblocking.js';
 import type { Cluster } from '../model/store/cluster.js';
@@ -12,7 +12,7 @@ export interface NamedList extends ListInput {
   locate(line?: number): Omit<Problem, 'message'>;
 }
 
-/** Those of its ConfigMap, if it has one. */
+/** The lists in the GeoBlocking's ConfigMap, if it names one. */
 export function ownLists(cluster: Cluster, policy: GeoBlocking): NamedList[] | Problem {
   const name = policy.spec?.configMap;
   if (name === undefined) return [];
@@ -51,7 +51,7 @@ export function ownLists(cluster: Cluster, policy: GeoBlocking): NamedList[] | P
   return lists;
 }
 
-/** It changes with all that the user writes: the spec, and its ConfigMap's lists. */
+/** A hash of all that the user writes: the spec, and the lists in its ConfigMap. */
 export function fingerprint(cluster: Cluster, policy: GeoBlocking): string {
   const own = ownLists(cluster, policy);
   const lists =

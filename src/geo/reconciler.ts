@@ -14,7 +14,7 @@ import { adopt, decide, INITIAL_STATE, needsCache } from './decision.js';
 import type { ListService } from './download/list-service.js';
 import { fingerprint } from './lists.js';
 
-/** How long a starting program waits for its downloads, before it goes on without. */
+/** How long a starting program waits for its downloads before it continues without them. */
 const STARTUP_WAIT_MS = 10_000;
 const POLL_MS = 20;
 const CACHE_RETRY_MS = 5000;
@@ -28,11 +28,11 @@ export interface GeoReconcilerDeps extends BlocklistSources {
   readonly service: ListService | undefined;
 }
 
-/** What a starting program knows of the time before it. */
+/** What a starting program knows about the state before it started. */
 export interface PriorState {
   /** The kernel still has a list. */
   readonly hasList: boolean;
-  /** A GeoBlocking that is there at the start has been in force, whatever its status says. */
+  /** A GeoBlocking present at start counts as already enforced, whatever its status says. */
   readonly wasInForce: boolean;
 }
 
@@ -46,7 +46,7 @@ export class GeoReconciler {
   readonly #builder: BlocklistBuilder;
   #wasInForce = false;
   #isStarting = true;
-  /** The objects as the last step saw them. Nothing, when another step is due anyway. */
+  /** The objects that the last step saw. Undefined forces another step. */
   #seen: unknown[] | undefined;
   #isRunning = false;
   readonly #waiting: (() => void)[] = [];
@@ -91,7 +91,7 @@ export class GeoReconciler {
     return Boolean(downloader?.isPending) || Boolean(countryDb?.isPending);
   }
 
-  /** Resolves with a blocklist, or with the best that there is in its place. */
+  /** Resolves once the blocklist is loaded, or a fallback for it has been chosen. */
   async start({ hasList, wasInForce }: PriorState, waitMs = STARTUP_WAIT_MS): Promise<void> {
     this.state = { ...this.state, hasList };
     this.#wasInForce = wasInForce;
@@ -107,8 +107,9 @@ export class GeoReconciler {
   }
 
   /**
-   * Call after any change to the cluster: it costs little if that is none of its business. Resolves
-   * after one step that has seen the change, since news may never stop coming.
+   * Call after any change to the cluster; an unrelated change costs little. Resolves after the
+   * first step that has seen the change. It does not wait for idleness, since changes may never
+   * stop.
    */
   refresh(): Promise<void> {
     return new Promise((resolve) => {
@@ -124,7 +125,7 @@ export class GeoReconciler {
 
   async #run(): Promise<void> {
     this.#isRunning = true;
-    // Each pause lets those who waited read the outcome before the next step changes it.
+    // Each `nextTurn` lets callers of `refresh` read the state before the next step changes it.
     await nextTurn();
     while (this.#waiting.length > 0) {
       const waiting = this.#waiting.splice(0);
@@ -203,7 +204,7 @@ export class GeoReconciler {
     if (gone && writesCache) await this.#tryCache('removed', () => cache.remove(gone));
   }
 
-  /** A list that cannot be cached is used all the same. */
+  /** A list that cannot be cached is still enforced. */
   async #save(policy: GeoBlocking, entry: CacheEntry): Promise<void> {
     const { cache, writesCache } = this.#deps;
     if (!writesCache || isDeepStrictEqual(entry, this.#saved)) return;

@@ -1,4 +1,4 @@
-/** Which list and line decided about an address. The compiled set no longer knows. */
+/** Finds the list and line that match an address, which the compiled set does not record. */
 import type { Problem } from '../errors/problem.js';
 import type { Countries, ListAction } from '../model/kinds/geoblocking.js';
 import { type Address, formatWords } from '../net/address.js';
@@ -16,7 +16,7 @@ const NO_RANGES = new RangeListBuilder().finish();
 
 export interface GeoRuleRef {
   readonly name: string;
-  /** Where the manifests have it, or name its list. */
+  /** Where the manifests have the entry, or name the list that has it. */
   readonly file?: string;
   readonly line?: number;
   readonly list: string;
@@ -37,7 +37,7 @@ export class GeoRuleRefs {
     this.#sources = sources;
   }
 
-  /** The first list with this action that has the address, or else the countries. */
+  /** Cites the first list with this action that contains the address, or else the countries. */
   find(address: Address, action: ListAction): GeoRuleRef | undefined {
     const words = wordsOf(address);
     const isPublic = has(PUBLIC, words);
@@ -68,7 +68,7 @@ export class GeoRuleRefs {
       : undefined;
   }
 
-  /** A list that has been spoilt since the controller compiled it cites nothing. */
+  /** A list that has become invalid since the controller compiled it counts as empty. */
   #rangesOf(list: NamedList): RangeList {
     try {
       if (!this.#parsed.has(list)) this.#parsed.set(list, parseList(list.content));

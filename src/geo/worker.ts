@@ -1,4 +1,4 @@
-/** The other end of jobs.ts. */
+/** The entry point of the worker thread that jobs.ts starts. */
 import { parentPort, workerData } from 'node:worker_threads';
 
 import { compile } from './compile.js';

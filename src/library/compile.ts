@@ -16,7 +16,7 @@ import { formatPeers, formatPorts } from '../policy/rule-text.js';
 import { ruleName, type Subject } from '../policy/rules.js';
 import type * as Public from './types.js';
 
-/** The maps' sizes are an operator's choice, which the manifests do not tell. */
+/** The operator chooses the maps' sizes, and the manifests do not show them. */
 const UNLIMITED = Object.fromEntries(
   [...TABLE_NAMES, 'peers'].map((name) => [name, Infinity]),
 ) as Capacities;
@@ -77,7 +77,7 @@ function protocolOf(number: number): Public.Protocol {
   return name;
 }
 
-/** The other reserved classes serve only a full map or a missing database, and are left out. */
+/** Leaves out the `unplaced` and `unlocated` classes, which only an agent uses. */
 function describe(
   set: RuleSet,
   classes: readonly Rows['classes'][],

@@ -19,7 +19,7 @@ export async function readContents({ paths, text, objects }: LoadOptions): Promi
   ];
 }
 
-/** It has no lines. Its field is private, so that copies of one object compare equal. */
+/** The origin of a plain object: no lines. `#file` is private so that copies compare equal. */
 class ObjectOrigin implements Origin {
   readonly #file: string;
 
@@ -32,7 +32,7 @@ class ObjectOrigin implements Origin {
   }
 }
 
-/** Through JSON, so that the caller's later changes to it have no effect. */
+/** Copies the object through JSON, so that the caller's later changes to it have no effect. */
 function contentsOf(file: string, object: object): FileContents {
   let text: string;
   try {
@@ -49,7 +49,7 @@ function contentsOf(file: string, object: object): FileContents {
   };
 }
 
-/** @kubernetes/client-node calls an ingress rule's `from` `_from`. A rule without it admits everyone. */
+/** @kubernetes/client-node renames `from` to `_from`. A rule without `from` allows every peer. */
 function restoreFrom(_key: string, value: unknown): unknown {
   if (!isRecord(value) || !Array.isArray(value._from) || value.from !== undefined) return value;
   return { ...value, _from: undefined, from: value._from };

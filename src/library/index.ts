@@ -1,4 +1,4 @@
-/** What `import ... from 'bitfence'` gives. Every name here must stay compatible. */
+/** The entry point of `import ... from 'bitfence'`. Every export must stay compatible. */
 import type { Snapshot } from '../analysis/explain/explain.js';
 import { EndpointResolver } from '../analysis/explain/flow-endpoints.js';
 import { parseQuery, resultToJson, runQuery, withAttributes } from '../analysis/explain/query.js';
@@ -30,7 +30,7 @@ function rethrow(error: unknown): never {
   throw error instanceof UserError ? new InputError(error.message, error.problems) : error;
 }
 
-/** Through JSON, so that the result is plain data and shares nothing with the loaded policies. */
+/** Copies the result through JSON, so that it shares nothing with the loaded policies. */
 function attempt<Result>(work: () => Result): Result {
   try {
     return JSON.parse(JSON.stringify(work())) as Result;

@@ -1,6 +1,6 @@
 /**
- * The library's contract. It imports nothing, so that no change elsewhere can alter it unnoticed, and
- * so that its users need no other types.
+ * The library's public types. This file imports nothing, so that no change elsewhere can alter them
+ * unnoticed, and so that users need no other types.
  */
 
 export interface LoadOptions {
@@ -14,7 +14,7 @@ export interface LoadOptions {
   readonly defaultNamespace?: string;
   /** Where the pods of workloads will get their addresses, as for `--pod-cidr`. */
   readonly podCidrs?: readonly string[];
-  /** For isolated pods: what is not TCP, UDP or SCTP and matches no rule. The default is `allow`. */
+  /** An isolated pod's verdict on unmatched traffic other than TCP, UDP or SCTP. Default: allow. */
   readonly otherProtocols?: Verdict;
   /** Audits every policy, as `--audit` does. */
   readonly audit?: boolean;
@@ -24,7 +24,7 @@ export interface LoadOptions {
   readonly countryDb?: readonly string[];
 }
 
-/** Manifests that have been read and found valid. It does not follow later changes to them. */
+/** Manifests that have been read and validated. Later changes to them are not picked up. */
 export interface Policies {
   readonly warnings: readonly Problem[];
   /** The verdict on a new connection, as `bitfence explain -o json` gives it. */
@@ -35,7 +35,7 @@ export interface Policies {
 
 export interface Problem {
   readonly message: string;
-  /** A path; or `text`, or `objects[N]`. */
+  /** A path, `text` or `objects[N]`. */
   readonly file?: string;
   readonly line?: number;
   readonly field?: string;
@@ -47,7 +47,7 @@ export type Protocol = 'tcp' | 'udp' | 'sctp';
 export type Connection = {
   /** `NAMESPACE/POD`, `NAMESPACE/KIND/WORKLOAD`, a node or an address. */
   readonly from: string;
-  /** Likewise, or `NAMESPACE/service/NAME`. */
+  /** The same forms as `from`, or `NAMESPACE/service/NAME`. */
   readonly to: string;
 } & ({ readonly protocol?: Protocol; readonly port: number } | { readonly protocol: 'icmp' });
 
@@ -57,7 +57,7 @@ export interface Explanation {
   readonly to: End;
   readonly protocol: Protocol | 'icmp';
   readonly port: number;
-  /** Each check on the way, in order. All of them must allow it. */
+  /** Each check on the connection's path, in order. All of them must allow the connection. */
   readonly steps: readonly Step[];
   /** Set where the destination is translated: the Service, or the pod with the host port. */
   readonly frontend?: string;
@@ -94,7 +94,7 @@ export interface Ruling {
   readonly passed?: readonly Citation[];
   /** What an allowed flow would get, if the audited policies were enforced too. */
   readonly audit?: Ruling;
-  /** The policies, where they have more rules between them than the limit. */
+  /** The subject's policies, if together they exceed the rule limit. */
   readonly overLimit?: readonly string[];
 }
 
@@ -111,7 +111,7 @@ export interface Citation {
 /** Hexadecimal, such as `0x5`, which `BigInt()` reads. Bit i stands for rule i. */
 export type Bitmap = `0x${string}`;
 
-/** A rule set's id; or `open`, where no policy applies; or `closed`, where all is dropped. */
+/** A rule set's id, `open` if no policy applies, or `closed` if all traffic is dropped. */
 export type Assignment = number | 'open' | 'closed';
 
 /** Ids have meaning only within one result. */
@@ -125,7 +125,7 @@ export interface CompiledNode {
   /** The rules for traffic to the node itself. */
   readonly nodeIngress: Assignment;
   readonly ruleSets: readonly RuleSet[];
-  /** The class of each pod's address, and of each node's that a rule selects. Class 0 has no rows. */
+  /** The class of each pod address, and of each selected node address. Class 0 has no rows. */
   readonly peers: readonly {
     readonly address: string;
     readonly name: string;
@@ -147,7 +147,7 @@ export interface RuleSet {
     readonly peers: string;
     readonly ports: string;
   }[];
-  /** The NetworkPolicies that isolate the pod. With any, what matches no rule is denied. */
+  /** The NetworkPolicies that isolate the pod. If there are any, unmatched traffic is denied. */
   readonly isolatedBy: readonly string[];
   readonly anyPeer: Bitmap;
   readonly anyPort: Bitmap;

@@ -1,4 +1,4 @@
-/** Geoblocking as a daemon that started now would have it, for `explain`. */
+/** Loads geoblocking for `explain`, as a daemon that started now would enforce it. */
 import type { Snapshot } from '../analysis/explain/explain.js';
 import { checkGeoOptions, type GeoDeps, openGeo } from '../daemon/geo.js';
 import type { GeoOptions } from '../daemon/options.js';
@@ -18,7 +18,7 @@ export interface GeoSnapshot extends Pick<Snapshot, 'geo' | 'countryOf' | 'addre
   readonly warnings: readonly Problem[];
 }
 
-/** The country database takes a second to read, so without `wantsCountries` it is read only if in use. */
+/** The country database takes a second to read, so it is read only if used or `wantsCountries`. */
 export async function loadGeo(
   options: GeoOptions,
   deps: GeoDeps,
@@ -59,7 +59,7 @@ function viewOf(
   const { blocklist, downloads, isCurrent } = geoReconciler.state;
   const { active: policy } = geoReconciler.activePolicy;
   if (!blocklist || !policy) return undefined;
-  // The lists of an earlier version are no longer at hand.
+  // If an earlier version is in force, its source lists are not available to cite.
   const { remotes = [], countries } = (isCurrent ? policy.spec : undefined) ?? {};
   const own = isCurrent ? ownLists(cluster, policy) : [];
   const downloaded = remotes.flatMap((remote) => {

@@ -37,10 +37,10 @@ const OF_SITES = [PEERS, PEER_SLICES];
 export type ProgressListener = (text: string, isSlow?: boolean) => void;
 
 export interface LoadedObjects extends Pick<GeoDeps, 'cluster' | 'origin'> {
-  /** What would keep an agent from starting on manifests; or on a cluster, the invalid objects. */
+  /** For manifests, the errors that would stop an agent; for a cluster, its invalid objects. */
   readonly problems: readonly Problem[];
   readonly warnings: readonly Problem[];
-  /** The pods of the manifests' workloads, whether or not the cluster was given them. */
+  /** The pods made from the manifests' workloads, whether or not they were added to `cluster`. */
   readonly unscheduled: readonly Pod[];
 }
 
@@ -105,7 +105,7 @@ export async function objectsFromCluster(
       );
       if (listed) warnings.push(...versionProblems(listed.served));
     } catch (cause) {
-      // A cluster that has no sites gives nobody the right to list them.
+      // A cluster that does not use sites grants nobody permission to list these kinds.
       if (OF_SITES.includes(resource) && statusOf(cause) === 403) {
         const message = `other sites are left out: you may not list ${resource.plural}`;
         if (await isServed(client, resource).catch(() => false)) warnings.push({ message });

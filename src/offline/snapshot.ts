@@ -1,4 +1,4 @@
-/** All that verdicts depend on, as an agent that started now would have it. */
+/** Builds a snapshot: all that verdicts depend on, as an agent that started now would see it. */
 import type { Snapshot } from '../analysis/explain/explain.js';
 import { ambiguousBlockWarnings } from '../analysis/explain/unscheduled-pods.js';
 import type { GeoOptions } from '../daemon/options.js';
@@ -10,11 +10,11 @@ import type { Prefix } from '../net/prefix.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { LoadedObjects, ProgressListener } from './objects.js';
 
-/** What is known of the ends that will be asked about. A country database takes a second to read. */
+/** Facts about the query, used to skip the country database, which takes a second to read. */
 export interface QueryHints {
   readonly hasPublicEnd?: boolean;
   readonly isWithinCluster?: boolean;
-  /** It is about an HTTP request, and not a connection. */
+  /** The query is about an HTTP request rather than a connection. */
   readonly isRequest?: boolean;
 }
 

@@ -2,9 +2,10 @@ import type { Address } from '../net/address.js';
 import { coversAddress, type RuleList, type RulePeer } from './rules.js';
 
 /**
- * Whether what these ingress rules deny at the uplink is sure to be denied at the veth too. On the
- * way a packet may be masqueraded to one of the node's addresses, and that must not help it. So a
- * rule may treat all peers alike, or allow some that the node is not among. A Log needs the veth.
+ * Whether every packet that these ingress rules deny at the uplink would be denied at the veth too.
+ * Between the two, a packet may be masqueraded to a node address, which must not change a deny into
+ * an allow. So each enforced rule must treat all peers alike, or be an Allow whose peers exclude
+ * the node. A Log rule needs the packet to reach the veth.
  */
 export function allowsEarlyDrop({ rules }: RuleList, nodeAddresses: readonly Address[]): boolean {
   const mayBeNode = (peer: RulePeer): boolean => {

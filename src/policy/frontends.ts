@@ -4,7 +4,7 @@ import type { Address } from '../net/address.js';
 import type { PortProtocol } from '../net/protocol.js';
 
 export interface Frontend {
-  /** Without one, it is on every address of the node. */
+  /** Missing for a node port or a host port, which is open on every address of the node. */
   readonly address?: Address;
   readonly protocol: PortProtocol;
   readonly port: number;

@@ -7,7 +7,7 @@ import { type Prefix, prefixOf } from '../net/prefix.js';
 
 const cachedRanges = new WeakMap<Cluster, { revision: number; ranges: AddressSet }>();
 
-/** What no list may block, besides the pods themselves: nodes, pod ranges and the API server. */
+/** The nodes, pod ranges and API servers. No list may block these, nor the address of a pod. */
 export function exemptRanges(cluster: Cluster): Prefix[] {
   const nodes = [...cluster.all('Node')];
   const apiServers = [...cluster.all('EndpointSlice')].filter(isApiServer);
@@ -19,8 +19,8 @@ export function exemptRanges(cluster: Cluster): Prefix[] {
 }
 
 /**
- * Whether an address is exempt from geoblocking and from the nodes' rules: it is in `exemptRanges`,
- * or belongs to a pod of this site or another. The kernel's `is_cluster_address` makes the same test.
+ * Whether an address is exempt from geoblocking and from rules for nodes: it is in `exemptRanges`,
+ * or belongs to a pod of any site. `is_cluster_address` makes the same test in the kernel.
  */
 export function isOfCluster(cluster: Cluster, address: Address | AddressWords): boolean {
   const revision = cluster.revisionOf('Node') + cluster.revisionOf('EndpointSlice');

@@ -1,4 +1,4 @@
-/** Puts the policies that select a subject in their order, tier after tier, as one list of rules. */
+/** Lowering: turns all the policies that select a subject into one list of rules, in tier order. */
 import type { Site } from '../model/attributes.js';
 import { DIRECTIONS, type NetworkPolicy } from '../model/kinds/network-policy.js';
 import type { OrderedPolicy, OrderedRule, Tier, Verdict } from '../model/kinds/ordered-policy.js';
@@ -35,7 +35,7 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
           policy: keyOf(policy),
           tier,
           audited: isAudited(policy),
-          // A name belongs to the destination: the subject itself on ingress, each peer on egress.
+          // A port name refers to the destination: the subject on ingress, each peer on egress.
           ports: ports === 'any' || direction === 'egress' ? ports : resolveOn(subject, ports),
         }));
     const ordered = cluster

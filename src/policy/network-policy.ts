@@ -4,7 +4,7 @@ import type { Pod } from '../model/kinds/pod.js';
 import { selects } from '../model/selector.js';
 import type { Cluster } from '../model/store/cluster.js';
 
-/** NetworkPolicies only allow, so their order decides nothing but which rule gets the credit. */
+/** NetworkPolicies only allow, so their order decides only which rule is reported and counted. */
 export function isolatingPolicies(
   cluster: Cluster,
   pod: Pod,

@@ -23,7 +23,7 @@ export function isPodSet(peer: OrderedPeer): peer is PodSet {
   }
 }
 
-/** Whether it can hold any pod of a namespace. */
+/** Whether the set can contain pods of this namespace. */
 export function matchesNamespace(cluster: Cluster, set: PodSet, namespace: string): boolean {
   if (set.type === 'workloads')
     return set.workloads.every((each) => each.key !== NAMESPACE_KEY || meets(each, [namespace]));
@@ -33,7 +33,7 @@ export function matchesNamespace(cluster: Cluster, set: PodSet, namespace: strin
     : selects(namespaces, cluster.labelsOf(namespace));
 }
 
-/** For a pod of a namespace that it reaches. */
+/** Does not test the pod's namespace: the caller must check `matchesNamespace` first. */
 export function matchesPod({ cluster, site }: Scope, set: PodSet, pod: Pod): boolean {
   return set.type === 'workloads'
     ? set.workloads.every((each) => meets(each, attribute(cluster, site, pod, each.key)))

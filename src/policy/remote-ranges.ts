@@ -1,6 +1,7 @@
 /**
- * Another site's addresses that are not known as workloads: it may share only some, and all go when it
- * expires. They match no selector that allows, and must not get round one that denies.
+ * Rules for the addresses of another site that belong to no known workload. A site may share only
+ * some of its workloads, and all of them are forgotten when the site expires. Such an address
+ * matches no selector, so without these ranges it would bypass a Deny that uses one.
  */
 import { isSiteKey, siteAttribute } from '../model/attributes.js';
 import { cidrPeer } from '../model/kinds/network-policy.js';
@@ -13,7 +14,7 @@ import { meets, type Selector } from '../model/selector.js';
 import type { RemoteSite } from '../model/store/remote-sites.js';
 import type { Scope } from './pod-sets.js';
 
-/** The other sites that could have a workload which this selects. */
+/** The other sites that could have a workload which the selector matches. */
 export function sitesMatching({ cluster, site }: Scope, selector: Selector): RemoteSite[] {
   const ofSite = selector.filter(({ key }) => isSiteKey(key));
   return [...cluster.remotes.sites()].filter((other) =>
@@ -26,8 +27,9 @@ function blocksOf(sites: readonly RemoteSite[]): OrderedPeer[] {
 }
 
 /**
- * A Deny gains the ranges of each site that it denies whole, and of each expired one that it might.
- * A Pass, or a port's name, cannot be applied without knowing the workload: a Deny goes before those.
+ * Adds to a Deny the ranges of each site that it denies entirely, and of each expired site that it
+ * might match. A Pass or a named port cannot be evaluated without knowing the workload, so a Deny
+ * for the expired sites' ranges is inserted before such a rule.
  */
 export function withRemoteRanges(scope: Scope, rule: OrderedRule): OrderedRule[] {
   const { action, peers, ports, field } = rule;

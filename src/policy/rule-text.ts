@@ -36,7 +36,7 @@ export function formatPeer(peer: RulePeer): string {
 
 export function formatPorts({ ports }: Rule): string {
   if (ports === 'any') return 'any port';
-  // A name that is given without a protocol stands for all three.
+  // A port name without a protocol was expanded to TCP, UDP and SCTP. Print it once.
   const names = ports.flatMap((port) => ('name' in port ? port.name : []));
   const isBare = (name: string): boolean => names.filter((each) => each === name).length >= 3;
   const texts = ports.map((port) =>

@@ -1,4 +1,4 @@
-/** What every kind of policy is lowered to: for one subject and direction, an ordered list of rules. */
+/** Every kind of policy is lowered to an ordered list of rules for one subject and direction. */
 import { formatField } from '../errors/problem.js';
 import type { Node } from '../model/kinds/namespace-node.js';
 import type { Direction, IpBlock, PortName, PortRange } from '../model/kinds/network-policy.js';
@@ -7,29 +7,31 @@ import type { Pod } from '../model/kinds/pod.js';
 import type { Address } from '../net/address.js';
 import { contains, encloses, type Prefix } from '../net/prefix.js';
 
+/** The limit for one subject and direction: a bitmap in the kernel has one bit for each rule. */
 export const MAX_RULES = 1024;
 
 export type Subject = Pod | Node;
 
 export type RulePeer = OrderedPeer;
 
-/** A name is that of a port of the peer. The subject's own names are resolved in lowering. */
+/** A name refers to a port of the peer. Lowering resolves the names of the subject's own ports. */
 export type Port = PortRange | PortName;
 
 export interface Rule extends OrderedRule {
-  /** The key of the object that it comes from. */
+  /** The key of the policy that the rule comes from. */
   readonly policy: string;
   readonly tier: Tier;
   readonly audited: boolean;
 }
 
-/** The first Allow or Deny that matches decides. What matches none passes, unless it is isolated. */
+/** The first matching Allow or Deny decides. If none matches, only an isolated pod denies. */
 export interface RuleList {
   readonly rules: readonly Rule[];
-  /** In isolation, for what is not TCP, UDP or SCTP. */
+  /** An isolated pod's verdict on an unmatched flow that is not TCP, UDP or SCTP. */
   readonly otherProtocols: Verdict;
-  /** The NetworkPolicies that isolate the pod, with or without rules; and those that would. */
+  /** The enforced NetworkPolicies that isolate the pod, with or without rules. */
   readonly isolatedBy: readonly string[];
+  /** The audited NetworkPolicies that would isolate the pod if they were enforced. */
   readonly auditedBy: readonly string[];
 }
 
@@ -40,7 +42,7 @@ export const NO_RULES: RuleList = {
   auditedBy: [],
 };
 
-/** Gives no list for a subject that no policy touches in that direction. */
+/** Returns undefined if no policy applies to the subject in that direction. */
 export type Lowering = (subject: Subject, direction: Direction) => RuleList | undefined;
 
 /** The rules that take part in one verdict. */
@@ -49,7 +51,7 @@ export interface RuleView {
   readonly isolatedBy: readonly string[];
 }
 
-/** The verdict that counts, and the one that would if the audited policies were enforced too. */
+/** The rules that are enforced, and those that would be if no policy were in audit mode. */
 export function viewsOf({
   isolatedBy,
   auditedBy,
@@ -83,7 +85,7 @@ export function policiesOf({ rules, isolatedBy, auditedBy }: RuleList): string[]
   return [...new Set([...isolatedBy, ...auditedBy, ...rules.map(({ policy }) => policy)])];
 }
 
-/** Where to go on after a rule that matches and does not decide. */
+/** The next rule to try after a Log or a Pass matched. A Pass skips the rest of its tier. */
 export function indexAfter(rules: readonly Rule[], index: number): number {
   let next = index + 1;
   if (rules[index]?.action === 'pass') while (rules[next]?.tier === rules[index].tier) next++;

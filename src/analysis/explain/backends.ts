@@ -53,7 +53,7 @@ export function translate(
   return undefined;
 }
 
-/** A pod that has no address yet stays. */
+/** Keeps the backends of the flow's address family, and those that have no address yet. */
 function inFamily(backends: readonly Backend[], { from, to }: Flow): Backend[] {
   const isFamily = (address: Address): boolean => {
     const given = to.address ?? from.address;
@@ -62,7 +62,7 @@ function inFamily(backends: readonly Backend[], { from, to }: Flow): Backend[] {
   return backends.filter(({ to: { address } }) => address === undefined || isFamily(address));
 }
 
-/** What the Service's slices say, if it has any. */
+/** The ready backends in the Service's EndpointSlices, or undefined if it has no slices. */
 function listed(
   cluster: Cluster,
   resolver: EndpointResolver,
@@ -80,7 +80,7 @@ function listed(
   });
 }
 
-/** What they would say, for manifests that have none. */
+/** The backends that the Service's selector matches, for manifests without EndpointSlices. */
 function selected(
   cluster: Cluster,
   service: Service,

@@ -43,7 +43,7 @@ export interface Miss extends RuleRef {
 
 export interface Evaluation {
   readonly verdict: Verdict;
-  /** The kernel's name for it, but for `from_cluster`, which it counts as `no_policy`, and `other_site`. */
+  /** The kernel's reason. It counts `from_cluster` as `no_policy`, and has no `other_site`. */
   readonly reason:
     | 'no_policy'
     | 'allow_rule'
@@ -62,12 +62,12 @@ export interface Evaluation {
   readonly isolatedBy?: readonly string[];
   /** The rules that were tried before the one that decided. */
   readonly misses?: readonly Miss[];
-  /** Those that matched on the way: Log rules, and Pass rules. */
+  /** The Log rules and the Pass rules that matched before the verdict. */
   readonly logged?: readonly RuleRef[];
   readonly passed?: readonly RuleRef[];
   /** What an allowed flow would get, if the audited policies were enforced too. */
   readonly audit?: Evaluation;
-  /** The policies, where they have more rules between them than the limit. */
+  /** The subject's policies, if together they exceed the rule limit. */
   readonly overLimit?: readonly string[];
 }
 
@@ -75,7 +75,7 @@ export interface Evaluation {
 export interface EvaluationScope extends Scope {
   /** Missing if no country database has been read. */
   readonly countryOf?: (address: Address) => string | undefined;
-  /** Where the pods that have no address yet will get theirs, if the user has said. */
+  /** The ranges from which unscheduled pods will get their addresses, if the user gave them. */
   readonly podRanges?: readonly Prefix[];
 }
 

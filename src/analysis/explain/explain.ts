@@ -21,13 +21,13 @@ export interface Step extends Evaluation {
 
 export interface Explanation {
   readonly verdict: Verdict;
-  /** Each check on the flow's way, in order. All of them must allow it. */
+  /** Each check on the flow's path, in order. All of them must allow the flow. */
   readonly steps: readonly Step[];
 }
 
 export interface ServiceExplanation extends Explanation {
   readonly frontend: string;
-  /** The flow goes to any one of these. It counts as allowed only if there are some, and all allow it. */
+  /** The flow may go to any of these, so it is allowed only if there are some and all allow it. */
   readonly backends: readonly (Backend & Explanation)[];
 }
 
@@ -42,7 +42,7 @@ export interface Snapshot extends EvaluationScope {
   readonly addressesOf?: (country: string) => AddressSet;
 }
 
-/** Nothing unless the flow is to a frontend. Its own steps are those of the backend that decides. */
+/** Undefined unless the flow is to a frontend. `steps` are those of the deciding backend. */
 export function explainService(
   snapshot: Snapshot,
   resolver: EndpointResolver,
@@ -72,7 +72,7 @@ function explainHook(snapshot: Snapshot, hook: PathHook): Step | undefined {
   return hook.isBypassed || pod || address === undefined ? undefined : geoblock(snapshot, address);
 }
 
-/** Nothing if there is no GeoBlocking. */
+/** Returns undefined if there is no GeoBlocking. */
 export function geoblock({ cluster, geo, audit }: Snapshot, address: Address): Step | undefined {
   if (!geo) return undefined;
   const { blocklist, ruleRefs } = geo;

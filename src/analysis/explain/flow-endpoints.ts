@@ -31,9 +31,9 @@ export interface FlowEndpoint {
   readonly node?: string;
   /** Set for a Service that was given by name. */
   readonly service?: Service;
-  /** Set, for an address outside the cluster, by whoever has a country database. */
+  /** Set for an address outside the cluster, if a country database is loaded. */
   readonly country?: string | null;
-  /** Set, for a pod, by whoever will show them. */
+  /** Set for a pod by `withAttributes`, for display. */
   readonly attributes?: Readonly<Record<string, readonly string[]>>;
 }
 
@@ -51,7 +51,7 @@ interface Candidate extends Omit<FlowEndpoint, 'address'> {
 /** A pod on the host network may be written without the addresses of its node. */
 export function addressesOfPod(cluster: Cluster, pod: Pod): readonly Address[] {
   if (!pod.hostNetwork || pod.addresses.length > 0) return pod.addresses;
-  // One that is not scheduled yet is taken to run on the first node.
+  // An unscheduled pod is assumed to run on the first node.
   const [node] = pod.node === undefined ? cluster.all('Node') : [cluster.find('Node', pod.node)];
   return node?.addresses ?? [];
 }
@@ -70,7 +70,10 @@ export class EndpointResolver {
     }
   }
 
-  /** Takes `ns/pod` or `ns/kind/name`, after `site:` for another site's; a node or an address, and picks a family that both have. */
+  /**
+   * Each text is an address, a node, `ns/pod` or `ns/kind/name`. A `site:` prefix names another
+   * site's workload. Picks an address family that both endpoints have.
+   */
   resolve(fromText: string, toText: string): [from: FlowEndpoint, to: FlowEndpoint] {
     const from = this.#find(fromText);
     const to = this.#find(toText, from.pod);
@@ -96,7 +99,7 @@ export class EndpointResolver {
     return { name: pod ? podName(pod) : (node ?? formatAddress(address)), pod, node, address };
   }
 
-  /** A workload stands for another of its pods than `sender`, if it can have one. */
+  /** A workload's name resolves to a pod other than `sender`, if the workload can have one. */
   #find(text: string, sender?: Pod): Candidate {
     const address = parseAddress(text);
     if (address !== undefined) return { ...this.at(address), addresses: [address] };
@@ -173,7 +176,7 @@ export class EndpointResolver {
   }
 }
 
-/** Takes kubectl's short names and plurals, also the plural of an operator's kind such as CloneSet. */
+/** Accepts kubectl's short names and plurals, and plurals of custom kinds such as CloneSet. */
 function kindOf(text: string): string {
   const kind = text.toLowerCase();
   const [name] = [...WORKLOAD_KINDS].find(([, { shortName }]) => shortName === kind) ?? [];

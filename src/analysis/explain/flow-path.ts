@@ -1,4 +1,4 @@
-/** The hooks that a new flow crosses, in order. `explain` evaluates each; `--live` asks the kernel. */
+/** The hooks that a new flow crosses. `explain` evaluates each; `--live` asks the kernel. */
 import type { Backend } from './backends.js';
 import type { Flow, FlowEndpoint } from './flow-endpoints.js';
 
@@ -15,7 +15,7 @@ export interface PathHook {
   readonly subject: FlowEndpoint;
   /** The nodes on which the flow meets the hook. */
   readonly nodes: readonly (string | undefined)[];
-  /** As policy judges it at this hook. */
+  /** The flow as this hook sees it: before or after translation to a backend. */
   readonly flow: Flow;
   /** For egress: whether the sender's own node translates the flow to its backend. */
   readonly isTranslated?: boolean;
@@ -30,7 +30,7 @@ export function locationOf({ pod, node }: FlowEndpoint): Location {
   return { kind: node === undefined ? 'outside' : 'node', node };
 }
 
-/** `backend` is where the flow is sent, if it is addressed to a Service, a node port or a host port. */
+/** In path order. `backend` is set if the flow is to a Service, a node port or a host port. */
 export function hooksOnPath(dialled: Flow, backend?: Backend, locate = locationOf): PathHook[] {
   const flow = { ...dialled, ...backend };
   const [from, frontend, to] = [locate(flow.from), locate(dialled.to), locate(flow.to)];

@@ -1,4 +1,4 @@
-/** A question as a user or a program puts it, and its answer as they get it. */
+/** Parses an `explain` query from a user or a program, and turns its result into JSON. */
 import { quote, UserError } from '../../errors/problem.js';
 import { attributesOf } from '../../model/attributes.js';
 import { formatAddress } from '../../net/address.js';
@@ -45,7 +45,7 @@ export function runQuery(snapshot: Snapshot, resolver: EndpointResolver, flow: F
   return explainService(snapshot, resolver, flow) ?? explain(snapshot, flow);
 }
 
-/** Gives each pod among the ends and backends its attributes. */
+/** Adds the attributes of each pod among the flow's endpoints and backends. */
 export function withAttributes(
   { cluster, site }: Snapshot,
   flow: Flow,

@@ -1,4 +1,4 @@
-/** Whether an address block will hold the pods that have no address yet. */
+/** Whether an ipBlock will contain the pods that have no address yet. */
 import type { Problem } from '../../errors/problem.js';
 import type { IpBlock } from '../../model/kinds/network-policy.js';
 import { blocksIn } from '../../model/kinds/ordered-policy.js';
@@ -17,14 +17,14 @@ const PRIVATE = ['10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16'].flatMap(
   (text) => parsePrefix(text) ?? [],
 );
 
-/** Such pods are taken to speak IPv4, unless they can have no such address. */
+/** Unscheduled pods are assumed to use IPv4, unless all known pod ranges are IPv6. */
 function rangesOf({ cluster, podRanges }: PodNetwork): readonly Prefix[] {
   const known = podRanges ?? [...cluster.all('Node')].flatMap((node) => node.podRanges);
   const ipv4 = known.filter(({ address }) => isIPv4(address));
   return [ipv4, known].find(({ length }) => length > 0) ?? PRIVATE;
 }
 
-/** For a node whose address is not known. */
+/** Whether the block covers all private ranges, and so a node whose address is unknown. */
 export function holdsAnyHost(block: IpBlock): boolean {
   return PRIVATE.every((range) => coversPrefix(block, range));
 }
@@ -40,7 +40,7 @@ export function holdsUnscheduledPods(network: PodNetwork, block: IpBlock): 'all'
   return ranges.some(meets) ? 'some' : 'none';
 }
 
-/** The blocks that may or may not hold them, and are taken not to. */
+/** Warns of blocks that may contain some unscheduled pods. Evaluation assumes that they do not. */
 export function ambiguousBlockWarnings(network: PodNetwork): Problem[] {
   const { cluster } = network;
   if (![...cluster.all('Pod')].some(({ unscheduled }) => unscheduled)) return [];

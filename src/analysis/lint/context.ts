@@ -1,4 +1,4 @@
-/** What every lint looks at, and how it reports. */
+/** The input that all lint checks share, and helpers for their findings. */
 import type { FieldPath } from '../../errors/problem.js';
 import {
   type Direction,
@@ -15,7 +15,7 @@ import type { LintFinding } from './finding.js';
 
 export type Policy = NetworkPolicy | OrderedPolicy;
 
-/** A rule list that is in use. */
+/** A distinct rule list, and the subjects that have it. */
 export interface RuleListUse {
   readonly direction: Direction;
   readonly list: RuleList;
@@ -23,7 +23,7 @@ export interface RuleListUse {
 }
 
 export interface LintContext extends Snapshot {
-  /** The objects are all that the cluster has, and not those of one repository. */
+  /** Whether the objects are those of a whole cluster, rather than of one repository. */
   readonly isWhole: boolean;
   readonly policies: readonly Policy[];
   readonly uses: readonly RuleListUse[];

@@ -27,7 +27,7 @@ const DNS = { name: 'dns', protocol: 'udp', port: 53 } as const;
 const DNS_PORT = setOfPorts([{ protocol: 'udp', first: DNS.port, last: DNS.port }], []);
 const LINK_LOCAL = prefixOf(IPV4_BASE + 0xa9fe_0000n, ALL_IPV4.length + 16);
 
-/** Where most clusters have theirs, and where OpenShift has. */
+/** The DNS pods of most clusters, and of OpenShift. */
 const USUAL: readonly Pod[] = [
   { namespace: 'kube-system', labels: { 'k8s-app': 'kube-dns' }, port: DNS.port },
   {
@@ -51,13 +51,16 @@ export function selectsResolver(selector: Selector): boolean {
   return selector.length > 0 && USUAL.some(({ labels }) => selects(selector, labels));
 }
 
-/** The cluster's own, if the manifests show them. */
+/** The cluster's DNS pods if the manifests have them, or else the usual ones. */
 function resolversIn(cluster: Cluster): readonly Pod[] {
   const own = [...cluster.all('Pod')].filter((each) => isResolver(each) && hasOwnNetwork(each));
   return own.length > 0 ? own : USUAL;
 }
 
-/** A resolver may be named by its address: one outside, a cache on the node, or a pod whose own is not known. */
+/**
+ * Whether the rule may allow a resolver by address: an external server, a node-local cache, or a
+ * DNS pod whose address is not known yet.
+ */
 function mayNameResolver(context: LintContext, rule: Rule, isUnscheduled: boolean): boolean {
   const isNamed = intersectPorts(setOfPorts(portsOf(rule), []), DNS_PORT).length > 0;
   const mayBe = (peer: RulePeer): boolean => {

@@ -1,6 +1,6 @@
 import type { Problem } from '../../errors/problem.js';
 
-/** Those of warnings, which `--ignore` takes. Programs depend on them. */
+/** The codes of warnings, which `--ignore` takes. They are released, and must not change. */
 export const CODES = [
   'selects-nothing',
   'unknown-port-name',

@@ -29,7 +29,7 @@ function lintTypes({ cluster }: LintContext): LintFinding[] {
   );
 }
 
-/** Points at the policy that has the most of them. */
+/** Reports a rule list near or over the limit, on the policy that contributes the most rules. */
 function lintLimits({ cluster, uses }: LintContext): LintFinding[] {
   return uses.flatMap(({ direction, list, subjects }) => {
     const { length } = list.rules;

@@ -23,7 +23,7 @@ export function lintDashes(context: LintContext): LintFinding[] {
   );
 }
 
-/** Peers with no ports, beside ports with no peers. */
+/** Finds a rule with only peers next to a rule with only ports. */
 function splitRule(
   policy: NetworkPolicy,
   direction: Direction,
@@ -47,7 +47,7 @@ function splitRule(
   return [warning('or-for-and', policy, [direction, index], message)];
 }
 
-/** Namespaces with no pod selector, beside a pod selector with no namespaces. */
+/** Finds a peer with only a namespaceSelector next to a peer with only a podSelector. */
 function splitPeers(
   { cluster }: LintContext,
   policy: NetworkPolicy,
@@ -61,7 +61,7 @@ function splitPeers(
     const pods = pair.find((each) => !each.namespaces && each.pods.length > 0)?.pods;
     if (!namespaces || !pods) return [];
 
-    // If such pods are here and not there, both alternatives were meant.
+    // If such pods exist in the policy's namespace and not in the selected ones, OR was meant.
     const has = (name: string): boolean =>
       [...cluster.podsIn(name)].some(({ labels }) => selects(pods, labels));
     const there = [...cluster.namespaces()].filter((name) =>

@@ -51,7 +51,7 @@ export function lintSelectors(context: LintContext): LintFinding[] {
   });
 }
 
-/** The chart's own policy is there before ip-auth, which runs only while it is needed. */
+/** The chart installs a policy for ip-auth, whose pods run only while they are needed. */
 function awaitsIpAuth(policy: Policy): boolean {
   return (
     policy.kind === 'NetworkPolicy' &&
@@ -66,12 +66,12 @@ function awaitsIpAuth(policy: Policy): boolean {
   );
 }
 
-/** What another site runs now says little, and manifests do not show it. */
+/** A selector for another site is not reported: manifests do not show that site's workloads. */
 function mayBeRemote(context: LintContext, set: Selection): boolean {
   return attributeSelectorsOf(set).some((selector) => sitesMatching(context, selector).length > 0);
 }
 
-/** One entry may list several blocks, and the entries after it have then lost their places. */
+/** One entry may expand to several blocks, so the index of a peer after a block is unreliable. */
 function pathOfPeer(policy: Policy, rule: Rule, index: number): FieldPath {
   const isInPlace =
     policy.kind === 'NetworkPolicy' || blocksIn(peersOf(rule).slice(0, index)).length === 0;
@@ -119,7 +119,7 @@ function lintPortNames(
     });
 }
 
-/** Who is in each set, and why nobody is. */
+/** Finds the pods that each selector matches, and explains why a selector matches none. */
 class SelectorIndex {
   readonly #scene: LintContext;
   readonly #namespaces: readonly string[];
@@ -138,7 +138,7 @@ class SelectorIndex {
     ]);
   }
 
-  /** Nothing if it has members, or may have some that these manifests do not show. */
+  /** Undefined if the set has members, or may have some that the manifests do not show. */
   whyEmpty(set: Selection): string | undefined {
     const { cluster, site, isWhole } = this.#scene;
     const none = `there are no ${formatPeer(set).replace(/^all /, '')}`;
@@ -217,12 +217,12 @@ class SelectorIndex {
   }
 }
 
-/** team-a and team-b are siblings, and no slip. */
+/** Strips a suffix, so that team-a is not suggested as the correction of team-b. */
 function stemOf(name: string): string {
   return name.replace(/(-[a-z]|\d+)$/, '');
 }
 
-/** The namespaces that it asks for by name. */
+/** The namespaces that the set selects by name. */
 function pinnedBy(set: PodSet): readonly string[] {
   const where = set.type === 'workloads' ? set.workloads : set.namespaces;
   if (typeof where === 'string') return [where];
@@ -234,7 +234,7 @@ function pinnedBy(set: PodSet): readonly string[] {
     .flatMap(({ values }) => values);
 }
 
-/** For the first label that is asked for and that nobody has: one that somebody has, and is like it. */
+/** Suggests an existing label that resembles the first required label that no object has. */
 function hintFor(selector: Selector, held: readonly Iterable<readonly [string, string]>[]): string {
   const known = new Set(held.flatMap((labels) => [...labels].map((pair) => pair.join('='))));
   for (const { key, operator, values } of selector) {

@@ -1,4 +1,4 @@
-/** Rules that can never decide, whatever peers come and go: what they match, others have matched first. */
+/** Rules that never decide, whichever pods exist, because other rules match all their traffic. */
 import { NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
 import { DIRECTIONS } from '../../model/kinds/network-policy.js';
 import { meets, type Requirement, type Selector } from '../../model/selector.js';
@@ -34,7 +34,7 @@ export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
       .filter((policy) => !used.has(keyOf(policy)))
       .flatMap((policy) => DIRECTIONS.map((direction) => writtenRules(policy, [direction]))),
   ];
-  // A rule is shadowed only if it is so for every subject.
+  // A rule is reported only if it is shadowed for every subject.
   const verdicts = new Map<string, { rule: Rule; by: readonly Rule[] }>();
   for (const rules of lists) {
     rules.forEach((rule, index) => {
@@ -61,12 +61,12 @@ export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
   });
 }
 
-/** The rules that between them take all that this one matches; or none. */
+/** The rules that together match all that this rule matches, or [] if it is not shadowed. */
 function shadowsOn(rule: Rule, index: number, rules: readonly Rule[]): Rule[] {
   const others = rules.filter((other, at) => {
     if (at === index || other.action === 'log' || (other.audited && !rule.audited)) return false;
     if (at < index) return other.action !== 'pass' || other.tier === rule.tier;
-    // NetworkPolicies have no order. Of two rules that are alike, only the later is reported.
+    // NetworkPolicies have no order. Of two equivalent rules, only the later one is reported.
     return (
       rule.tier === 'network' &&
       other.tier === 'network' &&
@@ -109,7 +109,7 @@ function coveringRules(rule: Rule, others: readonly Rule[]): Rule[] {
   return [...covering];
 }
 
-/** True only if it is certain. */
+/** Whether `outer` is certain to match every peer that `inner` matches. */
 function includes(outer: RulePeer, inner: RulePeer): boolean {
   switch (outer.type) {
     case 'cidr': {
@@ -147,7 +147,7 @@ function asSelector(namespaces: string | Selector): Selector {
     : namespaces;
 }
 
-/** Whether all that meets `given` meets `wanted`. An attribute may have several values at once. */
+/** Whether `given` implies `wanted`. `hasSeveral` is for attributes, which have many values. */
 function follows(wanted: Selector, given: Selector, hasSeveral = false): boolean {
   const implies = (known: Requirement, asked: Requirement): boolean => {
     const isNegative = asked.operator === 'NotIn' || asked.operator === 'DoesNotExist';

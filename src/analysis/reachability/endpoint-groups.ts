@@ -1,22 +1,22 @@
-/** The rows and columns of a matrix: workloads and nodes, split only where policy tells members apart. */
+/** A matrix's rows and columns: workloads and nodes, split where policy treats members apart. */
 import { workloadName } from '../../model/kinds/pod.js';
 import { groupBy } from '../../model/multimap.js';
 import { formatAddress } from '../../net/address.js';
 import type { Family } from '../../net/range-list.js';
 import { API_SERVER, FAMILIES, type Member, type Profile } from './profiles.js';
 
-/** Lined up over the versions of a cluster that are compared: one for a matrix, two for a diff. */
+/** A group spans all the compared versions of the cluster: one for a matrix, two for a diff. */
 export interface EndpointGroup {
   readonly name: string;
   readonly kind: 'workload' | 'pod' | 'assumed' | 'remote' | 'nodes' | 'apiServer';
   /** Set for this site's pods. */
   readonly namespace?: string;
-  /** Pods by name; nodes by name, or by address if those differ. */
+  /** Names of pods or nodes. A node is listed by address if its addresses' profiles differ. */
   readonly members: readonly string[];
-  /** Missing for a version that does not have it. */
+  /** One for each version; undefined if that version lacks the group. */
   readonly profiles: readonly (Profile | undefined)[];
   readonly families: readonly Family[];
-  /** Whether it can be at both ends of a connection that policy judges. */
+  /** Whether the group can have two members, so that policy applies to traffic within it. */
   readonly hasReplicas: boolean;
 }
 
@@ -39,7 +39,7 @@ export function endpointGroupsOf(versions: readonly (readonly Member[])[]): Endp
     .sort((a, b) => Number(!a.namespace) - Number(!b.namespace) || (a.name < b.name ? -1 : 1));
 }
 
-/** By the name that `explain` takes for each. */
+/** Keys each member by the name or address that `explain` accepts for it. */
 function labelled(members: readonly Member[]): Map<string, Member> {
   const labels = new Map<string, Member>();
   for (const [name, alike] of groupBy(members, ({ end }) => end.name)) {
@@ -55,7 +55,7 @@ function labelled(members: readonly Member[]): Map<string, Member> {
 
 function split(group: string, versions: readonly (readonly Member[])[]): EndpointGroup[] {
   const labels = versions.map(labelled);
-  // A replica that one version lacks is like the others there, if they are alike.
+  // A replica that a version lacks gets the profile of that version's replicas, if they share one.
   const usual = versions.map(([first, ...rest]) =>
     rest.every(({ profile }) => profile === first?.profile) ? first?.profile : undefined,
   );

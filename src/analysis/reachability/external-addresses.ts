@@ -1,4 +1,4 @@
-/** The addresses beyond the cluster, cut up only as far as one subject's rules tell them apart. */
+/** Partitions the addresses outside the cluster as finely as one subject's rules require. */
 import type { IpBlock } from '../../model/kinds/network-policy.js';
 import { blocksIn, countriesIn } from '../../model/kinds/ordered-policy.js';
 import { getOrCreate, groupBy } from '../../model/multimap.js';
@@ -21,20 +21,20 @@ import type { RulePeer } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
 import { prefixKey } from './profiles.js';
 
-/** The addresses that meet every condition, less the cluster's own. */
+/** The addresses that meet every condition, except the cluster's own. */
 export interface Area {
   readonly blocks: readonly IpBlock[];
   readonly countries?: readonly string[];
   readonly exceptCountries?: readonly string[];
 }
 
-/** An answer, and text that is equal for equal answers. */
+/** Equal answers have equal keys. */
 export interface Keyed<Answer> {
   readonly key: string;
   readonly answer: Answer;
 }
 
-/** A prefix, less those inside it. */
+/** Stands for the addresses of `prefix` that are in none of the `inner` prefixes. */
 interface PrefixNode {
   readonly prefix: Prefix;
   readonly inner: PrefixNode[];
@@ -46,7 +46,7 @@ interface AreaResult<Answer> extends Keyed<Answer> {
 
 const ROOTS: Readonly<Record<Family, Prefix>> = { ipv4: ALL_IPV4, ipv6: prefixOf(0n, 0) };
 
-/** What a version's geoblocking drops. */
+/** The addresses that a snapshot's geoblocking drops. */
 export function geoblocked({ geo, audit }: Snapshot): AddressSet {
   return geo && !audit && geo.blocklist.mode === 'Enforce' ? geo.blocklist.blocked : EMPTY_SET;
 }
@@ -61,7 +61,7 @@ export function externalAddressesOf(snapshots: readonly Snapshot[]): AddressSet 
   return difference(FULL_SET, setOfPrefixes(own));
 }
 
-/** Some of the addresses beyond the cluster. */
+/** A subset of the addresses outside the cluster. */
 export class ExternalAddresses {
   readonly #addresses: AddressSet;
   readonly #addressesOf: Snapshot['addressesOf'];
@@ -72,7 +72,7 @@ export class ExternalAddresses {
     this.#addressesOf = addressesOf;
   }
 
-  /** Asks about one address of each kind that the peers can tell apart, and joins equal answers. */
+  /** Calls `ask` on one address of each area that the peers distinguish; merges equal answers. */
   partition<Answer>(
     peers: readonly RulePeer[],
     families: readonly Family[],
@@ -97,7 +97,7 @@ export class ExternalAddresses {
     };
 
     const found = new Map<string, AreaResult<Answer> & { blocks: IpBlock[] }>();
-    // `open` has the excepts of the blocks that hold the stretch around this one, by their keys.
+    // `open` has the `except` list of each block that covers the parent node, by result key.
     const visit = (node: PrefixNode, open: ReadonlyMap<string, Prefix[]>): void => {
       const results = resultsAt(node);
       const here = new Map(results.length === 0 ? open : []);
@@ -119,7 +119,7 @@ export class ExternalAddresses {
     }));
   }
 
-  /** Those in one country, or in none of `codes`. */
+  /** The addresses in the country `code`; without one, those in none of `codes`. */
   #region(code: string | undefined, codes: readonly string[]): AddressSet {
     return getOrCreate(this.#regions, code ?? `not ${codes.join()}`, () =>
       code === undefined

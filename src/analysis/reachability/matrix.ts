@@ -1,4 +1,4 @@
-/** Who can reach whom, and what a change opens and closes, as plain data. This is also their JSON. */
+/** The results of `matrix` and `diff` as plain data. These types are also their JSON output. */
 import { UserError } from '../../errors/problem.js';
 import { DIRECTIONS } from '../../model/kinds/network-policy.js';
 import { getOrCreate } from '../../model/multimap.js';
@@ -31,7 +31,7 @@ export interface MatrixEndpoint {
   readonly blocks?: readonly { readonly cidr: string; readonly except: readonly string[] }[];
   readonly countries?: readonly string[];
   readonly exceptCountries?: readonly string[];
-  /** In a diff: the only version that has this end; and the only one that geoblocks it. */
+  /** In a diff: the only version that has this endpoint, and the only one that geoblocks it. */
   readonly onlyIn?: Version;
   readonly geoblockedIn?: Version;
 }
@@ -39,7 +39,7 @@ export interface MatrixEndpoint {
 type Version = 'old' | 'new';
 const VERSIONS = ['old', 'new'] as const;
 
-/** A rule is null at an end where nothing restricts these ports. */
+/** `egress` or `ingress` is null if no rule is needed to allow these ports in that direction. */
 export interface Connection {
   readonly from: string;
   readonly to: string;
@@ -52,13 +52,13 @@ export interface Connection {
 export interface Matrix {
   readonly ends: readonly MatrixEndpoint[];
   readonly connections: readonly Connection[];
-  /** The GeoBlocking whose addresses are left out of every sender outside. */
+  /** The GeoBlocking whose blocked addresses are left out of every external sender. */
   readonly geoblocking: string | null;
 }
 
 export interface Diff {
   readonly ends: readonly MatrixEndpoint[];
-  /** With the rules of the version in which each is open. */
+  /** Each connection cites the rules of the version that allows it. */
   readonly opened: readonly Connection[];
   readonly closed: readonly Connection[];
   readonly geoblocking: Readonly<Record<'blocked' | 'unblocked', CidrList>>;
@@ -66,7 +66,7 @@ export interface Diff {
 
 export interface CidrList {
   readonly cidrs: readonly string[];
-  /** Whether there are more than those. */
+  /** Whether `cidrs` is truncated. */
   readonly isCut: boolean;
 }
 
@@ -78,7 +78,7 @@ export function matrixOf(
   const builder = new MatrixBuilder();
   const connections: Connection[] = [];
   for (const pair of pairs) {
-    // What else is open to pods that are only assumed is not known.
+    // For a placeholder pod, only the connections that a rule allows are known.
     const isPlaceholder = [pair.from, pair.to].some(
       (end) => 'kind' in end && end.kind === 'assumed',
     );
@@ -140,7 +140,7 @@ function listing(blocking: Snapshot, other: Snapshot): CidrList {
   return { cidrs: cidrs.slice(0, MAX_LISTED_CIDRS), isCut: cidrs.length > MAX_LISTED_CIDRS };
 }
 
-/** Gives names to links, and keeps the ends that it has named. */
+/** Turns endpoint pairs into connections, and collects the endpoints that they name. */
 class MatrixBuilder {
   readonly #groups = new Set<EndpointGroup>();
   readonly #regions = new Map<string, MatrixEndpoint>();

@@ -1,6 +1,6 @@
 /**
- * A repository seldom holds all the pods that its policies speak of. Without a stand-in for those, a rule
- * for another team's namespace could be removed, and no connection would seem to close.
+ * A repository seldom has all the pods that its policies select. Without placeholders for them,
+ * removing a rule for another team's namespace would appear to close no connection.
  */
 import { NAMESPACE_KEY, PREFIXES } from '../../model/attributes.js';
 import { bareNode, NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
@@ -16,7 +16,7 @@ import { keyOf } from '../../source/object.js';
 
 const MAX_PLACEHOLDERS = 200;
 
-/** Gives every version the same stand-ins. */
+/** Adds the same placeholders to every version of the cluster. */
 export function addPlaceholderPods(scopes: readonly Scope[]): void {
   const objects = new Map(scopes.flatMap(missingFrom).map((object) => [keyOf(object), object]));
   for (const { cluster } of scopes)
@@ -29,7 +29,7 @@ function missingFrom(scope: Scope): ClusterObject[] {
   const sets = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')]
     .flatMap((policy) => [subjectOf(policy), ...writtenRules(policy).flatMap(peersOf)])
     .filter(isPodSet);
-  // Pods with addresses come from a cluster, and are then likely to be all of its own.
+  // Pods with addresses were exported from a cluster, so probably no pod is missing.
   const isExport = pods.some(({ addresses }) => addresses.length > 0);
   const isOpenEnded = (set: PodSet): boolean =>
     !isExport &&
@@ -94,7 +94,7 @@ function fieldsFor(attributes: ReadonlyMap<string, string>): Partial<Pod> {
   };
 }
 
-/** The ones that it names; or else one that is made up. */
+/** The namespaces that the selector names, or else a placeholder namespace that matches it. */
 function namespacesFor(
   cluster: Cluster,
   where: string | Selector,

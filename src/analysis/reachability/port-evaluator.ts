@@ -1,4 +1,4 @@
-/** A rule list's verdicts on all ports at once. It must agree with analysis/explain/evaluate.ts, port by port. */
+/** A rule list's verdicts on all ports at once. They must agree with explain/evaluate.ts. */
 import type { NamedPort } from '../../model/kinds/pod.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import { NO_RULES, peersOf, type Rule, type RuleList, type RulePeer } from '../../policy/rules.js';
@@ -11,17 +11,17 @@ import {
   unionPorts,
 } from './port-set.js';
 
-/** Ports that are open, and the rule that opens them, if it takes one. */
+/** Allowed ports, and the rule that allows them, if they need one. */
 export interface Grant {
   readonly ports: PortSet;
   readonly rule?: Rule;
 }
 
-/** Answers each distinct question once. */
+/** Caches its result for each combination of matching rules and named ports. */
 export class PortEvaluator {
-  /** Those that can decide. */
+  /** The rules that affect the verdict: neither audited nor Log. */
   readonly rules: readonly Rule[];
-  /** The peers that it may let in, if it is closed to all others. */
+  /** The only peers that the list can allow, or undefined if it may allow any peer. */
   readonly onlyFor: readonly RulePeer[] | undefined;
   readonly #asked: PortSet;
   readonly #unmatched: PortSet;

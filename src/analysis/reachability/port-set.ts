@@ -4,10 +4,10 @@ import type { NamedPort } from '../../model/kinds/pod.js';
 import type { Port } from '../../policy/rules.js';
 import type { Flow } from '../explain/flow-endpoints.js';
 
-/** Sorted edges on one line, on which each protocol has a stretch: in at the first, out at the next. */
+/** Sorted pairs of a start and an exclusive end. Each protocol has its own range of numbers. */
 export type PortSet = readonly number[];
 
-/** ICMP, which stands for all that has no ports, has only the port 0. */
+/** ICMP stands for every protocol without ports, and has only port 0. */
 export interface PortSpan extends Omit<PortRange, 'protocol'> {
   readonly protocol: Flow['protocol'];
 }
@@ -74,7 +74,7 @@ function formatSpan({ protocol, first, last }: PortSpan): string {
   return `${first}${last > first ? `-${last}` : ''}/${protocol}`;
 }
 
-/** By what is there or by what is missing, whichever is shorter. */
+/** Lists the ports in the set, or the ports that it lacks, whichever text is shorter. */
 export function formatSpans(spans: readonly PortSpan[]): string {
   const set = spans.flatMap(setOfSpan);
   const listed = spans.map(formatSpan).join(', ');

@@ -1,4 +1,4 @@
-/** All that one cluster's policies can tell about each of its pods and nodes. Replicas share a profile. */
+/** A profile is all that the policies can distinguish about a pod or node. Replicas share one. */
 import { attributesOf } from '../../model/attributes.js';
 import type { Node } from '../../model/kinds/namespace-node.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
@@ -28,9 +28,9 @@ export const FAMILIES: readonly Family[] = ['ipv4', 'ipv6'];
 
 export interface Profile extends Readonly<Record<Direction, PortEvaluator>> {
   readonly id: number;
-  /** Those that rules name. */
+  /** The pod's ports that some rule refers to by name. */
   readonly ports: readonly NamedPort[];
-  /** For each family that it speaks, the peers of any rule that cover it. */
+  /** For each address family that the member has, the peers of all rules that match the member. */
   readonly coveredBy: Partial<Record<Family, ReadonlySet<RulePeer>>>;
 }
 
@@ -113,7 +113,7 @@ function pairsOf(addresses: readonly Address[]): Address[][] {
   );
 }
 
-/** One gate for each distinct rule list, and one object for each distinct peer in them. */
+/** One evaluator for each distinct rule list, and one object for each distinct peer in them. */
 class PortEvaluators {
   readonly peers = new Map<string, RulePeer>();
   readonly ids = new Map<PortEvaluator, number>();
@@ -153,7 +153,7 @@ class PortEvaluators {
   }
 }
 
-/** Tests each identity against the selectors once, and each stretch of addresses against the blocks. */
+/** Tests each identity against the selectors once, and each prefix against the ipBlocks once. */
 class Profiler {
   readonly #snapshot: Snapshot;
   readonly #evaluators: PortEvaluators;
@@ -208,7 +208,7 @@ class Profiler {
     });
   }
 
-  /** No country holds an address of the cluster. */
+  /** The CIDR and node peers that match. Countries never match an address of the cluster. */
   #hold(end: FlowEndpoint): number[] {
     const { address } = end;
     const covers = (peer: RulePeer): boolean =>

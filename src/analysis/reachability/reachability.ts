@@ -1,4 +1,4 @@
-/** Every pair of ends that policy judges, with what is open between them in each version of a cluster. */
+/** The allowed ports between each pair of endpoints, in each version of a cluster. */
 import { UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
@@ -19,29 +19,29 @@ import type { Grant, PortEvaluator } from './port-evaluator.js';
 import { ALL_PORTS, ICMP, intersectPorts, type PortSet } from './port-set.js';
 import { FAMILIES, membersOf, type Profile } from './profiles.js';
 
-/** Ports that both ends leave open, and the rule at each end that takes one. */
+/** Ports that both endpoints allow, and the rule that allows them at each, if they need one. */
 export interface AllowedPorts extends Partial<Readonly<Record<Direction, Rule>>> {
   readonly ports: PortSet;
 }
 
 export interface Region extends Area {
-  /** Set where the versions' geoblocking differs: the one that drops these addresses. */
+  /** If the versions' geoblocking differs: the index of the version that drops these addresses. */
   readonly blockedIn?: number;
 }
 
 export interface EndpointPair {
   readonly from: EndpointGroup | Region;
   readonly to: EndpointGroup | Region;
-  /** Set if it is not so in the other family. */
+  /** Set if the other address family has different allowed ports. */
   readonly family?: Family;
-  /** For each version. At least one has some. */
+  /** One list for each version. At least one list is not empty. */
   readonly allowedPorts: AllowedByVersion;
 }
 
 type AllowedByVersion = readonly (readonly AllowedPorts[])[];
 
 export interface ReachabilityOptions {
-  /** Only links with an end in one of these. */
+  /** Keeps only the pairs with an endpoint in one of these namespaces. */
   readonly namespaces?: readonly string[];
   readonly icmp?: boolean;
   readonly onProgress?: (done: number, total: number) => void;
@@ -88,7 +88,7 @@ function* pairsOf(
     if (to.namespace ?? to.kind === 'nodes') yield* external.pairs(to, 'ingress');
 }
 
-/** For each sender, in order, those that may let it in. Most pairs of an isolated cluster are never looked at. */
+/** Finds, in order, the groups that may accept a sender. Under isolation this skips most pairs. */
 function indexReceivers(
   groups: readonly EndpointGroup[],
 ): (from: EndpointGroup) => EndpointGroup[] {
@@ -135,7 +135,7 @@ function between(from: EndpointGroup, to: EndpointGroup): EndpointPair[] {
   return isAlike ? [{ from, to, allowedPorts: first.allowedPorts }] : open;
 }
 
-/** A node's own rules are not for the cluster's addresses. */
+/** A node's ingress rules do not apply to addresses of the cluster. */
 function allowedPortsOf(
   sender: Profile,
   receiver: Profile,
@@ -163,7 +163,7 @@ function keyOfAllowed(versions: AllowedByVersion): string {
   return JSON.stringify(versions.map((allowedPorts) => allowedPorts.map(keyOf)));
 }
 
-/** The links between parties and what is beyond the cluster. */
+/** The pairs of an endpoint group and a region of addresses outside the cluster. */
 class ExternalPairs {
   readonly #ids = new Map<PortEvaluator | undefined, number>();
   readonly #known = new Map<string, [Region, AllowedByVersion][]>();
@@ -178,7 +178,7 @@ class ExternalPairs {
     const all = externalAddressesOf(snapshots);
     const blocked = snapshots.map(geoblocked);
     const unblocked = blocked.reduce(difference, all);
-    // What every version blocks has no links.
+    // Addresses that every version geoblocks appear in no pair.
     const disputed = (blocked.length > 1 ? blocked : []).map((own, blockedIn) => {
       const others = blocked.filter((_, version) => version !== blockedIn);
       const addresses = others.reduce(difference, intersection(all, own));

@@ -1,6 +1,6 @@
 /**
- * The cache on a cluster. One ConfigMap has the index, and names one of two banks of shards. A writer
- * fills the other bank and then changes the index, so what an index names is always whole.
+ * The list cache on a cluster. One ConfigMap holds the index, which names one of two banks of
+ * shards. A writer fills the other bank and then updates the index, so the named bank is complete.
  */
 import { messageOf } from '../../errors/problem.js';
 import { CACHE_NAME } from '../../model/kinds/config-map.js';
@@ -52,10 +52,10 @@ function fieldOf(object: Json | undefined, section: string, key: string): string
 export class ConfigMapCache implements ListCache {
   readonly #client: ApiClient;
   readonly #cluster: Cluster;
-  /** The last body, so that a new check time costs no more than the index. */
+  /** The last body read or written, so that a change to the index alone fetches no shards. */
   #held: { sha256: string; body: Buffer } | undefined;
 
-  /** The cluster must have the index's ConfigMap. */
+  /** `cluster` must include the index's ConfigMap. */
   constructor(client: ApiClient, cluster: Cluster) {
     this.#client = client;
     this.#cluster = cluster;
@@ -83,7 +83,7 @@ export class ConfigMapCache implements ListCache {
     const target = { ...CONFIG_MAPS, namespace, name: CACHE_NAME };
     const present = await getObject(this.#client, target);
     const before = tryHead(fieldOf(present, 'data', 'index'));
-    // The shards are looked at, so that one which someone has deleted comes back.
+    // Read the shards back, so that one that someone has deleted is written again.
     const isIntact =
       before?.sha256 === index.sha256 && body.equals(await this.#fetch(namespace, before));
     const bank = isIntact ? before.bank : before?.bank === 'a' ? 'b' : 'a';
@@ -96,7 +96,7 @@ export class ConfigMapCache implements ListCache {
       }
       await trim(this.#client, shardsOf(namespace, bank).slice(shards.length));
     }
-    // These four are for people, and tell of the list service's list or else the first feed's.
+    // These four fields are for people. They describe the list service's list, or the first feed.
     const [first] = entry.downloads;
     const data = {
       ...(first && {

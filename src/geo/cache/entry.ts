@@ -1,4 +1,4 @@
-/** A GeoBlocking as it was last compiled, with its downloads; and that as it is stored. */
+/** A cache entry, which is a compiled GeoBlocking with its downloads, and its stored format. */
 import { createHash } from 'node:crypto';
 import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
@@ -9,12 +9,12 @@ import { type GeoBlocking, SERVICE_LIST } from '../../model/kinds/geoblocking.js
 import { type AddressSet, areEdges, countRanges } from '../../net/address-set.js';
 import type { Family } from '../../net/range-list.js';
 
-/** Of the index and the body together. A change to either needs a new number, and a reader for this. */
+/** The version of the index and body. A change needs a new number, and a reader for the old one. */
 const FORMAT = 1;
 
 const MISMATCH = 'its index is not that of its body';
 
-/** In milliseconds since 1970, as far as a Date goes. */
+/** Milliseconds since 1970, up to the maximum of a Date. */
 const time = z.number().min(0).max(8.64e15);
 const size = z.number().int().nonnegative();
 const action = z.enum(['allow', 'block']);
@@ -22,7 +22,7 @@ const action = z.enum(['allow', 'block']);
 const summary = z.object({
   policy: z.string(),
   mode: z.enum(['Enforce', 'Audit']),
-  /** `cached` is an earlier version, because this one cannot be loaded. `closed` is no list at all. */
+  /** `cached`: an earlier version, as the present one fails to load. `closed`: failing closed. */
   standing: z.enum(['current', 'cached', 'closed']),
   configMap: z.string().nullable(),
   countries: z.object({ action, codes: z.array(z.string()).readonly() }).nullable(),
@@ -35,7 +35,7 @@ const summary = z.object({
 });
 
 const download = z.object({
-  /** A hash of its URL, which may hold a key. */
+  /** A hash of the URL, because the URL itself may hold a secret. */
   id: z.string(),
   version: z.string(),
   etag: z.string(),
@@ -51,7 +51,7 @@ const index = z.object({
   spec: z.string(),
   blocklist: summary,
   downloads: z.array(download),
-  /** The body is gzip, of the IPv4 edges, the IPv6 edges and each download. Words are little-endian. */
+  /** Byte lengths in the gunzipped body: IPv4 edges, IPv6 edges (little-endian), each download. */
   parts: z.array(size),
   bytes: size,
   sha256: z.string(),
@@ -61,7 +61,7 @@ export type Index = z.output<typeof index>;
 export type Download = Readonly<z.output<typeof download> & { bytes: Uint8Array }>;
 export type Blocklist = Readonly<z.output<typeof summary> & { blocked: AddressSet }>;
 
-/** A Blocklist for people: without its addresses, and with their count. */
+/** A Blocklist for display: the number of ranges instead of the addresses. */
 export type BlocklistSummary = Omit<Blocklist, 'blocked'> &
   Readonly<Record<'ipv4Ranges' | 'ipv6Ranges', number>>;
 
@@ -74,7 +74,7 @@ export interface CacheEntry {
 }
 
 export interface ListCache {
-  /** Throws if there is one that cannot be read whole. */
+  /** Throws if an entry exists but cannot be read completely. */
   read(policy: GeoBlocking): Promise<CacheEntry | undefined>;
   write(policy: GeoBlocking, entry: CacheEntry): Promise<void>;
   remove(policy: Pick<GeoBlocking, 'namespace' | 'name'>): Promise<void>;
@@ -86,7 +86,7 @@ export function sha256(content: string | Uint8Array): string {
 
 const summaries = new WeakMap<Blocklist, BlocklistSummary>();
 
-/** A blocklist has one summary, so that a new summary shows a new list, however alike they look. */
+/** Returns the same object for the same blocklist, so callers detect a new list by identity. */
 export function summarize(blocklist: Blocklist | null | undefined): BlocklistSummary | null {
   if (!blocklist) return null;
   const { blocked, ...rest } = blocklist;
@@ -96,7 +96,7 @@ export function summarize(blocklist: Blocklist | null | undefined): BlocklistSum
   return made;
 }
 
-/** That of the list service's list. */
+/** The version of the list service's list. */
 export function versionOf(blocklist: Blocklist | null | undefined): string | null {
   return blocklist?.lists.find(({ name }) => name === SERVICE_LIST)?.version ?? null;
 }

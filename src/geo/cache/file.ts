@@ -1,4 +1,4 @@
-/** The cache of a program that reads manifests: a file of the index, a newline and the body. */
+/** The list cache with `-f`: one file that holds the index, a newline and the body. */
 import { randomUUID } from 'node:crypto';
 import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
@@ -41,7 +41,7 @@ export class FileCache implements ListCache {
   async write(policy: Named, entry: CacheEntry): Promise<void> {
     const isLocal = !isUrl(entry.blocklist.countryDatabase?.source ?? '');
     await this.#replace(policy, entry).catch((error: unknown) => {
-      // Without downloads it serves only against a later typo, which is not worth an alarm.
+      // Without downloads the cache only guards against a later typo, so ignore the failure.
       if (entry.downloads.length > 0 || !isLocal) throw error;
     });
   }

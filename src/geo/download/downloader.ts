@@ -1,4 +1,4 @@
-/** Keeps a GeoBlocking's feeds and its list service's list up to date, and never makes one worse. */
+/** Refreshes a GeoBlocking's downloaded lists. A bad download never replaces a good version. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { messageOf } from '../../errors/problem.js';
@@ -15,13 +15,13 @@ import { describeListError } from '../lists.js';
 import { type HttpAnswer, redact, request } from './http.js';
 import type { ListService } from './list-service.js';
 
-/** A check comes up to this much of its period late, so that programs with one cache take turns. */
+/** A check is delayed by up to this share of its period, so programs sharing a cache take turns. */
 const JITTER = 0.1;
-/** With a list in hand there is no hurry, and some feeds ban those who ask often. */
+/** Retries are slower once a list is loaded, because some feeds ban clients that ask often. */
 const RETRY_MS = { withoutList: 2000, withList: 60_000, most: 600_000 };
-/** A list this long is not believed to have lost over half of its entries. */
+/** A list with at least this many entries is refused if it loses more than half of them. */
 const GUARDED_ENTRIES = 10;
-/** Nor to have doubled, and gained this many besides: cut off, a last line's /24 is a /2. */
+/** A list is refused if its addresses double and gain this many: a truncated /24 reads as /2. */
 const SUDDEN_ADDRESSES = 2 ** 26;
 const PLAIN_HEADER = /^[ -~]{1,200}$/;
 
@@ -38,7 +38,7 @@ export function hasShrunk(before: number, after: number): boolean {
 interface Task {
   readonly settings: unknown;
   readonly stop: AbortController;
-  /** Its first turn is over. */
+  /** The first attempt to load the list has finished. */
   hasTried: boolean;
   failure?: string;
 }
@@ -65,7 +65,7 @@ export class Downloader {
     return this.#tasks.get(idOf(list))?.failure;
   }
 
-  /** With nothing, it stops. */
+  /** Starts and stops downloads to match the policy. Undefined stops them all. */
   follow(policy: GeoBlocking | undefined): void {
     const wanted = new Map(policy?.spec?.remotes.map((list) => [idOf(list), list]));
     const settingsOf = (list?: RemoteList): unknown =>
@@ -92,7 +92,7 @@ export class Downloader {
   async #refreshLoop(policy: GeoBlocking, list: RemoteList, task: Task): Promise<void> {
     const { signal } = task.stop;
     const id = idOf(list);
-    // A check time in the future is a wrong clock's.
+    // A check time far in the future comes from a wrong clock, so the check is due at once.
     const dueInMs = (): number => {
       const age = Date.now() - (this.lastGood.get(id)?.checkedAt ?? 0);
       return age < -list.refreshMs ? 0 : list.refreshMs - age;
@@ -116,7 +116,7 @@ export class Downloader {
     }
   }
 
-  /** Returns why it failed, if it did. */
+  /** Returns the error message if the download failed. */
   async #check(
     policy: GeoBlocking,
     list: RemoteList,

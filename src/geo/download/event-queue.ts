@@ -1,4 +1,4 @@
-/** Events on their way to the list service. Whoever posts one never waits. */
+/** Queues events for the list service, and sends them in batches. `post` never waits. */
 import { randomUUID } from 'node:crypto';
 
 import { messageOf } from '../../errors/problem.js';
@@ -38,7 +38,7 @@ export class EventQueue {
   readonly #warn: (message: string) => void;
   readonly #limits: typeof EVENT_LIMITS;
   readonly #run = randomUUID();
-  /** A batch stays at the front until it has been dealt with. */
+  /** A batch stays at the front of the queue until it is sent or dropped. */
   #queue: Queued[] = [];
   #serial = 0;
   #logged = { ...this.counts };
@@ -55,7 +55,7 @@ export class EventQueue {
     else this.#queue.push({ event, serial: ++this.#serial, at: Date.now() });
   }
 
-  /** Ends only with the signal. */
+  /** Runs until the signal aborts. */
   async run(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       if (this.#queue.length < this.#limits.batch) await pause(this.#limits.gatherMs, signal);
@@ -63,7 +63,7 @@ export class EventQueue {
     }
   }
 
-  /** One try for each batch that is left, once `run` has ended. */
+  /** Tries each remaining batch once. Call after `run` has ended. */
   async flush(signal: AbortSignal): Promise<void> {
     while (this.#queue.length > 0 && !signal.aborted) await this.#deliver(1, signal);
     this.counts.failed += this.#queue.splice(0).length;
@@ -87,7 +87,7 @@ export class EventQueue {
       const outcome = await this.#send(batch, signal).catch(messageOf);
       const isSent = typeof outcome === 'number' && outcome >= 200 && outcome < 300;
       failure = isSent ? undefined : typeof outcome === 'number' ? `HTTP ${outcome}` : outcome;
-      // The service has read these, and will refuse them again.
+      // These statuses reject the batch's content, so a retry would fail too.
       if (isSent || attempt === attempts || [400, 413, 422].includes(Number(outcome))) break;
       await pause(pauses.next().value, signal);
       if (signal.aborted) return;

@@ -1,4 +1,4 @@
-/** Requests to the servers that a GeoBlocking names. No error quotes a URL's secrets, or a body. */
+/** Requests to the servers that a GeoBlocking names. Errors quote no URL secret and no body. */
 import type { Response as ProxiedResponse } from 'undici';
 
 import { codeOf, messageOf } from '../../errors/problem.js';
@@ -12,9 +12,9 @@ const REDIRECTS = [301, 302, 303, 307, 308];
 export interface HttpRequest {
   readonly url: string;
   readonly headers?: Readonly<Record<string, string>>;
-  /** Sent to the URL's own origin alone. */
+  /** Sent only to the URL's own origin, not after a redirect to another. */
   readonly authorization?: string;
-  /** Makes it a POST, which follows no redirect. */
+  /** With a body, the request is a POST and follows no redirect. */
   readonly body?: string;
   readonly maxBytes: number;
   readonly timeoutMs?: number;
@@ -33,7 +33,7 @@ export function isUrl(text: string): boolean {
   return /^https?:\/\//i.test(text);
 }
 
-/** Without its user, password, folders and query, any of which may be a key. */
+/** Removes a URL's user, password, folders and query, any of which may hold a secret. */
 export function redact(url: string): string {
   const { origin, pathname } = new URL(url);
   return origin + pathname.replace(/^\/.+\/(?=.)/, '/…/');

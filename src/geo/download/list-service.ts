@@ -12,7 +12,7 @@ const EVENTS_FORMAT = 1;
 const EVENTS_TIMEOUT_MS = 10_000;
 const MAX_RECEIPT_BYTES = 2 ** 20;
 
-/** Nothing if the Secret lacks them. Throws if it cannot be read. */
+/** Resolves to undefined if the Secret has no credentials. Rejects if it cannot be read. */
 export type ReadSecret = (namespace: string, name: string) => Promise<OAuthCredentials | undefined>;
 
 export class ListService {

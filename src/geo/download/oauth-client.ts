@@ -16,7 +16,7 @@ const grant = z.object({
   expires_in: z.coerce.number().positive().optional().catch(undefined),
 });
 
-/** Only these words of a refusal are repeated, since the rest may quote the request. */
+/** Only these error codes are quoted from a refusal, since the rest may echo the request. */
 const REFUSAL =
   /"(invalid_(?:request|client|grant|scope)|unauthorized_client|unsupported_grant_type)"/;
 
@@ -39,7 +39,7 @@ export class OAuthClient {
     this.#credentials = credentials;
   }
 
-  /** With a token, which is renewed once if the server refuses it. */
+  /** Sends the request with a bearer token. After a 401, it retries once with a new token. */
   async request(what: HttpRequest): Promise<HttpAnswer> {
     for (let isLast = false; ; isLast = true) {
       const token = await this.#currentToken(what.signal);
@@ -94,7 +94,7 @@ export class OAuthClient {
   }
 }
 
-/** Parts of an answer reach logs, statuses and the cache. */
+/** Parts of a response reach logs, statuses and the cache, so it must not contain a secret. */
 function leaksSecret({ bytes, headers }: HttpAnswer, { value, clientSecret }: Token): boolean {
   const values = [...headers.values()];
   return [value, clientSecret].some(

@@ -1,4 +1,4 @@
-/** A node's geoblocking counts for a while, as an agent leaves them in an Event for the controller. */
+/** A node's geoblocking counts over an interval, which agents pass to the controller in Events. */
 import { z } from 'zod';
 
 export const GEO_COUNTS_REASON = 'GeoBlockingCounts';
@@ -10,7 +10,7 @@ export const geoCounts = z.object({
   node: z.string(),
   seconds: count,
   listVersion: z.string().nullable(),
-  /** Packets that came in by the uplinks. Those audited are among those allowed. */
+  /** Packets that arrived on the uplinks. `allowed` includes `audited`. */
   allowed: count,
   denied: count,
   audited: count,

@@ -1,4 +1,4 @@
-/** Node's own fetch takes no proxy. This is the same library, which is loaded only if there is one. */
+/** Node's fetch takes no proxy, so this uses undici directly. It is loaded only with a proxy. */
 import { Agent, buildConnector, type Dispatcher, fetch, type Response } from 'undici';
 
 import { loginHeaders, needsTunnel, openProxy, openTunnel } from '../../source/http/transport.js';
@@ -8,7 +8,7 @@ export interface FetchOptions {
   readonly headers: Record<string, string>;
   readonly body: string | undefined;
   readonly redirect: 'manual';
-  /** Must come in the end, to close the connections. */
+  /** The caller must abort this when it is done, to close the connections. */
   readonly signal: AbortSignal;
 }
 

@@ -1,4 +1,4 @@
-/** The lists that come as JSON: Spamhaus's lines, AWS's ip-ranges.json, Kyma's, and plain arrays. */
+/** Lists in JSON: Spamhaus's lines, AWS's ip-ranges.json, Kyma's format, and plain arrays. */
 import { quote } from '../../errors/problem.js';
 import type { ListAction } from '../../model/kinds/geoblocking.js';
 import { FileError, lineAt } from '../../source/manifests/file-error.js';
@@ -14,9 +14,9 @@ const AWS_FIELDS = new Map([
   ['prefixes', 'ip_prefix'],
   ['ipv6_prefixes', 'ipv6_prefix'],
 ]);
-/** JSON.parse would keep the last, and so lose the other's addresses in silence. */
+/** JSON.parse keeps only the last of two equal keys, and would silently lose addresses. */
 const REPEATED = 'a key is given twice';
-/** Each entry may be one, and a few stand around them. */
+/** The most objects and arrays: each entry may be one, and a few more enclose the entries. */
 const MAX_COLLECTIONS = MAX_LIST_ENTRIES + 100;
 
 /** Returns false if the text is not meant as JSON. */
@@ -50,7 +50,7 @@ export function readJsonList(text: string, add: Add, action: ListAction): boolea
   return value !== undefined;
 }
 
-/** Refuses what would take JSON.parse far more memory than any list needs. */
+/** Also refuses text that would make JSON.parse use far more memory than any valid list needs. */
 function countWrittenKeys(text: string): number {
   const opening = /[[{]/g;
   for (let count = 0; opening.test(text); count++) {
@@ -75,11 +75,11 @@ function tryParse(text: string): unknown {
   }
 }
 
-/** Gives the line of each value, if asked in the order of the text. JSON.parse keeps no places. */
+/** Finds each value's line, which JSON.parse does not keep. Ask in the order of the text. */
 function lineFinder(text: string): (value: unknown) => number {
   let [at, line, lineEnd] = [0, 1, text.indexOf('\n')];
   return (value) => {
-    // Up to the slash, which some writers escape.
+    // Search only for the part before the slash, which some writers escape.
     const start = typeof value === 'string' ? `"${value.split('/', 1)[0] ?? ''}` : '{';
     if (at >= 0) at = text.indexOf(start, at + 1);
     for (; lineEnd >= 0 && lineEnd < at; lineEnd = text.indexOf('\n', lineEnd + 1)) line++;
@@ -113,7 +113,7 @@ function readAws(
   }
 }
 
-/** Its last line counts the others, which is all that shows a download to be whole. */
+/** The last line counts the records, and is the only way to detect a truncated download. */
 function readSpamhaus(text: string, add: Add): void {
   const seen = { rows: 0, lastLine: 0, awaitsCount: false };
   forEachLine(text, (start, end, line) => {

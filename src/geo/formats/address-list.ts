@@ -1,4 +1,4 @@
-/** An address list in any of its formats, told apart by content. It is read whole or not at all. */
+/** Parses an address list, detecting the format by content. One bad entry fails the whole list. */
 import { quote } from '../../errors/problem.js';
 import type { ListAction } from '../../model/kinds/geoblocking.js';
 import { newRange, scanRange } from '../../net/address-words.js';
@@ -7,7 +7,7 @@ import { readJsonList } from './address-list-json.js';
 import { MAX_LIST_BYTES, MAX_LIST_ENTRIES } from './limits.js';
 import { forEachLine, ListError, textOf } from './unpack.js';
 
-/** A single line, in which a comment has swallowed the items after it. */
+/** A YAML list folded into one line, so that a comment hides the items after it. */
 const FOLDED = /^(?=[^\n]*\n?$)[^#]*#.*\S +- [\da-f]*[.:]/i;
 
 const SPARE = newRange();
@@ -38,12 +38,12 @@ export function parseList(content: string | Uint8Array, action: ListAction = 'bl
   return list.finish();
 }
 
-/** One at a time, since a line may be as long as the list. */
+/** A generator, because one line may hold the whole list. */
 function* itemsOf(line: string): Generator<string> {
   const comment = line.search(/[#;]/);
   const content = (comment < 0 ? line : line.slice(0, comment)).trim();
   if (content === '') return;
-  // As a spreadsheet would have it. To take the second for a comment would lose it in silence.
+  // Spreadsheets separate addresses with ";". Refuse the line rather than lose one as a comment.
   const next = /^[^#;]+;([^#;]+)/.exec(line)?.[1]?.trim() ?? '';
   if (scanRange(next, 0, SPARE) === next.length) {
     yield line;

@@ -1,4 +1,4 @@
-/** The files in a tar or a zip. The libraries that unpack them check nothing, so this does. */
+/** Unpacks a tar or a zip. The libraries check no integrity, so this file does. */
 import { crc32 } from 'node:zlib';
 
 import { unzipSync } from 'fflate';
@@ -11,10 +11,10 @@ export type Member = readonly [path: string, bytes: Uint8Array];
 
 const TAR_BLOCK = 512;
 const ZIP = { file: 'PK\x03\x04', entry: 'PK\x01\x02', end: 'PK\x05\x06' };
-/** In place of a number that is in a Zip64 record. */
+/** Marks a field whose real value is in a Zip64 record. */
 const ZIP64 = 0xffffffff;
 
-/** Nothing if it is no archive. */
+/** Returns undefined if the bytes are not an archive. */
 export function unarchive(
   bytes: Buffer,
   isWanted: (path: string) => boolean,
@@ -54,7 +54,7 @@ function unzip(bytes: Buffer, isWanted: (path: string) => boolean, limit: number
   let total = 0;
   const members = unzipSync(bytes, {
     filter: ({ name, size, originalSize }) => {
-      // An entry that is stored is copied at its packed size, whatever it says of the other.
+      // An uncompressed entry is copied at `size`, whatever `originalSize` claims.
       total += Math.max(size, originalSize);
       if (total > limit) throw new ListError(`${tooLarge(limit)} unpacked`);
       if (paths.push(name) > checksums.length) throw new Error('it counts too many entries');
@@ -69,7 +69,7 @@ function unzip(bytes: Buffer, isWanted: (path: string) => boolean, limit: number
   });
 }
 
-/** Those of the central directory, in its order. */
+/** The CRC-32 of each entry, in the order of the central directory. */
 function checksumsIn(zip: Buffer): number[] {
   const end = zip.lastIndexOf(ZIP.end);
   let at = zip.readUInt32LE(end + 16);

@@ -1,4 +1,4 @@
-/** A country database's files, in any of their formats and wrappings, told apart by content. */
+/** Reads a country database's files, detecting format, compression and archive by content. */
 import { messageOf } from '../../errors/problem.js';
 import { unarchive } from './archive.js';
 import { isMmdb, readMmdb } from './country-mmdb.js';
@@ -32,7 +32,7 @@ export function readCountryFiles(given: readonly DatabaseFile[]): CountryTable {
         else if (formats.isDelegations(text)) formats.readDelegations(text, rows);
         else formats.readRanges(text, rows);
       });
-      // MaxMind dates only its folder.
+      // MaxMind's CSV files have their date only in the folder's name.
       const [, year, month, day] = /_(20\d\d)(\d\d)(\d\d)\/[^/]+\.csv$/.exec(name) ?? [];
       if (year) rows.date(Date.UTC(Number(year), Number(month) - 1, Number(day)));
     }

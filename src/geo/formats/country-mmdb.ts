@@ -14,7 +14,7 @@ const MARKER = Buffer.from('\xab\xcd\xefMaxMind.com', 'latin1');
 const MAX_METADATA_BYTES = 128 * 1024;
 const MAX_RECORD_BYTES = 16 * 1024;
 const MAX_CACHED_RECORDS = 10_000;
-/** A tree has one network for each node, but may hold a subtree in several places, as it does IPv4. */
+/** A tree has one network for each node, but may alias a subtree, such as IPv4, several times. */
 const MAX_NETWORKS_PER_NODE = 16;
 const SEPARATOR = Buffer.alloc(16);
 
@@ -22,7 +22,7 @@ export function isMmdb(bytes: Buffer): boolean {
   return bytes.subarray(-MAX_METADATA_BYTES).includes(MARKER);
 }
 
-/** The reader asks its cache for each value before it decodes it, which is the time to check it. */
+/** The reader looks in its cache before it decodes a value, so the cache's `get` checks it. */
 function openChecked(bytes: Buffer, records: Map<string | number, unknown>): Reader<Response> {
   const metadataAt = bytes.lastIndexOf(MARKER) + MARKER.length;
   checkValue(bytes, metadataAt, metadataAt, MAX_METADATA_BYTES);
@@ -65,7 +65,7 @@ export function readMmdb(bytes: Buffer, rows: CountryRows): void {
     };
     setIPv4(first, 0);
     walk(true);
-    // Below this, the tree only repeats IPv4.
+    // Below this address, the tree only repeats IPv4.
     first.set([0, 1, 0, 0]);
     if (reader.metadata.ipVersion === 6) walk(false);
   } catch (error) {
@@ -77,7 +77,7 @@ export function readMmdb(bytes: Buffer, rows: CountryRows): void {
   }
 }
 
-/** Where a network is counts before where it is registered. */
+/** The country where a network is located takes precedence over where it is registered. */
 function countryIn(record: unknown): string {
   if (!isRecord(record)) return '';
   for (const place of [record.country, record.country_code, record.registered_country]) {

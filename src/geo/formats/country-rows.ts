@@ -8,11 +8,11 @@ import { ListError } from './unpack.js';
 export interface CountryTable {
   /** Each range's tag is its country. They are sorted, and none overlap. */
   readonly ranges: RangeList;
-  /** When it was made, if it says, in milliseconds since 1970. */
+  /** The build time in milliseconds since 1970, if the database states one. */
   readonly builtAt: number | undefined;
 }
 
-/** Registries still write UK here and there. */
+/** Packs a country code into a number. Some registries write UK for GB. */
 export function tagOf(code: string): number {
   return code === 'UK' ? tagOf('GB') : (code.charCodeAt(0) << 8) | code.charCodeAt(1);
 }
@@ -26,7 +26,7 @@ export function countryOf({ ranges }: CountryTable, address: AddressWords): stri
   return found && codeOfTag(found.tag);
 }
 
-/** What comes in a database's folder or archive beside it. */
+/** Whether a path in a database's folder or archive is not data, such as a licence or checksum. */
 export function isDocumentation(path: string): boolean {
   return /(^|\/)(\.|copyright|licen[cs]e|readme|notice)[^/]*$|\.(md|md5|sha\d+|asc)$|\/$/i.test(
     path,
@@ -34,7 +34,7 @@ export function isDocumentation(path: string): boolean {
 }
 
 export class CountryRows {
-  /** To be filled before each `add`. */
+  /** The caller sets this before each `add`. */
   readonly range = newRange();
   readonly #list = new RangeListBuilder();
   #builtAt: number | undefined;

@@ -34,13 +34,13 @@ function forEachRow(
   });
 }
 
-/** Also as a spreadsheet saves them. */
+/** Also accepts the quotes, semicolons and tabs that spreadsheets write. */
 function csvFields(line: string): string[] {
   if (!/[";\s]/.test(line)) return line.split(',');
   return Array.from(line.matchAll(CSV_FIELD), ([, quoted, plain]) => quoted ?? plain?.trim() ?? '');
 }
 
-/** An address, or its decimal number. */
+/** Parses one end of a range: an address, or its decimal number. */
 function readEnd(text: string, into: AddressWords): boolean {
   if (!/^\d{1,39}$/.test(text)) return scanAddress(text, 0, into) === text.length;
   if (Number(text) < 2 ** 32) setIPv4(into, Number(text));
@@ -72,7 +72,7 @@ export function isDelegations(text: string): boolean {
   return /^[^#\n|]+\|.*\|/m.test(text.slice(0, 65536));
 }
 
-/** The registries' delegation statistics. An IPv4 row counts addresses, and need not be a prefix. */
+/** The registries' delegation statistics. An IPv4 row counts addresses, and may not be a prefix. */
 export function readDelegations(text: string, rows: CountryRows): void {
   const { first, last } = rows.range;
   const counts = { announced: 0, records: 0 };
@@ -124,7 +124,7 @@ export function readMaxMindLocations(text: string, places: Map<string, string>):
   forEachRow(text, csvFields, read, 'a MaxMind location');
 }
 
-/** Where a network is counts before where it is registered. */
+/** The country where a network is located takes precedence over where it is registered. */
 export function readMaxMindBlocks(
   text: string,
   places: ReadonlyMap<string, string>,

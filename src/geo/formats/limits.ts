@@ -1,4 +1,4 @@
-/** Input past one of these is refused whole. Sizes hold before and after unpacking. */
+/** Input over a limit is refused entirely. Sizes apply both before and after unpacking. */
 export const MAX_LIST_BYTES = 64 * 2 ** 20;
 export const MAX_LIST_ENTRIES = 2_000_000;
 export const MAX_DATABASE_BYTES = 256 * 2 ** 20;

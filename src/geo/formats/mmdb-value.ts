@@ -1,16 +1,16 @@
 /**
- * Measures a value of an mmdb before the reader decodes it. The reader believes any size and follows
- * any pointer, so a few wrong bytes could take all its memory or time.
+ * Checks the size of an mmdb value before the reader decodes it. The reader trusts any size and
+ * follows any pointer, so a few wrong bytes could exhaust memory or time.
  */
 
 const TYPE = { extended: 0, pointer: 1, map: 7, array: 11, boolean: 14, last: 15 };
 const UNUSED_TYPES = [12, 13];
-/** By the number of bytes that follow, less one. */
+/** Indexed by the number of bytes that follow the control byte, minus one. */
 const SIZE_BASES = [29, 285, 65_821];
 const POINTER_BASES = [0, 2048, 526_336];
 const MAX_DEPTH = 32;
 
-/** Throws unless the value, with all that it points at, is whole and within `limit` bytes. */
+/** Throws unless the value, with all that it points to, is complete and within `limit` bytes. */
 export function checkValue(bytes: Buffer, start: number, pointerBase: number, limit: number): void {
   let left = limit;
 

@@ -1,4 +1,4 @@
-/** Bytes as they were saved or sent, to text. */
+/** Decompresses and decodes the bytes of a file or a download into text. */
 import { gunzipSync } from 'node:zlib';
 
 import { codeOf } from '../../errors/problem.js';
@@ -7,7 +7,7 @@ import { tooLarge } from './limits.js';
 
 const PIECE_LENGTH = 2 ** 16;
 
-/** Something wrong with a list or a database. */
+/** An error in the content of a list or a database. */
 export class ListError extends Error {
   readonly line: number | undefined;
 
@@ -17,7 +17,7 @@ export class ListError extends Error {
   }
 }
 
-/** Whatever is not gzip comes back as it is. */
+/** Returns bytes that are not gzip unchanged. */
 export function gunzip(bytes: Uint8Array, limit: number): Uint8Array {
   if (bytes[0] !== 0x1f || bytes[1] !== 0x8b) return bytes;
   try {
@@ -28,7 +28,7 @@ export function gunzip(bytes: Uint8Array, limit: number): Uint8Array {
   }
 }
 
-/** Every line then ends in "\n" alone. */
+/** Also normalizes line ends to "\n". */
 export function textOf(content: string | Uint8Array, limit: number): string {
   if (content.length > limit) throw new ListError(tooLarge(limit));
   const whole = typeof content === 'string' ? content : decodeText(gunzip(content, limit));
@@ -39,7 +39,7 @@ export function textOf(content: string | Uint8Array, limit: number): string {
   return text.includes('\r') ? withPlainLineEnds(text) : text;
 }
 
-/** In pieces: to replace them all at once takes tens of bytes of memory for each. */
+/** Works in pieces, because one replace over the whole text takes tens of bytes for each line. */
 function withPlainLineEnds(text: string): string {
   const pieces: string[] = [];
   for (let start = 0, end; start < text.length; start = end) {
@@ -50,7 +50,7 @@ function withPlainLineEnds(text: string): string {
   return pieces.join('');
 }
 
-/** Visits each line by its offsets, since a string for each would cost more than to parse it. */
+/** Passes offsets, because making a string for each line would cost more than parsing it. */
 export function forEachLine(
   text: string,
   visit: (start: number, end: number, line: number) => void,

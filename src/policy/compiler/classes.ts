@@ -14,10 +14,10 @@ export interface PeerClass extends Signature {
   readonly key: string;
 }
 
-/** A row of the `peers` table: a pod's address, or that of a node that some rule selects. */
+/** A row of the `peers` map: the class of a pod's address, or of a node's that a rule selects. */
 export interface Placement {
   readonly address: Address;
-  /** Or the node's name. */
+  /** The name of the pod, or of the node. */
   readonly pod: string;
   readonly peerClass: PeerClass;
 }
@@ -27,9 +27,9 @@ export interface PeerDelta {
   readonly gone: readonly Address[];
 }
 
-/** Matches no rule, like an address that is no pod's. */
+/** Matches no selector and no named port, like an address that belongs to no pod. */
 const NO_CLASS: PeerClass = { id: 0, key: '', selections: [], ports: [] };
-/** Matches no rule that would allow it, and each that might stop it. */
+/** For pods whose class does not fit in the maps. See `failClosedRows` for what it matches. */
 const UNPLACED: PeerClass = { ...NO_CLASS, id: RESERVED.unplaced };
 
 export interface ClassesOptions extends Scope {
@@ -45,10 +45,10 @@ export class PeerClasses {
   readonly #signatures: Signatures;
   readonly #classes = new RefCountedMap<PeerClass>();
   readonly #placements = new Map<string, Placement>();
-  /** For each address moved since the last drain: where it was then. */
+  /** The previous placement of each address that has changed class since the last drain. */
   readonly #moved = new Map<string, Placement | undefined>();
   readonly #stale = new Map<string, Address>();
-  /** Addresses for which a table had no room. They are tried again at every update. */
+  /** Addresses for which a map had no room. Every update retries them. */
   readonly #waiting = new Map<string, Address>();
 
   constructor(options: ClassesOptions) {
@@ -90,10 +90,10 @@ export class PeerClasses {
     for (const pod of this.#signatures.refRuleSet(set, step)) this.#touch(pod);
   }
 
-  /** Moves every stale address to the class that it now belongs in. */
+  /** Recomputes the class of every stale address. */
   reclassify(): void {
     const { cluster, capacity } = this.#options;
-    // Departures first: they make room.
+    // Remove addresses first, to make room for the new ones.
     for (const [key, address] of this.#stale) {
       this.#waiting.delete(key);
       if (!cluster.workloadAt(address) && !this.#placementOf(address)) this.#place(key, undefined);
@@ -108,7 +108,7 @@ export class PeerClasses {
     this.#stale.clear();
   }
 
-  /** Empties classes whose rows do not fit. Their members are unplaced until they do. */
+  /** Moves the members of classes whose rows do not fit to UNPLACED, until there is room. */
   evict(classIds: ReadonlySet<number>): void {
     for (const [key, placement] of this.#placements) {
       if (!classIds.has(placement.peerClass.id)) continue;

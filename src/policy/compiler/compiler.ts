@@ -18,7 +18,7 @@ import { applyRuleLimit, CLOSING, type Enforced, type Fallback, fallbacksFor } f
 import { CLOSED, compileRuleSet, OPEN, type RuleSet, serializeRules } from './rule-set.js';
 import { mapName, TABLE_NAMES, type TableDeltas, type TableName, Tables } from './tables.js';
 
-/** How many of the policies behind a refused rule set are told of it. */
+/** The most policies on which one refused rule set is reported. */
 const MAX_REPORTED_POLICIES = 10;
 
 export type Capacities = Readonly<Record<TableName | 'peers', number>>;
@@ -26,9 +26,9 @@ export type Capacities = Readonly<Record<TableName | 'peers', number>>;
 export interface CompilerOptions extends Scope {
   readonly lower: Lowering;
   readonly capacities: Capacities;
-  /** Above every rule-set and class id that the kernel already holds. */
+  /** Greater than every rule set id and class id that is already in the kernel. */
   readonly firstId: number;
-  /** The rules that an earlier agent left in force for a subject. */
+  /** The rules that the previous agent left in the kernel for a subject. */
   readonly inherited?: (subject: number, direction: Direction) => RuleList | 'open' | undefined;
 }
 
@@ -47,21 +47,21 @@ interface Slot {
   readonly direction: Direction;
   subject: Subject;
   set: RuleSet;
-  /** During an update: what was in force, and what is left to try if `set` does not fit. */
+  /** Set only during an update: the previous rule set, and what to try if `set` does not fit. */
   lastGood?: () => RuleSet;
   fallbacks?: Fallback[];
-  /** What `set` is, where that is not what the policies ask for; and why. */
+  /** If `set` is a fallback: its description, and why the policies' own rules were refused. */
   outcome?: string;
   refusal?: string;
-  /** Why it lacks their audited rules. Those give way, so that they never cost an enforced one. */
+  /** Why audited rules were left out. They are dropped first, to leave room for enforced rules. */
   auditRefusal?: string;
-  /** The policies that ask for it. */
+  /** The policies that select the subject in this direction. */
   policies?: readonly string[];
 }
 
 /**
- * Turns changes to the cluster into changes to the tables, for the pods of one node. It keeps within
- * the tables' capacities itself, so that no write fails half-way through a rule set.
+ * Turns changes to the cluster into changes to the BPF maps, for one node and its pods. It checks
+ * the maps' capacities itself, so that no write fails halfway through a rule set.
  */
 export class Compiler {
   readonly #options: CompilerOptions;
@@ -84,7 +84,7 @@ export class Compiler {
     });
   }
 
-  /** `changes` are already in the cluster. `subjects` are this node and all its pods, by id. */
+  /** `changes` are already applied to the cluster. `subjects` are the node and its pods, by id. */
   update(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): Update {
     this.#classes.markChanged(changes);
     this.#reassign(changes, subjects);
@@ -114,7 +114,7 @@ export class Compiler {
         const { set, direction } = slot;
         slot.subject = subject;
         slot.lastGood = (): RuleSet => (known ? set : this.#inherited(id, direction));
-        // Without its labels, nothing says which policies select it now.
+        // An orphaned pod's labels are unknown, so it keeps the rules that it had.
         if ('orphaned' in subject) this.#assign(slot, slot.lastGood());
         else this.#lower(slot);
       }
@@ -173,7 +173,10 @@ export class Compiler {
     this.#assign(slot, this.#ruleSetOf(list));
   }
 
-  /** Takes back the costliest of this update's new rule sets, until every table has room. */
+  /**
+   * Frees rows until every table fits. It drops audited rules first, then replaces this update's
+   * largest new rule sets with fallbacks, then evicts the newest classes.
+   */
   #fit(): void {
     const { capacities } = this.#options;
     for (;;) {
@@ -187,7 +190,7 @@ export class Compiler {
       for (const slot of audited) this.#refuseAudit(slot, reason);
       if (audited.length > 0) continue;
 
-      // After a restart every rule set is new, but those that were in force are not to blame.
+      // After a restart every rule set is new. Those that were already in force are refused last.
       const settled = this.#slots().filter(({ set, lastGood }) => !lastGood || lastGood() === set);
       const evictable =
         full === 'classes' || full === 'namedPorts'
@@ -235,7 +238,7 @@ function lastGoodOf({ lastGood }: Slot): RuleList {
   return (lastGood?.() ?? CLOSED).list;
 }
 
-/** Whose rules the changes can alter. Only ordered policies choose subjects by namespace or Service. */
+/** Which subjects must be lowered again. Only ordered policies select by namespace or Service. */
 function affectedBy(
   changes: readonly Change[],
   hasOrdered: boolean,

@@ -13,7 +13,7 @@ export type Enforced = RuleList | 'open' | 'closed';
 
 export interface Fallback {
   readonly list: RuleList | 'closed';
-  /** Ends a sentence that begins with the subject, such as "is closed". */
+  /** The end of a message that begins with the subject's name, such as "is closed". */
   readonly outcome: string;
 }
 
@@ -21,7 +21,7 @@ export interface LimitResult {
   readonly list: Enforced;
   /** Why the audited rules are left out, if they are. */
   readonly auditRefusal?: string;
-  /** Set if `list` is a fallback, because the enforced rules alone pass the limit. */
+  /** Set if `list` is a fallback, because the enforced rules alone exceed the limit. */
   readonly refusal?: {
     readonly reason: string;
     readonly outcome: string;
@@ -33,9 +33,9 @@ export interface LimitResult {
 export const CLOSING: Fallback = { list: 'closed', outcome: 'is closed' };
 
 /**
- * The rules in force for one subject and direction, for the compiler and for every evaluator. Past
- * the limit, the audited rules are left out; if that is not enough, the best fallback applies.
- * Only an agent knows the last good rules. Without them, the result is that for a new pod.
+ * The rules in force for one subject and direction, shared by the compiler and every evaluator.
+ * Over the limit, the audited rules are left out; if that is not enough, the best fallback applies.
+ * Only an agent knows the last good rules. Without `lastGood`, the result is that for a new pod.
  */
 export function applyRuleLimit(
   asked: RuleList | undefined,
@@ -52,8 +52,9 @@ export function applyRuleLimit(
 const isAbove = ({ tier }: Rule): boolean => tier === 'access' || tier === 'admin';
 
 /**
- * Best first; if none fits, the subject is closed. The tiers above NetworkPolicy stay current, or a
- * tenant could hold off a new Deny by using up the room. What should be guarded is never left open.
+ * The fallbacks, best first; if none fits, the subject is closed. The Access and Admin tiers stay
+ * current where possible, or a tenant could delay a new Deny by using up the rule limit. A fallback
+ * that denies nothing is never offered.
  */
 export function fallbacksFor(asked: RuleList, lastGood: RuleList): Fallback[] {
   const above = asked.rules.filter(isAbove);

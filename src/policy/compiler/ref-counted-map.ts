@@ -3,10 +3,10 @@ export interface Delta<Row> {
   readonly removed: readonly Row[];
 }
 
-/** Rows that last while anything holds them, with the net change since it was last asked for. */
+/** Keeps each row while it has references, and records the net change since the last `drain`. */
 export class RefCountedMap<Row> {
   readonly #entries = new Map<string, { readonly row: Row; refs: number }>();
-  /** For each key touched since the last drain: whether it was held then. */
+  /** For each key changed since the last drain: whether it had references at that drain. */
   readonly #touched = new Map<string, boolean>();
   #size = 0;
 
@@ -18,12 +18,12 @@ export class RefCountedMap<Row> {
     return Boolean(this.#entries.get(key)?.refs);
   }
 
-  /** Whether the row has come since the last drain. */
+  /** Whether the row was added since the last drain. */
   isNew(key: string): boolean {
     return this.#touched.get(key) === false;
   }
 
-  /** Finds a released row too, until the next drain. */
+  /** Also finds a row that has lost its last reference, until the next drain. */
   get(key: string): Row | undefined {
     return this.#entries.get(key)?.row;
   }
@@ -32,7 +32,7 @@ export class RefCountedMap<Row> {
     for (const { row, refs } of this.#entries.values()) if (refs > 0) yield row;
   }
 
-  /** Adds a holder (1) or removes one (-1). True if the row thereby came or went. */
+  /** Adds a reference (1) or removes one (-1). Returns true if it was the first or the last. */
   adjust(key: string, row: Row, step: 1 | -1): boolean {
     const entry = this.#entries.get(key) ?? { row, refs: 0 };
     this.#entries.set(key, entry);

@@ -19,7 +19,7 @@ import {
 export interface RuleSet {
   readonly id: number;
   readonly list: RuleList;
-  /** The list as text: equal for equal lists. */
+  /** The result of `serializeRules`, by which equal lists share a rule set. */
   readonly text: string;
   readonly anyPeer: Bitmap;
   readonly anyPort: Bitmap;
@@ -30,15 +30,15 @@ export interface RuleSet {
     { readonly selection: Selection; readonly rules: Bitmap }
   >;
   readonly portNames: ReadonlyMap<string, Bitmap>;
-  /** Its rows for the reserved classes. */
+  /** The bitmaps of the reserved classes, by class id. */
   readonly reserved: ReadonlyMap<number, Bitmap>;
   readonly usesCountries: boolean;
 }
 
-/** The classes that bpf/rules.h reserves. No other id is as high. */
+/** The class ids that bpf/rules.h reserves. All other ids are lower. */
 export const RESERVED = { unplaced: 2 ** 30, unlocated: 2 ** 30 + 1, country: 2 ** 30 + 2 ** 16 };
 
-/** The kernel knows these two by their ids, and has no rows for them. */
+/** The BPF programs recognize these two by id, so they have no rows. */
 export const OPEN: RuleSet = compileRuleSet(0, NO_RULES);
 export const CLOSED: RuleSet = compileRuleSet(1, NO_RULES);
 
@@ -46,7 +46,7 @@ export function portNameKey({ name, protocol }: PortName): string {
   return `${name}/${protocol}`;
 }
 
-/** Derived from what the rule is called and does, so that its count survives edits and restarts. */
+/** The key of a rule's counter. It hashes name and action, so counts survive edits and restarts. */
 export function counterOf(rule: Rule): bigint {
   const name = `${rule.audited ? 'audited ' : ''}${rule.action} ${ruleName(rule)}`;
   return createHash('sha256').update(name).digest().readBigUInt64BE();
@@ -104,7 +104,10 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
   };
 }
 
-/** A peer whose class cannot be known must not slip past a rule that might stop it. */
+/**
+ * Bitmaps for a peer whose class (`unplaced`) or country (`unlocated`) is unknown. To fail closed,
+ * such a peer matches every enforced Deny and Pass that depends on the unknown fact.
+ */
 function failClosedRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
   const stopping = (test: (rule: Rule) => boolean): Bitmap =>
     bitsOf(rules, (rule) => !rule.audited && ['deny', 'pass'].includes(rule.action) && test(rule));

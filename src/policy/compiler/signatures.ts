@@ -11,23 +11,23 @@ import { matchesNamespace, matchesPod, membersOfSet, type Scope } from '../pod-s
 import { RefCountedMap } from './ref-counted-map.js';
 import { portNameKey, type RuleSet } from './rule-set.js';
 
-/** All that the rule sets in use can tell about an address of a pod or a node. */
+/** What the rule sets in use can distinguish about an address. Equal signatures share a class. */
 export interface Signature {
-  /** The keys of the selections that it is in, in a fixed order. */
+  /** The keys of the selections that match the pod or node, in a fixed order. */
   readonly selections: readonly string[];
-  /** Those of its ports that a rule names. */
+  /** The pod's ports that some rule refers to by name. */
   readonly ports: readonly NamedPort[];
 }
 
 type KeyedPodSet = PodSet & { readonly key: string };
 
-/** The questions that the rule sets in use ask about peers, and each pod's answers. */
+/** Tracks the selections and port names that the rule sets in use have, and computes signatures. */
 export class Signatures {
   readonly #scope: Scope;
   readonly #podSets = new RefCountedMap<KeyedPodSet>();
   readonly #nodeSets = new RefCountedMap<NodeSet & { readonly key: string }>();
   readonly #portNames = new RefCountedMap<string>();
-  /** The pod sets that reach into a namespace, so that a pod is tested against no others. */
+  /** The pod sets that can match in each namespace. A pod is tested against only those. */
   readonly #byNamespace = new Map<string, KeyedPodSet[]>();
 
   constructor(scope: Scope) {
@@ -47,7 +47,7 @@ export class Signatures {
     };
   }
 
-  /** Starts or stops asking a rule set's questions. Yields those whose signatures that changes. */
+  /** Adds (1) or removes (-1) a rule set. Yields the pods and nodes whose signatures may change. */
   *refRuleSet(set: RuleSet, step: 1 | -1): Generator<Pod | Node> {
     for (const [key, { selection }] of set.selections) {
       if (selection.type === 'nodes') {
@@ -76,12 +76,12 @@ export class Signatures {
     );
   }
 
-  /** To be called when a namespace's labels change, or its last pod goes. */
+  /** Call when a namespace's labels change, or its last pod is deleted. */
   forget(namespace: string): void {
     this.#byNamespace.delete(namespace);
   }
 
-  /** Frees what is no longer asked. */
+  /** Frees the selections and port names that no rule set uses. */
   sweep(): void {
     this.#podSets.drain();
     this.#nodeSets.drain();

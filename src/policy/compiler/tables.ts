@@ -32,7 +32,7 @@ export const TABLE_NAMES: readonly TableName[] = [
   'namedPorts',
 ];
 
-/** The rows that follow from the rule sets and classes in use. */
+/** The rows that the BPF maps need for the rule sets and classes in use. */
 export class Tables {
   readonly rows: { readonly [Name in TableName]: RefCountedMap<Rows[Name]> } = {
     ruleSets: new RefCountedMap(),
@@ -92,7 +92,7 @@ export class Tables {
       .sort((a, b) => rowCount(b) - rowCount(a) || b.id - a.id);
   }
 
-  /** The classes that must go for a table to fit, the latest first. */
+  /** The classes to evict so that a table fits, newest first. */
   newestClasses(name: 'classes' | 'namedPorts', capacity: number): Set<number> {
     const ids = [...this.rows[name]]
       .map(({ classId }) => classId)
@@ -115,7 +115,7 @@ export class Tables {
     if (rules) this.rows.classes.adjust(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
 
     for (const { protocol, port } of set.portNames.size > 0 ? ports : []) {
-      // One port may go by several names.
+      // One port may have several names.
       const rules = ports
         .filter((named) => named.protocol === protocol && named.port === port)
         .reduce((bits, named) => bits | (set.portNames.get(portNameKey(named)) ?? 0n), 0n);
@@ -126,7 +126,7 @@ export class Tables {
   }
 }
 
-/** A table's name in the kernel. */
+/** The name of a table's BPF map. */
 export function mapName(table: string): string {
   return table.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 }

@@ -22,7 +22,7 @@ export interface PortRow {
   readonly rules: Bitmap;
 }
 
-/** Part of one rule's match. An except cancels its own claim, and no other of the same rule. */
+/** One prefix of one rule. Its `except` narrows only this prefix, not the rule's other prefixes. */
 interface PrefixMatch {
   readonly bit: Bitmap;
   readonly prefix: Prefix;
@@ -55,7 +55,7 @@ export function cidrRows(rules: readonly Rule[]): CidrRow[] {
   );
 }
 
-/** A protocol and port are nested as though they were the last 24 bits of an address. */
+/** Treats a protocol and port as the last 24 bits of an address, so that `nest` serves both. */
 export function portRows(rules: readonly Rule[]): PortRow[] {
   const matches = rules.flatMap((rule, index) =>
     portsOf(rule).flatMap((port) => {
@@ -73,7 +73,7 @@ export function portRows(rules: readonly Rule[]): PortRow[] {
   }));
 }
 
-/** A lookup finds only the longest prefix, so each row also gets the bits of those around it. */
+/** A lookup finds only the longest prefix, so each row inherits the bits of enclosing prefixes. */
 function nest(matches: readonly PrefixMatch[]): CidrRow[] {
   const rows: CidrRow[] = [];
   const around: (CidrRow & { matches: PrefixMatch[] })[] = [];
@@ -81,7 +81,7 @@ function nest(matches: readonly PrefixMatch[]): CidrRow[] {
     let parent = around.at(-1);
     for (; parent && !encloses(parent.prefix, prefix); parent = around.at(-1)) around.pop();
 
-    // IPv4 lies inside ::/0 by its bits, but inherits nothing from it.
+    // IPv4 addresses are stored inside ::/0, but a rule for ::/0 must not match them.
     const startsIPv4 = prefix.length === ALL_IPV4.length && prefix.address === ALL_IPV4.address;
     const inherited = parent && !startsIPv4 ? parent.matches : [];
     const active = [...inherited, ...opens].filter((match) => !closes.has(match));
@@ -92,7 +92,7 @@ function nest(matches: readonly PrefixMatch[]): CidrRow[] {
   return rows;
 }
 
-/** One for each distinct prefix, every one before those inside it. */
+/** One node for each distinct prefix, sorted so that a prefix precedes those that it encloses. */
 function nodesOf(matches: readonly PrefixMatch[]): TrieNode[] {
   const nodes = new Map<string, TrieNode>();
   const nodeAt = (prefix: Prefix): TrieNode => {

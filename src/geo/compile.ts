@@ -66,8 +66,8 @@ export interface CompileError {
 
 export function compile(input: CompileInput): Compiled | CompileError {
   const { lists, countries, blocksAllPublic, trustedProxies = [] } = input;
-  const [allowed, written]: [AddressSet[], AddressSet[]] = [[], []];
-  const foreign = blocksAllPublic ? [PUBLIC] : [];
+  const [allowed, userBlocked]: [AddressSet[], AddressSet[]] = [[], []];
+  const external = blocksAllPublic ? [PUBLIC] : [];
   const counts = [];
   for (const [index, { action, isOwn, content }] of lists.entries()) {
     let ranges: RangeList;
@@ -78,7 +78,7 @@ export function compile(input: CompileInput): Compiled | CompileError {
       return { list: index, line: error.line, message: error.message };
     }
     const set = setOf(ranges);
-    (action === 'allow' ? allowed : isOwn ? written : foreign).push(set);
+    (action === 'allow' ? allowed : isOwn ? userBlocked : external).push(set);
     counts.push({
       entries: countRows(ranges),
       ...(isOwn ? { publicIPv4: 0, hash: '', hasPrivate: false } : inspect(set)),
@@ -89,7 +89,7 @@ export function compile(input: CompileInput): Compiled | CompileError {
   if (countries) {
     const { action, codes, ranges } = countries;
     const [wanted, found] = [new Set(codes.map(tagOf)), new Set<number>()];
-    const theirs = setOf(ranges, (tag) => wanted.has(tag) && Boolean(found.add(tag)));
+    const ofCountries = setOf(ranges, (tag) => wanted.has(tag) && Boolean(found.add(tag)));
     const absent = codes.filter((code) => !found.has(tagOf(code)));
     const lack = `the country database has no address in ${absent.join(', ')}`;
     if (action === 'allow' && found.size === 0) return { message: lack };
@@ -98,11 +98,11 @@ export function compile(input: CompileInput): Compiled | CompileError {
       const effect = action === 'allow' ? 'all of it is blocked' : 'no country blocks any of it';
       warnings.push(`the country database has no ${family.replace('ip', 'IP')}, so ${effect}`);
     }
-    foreign.push(action === 'block' ? theirs : difference(PUBLIC, theirs));
+    external.push(action === 'block' ? ofCountries : difference(PUBLIC, ofCountries));
   }
   // Blocking a trusted proxy would block all its clients, so only the user's own list may do so.
   const neverBlocked = union(PRIVATE, setOfTexts(trustedProxies));
-  const listed = union(difference(union(...foreign), neverBlocked), ...written);
+  const listed = union(difference(union(...external), neverBlocked), ...userBlocked);
   const blocked = difference(listed, union(...allowed));
   return { blocked, lists: counts, warnings };
 }

@@ -31,7 +31,7 @@ import {
 import { isServed, listServed, versionProblems } from '../source/kube/versions.js';
 import type { FileContents } from '../source/manifests/documents.js';
 
-const OF_SITES = [PEERS, PEER_SLICES];
+const SITE_RESOURCES = [PEERS, PEER_SLICES];
 
 /** Receives a description of each step. `isSlow` is set if the step is known to take long. */
 export type ProgressListener = (text: string, isSlow?: boolean) => void;
@@ -64,10 +64,10 @@ export function objectsFromFiles(
   const raws = files.flatMap(({ objects }) => objects);
   const { pods, problems, warnings } = readWorkloads(raws);
   const errors = [...store.problems, ...problems];
-  const told = new Set(errors.map(formatProblem));
+  const reported = new Set(errors.map(formatProblem));
   const misplaced = raws
     .flatMap(namespaceProblems)
-    .filter((each) => !told.has(formatProblem(each)));
+    .filter((each) => !reported.has(formatProblem(each)));
   addUnscheduledPods(store.cluster, pods);
   const emptyPipes = files
     .filter(({ file, isBlank }) => isBlank && file === 'stdin')
@@ -106,7 +106,7 @@ export async function objectsFromCluster(
       if (listed) warnings.push(...versionProblems(listed.served));
     } catch (cause) {
       // A cluster that does not use sites grants nobody permission to list these kinds.
-      if (OF_SITES.includes(resource) && statusOf(cause) === 403) {
+      if (SITE_RESOURCES.includes(resource) && statusOf(cause) === 403) {
         const message = `other sites are left out: you may not list ${resource.plural}`;
         if (await isServed(client, resource).catch(() => false)) warnings.push({ message });
         return;
@@ -121,9 +121,12 @@ export async function objectsFromCluster(
 
   onProgress?.(`Asking ${client.server}`, true);
   await Promise.all(
-    [...RESOURCES, ...OF_SITES, ENDPOINT_SLICES, ...(hasRequests ? [REQUEST_POLICIES] : [])].map(
-      read,
-    ),
+    [
+      ...RESOURCES,
+      ...SITE_RESOURCES,
+      ENDPOINT_SLICES,
+      ...(hasRequests ? [REQUEST_POLICIES] : []),
+    ].map(read),
   );
   const keySets = resourcesFor(cluster, homeOf(options)).filter(({ kind }) => kind === 'ConfigMap');
   await Promise.all(keySets.map(read));

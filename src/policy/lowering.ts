@@ -36,7 +36,8 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
           tier,
           audited: isAudited(policy),
           // A port name refers to the destination: the subject on ingress, each peer on egress.
-          ports: ports === 'any' || direction === 'egress' ? ports : resolveOn(subject, ports),
+          ports:
+            ports === 'any' || direction === 'egress' ? ports : resolvePortNames(subject, ports),
         }));
     const ordered = cluster
       .orderedPolicies()
@@ -69,10 +70,10 @@ export function writtenRules(
   policy: NetworkPolicy | OrderedPolicy,
   directions = DIRECTIONS,
 ): Rule[] {
-  const isPlain = policy.kind === 'NetworkPolicy';
-  const tier = isPlain ? 'network' : policy.tier;
+  const isNetworkPolicy = policy.kind === 'NetworkPolicy';
+  const tier = isNetworkPolicy ? 'network' : policy.tier;
   return directions
-    .flatMap((each) => (isPlain ? rulesOfNetworkPolicy(policy, each) : policy.rules[each]))
+    .flatMap((each) => (isNetworkPolicy ? rulesOfNetworkPolicy(policy, each) : policy.rules[each]))
     .map((rule) => ({ ...rule, policy: keyOf(policy), tier, audited: policy.audited }));
 }
 
@@ -87,7 +88,7 @@ function isSubjectOf(scope: Scope, { subject: set }: OrderedPolicy, subject: Sub
   return subject.kind === 'Pod' && coversPod(scope, set, subject);
 }
 
-function resolveOn(subject: Subject, ports: readonly Port[]): Port[] {
+function resolvePortNames(subject: Subject, ports: readonly Port[]): Port[] {
   return ports.flatMap((port) =>
     'name' in port
       ? (subject.kind === 'Pod' ? subject.ports : [])

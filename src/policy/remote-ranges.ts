@@ -38,18 +38,18 @@ export function withRemoteRanges(scope: Scope, rule: OrderedRule): OrderedRule[]
   const sitesOf = (all: readonly Selector[]): RemoteSite[] =>
     all.flatMap((selector) => sitesMatching(scope, selector));
   const expired = sitesOf(peers === 'any' ? [[]] : selectors).filter(({ isExpired }) => isExpired);
-  const whole = sitesOf(selectors.filter((each) => each.every(({ key }) => isSiteKey(key))));
-  const blocks = action === 'deny' ? blocksOf([...whole, ...expired]) : [];
-  const own =
+  const fullyDenied = sitesOf(selectors.filter((each) => each.every(({ key }) => isSiteKey(key))));
+  const blocks = action === 'deny' ? blocksOf([...fullyDenied, ...expired]) : [];
+  const extended =
     peers !== 'any' && blocks.length > 0 ? { ...rule, peers: [...peers, ...blocks] } : rule;
 
   const isNamed = field[0] === 'egress' && ports !== 'any' && ports.some((port) => 'name' in port);
   const unverified = isNamed || (action === 'pass' && peers !== 'any') ? blocksOf(expired) : [];
-  if (unverified.length === 0) return [own];
+  if (unverified.length === 0) return [extended];
   const widened = isNamed
     ? ports.map((port) =>
         'name' in port ? { protocol: port.protocol, first: 0, last: 65535 } : port,
       )
     : ports;
-  return [{ ...rule, action: 'deny', peers: unverified, ports: widened }, own];
+  return [{ ...rule, action: 'deny', peers: unverified, ports: widened }, extended];
 }

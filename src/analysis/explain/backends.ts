@@ -37,7 +37,9 @@ export function translate(
         ((isAddressed && own.port === number) || (to.node && own.nodePort === number)),
     );
     if (!port) continue;
-    const targets = listed(cluster, resolver, service, port) ?? selected(cluster, service, port);
+    const targets =
+      backendsInSlices(cluster, resolver, service, port) ??
+      backendsBySelector(cluster, service, port);
     return { frontend: keyOf(service), backends: inFamily(targets, flow) };
   }
   if (to.service) {
@@ -48,7 +50,10 @@ export function translate(
   for (const pod of to.node ? cluster.podsOn(to.node) : []) {
     const port = pod.hostPorts.find((own) => own.protocol === protocol && own.hostPort === number);
     if (port)
-      return { frontend: keyOf(pod), backends: inFamily(endsOf(cluster, pod, port.port), flow) };
+      return {
+        frontend: keyOf(pod),
+        backends: inFamily(backendsOfPod(cluster, pod, port.port), flow),
+      };
   }
   return undefined;
 }
@@ -63,7 +68,7 @@ function inFamily(backends: readonly Backend[], { from, to }: Flow): Backend[] {
 }
 
 /** The ready backends in the Service's EndpointSlices, or undefined if it has no slices. */
-function listed(
+function backendsInSlices(
   cluster: Cluster,
   resolver: EndpointResolver,
   service: Service,
@@ -81,7 +86,7 @@ function listed(
 }
 
 /** The backends that the Service's selector matches, for manifests without EndpointSlices. */
-function selected(
+function backendsBySelector(
   cluster: Cluster,
   service: Service,
   { protocol, targetPort }: ServicePort,
@@ -91,11 +96,11 @@ function selected(
   return [...cluster.all('Pod')].filter(isBackend).flatMap((pod) => {
     const named = pod.ports.find((own) => own.name === targetPort && own.protocol === protocol);
     const port = typeof targetPort === 'number' ? targetPort : named?.port;
-    return port ? endsOf(cluster, pod, port) : [];
+    return port ? backendsOfPod(cluster, pod, port) : [];
   });
 }
 
-function endsOf(cluster: Cluster, pod: Pod, port: number): Backend[] {
+function backendsOfPod(cluster: Cluster, pod: Pod, port: number): Backend[] {
   const name = podName(pod);
   const end = pod.hostNetwork ? { name, node: pod.node } : { name, pod };
   const addresses = addressesOfPod(cluster, pod);

@@ -83,19 +83,24 @@ export function evaluate(
   snapshot: EvaluationScope,
   flow: Flow,
   direction: Direction,
-  asked: RuleList,
+  requested: RuleList,
 ): Evaluation {
-  const { list } = applyRuleLimit(asked);
-  const tooMany = list === asked ? {} : { overLimit: policiesOf(asked) };
+  const { list } = applyRuleLimit(requested);
+  const overLimit = list === requested ? {} : { overLimit: policiesOf(requested) };
   if (list === 'open' || (list === 'closed' && isHairpin(flow)))
-    return { verdict: 'allow', reason: isHairpin(flow) ? 'same_pod' : 'no_policy', ...tooMany };
+    return { verdict: 'allow', reason: isHairpin(flow) ? 'same_pod' : 'no_policy', ...overLimit };
   if (list === 'closed')
-    return { verdict: 'deny', reason: 'closed_endpoint', isolatedBy: asked.isolatedBy, ...tooMany };
+    return {
+      verdict: 'deny',
+      reason: 'closed_endpoint',
+      isolatedBy: requested.isolatedBy,
+      ...overLimit,
+    };
 
   const peer = direction === 'egress' ? flow.to : flow.from;
   const [enforced, audited] = viewsOf(list);
   const evaluation = walk(snapshot, { flow, peer, list }, enforced);
-  if (evaluation.verdict === 'deny' || !isAudited(list)) return { ...evaluation, ...tooMany };
+  if (evaluation.verdict === 'deny' || !isAudited(list)) return { ...evaluation, ...overLimit };
   const audit = walk(snapshot, { flow, peer, list }, audited);
   return audit.verdict === 'deny'
     ? { ...evaluation, reason: 'audited', audit }
@@ -117,7 +122,7 @@ function walk(
   { flow, peer, list }: EvaluationInput,
   { has, isolatedBy }: RuleView,
 ): Evaluation {
-  const trail = {
+  const trace = {
     isolatedBy,
     misses: [] as Miss[],
     logged: [] as RuleRef[],
@@ -126,7 +131,7 @@ function walk(
   const allow = (reason: Evaluation['reason']): Evaluation => ({
     verdict: 'allow',
     reason: isHairpin(flow) ? 'same_pod' : reason,
-    ...trail,
+    ...trace,
   });
 
   let next = 0;
@@ -138,25 +143,25 @@ function walk(
     const portMatches = rule.ports === 'any' || rule.ports.some((port) => coversPort(port, flow));
     if (!peerMatches || !portMatches) {
       const missed = peerMatches ? 'port' : 'peer';
-      trail.misses.push({
+      trace.misses.push({
         ...ruleRef,
         missed,
         peers: formatPeers(rule),
         ports: formatPorts(rule),
       });
     } else if (rule.action === 'deny') {
-      return { verdict: 'deny', reason: 'deny_rule', rule: ruleRef, ...trail };
+      return { verdict: 'deny', reason: 'deny_rule', rule: ruleRef, ...trace };
     } else if (rule.action === 'allow') {
       return { ...allow('allow_rule'), rule: ruleRef };
     } else {
-      trail[rule.action === 'log' ? 'logged' : 'passed'].push(ruleRef);
+      trace[rule.action === 'log' ? 'logged' : 'passed'].push(ruleRef);
       next = indexAfter(list.rules, index);
     }
   }
   if (isHairpin(flow) || isolatedBy.length === 0) return allow('no_policy');
   return !isPortProtocol(flow.protocol) && list.otherProtocols === 'allow'
     ? allow('other_protocol')
-    : { verdict: 'deny', reason: 'no_rule', ...trail };
+    : { verdict: 'deny', reason: 'no_rule', ...trace };
 }
 
 export function ruleRefOf({ cluster }: EvaluationScope, rule: Rule): RuleRef {

@@ -31,9 +31,9 @@ export function locationOf({ pod, node }: FlowEndpoint): Location {
 }
 
 /** In path order. `backend` is set if the flow is to a Service, a node port or a host port. */
-export function hooksOnPath(dialled: Flow, backend?: Backend, locate = locationOf): PathHook[] {
-  const flow = { ...dialled, ...backend };
-  const [from, frontend, to] = [locate(flow.from), locate(dialled.to), locate(flow.to)];
+export function hooksOnPath(original: Flow, backend?: Backend, locate = locationOf): PathHook[] {
+  const flow = { ...original, ...backend };
+  const [from, frontend, to] = [locate(flow.from), locate(original.to), locate(flow.to)];
   const isSendersNode = ({ node }: Location): boolean => node !== undefined && node === from.node;
   const atVeth = (stage: 'egress' | 'ingress', { node }: Location, seen: Flow): PathHook => {
     const isSelf = seen.from.pod !== undefined && seen.from.pod === seen.to.pod;
@@ -53,7 +53,7 @@ export function hooksOnPath(dialled: Flow, backend?: Backend, locate = locationO
   if (from.kind === 'pod' || from.kind === 'remote') {
     // The sender's node does not see how another node translates its node ports and host ports.
     const isTranslated = backend && (frontend.kind !== 'node' || isSendersNode(frontend));
-    hooks.push({ ...atVeth('egress', from, isTranslated ? flow : dialled), isTranslated });
+    hooks.push({ ...atVeth('egress', from, isTranslated ? flow : original), isTranslated });
   }
   const uplinks = [frontend, to].filter(({ kind }) => kind === 'pod' || kind === 'node');
   const last = uplinks.at(-1);
@@ -69,7 +69,7 @@ export function hooksOnPath(dialled: Flow, backend?: Backend, locate = locationO
   }
   if (frontend.kind === 'node') {
     const [nodes, isBypassed] = [[frontend.node], isSendersNode(frontend)];
-    hooks.push({ stage: 'node', subject: dialled.to, nodes, flow: dialled, isBypassed });
+    hooks.push({ stage: 'node', subject: original.to, nodes, flow: original, isBypassed });
   }
   if (to.kind === 'pod' || to.kind === 'remote') hooks.push(atVeth('ingress', to, flow));
   return hooks;

@@ -28,7 +28,7 @@ const DNS_PORT = setOfPorts([{ protocol: 'udp', first: DNS.port, last: DNS.port 
 const LINK_LOCAL = prefixOf(IPV4_BASE + 0xa9fe_0000n, ALL_IPV4.length + 16);
 
 /** The DNS pods of most clusters, and of OpenShift. */
-const USUAL: readonly Pod[] = [
+const USUAL_RESOLVERS: readonly Pod[] = [
   { namespace: 'kube-system', labels: { 'k8s-app': 'kube-dns' }, port: DNS.port },
   {
     namespace: 'openshift-dns',
@@ -48,13 +48,13 @@ function isResolver({ labels }: Pod): boolean {
 }
 
 export function selectsResolver(selector: Selector): boolean {
-  return selector.length > 0 && USUAL.some(({ labels }) => selects(selector, labels));
+  return selector.length > 0 && USUAL_RESOLVERS.some(({ labels }) => selects(selector, labels));
 }
 
 /** The cluster's DNS pods if the manifests have them, or else the usual ones. */
 function resolversIn(cluster: Cluster): readonly Pod[] {
   const own = [...cluster.all('Pod')].filter((each) => isResolver(each) && hasOwnNetwork(each));
-  return own.length > 0 ? own : USUAL;
+  return own.length > 0 ? own : USUAL_RESOLVERS;
 }
 
 /**

@@ -96,22 +96,22 @@ function lintPortNames(
   const pods = named.length > 0 ? sets.flatMap((set) => members.podsIn(set)) : [];
   if (pods.length === 0) return [];
 
-  const held = pods.flatMap(({ ports }) => ports);
-  const isHeld = (name: string): boolean =>
+  const existing = pods.flatMap(({ ports }) => ports);
+  const exists = (name: string): boolean =>
     named.some(
       (port) =>
         port.name === name &&
-        held.some((own) => own.name === name && own.protocol === port.protocol),
+        existing.some((own) => own.name === name && own.protocol === port.protocol),
     );
   return [...new Set(named.map(({ name }) => name))]
-    .filter((name) => !isHeld(name))
+    .filter((name) => !exists(name))
     .map((name) => {
-      const other = held.find((own) => own.name === name)?.protocol.toUpperCase();
+      const other = existing.find((own) => own.name === name)?.protocol.toUpperCase();
       const hint = other
         ? `; theirs is for ${other}`
         : suggestion(
             name,
-            held.map((own) => own.name),
+            existing.map((own) => own.name),
           );
       const field = policy.kind === 'ClusterNetworkPolicy' ? 'protocols' : 'ports';
       const message = `no pod that this leads to has such a port named ${name}${hint}`;
@@ -121,26 +121,26 @@ function lintPortNames(
 
 /** Finds the pods that each selector matches, and explains why a selector matches none. */
 class SelectorIndex {
-  readonly #scene: LintContext;
+  readonly #context: LintContext;
   readonly #namespaces: readonly string[];
   readonly #members = new Map<string, Pod[]>();
 
   constructor(context: LintContext) {
     const { cluster } = context;
-    this.#scene = context;
+    this.#context = context;
     const declared = [...cluster.all('Namespace')].map(({ name }) => name);
     this.#namespaces = [...new Set([...cluster.namespaces(), ...declared])];
   }
 
   podsIn(set: PodSet): Pod[] {
     return getOrCreate(this.#members, JSON.stringify(set), () => [
-      ...membersOfSet(this.#scene, set),
+      ...membersOfSet(this.#context, set),
     ]);
   }
 
   /** Undefined if the set has members, or may have some that the manifests do not show. */
   whyEmpty(set: Selection): string | undefined {
-    const { cluster, site, isWhole } = this.#scene;
+    const { cluster, site, isWhole } = this.#context;
     const none = `there are no ${formatPeer(set).replace(/^all /, '')}`;
     if (set.type === 'nodes') {
       const nodes = [...cluster.all('Node')];
@@ -154,18 +154,18 @@ class SelectorIndex {
         )
       );
     }
-    if (!membersOfSet(this.#scene, set).next().done) return undefined;
+    if (!membersOfSet(this.#context, set).next().done) return undefined;
     if (!isWhole && set.type === 'pods' && selectsResolver(set.pods)) return undefined;
 
-    const hosted = [...cluster.all('Pod')].find(
-      (pod) => pod.hostNetwork && coversPod(this.#scene, set, pod),
+    const onHost = [...cluster.all('Pod')].find(
+      (pod) => pod.hostNetwork && coversPod(this.#context, set, pod),
     );
     const pods =
       set.type === 'pods' ? set.pods : set.workloads.filter(({ key }) => key !== NAMESPACE_KEY);
-    if (hosted && pods.length > 0)
-      return `${podName(hosted)} is on the host network, where no selector reaches`;
+    if (onHost && pods.length > 0)
+      return `${podName(onHost)} is on the host network, where no selector reaches`;
 
-    const absent = pinnedBy(set).filter((name) => !this.#namespaces.includes(name));
+    const absent = namespacesNamedBy(set).filter((name) => !this.#namespaces.includes(name));
     if (this.#namespaces.every((name) => !matchesNamespace(cluster, set, name))) {
       const typo = absent
         .map((name) =>
@@ -206,7 +206,7 @@ class SelectorIndex {
   }
 
   #candidates(set: PodSet): Pod[] {
-    const { cluster } = this.#scene;
+    const { cluster } = this.#context;
     const names =
       set.type === 'pods' && typeof set.namespaces === 'string'
         ? [set.namespaces]
@@ -223,7 +223,7 @@ function stemOf(name: string): string {
 }
 
 /** The namespaces that the set selects by name. */
-function pinnedBy(set: PodSet): readonly string[] {
+function namespacesNamedBy(set: PodSet): readonly string[] {
   const where = set.type === 'workloads' ? set.workloads : set.namespaces;
   if (typeof where === 'string') return [where];
   return where
@@ -235,8 +235,11 @@ function pinnedBy(set: PodSet): readonly string[] {
 }
 
 /** Suggests an existing label that resembles the first required label that no object has. */
-function hintFor(selector: Selector, held: readonly Iterable<readonly [string, string]>[]): string {
-  const known = new Set(held.flatMap((labels) => [...labels].map((pair) => pair.join('='))));
+function hintFor(
+  selector: Selector,
+  existing: readonly Iterable<readonly [string, string]>[],
+): string {
+  const known = new Set(existing.flatMap((labels) => [...labels].map((pair) => pair.join('='))));
   for (const { key, operator, values } of selector) {
     if (operator !== 'In' || values.some((value) => known.has(`${key}=${value}`))) continue;
     const [value = ''] = values;

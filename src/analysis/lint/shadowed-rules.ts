@@ -35,13 +35,13 @@ export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
       .flatMap((policy) => DIRECTIONS.map((direction) => writtenRules(policy, [direction]))),
   ];
   // A rule is reported only if it is shadowed for every subject.
-  const verdicts = new Map<string, { rule: Rule; by: readonly Rule[] }>();
+  const shadows = new Map<string, { rule: Rule; by: readonly Rule[] }>();
   for (const rules of lists) {
     rules.forEach((rule, index) => {
       const name = ruleName(rule);
-      if (verdicts.get(name)?.by.length === 0 || (rule.ports !== 'any' && rule.ports.length === 0))
+      if (shadows.get(name)?.by.length === 0 || (rule.ports !== 'any' && rule.ports.length === 0))
         return;
-      verdicts.set(name, {
+      shadows.set(name, {
         rule,
         by: rules.length > MAX_RULES ? [] : shadowsOn(rule, index, rules),
       });
@@ -49,7 +49,7 @@ export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
   }
 
   const byKey = new Map(policies.map((policy) => [keyOf(policy), policy]));
-  return [...verdicts.values()].flatMap(({ rule, by }) => {
+  return [...shadows.values()].flatMap(({ rule, by }) => {
     const policy = byKey.get(rule.policy);
     if (!policy || by.length === 0 || rule.field.includes('defaultAction')) return [];
     const names = by.slice(0, MAX_NAMED).map(ruleName).join(' and ');
@@ -125,16 +125,16 @@ function includes(outer: RulePeer, inner: RulePeer): boolean {
         inner.countries.every((code) => outer.countries.includes(code))
       );
     case 'nodes':
-      return inner.type === 'nodes' && follows(outer.nodes, inner.nodes);
+      return inner.type === 'nodes' && isImpliedBy(outer.nodes, inner.nodes);
     case 'workloads':
       return inner.type === 'workloads'
-        ? follows(outer.workloads, inner.workloads, true)
+        ? isImpliedBy(outer.workloads, inner.workloads, true)
         : inner.type === 'pods' && outer.workloads.length === 0;
     case 'pods':
       return (
         inner.type === 'pods' &&
-        follows(outer.pods, inner.pods) &&
-        follows(asSelector(outer.namespaces), asSelector(inner.namespaces))
+        isImpliedBy(outer.pods, inner.pods) &&
+        isImpliedBy(asSelector(outer.namespaces), asSelector(inner.namespaces))
       );
     case 'domainNames':
       return false;
@@ -148,7 +148,7 @@ function asSelector(namespaces: string | Selector): Selector {
 }
 
 /** Whether `given` implies `wanted`. `hasSeveral` is for attributes, which have many values. */
-function follows(wanted: Selector, given: Selector, hasSeveral = false): boolean {
+function isImpliedBy(wanted: Selector, given: Selector, hasSeveral = false): boolean {
   const implies = (known: Requirement, asked: Requirement): boolean => {
     const isNegative = asked.operator === 'NotIn' || asked.operator === 'DoesNotExist';
     if (known.operator === 'In')

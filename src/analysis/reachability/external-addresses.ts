@@ -133,14 +133,14 @@ function nest(root: Prefix, prefixes: readonly Prefix[]): PrefixNode {
   const distinct = new Map(prefixes.map((prefix) => [prefixKey(prefix), prefix]));
   distinct.delete(prefixKey(root));
   const top: PrefixNode = { prefix: root, inner: [] };
-  const around = [top];
+  const ancestors = [top];
   for (const prefix of [...distinct.values()]
     .filter(({ address }) => isIPv4(address) === isIPv4(root.address))
     .sort((a, b) => Number(a.address - b.address) || a.length - b.length)) {
-    while (!contains(around.at(-1)?.prefix ?? root, prefix.address)) around.pop();
+    while (!contains(ancestors.at(-1)?.prefix ?? root, prefix.address)) ancestors.pop();
     const node = { prefix, inner: [] };
-    around.at(-1)?.inner.push(node);
-    around.push(node);
+    ancestors.at(-1)?.inner.push(node);
+    ancestors.push(node);
   }
   return top;
 }

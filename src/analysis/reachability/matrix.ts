@@ -112,7 +112,10 @@ export function diffOf(before: Snapshot, after: Snapshot, options: ReachabilityO
     opened.push(...builder.add(after, pair, subtractPorts(current, old)));
     closed.push(...builder.add(before, pair, subtractPorts(old, current)));
   }
-  const geoblocking = { blocked: listing(after, before), unblocked: listing(before, after) };
+  const geoblocking = {
+    blocked: blockedOnlyBy(after, before),
+    unblocked: blockedOnlyBy(before, after),
+  };
   return { ends: builder.ends(groups), opened, closed, geoblocking };
 }
 
@@ -131,7 +134,7 @@ function subtractPorts(
     .filter(({ ports }) => ports.length > 0);
 }
 
-function listing(blocking: Snapshot, other: Snapshot): CidrList {
+function blockedOnlyBy(blocking: Snapshot, other: Snapshot): CidrList {
   const cidrs: string[] = [];
   for (const range of rangesIn(difference(geoblocked(blocking), geoblocked(other)))) {
     cidrs.push(...prefixesOf(range).map(formatPrefix));

@@ -26,7 +26,7 @@ export class PortEvaluator {
   readonly #asked: PortSet;
   readonly #unmatched: PortSet;
   readonly #hasPortNames: boolean;
-  readonly #answers = new Map<string, readonly Grant[]>();
+  readonly #cache = new Map<string, readonly Grant[]>();
 
   constructor(whole: RuleList | undefined, asked: PortSet) {
     const { list: inForce } = applyRuleLimit(whole);
@@ -56,8 +56,8 @@ export class PortEvaluator {
     this.rules.forEach((rule, index) => {
       if (matches(rule)) key += ` ${index}`;
     });
-    let grants = this.#answers.get(key);
-    if (!grants) this.#answers.set(key, (grants = this.#walk(this.rules.filter(matches), named)));
+    let grants = this.#cache.get(key);
+    if (!grants) this.#cache.set(key, (grants = this.#walk(this.rules.filter(matches), named)));
     return grants;
   }
 

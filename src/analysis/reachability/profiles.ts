@@ -161,9 +161,9 @@ class Profiler {
   readonly #portNames: ReadonlySet<string>;
   readonly #prefixes: ReadonlySet<string>;
   readonly #lengths: readonly number[];
-  readonly #reaching = new Map<string, number[]>();
-  readonly #selecting = new Map<Identity, number[]>();
-  readonly #holding = new Map<string, number[]>();
+  readonly #peersByNamespace = new Map<string, number[]>();
+  readonly #peersByIdentity = new Map<Identity, number[]>();
+  readonly #peersByPrefix = new Map<string, number[]>();
   readonly #profiles = new Map<string, Profile>();
 
   constructor(snapshot: Snapshot, evaluators: PortEvaluators) {
@@ -179,11 +179,13 @@ class Profiler {
 
   of(identity: Identity, { end, addresses }: Omit<Member, 'profile'>): Profile {
     const { ingress, egress, pod } = identity;
-    const selecting = pod ? getOrCreate(this.#selecting, identity, () => this.#select(pod)) : [];
+    const selecting = pod
+      ? getOrCreate(this.#peersByIdentity, identity, () => this.#podPeers(pod))
+      : [];
     const covering = FAMILIES.map((family) => {
       const address = addresses.find((each) => isIPv4(each) === (family === 'ipv4'));
       if (address === undefined && addresses.length > 0) return undefined;
-      return [...selecting, ...this.#hold({ ...end, address })];
+      return [...selecting, ...this.#addressPeers({ ...end, address })];
     });
     const ports = (pod?.ports ?? []).filter(({ name }) => this.#portNames.has(name));
     const { ids } = this.#evaluators;
@@ -196,9 +198,9 @@ class Profiler {
     });
   }
 
-  #select(pod: Pod): number[] {
+  #podPeers(pod: Pod): number[] {
     const { namespace } = pod;
-    return getOrCreate(this.#reaching, namespace, () =>
+    return getOrCreate(this.#peersByNamespace, namespace, () =>
       this.#where(
         (peer) => isPodSet(peer) && matchesNamespace(this.#snapshot.cluster, peer, namespace),
       ),
@@ -209,7 +211,7 @@ class Profiler {
   }
 
   /** The CIDR and node peers that match. Countries never match an address of the cluster. */
-  #hold(end: FlowEndpoint): number[] {
+  #addressPeers(end: FlowEndpoint): number[] {
     const { address } = end;
     const covers = (peer: RulePeer): boolean =>
       !isPodSet(peer) && !matchOf(peer).countries && coversEnd(this.#snapshot, peer, end);
@@ -217,7 +219,7 @@ class Profiler {
       address === undefined ? !end.pod : this.#snapshot.cluster.nodesAt(address).size > 0;
     if (isNode) return this.#where(covers);
     const key = address === undefined ? 'none' : `${isIPv4(address)} ${this.#innermost(address)}`;
-    return getOrCreate(this.#holding, key, () => this.#where(covers));
+    return getOrCreate(this.#peersByPrefix, key, () => this.#where(covers));
   }
 
   #innermost(address: Address): string {

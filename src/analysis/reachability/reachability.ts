@@ -179,14 +179,14 @@ class ExternalPairs {
     const blocked = snapshots.map(geoblocked);
     const unblocked = blocked.reduce(difference, all);
     // Addresses that every version geoblocks appear in no pair.
-    const disputed = (blocked.length > 1 ? blocked : []).map((own, blockedIn) => {
+    const blockedByOne = (blocked.length > 1 ? blocked : []).map((own, blockedIn) => {
       const others = blocked.filter((_, version) => version !== blockedIn);
       const addresses = others.reduce(difference, intersection(all, own));
       return { outside: new ExternalAddresses(addresses, addressesOf), blockedIn };
     });
     this.#zones = {
       egress: [{ outside: new ExternalAddresses(all, addressesOf) }],
-      ingress: [{ outside: new ExternalAddresses(unblocked, addressesOf) }, ...disputed],
+      ingress: [{ outside: new ExternalAddresses(unblocked, addressesOf) }, ...blockedByOne],
     };
   }
 

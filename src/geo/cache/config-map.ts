@@ -53,7 +53,7 @@ export class ConfigMapCache implements ListCache {
   readonly #client: ApiClient;
   readonly #cluster: Cluster;
   /** The last body read or written, so that a change to the index alone fetches no shards. */
-  #held: { sha256: string; body: Buffer } | undefined;
+  #lastBody: { sha256: string; body: Buffer } | undefined;
 
   /** `cluster` must include the index's ConfigMap. */
   constructor(client: ApiClient, cluster: Cluster) {
@@ -67,9 +67,11 @@ export class ConfigMapCache implements ListCache {
     try {
       const head = parseHead(text);
       const body =
-        this.#held?.sha256 === head.sha256 ? this.#held.body : await this.#fetch(namespace, head);
+        this.#lastBody?.sha256 === head.sha256
+          ? this.#lastBody.body
+          : await this.#fetch(namespace, head);
       const entry = await decode(head, body);
-      this.#held = { sha256: head.sha256, body };
+      this.#lastBody = { sha256: head.sha256, body };
       return entry;
     } catch (cause) {
       throw new Error(`ConfigMap ${namespace}/${CACHE_NAME}: ${messageOf(cause)}`, { cause });
@@ -109,7 +111,7 @@ export class ConfigMapCache implements ListCache {
     };
     const resourceVersion = fieldOf(present, 'metadata', 'resourceVersion') || undefined;
     await applyObject(this.#client, target, { metadata: { resourceVersion }, data });
-    this.#held = { sha256: index.sha256, body };
+    this.#lastBody = { sha256: index.sha256, body };
   }
 
   remove({ namespace }: { namespace: string }): Promise<void> {

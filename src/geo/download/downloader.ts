@@ -100,9 +100,9 @@ export class Downloader {
     for (let retries: Generator<number, never> | undefined; ;) {
       const cached = await this.#cache.read(policy).catch(() => undefined);
       if (signal.aborted) return;
-      const theirs = cached?.downloads.find((download) => download.id === id);
-      if (theirs && theirs.checkedAt > (this.lastGood.get(id)?.checkedAt ?? 0))
-        this.lastGood.set(id, theirs);
+      const stored = cached?.downloads.find((download) => download.id === id);
+      if (stored && stored.checkedAt > (this.lastGood.get(id)?.checkedAt ?? 0))
+        this.lastGood.set(id, stored);
       this.onChange?.();
 
       const failure = dueInMs() > 0 ? undefined : await this.#check(policy, list, signal);
@@ -144,8 +144,8 @@ export class Downloader {
     signal: AbortSignal,
   ): Promise<Download> {
     const headers: Record<string, string> = before?.etag ? { 'if-none-match': before.etag } : {};
-    const what = { url: list.url, headers, maxBytes: MAX_LIST_BYTES, signal };
-    const answer = await (list.isFromService ? this.#service.request(what) : request(what));
+    const options = { url: list.url, headers, maxBytes: MAX_LIST_BYTES, signal };
+    const answer = await (list.isFromService ? this.#service.request(options) : request(options));
     const { status, bytes } = answer;
     const refuse = (why: string): Error => new Error(`${redact(list.url)}: ${why}`);
     const checkedAt = Date.now();

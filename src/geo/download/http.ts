@@ -39,55 +39,55 @@ export function redact(url: string): string {
   return origin + pathname.replace(/^\/.+\/(?=.)/, '/…/');
 }
 
-export async function request(what: HttpRequest): Promise<HttpAnswer> {
-  const { timeoutMs = DOWNLOAD_MS } = what;
+export async function request(options: HttpRequest): Promise<HttpAnswer> {
+  const { timeoutMs = DOWNLOAD_MS } = options;
   const ended = new AbortController();
   const end = (): void => {
     ended.abort();
   };
   const timer = setTimeout(end, timeoutMs);
-  what.signal.addEventListener('abort', end);
+  options.signal.addEventListener('abort', end);
   try {
-    what.signal.throwIfAborted();
-    const response = await follow(what, ended.signal);
+    options.signal.throwIfAborted();
+    const response = await follow(options, ended.signal);
     const { status, headers } = response;
     return {
       status,
       headers: new Headers([...headers]),
-      bytes: await readBody(response, what.maxBytes),
+      bytes: await readBody(response, options.maxBytes),
     };
   } catch (error) {
     const cause = error instanceof TypeError ? (error.cause ?? 'it is not a valid request') : error;
     const why = ended.signal.aborted
       ? `no whole answer in ${timeoutMs / 1000} s`
       : messageOf(cause) || codeOf(cause);
-    throw new Error(`${redact(what.url)}: ${why ?? 'failed'}`, { cause: error });
+    throw new Error(`${redact(options.url)}: ${why ?? 'failed'}`, { cause: error });
   } finally {
     clearTimeout(timer);
-    what.signal.removeEventListener('abort', end);
+    options.signal.removeEventListener('abort', end);
     end();
   }
 }
 
-async function follow(what: HttpRequest, signal: AbortSignal): Promise<Fetched> {
-  const { origin } = new URL(what.url);
-  let authorization = what.authorization ?? authorizationOf(new URL(what.url));
-  for (let url = new URL(what.url), hops = 0; hops <= MAX_REDIRECTS; hops++) {
+async function follow(options: HttpRequest, signal: AbortSignal): Promise<Fetched> {
+  const { origin } = new URL(options.url);
+  let authorization = options.authorization ?? authorizationOf(new URL(options.url));
+  for (let url = new URL(options.url), hops = 0; hops <= MAX_REDIRECTS; hops++) {
     url.username = url.password = '';
     if (url.origin !== origin) authorization = '';
     const response = await send(url, {
-      method: what.body === undefined ? 'GET' : 'POST',
+      method: options.body === undefined ? 'GET' : 'POST',
       headers: {
         'user-agent': 'bitfence',
-        ...what.headers,
+        ...options.headers,
         ...(authorization && { authorization }),
       },
-      body: what.body,
+      body: options.body,
       redirect: 'manual',
       signal,
     });
     const location = response.headers.get('location');
-    if (!REDIRECTS.includes(response.status) || !location || what.body !== undefined)
+    if (!REDIRECTS.includes(response.status) || !location || options.body !== undefined)
       return response;
     await response.body?.cancel();
     const next = URL.canParse(location, url.href) ? new URL(location, url) : undefined;

@@ -47,8 +47,10 @@ export class ListService {
     };
   }
 
-  request(what: HttpRequest): Promise<HttpAnswer> {
-    return this.#current?.oauth.request(what) ?? Promise.reject(new Error('there is no gbService'));
+  request(options: HttpRequest): Promise<HttpAnswer> {
+    return (
+      this.#current?.oauth.request(options) ?? Promise.reject(new Error('there is no gbService'))
+    );
   }
 
   post(event: GeoEvent): void {

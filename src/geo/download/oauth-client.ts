@@ -40,12 +40,12 @@ export class OAuthClient {
   }
 
   /** Sends the request with a bearer token. After a 401, it retries once with a new token. */
-  async request(what: HttpRequest): Promise<HttpAnswer> {
+  async request(options: HttpRequest): Promise<HttpAnswer> {
     for (let isLast = false; ; isLast = true) {
-      const token = await this.#currentToken(what.signal);
-      const answer = await request({ ...what, authorization: `Bearer ${token.value}` });
+      const token = await this.#currentToken(options.signal);
+      const answer = await request({ ...options, authorization: `Bearer ${token.value}` });
       if (answer.status === 200 && leaksSecret(answer, token))
-        throw new Error(`${redact(what.url)}: the answer repeats the credentials`);
+        throw new Error(`${redact(options.url)}: the answer repeats the credentials`);
       if (answer.status !== 401) return answer;
       if (this.#token === token) this.#token = undefined;
       if (isLast) return answer;

@@ -54,8 +54,8 @@ export class PeerClasses {
   constructor(options: ClassesOptions) {
     this.#options = options;
     this.#signatures = new Signatures(options);
-    for (const pod of options.cluster.all('Pod')) this.#touch(pod);
-    for (const pod of options.cluster.remotes.pods()) this.#touch(pod);
+    for (const pod of options.cluster.all('Pod')) this.#markStale(pod);
+    for (const pod of options.cluster.remotes.pods()) this.#markStale(pod);
   }
 
   get waiting(): number {
@@ -67,27 +67,27 @@ export class PeerClasses {
     const services: Service[] = [];
     for (const object of changes.flatMap(({ before, after }) => [before, after])) {
       if (object?.kind === 'Pod') {
-        this.#touch(object);
+        this.#markStale(object);
         if (cluster.podsIn(object.namespace).size === 0) this.#signatures.forget(object.namespace);
       } else if (object?.kind === 'Namespace') {
         this.#signatures.forget(object.name);
-        for (const pod of cluster.podsIn(object.name)) this.#touch(pod);
+        for (const pod of cluster.podsIn(object.name)) this.#markStale(pod);
       } else if (object?.kind === 'Service') {
         services.push(object);
       } else if (object?.kind === 'Node') {
-        this.#touch(object);
+        this.#markStale(object);
       }
     }
     for (const service of services) {
       const pods = cluster.podsIn(service.namespace);
       if (pods.size > 0 && this.#signatures.dependsOnServices(service.namespace))
-        for (const pod of pods) if (serves(service, pod)) this.#touch(pod);
+        for (const pod of pods) if (serves(service, pod)) this.#markStale(pod);
     }
     for (const [key, address] of this.#waiting) this.#stale.set(key, address);
   }
 
   refRuleSet(set: RuleSet, step: 1 | -1): void {
-    for (const pod of this.#signatures.refRuleSet(set, step)) this.#touch(pod);
+    for (const pod of this.#signatures.refRuleSet(set, step)) this.#markStale(pod);
   }
 
   /** Recomputes the class of every stale address. */
@@ -132,7 +132,7 @@ export class PeerClasses {
     return delta;
   }
 
-  #touch({ addresses }: Pod | Node): void {
+  #markStale({ addresses }: Pod | Node): void {
     for (const address of addresses) this.#stale.set(addressKey(address), address);
   }
 

@@ -109,8 +109,8 @@ export class Compiler {
       };
       this.#subjects.set(id, slots);
       for (const slot of Object.values(slots)) {
-        const isUnfinished = slot.refusal ?? slot.auditRefusal;
-        if (known && slot.subject === subject && !isAffected(subject) && !isUnfinished) continue;
+        const wasRefused = slot.refusal ?? slot.auditRefusal;
+        if (known && slot.subject === subject && !isAffected(subject) && !wasRefused) continue;
         const { set, direction } = slot;
         slot.subject = subject;
         slot.lastGood = (): RuleSet => (known ? set : this.#inherited(id, direction));
@@ -128,9 +128,9 @@ export class Compiler {
   }
 
   #lower(slot: Slot): void {
-    const asked = this.#options.lower(slot.subject, slot.direction);
-    const { list, auditRefusal, refusal } = applyRuleLimit(asked, () => lastGoodOf(slot));
-    slot.policies = asked && policiesOf(asked);
+    const requested = this.#options.lower(slot.subject, slot.direction);
+    const { list, auditRefusal, refusal } = applyRuleLimit(requested, () => lastGoodOf(slot));
+    slot.policies = requested && policiesOf(requested);
     slot.auditRefusal = auditRefusal;
     slot.refusal = refusal?.reason;
     slot.outcome = refusal?.outcome;
@@ -191,14 +191,16 @@ export class Compiler {
       if (audited.length > 0) continue;
 
       // After a restart every rule set is new. Those that were already in force are refused last.
-      const settled = this.#slots().filter(({ set, lastGood }) => !lastGood || lastGood() === set);
+      const unchanged = this.#slots().filter(
+        ({ set, lastGood }) => !lastGood || lastGood() === set,
+      );
       const evictable =
         full === 'classes' || full === 'namedPorts'
           ? this.#tables.newestClasses(full, capacities[full])
           : new Set<number>();
       const candidates = this.#tables.newByCost(full);
       const victim =
-        candidates.find((set) => !settled.some((slot) => slot.set === set)) ??
+        candidates.find((set) => !unchanged.some((slot) => slot.set === set)) ??
         (evictable.size > 0 ? undefined : candidates[0]);
       if (victim) {
         for (const slot of this.#slots()) if (slot.set === victim) this.#refuse(slot, reason);

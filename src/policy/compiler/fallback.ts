@@ -38,37 +38,37 @@ export const CLOSING: Fallback = { list: 'closed', outcome: 'is closed' };
  * Only an agent knows the last good rules. Without `lastGood`, the result is that for a new pod.
  */
 export function applyRuleLimit(
-  asked: RuleList | undefined,
+  requested: RuleList | undefined,
   lastGood = (): RuleList => NO_RULES,
 ): LimitResult {
-  if (!asked || asked.rules.length <= MAX_RULES) return { list: asked ?? 'open' };
-  const reason = `its ${asked.rules.length} rules are more than the limit of ${MAX_RULES}`;
-  if (isAudited(asked))
-    return { ...applyRuleLimit(withoutAudit(asked), lastGood), auditRefusal: reason };
-  const [{ list, outcome } = CLOSING, ...rest] = fallbacksFor(asked, lastGood());
+  if (!requested || requested.rules.length <= MAX_RULES) return { list: requested ?? 'open' };
+  const reason = `its ${requested.rules.length} rules are more than the limit of ${MAX_RULES}`;
+  if (isAudited(requested))
+    return { ...applyRuleLimit(withoutAudit(requested), lastGood), auditRefusal: reason };
+  const [{ list, outcome } = CLOSING, ...rest] = fallbacksFor(requested, lastGood());
   return { list, refusal: { reason, outcome, rest } };
 }
 
-const isAbove = ({ tier }: Rule): boolean => tier === 'access' || tier === 'admin';
+const isUpperTier = ({ tier }: Rule): boolean => tier === 'access' || tier === 'admin';
 
 /**
  * The fallbacks, best first; if none fits, the subject is closed. The Access and Admin tiers stay
  * current where possible, or a tenant could delay a new Deny by using up the rule limit. A fallback
  * that denies nothing is never offered.
  */
-export function fallbacksFor(asked: RuleList, lastGood: RuleList): Fallback[] {
-  const above = asked.rules.filter(isAbove);
+export function fallbacksFor(requested: RuleList, lastGood: RuleList): Fallback[] {
+  const upper = requested.rules.filter(isUpperTier);
   const good = withoutAudit(lastGood);
-  const isIsolated = asked.isolatedBy.length > 0;
+  const isIsolated = requested.isolatedBy.length > 0;
   const kept = good && (good.isolatedBy.length > 0 || !isIsolated) ? [good] : [];
   const outcome = 'keeps its last good rules';
   return [
     ...kept.map((list) => ({
-      list: { ...list, rules: [...above, ...list.rules.filter((rule) => !isAbove(rule))] },
+      list: { ...list, rules: [...upper, ...list.rules.filter((rule) => !isUpperTier(rule))] },
       outcome,
     })),
-    ...(isIsolated && above.length > 0 ? [asked] : []).map((list) => ({
-      list: { ...list, rules: above, otherProtocols: 'deny' as const },
+    ...(isIsolated && upper.length > 0 ? [requested] : []).map((list) => ({
+      list: { ...list, rules: upper, otherProtocols: 'deny' as const },
       outcome: 'is closed but for the tiers above NetworkPolicy',
     })),
     ...kept.map((list) => ({ list, outcome })),

@@ -36,21 +36,21 @@ export class RefCountedMap<Row> {
   adjust(key: string, row: Row, step: 1 | -1): boolean {
     const entry = this.#entries.get(key) ?? { row, refs: 0 };
     this.#entries.set(key, entry);
-    const wasHeld = entry.refs > 0;
+    const hadRefs = entry.refs > 0;
     entry.refs += step;
-    if (wasHeld === entry.refs > 0) return false;
-    if (!this.#touched.has(key)) this.#touched.set(key, wasHeld);
+    if (hadRefs === entry.refs > 0) return false;
+    if (!this.#touched.has(key)) this.#touched.set(key, hadRefs);
     this.#size += step;
     return true;
   }
 
   drain(): Delta<Row> {
     const delta = { added: [] as Row[], removed: [] as Row[] };
-    for (const [key, wasHeld] of this.#touched) {
+    for (const [key, hadRefs] of this.#touched) {
       const entry = this.#entries.get(key);
       if (!entry) continue;
       if (entry.refs === 0) this.#entries.delete(key);
-      if (wasHeld !== entry.refs > 0) (wasHeld ? delta.removed : delta.added).push(entry.row);
+      if (hadRefs !== entry.refs > 0) (hadRefs ? delta.removed : delta.added).push(entry.row);
     }
     this.#touched.clear();
     return delta;

@@ -36,7 +36,7 @@ export class Signatures {
 
   of(pod: Pod | undefined, nodes: ReadonlySet<Node>): Signature {
     const ofPod = pod
-      ? this.#reaching(pod.namespace).filter((set) => matchesPod(this.#scope, set, pod))
+      ? this.#podSetsFor(pod.namespace).filter((set) => matchesPod(this.#scope, set, pod))
       : [];
     const ofNodes = (nodes.size > 0 ? [...this.#nodeSets] : []).filter((set) =>
       [...nodes].some(({ labels }) => selects(set.nodes, labels)),
@@ -69,7 +69,7 @@ export class Signatures {
 
   /** Whether a change to a namespace's Services can change its pods' signatures. */
   dependsOnServices(namespace: string): boolean {
-    return this.#reaching(namespace).some((podSet) =>
+    return this.#podSetsFor(namespace).some((podSet) =>
       attributeSelectorsOf(podSet)
         .flat()
         .some(({ key }) => isServiceKey(key)),
@@ -88,7 +88,7 @@ export class Signatures {
     this.#portNames.drain();
   }
 
-  #reaching(namespace: string): KeyedPodSet[] {
+  #podSetsFor(namespace: string): KeyedPodSet[] {
     let podSets = this.#byNamespace.get(namespace);
     if (!podSets) {
       podSets = [...this.#podSets]

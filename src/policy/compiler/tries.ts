@@ -76,10 +76,10 @@ export function portRows(rules: readonly Rule[]): PortRow[] {
 /** A lookup finds only the longest prefix, so each row inherits the bits of enclosing prefixes. */
 function nest(matches: readonly PrefixMatch[]): CidrRow[] {
   const rows: CidrRow[] = [];
-  const around: (CidrRow & { matches: PrefixMatch[] })[] = [];
+  const ancestors: (CidrRow & { matches: PrefixMatch[] })[] = [];
   for (const { prefix, opens, closes } of nodesOf(matches)) {
-    let parent = around.at(-1);
-    for (; parent && !encloses(parent.prefix, prefix); parent = around.at(-1)) around.pop();
+    let parent = ancestors.at(-1);
+    for (; parent && !encloses(parent.prefix, prefix); parent = ancestors.at(-1)) ancestors.pop();
 
     // IPv4 addresses are stored inside ::/0, but a rule for ::/0 must not match them.
     const startsIPv4 = prefix.length === ALL_IPV4.length && prefix.address === ALL_IPV4.address;
@@ -87,7 +87,7 @@ function nest(matches: readonly PrefixMatch[]): CidrRow[] {
     const active = [...inherited, ...opens].filter((match) => !closes.has(match));
     const rules = active.reduce((bits, { bit }) => bits | bit, 0n);
     if (rules !== (parent?.rules ?? 0n)) rows.push({ prefix, rules });
-    around.push({ prefix, rules, matches: active });
+    ancestors.push({ prefix, rules, matches: active });
   }
   return rows;
 }

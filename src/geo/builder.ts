@@ -56,10 +56,8 @@ export class BlocklistBuilder {
     const downloads: Download[] = [];
     const lists = 'message' in own ? [] : own;
     for (const remote of spec.remotes) {
-      const [download, message] = [
-        downloader?.lastGood.get(idOf(remote)),
-        downloader?.failureOf(remote),
-      ];
+      const download = downloader?.lastGood.get(idOf(remote));
+      const message = downloader?.failureOf(remote);
       if (message) failures.push({ ...policy.origin.locate(remote.field), message });
       if (download) downloads.push(download);
       if (download) lists.push(downloadedList(policy, remote, download));
@@ -74,14 +72,11 @@ export class BlocklistBuilder {
     // With a source missing, the user's own lists are still checked.
     const isWhole = downloads.length === spec.remotes.length && (!spec.countries || database);
     const countries = spec.countries && database && { ...spec.countries, ranges: database.ranges };
-    const result = await this.#compile(
-      'current',
-      isWhole ? lists : lists.filter(({ isOwn }) => isOwn),
-      {
-        countries: isWhole ? countries : undefined,
-        trustedProxies: spec.trustedProxies,
-      },
-    );
+    const checked = isWhole ? lists : lists.filter(({ isOwn }) => isOwn);
+    const result = await this.#compile('current', checked, {
+      countries: isWhole ? countries : undefined,
+      trustedProxies: spec.trustedProxies,
+    });
     if ('message' in result) {
       const list = lists[result.list ?? -1];
       const error = list && { ...list.locate(result.line), message: describeListError(result) };
@@ -119,17 +114,14 @@ export class BlocklistBuilder {
     lists: readonly NamedList[],
     rest: Omit<CompileInput, 'lists'>,
   ): Promise<Compiled | CompileError> {
-    const input = { lists: inputsOf(lists), ...rest };
+    const inputs = lists.map(({ action, isOwn, content }) => ({ action, isOwn, content }));
+    const input = { lists: inputs, ...rest };
     const last = this.#last.get(purpose);
     if (last && isDeepStrictEqual(input, last.input)) return last.result;
     const result = await compileInWorker(input, this.#signal);
     this.#last.set(purpose, { input, result });
     return result;
   }
-}
-
-function inputsOf(lists: readonly NamedList[]): CompileInput['lists'] {
-  return lists.map(({ action, isOwn, content }) => ({ action, isOwn, content }));
 }
 
 function describe(

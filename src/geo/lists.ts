@@ -64,14 +64,8 @@ export function downloadedList(
   { name, action, field }: RemoteList,
   { bytes, version }: Download,
 ): NamedList {
-  return {
-    name,
-    action,
-    content: bytes,
-    isOwn: false,
-    version,
-    locate: () => origin.locate(field),
-  };
+  const locate = (): Omit<Problem, 'message'> => origin.locate(field);
+  return { name, action, content: bytes, isOwn: false, version, locate };
 }
 
 export function describeListError({ line, message }: { line?: number; message: string }): string {

@@ -46,13 +46,8 @@ export class GeoRuleRefs {
       const found = findRange(this.#rangesOf(list), words);
       if (!found) continue;
       const { file, line } = list.locate(found.tag);
-      return {
-        name: `${list.name} ${formatRange(found)}`,
-        file,
-        line,
-        list: list.name,
-        listLine: found.tag,
-      };
+      const name = `${list.name} ${formatRange(found)}`;
+      return { name, file, line, list: list.name, listLine: found.tag };
     }
 
     const { countries, table } = this.#sources;

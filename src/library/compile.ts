@@ -5,7 +5,7 @@ import { suggestion } from '../errors/suggest.js';
 import { codeOfTag } from '../geo/formats/country-rows.js';
 import { bareNode } from '../model/kinds/namespace-node.js';
 import { podName } from '../model/kinds/pod.js';
-import { Multimap } from '../model/multimap.js';
+import { groupBy } from '../model/multimap.js';
 import { formatAddress } from '../net/address.js';
 import { formatPrefix } from '../net/prefix.js';
 import { isPortProtocol, protocolName } from '../net/protocol.js';
@@ -37,10 +37,8 @@ export function compileNode({ cluster, site, lower }: Snapshot, name: string): P
     const set = update.assignments.get(subject)?.[direction] ?? CLOSED;
     return set === OPEN ? 'open' : set === CLOSED ? 'closed' : set.id;
   };
-  const [classes, namedPorts] = [
-    byRuleSet(update.classes.added),
-    byRuleSet(update.namedPorts.added),
-  ];
+  const classes = groupBy(update.classes.added, ({ ruleSet }) => ruleSet);
+  const namedPorts = groupBy(update.namedPorts.added, ({ ruleSet }) => ruleSet);
 
   return {
     endpoints: pods.map((pod, index) => ({
@@ -50,7 +48,7 @@ export function compileNode({ cluster, site, lower }: Snapshot, name: string): P
     })),
     nodeIngress: assigned(pods.length, 'ingress'),
     ruleSets: update.ruleSets.added.map((set) =>
-      describe(set, [...classes.get(String(set.id))], [...namedPorts.get(String(set.id))]),
+      describe(set, classes.get(set.id) ?? [], namedPorts.get(set.id) ?? []),
     ),
     peers: update.peers.placed.map(({ address, pod, peerClass }) => ({
       address: formatAddress(address),
@@ -59,12 +57,6 @@ export function compileNode({ cluster, site, lower }: Snapshot, name: string): P
     })),
     problems: update.problems.map(({ message }) => ({ message })),
   };
-}
-
-function byRuleSet<Row extends { readonly ruleSet: number }>(rows: readonly Row[]): Multimap<Row> {
-  const groups = new Multimap<Row>();
-  for (const row of rows) groups.add(String(row.ruleSet), row);
-  return groups;
 }
 
 function hex(bits: bigint): Public.Bitmap {

@@ -1,5 +1,4 @@
 /** The entry point of `import ... from 'bitfence'`. Every export must stay compatible. */
-import type { Snapshot } from '../analysis/explain/explain.js';
 import { EndpointResolver } from '../analysis/explain/flow-endpoints.js';
 import { parseQuery, resultToJson, runQuery, withAttributes } from '../analysis/explain/query.js';
 import { UserError } from '../errors/problem.js';
@@ -18,7 +17,12 @@ export type * from './types.js';
 /** Reads and validates manifests. Rejects with an `InputError` if any is invalid. */
 export async function load(options: LoadOptions): Promise<Policies> {
   const { warnings, ...snapshot } = await loadSnapshot(options).catch(rethrow);
-  const explain = explainConnection(snapshot);
+  const resolver = new EndpointResolver(snapshot.cluster);
+  const explain = (connection: unknown): Explanation => {
+    const flow = parseQuery(snapshot, resolver, connection);
+    const result = runQuery(snapshot, resolver, flow);
+    return resultToJson(...withAttributes(snapshot, flow, result)) as Explanation;
+  };
   return {
     warnings,
     explain: (connection) => attempt(() => explain(connection)),
@@ -37,16 +41,6 @@ function attempt<Result>(work: () => Result): Result {
   } catch (error) {
     return rethrow(error);
   }
-}
-
-function explainConnection(snapshot: Snapshot): (connection: unknown) => Explanation {
-  const ends = new EndpointResolver(snapshot.cluster);
-  return (connection) => {
-    const flow = parseQuery(snapshot, ends, connection);
-    return resultToJson(
-      ...withAttributes(snapshot, flow, runQuery(snapshot, ends, flow)),
-    ) as Explanation;
-  };
 }
 
 async function loadSnapshot(options: LoadOptions): ReturnType<typeof snapshotOf> {

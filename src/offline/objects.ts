@@ -120,14 +120,9 @@ export async function objectsFromCluster(
   };
 
   onProgress?.(`Asking ${client.server}`, true);
-  await Promise.all(
-    [
-      ...RESOURCES,
-      ...SITE_RESOURCES,
-      ENDPOINT_SLICES,
-      ...(hasRequests ? [REQUEST_POLICIES] : []),
-    ].map(read),
-  );
+  const resources = [...RESOURCES, ...SITE_RESOURCES, ENDPOINT_SLICES];
+  if (hasRequests) resources.push(REQUEST_POLICIES);
+  await Promise.all(resources.map(read));
   const keySets = resourcesFor(cluster, homeOf(options)).filter(({ kind }) => kind === 'ConfigMap');
   await Promise.all(keySets.map(read));
   const { active } = findActivePolicy(cluster, options.geoblockingNamespaces);

@@ -3,7 +3,7 @@ import { UserError } from '../../errors/problem.js';
 import { type Pod, podName } from '../../model/kinds/pod.js';
 import { serves, type Service, type ServicePort } from '../../model/kinds/service.js';
 import type { Cluster } from '../../model/store/cluster.js';
-import { type Address, isIPv4 } from '../../net/address.js';
+import { isIPv4 } from '../../net/address.js';
 import { keyOf } from '../../source/object.js';
 import {
   addressesOfPod,
@@ -17,17 +17,12 @@ export interface Backend {
   readonly port: number;
 }
 
-export interface Translation {
-  /** The Service, or the pod with the host port. */
-  readonly frontend: string;
-  readonly backends: readonly Backend[];
-}
-
+/** `frontend` is the key of the Service, or of the pod with the host port. */
 export function translate(
   cluster: Cluster,
   resolver: EndpointResolver,
   flow: Flow,
-): Translation | undefined {
+): { frontend: string; backends: Backend[] } | undefined {
   const { to, protocol, port: number } = flow;
   for (const service of to.service ? [to.service] : cluster.all('Service')) {
     const isAddressed = to.service ?? service.addresses.some((address) => address === to.address);
@@ -49,22 +44,20 @@ export function translate(
 
   for (const pod of to.node ? cluster.podsOn(to.node) : []) {
     const port = pod.hostPorts.find((own) => own.protocol === protocol && own.hostPort === number);
-    if (port)
-      return {
-        frontend: keyOf(pod),
-        backends: inFamily(backendsOfPod(cluster, pod, port.port), flow),
-      };
+    if (!port) continue;
+    const targets = backendsOfPod(cluster, pod, port.port);
+    return { frontend: keyOf(pod), backends: inFamily(targets, flow) };
   }
   return undefined;
 }
 
 /** Keeps the backends of the flow's address family, and those that have no address yet. */
 function inFamily(backends: readonly Backend[], { from, to }: Flow): Backend[] {
-  const isFamily = (address: Address): boolean => {
-    const given = to.address ?? from.address;
-    return isIPv4(address) === (given === undefined || isIPv4(given));
-  };
-  return backends.filter(({ to: { address } }) => address === undefined || isFamily(address));
+  const given = to.address ?? from.address;
+  const ipv4 = given === undefined || isIPv4(given);
+  return backends.filter(
+    ({ to: { address } }) => address === undefined || isIPv4(address) === ipv4,
+  );
 }
 
 /** The ready backends in the Service's EndpointSlices, or undefined if it has no slices. */

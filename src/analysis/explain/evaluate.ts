@@ -89,13 +89,9 @@ export function evaluate(
   const overLimit = list === requested ? {} : { overLimit: policiesOf(requested) };
   if (list === 'open' || (list === 'closed' && isHairpin(flow)))
     return { verdict: 'allow', reason: isHairpin(flow) ? 'same_pod' : 'no_policy', ...overLimit };
+  const { isolatedBy } = requested;
   if (list === 'closed')
-    return {
-      verdict: 'deny',
-      reason: 'closed_endpoint',
-      isolatedBy: requested.isolatedBy,
-      ...overLimit,
-    };
+    return { verdict: 'deny', reason: 'closed_endpoint', isolatedBy, ...overLimit };
 
   const peer = direction === 'egress' ? flow.to : flow.from;
   const [enforced, audited] = viewsOf(list);
@@ -111,15 +107,9 @@ function isHairpin({ from, to }: Flow): boolean {
   return from.pod !== undefined && from.pod === to.pod;
 }
 
-interface EvaluationInput {
-  readonly flow: Flow;
-  readonly peer: FlowEndpoint;
-  readonly list: RuleList;
-}
-
 function walk(
   snapshot: EvaluationScope,
-  { flow, peer, list }: EvaluationInput,
+  { flow, peer, list }: { flow: Flow; peer: FlowEndpoint; list: RuleList },
   { has, isolatedBy }: RuleView,
 ): Evaluation {
   const trace = {

@@ -32,10 +32,8 @@ export interface LintContext extends Snapshot {
 export function lintContextOf(snapshot: Snapshot, isWhole: boolean): LintContext {
   const { cluster } = snapshot;
   const uses = new Map<string, RuleListUse>();
-  for (const subject of [
-    ...[...cluster.all('Pod')].filter(hasOwnNetwork),
-    ...cluster.all('Node'),
-  ]) {
+  const pods = [...cluster.all('Pod')].filter(hasOwnNetwork);
+  for (const subject of [...pods, ...cluster.all('Node')]) {
     for (const direction of DIRECTIONS) {
       const list = snapshot.lower(subject, direction);
       if (!list) continue;

@@ -19,12 +19,13 @@ import { keyOf } from '../../source/object.js';
 import { coversEnd } from '../explain/evaluate.js';
 import { holdsUnscheduledPods } from '../explain/unscheduled-pods.js';
 import { PortEvaluator } from '../reachability/port-evaluator.js';
-import { intersectPorts, setOfPorts } from '../reachability/port-set.js';
+import { intersectPorts, type PortSet, setOfPorts } from '../reachability/port-set.js';
 import { type LintContext, nameSubjects, warning } from './context.js';
 import type { LintFinding } from './finding.js';
 
 const DNS = { name: 'dns', protocol: 'udp', port: 53 } as const;
-const DNS_PORT = setOfPorts([{ protocol: 'udp', first: DNS.port, last: DNS.port }], []);
+const udpPort = (port: number): PortSet =>
+  setOfPorts([{ protocol: 'udp', first: port, last: port }], []);
 const LINK_LOCAL = prefixOf(IPV4_BASE + 0xa9fe_0000n, ALL_IPV4.length + 16);
 
 /** The DNS pods of most clusters, and of OpenShift. */
@@ -62,7 +63,7 @@ function resolversIn(cluster: Cluster): readonly Pod[] {
  * DNS pod whose address is not known yet.
  */
 function mayNameResolver(context: LintContext, rule: Rule, isUnscheduled: boolean): boolean {
-  const isNamed = intersectPorts(setOfPorts(portsOf(rule), []), DNS_PORT).length > 0;
+  const isNamed = intersectPorts(setOfPorts(portsOf(rule), []), udpPort(DNS.port)).length > 0;
   const mayBe = (peer: RulePeer): boolean => {
     const { block, selection } = matchOf(peer);
     if (!block) return isNamed && selection?.type === 'nodes';
@@ -82,10 +83,7 @@ export function lintDns(context: LintContext): LintFinding[] {
     const { port } =
       resolver.ports.find(({ name, protocol }) => name === DNS.name && protocol === DNS.protocol) ??
       DNS;
-    const evaluator = new PortEvaluator(
-      list,
-      setOfPorts([{ protocol: 'udp', first: port, last: port }], []),
-    );
+    const evaluator = new PortEvaluator(list, udpPort(port));
     const end = { name: resolver.name, pod: resolver, address: resolver.addresses[0] };
     return evaluator.grants((peer) => coversEnd(context, peer, end), resolver.ports).length > 0;
   };

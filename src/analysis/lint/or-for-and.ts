@@ -36,12 +36,8 @@ function splitRule(
   const isDns = onlyPorts?.ports.every(
     (port) => 'first' in port && port.first === 53 && port.last === 53,
   );
-  if (
-    !onlyPorts ||
-    isDns ||
-    !pair.some(({ peers, ports }) => peers.length > 0 && ports.length === 0)
-  )
-    return [];
+  const hasOnlyPeers = pair.some(({ peers, ports }) => peers.length > 0 && ports.length === 0);
+  if (!onlyPorts || isDns || !hasOnlyPeers) return [];
   const second = pair[1] === onlyPorts ? 'ports' : SIDES[direction];
   const message = `this and the rule before it allow those peers on any port, OR any peer on those ports; for AND, remove the dash before ${second}`;
   return [warning('or-for-and', policy, [direction, index], message)];

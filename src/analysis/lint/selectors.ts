@@ -53,16 +53,14 @@ export function lintSelectors(context: LintContext): LintFinding[] {
 
 /** The chart installs a policy for ip-auth, whose pods run only while they are needed. */
 function awaitsIpAuth(policy: Policy): boolean {
+  const labels = new Map([
+    ['app.kubernetes.io/name', 'ip-auth'],
+    ['app.kubernetes.io/part-of', 'bitfence'],
+  ]);
   return (
     policy.kind === 'NetworkPolicy' &&
     policy.name === 'bitfence' &&
-    selects(
-      policy.subjects,
-      new Map([
-        ['app.kubernetes.io/name', 'ip-auth'],
-        ['app.kubernetes.io/part-of', 'bitfence'],
-      ]),
-    )
+    selects(policy.subjects, labels)
   );
 }
 
@@ -107,12 +105,8 @@ function lintPortNames(
     .filter((name) => !exists(name))
     .map((name) => {
       const other = existing.find((own) => own.name === name)?.protocol.toUpperCase();
-      const hint = other
-        ? `; theirs is for ${other}`
-        : suggestion(
-            name,
-            existing.map((own) => own.name),
-          );
+      const names = existing.map((own) => own.name);
+      const hint = other ? `; theirs is for ${other}` : suggestion(name, names);
       const field = policy.kind === 'ClusterNetworkPolicy' ? 'protocols' : 'ports';
       const message = `no pod that this leads to has such a port named ${name}${hint}`;
       return warning('unknown-port-name', policy, [...rule.field, field], message);
@@ -143,16 +137,9 @@ class SelectorIndex {
     const { cluster, site, isWhole } = this.#context;
     const none = `there are no ${formatPeer(set).replace(/^all /, '')}`;
     if (set.type === 'nodes') {
-      const nodes = [...cluster.all('Node')];
-      if (nodes.length === 0 || nodes.some(({ labels }) => selects(set.nodes, labels)))
-        return undefined;
-      return (
-        none +
-        hintFor(
-          set.nodes,
-          nodes.map(({ labels }) => labels),
-        )
-      );
+      const labels = [...cluster.all('Node')].map((node) => node.labels);
+      if (labels.length === 0 || labels.some((each) => selects(set.nodes, each))) return undefined;
+      return none + hintFor(set.nodes, labels);
     }
     if (!membersOfSet(this.#context, set).next().done) return undefined;
     if (!isWhole && set.type === 'pods' && selectsResolver(set.pods)) return undefined;
@@ -167,14 +154,9 @@ class SelectorIndex {
 
     const absent = namespacesNamedBy(set).filter((name) => !this.#namespaces.includes(name));
     if (this.#namespaces.every((name) => !matchesNamespace(cluster, set, name))) {
-      const typo = absent
-        .map((name) =>
-          suggestion(
-            name,
-            this.#namespaces.filter((other) => stemOf(other) !== stemOf(name)),
-          ),
-        )
-        .find(Boolean);
+      const unrelated = (name: string): string[] =>
+        this.#namespaces.filter((other) => stemOf(other) !== stemOf(name));
+      const typo = absent.map((name) => suggestion(name, unrelated(name))).find(Boolean);
       if (absent.length > 0) return typo ? none + typo : isWhole ? none : undefined;
       const selector =
         set.type === 'pods' && typeof set.namespaces !== 'string' ? set.namespaces : [];
@@ -244,10 +226,8 @@ function hintFor(
     if (operator !== 'In' || values.some((value) => known.has(`${key}=${value}`))) continue;
     const [value = ''] = values;
     const ofKey = [...known].filter((pair) => pair.startsWith(`${key}=`));
-    const near = closest(
-      value,
-      ofKey.map((pair) => pair.slice(key.length + 1)),
-    );
+    const knownValues = ofKey.map((pair) => pair.slice(key.length + 1));
+    const near = closest(value, knownValues);
     const meant =
       near === undefined ? [...known].find((pair) => pair.endsWith(`=${value}`)) : `${key}=${near}`;
     if (meant !== undefined) return `; did you mean ${meant}?`;

@@ -29,13 +29,9 @@ function groupOf({ end: { pod, node } }: Member): string {
 export function endpointGroupsOf(versions: readonly (readonly Member[])[]): EndpointGroup[] {
   const grouped = versions.map((members) => groupBy(members, groupOf));
   const names = new Set(grouped.flatMap((groups) => [...groups.keys()]));
+  const membersOf = (name: string): Member[][] => grouped.map((groups) => groups.get(name) ?? []);
   return [...names]
-    .flatMap((name) =>
-      split(
-        name,
-        grouped.map((groups) => groups.get(name) ?? []),
-      ),
-    )
+    .flatMap((name) => split(name, membersOf(name)))
     .sort((a, b) => Number(!a.namespace) - Number(!b.namespace) || (a.name < b.name ? -1 : 1));
 }
 

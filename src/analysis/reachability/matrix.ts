@@ -193,13 +193,9 @@ class MatrixBuilder {
   }
 }
 
-function describeRegion({
-  blockedIn,
-  countries,
-  exceptCountries,
-  ...area
-}: Region): MatrixEndpoint {
-  const blocks = area.blocks.map(({ cidr, except }) => ({
+function describeRegion(region: Region): MatrixEndpoint {
+  const { blockedIn, countries, exceptCountries } = region;
+  const blocks = region.blocks.map(({ cidr, except }) => ({
     cidr: formatPrefix(cidr),
     except: except.map(formatPrefix),
   }));

@@ -73,11 +73,8 @@ function placeholderFor(scope: Scope, set: PodSet): ClusterObject[] {
     ...(set.type === 'pods' ? {} : fieldsFor(labels)),
   };
   return namespacesFor(scope.cluster, where).flatMap((namespace) => {
-    const made = {
-      ...model,
-      namespace: typeof namespace === 'string' ? namespace : namespace.name,
-    };
-    if (typeof namespace !== 'string') return [namespace, made];
+    if (typeof namespace !== 'string') return [namespace, { ...model, namespace: namespace.name }];
+    const made = { ...model, namespace };
     // Attributes of Services and of the site cannot be made up.
     return coversPod(scope, set, made) ? [made] : [];
   });
@@ -106,11 +103,6 @@ function namespacesFor(
     .filter((name) => selects(where, cluster.labelsOf(name)));
   if (named.length > 0) return named;
   const name = `(${formatSelector(where) || 'any namespace'})`;
-  return [
-    {
-      kind: 'Namespace',
-      name,
-      labels: new Map([[NAMESPACE_NAME_LABEL, name], ...labelsFor(where)]),
-    },
-  ];
+  const labels = new Map([[NAMESPACE_NAME_LABEL, name], ...labelsFor(where)]);
+  return [{ kind: 'Namespace', name, labels }];
 }

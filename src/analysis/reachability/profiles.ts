@@ -52,7 +52,7 @@ export function membersOf(snapshot: Snapshot, asked: PortSet): Member[] {
   const { cluster } = snapshot;
   const evaluators = new PortEvaluators(snapshot, asked);
   const identities = new Map<string, Identity>();
-  const byName = cluster.orderedPolicies().some((policy) => namesPods(policy));
+  const byName = cluster.orderedPolicies().some(namesPods);
   const pods = [...cluster.all('Pod'), ...cluster.remotes.pods()]
     .filter(hasOwnNetwork)
     .map((pod) => {

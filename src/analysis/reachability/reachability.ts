@@ -47,15 +47,10 @@ export interface ReachabilityOptions {
   readonly onProgress?: (done: number, total: number) => void;
 }
 
-export interface Reachability {
-  readonly groups: readonly EndpointGroup[];
-  readonly pairs: Iterable<EndpointPair>;
-}
-
 export function reachabilityOf(
   snapshots: readonly Snapshot[],
   options: ReachabilityOptions,
-): Reachability {
+): { groups: readonly EndpointGroup[]; pairs: Iterable<EndpointPair> } {
   const asked = options.icmp ? [...ALL_PORTS, ...ICMP] : ALL_PORTS;
   const groups = endpointGroupsOf(snapshots.map((snapshot) => membersOf(snapshot, asked)));
   const known = new Set(groups.flatMap(({ namespace }) => namespace ?? []));

@@ -66,10 +66,8 @@ export class ConfigMapCache implements ListCache {
     if (typeof text !== 'string') return undefined;
     try {
       const head = parseHead(text);
-      const body =
-        this.#lastBody?.sha256 === head.sha256
-          ? this.#lastBody.body
-          : await this.#fetch(namespace, head);
+      const last = this.#lastBody;
+      const body = last?.sha256 === head.sha256 ? last.body : await this.#fetch(namespace, head);
       const entry = await decode(head, body);
       this.#lastBody = { sha256: head.sha256, body };
       return entry;

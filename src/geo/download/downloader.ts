@@ -164,16 +164,8 @@ export class Downloader {
         `${suspicion}; if that is meant, annotate the GeoBlocking with ${ACCEPT_ANNOTATION}=${hash}`,
       );
     const version = headerOf(answer, 'x-list-version') ?? hash;
-    return {
-      id: idOf(list),
-      bytes,
-      version,
-      etag,
-      entries,
-      publicIPv4,
-      checkedAt,
-      updatedAt: checkedAt,
-    };
+    const id = idOf(list);
+    return { id, bytes, version, etag, entries, publicIPv4, checkedAt, updatedAt: checkedAt };
   }
 }
 

@@ -50,12 +50,8 @@ export async function request(options: HttpRequest): Promise<HttpAnswer> {
   try {
     options.signal.throwIfAborted();
     const response = await follow(options, ended.signal);
-    const { status, headers } = response;
-    return {
-      status,
-      headers: new Headers([...headers]),
-      bytes: await readBody(response, options.maxBytes),
-    };
+    const headers = new Headers([...response.headers]);
+    return { status: response.status, headers, bytes: await readBody(response, options.maxBytes) };
   } catch (error) {
     const cause = error instanceof TypeError ? (error.cause ?? 'it is not a valid request') : error;
     const why = ended.signal.aborted
@@ -70,9 +66,10 @@ export async function request(options: HttpRequest): Promise<HttpAnswer> {
 }
 
 async function follow(options: HttpRequest, signal: AbortSignal): Promise<Fetched> {
-  const { origin } = new URL(options.url);
-  let authorization = options.authorization ?? authorizationOf(new URL(options.url));
-  for (let url = new URL(options.url), hops = 0; hops <= MAX_REDIRECTS; hops++) {
+  let url = new URL(options.url);
+  const { origin } = url;
+  let authorization = options.authorization ?? authorizationOf(url);
+  for (let hops = 0; hops <= MAX_REDIRECTS; hops++) {
     url.username = url.password = '';
     if (url.origin !== origin) authorization = '';
     const response = await send(url, {

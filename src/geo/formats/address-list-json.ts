@@ -9,6 +9,7 @@ import { MAX_LIST_ENTRIES } from './limits.js';
 import { forEachLine, ListError } from './unpack.js';
 
 type Add = (item: unknown, line: number) => void;
+type LineOf = (value: unknown) => number;
 
 const AWS_FIELDS = new Map([
   ['prefixes', 'ip_prefix'],
@@ -76,7 +77,7 @@ function tryParse(text: string): unknown {
 }
 
 /** Finds each value's line, which JSON.parse does not keep. Ask in the order of the text. */
-function lineFinder(text: string): (value: unknown) => number {
+function lineFinder(text: string): LineOf {
   let [at, line, lineEnd] = [0, 1, text.indexOf('\n')];
   return (value) => {
     // Search only for the part before the slash, which some writers escape.
@@ -87,7 +88,7 @@ function lineFinder(text: string): (value: unknown) => number {
   };
 }
 
-function readArrayItem(item: unknown, add: Add, lineOf: (value: unknown) => number): void {
+function readArrayItem(item: unknown, add: Add, lineOf: LineOf): void {
   const network = isRecord(item) ? item.network : item;
   const line = lineOf(network);
   if (!isRecord(item) || item.policy === 'BLOCK_ACCESS') add(network, line);
@@ -96,11 +97,7 @@ function readArrayItem(item: unknown, add: Add, lineOf: (value: unknown) => numb
     throw new ListError('expected an object with "network" and "policy"', line);
 }
 
-function readAws(
-  value: Record<string, unknown>,
-  add: Add,
-  lineOf: (value: unknown) => number,
-): void {
+function readAws(value: Record<string, unknown>, add: Add, lineOf: LineOf): void {
   if (!Array.isArray(value.prefixes))
     throw new ListError('is JSON, but not a list of addresses', 1);
   for (const [name, items] of Object.entries(value)) {

@@ -103,9 +103,9 @@ export class Compiler {
     const isAffected = affectedBy(changes, this.#options.cluster.orderedPolicies().length > 0);
     for (const [id, subject] of subjects) {
       const known = this.#subjects.get(id);
-      const slots = known ?? {
-        ingress: newSlot('ingress', subject),
-        egress: newSlot('egress', subject),
+      const slots: Record<Direction, Slot> = known ?? {
+        ingress: { direction: 'ingress', subject, set: CLOSED },
+        egress: { direction: 'egress', subject, set: CLOSED },
       };
       this.#subjects.set(id, slots);
       for (const slot of Object.values(slots)) {
@@ -230,10 +230,6 @@ export class Compiler {
     const message = `${waiting} pod addresses match no selector: the peers, classes or named_ports map is full`;
     return waiting > 0 ? [...problems, { message }] : problems;
   }
-}
-
-function newSlot(direction: Direction, subject: Subject): Slot {
-  return { direction, subject, set: CLOSED };
 }
 
 function lastGoodOf({ lastGood }: Slot): RuleList {

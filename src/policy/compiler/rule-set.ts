@@ -25,10 +25,7 @@ export interface RuleSet {
   readonly anyPort: Bitmap;
   readonly cidrs: readonly CidrRow[];
   readonly ports: readonly PortRow[];
-  readonly selections: ReadonlyMap<
-    string,
-    { readonly selection: Selection; readonly rules: Bitmap }
-  >;
+  readonly selections: ReadonlyMap<string, Readonly<{ selection: Selection; rules: Bitmap }>>;
   readonly portNames: ReadonlyMap<string, Bitmap>;
   /** The bitmaps of the reserved classes, by class id. */
   readonly reserved: ReadonlyMap<number, Bitmap>;
@@ -63,12 +60,9 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
   const selections = new Map<string, { selection: Selection; rules: Bitmap }>();
   const portNames = new Map<string, Bitmap>();
   const reserved = new Map<number, Bitmap>();
-  let [anyPeer, anyPort] = [0n, 0n];
 
   list.rules.forEach((rule, index) => {
     const bit = bitOf(index);
-    if (rule.peers === 'any') anyPeer |= bit;
-    if (rule.ports === 'any') anyPort |= bit;
     for (const peer of peersOf(rule)) {
       const { countries = [], selection } = matchOf(peer);
       for (const code of countries) {
@@ -88,15 +82,14 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
 
   const usesCountries = reserved.size > 0;
   for (const [classId, bits] of failClosedRows(list.rules)) if (bits) reserved.set(classId, bits);
-  const [cidrs, ports] = [cidrRows(list.rules), portRows(list.rules)];
   return {
     id,
     list,
     text: serializeRules(list),
-    anyPeer,
-    anyPort,
-    cidrs,
-    ports,
+    anyPeer: bitsOf(list.rules, ({ peers }) => peers === 'any'),
+    anyPort: bitsOf(list.rules, ({ ports }) => ports === 'any'),
+    cidrs: cidrRows(list.rules),
+    ports: portRows(list.rules),
     selections,
     portNames,
     reserved,
@@ -111,15 +104,11 @@ export function compileRuleSet(id: number, list: RuleList): RuleSet {
 function failClosedRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
   const stopping = (test: (rule: Rule) => boolean): Bitmap =>
     bitsOf(rules, (rule) => !rule.audited && ['deny', 'pass'].includes(rule.action) && test(rule));
+  const needsClass = (rule: Rule): boolean =>
+    peersOf(rule).some((peer) => matchOf(peer).selection) ||
+    portsOf(rule).some((port) => 'name' in port);
   return [
-    [
-      RESERVED.unplaced,
-      stopping(
-        (rule) =>
-          peersOf(rule).some((peer) => matchOf(peer).selection) ||
-          portsOf(rule).some((port) => 'name' in port),
-      ),
-    ],
+    [RESERVED.unplaced, stopping(needsClass)],
     [RESERVED.unlocated, stopping((rule) => countriesIn(peersOf(rule)).length > 0)],
   ];
 }

@@ -1,4 +1,4 @@
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
 
 import type { Outcome } from '../../dataplane/inspect/monitor-slot.js';
 import {

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 
 import { answerRequest } from '../../dist/cli/commands/explain-request.js';
 import { ip } from '../../dist/demo/network.js';
-import { loadSnapshot } from '../../dist/offline/snapshot.js';
+import { loadSnapshot } from '../../dist/cli/load.js';
 import { ask, Authz } from '../support/authz.js';
 import t from '../support/isolated-tap.js';
 import { geo, geoBlocking, node, pod, requestPolicy } from '../support/objects.js';

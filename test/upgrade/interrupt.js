@@ -8,7 +8,8 @@ import { addon } from '../../dist/dataplane/bpf/addon.js';
 
 const { INTERRUPTED_STEPS: file, INTERRUPT_WITH: how } = process.env;
 const CHANGES = [
-  [addon(), 'pin', 'mapUpdate', 'mapDelete', 'linkCreate', 'linkNetfilter', 'linkDetach'],
+  [addon(), 'pin', 'mapUpdate', 'mapDelete'],
+  [addon(), 'linkCreate', 'linkNetfilter', 'linkUpdate', 'linkDetach'],
   [fs, 'rename', 'rm', 'symlink', 'unlink'],
 ];
 
@@ -23,7 +24,10 @@ for (const [owner, ...names] of CHANGES) {
       const result = await change(...args);
       // After an await, the stack has the asynchronous callers.
       const frames = new Error().stack.match(/[\w-]+\.js:\d+/g);
-      const step = [name, ...frames.filter((frame) => frame.startsWith('migration.js'))].join(' ');
+      const step = [
+        name,
+        ...frames.filter((frame) => /^(migration|(service-)?hooks)\.js/.test(frame)),
+      ].join(' ');
       if (step === name || done.includes(step) || hasFailed) return result;
       if (how === 'error' && name !== 'mapDelete') return result;
       appendFileSync(file, `${step}\n`);

@@ -242,7 +242,8 @@ for (const flags of [[], ['--pod-hook=xdp', '--uplink-hook=tc', '--map-size=conn
 }
 
 t.test('a crash after any step of the migration is safe', async (t) => {
-  const agent = await startReleased(t);
+  // With XDP, the agent has the most to do afterwards: it replaces tc links on the pods' veths too.
+  const agent = await startReleased(t, ['--pod-hook=xdp']);
   const flows = await openFlows(agent);
   const old = objectsOf(new Pins(PIN_DIR, 1));
   writeFileSync(STEPS, '');
@@ -328,6 +329,21 @@ t.test("the commands read the first release's pins as its own commands do", asyn
   t.notOk(existsSync(PIN_DIR));
   await lab.check(t, [['pass', OUTSIDE[0], CLIENT[0], 'tcp/80']]);
 });
+
+t.test(
+  "the maps that the first release's detach leaves are not taken for live state",
+  async (t) => {
+    const agent = await Agent.start(objects('client'));
+    t.teardown(() => agent.remove());
+    await agent.process.stop();
+    t.equal(released('detach').status, 0);
+    // On a busy machine, an agent can take longer to start than netfilter remembers a datagram.
+    writeFileSync('/proc/sys/net/netfilter/nf_conntrack_udp_timeout', '600');
+    const talk = await lab.converse('udp', CLIENT[0], SERVER[0], { unconnected: true });
+    await agent.launch();
+    t.equal(await talk.answers(), 'pass', 'a flow from in between is imported');
+  },
+);
 
 const listing = () => execFileSync('find', [PIN_DIR, '-printf', '%i %p\n'], { encoding: 'utf8' });
 const isolation = (expected) => [[expected, OUTSIDE[0], CLIENT[0], 'tcp/80']];

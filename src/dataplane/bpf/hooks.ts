@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { unlink } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Pins } from '../pins/pins.js';
 import { addon, type Fd, withFd } from './addon.js';
@@ -23,6 +24,9 @@ export const BPF_TCX_EGRESS = 47;
 export const BPF_XDP = 37;
 const BPF_F_BEFORE = 8;
 export const XDP_FLAGS = { xdp: 4, 'xdp-generic': 2 };
+
+/** A packet that had passed the XDP hook before it filtered may wait in a backlog on its way to tc. */
+const XDP_TO_TC_MS = 20;
 
 export function pinOf(pins: Pins, { ifindex, role, mode }: Hook): string {
   return join(pins.links, `${ifindex}-${role}-${mode}`);
@@ -74,13 +78,15 @@ export class Hooks {
     return new Set(hooks.map(({ ifindex }) => ifindex));
   }
 
-  /** Removes the links of deleted interfaces. Returns their indexes, which the kernel may reuse. */
+  /** Removes dead links. Returns the indexes of deleted interfaces, which the kernel may reuse. */
   async prune(): Promise<Set<number>> {
     const pinned = pinnedHooks(this.#pins);
     const attached = new Set(await attachedHooks(this.#pins, pinned));
     const dead = pinned.filter((hook) => !attached.has(hook));
     await this.#remove(dead);
-    return new Set(dead.map(({ ifindex }) => ifindex));
+    // A crash in unpinLink() leaves a dead link on an interface that is still there.
+    const present = new Set([...attached].map(({ ifindex }) => ifindex));
+    return new Set(dead.map(({ ifindex }) => ifindex).filter((ifindex) => !present.has(ifindex)));
   }
 
   async release(unwanted: (hook: Hook) => boolean): Promise<void> {
@@ -118,6 +124,8 @@ export class Hooks {
       if (mode === 'tc') throw error;
       return this.#switchTo({ ...hook, mode: 'tc' });
     }
+    if (mode !== 'tc' && existsSync(pinOf(this.#pins, { ...hook, mode: 'tc' })))
+      await sleep(XDP_TO_TC_MS);
     await this.release(
       (other) => other.ifindex === ifindex && other.role === role && other.mode !== mode,
     );

@@ -29,6 +29,7 @@ import { gracePeriod } from '../maps/commit.js';
 import {
   MAP_ROLES,
   OLD_FORMATS,
+  PIN_VERSION,
   PINNED_MAP_NAMES,
   type PinnedMapName,
   upgradeValues,
@@ -45,31 +46,46 @@ const LOOKUPS_AT_ONCE = 4096;
 export async function loadAndMigrate(pins: Pins, sizes: MapSizes, log: Logger): Promise<Loaded> {
   const source = Pins.inForce(pins.root);
   const isOld = source.version < pins.version;
-  if (isOld) await discard(pins);
-  const loaded = await (isOld ? loadBeside(source, pins, sizes) : load(pins, sizes));
-
-  for (const other of Pins.all(pins.root)) {
-    if (other.folder === source.folder || other.folder === pins.folder) continue;
-    const isUnfinished = other.isRetired && other.version < source.version && source.exists();
-    await (isUnfinished ? handOver(other, source, loaded.maps) : discard(other));
-  }
-
+  // Maps without links have missed all traffic since a crash or a detach, so their flows are wrong.
+  if (isOld || pins.linkNames().length === 0) await discard(pins);
   if (isOld) {
-    const retired = new Pins(pins.root, source.version, true);
-    try {
-      await attachOnStandby(source, pins, loaded);
-      await withMaps(source, (old) => copyState(source, old, loaded.maps));
-      await rename(source.folder, retired.folder);
-    } catch (cause) {
-      await discard(pins);
-      const message = `cannot migrate ${source.folder}, whose programs go on enforcing`;
-      throw new UserError(`${message}: ${messageOf(cause)}`, { cause });
-    }
-    await handOver(retired, pins, loaded.maps);
+    const loaded = await migrate(source, pins, sizes);
     log.info({ from: source.version, to: pins.version }, 'migrated the pins');
+    return loaded;
   }
+  const loaded = await load(pins, sizes);
+  await removeLeftovers(source, loaded.maps);
   await shutOutV1Agents(pins);
   return loaded;
+}
+
+async function migrate(source: Pins, pins: Pins, sizes: MapSizes): Promise<Loaded> {
+  const retired = new Pins(pins.root, source.version, true);
+  let loaded: Loaded;
+  try {
+    loaded = await loadBeside(source, pins, sizes);
+    const { maps } = loaded;
+    await removeLeftovers(source, maps);
+    await attachOnStandby(source, pins, loaded);
+    await withMaps(source, (old) => copyState(source, old, maps));
+    await rename(source.folder, retired.folder);
+  } catch (cause) {
+    await discard(pins);
+    const message = `cannot migrate ${source.folder}, whose programs go on enforcing`;
+    throw new UserError(`${message}: ${messageOf(cause)}`, { cause });
+  }
+  await handOver(retired, pins, loaded.maps);
+  return loaded;
+}
+
+/** Finishes a migration to `inForce` that a crash interrupted, and discards any other old pins. */
+async function removeLeftovers(inForce: Pins, maps: LoadedMaps): Promise<void> {
+  const hasLinks = inForce.linkNames().length > 0;
+  for (const other of Pins.all(inForce.root)) {
+    if (other.folder === inForce.folder || other.version === PIN_VERSION) continue;
+    const isUnfinished = hasLinks && other.isRetired && other.version < inForce.version;
+    await (isUnfinished ? handOver(other, inForce, maps) : discard(other));
+  }
 }
 
 /** The maps that a migration copies. The other derived maps are shared by both formats. */
@@ -176,7 +192,8 @@ async function enterAuditMode(pins: Pins): Promise<void> {
 
 /**
  * An agent of format v1 looks for no other folder, and would attach beside the pins in force. Through
- * this link it finds maps of the wrong size instead, and refuses to start. Its `detach` works too.
+ * this link it finds maps of the wrong size instead, and refuses to start. Its `detach` finds
+ * the links, and ends enforcement; the maps stay until the next agent of this format discards them.
  */
 async function shutOutV1Agents(pins: Pins): Promise<void> {
   const { folder } = new Pins(pins.root, 1);

@@ -61,7 +61,7 @@ export function registerKernelMetrics(
 
   new Counter({
     name: 'bitfence_spilled_flows_total',
-    help: "The flows that were opened over their pod's share of a map, and so may be evicted.",
+    help: "The flows that were opened over their pod's quota of a map, and so may be evicted.",
     labelNames: ['map'],
     registers,
     collect(): void {

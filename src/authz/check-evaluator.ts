@@ -91,5 +91,5 @@ export class CheckEvaluator<Check extends Pick<IncomingMessage, 'headers' | 'raw
 }
 
 function refuseOnError(error: unknown): Decision {
-  return denial('bad_request', `it cannot be judged: ${codeOf(error) ?? 'an error'}`);
+  return denial('bad_request', `it cannot be evaluated: ${codeOf(error) ?? 'an error'}`);
 }

@@ -18,7 +18,7 @@ export interface MatrixFlags extends ReachabilityFlags {
 }
 
 export function onProgress(done: number, total: number): void {
-  showProgress(`Judging connections: ${Math.floor((100 * done) / total)}%`);
+  showProgress(`Evaluating connections: ${Math.floor((100 * done) / total)}%`);
 }
 
 export async function matrix(flags: MatrixFlags): Promise<void> {

@@ -11,7 +11,7 @@ import { verdictOptions } from './policy.js';
 function reachabilityOptions(): Option[] {
   return [
     listOption('-n, --namespace <name>', 'only connections with an end there (repeatable)'),
-    new Option('--icmp', 'also say where ICMP passes, and with it all that has no ports'),
+    new Option('--icmp', 'also show where ICMP and other protocols without ports pass'),
   ];
 }
 
@@ -55,7 +55,10 @@ export function addAnalysisCommands(program: Command): void {
     .action(async (flags: MatrixFlags) => (await import('../commands/matrix.js')).matrix(flags));
 
   command('diff', [
-    new Option('-f, --filename <path>', 'manifests that both have (repeatable)').argParser(collect),
+    new Option(
+      '-f, --filename <path>',
+      'manifests that belong to both versions (repeatable)',
+    ).argParser(collect),
     new Option('--apply', 'NEW is applied on top of OLD, as by kubectl, and does not replace it'),
     ...reachabilityOptions(),
     outputOption('markdown'),
@@ -65,7 +68,7 @@ export function addAnalysisCommands(program: Command): void {
       'Show the connections that are allowed in only one of two versions. Ends with status 1 if there are any.',
     )
     .argument('<old>', 'a file, a folder, - for stdin, or cluster: with or without a context')
-    .argument('<new>', 'likewise')
+    .argument('<new>', 'the new version, in the same forms')
     .addHelpText(
       'after',
       examples(

@@ -55,7 +55,7 @@ export function listenOption(flags: string, description: string, address: string
 
 export function unappliedOptions(): Option[] {
   return [
-    new Option('--default-namespace <name>', 'for manifests that name none, as Helm leaves them'),
+    new Option('--default-namespace <name>', 'the namespace of manifests that name none'),
     listOption(
       '--pod-cidr <cidr>',
       "where pods that have no address yet will get one (repeatable; default: the Nodes' ranges, or any private one)",
@@ -72,7 +72,7 @@ export function geoOptionsOf(flags: GeoFlags): GeoOptions {
 export function namespacesOption(): Option {
   return listOption(
     '--geoblocking-namespace <name>',
-    'where a GeoBlocking counts (repeatable; default: anywhere)',
+    'a namespace whose GeoBlocking is honoured (repeatable; default: all)',
   );
 }
 
@@ -93,7 +93,7 @@ export function cacheDirOption(): Option {
 export function istioNamespaceOption(): Option {
   return new Option(
     '--istio-namespace <name>',
-    "that of Istio's configuration and gateway",
+    "the namespace of Istio's configuration and gateway",
   ).default('istio-system');
 }
 

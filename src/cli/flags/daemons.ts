@@ -49,7 +49,7 @@ function addDaemonOptions(command: Command, own: readonly Option[]): void {
       'how long the API server may be silent before it is asked again',
       90,
     ),
-    new Option('--log-level <level>', 'the least that is logged')
+    new Option('--log-level <level>', 'the lowest level that is logged')
       .choices(['debug', 'info', 'warn', 'error'])
       .default('info'),
   ];
@@ -96,7 +96,7 @@ function addAgent(program: Command): void {
     ),
     new Option(
       '--startup-taint <key>',
-      'on a cluster: a taint to lift from this node once the agent is ready',
+      'on a cluster: a taint to remove from this node once the agent is ready',
     ),
     pinDirOption(),
     choiceOption(
@@ -113,10 +113,11 @@ function addAgent(program: Command): void {
     ]),
     ...policyOptions(),
     switchOption('--sites', "on a cluster: follow its Peers, and know other sites' workloads"),
-    choiceOption('--early-drop <switch>', 'drop denied connections to pods on the uplink already', [
-      'on',
-      'off',
-    ]),
+    choiceOption(
+      '--early-drop <switch>',
+      'drop denied connections to pods on the uplink, before routing',
+      ['on', 'off'],
+    ),
     listOption('--map-size <name=rows>', 'the capacity of a map, as "maps" names it (repeatable)'),
     secondsOption('--report-seconds <seconds>', "how often geoblocking's counts are reported", 300),
   ]);
@@ -143,7 +144,10 @@ function addAuthz(program: Command): void {
     new Option('--trusted-hops <count>', 'how many proxies stand in front of that one')
       .argParser(parseHops)
       .conflicts('trustedProxy'),
-    listOption('--trusted-proxy <cidr>', 'or where they are (repeatable)'),
+    listOption(
+      '--trusted-proxy <cidr>',
+      'the addresses of the proxies in front, in place of a count (repeatable)',
+    ),
     certificatesOption(),
     ...siteOptions(),
     listenOption('--listen <host:port>', 'where checks are answered', '127.0.0.1:8000'),
@@ -174,7 +178,7 @@ function addController(program: Command): void {
     new Option('--image <name>', "ip-auth's image (default: there is no ip-auth)"),
     new Option(
       '--authz-flag <flag>',
-      'one more for ip-auth, such as --trusted-hops=1 (repeatable)',
+      'an extra flag for ip-auth, such as --trusted-hops=1 (repeatable)',
     ).argParser(collect),
     new Option('--namespace <name>', 'where its Lease is').default('kube-system'),
     secondsOption('--lease-seconds <seconds>', 'how long the others wait for a silent leader', 15),

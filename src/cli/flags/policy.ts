@@ -68,13 +68,13 @@ export function switchOption(flag: string, description: string): Option {
 export function siteOptions(): Option[] {
   return [
     new Option('--site-name <name>', `every workload's ${SITE_KEYS.name} attribute`),
-    new Option('--site-location <place>', `likewise, ${SITE_KEYS.location}`),
-    new Option('--site-environment <name>', `likewise, ${SITE_KEYS.environment}`),
+    new Option('--site-location <place>', `every workload's ${SITE_KEYS.location} attribute`),
+    new Option('--site-environment <name>', `every workload's ${SITE_KEYS.environment} attribute`),
     new Option(
       '--site-attribute <name=value>',
-      `likewise, ${PREFIXES.site}NAME (repeatable)`,
+      `every workload's ${PREFIXES.site}NAME attribute (repeatable)`,
     ).argParser(collectAttributes),
-    new Option('--fabric <name>', `likewise, ${SITE_KEYS.fabric}`),
+    new Option('--fabric <name>', `every workload's ${SITE_KEYS.fabric} attribute`),
   ];
 }
 

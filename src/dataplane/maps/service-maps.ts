@@ -36,7 +36,7 @@ export class ServiceMaps {
     ];
     const { length: omitted } = keys.splice(this.#capacity);
     await this.#frontends.write(keys.map((key) => [key, true]));
-    const message = `${omitted} Service ports are judged by their own address too: the frontends map is full (${this.#capacity} rows)`;
+    const message = `${omitted} Service ports are evaluated by their own address too: the frontends map is full (${this.#capacity} rows)`;
     this.problems = omitted > 0 ? [{ message }] : [];
   }
 

@@ -9,7 +9,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   podSelector:
     matchLabels: { app.kubernetes.io/part-of: bitfence }
@@ -29,7 +29,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: v1
@@ -40,7 +40,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: v1
@@ -51,7 +51,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: bitfence/templates/access-policy-crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -61,7 +61,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   annotations:
     # Deleting the CRD would delete every AccessPolicy.
     helm.sh/resource-policy: keep
@@ -304,7 +304,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   annotations:
     # Deleting the CRD would delete every GeoBlocking.
     helm.sh/resource-policy: keep
@@ -376,7 +376,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   annotations:
     # Deleting the CRD would delete every RequestPolicy.
     helm.sh/resource-policy: keep
@@ -475,7 +475,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [geoblocking.kyma-project.io]
     resources: [geoblockings]
@@ -522,7 +522,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [geoblocking.kyma-project.io]
     resources: [geoblockings]
@@ -546,7 +546,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [namespaces, nodes, pods, services]
@@ -580,7 +580,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - { apiGroups: [''], resources: [nodes], verbs: [patch] }
 ---
@@ -592,7 +592,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-controller }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -606,7 +606,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-ip-auth }
 subjects:
   - { kind: ServiceAccount, name: ip-auth, namespace: "kube-system" }
@@ -619,7 +619,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -632,7 +632,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-startup-taint }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -647,7 +647,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -666,7 +666,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -702,7 +702,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -717,7 +717,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lease }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -732,7 +732,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-controller }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -747,7 +747,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lists }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -764,7 +764,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   selector:
     matchLabels:
@@ -780,7 +780,7 @@ spec:
       labels:
         app.kubernetes.io/name: bitfence
         app.kubernetes.io/instance: "bitfence"
-        app.kubernetes.io/version: "0.2.0"
+        app.kubernetes.io/version: "0.3.0"
       annotations:
         kubectl.kubernetes.io/default-container: agent
     spec:
@@ -797,7 +797,7 @@ spec:
       initContainers:
         # Mounts in the node's namespace: a mount in the pod's would vanish with all its pins.
         - name: mount-bpffs
-          image: "localhost/bitfence:0.2.0"
+          image: "localhost/bitfence:0.3.0"
           imagePullPolicy: IfNotPresent
           command:
             - sh
@@ -829,7 +829,7 @@ spec:
             - { name: node-namespaces, mountPath: /run/host/ns, readOnly: true }
       containers:
         - name: agent
-          image: "localhost/bitfence:0.2.0"
+          image: "localhost/bitfence:0.3.0"
           imagePullPolicy: IfNotPresent
           args: [agent]
           # Environment variables, not flags, so that "detach" and "status" in this pod get them.
@@ -918,7 +918,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   replicas: 1
   selector:
@@ -941,7 +941,7 @@ spec:
       
       containers:
         - name: controller
-          image: "localhost/bitfence:0.2.0"
+          image: "localhost/bitfence:0.3.0"
           imagePullPolicy: IfNotPresent
           args:
             - controller
@@ -952,7 +952,7 @@ spec:
             - --istio-namespace=istio-system
             - --istio-config=istio
             - --istio-gateway=istio-ingressgateway
-            - "--image=localhost/bitfence:0.2.0"
+            - "--image=localhost/bitfence:0.3.0"
           ports:
             - { name: admin, containerPort: 9643 }
           readinessProbe:
@@ -988,7 +988,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   matchConstraints:
     resourceRules:
@@ -1009,7 +1009,7 @@ spec:
         !has(variables.pod.hostNetwork) && !has(variables.pod.hostPID) && !has(variables.pod.hostIPC)
     - message: ip-auth runs "bitfence authz" alone, without privileges
       expression: >-
-        variables.pod.containers.all(c, c.image == "localhost/bitfence:0.2.0" &&
+        variables.pod.containers.all(c, c.image == "localhost/bitfence:0.3.0" &&
         c.args[0] == 'authz' && !has(c.command) &&
         c.?env.orValue([]).all(e, e.name in ['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] && !has(e.valueFrom)) &&
         !has(c.envFrom) && !has(c.lifecycle) && !has(c.startupProbe) && has(c.readinessProbe.httpGet) &&
@@ -1028,7 +1028,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   matchConstraints:
     resourceRules:
@@ -1061,7 +1061,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec: { policyName: bitfence-ip-auth, validationActions: [Deny] }
 
 ---
@@ -1073,5 +1073,5 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec: { policyName: bitfence-startup-taint, validationActions: [Deny] }

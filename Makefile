@@ -74,7 +74,7 @@ test-lifecycle: images build/images/bitfence-next.tar
 	@$(AS_ROOT) node test/lifecycle/lifecycle.test.js
 
 test-upgrade: build $(RELEASED)
-	@scripts/install-packages.sh nftables bpftool
+	@scripts/install-packages.sh nftables conntrack bpftool
 	@$(AS_ROOT) node test/upgrade/upgrade.test.js
 
 conformance: images build/conformance/agnhost.tar

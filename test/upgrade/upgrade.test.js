@@ -16,6 +16,8 @@ import { fileURLToPath } from 'node:url';
 
 import { AgentProcess as ReleasedProcess } from '../../build/released/dist/demo/agent-process.js';
 import { addon } from '../../dist/dataplane/bpf/addon.js';
+import { flowKey } from '../../dist/dataplane/layout.js';
+import { PIN_VERSION } from '../../dist/dataplane/pins/pin-format.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
@@ -34,6 +36,7 @@ import {
 import { throughout } from '../support/streams.js';
 
 const RELEASED = fileURLToPath(new URL('../../build/released/bin/bitfence.js', import.meta.url));
+const CURRENT = `v${PIN_VERSION}`;
 const STEPS = '/run/interrupted-steps';
 
 const [CLIENT, SERVER, GUEST] = [addressesOf(2), addressesOf(3), addressesOf(4)];
@@ -108,6 +111,9 @@ async function launchReleased(agent, flags) {
 }
 
 async function startReleased(t, flags = []) {
+  // A first agent imports netfilter's flows, and an earlier test's would fill a small table.
+  for (const family of ['ipv4', 'ipv6'])
+    execFileSync('conntrack', ['-F', '-f', family], { stdio: 'ignore' });
   const agent = new Agent();
   agent.write(objects('client', 'guest'));
   await launchReleased(agent, flags);
@@ -176,8 +182,8 @@ function objectsOf({ maps, links }) {
 }
 
 async function expectNothingOld(t, old) {
-  t.same(readdirSync(PIN_DIR).sort(), ['v1', 'v2']);
-  t.equal(readlinkSync(join(PIN_DIR, 'v1')), 'v2');
+  t.same(readdirSync(PIN_DIR).sort(), ['v1', CURRENT]);
+  t.equal(readlinkSync(join(PIN_DIR, 'v1')), CURRENT);
   const now = objectsOf(new Pins(PIN_DIR));
   // A netfilter link's name ends in a serial number.
   const hooksOf = ({ link }) => Object.keys(link).map((name) => name.replace(/-\d+$/, ''));
@@ -229,7 +235,7 @@ for (const flags of [[], ['--pod-hook=xdp', '--uplink-hook=tc', '--map-size=conn
       dropped = agent.count('geo_blocked');
       await agent.launch(flags.filter((flag) => !flag.startsWith('--map-size')));
     });
-    t.match(agent.process.log.join('\n'), /"from":1,"to":2,"msg":"migrated the pins"/);
+    t.match(agent.process.log.join('\n'), `"from":1,"to":${PIN_VERSION},"msg":"migrated the pins"`);
     t.same([ids(), capacities()], before, 'endpoints keep their ids, and maps their sizes');
     t.ok(dropped > 0 && agent.count('geo_blocked') > dropped, 'counters go on counting');
     t.match(agent.json('status'), { audit: false, problems: { length: 0 } });
@@ -256,8 +262,8 @@ t.test('a crash after any step of the migration is safe', async (t) => {
     }
   });
   t.comment(readFileSync(STEPS, 'utf8'));
-  for (const state of ['v1 v2', 'retired-v1 v2', 'retired-v1 v1 v2'])
-    t.ok(folders.has(state), `a crash left ${state}`);
+  for (const state of ['v1', 'retired-v1', 'retired-v1 v1'])
+    t.ok(folders.has(`${state} ${CURRENT}`), `a crash left ${state} beside ${CURRENT}`);
   await expectNothingOld(t, old);
   for (const talk of flows.allowed) if (talk.name.startsWith('tcp')) await talk.reset();
 });
@@ -282,6 +288,41 @@ t.test('a flow that only the programs on standby have recorded is forgotten', as
   t.equal(await launchWith(agent, 'stray-flow.js'), undefined, 'the agent enforces');
   t.ok(agent.process.log.includes('recorded a stray flow'));
   await lab.check(t, [['drop', BLOCKED[0], OWN_NODE[0], 'udp/53', { sourcePort: 5353 }]]);
+});
+
+t.test('a full flow table goes on evicting its oldest flows first', async (t) => {
+  const ROWS = 8192;
+  const agent = await startReleased(t, [`--map-size=inbound=${ROWS}`]);
+  await agent.process.stop();
+  const withInbound = async (pins, use) => {
+    const maps = pins.open();
+    await use(maps.inbound);
+    for (const { fd } of Object.values(maps)) closeSync(fd);
+  };
+  // The later a flow was seen, the higher its port.
+  const addFlows = (first, count) => async (inbound) => {
+    const [keySize, { valueSize }] = [flowKey.size, inbound.info];
+    const [keys, values] = [keySize, valueSize].map((size) => Buffer.alloc(count * size));
+    const key = flowKey.read(Buffer.alloc(keySize), 0);
+    for (let row = 0; row < count; row++) {
+      flowKey.write(keys, row * keySize, { ...key, remotePort: first + row, protocol: 17 });
+      values.writeBigUInt64LE(process.hrtime.bigint(), row * valueSize);
+    }
+    await addon().mapUpdate(inbound.fd, keys, values, 0);
+  };
+
+  await withInbound(new Pins(PIN_DIR, 1), addFlows(0, ROWS));
+  await agent.launch();
+  await withInbound(new Pins(PIN_DIR), async (inbound) => {
+    await addFlows(ROWS, ROWS / 4)(inbound);
+    const ports = (await inbound.keys()).map(({ remotePort }) => remotePort);
+    t.notOk(ports.includes(1), 'an old flow is evicted');
+    t.equal(
+      ports.filter((port) => port >= ROWS / 2 && port < ROWS).length,
+      ROWS / 2,
+      'the newer half stays',
+    );
+  });
 });
 
 t.test('a node in audit mode drops nothing during the migration', async (t) => {

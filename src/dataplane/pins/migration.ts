@@ -24,7 +24,7 @@ import { attachedHooks, Hooks, meansInterfaceGone, pinnedHooks, pinOf } from '..
 import { capacityOf, load, type Loaded, type MapSizes, SIZABLE_MAPS } from '../bpf/load.js';
 import type { BpfMap, LoadedMaps, Maps } from '../bpf/map.js';
 import { attachServiceHooks } from '../bpf/service-hooks.js';
-import { MAPS } from '../layout.js';
+import { flow, MAPS } from '../layout.js';
 import { gracePeriod } from '../maps/commit.js';
 import {
   MAP_ROLES,
@@ -38,6 +38,7 @@ import { Pins } from './pins.js';
 import { removePins } from './unpin.js';
 
 type AnyMap = BpfMap<unknown, unknown>;
+type Rows = Record<'keys' | 'values', Buffer>;
 
 /** How many lookups are made between two turns of the event loop. */
 const LOOKUPS_AT_ONCE = 4096;
@@ -135,18 +136,29 @@ async function copyState(source: Pins, old: Partial<Maps>, maps: LoadedMaps): Pr
   for (const { name, from, to } of pairs) {
     const { keys, values } = await addon().mapDump(from.fd);
     const oldValue = OLD_FORMATS[source.version]?.[name]?.value;
-    await addon().mapUpdate(
-      to.fd,
-      keys,
-      oldValue ? upgradeValues(values, oldValue, name) : values,
-      0,
-    );
+    const rows = { keys, values: oldValue ? upgradeValues(values, oldValue, name) : values };
+    const ordered = MAPS[name].value === flow ? oldestFirst(rows, to.info.keySize) : rows;
+    await addon().mapUpdate(to.fd, ordered.keys, ordered.values, 0);
   }
   await gracePeriod(maps);
   for (const { from, to } of pairs) await deleteExtraRows(from, to);
   await gracePeriod(maps);
   const { keys, values } = await addon().mapDump(maps.flowCache.fd);
   await addon().mapUpdate(maps.flowCache.fd, keys, values.fill(0), 0);
+}
+
+/** A full LRU map evicts first the rows that were written first, and a dump is in hash order. */
+function oldestFirst({ keys, values }: Rows, keySize: number): Rows {
+  const seenAt = Float64Array.from({ length: keys.length / keySize }, (_, row) =>
+    Number(flow.read(values, row * flow.size).seenAt),
+  );
+  const order = Uint32Array.from(seenAt.keys()).sort((a, b) => (seenAt[a] ?? 0) - (seenAt[b] ?? 0));
+  const reorder = (bytes: Buffer, size: number): Buffer => {
+    const sorted = Buffer.alloc(bytes.length);
+    order.forEach((from, to) => bytes.copy(sorted, to * size, from * size, (from + 1) * size));
+    return sorted;
+  };
+  return { keys: reorder(keys, keySize), values: reorder(values, flow.size) };
 }
 
 async function deleteExtraRows(from: AnyMap, to: AnyMap): Promise<void> {

@@ -47,7 +47,7 @@ for (let version = 1; version < PIN_VERSION; version++) {
       const map = PINNED_MAP_NAMES.find((each) => layoutIn(version, each).name === name);
       if (!t.ok(map, `${name} has a successor`)) continue;
       const [before, after] = [mapShapeOf(old, name), mapShapeOf(current, MAPS[map].name)];
-      const upgrade = OLD_FORMATS[version][map]?.value;
+      const upgrade = OLD_FORMATS[version]?.[map]?.value;
       if (upgrade) {
         t.equal(upgrade.size, before.value.size, `the size of ${name}'s values`);
         t.not(MAP_ROLES[map], 'control', `${name} is migrated`);

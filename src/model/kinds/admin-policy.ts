@@ -28,13 +28,14 @@ import {
   type PortName,
   type PortRange,
 } from './network-policy.js';
-import type {
-  Action,
-  OrderedKind,
-  OrderedPeer,
-  OrderedPolicy,
-  OrderedRule,
-  PodSet,
+import {
+  type Action,
+  matchOf,
+  type OrderedKind,
+  type OrderedPeer,
+  type OrderedPolicy,
+  type OrderedRule,
+  type PodSet,
 } from './ordered-policy.js';
 
 const MAX_PRIORITY = 1000;
@@ -70,7 +71,8 @@ function peerOf(
   choices: Readonly<Record<string, z.ZodType<OrderedPeer | OrderedPeer[]>>>,
 ): z.ZodType<OrderedPeer | OrderedPeer[] | 'unknown'> {
   const isUnknown = (value: unknown): boolean =>
-    isRecord(value) && Object.keys(value).every((field) => !LIKELY_TYPO.test(field));
+    isRecord(value) &&
+    !Object.keys(value).some((field) => Object.hasOwn(choices, field) || LIKELY_TYPO.test(field));
   return z.preprocess(
     (value) => (isUnknown(value) ? undefined : (value ?? null)),
     exactlyOne(choices)
@@ -160,9 +162,9 @@ function rulesOf(
 
 function readRule({ peers, ports, ...rule }: RuleSpec, field: OrderedRule['field']): OrderedRule {
   const known = peers.filter((peer) => peer !== 'unknown');
-  // A domain name matches nothing, which fails closed only if the rule allows.
-  const failsOpen =
-    rule.action !== 'allow' && known.flat().some(({ type }) => type === 'domainNames');
+  // A peer that matches nothing, such as a domain name, fails closed only if the rule allows.
+  const matchesNothing = (peer: OrderedPeer): boolean => Object.keys(matchOf(peer)).length === 0;
+  const failsOpen = rule.action !== 'allow' && known.flat().some(matchesNothing);
   if (known.length === peers.length && !failsOpen)
     return { ...rule, field, peers: known.flat(), ports: ports?.flat() ?? 'any' };
   return rule.action === 'allow'

@@ -44,11 +44,7 @@ t.test('the examples', async (t) => {
   const drawn = async () => Object.keys(await edges()).sort();
 
   t.same(await drawn(), pairs(ruled), 'each connection that a rule allows is drawn');
-  t.equal(
-    await page.countryTableSync('#rows tr').count(),
-    connections.length,
-    'and all are listed',
-  );
+  t.equal(await page.locator('#rows tr').count(), connections.length, 'and all are listed');
   t.same((await edges())['shop/api to shop/db'], [
     '5432/tcp',
     'NetworkPolicy',
@@ -60,7 +56,7 @@ t.test('the examples', async (t) => {
   await page.getByLabel('Namespace').selectOption('shop');
   const ofShop = ({ from, to }) => from.startsWith('shop/') || to.startsWith('shop/');
   t.same(await drawn(), pairs(ruled.filter(ofShop)), 'a namespace keeps its own');
-  t.equal(await page.countryTableSync('#rows tr').count(), connections.filter(ofShop).length);
+  t.equal(await page.locator('#rows tr').count(), connections.filter(ofShop).length);
   if (process.env.PICTURE) await page.screenshot({ path: process.env.PICTURE });
   const boxes = await page.$$eval('.end rect, .edge text', (all) =>
     all.map((each) => each.getBoundingClientRect().toJSON()),
@@ -93,11 +89,11 @@ t.test("a rule's name stays text", async (t) => {
   const { page, errors, edges } = await open(
     ask(['matrix', '-o', 'html'], [deployment('web'), ordered]),
   );
-  t.match(await page.countryTableSync('#rows tr').first().textContent(), name);
+  t.match(await page.locator('#rows tr').first().textContent(), name);
   t.match(await edges(), {
     'default/deployment/web to default/deployment/web': ['all', 'AccessPolicy', /<\/script><img/],
   });
-  t.equal(await page.countryTableSync('img').count(), 0);
+  t.equal(await page.locator('img').count(), 0);
   t.same(errors, []);
 });
 

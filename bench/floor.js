@@ -12,7 +12,7 @@ import { loadGeoLookups } from '../test/support/geo-lookups.js';
 const { programs } = await loadGeoLookups();
 const pins = new Pins(`${PRIVATE_BPFFS}/floor`);
 mkdirSync(pins.links, { recursive: true });
-await attachServiceHooks(pins, programs.floor_netfilter);
+await attachServiceHooks(pins, { service_netfilter: programs.floor_netfilter });
 for (const { ifindex } of (await readTopology()).veths) {
   for (const hook of [BPF_TCX_INGRESS, BPF_TCX_EGRESS]) {
     const link = await addon().linkCreate(programs.floor_tc, ifindex, hook, 0);

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { hasOwnNetwork, isSamePod, type Pod } from '../../model/kinds/pod.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import type { Address } from '../../net/address.js';
+import type { Prefix } from '../../net/prefix.js';
 import type { Veth } from './topology.js';
 
 export interface Endpoint {
@@ -14,6 +15,8 @@ export interface Endpoint {
   readonly ambiguous: boolean;
   /** The CNI plugin reported the veth's pod and its addresses. */
   readonly cniConfirmed: boolean;
+  /** For a pod's second veth: the addresses that the node routes to it. Otherwise empty. */
+  readonly sourceRanges: readonly Prefix[];
 }
 
 /** The pod and the endpoint id that a veth had at the last discovery. */
@@ -81,10 +84,11 @@ export function discover({ cluster, node, veths, bindings, nextId }: DiscoveryIn
   }
 
   return [...found].map(([veth, pod]) => {
-    if (ambiguous.has(veth)) return { id: 0, veth, pod, ambiguous: true, cniConfirmed: false };
+    if (ambiguous.has(veth))
+      return { id: 0, veth, pod, ambiguous: true, cniConfirmed: false, sourceRanges: [] };
     const binding = bindings.get(veth.ifindex);
     const isSame = binding && isSamePod(binding.pod, pod);
     const { id, cniConfirmed } = isSame ? binding : { id: nextId(), cniConfirmed: false };
-    return { id, veth, pod, ambiguous: false, cniConfirmed };
+    return { id, veth, pod, ambiguous: false, cniConfirmed, sourceRanges: [] };
   });
 }

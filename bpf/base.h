@@ -19,6 +19,9 @@
 /* One load, which the compiler may neither split nor repeat. */
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
 
+/* Marks a kernel type of which only the fields in use are declared. libbpf relocates them. */
+#define KERNEL_TYPE __attribute__((preserve_access_index))
+
 /* The direction of a packet or flow, as seen from the pod. On an uplink, as seen from the node. */
 enum direction {
 	DIRECTION_INGRESS,

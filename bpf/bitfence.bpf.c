@@ -59,7 +59,7 @@ int uplink_in_xdp(struct xdp_md *xdp)
 SEC("tc")
 int uplink_in_tc(struct __sk_buff *skb)
 {
-	struct frame frame = frame_from_skb(skb);
+	struct frame frame = frame_from_uplink_skb(skb);
 
 	return finish(&frame, HOOK_UPLINK, uplink_receive(&frame));
 }
@@ -67,7 +67,7 @@ int uplink_in_tc(struct __sk_buff *skb)
 SEC("tc")
 int uplink_out_tc(struct __sk_buff *skb)
 {
-	struct frame frame = frame_from_skb(skb);
+	struct frame frame = frame_from_uplink_skb(skb);
 
 	uplink_transmit(&frame);
 	return TC_NEXT;

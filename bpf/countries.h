@@ -48,15 +48,18 @@ static __always_inline bool range_starts_by(const struct country_range *range,
 	return range->low <= bpf_be64_to_cpu(address->low);
 }
 
-/* The class of an address's country, or 0. The cluster's own addresses are in no country. */
-__noinline __u32 country_class(const struct address *address)
+/* The class of the peer's country, or 0. The cluster's own addresses are in no country. */
+__noinline __u32 country_class(struct policy_context *policy)
 {
 	const struct country_range *range;
+	struct address *address;
 	__u32 index = 0;
 	void *table;
 
-	if (!address || geo_exempts(address))
+	if (!policy || geo_exempts(&policy->peer))
 		return 0;
+	address = &policy->key.by_country;
+	*address = geo_address(&policy->peer);
 	table = bpf_map_lookup_elem(&countries, &index);
 	if (!table)
 		return address_is_ipv4(address) && address_is_private(address) ? 0 :

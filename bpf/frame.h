@@ -7,6 +7,27 @@
 /* Above any header offset that the parser accepts, and within the verifier's packet range. */
 #define FRAME_OFFSET_MASK 0x7fff
 
+#define ARPHRD_ETHER 1
+#define ARPHRD_LOOPBACK 772
+
+struct net_device {
+	unsigned short type;
+} KERNEL_TYPE;
+
+struct sk_buff {
+	struct net_device *dev;
+	unsigned long _nfct;
+	unsigned char *head;
+	unsigned char *data;
+	unsigned int len;
+	unsigned int data_len;
+	int skb_iif;
+	__u16 network_header;
+} KERNEL_TYPE;
+
+/* Converts a tc program's __sk_buff to the kernel's sk_buff. */
+extern void *bpf_cast_to_kern_ctx(void *context) __ksym;
+
 enum frame_kind {
 	FRAME_XDP,
 	FRAME_SKB,
@@ -23,6 +44,9 @@ struct frame {
 	enum frame_kind kind;
 	/* The kernel moves the outer VLAN tag out of the frame before tc sees it. */
 	bool has_stripped_tag;
+	/* The frame has no Ethernet header: its IP header is at `network_offset`. */
+	bool is_bare;
+	__u32 network_offset;
 };
 
 static __always_inline struct frame frame_from_xdp(struct xdp_md *xdp)
@@ -48,6 +72,20 @@ static __always_inline struct frame frame_from_skb(struct __sk_buff *skb)
 		.kind = FRAME_SKB,
 		.has_stripped_tag = skb->vlan_present,
 	};
+}
+
+/* An uplink may be a tunnel or PPP, with no link-layer header or one of its own kind. */
+static __always_inline struct frame frame_from_uplink_skb(struct __sk_buff *skb)
+{
+	const struct sk_buff *kernel = bpf_cast_to_kern_ctx(skb);
+	struct frame frame = frame_from_skb(skb);
+	__u16 type = kernel->dev->type;
+
+	if (unlikely(type != ARPHRD_ETHER && type != ARPHRD_LOOPBACK)) {
+		frame.is_bare = true;
+		frame.network_offset = kernel->network_header - (kernel->data - kernel->head);
+	}
+	return frame;
 }
 
 /*

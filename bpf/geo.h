@@ -78,11 +78,24 @@ static __always_inline void *geo_trie(enum geo_slot slot)
 	return bpf_map_lookup_elem(&geo, &key);
 }
 
-static __always_inline bool geo_contains(void *trie, const struct address *address)
+/* A 6to4 (2002::/16) or NAT64 (64:ff9b::/96) address is located by the IPv4 address inside it. */
+static __always_inline struct address geo_address(const struct address *address)
 {
-	bool ipv4 = address_is_ipv4(address);
-	__u64 low = bpf_be64_to_cpu(address->low);
-	__u64 high = ipv4 ? low << 32 : bpf_be64_to_cpu(address->high);
+	__u64 high = bpf_be64_to_cpu(address->high);
+
+	if (high >> 48 == 0x2002)
+		return address_from_ipv4(bpf_htonl((__u32)(high >> 16)));
+	if (high == 0x64ff9bULL << 32 && !(bpf_be64_to_cpu(address->low) >> 32))
+		return address_from_ipv4(address_to_ipv4(address));
+	return *address;
+}
+
+static __always_inline bool geo_contains(void *trie, const struct address *source)
+{
+	struct address address = geo_address(source);
+	bool ipv4 = address_is_ipv4(&address);
+	__u64 low = bpf_be64_to_cpu(address.low);
+	__u64 high = ipv4 ? low << 32 : bpf_be64_to_cpu(address.high);
 	__u32 index = (ipv4 ? 0 : 1 << GEO_ROOT_BITS) + (high >> (64 - GEO_ROOT_BITS));
 
 	for (int depth = 0; depth < GEO_MAX_DEPTH; depth++) {

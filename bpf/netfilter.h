@@ -16,9 +16,6 @@
 #define IP_CT_NEW 2
 #define IP_CT_ESTABLISHED_REPLY 3
 
-/* Marks a kernel type of which only the fields in use are declared. libbpf relocates them. */
-#define KERNEL_TYPE __attribute__((preserve_access_index))
-
 /* Not relocated: the kernel's struct has had this layout since Linux 2.6. */
 struct nf_conntrack_tuple {
 	struct tuple_end {
@@ -34,14 +31,6 @@ struct nf_conn {
 	} KERNEL_TYPE tuplehash[2];
 } KERNEL_TYPE;
 
-struct sk_buff {
-	unsigned long _nfct;
-	unsigned char *data;
-	unsigned int len;
-	unsigned int data_len;
-	int skb_iif;
-} KERNEL_TYPE;
-
 struct nf_hook_state {
 	__u8 pf;
 } KERNEL_TYPE;
@@ -52,9 +41,6 @@ struct bpf_nf_ctx {
 };
 
 extern int bpf_dynptr_from_skb(struct __sk_buff *skb, __u64 flags, struct bpf_dynptr *bytes) __ksym;
-
-/* Converts a tc program's __sk_buff to the kernel's sk_buff. */
-extern void *bpf_cast_to_kern_ctx(void *context) __ksym;
 
 /* The verifier replaces this call with a read-only pointer whose loads cannot fault. */
 extern void *bpf_rdonly_cast(const void *address, __u32 type) __ksym;

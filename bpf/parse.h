@@ -326,11 +326,11 @@ static __always_inline enum parsed parse_packet(const struct frame *frame, struc
 	return PARSED_IP;
 }
 
-/* Parses from the Ethernet header. The caller must zero `packet`. */
-static __always_inline enum parsed parse_frame(const struct frame *frame, struct packet *packet)
+/* Finds the EtherType behind any VLAN tags, and moves the cursor to the header that follows it. */
+static __always_inline enum parsed parse_ethernet(const struct frame *frame, struct packet *packet,
+						  __be16 *type)
 {
 	__u32 offset = 2 * ETH_ALEN;
-	__be16 type;
 
 #pragma unroll
 	for (int tags = 0; tags <= MAX_VLAN_TAGS; tags++) {
@@ -339,17 +339,34 @@ static __always_inline enum parsed parse_frame(const struct frame *frame, struct
 
 		if (!at)
 			return PARSED_MALFORMED;
-		type = *at;
-		if (likely(type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)))
+		*type = *at;
+		if (likely(*type != bpf_htons(ETH_P_8021Q) && *type != bpf_htons(ETH_P_8021AD)))
 			break;
 		if (tags + frame->has_stripped_tag >= MAX_VLAN_TAGS)
 			return PARSED_TOO_DEEP;
 		offset += 4;
 	}
+	packet->cursor = offset + sizeof(*type);
+	return PARSED_IP;
+}
+
+/* Parses from the start of the frame. The caller must zero `packet`. */
+static __always_inline enum parsed parse_frame(const struct frame *frame, struct packet *packet)
+{
+	__be16 type;
+
+	if (frame->is_bare) {
+		type = ((const struct __sk_buff *)frame->context)->protocol;
+		packet->cursor = frame->network_offset;
+	} else {
+		enum parsed parsed = parse_ethernet(frame, packet, &type);
+
+		if (parsed != PARSED_IP)
+			return parsed;
+	}
 	if (type != bpf_htons(ETH_P_IP) && type != bpf_htons(ETH_P_IPV6))
 		return type == bpf_htons(ETH_P_ARP) ? PARSED_ARP : PARSED_NOT_IP;
 
-	packet->cursor = offset + sizeof(type);
 	packet->end = frame->length;
 	return parse_packet(frame, packet, type == bpf_htons(ETH_P_IP));
 }

@@ -76,7 +76,7 @@ struct policy_rows {
 };
 
 /* The class of the peer: its own if it is a pod or a node, else its country's, else 0. */
-static __always_inline __u32 policy_peer_class(const struct policy_context *policy,
+static __always_inline __u32 policy_peer_class(struct policy_context *policy,
 					       const struct rule_set *set)
 {
 	const struct peer *peer;
@@ -86,26 +86,91 @@ static __always_inline __u32 policy_peer_class(const struct policy_context *poli
 	peer = peer_at(&policy->peer);
 	if (peer)
 		return versioned_read(&peer->class_id, policy->epoch);
-	return set->uses_countries ? country_class(&policy->peer) : 0;
+	return set->uses_countries ? country_class(policy) : 0;
 }
 
-static __always_inline struct policy_rows policy_lookup_rows(struct policy_context *policy,
+/* Unrolled and without a branch, because the verifier follows each way out of a loop. */
+static __always_inline void bitmap_add(struct bitmap *sum, const struct bitmap *row)
+{
+	if (!row)
+		return;
+#pragma unroll
+	for (int i = 0; i < BITMAP_WORDS; i++)
+		sum->words[i] |= READ_ONCE(row->words[i]);
+}
+
+/* Adds the rules that a row of a shared list stands for. */
+static __always_inline void policy_add_list_row(struct bitmap *sum, struct policy_context *policy,
+						const struct bitmap *row)
+{
+	if (row)
+		bitmap_add(sum, policy_by_class(policy, row->words[0]));
+}
+
+/* Adds the rules that the shared lists match to `scratch->by_peer` and `scratch->by_port`. */
+__noinline int policy_add_lists(struct scratch *scratch, const struct rule_set *set)
+{
+	if (!scratch || !set)
+		return 0;
+	for (__u64 i = 0; i < MAX_SHARED_LISTS && set->cidr_lists[i]; i++)
+		policy_add_list_row(&scratch->by_peer, &scratch->policy,
+				    policy_by_cidr(&scratch->policy, set->cidr_lists[i]));
+	for (__u64 i = 0; i < MAX_SHARED_LISTS && set->port_lists[i]; i++)
+		policy_add_list_row(&scratch->by_port, &scratch->policy,
+				    policy_by_port(&scratch->policy, set->port_lists[i]));
+	return 0;
+}
+
+/* The same for the parts of the peer's class, which is compound. */
+__noinline int policy_add_parts(struct scratch *scratch, const struct rule_set *set)
+{
+	const struct class_parts *parts;
+
+	if (!scratch || !set)
+		return 0;
+	parts = bpf_map_lookup_elem(&class_parts, &scratch->policy.class_id);
+	if (!parts)
+		return 0;
+	for (__u64 i = 0; i < MAX_CLASS_PARTS && parts->selections[i]; i++)
+		bitmap_add(&scratch->by_peer,
+			   policy_by_class(&scratch->policy, parts->selections[i]));
+	if (set->uses_named_ports && parts->ports)
+		bitmap_add(&scratch->by_port, policy_by_port_name(&scratch->policy, parts->ports));
+	return 0;
+}
+
+static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scratch,
 							     const struct rule_set *set)
 {
 	const struct bitmap *by_class = NULL, *by_cidr = NULL, *by_port = NULL, *by_name = NULL;
+	struct policy_context *policy = &scratch->policy;
+	__u32 class_id = policy->class_id = policy_peer_class(policy, set);
 
-	policy->class_id = policy_peer_class(policy, set);
-	if (policy->class_id)
-		by_class = policy_by_class(policy);
-	if (by_class && (policy->class_id == CLASS_UNPLACED || policy->class_id == CLASS_UNLOCATED))
-		policy->is_class_unknown = true;
-	if (set->uses_named_ports && policy->class_id)
-		by_name =
-			policy->class_id == CLASS_UNPLACED ? by_class : policy_by_port_name(policy);
+	if (class_id && !(class_id & CLASS_COMPOUND)) {
+		by_class = policy_by_class(policy, class_id);
+		if (by_class && (class_id == CLASS_UNPLACED || class_id == CLASS_UNLOCATED))
+			policy->is_class_unknown = true;
+		if (set->uses_named_ports)
+			by_name = class_id == CLASS_UNPLACED ?
+					  by_class :
+					  policy_by_port_name(policy, class_id);
+	}
+	if (class_id & CLASS_COMPOUND || set->uses_lists) {
+		__builtin_memset(&scratch->by_peer, 0, sizeof(scratch->by_peer));
+		__builtin_memset(&scratch->by_port, 0, sizeof(scratch->by_port));
+		bitmap_add(&scratch->by_peer, by_class);
+		bitmap_add(&scratch->by_port, by_name);
+		if (class_id & CLASS_COMPOUND)
+			policy_add_parts(scratch, set);
+		if (set->uses_lists)
+			policy_add_lists(scratch, set);
+		by_class = &scratch->by_peer;
+		by_name = &scratch->by_port;
+	}
 	if (set->uses_cidrs)
-		by_cidr = policy_by_cidr(policy);
+		by_cidr = policy_by_cidr(policy, policy->rule_set);
 	if (set->uses_ports)
-		by_port = policy_by_port(policy);
+		by_port = policy_by_port(policy, policy->rule_set);
 
 	/* In place of a missing row, use a bitmap that is ORed in anyway and so adds no bits. */
 	return (struct policy_rows){
@@ -240,7 +305,7 @@ __noinline enum reason policy_evaluate(struct scratch *scratch)
 	if (!set)
 		return policy->is_hairpin ? REASON_SAME_POD : REASON_CLOSED_ENDPOINT;
 
-	rows = policy_lookup_rows(policy, set);
+	rows = policy_lookup_rows(scratch, set);
 	reason = policy_walk(scratch, set, &rows);
 	scratch->match.rule = policy->rule;
 	if (likely(!set->audits) || policy->skips_audit || reason_drops(reason))

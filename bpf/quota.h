@@ -85,7 +85,7 @@ struct {
 /* The kernel's struct. The programs read a table's size from it, since an operator may set that. */
 struct bpf_map {
 	__u32 max_entries;
-} __attribute__((preserve_access_index));
+} KERNEL_TYPE;
 
 static __always_inline struct quota_pool *quota_pool_of(const struct flow_key *key)
 {

@@ -13,6 +13,8 @@
 enum policy_limit {
 	MAX_RULES = 1024,
 	BITMAP_WORDS = MAX_RULES / 64,
+	MAX_CLASS_PARTS = 7,
+	MAX_SHARED_LISTS = 8,
 };
 
 /* Rule set ids that have no row: allow everything, and deny everything. */
@@ -23,6 +25,8 @@ enum reserved_id {
 
 /* A class is a set of peers that the rules cannot tell apart. These class ids are reserved. */
 enum reserved_class {
+	/* An id with this bit has a row in `class_parts`, and none in the other tables. */
+	CLASS_COMPOUND = 1 << 29,
 	/* A pod whose own class did not fit in the tables. */
 	CLASS_UNPLACED = 1 << 30,
 	/* Any address outside the cluster, while the country table is not loaded. */
@@ -83,11 +87,19 @@ struct rule_set {
 	bool enforces;
 	bool denies;
 	bool audits;
-	__u8 padding[6];
+	bool uses_lists;
+	__u8 padding[5];
 	struct view views[2];
 	struct bitmap any_peer;
 	struct bitmap any_port;
 	struct rule rules[MAX_RULES];
+	/*
+	 * Long lists of CIDRs or ports, which rule sets share. A 0 ends each array. A list's rows
+	 * have its id in place of a rule set's, and their first word is a class id in place of a
+	 * bitmap. `classes` translates that id to this rule set's bits.
+	 */
+	__u32 cidr_lists[MAX_SHARED_LISTS];
+	__u32 port_lists[MAX_SHARED_LISTS];
 };
 
 struct peer {
@@ -95,6 +107,20 @@ struct peer {
 	struct bpf_spin_lock lock;
 	/* For the command line and for monitors' filters. A longer name is shortened. */
 	char pod[100];
+	/* False for a node. */
+	bool is_pod;
+	__u8 padding[3];
+};
+
+/*
+ * A compound class is the union of its parts, each of which is a class with rows of its own. A wide
+ * selector then needs rows only for its own part, however finely other selectors divide its pods.
+ */
+struct class_parts {
+	/* The part to look up in `named_ports`, or 0. */
+	__u32 ports;
+	/* The parts to look up in `classes`. A 0 ends the array. */
+	__u32 selections[MAX_CLASS_PARTS];
 };
 
 struct class_key {
@@ -141,6 +167,7 @@ struct port_key {
 POLICY_TABLE(rule_sets, BPF_MAP_TYPE_HASH, 2048, __u32, struct rule_set);
 POLICY_TABLE(peers, BPF_MAP_TYPE_HASH, 262144, struct address, struct peer);
 POLICY_TABLE(classes, BPF_MAP_TYPE_HASH, 131072, struct class_key, struct bitmap);
+POLICY_TABLE(class_parts, BPF_MAP_TYPE_HASH, 262144, __u32, struct class_parts);
 POLICY_TABLE(named_ports, BPF_MAP_TYPE_HASH, 32768, struct named_port_key, struct bitmap);
 POLICY_TABLE(cidrs, BPF_MAP_TYPE_LPM_TRIE, 131072, struct cidr_key, struct bitmap);
 POLICY_TABLE(ports, BPF_MAP_TYPE_LPM_TRIE, 131072, struct port_key, struct bitmap);
@@ -182,6 +209,15 @@ struct policy_context {
 	 * A Pass then denies.
 	 */
 	bool is_class_unknown;
+
+	/* The key of the current lookup. It is here to save stack. */
+	union {
+		struct class_key by_class;
+		struct cidr_key by_cidr;
+		struct port_key by_port;
+		struct named_port_key by_name;
+		struct address by_country;
+	} key;
 };
 
 #define FULL_PREFIX(key) (8 * (sizeof(key) - sizeof((key).prefix_length)))
@@ -196,44 +232,46 @@ static __always_inline const struct rule_set *rule_set_of(__u32 id)
 	return bpf_map_lookup_elem(&rule_sets, &id);
 }
 
-static __always_inline const struct bitmap *policy_by_class(const struct policy_context *policy)
+static __always_inline const struct bitmap *policy_by_class(struct policy_context *policy,
+							    __u32 class_id)
 {
-	struct class_key key = { .rule_set = policy->rule_set, .class_id = policy->class_id };
-
-	return bpf_map_lookup_elem(&classes, &key);
+	policy->key.by_class =
+		(struct class_key){ .rule_set = policy->rule_set, .class_id = class_id };
+	return bpf_map_lookup_elem(&classes, &policy->key);
 }
 
-static __always_inline const struct bitmap *policy_by_cidr(const struct policy_context *policy)
+/* `owner` is the id of a rule set or of a shared list. */
+static __always_inline const struct bitmap *policy_by_cidr(struct policy_context *policy,
+							   __u32 owner)
 {
-	struct cidr_key key = {
-		.prefix_length = FULL_PREFIX(key),
-		.rule_set = policy->rule_set,
-		.address = policy->peer,
-	};
+	struct cidr_key *key = &policy->key.by_cidr;
 
-	return bpf_map_lookup_elem(&cidrs, &key);
+	key->prefix_length = FULL_PREFIX(*key);
+	key->rule_set = owner;
+	key->address = policy->peer;
+	return bpf_map_lookup_elem(&cidrs, key);
 }
 
-static __always_inline const struct bitmap *policy_by_port(const struct policy_context *policy)
+static __always_inline const struct bitmap *policy_by_port(struct policy_context *policy,
+							   __u32 owner)
 {
-	struct port_key key = {
-		.prefix_length = FULL_PREFIX(key),
-		.rule_set = policy->rule_set,
+	policy->key.by_port = (struct port_key){
+		.prefix_length = FULL_PREFIX(policy->key.by_port),
+		.rule_set = owner,
 		.protocol = policy->protocol,
 		.port = policy->port,
 	};
-
-	return bpf_map_lookup_elem(&ports, &key);
+	return bpf_map_lookup_elem(&ports, &policy->key);
 }
 
-static __always_inline const struct bitmap *policy_by_port_name(const struct policy_context *policy)
+static __always_inline const struct bitmap *policy_by_port_name(struct policy_context *policy,
+								__u32 class_id)
 {
-	struct named_port_key key = {
+	policy->key.by_name = (struct named_port_key){
 		.rule_set = policy->rule_set,
-		.class_id = policy->class_id,
+		.class_id = class_id,
 		.protocol = policy->protocol,
 		.port = policy->port,
 	};
-
-	return bpf_map_lookup_elem(&named_ports, &key);
+	return bpf_map_lookup_elem(&named_ports, &policy->key);
 }

@@ -28,6 +28,9 @@ struct scratch {
 	/* The input of policy_evaluate(), and its result. */
 	struct policy_context policy;
 	struct match match;
+	/* The union of several rows: of a compound class's parts, and of shared lists. */
+	struct bitmap by_peer;
+	struct bitmap by_port;
 	/* The conntrack entry of a flow that is being opened. */
 	struct flow new_flow;
 	/* The packet that an ICMP error quotes. */

@@ -7,6 +7,11 @@ export const cidrKey = c.struct(24, {
   address: [8, c.address],
 });
 
+export const classParts = c.struct(32, {
+  ports: [0, c.u32],
+  selections: [4, c.array(c.u32, 7)],
+});
+
 export const classKey = c.struct(8, {
   ruleSet: [0, c.u32],
   classId: [4, c.u32],
@@ -155,9 +160,10 @@ export const overflowSlot = c.struct(56, {
   tick: [48, c.u32],
 });
 
-export const peer = c.struct(120, {
+export const peer = c.struct(124, {
   classId: [0, versioned],
   pod: [20, c.chars(100)],
+  isPod: [120, c.bool],
 });
 
 export const portKey = c.struct(12, {
@@ -208,7 +214,7 @@ export const rule = c.struct(16, {
   policy: [12, c.u32],
 });
 
-export const ruleSet = c.struct(16928, {
+export const ruleSet = c.struct(16992, {
   words: [0, c.u8],
   otherProtocols: [1, action],
   usesClasses: [2, c.bool],
@@ -219,10 +225,13 @@ export const ruleSet = c.struct(16928, {
   enforces: [7, c.bool],
   denies: [8, c.bool],
   audits: [9, c.bool],
+  usesLists: [10, c.bool],
   views: [16, c.array(view, 2)],
   anyPeer: [288, c.bitmap(128)],
   anyPort: [416, c.bitmap(128)],
   rules: [544, c.array(rule, 1024)],
+  cidrLists: [16928, c.array(c.u32, 8)],
+  portLists: [16960, c.array(c.u32, 8)],
 });
 
 export const countryRange = c.struct(24, {
@@ -341,7 +350,10 @@ export const MONITOR_NAME_WORDS = 25;
 
 export const MAX_RULES = 1024;
 export const BITMAP_WORDS = 16;
+export const MAX_CLASS_PARTS = 7;
+export const MAX_SHARED_LISTS = 8;
 
+export const CLASS_COMPOUND = 536870912;
 export const CLASS_UNPLACED = 1073741824;
 export const CLASS_UNLOCATED = 1073741825;
 export const CLASS_COUNTRY = 1073807360;
@@ -356,6 +368,7 @@ export const QUOTA_TABLES = 2;
 export const MAPS = {
   auditAll: { name: 'audit_all', key: c.u32, value: c.u32, rows: 1 },
   cidrs: { name: 'cidrs', key: cidrKey, value: c.bitmap(128), rows: 262144 },
+  classParts: { name: 'class_parts', key: c.u32, value: classParts, rows: 524288 },
   classes: { name: 'classes', key: classKey, value: c.bitmap(128), rows: 262144 },
   conntrack: { name: 'conntrack', key: flowKey, value: flow, rows: 262144 },
   counters: { name: 'counters', key: c.u32, value: counter, rows: 512 },
@@ -392,5 +405,5 @@ export const MAPS = {
   reports: { name: 'reports', key: reportKey, value: c.u64, rows: 4096 },
   ruleCounters: { name: 'rule_counters', key: c.u64, value: c.u64, rows: 65536 },
   ruleSets: { name: 'rule_sets', key: c.u32, value: ruleSet, rows: 4096 },
-  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 48), rows: 8 },
+  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 83), rows: 8 },
 };

@@ -1,5 +1,6 @@
 // A node's pins outlive the release that made them, so each format's layout is frozen in a fixture.
 import { readFileSync } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 
 import t from 'tap';
 
@@ -58,9 +59,16 @@ for (let version = 1; version < PIN_VERSION; version++) {
   });
 
   t.test(`the types that v${version} shares outside its maps are unchanged`, async (t) => {
-    const shapes = current.shared.map((name) => JSON.stringify(shapeOf(current, name)));
+    const shapes = current.shared.map((name) => shapeOf(current, name));
+    // An enum may gain values.
+    const isKept = (before) =>
+      shapes.some((after) =>
+        before.values && after.size === before.size
+          ? before.values.every((value) => after.values?.includes(value))
+          : isDeepStrictEqual(before, after),
+      );
     t.same(
-      old.shared.filter((name) => !shapes.includes(JSON.stringify(shapeOf(old, name)))),
+      old.shared.filter((name) => !isKept(shapeOf(old, name))),
       [],
     );
   });

@@ -17,10 +17,10 @@ export class BpfMap<Key, Value> {
   readonly layout: MapLayout<Key, Value>;
   readonly info: MapInfo;
 
-  constructor(fd: Fd, layout: MapLayout<Key, Value>) {
+  constructor(fd: Fd, layout: MapLayout<Key, Value>, info = addon().mapInfo(fd)) {
     this.fd = fd;
     this.layout = layout;
-    this.info = addon().mapInfo(fd);
+    this.info = info;
   }
 
   get(key: Key): Value | undefined {
@@ -83,4 +83,17 @@ export class BpfMap<Key, Value> {
       read(values, index * this.info.valueStride),
     ]);
   }
+}
+
+/** Stands in for a map that the pins of an earlier format lack, in the commands that read pins. */
+export class AbsentMap<Key, Value> extends BpfMap<Key, Value> {
+  constructor(layout: MapLayout<Key, Value>) {
+    const [keySize, valueSize] = [layout.key.size, layout.value.size];
+    super(-1, layout, { keySize, valueSize, valueStride: valueSize, maxEntries: 0 });
+  }
+
+  override get = (): undefined => undefined;
+  override count = (): Promise<number> => Promise.resolve(0);
+  override keys = (): Promise<Key[]> => Promise.resolve([]);
+  override entries = (): Promise<[Key, Value][]> => Promise.resolve([]);
 }

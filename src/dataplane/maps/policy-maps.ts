@@ -39,6 +39,9 @@ function ruleSetRow(set: RuleSet): RowOf<'ruleSets'> {
     enforces: isolatedBy.length > 0 || denials.some(({ audited }) => !audited),
     denies: denials.length > 0,
     audits: isAudited(set.list),
+    usesLists: false,
+    cidrLists: [],
+    portLists: [],
     views: viewsOf(set.list).map((view) => ({
       rules: bitsOf(rules, view.has),
       isolates: view.isolatedBy.length > 0,
@@ -107,9 +110,9 @@ export async function writePeers(
   await markRegions(maps, placed);
   for (let first = 0; first < placed.length; first += PEERS_AT_ONCE) {
     await maps.peers.setInPlace(
-      placed.slice(first, first + PEERS_AT_ONCE).map(({ address, pod, peerClass }) => {
+      placed.slice(first, first + PEERS_AT_ONCE).map(({ address, pod, isPod, peerClass }) => {
         const before = maps.peers.get(address)?.classId ?? always(0);
-        return [address, { classId: fromNextEpoch(before, epoch, peerClass.id), pod }];
+        return [address, { classId: fromNextEpoch(before, epoch, peerClass.id), pod, isPod }];
       }),
     );
   }

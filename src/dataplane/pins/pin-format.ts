@@ -3,7 +3,7 @@ import type { MapLayout } from '../bpf/codec.js';
 import { MAPS } from '../layout.js';
 
 /** Raise it when a pinned map, a link's name or a note changes. CONTRIBUTING.md has the steps. */
-export const PIN_VERSION = 2;
+export const PIN_VERSION = 3;
 
 /**
  * What happens to each map when another release takes over.
@@ -28,6 +28,7 @@ export const MAP_ROLES = {
 
   cidrs: 'derived',
   classes: 'derived',
+  classParts: 'derived',
   countries: 'derived',
   endpoints: 'derived',
   epoch: 'derived',
@@ -80,22 +81,36 @@ export interface OldValue {
 interface OldMap {
   readonly name?: string;
   readonly value?: OldValue;
+  /** The format has no such map, or none that is of use. It reads as empty, and starts empty. */
+  readonly isAbsent?: true;
 }
 
-/** In v1, `struct flow` ends before its reserved bytes. */
-const FLOW_V1: OldValue = { size: 56, upgrade: (old, value) => old.copy(value) };
+/** A value that has since gained fields at its end, for which zero is right. */
+const shorter = (size: number): OldValue => ({ size, upgrade: (old, value) => old.copy(value) });
+
+const V2 = {
+  classParts: { isAbsent: true },
+  peers: { value: shorter(120) },
+  ruleSets: { value: shorter(16_928) },
+} as const;
 
 /** By version. test/fixtures/pins/ has each format's frozen layout, and a test compares the two. */
 export const OLD_FORMATS: Readonly<Record<number, Partial<Record<PinnedMapName, OldMap>>>> = {
   1: {
-    conntrack: { value: FLOW_V1 },
-    outbound: { value: FLOW_V1 },
-    inbound: { value: FLOW_V1 },
+    conntrack: { value: shorter(56) },
+    outbound: { value: shorter(56) },
+    inbound: { value: shorter(56) },
     overflowSlots: { name: 'spill' },
     quotas: { name: 'accounts' },
     quotaPools: { name: 'pools' },
+    ...V2,
   },
+  2: V2,
 };
+
+export function isAbsentIn(version: number, map: PinnedMapName): boolean {
+  return OLD_FORMATS[version]?.[map]?.isAbsent ?? false;
+}
 
 /** A map's layout in one format. Values of an earlier layout are upgraded as they are read. */
 export function layoutIn(version: number, map: PinnedMapName): MapLayout<unknown, unknown> {

@@ -4,11 +4,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import { UserError } from '../../errors/problem.js';
 import { addon, type Fd } from '../bpf/addon.js';
-import { BpfMap, type Maps } from '../bpf/map.js';
-import { layoutIn, PIN_VERSION, PINNED_MAP_NAMES } from './pin-format.js';
+import { AbsentMap, BpfMap, type Maps } from '../bpf/map.js';
+import { isAbsentIn, layoutIn, PIN_VERSION, PINNED_MAP_NAMES } from './pin-format.js';
 
 /**
- * The folder in a BPF file system that keeps a node's maps and links alive: `ROOT/v2` for format 2.
+ * The folder in a BPF file system that keeps a node's maps and links alive: `ROOT/v3` for format 3.
  * During a migration, the root holds two such folders (see migration.ts).
  */
 export class Pins {
@@ -101,7 +101,7 @@ export class Pins {
     const maps = PINNED_MAP_NAMES.flatMap((name) => {
       const layout = layoutIn(this.version, name);
       const path = join(this.maps, layout.name);
-      if (!existsSync(path)) return [];
+      if (isAbsentIn(this.version, name) || !existsSync(path)) return [];
       const map = new BpfMap(addon().openPin(path), layout);
       if (map.info.keySize !== layout.key.size || map.info.valueSize !== layout.value.size)
         throw new UserError(`${path} is not bitfence's: run "bitfence detach"`);
@@ -112,7 +112,10 @@ export class Pins {
 
   /** For the reading commands, which keep the descriptors until they exit. */
   open(): Maps {
-    const maps = this.openPinned();
+    const absent = PINNED_MAP_NAMES.filter((name) => isAbsentIn(this.version, name)).map(
+      (name) => [name, new AbsentMap(layoutIn(this.version, name))] as const,
+    );
+    const maps = { ...Object.fromEntries(absent), ...this.openPinned() };
     if (Object.keys(maps).length === PINNED_MAP_NAMES.length) return maps as Maps;
     throw new UserError(
       `nothing is pinned in ${this.root}: start "bitfence agent", or give --pin-dir`,

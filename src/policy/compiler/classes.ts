@@ -19,6 +19,7 @@ export interface Placement {
   readonly address: Address;
   /** The name of the pod, or of the node. */
   readonly pod: string;
+  readonly isPod: boolean;
   readonly peerClass: PeerClass;
 }
 
@@ -140,10 +141,10 @@ export class PeerClasses {
     const { cluster } = this.#options;
     const [pod, nodes] = [cluster.workloadAt(address), cluster.nodesAt(address)];
     const peerClass = this.#classOf(this.#signatures.of(pod, nodes));
-    if (pod) return { address, pod: podName(pod), peerClass };
+    if (pod) return { address, pod: podName(pod), isPod: true, peerClass };
     const [name] = [...nodes].map((node) => node.name).sort();
     return name !== undefined && peerClass !== NO_CLASS
-      ? { address, pod: name, peerClass }
+      ? { address, pod: name, isPod: false, peerClass }
       : undefined;
   }
 

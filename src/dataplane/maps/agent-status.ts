@@ -10,6 +10,8 @@ export interface AgentStatus {
   /** The manifest files that contained objects. */
   readonly files: readonly string[];
   readonly uplinks: readonly { readonly name: string; readonly ifindex: number }[];
+  /** While geoblocking or the node's rules are in force: the other ways into the node. */
+  readonly unguarded?: readonly string[];
   readonly geoblocking: BlocklistSummary | null;
   readonly peers?: readonly {
     readonly name: string;

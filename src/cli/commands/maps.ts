@@ -8,7 +8,6 @@ import { quote, UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';
 import { formatAddress } from '../../net/address.js';
 import { formatPrefix } from '../../net/prefix.js';
-import { protocolName } from '../../net/protocol.js';
 import type { PinOptions } from '../flags/common.js';
 import { type Cell, print, table } from '../output/print.js';
 import { openPinned, type Pinned } from '../pinned.js';
@@ -63,17 +62,8 @@ const DECODERS: Readonly<Record<string, (pinned: Pinned) => Promise<Decoded> | D
           class: inForce(classId, epoch),
         })),
     ),
-  frontends: async ({ maps }) =>
-    plain(
-      (await maps.frontends.keys())
-        .filter(({ protocol }) => protocol !== 0)
-        .sort((a, b) => Number(a.address - b.address) || a.port - b.port || a.protocol - b.protocol)
-        .map(({ address, port, protocol }) => ({
-          address: address === 0n ? 'node' : formatAddress(address),
-          port,
-          protocol: protocolName(protocol),
-        })),
-    ),
+  // The map is gone (see RETIRED_MAP).
+  frontends: () => plain([]),
   geo: ({ maps }) => {
     const summary = readStatus(maps)?.geoblocking;
     if (!summary) return plain([]);

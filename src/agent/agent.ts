@@ -7,8 +7,11 @@ import { type Work, WorkQueue } from '../daemon/work-queue.js';
 import { gcFlows, type Loaded, type MapSizes } from '../dataplane/bpf/load.js';
 import { attachServiceHooks } from '../dataplane/bpf/service-hooks.js';
 import { watchTopology } from '../dataplane/host/topology.js';
+import { RULE_SET_OPEN } from '../dataplane/layout.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
+import { nodeRuleSet } from '../dataplane/maps/node-maps.js';
 import { STATUS_NOTE, writeNotes } from '../dataplane/maps/notes.js';
+import { inForce } from '../dataplane/maps/versioned.js';
 import { encodeStatus } from '../dataplane/pins/note-format.js';
 import type { Pins } from '../dataplane/pins/pins.js';
 import { messageOf, type Problem } from '../errors/problem.js';
@@ -208,6 +211,8 @@ export class Agent {
     const { source, geoReconciler, blocklistSync, countryTableSync, interfaces, installer } =
       this.#deps;
     const found = new Set(interfaces.endpoints.map(({ pod }) => podName(pod)));
+    const { maps } = this.#deps.loaded;
+    const hasNodeRules = inForce(nodeRuleSet(maps), maps.epoch.get(0) ?? 0) !== RULE_SET_OPEN;
     const lacksUplink = blocklistSync.inForce && interfaces.uplinks.length === 0;
     return {
       node,
@@ -215,6 +220,7 @@ export class Agent {
       site: Object.fromEntries(site),
       files: source.files,
       uplinks: interfaces.uplinks.map(({ name, ifindex }) => ({ name, ifindex })),
+      unguarded: blocklistSync.inForce || hasNodeRules ? interfaces.unguarded(source.cluster) : [],
       geoblocking: blocklistSync.inForce,
       peers: [...source.cluster.remotes.sites()].map(({ name, isExpired }) => ({
         name,

@@ -8,9 +8,10 @@ import { type Cni, findCni } from '../dataplane/host/cni-detection.js';
 import { type Binding, discover, type Endpoint } from '../dataplane/host/discovery.js';
 import { type Link, readTopology, type Topology } from '../dataplane/host/topology.js';
 import type { EndpointMaps, PriorEndpoints } from '../dataplane/maps/endpoint-maps.js';
-import { messageOf, type Problem, quote } from '../errors/problem.js';
+import { messageOf, type Problem } from '../errors/problem.js';
 import { isSamePod, type Pod, podName } from '../model/kinds/pod.js';
 import type { Cluster, CniAssignment } from '../model/store/cluster.js';
+import { uplinkProblems, Uplinks } from './uplinks.js';
 
 export interface InterfaceOptions {
   readonly node: string;
@@ -30,14 +31,7 @@ export interface CniAdd {
   readonly pod: Pod;
 }
 
-/** Validates the interfaces that --uplink names. */
-export function uplinkProblems(names: readonly string[], { links }: Topology): Problem[] {
-  return names.flatMap((name) => {
-    const link = links.find((candidate) => candidate.name === name);
-    const message = link ? 'is not an Ethernet interface' : 'is not an interface of this node';
-    return link?.isEthernet ? [] : { field: '--uplink', message: `${quote(name)} ${message}` };
-  });
-}
+export { uplinkProblems };
 
 /** The node's uplinks and pod veths, and the programs on them. */
 export class Interfaces {
@@ -49,6 +43,7 @@ export class Interfaces {
   failures: Problem[] = [];
   readonly #options: InterfaceOptions;
   readonly #hooks: Hooks;
+  readonly #uplinks: Uplinks;
   #bindings: Map<number, Binding>;
   #lastId: number;
   #cni: Cni = { isCalico: false, refusal: undefined, foreign: new Set(), isPrimary: false };
@@ -56,6 +51,7 @@ export class Interfaces {
   constructor(options: InterfaceOptions, hooks: Hooks, { bindings, lastId }: PriorEndpoints) {
     this.#options = options;
     this.#hooks = hooks;
+    this.#uplinks = new Uplinks(options.uplinks);
     this.#bindings = bindings;
     this.#lastId = lastId;
   }
@@ -87,14 +83,22 @@ export class Interfaces {
       .map(({ pod }) => pod);
   }
 
-  /** Reports these pods' other veths, whose addresses the API does not know. */
+  /** The names of the interfaces on which outside traffic would meet no uplink program. */
+  unguarded(cluster: Cluster): string[] {
+    const namespaces = new Set(this.endpoints.map(({ veth }) => veth.netns));
+    const pods = this.topology.veths.filter(({ netns }) => namespaces.has(netns));
+    const covered = [...this.uplinks, ...pods].map(({ ifindex }) => ifindex);
+    return this.#uplinks.unguarded(new Set(covered), cluster.all('Node'));
+  }
+
+  /** Reports these pods' other veths that the node does not route. */
   secondaryInterfaceProblems(endpoints: readonly Endpoint[]): Problem[] {
     const bound = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
     return this.topology.veths
       .filter(({ ifindex }) => !bound.has(ifindex))
       .flatMap(({ name, netns }) =>
         endpoints
-          .filter(({ veth }) => veth.netns === netns)
+          .filter(({ veth, isSecondary }) => veth.netns === netns && !isSecondary)
           .map(({ pod }) => ({
             message: `${podName(pod)} has a second veth, ${name}, on which policy is not enforced`,
           })),
@@ -106,7 +110,7 @@ export class Interfaces {
     for (const { ifindex, pod } of adds) {
       const known = this.#bindings.get(ifindex);
       const id = known && isSamePod(known.pod, pod) ? known.id : ++this.#lastId;
-      this.#bindings.set(ifindex, { id, pod, cniConfirmed: true });
+      this.#bindings.set(ifindex, { id, pod, cniConfirmed: true, isSecondary: false });
     }
   }
 
@@ -123,27 +127,25 @@ export class Interfaces {
 
   async rescan(): Promise<void> {
     for (const ifindex of await this.#hooks.prune()) this.#bindings.delete(ifindex);
-    this.topology = await readTopology((ifindex) => this.#bindings.has(ifindex));
-    const { uplinks: names, pinDir, cni } = this.#options;
+    this.topology = await readTopology(
+      (ifindex) => this.#bindings.get(ifindex)?.isSecondary === false,
+    );
+    const { pinDir, cni } = this.#options;
     const found = await findCni(this.topology, { pinDir, confDir: cni?.confDir });
     // Sticky: Calico's traces may go with its last pod, and an XDP change may reset the link.
     this.#cni = { ...found, isCalico: found.isCalico || this.#cni.isCalico };
-    // An uplink that loses its default route keeps its programs, even across a restart.
-    const hooked = this.#hooks.uplinks();
-    const wasUplink = (link: Link): boolean => this.#isUplink(link) || hooked.has(link.ifindex);
-    const isUplink = (link: Link): boolean =>
-      names.length > 0 ? names.includes(link.name) : link.hasDefaultRoute || wasUplink(link);
-    this.uplinks = this.topology.links.filter((link) => link.isEthernet && isUplink(link));
+    this.#uplinks.update(this.topology, this.#hooks.uplinks());
   }
 
-  /** Finds the endpoints, and detaches from interfaces that are neither endpoints nor uplinks. */
+  /** Finds the endpoints and the uplinks, and detaches from veths that have changed their role. */
   async bind(cluster: Cluster, maps: EndpointMaps): Promise<void> {
     this.endpoints = discover({
       cluster,
       node: this.#options.node,
       veths: this.topology.veths.filter(
-        (veth) => !this.#isUplink(veth) && !this.#cni.foreign.has(veth.ifindex),
+        (veth) => !this.#uplinks.isCertain(veth) && !this.#cni.foreign.has(veth.ifindex),
       ),
+      stack: this.#uplinks.stack,
       bindings: this.#bindings,
       nextId: () => ++this.#lastId,
     });
@@ -151,15 +153,16 @@ export class Interfaces {
     this.#bindings = new Map(bound.map((endpoint) => [endpoint.veth.ifindex, endpoint]));
 
     const veths = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
-    await this.#hooks.release((hook) =>
-      hook.role.startsWith('pod') ? !veths.has(hook.ifindex) : !this.#isUplink(hook),
+    this.uplinks = this.#uplinks.candidates.filter(({ ifindex }) => !veths.has(ifindex));
+    await this.#hooks.release(({ role, ifindex }) =>
+      veths.has(ifindex) ? role.startsWith('uplink') : role.startsWith('pod'),
     );
     await maps.remove([...maps.rows.keys()].filter((ifindex) => !veths.has(ifindex)));
   }
 
   /** Attaches egress before ingress, so that an outgoing flow is tracked before its reply. */
   async attach(onAttached: (endpoint: Endpoint) => Promise<void>): Promise<void> {
-    const { isCalico, refusal } = this.#cni;
+    const { refusal } = this.#cni;
     const failures: Problem[] = refusal === undefined ? [] : [{ message: refusal }];
     const ensure = async (
       { ifindex, name }: Link,
@@ -184,17 +187,27 @@ export class Interfaces {
       attached.push(endpoint);
       if (!earlier.has(endpoint.id)) await onAttached(endpoint);
     }
-    const { uplinkHook } = this.#options;
-    const automatic = isCalico ? 'tc' : 'xdp';
+    const failuresOfPods = failures.length;
     for (const uplink of this.uplinks) {
       await ensure(uplink, 'uplink_out', 'tc');
-      await ensure(uplink, 'uplink_in', uplinkHook === 'auto' ? automatic : uplinkHook);
+      await ensure(uplink, 'uplink_in', this.#uplinkMode(uplink));
     }
+    // Only now: a former uplink, such as a bridge, may be the only guard of its successors.
+    const uplinks = new Set(this.uplinks.map(({ ifindex }) => ifindex));
+    if (failures.length === failuresOfPods)
+      await this.#hooks.release(
+        ({ role, ifindex }) => role.startsWith('uplink') && !uplinks.has(ifindex),
+      );
     this.attached = attached;
     this.failures = failures;
   }
 
-  #isUplink({ ifindex }: { ifindex: number }): boolean {
-    return this.uplinks.some((uplink) => uplink.ifindex === ifindex);
+  #uplinkMode({ isEthernet, peer, master }: Link): AttachMode {
+    const { uplinkHook } = this.#options;
+    // An XDP program cannot tell whether a frame has an Ethernet header.
+    if (!isEthernet) return 'tc';
+    if (uplinkHook !== 'auto') return uplinkHook;
+    // A veth on a bridge is usually a new pod's, and XDP would change its features for that moment.
+    return this.#cni.isCalico || (peer && master) ? 'tc' : 'xdp';
   }
 }

@@ -104,6 +104,11 @@ export function registerKernelMetrics(
     () => status().pendingPods.length,
   );
   gauge(
+    'bitfence_unguarded_interfaces',
+    "Interfaces on which outside traffic would bypass geoblocking and the node's rules.",
+    () => status().unguarded?.length ?? 0,
+  );
+  gauge(
     'bitfence_problems',
     'Faults that keep part of the input from being enforced.',
     () => status().problems.length,

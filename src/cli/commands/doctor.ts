@@ -3,6 +3,7 @@ import { release } from 'node:os';
 
 import { addon, OBJECT_PATH } from '../../dataplane/bpf/addon.js';
 import { type HostCheck, hostChecks } from '../../dataplane/host/checks.js';
+import { hasRouteOutside } from '../../dataplane/host/link-stack.js';
 import { readTopology } from '../../dataplane/host/topology.js';
 import { messageOf } from '../../errors/problem.js';
 import type { CniFlags, PinOptions } from '../flags/common.js';
@@ -22,9 +23,9 @@ async function checkPrograms(): Promise<string> {
 
 async function describeNetwork(): Promise<string> {
   const { links, veths } = await readTopology();
-  const uplinks = links.filter((link) => link.hasDefaultRoute && link.isEthernet);
+  const uplinks = links.filter(hasRouteOutside);
   const names = uplinks.map(({ name }) => name).join(', ') || 'none, so give --uplink';
-  const others = veths.filter(({ hasDefaultRoute }) => !hasDefaultRoute);
+  const others = veths.filter((veth) => !hasRouteOutside(veth));
   return `default uplinks: ${names}; veths to other namespaces: ${others.length}`;
 }
 

@@ -1,7 +1,7 @@
 import { attachedHooks, pinnedHooks } from '../../dataplane/bpf/hooks.js';
 import { ruleLists } from '../../dataplane/inspect/counters.js';
 import { RULE_SET_CLOSED, RULE_SET_OPEN } from '../../dataplane/layout.js';
-import { addressesOf } from '../../dataplane/maps/endpoint-maps.js';
+import { addressesOf, isSecondary } from '../../dataplane/maps/endpoint-maps.js';
 import { inForce, type Versioned } from '../../dataplane/maps/versioned.js';
 import { formatAddress } from '../../net/address.js';
 import { policiesOf, type RuleList } from '../../policy/rules.js';
@@ -20,6 +20,8 @@ interface EndpointView {
   readonly pod: string;
   readonly id: number;
   readonly addresses: string[];
+  /** A further veth of the pod, whose addresses the API does not list. */
+  readonly secondary: boolean;
   readonly veth: string;
   readonly ifindex: number;
   readonly hook: string | null;
@@ -46,13 +48,14 @@ export async function endpointViews({ pins, maps, epoch }: Pinned): Promise<Endp
       pod: row.pod,
       id: row.id,
       addresses: addressesOf(row).map(formatAddress),
+      secondary: isSecondary(row),
       veth: row.veth,
       ifindex,
       hook: hooks.find((hook) => hook.ifindex === ifindex)?.mode ?? null,
       ingress: direction(row.ingress),
       egress: direction(row.egress),
     }))
-    .sort((a, b) => a.pod.localeCompare(b.pod, 'en'));
+    .sort((a, b) => a.pod.localeCompare(b.pod, 'en') || Number(a.secondary) - Number(b.secondary));
 }
 
 export function describeDirection({ state, rules, policies }: DirectionView): string {
@@ -67,7 +70,7 @@ export function endpointTable(views: readonly EndpointView[]): string[] {
     ['POD', 'ADDRESSES', 'VETH', 'HOOK', 'INGRESS', 'EGRESS'],
     ...views.map((view) => [
       view.pod,
-      view.addresses.join(','),
+      view.secondary ? '(second veth)' : view.addresses.join(','),
       view.veth,
       view.hook ?? 'none',
       describeDirection(view.ingress),

@@ -12,6 +12,7 @@ import { describeDirection, directionView } from './endpoints.js';
 
 const DAY_MS = 86_400_000;
 const STOPPED = 'stopped; the kernel keeps enforcing its last policy';
+const UNGUARDED = "geoblocking and the node's rules do not apply there (see --uplink)";
 
 export async function status(options: PinOptions): Promise<void> {
   const { pins, maps, epoch } = openPinned(options);
@@ -29,6 +30,7 @@ export async function status(options: PinOptions): Promise<void> {
     uplinks: hooks
       .filter(({ role }) => role === 'uplink_in')
       .map(({ ifindex, mode }) => ({ name: nameOf(ifindex), ifindex, hook: mode })),
+    unguarded: note?.unguarded ?? [],
     endpoints: podHooks.length,
     podHooks: [...new Set(podHooks.map(({ mode }) => mode))],
     pendingPods: note?.pendingPods ?? [],
@@ -50,6 +52,9 @@ export async function status(options: PinOptions): Promise<void> {
       ['Agent', data.agent === 'running' ? 'running' : STOPPED],
       ...(data.audit ? [['Audit', 'on: nothing is dropped on this node']] : []),
       ['Uplinks', data.uplinks.map(({ name, hook }) => `${name} (${hook})`).join(', ') || 'none'],
+      ...(data.unguarded.length > 0
+        ? [['Unguarded', `${data.unguarded.join(', ')}; ${UNGUARDED}`]]
+        : []),
       [
         'Endpoints',
         `${data.endpoints}${data.endpoints > 0 ? ` (${data.podHooks.join(', ')})` : ''}`,

@@ -4,6 +4,8 @@ import { type Address, IPV4_BASE } from '../../net/address.js';
 import { addon } from '../bpf/addon.js';
 import { address } from '../bpf/codec.js';
 
+export const NETLINK_ROUTE = 0;
+
 const HEADER_SIZE = 16;
 const REQUEST_DUMP = 0x301;
 const TYPE_MASK = 0x3fff;
@@ -45,6 +47,15 @@ export function attributes(bytes: Buffer | undefined): Map<number, Buffer> {
     found.set(record.readUInt16LE(2) & TYPE_MASK, record.subarray(4));
   }
   return found;
+}
+
+/** One of the attributes that begin at `start`. For a few of them, this is faster than a Map. */
+export function attribute(bytes: Buffer, start: number, type: number): Buffer | undefined {
+  for (let at = start; at + 4 <= bytes.length; at += aligned(Math.max(bytes.readUInt16LE(at), 4))) {
+    if ((bytes.readUInt16LE(at + 2) & TYPE_MASK) === type)
+      return bytes.subarray(at + 4, at + bytes.readUInt16LE(at));
+  }
+  return undefined;
 }
 
 export function intAttribute(type: number, value: number): Buffer {

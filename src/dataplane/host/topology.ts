@@ -2,29 +2,48 @@
 import { codeOf } from '../../errors/problem.js';
 import type { Address } from '../../net/address.js';
 import { addon } from '../bpf/addon.js';
-import { attributes, dump, intAttribute, readAddress, readText, records } from './netlink.js';
+import { attribute, dump, intAttribute, NETLINK_ROUTE, readAddress, readText } from './netlink.js';
+import { isDefault, readRoutes, type Route } from './routes.js';
 
-const NETLINK_ROUTE = 0;
-const RTM = { GETLINK: 18, GETADDR: 22, GETROUTE: 26 };
-const HEADER_SIZE = { link: 16, address: 8, route: 12 };
+const RTM = { GETLINK: 18, GETADDR: 22 };
+const HEADER_SIZE = { link: 16, address: 8 };
 const IFLA = { ADDRESS: 1, IFNAME: 3, LINK: 5, MASTER: 10, LINKINFO: 18, LINK_NETNSID: 37 };
 const IFLA_INFO_KIND = 1;
 const IFA = { ADDRESS: 1, LOCAL: 2, TARGET_NETNSID: 10 };
-const RTA = { DST: 1, OIF: 4, GATEWAY: 5, MULTIPATH: 9, VIA: 18 };
-const FAMILY = { ipv4: 2, ipv6: 10 };
+/** Offsets in struct ifaddrmsg. */
+const IFADDRMSG = { scope: 3, ifindex: 4 };
+const RT_SCOPE_LINK = 253;
 const ARPHRD_ETHER = 1;
-const IFF_UP = 1;
-const RTN = { UNICAST: 1, BROADCAST: 3, ANYCAST: 4 };
-const RT_TABLE_MAIN = 254;
-/** Links, and the addresses and routes of both families. */
-const CHANGE_GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400;
+const IFF = { UP: 1, LOOPBACK: 8 };
+/** Links, the addresses and routes of both families, and nexthop objects. */
+const CHANGE_GROUPS = 0x1 + 0x10 + 0x40 + 0x100 + 0x400 + 0x8000_0000;
 
-export interface Link {
+/** The kinds whose frames pass unchanged through their parent interface. */
+const STACKED_KINDS = ['vlan', 'macvlan', 'macvtap', 'ipvlan', 'ipvtap'];
+
+/** An interface, without its routes and addresses. */
+export interface Device {
   readonly ifindex: number;
   readonly name: string;
+  /** As `ip -details link` shows it, or `loopback`. Empty for a physical device. */
+  readonly kind: string;
+  readonly mac: Buffer;
   readonly isEthernet: boolean;
   readonly isUp: boolean;
+  /** The ifindex of the bridge, bond or VRF of which this is a port. */
+  readonly master: number | undefined;
+  /** For a VLAN, a macvlan or an ipvlan: the ifindex of its parent, if that is on the node. */
+  readonly parent: number | undefined;
+  /** For a veth that leads to another network namespace: its other end. */
+  readonly peer: { readonly netns: number; readonly ifindex: number } | undefined;
+}
+
+export interface Link extends Device {
+  readonly routes: readonly Route[];
+  /** In the main table. */
   readonly hasDefaultRoute: boolean;
+  /** Link-local addresses do not count. */
+  readonly hasAddress: boolean;
 }
 
 /** The node's end of a veth that leads to another network namespace. */
@@ -46,14 +65,6 @@ export interface Topology {
   readonly shared: readonly Address[];
 }
 
-interface Routes {
-  /** Devices with a default route in the main table, and in any: a second NIC may have its own. */
-  readonly defaults: Set<number>;
-  readonly anyDefaults: Set<number>;
-  readonly hosts: Map<number, Address[]>;
-  readonly shared: Address[];
-}
-
 export function watchTopology(onChange: () => void): () => void {
   return addon().netlinkWatch(CHANGE_GROUPS, onChange);
 }
@@ -62,86 +73,88 @@ export function watchTopology(onChange: () => void): () => void {
 export async function readTopology(
   isKnown: (ifindex: number) => boolean = () => false,
 ): Promise<Topology> {
-  const messages = await dump(NETLINK_ROUTE, RTM.GETLINK, Buffer.alloc(HEADER_SIZE.link));
-  const routes = await readRoutes();
-  const links: Link[] = [];
+  const devices = await readDevices();
+  const { through, shared } = await readRoutes();
+  const { addresses, owners } = await readAddresses();
+  const links = [...devices.values()].map((device): Link => {
+    const routes = through.get(device.ifindex) ?? [];
+    const hasDefaultRoute = routes.some(({ to, isInMainTable }) => isInMainTable && isDefault(to));
+    return { ...device, routes, hasDefaultRoute, hasAddress: owners.has(device.ifindex) };
+  });
+
   const veths: Veth[] = [];
-  const byIndex = new Map(
-    messages.map((message) => {
-      const fields = attributes(message.subarray(HEADER_SIZE.link));
-      const [type, flags] = [message.readUInt16LE(2), message.readUInt32LE(8)];
-      return [message.readInt32LE(4), { type, flags, fields }];
-    }),
-  );
-
-  for (const [ifindex, { type, flags, fields }] of byIndex) {
-    const kind = readText(attributes(fields.get(IFLA.LINKINFO)).get(IFLA_INFO_KIND));
-    const link = {
-      ifindex,
-      name: readText(fields.get(IFLA.IFNAME)),
-      isEthernet: type === ARPHRD_ETHER,
-      isUp: (flags & IFF_UP) !== 0,
-      // For a veth only the main table counts: policy routing may have a default route to a pod.
-      hasDefaultRoute: (kind === 'veth' ? routes.defaults : routes.anyDefaults).has(ifindex),
-    };
-    links.push(link);
-
-    const netns = fields.get(IFLA.LINK_NETNSID)?.readInt32LE() ?? -1;
-    if (kind !== 'veth' || netns < 0) continue;
-    const routed = routes.hosts.get(ifindex) ?? [];
-    const peer = fields.get(IFLA.LINK)?.readInt32LE() ?? ifindex;
-    const configured =
-      routed.length > 0 || isKnown(ifindex) ? [] : await readAddresses({ netns, ifindex: peer });
-    const master = fields.get(IFLA.MASTER)?.readInt32LE();
-    const mac = Buffer.from(byIndex.get(master ?? 0)?.fields.get(IFLA.ADDRESS) ?? []);
+  for (const link of links) {
+    const { ifindex, peer, master, routes } = link;
+    if (!peer) continue;
+    const routed = routes
+      .filter(({ to, hasGateway }) => to.length === 128 && !hasGateway)
+      .map(({ to }) => to.address);
+    const configured = routed.length > 0 || isKnown(ifindex) ? [] : await readPeerAddresses(peer);
+    const mac = devices.get(master ?? 0)?.mac ?? Buffer.alloc(0);
     const bridge = master ? { ifindex: master, mac } : undefined;
-    veths.push({ ...link, netns, bridge, routed, configured });
+    veths.push({ ...link, netns: peer.netns, bridge, routed, configured });
   }
-  return { links, veths, addresses: await readAddresses(), shared: routes.shared };
+  return { links, veths, addresses, shared };
 }
 
-async function readRoutes(): Promise<Routes> {
-  const routes: Routes = {
-    defaults: new Set(),
-    anyDefaults: new Set(),
-    hosts: new Map(),
-    shared: [],
+/** By ifindex. */
+export async function readDevices(): Promise<Map<number, Device>> {
+  const messages = await dump(NETLINK_ROUTE, RTM.GETLINK, Buffer.alloc(HEADER_SIZE.link));
+  return new Map(messages.map(deviceOf).map((device) => [device.ifindex, device]));
+}
+
+function deviceOf(message: Buffer): Device {
+  const field = (name: number): Buffer | undefined => attribute(message, HEADER_SIZE.link, name);
+  const [ifindex, flags] = [message.readInt32LE(4), message.readUInt32LE(8)];
+  const info = field(IFLA.LINKINFO);
+  const kind =
+    flags & IFF.LOOPBACK ? 'loopback' : readText(info && attribute(info, 0, IFLA_INFO_KIND));
+  const other = field(IFLA.LINK)?.readInt32LE();
+  const netns = field(IFLA.LINK_NETNSID)?.readInt32LE();
+  const leavesNode = kind === 'veth' && netns !== undefined && netns >= 0;
+  return {
+    ifindex,
+    name: readText(field(IFLA.IFNAME)),
+    kind,
+    mac: Buffer.from(field(IFLA.ADDRESS) ?? []),
+    isEthernet: message.readUInt16LE(2) === ARPHRD_ETHER,
+    isUp: (flags & IFF.UP) !== 0,
+    master: field(IFLA.MASTER)?.readInt32LE(),
+    parent: STACKED_KINDS.includes(kind) && netns === undefined ? other : undefined,
+    peer: leavesNode ? { netns, ifindex: other ?? ifindex } : undefined,
   };
-  for (const message of await dump(NETLINK_ROUTE, RTM.GETROUTE, Buffer.alloc(HEADER_SIZE.route))) {
-    const [family, length, , , table, , , type] = message;
-    const hostLength = family === FAMILY.ipv4 ? 32 : family === FAMILY.ipv6 ? 128 : undefined;
-    if (!hostLength || (length !== 0 && length !== hostLength)) continue;
-
-    const fields = attributes(message.subarray(HEADER_SIZE.route));
-    const ifindex = fields.get(RTA.OIF)?.readInt32LE();
-    const host = readAddress(fields.get(RTA.DST));
-    if (host && (type === RTN.BROADCAST || type === RTN.ANYCAST)) routes.shared.push(host);
-    if (type !== RTN.UNICAST) continue;
-    if (length === 0) {
-      const nextHops = [...records(fields.get(RTA.MULTIPATH) ?? Buffer.alloc(0))];
-      for (const device of ifindex ? [ifindex] : nextHops.map((hop) => hop.readInt32LE(4))) {
-        routes.anyDefaults.add(device);
-        if (table === RT_TABLE_MAIN) routes.defaults.add(device);
-      }
-    } else if (host && ifindex && !fields.has(RTA.GATEWAY) && !fields.has(RTA.VIA)) {
-      routes.hosts.set(ifindex, [...(routes.hosts.get(ifindex) ?? []), host]);
-    }
-  }
-  return routes;
 }
 
-/** The node's addresses, or those of one interface in another network namespace. */
-async function readAddresses(podEnd?: { netns: number; ifindex: number }): Promise<Address[]> {
-  const target = podEnd ? [intAttribute(IFA.TARGET_NETNSID, podEnd.netns)] : [];
+/**
+ * The node's addresses, or those of one interface in another network namespace. `owners` are the
+ * interfaces that have more than a link-local address.
+ */
+async function readAddresses(
+  peer?: Device['peer'],
+): Promise<{ addresses: Address[]; owners: Set<number> }> {
+  const target = peer ? [intAttribute(IFA.TARGET_NETNSID, peer.netns)] : [];
   const request = Buffer.concat([Buffer.alloc(HEADER_SIZE.address), ...target]);
-  request.writeInt32LE(podEnd?.ifindex ?? 0, 4);
+  request.writeInt32LE(peer?.ifindex ?? 0, IFADDRMSG.ifindex);
+  const addresses: Address[] = [];
+  const owners = new Set<number>();
+  for (const message of await dump(NETLINK_ROUTE, RTM.GETADDR, request)) {
+    const address = readAddress(
+      attribute(message, HEADER_SIZE.address, IFA.LOCAL) ??
+        attribute(message, HEADER_SIZE.address, IFA.ADDRESS),
+    );
+    if (address !== undefined) addresses.push(address);
+    if (message[IFADDRMSG.scope] !== RT_SCOPE_LINK)
+      owners.add(message.readInt32LE(IFADDRMSG.ifindex));
+  }
+  return { addresses, owners };
+}
+
+async function readPeerAddresses(peer: Device['peer']): Promise<Address[]> {
   try {
-    return (await dump(NETLINK_ROUTE, RTM.GETADDR, request))
-      .map((message) => attributes(message.subarray(HEADER_SIZE.address)))
-      .flatMap((fields) => readAddress(fields.get(IFA.LOCAL) ?? fields.get(IFA.ADDRESS)) ?? []);
+    return (await readAddresses(peer)).addresses;
   } catch (error) {
     // The pod's end is gone, or its addresses keep changing. That must not fail the whole scan.
-    if (podEnd && ['EINVAL', 'ENODEV', 'EINTR'].includes(codeOf(error) ?? '')) return [];
+    if (['EINVAL', 'ENODEV', 'EINTR'].includes(codeOf(error) ?? '')) return [];
     throw error;
   }
 }

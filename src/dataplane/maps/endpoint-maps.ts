@@ -2,10 +2,12 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { type Pod, podName } from '../../model/kinds/pod.js';
 import { type Address, isIPv4 } from '../../net/address.js';
+import type { Prefix } from '../../net/prefix.js';
 import type { Assignment } from '../../policy/compiler/compiler.js';
 import { CLOSED, OPEN } from '../../policy/compiler/rule-set.js';
+import { withoutAudit } from '../../policy/rules.js';
 import type { Maps, RowOf } from '../bpf/map.js';
-import type { Binding, Endpoint } from '../host/discovery.js';
+import { type Binding, type Endpoint, ownAddresses } from '../host/discovery.js';
 import type { Veth } from '../host/topology.js';
 import { MapSync } from './map-sync.js';
 import { always, fromNextEpoch } from './versioned.js';
@@ -22,6 +24,17 @@ export function addressesOf({ ipv4, ipv6 }: EndpointRow): Address[] {
   return [ipv4, ipv6].filter((address) => address !== 0n);
 }
 
+export function isSecondary(row: EndpointRow): boolean {
+  return row.id !== 0 && !row.cniConfirmed && addressesOf(row).length === 0;
+}
+
+/** A secondary veth may send from any address until a policy is enforced on its pod. */
+export function sourceRangesOf({ endpoint, ingress, egress }: EndpointPlan): readonly Prefix[] {
+  if (!endpoint.isSecondary) return endpoint.sourceRanges;
+  const hasPolicy = [ingress, egress].some((set) => set === CLOSED || withoutAudit(set.list));
+  return hasPolicy ? endpoint.sourceRanges : [{ address: 0n, length: 0 }];
+}
+
 /** The endpoints that earlier agents left in the maps. */
 export interface PriorEndpoints {
   /** By ifindex. */
@@ -32,8 +45,15 @@ export interface PriorEndpoints {
 export async function readPriorEndpoints(maps: Maps): Promise<PriorEndpoints> {
   const rows = (await maps.endpoints.entries()).filter(([, { id }]) => id !== 0);
   const bindings = new Map<number, Binding>();
-  for (const [ifindex, row] of rows)
-    bindings.set(ifindex, { id: row.id, pod: orphanedPod(row), cniConfirmed: row.cniConfirmed });
+  for (const [ifindex, row] of rows) {
+    const { id, cniConfirmed } = row;
+    bindings.set(ifindex, {
+      id,
+      pod: orphanedPod(row),
+      cniConfirmed,
+      isSecondary: isSecondary(row),
+    });
+  }
   return { bindings, lastId: maps.lastEndpoint.get(0) ?? 0 };
 }
 
@@ -95,10 +115,10 @@ export class EndpointMaps {
   }
 
   #rowOf({ endpoint, ingress, egress, earlyDrop }: EndpointPlan, epoch: number): EndpointRow {
-    const { id, veth, pod, ambiguous, cniConfirmed } = endpoint;
+    const { id, veth, pod, cniConfirmed } = endpoint;
     const existing = this.rows.get(veth.ifindex);
     const before = existing?.id === id ? existing : undefined;
-    const addresses = ambiguous ? [] : pod.addresses;
+    const addresses = ownAddresses(endpoint);
     const early = earlyDrop ? ingress : OPEN;
     return {
       id,
@@ -123,9 +143,8 @@ export function byAddress<Row>(
   rowOf: (veth: Veth) => Row,
 ): [Address, Row][] {
   return endpoints
-    .filter(({ ambiguous }) => !ambiguous)
-    .sort((a, b) => a.id - b.id)
-    .flatMap(({ pod, veth }) =>
-      pod.addresses.map((address): [Address, Row] => [address, rowOf(veth)]),
+    .toSorted((a, b) => a.id - b.id)
+    .flatMap((endpoint) =>
+      ownAddresses(endpoint).map((address): [Address, Row] => [address, rowOf(endpoint.veth)]),
     );
 }

@@ -65,6 +65,42 @@ uint32_t InterfaceOf(int link)
 	return info.xdp.ifindex;
 }
 
+Finish Indexes(std::vector<uint32_t> indexes)
+{
+	return [indexes = std::move(indexes)](Napi::Env env) {
+		auto result = Napi::Array::New(env, indexes.size());
+
+		for (uint32_t i = 0; i < indexes.size(); i++)
+			result.Set(i, indexes[i]);
+		return result;
+	};
+}
+
+Napi::Value LinkInterfaces(const Napi::CallbackInfo &call)
+{
+	auto array = call[0].As<Napi::Array>();
+	std::vector<int> links;
+
+	for (uint32_t i = 0; i < array.Length(); i++)
+		links.push_back(Int(array.Get(i)));
+	return Defer(call, [links = std::move(links)] {
+		std::vector<uint32_t> indexes;
+
+		for (int link : links) {
+			try {
+				indexes.push_back(InterfaceOf(link));
+			} catch (const Failure &failure) {
+				// The descriptor was closed after the call, and perhaps reused.
+				if (failure.error != EBADF && failure.error != EBADFD &&
+				    failure.error != EINVAL)
+					throw;
+				indexes.push_back(0);
+			}
+		}
+		return Indexes(std::move(indexes));
+	});
+}
+
 Napi::Value PinnedInterfaces(const Napi::CallbackInfo &call)
 {
 	auto array = call[0].As<Napi::Array>();
@@ -82,13 +118,7 @@ Napi::Value PinnedInterfaces(const Napi::CallbackInfo &call)
 				throw Failure{ errno, "BPF_OBJ_GET" };
 			indexes.push_back(link.Get() < 0 ? 0 : InterfaceOf(link.Get()));
 		}
-		return [indexes = std::move(indexes)](Napi::Env env) {
-			auto result = Napi::Array::New(env, indexes.size());
-
-			for (uint32_t i = 0; i < indexes.size(); i++)
-				result.Set(i, indexes[i]);
-			return result;
-		};
+		return Indexes(std::move(indexes));
 	});
 }
 
@@ -100,5 +130,6 @@ void ExportLinks(Napi::Object exports)
 	Export(exports, "linkNetfilter", LinkNetfilter);
 	Export(exports, "linkUpdate", LinkUpdate);
 	Export(exports, "linkDetach", LinkDetach);
+	Export(exports, "linkInterfaces", LinkInterfaces);
 	Export(exports, "pinnedInterfaces", PinnedInterfaces);
 }

@@ -4,8 +4,19 @@
 #include <bpf/bpf.h>
 #include <poll.h>
 #include <sys/file.h>
+#include <sys/mount.h>
 
 namespace {
+
+Napi::Value MountBpffs(const Napi::CallbackInfo &call)
+{
+	return Defer(call, [path = Text(call[0])] {
+		Check(mount("bpf", path.c_str(), "bpf", MS_NOSUID | MS_NODEV | MS_NOEXEC,
+			    "mode=700"),
+		      "mount");
+		return Nothing();
+	});
+}
 
 Napi::Value Pin(const Napi::CallbackInfo &call)
 {
@@ -44,6 +55,7 @@ Napi::Value HasReader(const Napi::CallbackInfo &call)
 
 void ExportObjects(Napi::Object exports)
 {
+	Export(exports, "mountBpffs", MountBpffs);
 	Export(exports, "pin", Pin);
 	Export(exports, "openPin", OpenPin);
 	Export(exports, "tryLock", TryLock);

@@ -5,7 +5,6 @@ import type { ObjectSource } from '../daemon/object-source.js';
 import type { DaemonOptions } from '../daemon/options.js';
 import { type Work, WorkQueue } from '../daemon/work-queue.js';
 import { gcFlows, type Loaded, type MapSizes } from '../dataplane/bpf/load.js';
-import { attachServiceHooks } from '../dataplane/bpf/service-hooks.js';
 import { watchTopology } from '../dataplane/host/topology.js';
 import { RULE_SET_OPEN } from '../dataplane/layout.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
@@ -19,14 +18,16 @@ import type { GeoReconciler } from '../geo/reconciler.js';
 import { podName } from '../model/kinds/pod.js';
 import { isSiteKind } from '../model/parse-object.js';
 import { policyWarningsIn } from '../model/policy-warnings.js';
+import type { Change } from '../model/store/cluster.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { BlocklistSync } from './blocklist-sync.js';
 import type { CniInstaller, CniOptions } from './cni/install.js';
 import { CniServer } from './cni/server.js';
 import type { CountryTableSync } from './country-table-sync.js';
 import { Enforcer } from './enforcer.js';
-import type { InterfaceOptions, Interfaces } from './interfaces.js';
+import type { CniAdd, InterfaceOptions, Interfaces } from './interfaces.js';
 import { type AgentMetrics, registerKernelMetrics } from './metrics.js';
+import { Repairer } from './repair.js';
 import { nodeWarnings, sizeWarnings } from './warnings.js';
 
 /** The time between rescans: while the agent is unready or a pod is pending, and otherwise. */
@@ -64,11 +65,11 @@ interface Deps {
 
 /** The agent's main loop: takes changes, reconciles the kernel and reports the status. */
 export class Agent {
-  isReady = false;
   readonly #options: AgentOptions;
   readonly #deps: Deps;
   readonly #queue = new WorkQueue();
   readonly #enforcer: Enforcer;
+  readonly #repairer: Repairer;
   readonly #changeLogger: ChangeLogger;
   readonly #cniServer: CniServer;
   /** Why the last reconciliation did not finish. */
@@ -76,29 +77,35 @@ export class Agent {
   /** Cached while only pods change, because computing the warnings reads every policy. */
   #warnings: Problem[] | undefined;
   #storedStatus = '';
+  #isReconciled = false;
 
   readonly #wake = (): void => {
     this.#queue.post();
   };
 
   constructor(options: AgentOptions, deps: Deps) {
-    const { source, pins, loaded, log, metrics } = deps;
+    const { source, loaded, log, metrics } = deps;
     const { cluster } = source;
-    const { maps, programs } = loaded;
+    const { maps } = loaded;
     this.#options = options;
     this.#deps = deps;
+    this.#repairer = new Repairer(deps);
     this.#enforcer = new Enforcer({
       ...options,
       ...deps,
       cluster,
       maps,
       lower: lowerPolicies(cluster, options),
-      attachServiceHooks: () => attachServiceHooks(pins, programs),
+      attachServiceHooks: () => this.#repairer.serviceHooks.attach(),
     });
     this.#changeLogger = new ChangeLogger(log);
     const { node } = options;
     this.#cniServer = new CniServer({ node, source, log, metrics, onChange: this.#wake });
     registerKernelMetrics(metrics.registry, maps, () => this.#status());
+  }
+
+  get isReady(): boolean {
+    return this.#isReconciled && !this.#repairer.problem;
   }
 
   /** Runs until the signal aborts. The programs and maps stay in the kernel afterwards. */
@@ -118,7 +125,8 @@ export class Agent {
     try {
       if (this.#options.cniSocket) await this.#cniServer.listen(this.#options.cniSocket);
       source.cluster.refreshSites();
-      await this.#enforcer.reconcile([], true);
+      await this.#reconcile([], true, []);
+      void this.#repairer.watch(signal, rescan);
       await installer?.commit();
       if (installer) installer.onChange = this.#wake;
       let status = await this.#report();
@@ -142,6 +150,7 @@ export class Agent {
         if (work.rescan) scannedAt = performance.now();
         status = await this.#report();
       }
+      await this.#repairer.restorePins();
     } finally {
       stopWatching();
       countryTableSync.database.stop();
@@ -169,7 +178,7 @@ export class Agent {
     if (isIdle && !blocklistSync.hasNext && !countryTableSync.hasNext && !this.#failure) return;
 
     try {
-      await this.#enforcer.reconcile(changes, rescan, adds);
+      await this.#reconcile(changes, rescan, adds);
       this.#failure = undefined;
     } catch (error) {
       metrics.countError('kernel');
@@ -181,7 +190,14 @@ export class Agent {
     log[isPodChurn ? 'debug' : 'info']({ objects: changes.length }, 'applied changes');
   }
 
-  /** Stores the status for commands to read, logs what changed in it, and updates `isReady`. */
+  #reconcile(changes: readonly Change[], rescan: boolean, adds: readonly CniAdd[]): Promise<void> {
+    return this.#repairer.around(
+      () => this.#enforcer.reconcile(changes, rescan, adds),
+      () => this.#enforcer.reconcile([], false),
+    );
+  }
+
+  /** Stores the status for commands to read, logs what changed in it, and updates readiness. */
   async #report(): Promise<AgentStatus> {
     const { source, geoReconciler, blocklistSync, interfaces, installer, loaded } = this.#deps;
     installer?.suspend(interfaces.isCniUnsupported);
@@ -202,7 +218,7 @@ export class Agent {
     this.#changeLogger.geoblocking(status.geoblocking);
     source.publish([...status.problems, ...warnings]);
     const errors = [this.#failure, blocklistSync.failure, installer?.problem];
-    this.isReady = !errors.some(Boolean) && interfaces.failures.length === 0;
+    this.#isReconciled = !errors.some(Boolean) && interfaces.failures.length === 0;
     return status;
   }
 
@@ -237,6 +253,7 @@ export class Agent {
         countryTableSync.problem,
         lacksUplink ? { message: 'there is no uplink to geoblock on: give --uplink' } : undefined,
         ...interfaces.problems,
+        this.#repairer.problem,
         ...this.#enforcer.problems,
         installer?.problem,
         ...this.#deps.notices(),

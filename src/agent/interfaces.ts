@@ -1,12 +1,15 @@
+import { isDeepStrictEqual } from 'node:util';
+
 import {
   type AttachMode,
+  type Hook,
   type HookRole,
   type Hooks,
   meansInterfaceGone,
 } from '../dataplane/bpf/hooks.js';
 import { type Cni, findCni } from '../dataplane/host/cni-detection.js';
 import { type Binding, discover, type Endpoint } from '../dataplane/host/discovery.js';
-import { type Link, readTopology, type Topology } from '../dataplane/host/topology.js';
+import { type Link, readDevices, readTopology, type Topology } from '../dataplane/host/topology.js';
 import type { EndpointMaps, PriorEndpoints } from '../dataplane/maps/endpoint-maps.js';
 import { messageOf, type Problem } from '../errors/problem.js';
 import { isSamePod, type Pod, podName } from '../model/kinds/pod.js';
@@ -41,19 +44,25 @@ export class Interfaces {
   /** From the last `attach`: the endpoints that have both their programs, and the errors. */
   attached: Endpoint[] = [];
   failures: Problem[] = [];
+  readonly hooks: Hooks;
   readonly #options: InterfaceOptions;
-  readonly #hooks: Hooks;
   readonly #uplinks: Uplinks;
   #bindings: Map<number, Binding>;
   #lastId: number;
+  /** The interfaces that have been without a program that they once had, by ifindex. */
+  readonly #gaps = new Set<number>();
   #cni: Cni = { isCalico: false, refusal: undefined, foreign: new Set(), isPrimary: false };
 
   constructor(options: InterfaceOptions, hooks: Hooks, { bindings, lastId }: PriorEndpoints) {
     this.#options = options;
-    this.#hooks = hooks;
+    this.hooks = hooks;
     this.#uplinks = new Uplinks(options.uplinks);
     this.#bindings = bindings;
     this.#lastId = lastId;
+    // Pins may have been removed while no agent ran.
+    const whole = hooks.whole();
+    const guarded = [...bindings.keys(), ...hooks.all().map(({ ifindex }) => ifindex)];
+    for (const ifindex of guarded) if (!whole.has(ifindex)) this.#gaps.add(ifindex);
   }
 
   get problems(): Problem[] {
@@ -125,16 +134,63 @@ export class Interfaces {
     );
   }
 
+  /** The names of the interfaces that still exist, but whose links have been detached. */
+  async detached(): Promise<string[]> {
+    const dead = new Set((await this.hooks.dead()).map(({ ifindex }) => ifindex));
+    if (dead.size === 0) return [];
+    const devices = await readDevices();
+    return [...dead].flatMap((ifindex) => devices.get(ifindex)?.name ?? []);
+  }
+
+  /** The interfaces that had a gap in enforcement, and have both their programs again. */
+  closedGaps(): Link[] {
+    if (this.#gaps.size === 0) return [];
+    const whole = this.hooks.whole();
+    return this.topology.links.filter(
+      ({ ifindex }) => this.#gaps.has(ifindex) && whole.has(ifindex),
+    );
+  }
+
+  /** Records a gap on every pod's veth, whose program leaves egress to the netfilter links. */
+  addGapsForAllPods(): void {
+    for (const ifindex of this.#bindings.keys()) this.#gaps.add(ifindex);
+  }
+
+  forgetGaps(links: readonly Link[]): void {
+    for (const { ifindex } of links) this.#gaps.delete(ifindex);
+  }
+
   async rescan(): Promise<void> {
-    for (const ifindex of await this.#hooks.prune()) this.#bindings.delete(ifindex);
+    const dead = await this.hooks.prune();
+    for (const { ifindex } of dead) this.#gaps.add(ifindex);
+    await this.#forgetDeleted(dead);
     this.topology = await readTopology(
       (ifindex) => this.#bindings.get(ifindex)?.isSecondary === false,
     );
+    const present = new Set(this.topology.links.map(({ ifindex }) => ifindex));
+    for (const ifindex of this.#gaps) if (!present.has(ifindex)) this.#gaps.delete(ifindex);
     const { pinDir, cni } = this.#options;
     const found = await findCni(this.topology, { pinDir, confDir: cni?.confDir });
     // Sticky: Calico's traces may go with its last pod, and an XDP change may reset the link.
     this.#cni = { ...found, isCalico: found.isCalico || this.#cni.isCalico };
-    this.#uplinks.update(this.topology, this.#hooks.uplinks());
+    const hooked = this.hooks.all().filter(({ role }) => role.startsWith('uplink'));
+    this.#uplinks.update(this.topology, new Set(hooked.map(({ ifindex }) => ifindex)));
+  }
+
+  /**
+   * An interface whose links are all dead may have been deleted, and its ifindex reused. It keeps
+   * its pod only if it is still the veth that the last scan saw.
+   */
+  async #forgetDeleted(dead: readonly Hook[]): Promise<void> {
+    if (dead.length === 0) return;
+    const alive = new Set(this.hooks.all().map(({ ifindex }) => ifindex));
+    const devices = await readDevices();
+    for (const { ifindex } of dead.filter((hook) => !alive.has(hook.ifindex))) {
+      const before = this.topology.veths.find((veth) => veth.ifindex === ifindex);
+      const now = devices.get(ifindex);
+      if (!now || !before?.mac.equals(now.mac) || !isDeepStrictEqual(before.peer, now.peer))
+        this.#bindings.delete(ifindex);
+    }
   }
 
   /** Finds the endpoints and the uplinks, and detaches from veths that have changed their role. */
@@ -154,9 +210,10 @@ export class Interfaces {
 
     const veths = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
     this.uplinks = this.#uplinks.candidates.filter(({ ifindex }) => !veths.has(ifindex));
-    await this.#hooks.release(({ role, ifindex }) =>
+    await this.hooks.release(({ role, ifindex }) =>
       veths.has(ifindex) ? role.startsWith('uplink') : role.startsWith('pod'),
     );
+    maps.restartAdoption(this.closedGaps().map(({ ifindex }) => ifindex));
     await maps.remove([...maps.rows.keys()].filter((ifindex) => !veths.has(ifindex)));
   }
 
@@ -170,7 +227,7 @@ export class Interfaces {
       mode: AttachMode,
     ): Promise<boolean> => {
       try {
-        await this.#hooks.ensure(ifindex, role, mode);
+        await this.hooks.ensure(ifindex, role, mode);
         return true;
       } catch (error) {
         // The next scan will notice an interface that is gone.
@@ -195,7 +252,7 @@ export class Interfaces {
     // Only now: a former uplink, such as a bridge, may be the only guard of its successors.
     const uplinks = new Set(this.uplinks.map(({ ifindex }) => ifindex));
     if (failures.length === failuresOfPods)
-      await this.#hooks.release(
+      await this.hooks.release(
         ({ role, ifindex }) => role.startsWith('uplink') && !uplinks.has(ifindex),
       );
     this.attached = attached;

@@ -22,6 +22,16 @@ export class AgentMetrics extends DaemonMetrics {
     buckets: SECONDS,
     registers: [this.registry],
   });
+  readonly losses = new Gauge({
+    name: 'bitfence_pending_repairs',
+    help: 'Links that were detached and pins that were removed, and are not yet restored.',
+    registers: [this.registry],
+  });
+  readonly repairs = new Counter({
+    name: 'bitfence_repairs_total',
+    help: 'Links and pins that the agent has restored.',
+    registers: [this.registry],
+  });
 }
 
 /** Values are read at each scrape. The counters are in the kernel, so they survive a restart. */

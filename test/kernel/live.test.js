@@ -6,7 +6,6 @@ import fc from 'fast-check';
 import { explain, explainService } from '../../dist/analysis/explain/explain.js';
 import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
 import { compareLive } from '../../dist/cli/commands/explain-live.js';
-import { pinOf, unpinLink } from '../../dist/dataplane/bpf/hooks.js';
 import { LiveNode } from '../../dist/dataplane/inspect/live-node.js';
 import { MonitorSlot } from '../../dist/dataplane/inspect/monitor-slot.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
@@ -204,7 +203,9 @@ await t.test('each kind of difference is found at its step', async (t) => {
   ]);
 
   const { ifindex } = node.endpointAt(parseAddress(WEB));
-  await unpinLink(pinOf(rig.pins, { ifindex, role: 'pod_ingress', mode: 'tc' }));
+  await rig.interfaces.hooks.release(
+    (hook) => hook.ifindex === ifindex && hook.role === 'pod_ingress',
+  );
   t.same(brief((await ask({ from: DB, to: WEB })).live), [
     'egress same no_policy',
     'ingress different not_attached',

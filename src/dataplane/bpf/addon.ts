@@ -66,6 +66,8 @@ export interface Addon {
   /** Indexed by type id. */
   readBtf(path: string): BtfType[];
 
+  /** Needs CAP_SYS_ADMIN. */
+  mountBpffs(path: string): Promise<void>;
   pin(object: Fd, path: string): Promise<void>;
   openPin(path: string): Fd;
   tryLock(file: Fd, exclusive: boolean): boolean;
@@ -90,7 +92,9 @@ export interface Addon {
   linkNetfilter(program: Fd, family: number, hook: number, priority: number): Promise<Fd>;
   linkUpdate(link: Fd, program: Fd): Promise<void>;
   linkDetach(link: Fd): Promise<void>;
-  /** Each pinned link's ifindex, or 0 if the link or interface is gone. Takes the RTNL lock. */
+  /** Each link's ifindex, or 0 if it is detached or its interface is gone. Takes the RTNL lock. */
+  linkInterfaces(links: readonly Fd[]): Promise<number[]>;
+  /** The same by pins. A missing pin gives 0. */
   pinnedInterfaces(pins: readonly string[]): Promise<number[]>;
 
   /** Sends one request and returns every message of the answer. */

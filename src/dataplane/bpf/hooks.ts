@@ -1,14 +1,14 @@
-import { existsSync } from 'node:fs';
-import { unlink } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
+import { HeldLinks } from '../pins/held-links.js';
 import type { Pins } from '../pins/pins.js';
-import { addon, type Fd, withFd } from './addon.js';
+import { addon, type Fd } from './addon.js';
 import { programNamed } from './load.js';
 
-export type AttachMode = 'xdp' | 'xdp-generic' | 'tc';
+const MODES = ['xdp', 'xdp-generic', 'tc'] as const;
+export type AttachMode = (typeof MODES)[number];
 
 /** Also the prefix of the program's name. A pod's egress is what its veth receives on the node. */
 export type HookRole = 'pod_ingress' | 'pod_egress' | 'uplink_in' | 'uplink_out';
@@ -28,18 +28,30 @@ export const XDP_FLAGS = { xdp: 4, 'xdp-generic': 2 };
 /** A packet that had passed the XDP hook before it filtered may wait in a backlog on its way to tc. */
 const XDP_TO_TC_MS = 20;
 
-export function pinOf(pins: Pins, { ifindex, role, mode }: Hook): string {
-  return join(pins.links, `${ifindex}-${role}-${mode}`);
+function receives(role: HookRole): boolean {
+  return role === 'pod_egress' || role === 'uplink_in';
 }
 
-/** Every pinned link, including those whose interface has gone. */
-export function pinnedHooks(pins: Pins): Hook[] {
-  return pins.linkNames().flatMap((name) => {
+function nameOf({ ifindex, role, mode }: Hook): string {
+  return `${ifindex}-${role}-${mode}`;
+}
+
+function hooksNamed(names: Iterable<string>): Hook[] {
+  return [...names].flatMap((name) => {
     const [, ifindex, role, mode] = /^(\d+)-(\w+)-(.+)$/.exec(name) ?? [];
     return ifindex
       ? { ifindex: Number(ifindex), role: role as HookRole, mode: mode as AttachMode }
       : [];
   });
+}
+
+export function pinOf(pins: Pins, hook: Hook): string {
+  return join(pins.links, nameOf(hook));
+}
+
+/** Every pinned link, including those whose interface has gone. */
+export function pinnedHooks(pins: Pins): Hook[] {
+  return hooksNamed(pins.linkNames());
 }
 
 /** The hooks whose interface still exists. */
@@ -54,50 +66,68 @@ export function meansInterfaceGone(error: unknown): boolean {
   return errno === constants.errno.ENODEV || errno === constants.errno.ENOLINK;
 }
 
-/** Detaches explicitly, because removing the pin detaches only asynchronously. */
-export async function unpinLink(pin: string): Promise<void> {
-  await withFd(addon().openPin(pin), (link) => addon().linkDetach(link));
-  await unlink(pin);
-}
-
 /** Attaches this process's programs, through links that outlive it. */
 export class Hooks {
-  readonly #pins: Pins;
+  readonly links: HeldLinks;
   readonly #programs: Readonly<Record<string, Fd>>;
   /** The requested mode of each hook that runs this process's programs, by ifindex and role. */
   readonly #current = new Map<string, AttachMode>();
 
   constructor(pins: Pins, programs: Readonly<Record<string, Fd>>) {
-    this.#pins = pins;
+    this.links = new HeldLinks(pins, pinnedHooks(pins).map(nameOf));
     this.#programs = programs;
   }
 
-  /** The interfaces that have uplink programs, from this agent or an earlier one. */
-  uplinks(): Set<number> {
-    const hooks = pinnedHooks(this.#pins).filter(({ role }) => role.startsWith('uplink'));
-    return new Set(hooks.map(({ ifindex }) => ifindex));
+  /** From this agent or an earlier one. */
+  all(): Hook[] {
+    return hooksNamed(this.links.all.keys());
   }
 
-  /** Removes dead links. Returns the indexes of deleted interfaces, which the kernel may reuse. */
-  async prune(): Promise<Set<number>> {
-    const pinned = pinnedHooks(this.#pins);
-    const attached = new Set(await attachedHooks(this.#pins, pinned));
-    const dead = pinned.filter((hook) => !attached.has(hook));
+  /** The interfaces that have a link in each direction. */
+  whole(): Set<number> {
+    const hooks = this.all();
+    const received = new Set(
+      hooks.filter(({ role }) => receives(role)).map(({ ifindex }) => ifindex),
+    );
+    const sent = hooks.filter(({ role }) => !receives(role)).map(({ ifindex }) => ifindex);
+    return new Set(sent.filter((ifindex) => received.has(ifindex)));
+  }
+
+  /** Leaves the links to their pins. */
+  close(): Promise<void> {
+    return this.links.close();
+  }
+
+  /** The hooks whose link was detached, or whose interface was deleted. */
+  async dead(): Promise<Hook[]> {
+    const links = [...this.links.all];
+    const indexes = await addon().linkInterfaces(links.map(([, link]) => link));
+    const dead = links.filter(
+      ([name, link], at) => indexes[at] === 0 && this.links.all.get(name) === link,
+    );
+    return hooksNamed(dead.map(([name]) => name));
+  }
+
+  /** Removes the dead links, and returns their hooks. */
+  async prune(): Promise<Hook[]> {
+    const dead = await this.dead();
     await this.#remove(dead);
-    // A crash in unpinLink() leaves a dead link on an interface that is still there.
-    const present = new Set([...attached].map(({ ifindex }) => ifindex));
-    return new Set(dead.map(({ ifindex }) => ifindex).filter((ifindex) => !present.has(ifindex)));
+    return dead;
   }
 
   async release(unwanted: (hook: Hook) => boolean): Promise<void> {
-    await this.#remove(pinnedHooks(this.#pins).filter(unwanted));
+    await this.#remove(this.all().filter(unwanted));
   }
 
   async #remove(hooks: readonly Hook[]): Promise<void> {
     for (const hook of hooks) {
-      await unpinLink(pinOf(this.#pins, hook));
       this.#current.delete(`${hook.ifindex} ${hook.role}`);
+      await this.links.remove(nameOf(hook));
     }
+  }
+
+  #has(hook: Hook): boolean {
+    return this.links.all.has(nameOf(hook));
   }
 
   /**
@@ -111,7 +141,7 @@ export class Hooks {
     const hook = { ifindex, role, mode: preferred };
     // The two XDP modes exclude each other, so a switch between them goes through tc.
     const otherXdp = { ...hook, mode: preferred === 'xdp' ? 'xdp-generic' : 'xdp' } as const;
-    if (existsSync(pinOf(this.#pins, otherXdp))) await this.#switchTo({ ...hook, mode: 'tc' });
+    if (this.#has(otherXdp)) await this.#switchTo({ ...hook, mode: 'tc' });
     await this.#switchTo(hook);
     this.#current.set(`${ifindex} ${role}`, preferred);
   }
@@ -124,30 +154,22 @@ export class Hooks {
       if (mode === 'tc') throw error;
       return this.#switchTo({ ...hook, mode: 'tc' });
     }
-    if (mode !== 'tc' && existsSync(pinOf(this.#pins, { ...hook, mode: 'tc' })))
-      await sleep(XDP_TO_TC_MS);
-    await this.release(
-      (other) => other.ifindex === ifindex && other.role === role && other.mode !== mode,
-    );
+    if (mode !== 'tc' && this.#has({ ...hook, mode: 'tc' })) await sleep(XDP_TO_TC_MS);
+    const others = MODES.filter((other) => other !== mode);
+    await this.#remove(others.map((other) => ({ ifindex, role, mode: other })));
   }
 
   async #attach(hook: Hook): Promise<void> {
     const { ifindex, role, mode } = hook;
     const program = programNamed(this.#programs, `${role}_${mode === 'tc' ? 'tc' : 'xdp'}`);
-    const pin = pinOf(this.#pins, hook);
-    if (existsSync(pin)) {
-      await withFd(addon().openPin(pin), (link) => addon().linkUpdate(link, program));
-      return;
-    }
+    const link = this.links.all.get(nameOf(hook));
+    if (link !== undefined) return addon().linkUpdate(link, program);
 
-    const receives = role === 'pod_egress' || role === 'uplink_in';
     // Attach before all other programs, so that none can redirect a packet past this one.
     const [type, flags] =
       mode === 'tc'
-        ? [receives ? BPF_TCX_INGRESS : BPF_TCX_EGRESS, BPF_F_BEFORE]
+        ? [receives(role) ? BPF_TCX_INGRESS : BPF_TCX_EGRESS, BPF_F_BEFORE]
         : [BPF_XDP, XDP_FLAGS[mode]];
-    await withFd(await addon().linkCreate(program, ifindex, type, flags), (link) =>
-      addon().pin(link, pin),
-    );
+    await this.links.add(nameOf(hook), await addon().linkCreate(program, ifindex, type, flags));
   }
 }

@@ -1,10 +1,8 @@
 /** The netfilter links that run bpf/post_nat.h, at input and postrouting, for IPv4 and IPv6. */
-import { join } from 'node:path';
-
 import { codeOf } from '../../errors/problem.js';
+import { HeldLinks } from '../pins/held-links.js';
 import type { Pins } from '../pins/pins.js';
-import { addon, type Fd, withFd } from './addon.js';
-import { unpinLink } from './hooks.js';
+import { addon, closeFd, type Fd } from './addon.js';
 import { type Loaded, programNamed } from './load.js';
 
 const NFPROTO = { ipv4: 2, ipv6: 10 };
@@ -13,33 +11,99 @@ const NF_INET = { input: 1, postrouting: 4 };
 /** After all NAT, IPVS's too, and before conntrack confirms the flow, so a drop leaves no entry. */
 const PRIORITY = { first: 110, last: 199 };
 
+interface Place {
+  /** The start of the pin's name, which ends in a serial number. */
+  readonly name: string;
+  readonly family: number;
+  readonly hook: number;
+}
+
+const PLACES: readonly Place[] = Object.entries(NFPROTO).flatMap(([familyName, family]) =>
+  Object.entries(NF_INET).map(([hookName, hook]) => ({
+    name: `service-${familyName}-${hookName}`,
+    family,
+    hook,
+  })),
+);
+
 export function pinnedServiceHooks(pins: Pins): string[] {
   return pins.linkNames().filter((name) => name.startsWith('service-'));
 }
 
-/** A netfilter link cannot be updated, so a new one is attached before the old one is removed. */
+/** Attaches the program, and leaves its links to their pins. */
 export async function attachServiceHooks(pins: Pins, programs: Loaded['programs']): Promise<void> {
-  const program = programNamed(programs, 'service_netfilter');
-  const earlier = pinnedServiceHooks(pins);
-  const serial = 1 + Math.max(0, ...earlier.map((name) => Number(name.split('-').at(-1))));
-  for (const [familyName, family] of Object.entries(NFPROTO)) {
-    for (const [hookName, hook] of Object.entries(NF_INET)) {
-      const prefix = `service-${familyName}-${hookName}-`;
-      const old = earlier.filter((name) => name.startsWith(prefix));
-      const link = await linkAtFreePriority(program, family, hook);
-      await withFd(link, () => addon().pin(link, join(pins.links, `${prefix}${serial}`)));
-      for (const name of old) await unpinLink(join(pins.links, name));
-    }
+  const hooks = new ServiceHooks(pins, programs);
+  try {
+    await hooks.attach();
+  } finally {
+    await hooks.links.close();
   }
 }
 
-/** No two hooks may share a priority, if one of them is a BPF program. */
-async function linkAtFreePriority(program: Fd, family: number, hook: number): Promise<Fd> {
-  for (let priority = PRIORITY.first; ; priority++) {
+export class ServiceHooks {
+  readonly links: HeldLinks;
+  readonly #program: Fd;
+  /** Where this process has attached the program. Each attachment has its own object. */
+  readonly #attached = new Map<Place, { readonly priority: number }>();
+
+  constructor(pins: Pins, programs: Loaded['programs']) {
+    this.links = new HeldLinks(pins, pinnedServiceHooks(pins));
+    this.#program = programNamed(programs, 'service_netfilter');
+  }
+
+  /** Whether there is a link at every place, from this process or an earlier one. */
+  get isWhole(): boolean {
+    const names = [...this.links.all.keys()];
+    return PLACES.every((place) => names.some((name) => name.startsWith(place.name)));
+  }
+
+  /**
+   * Attaches at the places with these names, or else at all. A netfilter link cannot be updated, so
+   * a new one is attached before the old one is removed.
+   */
+  async attach(names?: readonly string[]): Promise<void> {
+    const earlier = [...this.links.all.keys()];
+    const serial = 1 + Math.max(0, ...earlier.map((name) => Number(name.split('-').at(-1))));
+    for (const place of PLACES.filter(({ name }) => names?.includes(name) ?? true)) {
+      const { link, priority } = await this.#linkAtFreePriority(place);
+      await this.links.add(`${place.name}-${serial}`, link);
+      this.#attached.set(place, { priority });
+      for (const name of earlier) if (name.startsWith(place.name)) await this.links.remove(name);
+    }
+  }
+
+  /**
+   * The names of the places whose link has been detached. The kernel reports such a link as it does
+   * a live one, but its priority is free again.
+   */
+  async detached(): Promise<string[]> {
+    const free = [];
+    for (const [place, attachment] of this.#attached) {
+      const probe = await this.#tryLink(place, attachment.priority);
+      if (probe === undefined) continue;
+      await closeFd(probe);
+      free.push({ place, attachment });
+    }
+    return free
+      .filter(({ place, attachment }) => this.#attached.get(place) === attachment)
+      .map(({ place }) => place.name);
+  }
+
+  async #linkAtFreePriority(place: Place): Promise<{ link: Fd; priority: number }> {
+    for (let priority = PRIORITY.first; priority <= PRIORITY.last; priority++) {
+      const link = await this.#tryLink(place, priority);
+      if (link !== undefined) return { link, priority };
+    }
+    throw new Error(`${place.name}: priorities ${PRIORITY.first} to ${PRIORITY.last} are taken`);
+  }
+
+  /** Undefined if the priority is taken: a BPF program may not share one with any other hook. */
+  async #tryLink({ family, hook }: Place, priority: number): Promise<Fd | undefined> {
     try {
-      return await addon().linkNetfilter(program, family, hook, priority);
+      return await addon().linkNetfilter(this.#program, family, hook, priority);
     } catch (error) {
-      if (codeOf(error) !== 'EBUSY' || priority === PRIORITY.last) throw error;
+      if (codeOf(error) !== 'EBUSY') throw error;
+      return undefined;
     }
   }
 }

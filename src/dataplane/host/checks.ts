@@ -61,10 +61,15 @@ function checkBuild(): string {
   return 'the addon and the BPF object are present';
 }
 
-export function checkBpffs(pinDir: string): string {
-  let folder = resolve(pinDir);
+/** If the path does not exist, the nearest folder above it decides. */
+export function isInBpffs(path: string): boolean {
+  let folder = resolve(path);
   while (!existsSync(folder)) folder = dirname(folder);
-  if (statfsSync(folder).type >>> 0 === BPF_FS_MAGIC) return `${pinDir} can hold pins`;
+  return statfsSync(folder).type >>> 0 === BPF_FS_MAGIC;
+}
+
+export function checkBpffs(pinDir: string): string {
+  if (isInBpffs(pinDir)) return `${pinDir} can hold pins`;
   throw new UserError(
     `${pinDir} is not in a BPF file system: run "mount -t bpf bpf /sys/fs/bpf", or change --pin-dir`,
   );

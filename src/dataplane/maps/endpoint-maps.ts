@@ -82,6 +82,7 @@ export class EndpointMaps {
   /** By ifindex. */
   readonly rows: Map<number, EndpointRow>;
   readonly #veths: MapSync<Address, number>;
+  #reattached = new Set<number>();
 
   private constructor(maps: Maps, rows: [number, EndpointRow][]) {
     this.#maps = maps;
@@ -97,6 +98,11 @@ export class EndpointMaps {
   async remove(ifindexes: readonly number[]): Promise<void> {
     await this.#maps.endpoints.delete(ifindexes);
     for (const ifindex of ifindexes) this.rows.delete(ifindex);
+  }
+
+  /** The next `write` records that these veths' programs have only just been attached. */
+  restartAdoption(ifindexes: readonly number[]): void {
+    this.#reattached = new Set(ifindexes);
   }
 
   /** Writes the rule sets for the next epoch. True if any row changed. */
@@ -125,7 +131,8 @@ export class EndpointMaps {
       netns: veth.netns,
       ipv4: addresses.find(isIPv4) ?? 0n,
       ipv6: addresses.find((address) => !isIPv4(address)) ?? 0n,
-      attachedAt: before?.attachedAt ?? process.hrtime.bigint(),
+      attachedAt:
+        before && !this.#reattached.has(veth.ifindex) ? before.attachedAt : process.hrtime.bigint(),
       ingress: fromNextEpoch(before?.ingress ?? always(CLOSED.id), epoch, ingress.id),
       egress: fromNextEpoch(before?.egress ?? always(CLOSED.id), epoch, egress.id),
       earlyDrop: fromNextEpoch(before?.earlyDrop ?? always(OPEN.id), epoch, early.id),

@@ -1,9 +1,17 @@
-import { closeSync, existsSync, mkdirSync, openSync, readdirSync, statSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  fstatSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  statSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 import { UserError } from '../../errors/problem.js';
-import { addon, type Fd } from '../bpf/addon.js';
+import { addon, closeFd, type Fd } from '../bpf/addon.js';
 import { AbsentMap, BpfMap, type Maps } from '../bpf/map.js';
 import { isAbsentIn, layoutIn, PIN_VERSION, PINNED_MAP_NAMES } from './pin-format.js';
 
@@ -24,6 +32,8 @@ export class Pins {
   readonly inquiry: string;
   /** A folder for each monitor's slot, to lock. */
   readonly monitors: string;
+  /** The root as `claim` locked it. */
+  #lock: Fd | undefined;
 
   constructor(root: string, version = PIN_VERSION, isRetired = false) {
     this.root = root;
@@ -80,11 +90,26 @@ export class Pins {
     const fd = openSync(this.root, 'r');
     // A command that asks whether an agent runs holds the lock for an instant.
     for (let attempt = 0; attempt < 10; attempt++) {
-      if (addon().tryLock(fd, true)) return fd;
+      if (addon().tryLock(fd, true)) return (this.#lock = fd);
       await sleep(50);
     }
     closeSync(fd);
     throw new UserError(`an agent is running on ${this.root}: stop it first`);
+  }
+
+  /** False if the root that `claim` locked has since been removed, replaced or unmounted. */
+  isClaimIntact(): boolean {
+    const root = statSync(this.root, { bigint: true, throwIfNoEntry: false });
+    if (!root || this.#lock === undefined) return false;
+    const locked = fstatSync(this.#lock, { bigint: true });
+    return root.dev === locked.dev && root.ino === locked.ino;
+  }
+
+  /** Claims the present root. The old lock may be all that keeps an unmounted file system. */
+  async reclaim(): Promise<void> {
+    const old = this.#lock;
+    await this.claim();
+    if (old !== undefined) await closeFd(old);
   }
 
   isClaimed(): boolean {

@@ -1,10 +1,9 @@
 /** Removes pins of any format, including a newer one: only the names of the links matter here. */
 import { rm, rmdir } from 'node:fs/promises';
-import { join } from 'node:path';
 
 import { codeOf } from '../../errors/problem.js';
-import { unpinLink } from '../bpf/hooks.js';
 import { pinnedServiceHooks } from '../bpf/service-hooks.js';
+import { HeldLinks } from './held-links.js';
 import { Pins } from './pins.js';
 
 /** Detaches the links and removes the folder. Returns the number of links. */
@@ -12,7 +11,8 @@ export async function removePins(pins: Pins): Promise<number> {
   // The netfilter links go last: the veth programs leave packets to Services for them to evaluate.
   const last = pinnedServiceHooks(pins);
   const names = [...pins.linkNames().filter((name) => !last.includes(name)), ...last];
-  for (const name of names) await unpinLink(join(pins.links, name));
+  const links = new HeldLinks(pins, names);
+  for (const name of names) await links.remove(name);
   await rm(pins.folder, { recursive: true, force: true });
   return names.length;
 }

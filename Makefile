@@ -51,7 +51,7 @@ test-unit: build
 	@$(BIN)/tap test/unit/*.test.js
 
 test-kernel: build build/bench.bpf.o
-	@scripts/install-packages.sh nftables conntrack strace
+	@scripts/install-packages.sh nftables conntrack strace busybox-static
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap $(or $(ONLY),test/kernel/*.test.js)'
 
 test-tools: build

@@ -64,6 +64,16 @@ static __always_inline bool address_equal(const struct address *a, const struct 
 	return a->high == b->high && a->low == b->low;
 }
 
+/* Whether an address is multicast, or a broadcast address that belongs to no subnet. */
+static __always_inline bool address_is_group(const struct address *address)
+{
+	__u32 ipv4 = bpf_ntohl(address_to_ipv4(address));
+
+	if (address_is_ipv4(address))
+		return ipv4 >= 0xe0000000 || !ipv4;
+	return bpf_be64_to_cpu(address->high) >> 56 == 0xff;
+}
+
 /* Signed, because another CPU may write `then` after this one has read the clock. */
 static __always_inline __s64 time_since(__u64 then)
 {

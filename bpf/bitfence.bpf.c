@@ -76,11 +76,12 @@ int uplink_out_tc(struct __sk_buff *skb)
 SEC("netfilter")
 int service_netfilter(struct bpf_nf_ctx *context)
 {
-	enum reason reason = verdict_apply_audit_mode(post_nat_filter(context));
+	struct post_nat_result result = {};
+	enum reason reason = verdict_apply_audit_mode(post_nat_filter(context, &result));
 
 	if (likely(reason == REASON_OPEN_FLOW))
 		return NF_ACCEPT;
-	verdict_count(HOOK_SERVICE, reason, context->skb->len);
+	verdict_count(post_nat_hook(&result), reason, context->skb->len);
 	return reason_drops(reason) ? NF_DROP : NF_ACCEPT;
 }
 

@@ -8,8 +8,11 @@
 enum flow_timeout {
 	TIMEOUT_ESTABLISHED = 5 * 24 * 3600,
 	TIMEOUT_TRANSIENT = 120,
-	TIMEOUT_RESET = 10,
+	TIMEOUT_CLOSED = 10,
 };
+
+/* A server with TCP Fast Open may send up to this much data before the opener's ACK. */
+#define HANDSHAKE_ACK_RANGE 65536
 
 /* An entry is refreshed once in this many jiffies: at most a second, at any tick rate. */
 #ifndef FRESH_TICKS
@@ -35,6 +38,15 @@ enum sender {
 	SENDER_SELF,
 } __attribute__((packed));
 
+/* Which of its pod's quotas a flow is charged to. See quota.h. */
+enum quota_tier {
+	QUOTA_TIER_ANY,
+	QUOTA_TIER_CONNECTED,
+	QUOTA_TIER_LISTED,
+} __attribute__((packed));
+
+#define QUOTA_TIERS 3
+
 /* Written without a lock: the fields are independent, and CPUs that race write the same value. */
 struct flow {
 	/*
@@ -55,6 +67,7 @@ struct flow {
 	__u32 endpoint;
 	enum direction opened;
 	enum sender sender;
+	/* The other end has answered. With TCP and SCTP, the handshake is complete too. */
 	bool answered;
 	bool opener_finished;
 	bool answerer_finished;
@@ -63,6 +76,7 @@ struct flow {
 	bool is_midstream;
 	/* DNAT sends the flow to `backend`, which policy evaluates in place of the key's remote. */
 	bool is_dnat;
+	/* In `outbound`, these hold the opener's own address and port, from before masquerading. */
 	struct address backend;
 	__be16 backend_port;
 	/* The flow has already been reported as one that an audited policy would drop. */
@@ -70,8 +84,12 @@ struct flow {
 	__u8 padding;
 	/* The flow's overflow slot if its pod was over quota (see quota.h), else 0. */
 	__u32 overflow_slot;
+	/* Set by a SYN-ACK, with its sequence number, or by an INIT ACK. */
+	__u32 accept_sequence;
+	bool is_accepted;
+	enum quota_tier quota_tier;
 	/* Always zero. Room for new fields, so that adding one does not change the size. */
-	__u8 reserved[8];
+	__u8 reserved[2];
 };
 
 #define FLOW_TABLE(name, rows)                       \
@@ -85,7 +103,7 @@ struct flow {
 FLOW_TABLE(conntrack, 262144);
 
 /* The uplinks have two tables, so that inbound traffic cannot evict outbound flows. */
-FLOW_TABLE(outbound, 65536);
+FLOW_TABLE(outbound, 262144);
 FLOW_TABLE(inbound, 65536);
 
 static __always_inline struct flow_key ct_key(__u32 ifindex, const struct tuple *tuple,
@@ -112,12 +130,15 @@ static __always_inline bool ct_key_equal(const struct flow_key *a, const struct 
 
 static __always_inline __s64 ct_timeout(const struct flow *flow, __u8 protocol)
 {
+	/* An SCTP ABORT is not checked. If the receiver ignores it, a heartbeat undoes it in time.
+	 */
 	if (flow->reset)
-		return TIMEOUT_RESET * SECOND;
-	if (protocol_has_handshake(protocol) && flow->answered &&
-	    !(flow->opener_finished && flow->answerer_finished))
-		return TIMEOUT_ESTABLISHED * SECOND;
-	return TIMEOUT_TRANSIENT * SECOND;
+		return (protocol == IPPROTO_TCP ? TIMEOUT_CLOSED : TIMEOUT_TRANSIENT) * SECOND;
+	if (!protocol_has_handshake(protocol) || !flow->answered)
+		return TIMEOUT_TRANSIENT * SECOND;
+	if (flow->opener_finished && flow->answerer_finished)
+		return TIMEOUT_CLOSED * SECOND;
+	return TIMEOUT_ESTABLISHED * SECOND;
 }
 
 static __always_inline bool ct_is_fresh(__u32 seen_tick)
@@ -141,27 +162,66 @@ static __always_inline struct flow *ct_find(void *table, const struct flow_key *
 	return time_since(flow->seen_at) < ct_timeout(flow, key->protocol) ? flow : NULL;
 }
 
-static __always_inline void ct_advance(struct flow *flow, enum role role, enum direction direction)
+/*
+ * A server answers every SYN, whoever sent it. So after a SYN-ACK, a flow is established only by an
+ * ACK with a number that a forger cannot know, or by data from the server.
+ */
+static __always_inline void ct_advance_handshake(struct flow *flow, const struct packet *packet,
+						 bool from_opener)
+{
+	if (packet->role == ROLE_OPEN || packet->role == ROLE_RESET)
+		return;
+	if (from_opener) {
+		if (flow->is_accepted && packet->role != ROLE_ACCEPT &&
+		    packet->tcp_number - flow->accept_sequence - 1 < HANDSHAKE_ACK_RANGE)
+			flow->answered = true;
+	} else if (packet->role == ROLE_ACCEPT) {
+		flow->accept_sequence = packet->tcp_number;
+		flow->is_accepted = true;
+	} else if (!flow->is_accepted || packet->has_payload) {
+		flow->answered = true;
+	}
+}
+
+static __always_inline bool ct_changes_state(const struct flow *flow, const struct packet *packet)
+{
+	return unlikely(packet->role != ROLE_DATA || !flow->answered || flow->reset);
+}
+
+static __always_inline void ct_advance_state(struct flow *flow, const struct packet *packet,
+					     enum direction direction)
 {
 	bool from_opener = direction == flow->opened;
 
-	if (!ct_is_fresh(flow->seen_tick))
-		ct_touch(flow);
-	if (likely(role == ROLE_DATA && flow->answered && !flow->reset))
-		return;
-	if (!from_opener && !flow->answered)
-		flow->answered = true;
-	/* Sequence numbers are not checked, so a reset may be forged. A later packet undoes it. */
-	if (flow->reset != (role == ROLE_RESET))
-		flow->reset = role == ROLE_RESET;
-	if (role == ROLE_FINISH && from_opener)
+	if (!flow->answered)
+		ct_advance_handshake(flow, packet, from_opener);
+	/* Not every forged reset can be recognised (see sockets.h), so a later packet undoes one.
+	 */
+	flow->reset = packet->role == ROLE_RESET;
+	if (packet->role == ROLE_FINISH && from_opener)
 		flow->opener_finished = true;
-	if (role == ROLE_FINISH && !from_opener)
+	if (packet->role == ROLE_FINISH && !from_opener)
 		flow->answerer_finished = true;
 }
 
-static __always_inline void ct_begin(struct flow *flow, enum role role, enum direction direction)
+static __always_inline void ct_begin(struct flow *flow, const struct packet *packet,
+				     enum direction direction)
 {
 	ct_touch(flow);
-	ct_advance(flow, role, direction);
+	ct_advance_state(flow, packet, direction);
+}
+
+/*
+ * A SYN replaces its flow's entry, because policy evaluates it anew. It may be a stray or a repeat,
+ * which TCP ignores, so the new entry keeps the progress of a handshake that has not ended.
+ */
+static __always_inline void ct_inherit(struct flow *flow, const struct flow *earlier, __u8 protocol)
+{
+	if (!protocol_has_handshake(protocol) || earlier->endpoint != flow->endpoint ||
+	    earlier->opened != flow->opened || earlier->reset || earlier->opener_finished ||
+	    earlier->answerer_finished || flow->is_accepted)
+		return;
+	flow->answered |= earlier->answered;
+	flow->is_accepted = earlier->is_accepted;
+	flow->accept_sequence = earlier->accept_sequence;
 }

@@ -10,6 +10,8 @@
 
 #include "conntrack.h"
 #include "endpoint.h"
+#include "gateways.h"
+#include "inbound.h"
 #include "quota.h"
 
 /* Whether the flow's pod is no longer on the flow's veth. */
@@ -20,7 +22,8 @@ static __always_inline bool flow_is_orphaned(const struct flow_key *key)
 	if (!key->ifindex)
 		return false;
 	ifindex = bpf_map_lookup_elem(&pod_veths, &key->local);
-	return !ifindex || *ifindex != key->ifindex;
+	return (!ifindex || *ifindex != key->ifindex) &&
+	       !source_range_of(key->ifindex, &key->local);
 }
 
 /* Whether a flow on an uplink was opened from a veth that is no longer an endpoint. */
@@ -44,15 +47,19 @@ static __always_inline bool flow_is_expired(const struct flow_key *key, const st
 	       (idle >= TIMEOUT_TRANSIENT * SECOND && flow_opener_is_gone(key, flow));
 }
 
-static long gc_flow(void *table, const struct flow_key *key, const struct flow *flow,
-		    const __u64 *now)
+static long gc_inbound_flow(void *table, const struct flow_key *key, const struct flow *flow,
+			    const __u64 *now)
 {
+	struct inbound_fill *fill = inbound_fill_get();
+
 	if (flow_is_expired(key, flow, *now))
 		bpf_map_delete_elem(table, key);
+	else if (fill)
+		fill->rows.next_released--;
 	return 0;
 }
 
-static long gc_quota_flow(struct bpf_map *table, const struct flow_key *key, struct flow *flow,
+static long gc_quota_flow(void *table, const struct flow_key *key, struct flow *flow,
 			  const __u64 *now)
 {
 	struct quota *quota = quota_of(key, flow);
@@ -67,13 +74,15 @@ static long gc_quota_flow(struct bpf_map *table, const struct flow_key *key, str
 	if (!flow->overflow_slot) {
 		quota->next_released--;
 		pool->total.next_released--;
-	} else if (flow->answered && quota_has_room(quota, pool, table->max_entries)) {
+	} else if (flow->answered) {
+		/* The verifier does not let a global function take the map's own key. */
+		struct flow_key copy = *key;
+
 		/*
 		 * Move the flow from overflow into its quota. Otherwise a connection that opened
 		 * during a burst could be evicted for as long as it lasts.
 		 */
-		flow->overflow_slot = 0;
-		quota_charge(quota, pool);
+		quota_admit(&copy, flow);
 	}
 	return 0;
 }
@@ -99,12 +108,15 @@ static __always_inline void gc_run(void)
 {
 	__u64 now = bpf_ktime_get_ns();
 
-	/* The same callbacks serve the pools, because a pool's first member is a struct quota. */
+	/* The same callbacks serve all three maps, because each value begins with a struct quota.
+	 */
 	bpf_for_each_map_elem(&quotas, gc_begin_count, NULL, 0);
 	bpf_for_each_map_elem(&quota_pools, gc_begin_count, NULL, 0);
 	bpf_for_each_map_elem(&conntrack, gc_quota_flow, &now, 0);
 	bpf_for_each_map_elem(&outbound, gc_quota_flow, &now, 0);
 	bpf_for_each_map_elem(&quotas, gc_end_count, NULL, 0);
 	bpf_for_each_map_elem(&quota_pools, gc_end_count, NULL, 0);
-	bpf_for_each_map_elem(&inbound, gc_flow, &now, 0);
+	bpf_for_each_map_elem(&inbound_fill, gc_begin_count, NULL, 0);
+	bpf_for_each_map_elem(&inbound, gc_inbound_flow, &now, 0);
+	bpf_for_each_map_elem(&inbound_fill, gc_end_count, NULL, 0);
 }

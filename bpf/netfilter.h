@@ -110,6 +110,9 @@ static __always_inline void netfilter_undo_nat(__u64 connection, struct tuple *t
 							     &entry->tuplehash[0].tuple);
 	tuple->source = address_from_words(sent->source.address, ipv4);
 	tuple->destination = address_from_words(sent->destination.address, ipv4);
-	tuple->source_port = sent->source.port;
-	tuple->destination_port = sent->destination.port;
+	/* For an echo request, netfilter too keeps the identifier as the source port. */
+	if (protocol_has_ports(tuple->protocol) || protocol_is_icmp(tuple->protocol))
+		tuple->source_port = sent->source.port;
+	if (protocol_has_ports(tuple->protocol))
+		tuple->destination_port = sent->destination.port;
 }

@@ -37,16 +37,6 @@ static __always_inline __u32 node_rule_set(__u32 epoch)
 	return node ? versioned_read(&node->ingress, epoch) : RULE_SET_OPEN;
 }
 
-/* Whether an address is multicast, or a broadcast address that belongs to no subnet. */
-static __always_inline bool address_is_group(const struct address *address)
-{
-	__u32 ipv4 = bpf_ntohl(address_to_ipv4(address));
-
-	if (address_is_ipv4(address))
-		return ipv4 >= 0xe0000000 || !ipv4;
-	return bpf_be64_to_cpu(address->high) >> 56 == 0xff;
-}
-
 /* Whether a packet is for the node. The MAC address is ignored, since the sender chooses it. */
 static __always_inline bool node_receives(const struct tuple *tuple)
 {
@@ -70,21 +60,21 @@ static __always_inline __u32 node_rules_for(const struct packet *packet, __u32 e
 }
 
 /* The inbound flow that a packet continues, or NULL. */
-static __always_inline struct flow *node_find_flow(const struct flow_key *key, enum role role)
+static __always_inline struct flow *node_find_flow(const struct flow_key *key,
+						   const struct packet *packet)
 {
-	if (role == ROLE_OPEN || role == ROLE_ICMP_ERROR || role == ROLE_ICMP_OTHER)
-		return NULL;
-	return ct_find(&inbound, key);
+	return packet_may_continue(packet) ? ct_find(&inbound, key) : NULL;
 }
 
 /* Whether the flow was allowed in this epoch. A flow that was evicted is just evaluated again. */
-static __always_inline bool node_allows(const struct flow_key *key, enum role role, __u32 epoch)
+static __always_inline bool node_allows(const struct flow_key *key, const struct packet *packet,
+					__u32 epoch)
 {
-	struct flow *flow = node_find_flow(key, role);
+	struct flow *flow = node_find_flow(key, packet);
 
 	if (!flow || flow->allowed_in != epoch)
 		return false;
-	ct_advance(flow, role, DIRECTION_INGRESS);
+	flow_advance(key, flow, packet, DIRECTION_INGRESS);
 	return true;
 }
 
@@ -102,16 +92,18 @@ node_evaluate(const struct flow_key *key, const struct flow *known, __u32 rule_s
 	return policy_evaluate(scratch);
 }
 
-static __always_inline enum reason node_filter_flow(const struct flow_key *key, enum role role,
-						    __u32 rule_set, __u32 epoch)
+static __always_inline enum reason node_filter_flow(const struct flow_key *key,
+						    const struct packet *packet, __u32 rule_set,
+						    __u32 epoch)
 {
-	struct flow *flow = node_find_flow(key, role);
+	struct flow *flow = node_find_flow(key, packet);
 	enum reason reason = node_evaluate(key, flow, rule_set, epoch);
 
-	if (reason_drops(reason) || role == ROLE_ICMP_ERROR || role == ROLE_ICMP_OTHER)
+	if (reason_drops(reason) || packet->role == ROLE_ICMP_ERROR ||
+	    packet->role == ROLE_ICMP_OTHER)
 		return reason;
 	if (!flow) {
-		uplink_track_inbound(key, role, DIRECTION_INGRESS);
+		inbound_track(key, packet, DIRECTION_INGRESS);
 		flow = bpf_map_lookup_elem(&inbound, key);
 	}
 	if (flow) {

@@ -21,7 +21,7 @@ struct tuple {
 enum role {
 	ROLE_DATA,
 	ROLE_OPEN,	 /* TCP SYN, SCTP INIT, echo request */
-	ROLE_ACCEPT,	 /* TCP SYN-ACK */
+	ROLE_ACCEPT,	 /* TCP SYN-ACK, SCTP INIT ACK */
 	ROLE_FINISH,	 /* TCP FIN */
 	ROLE_RESET,	 /* TCP RST, SCTP ABORT or SHUTDOWN COMPLETE */
 	ROLE_ICMP_ERROR, /* an ICMP error, which quotes a packet of another flow */
@@ -40,6 +40,8 @@ struct packet {
 	/* Offsets in the frame: the next header to read, and the packet's end by its IP header. */
 	__u32 cursor;
 	__u32 end;
+	/* TCP only: the sequence number of a SYN-ACK or RST, else the acknowledgement number. */
+	__u32 tcp_number;
 	enum role role;
 	enum fragment_part fragment;
 	/* Also true of an IPv6 atomic fragment, whose `fragment` is FRAGMENT_NONE. */
@@ -48,6 +50,8 @@ struct packet {
 	__u8 icmp_type;
 	/* The IP header could be read. This can be true of a malformed packet. */
 	bool has_addresses;
+	/* Only a connected socket sends this: a TCP segment with data, or any SCTP chunk. */
+	bool has_payload;
 };
 
 static __always_inline bool protocol_has_ports(__u8 protocol)
@@ -63,4 +67,11 @@ static __always_inline bool protocol_has_handshake(__u8 protocol)
 static __always_inline bool protocol_is_icmp(__u8 protocol)
 {
 	return protocol == IPPROTO_ICMP || protocol == IPPROTO_ICMPV6;
+}
+
+/* Whether a packet can belong to a tracked flow. An opening packet is always evaluated anew. */
+static __always_inline bool packet_may_continue(const struct packet *packet)
+{
+	return packet->role != ROLE_OPEN && packet->role != ROLE_ICMP_ERROR &&
+	       packet->role != ROLE_ICMP_OTHER;
 }

@@ -20,7 +20,6 @@
 #define IPV6_FRAGMENT_OFFSET 0xfff8
 
 #define TCP_HEADER_SIZE 20
-#define TCP_FLAGS_OFFSET 13
 #define TCP_FIN 0x01
 #define TCP_SYN 0x02
 #define TCP_RST 0x04
@@ -28,6 +27,7 @@
 
 #define SCTP_HEADER_SIZE 12
 #define SCTP_INIT 1
+#define SCTP_INIT_ACK 2
 #define SCTP_ABORT 6
 #define SCTP_SHUTDOWN_COMPLETE 14
 
@@ -56,6 +56,16 @@ struct ipv6_header {
 	__u8 hop_limit;
 	struct address source;
 	struct address destination;
+};
+
+struct tcp_header {
+	__be32 ports;
+	__be32 sequence;
+	__be32 acknowledgement;
+	/* The header's length in words, in the upper four bits. */
+	__u8 offset;
+	__u8 flags;
+	__u8 unread[6];
 };
 
 /* The first eight bytes of any extension header. Only a fragment header has the last two fields. */
@@ -273,14 +283,17 @@ static __always_inline enum role tcp_role(__u8 flags)
 	return flags & TCP_RST ? ROLE_RESET : flags & TCP_FIN ? ROLE_FINISH : ROLE_ACCEPT;
 }
 
-static __always_inline enum parsed parse_tcp_flags(const struct frame *frame, struct packet *packet)
+static __always_inline enum parsed parse_tcp(const struct frame *frame, struct packet *packet)
 {
-	__u8 buffer[TCP_HEADER_SIZE];
-	const __u8 *header = parse_read(frame, packet, buffer, sizeof(buffer));
+	struct tcp_header buffer;
+	const struct tcp_header *header = parse_read(frame, packet, &buffer, sizeof(buffer));
 
 	if (!header)
 		return PARSED_MALFORMED;
-	packet->role = tcp_role(header[TCP_FLAGS_OFFSET]);
+	packet->role = tcp_role(header->flags);
+	packet->tcp_number = bpf_ntohl(
+		header->flags & (TCP_SYN | TCP_RST) ? header->sequence : header->acknowledgement);
+	packet->has_payload = packet->cursor + (header->offset >> 4) * 4 < packet->end;
 	return PARSED_IP;
 }
 
@@ -294,8 +307,11 @@ static __always_inline enum parsed parse_sctp_chunk(const struct frame *frame,
 	type = parse_read(frame, packet, &buffer, sizeof(buffer));
 	if (!type)
 		return packet->cursor > packet->end ? PARSED_MALFORMED : PARSED_IP;
+	packet->has_payload = true;
 	if (*type == SCTP_INIT)
 		packet->role = ROLE_OPEN;
+	else if (*type == SCTP_INIT_ACK)
+		packet->role = ROLE_ACCEPT;
 	else if (*type == SCTP_ABORT || *type == SCTP_SHUTDOWN_COMPLETE)
 		packet->role = ROLE_RESET;
 	return PARSED_IP;
@@ -320,7 +336,7 @@ static __always_inline enum parsed parse_packet(const struct frame *frame, struc
 	if (parsed != PARSED_IP || packet->fragment == FRAGMENT_LATER)
 		return parsed;
 	if (packet->tuple.protocol == IPPROTO_TCP)
-		return parse_tcp_flags(frame, packet);
+		return parse_tcp(frame, packet);
 	if (packet->tuple.protocol == IPPROTO_SCTP)
 		return parse_sctp_chunk(frame, packet);
 	return PARSED_IP;

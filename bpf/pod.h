@@ -10,12 +10,13 @@
 #include "fast_parse.h"
 #include "flow_cache.h"
 #include "fragments.h"
-#include "frontends.h"
+#include "gateways.h"
 #include "link_control.h"
 #include "monitor.h"
 #include "parse.h"
 #include "policy.h"
 #include "quota.h"
+#include "resets.h"
 #include "sockets.h"
 
 /*
@@ -49,19 +50,39 @@ static __always_inline enum reason exemption_of(enum sender sender)
 	return sender == SENDER_NODE ? REASON_FROM_NODE : REASON_SAME_POD;
 }
 
+/* NAT never changes the destination of other ICMP: it follows the flow that the packet refers to.
+ */
+static __always_inline bool packet_may_open_dnat(const struct packet *packet)
+{
+	return !protocol_is_icmp(packet->tuple.protocol) || packet->role == ROLE_OPEN;
+}
+
+/* Any destination but a pod's address may be translated, so only post_nat.h can evaluate it. */
 static __always_inline bool pod_may_defer(const struct pod_context *pod, const struct flow_key *key,
 					  enum direction opened)
 {
-	return pod->direction == DIRECTION_EGRESS && opened == DIRECTION_EGRESS &&
-	       endpoint_rule_set(pod->endpoint, opened, pod->epoch) != RULE_SET_OPEN &&
-	       is_frontend(key);
+	const struct peer *peer;
+
+	if (pod->direction != DIRECTION_EGRESS || opened != DIRECTION_EGRESS ||
+	    endpoint_rule_set(pod->endpoint, opened, pod->epoch) == RULE_SET_OPEN)
+		return false;
+	peer = peer_at(&key->remote);
+	return !peer || !peer->is_pod;
 }
 
 /* Whether to leave a packet's verdict to post_nat.h. */
-static __always_inline bool pod_defers(const struct pod_context *pod, const struct flow_key *key,
-				       enum direction opened)
+static __always_inline bool pod_defers(const struct pod_context *pod, const struct packet *packet,
+				       const struct flow_key *key, enum direction opened)
 {
-	return pod_may_defer(pod, key, opened) && is_bound_for_netfilter(pod->frame, key);
+	return packet_may_open_dnat(packet) && pod_may_defer(pod, key, opened) &&
+	       is_bound_for_netfilter(pod->frame, key);
+}
+
+/* Whether a flow's local address is the pod's own, or in one of the pod's source ranges. */
+static __always_inline bool pod_owns(const struct pod_context *pod, const struct flow_key *key)
+{
+	return likely(endpoint_owns(pod->endpoint, &key->local)) ||
+	       source_range_veth(key->ifindex, &key->local);
 }
 
 static __always_inline struct policy_context *
@@ -175,6 +196,20 @@ static __always_inline bool pod_adopt(const struct pod_context *pod, const struc
 	}
 }
 
+/*
+ * Stores a flow that policy has allowed. Flows of other protocols pass without a rule. Tracking
+ * them would let a flood at an isolated pod evict live flows, so they are tracked only if a Deny
+ * rule might drop the reply.
+ */
+static __always_inline void pod_track(const struct pod_context *pod, const struct packet *packet,
+				      const struct flow_key *key, struct flow *flow,
+				      enum reason reason)
+{
+	if (reason != REASON_OTHER_PROTOCOL ||
+	    policy_has_denials(endpoint_rule_set(pod->endpoint, !pod->direction, pod->epoch)))
+		quota_create_flow(key, flow, packet, pod->direction);
+}
+
 static __always_inline enum reason pod_open_flow(const struct pod_context *pod,
 						 const struct packet *packet,
 						 const struct flow_key *key)
@@ -187,23 +222,15 @@ static __always_inline enum reason pod_open_flow(const struct pod_context *pod,
 		if (reason_drops(reason))
 			return reason;
 	}
-	if (pod_defers(pod, key, flow->opened)) {
+	if (pod_defers(pod, packet, key, flow->opened)) {
 		/* An earlier connection's entry must not let this connection pass. */
 		if (packet->role == ROLE_OPEN)
 			bpf_map_delete_elem(&conntrack, key);
 		return REASON_PENDING_SERVICE;
 	}
 	reason = pod_evaluate_flow(pod, key, flow, COUNTING_ALL);
-	if (reason_drops(reason))
-		return reason;
-	/*
-	 * Flows of other protocols pass without a rule. Tracking them would let a flood at an
-	 * isolated pod evict live flows, so they are tracked only if a Deny rule might drop the
-	 * reply.
-	 */
-	if (reason != REASON_OTHER_PROTOCOL ||
-	    policy_has_denials(endpoint_rule_set(pod->endpoint, !pod->direction, pod->epoch)))
-		quota_create_flow(key, flow, packet->role, pod->direction);
+	if (!reason_drops(reason))
+		pod_track(pod, packet, key, flow, reason);
 	return reason;
 }
 
@@ -233,17 +260,17 @@ static __always_inline enum reason pod_filter_flow(const struct pod_context *pod
 	 * create an entry that lets the pod send back.
 	 */
 	if (packet->role == ROLE_ICMP_ERROR || packet->role == ROLE_ICMP_OTHER ||
-	    !endpoint_owns(pod->endpoint, &key->local))
+	    (pod->direction == DIRECTION_INGRESS && !pod_owns(pod, key)))
 		return pod_evaluate(pod, key);
 
 	if (!flow || flow->endpoint != pod->endpoint->id)
 		return pod_open_flow(pod, packet, key);
-	/* If a UDP flow's backend is denied, the Service may pick another for the next datagram. */
+	/* If a UDP flow's backend is denied, NAT may pick another for the next datagram. */
 	if (!pod_still_allows(pod, key, flow))
-		return key->protocol == IPPROTO_UDP && pod_defers(pod, key, flow->opened) ?
+		return key->protocol == IPPROTO_UDP && pod_defers(pod, packet, key, flow->opened) ?
 			       REASON_PENDING_SERVICE :
 			       REASON_REVOKED_FLOW;
-	ct_advance(flow, packet->role, pod->direction);
+	flow_advance(key, flow, packet, pod->direction);
 	return REASON_OPEN_FLOW;
 }
 
@@ -251,8 +278,7 @@ static __always_inline enum reason pod_filter_ip(const struct pod_context *pod,
 						 const struct packet *packet,
 						 const struct flow_key *key, struct flow *flow)
 {
-	bool spoofed =
-		pod->direction == DIRECTION_EGRESS && !endpoint_owns(pod->endpoint, &key->local);
+	bool spoofed = pod->direction == DIRECTION_EGRESS && !pod_owns(pod, key);
 	enum reason reason;
 
 	if (is_link_control(packet, pod_hook(pod->direction)) &&
@@ -313,15 +339,14 @@ static __always_inline enum sender sender_of(const struct frame *frame, enum dir
 	return is_no_fragment || skb->sk ? SENDER_NODE : SENDER_OTHER;
 }
 
-/* The tracked flow that a packet continues, or NULL. An opening packet is always evaluated anew. */
+/* The tracked flow that a packet continues, or NULL. */
 static __always_inline struct flow *pod_find_flow(const struct pod_context *pod,
 						  const struct packet *packet,
 						  const struct flow_key *key)
 {
 	struct flow *flow;
 
-	if (packet->fragment == FRAGMENT_LATER || packet->role == ROLE_OPEN ||
-	    packet->role == ROLE_ICMP_ERROR || packet->role == ROLE_ICMP_OTHER)
+	if (packet->fragment == FRAGMENT_LATER || !packet_may_continue(packet))
 		return NULL;
 	flow = ct_find(&conntrack, key);
 	/* Traffic that is masqueraded to the node's address must not use a flow of the node's. */
@@ -350,6 +375,29 @@ static __always_inline bool pod_flow_is_cached(const struct frame *frame, enum d
 	return slot && flow_cache_hit(slot, &key, tag, epoch_now());
 }
 
+/*
+ * Handles a SYN-ACK or RST on a tracked flow. The answer to it can change the flow's state, and so
+ * must not pass by the cache. A stray reset is turned into a packet that changes nothing.
+ */
+static __always_inline void pod_check_control(const struct pod_context *pod, struct packet *packet,
+					      const struct flow_key *key, const struct flow *flow)
+{
+	bool ingress = pod->direction == DIRECTION_INGRESS;
+	struct flow_cache_entry *answer = flow_cache_slot(
+		FLOW_CACHE_VETH, key,
+		pod_cache_tag(!pod->direction, ingress ? SENDER_OTHER : flow->sender));
+	const struct endpoint *endpoint;
+
+	if (answer)
+		answer->epoch = 0;
+	if (!is_tcp_reset(packet) || !flow->answered)
+		return;
+	endpoint = bpf_map_lookup_elem(&endpoints, &key->ifindex);
+	if (endpoint && reset_is_stray(pod->frame, packet, pod->direction, key, endpoint->netns,
+				       &key->local, key->local_port))
+		packet->role = ROLE_DATA;
+}
+
 static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 						     enum direction direction)
 {
@@ -366,6 +414,9 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 	struct flow *flow = parsed == PARSED_IP ? pod_find_flow(&pod, &packet, &key) : NULL;
 	bool is_cacheable = packet.role == ROLE_DATA;
 	enum reason reason;
+
+	if (flow && (packet.role == ROLE_ACCEPT || packet.role == ROLE_RESET))
+		pod_check_control(&pod, &packet, &key, flow);
 
 	/*
 	 * Policy allowed this flow's backend, not the address in the packet. On a bridge, each
@@ -389,8 +440,9 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 		__u64 tag = pod_cache_tag(direction, pod.sender);
 		struct flow_cache_entry *slot = flow_cache_slot(FLOW_CACHE_VETH, &key, tag);
 
-		ct_advance(flow, packet.role, direction);
-		if (slot && is_cacheable)
+		flow_advance(&key, flow, &packet, direction);
+		/* Until a connection is established, any packet may be the ACK that does it. */
+		if (slot && is_cacheable && (flow->answered || key.protocol != IPPROTO_TCP))
 			flow_cache_store(slot, &key, tag, pod.epoch, flow->seen_tick);
 		return REASON_OPEN_FLOW;
 	}

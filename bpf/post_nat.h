@@ -1,7 +1,6 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Filters a pod's egress a second time, in netfilter after NAT, where the real destination is
- * known.
+ * Filters a pod's egress in netfilter, after NAT, where the real destination is known.
  *
  * A packet that the veth deferred carries no mark, since other software could erase one. Instead,
  * every packet from a pod is evaluated here, unless conntrack shows that its flow was allowed to
@@ -17,7 +16,6 @@ struct post_nat_packet {
 	struct flow_key key;
 	struct address destination;
 	__be16 port;
-	enum role role;
 	bool is_dnat;
 	/* To netfilter, the packet is a reply on a connection that was opened to the pod. */
 	bool is_reply;
@@ -38,22 +36,29 @@ static __always_inline bool post_nat_continues(const struct post_nat_packet *nat
 }
 
 static __always_inline enum reason post_nat_open_flow(const struct pod_context *pod,
+						      const struct packet *packet,
 						      const struct post_nat_packet *nat)
 {
+	/* The veth has already allowed and counted this packet, but did not track its flow. */
+	bool is_repeat = !nat->is_dnat && !pod_may_defer(pod, &nat->key, DIRECTION_EGRESS);
 	struct flow *flow = pod_new_flow(pod);
 	enum reason reason;
 
 	flow->is_dnat = nat->is_dnat;
 	flow->backend = nat->destination;
 	flow->backend_port = nat->port;
-	reason = pod_evaluate_flow(pod, &nat->key, flow, COUNTING_ALL);
-	if (!reason_drops(reason) && nat->is_source_verified && !nat->is_reply)
-		quota_create_flow(&nat->key, flow, nat->role, DIRECTION_EGRESS);
-	return reason;
+	reason = pod_evaluate_flow(pod, &nat->key, flow, is_repeat ? COUNTING_DROPS : COUNTING_ALL);
+	if (reason_drops(reason))
+		return reason;
+	/* Netfilter also takes a packet for a reply if the veth dropped the one before it. */
+	if (nat->is_source_verified && !(nat->is_reply && nat->is_dnat))
+		pod_track(pod, packet, &nat->key, flow, reason);
+	return is_repeat ? REASON_OPEN_FLOW : reason;
 }
 
 /* `flow` is the conntrack entry that the packet continues, or NULL. */
 static __always_inline enum reason post_nat_filter_flow(struct scratch *scratch,
+							const struct packet *packet,
 							const struct post_nat_packet *nat,
 							struct flow *flow, __u32 epoch)
 {
@@ -67,7 +72,7 @@ static __always_inline enum reason post_nat_filter_flow(struct scratch *scratch,
 	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
 	if (!flow || flow->endpoint != pod.endpoint->id)
-		return post_nat_open_flow(&pod, nat);
+		return post_nat_open_flow(&pod, packet, nat);
 	return pod_still_allows(&pod, &nat->key, flow) ? REASON_OPEN_FLOW : REASON_REVOKED_FLOW;
 }
 
@@ -83,9 +88,21 @@ static __always_inline enum reason post_nat_filter_later_fragment(const struct p
 	return reason_drops(reason) ? reason : REASON_OPEN_FLOW;
 }
 
-/* Sets `is_cacheable` if the packet is allowed as part of a pod's tracked flow. */
+struct post_nat_result {
+	/* The packet is allowed as part of a pod's tracked flow. */
+	bool is_cacheable;
+	bool is_dnat;
+};
+
+/* A verdict on a flow that NAT did not translate is reported as one of the pod's egress hook. */
+static __always_inline enum hook post_nat_hook(const struct post_nat_result *result)
+{
+	return result->is_dnat ? HOOK_SERVICE : HOOK_POD_EGRESS;
+}
+
 static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ctx *context,
-							  __u32 epoch, bool *is_cacheable)
+							  __u32 epoch,
+							  struct post_nat_result *result)
 {
 	__u64 connection = netfilter_connection(context->skb);
 	__u32 input_ifindex = context->skb->skb_iif;
@@ -98,21 +115,21 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 	enum reason reason;
 
 	parsed = netfilter_parse(context, &packet);
-	if (!protocol_has_ports(packet.tuple.protocol) && packet.fragment == FRAGMENT_NONE)
+	if (!packet_may_open_dnat(&packet) && packet.fragment == FRAGMENT_NONE)
 		return REASON_OPEN_FLOW;
 
 	nat.destination = packet.tuple.destination;
 	nat.port = packet.tuple.destination_port;
-	nat.role = packet.role;
 	nat.is_reply = netfilter_is_reply(connection);
 	netfilter_undo_nat(connection, &packet.tuple);
-	gateway = bpf_map_lookup_elem(&gateways, &packet.tuple.source);
+	gateway = gateway_of(input_ifindex, &packet.tuple.source);
 	if (!gateway || is_link_control(&packet, HOOK_POD_EGRESS))
 		return REASON_OPEN_FLOW;
 
 	nat.key = ct_key(gateway->veth, &packet.tuple, DIRECTION_EGRESS);
 	nat.is_dnat = nat.port != nat.key.remote_port ||
 		      !address_equal(&nat.destination, &nat.key.remote);
+	result->is_dnat = nat.is_dnat;
 	nat.is_source_verified = input_ifindex == gateway->veth || input_ifindex == gateway->bridge;
 	if (parsed == PARSED_IP && packet.fragment != FRAGMENT_LATER) {
 		flow = ct_find(&conntrack, &nat.key);
@@ -120,7 +137,7 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 			flow = NULL;
 	}
 	if (likely(flow && packet.fragment == FRAGMENT_NONE && flow->allowed_in == epoch)) {
-		*is_cacheable = true;
+		result->is_cacheable = true;
 		return REASON_OPEN_FLOW;
 	}
 
@@ -131,18 +148,18 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 		reason = REASON_MALFORMED;
 	else if (packet.fragment == FRAGMENT_LATER)
 		reason = post_nat_filter_later_fragment(&packet);
-	else if (protocol_has_ports(nat.key.protocol))
-		reason = post_nat_filter_flow(scratch, &nat, flow, epoch);
+	else if (packet_may_open_dnat(&packet))
+		reason = post_nat_filter_flow(scratch, &packet, &nat, flow, epoch);
 	else
 		reason = REASON_OPEN_FLOW;
 	if (parsed == PARSED_IP && packet.fragment == FRAGMENT_FIRST)
 		fragment_remember(&packet, 0, reason);
-	*is_cacheable = reason == REASON_OPEN_FLOW;
+	result->is_cacheable = reason == REASON_OPEN_FLOW;
 
 	/* The event names the real destination even if no rule set was evaluated. */
 	scratch->match.peer = nat.destination;
 	scratch->match.port = nat.port;
-	if (monitor_begin_event(&scratch->event, &packet, HOOK_SERVICE, nat.key.ifindex))
+	if (monitor_begin_event(&scratch->event, &packet, post_nat_hook(result), nat.key.ifindex))
 		monitor_publish(scratch, reason);
 	scratch_release(scratch);
 	return reason;
@@ -175,9 +192,9 @@ static __always_inline bool post_nat_is_cached(const struct bpf_nf_ctx *context,
 }
 
 /* Returns REASON_OPEN_FLOW if the veth has already allowed the flow, or if no local pod sent it. */
-static __always_inline enum reason post_nat_filter(const struct bpf_nf_ctx *context)
+static __always_inline enum reason post_nat_filter(const struct bpf_nf_ctx *context,
+						   struct post_nat_result *result)
 {
-	bool is_cacheable = false;
 	enum reason reason;
 	__u32 epoch;
 
@@ -186,8 +203,8 @@ static __always_inline enum reason post_nat_filter(const struct bpf_nf_ctx *cont
 	epoch = epoch_now();
 	if (likely(post_nat_is_cached(context, epoch, false)))
 		return REASON_OPEN_FLOW;
-	reason = post_nat_filter_packet(context, epoch, &is_cacheable);
-	if (is_cacheable)
+	reason = post_nat_filter_packet(context, epoch, result);
+	if (result->is_cacheable)
 		post_nat_is_cached(context, epoch, true);
 	return reason;
 }

@@ -13,11 +13,15 @@
  * each other.
  *
  * 1/16 stays free, because the kernel's LRU evicts as soon as a CPU cannot refill its free list.
+ *
+ * A flood of SYNs or datagrams fills a pod's first quota. The flows that eviction would break then
+ * still have quotas of their own: established connections, and flows to geoblocked addresses.
  */
 #pragma once
 
 #include "conntrack.h"
 #include "endpoint.h"
+#include "geo.h"
 
 #define QUOTA_FREE_MULTIPLE 4
 #define QUOTA_RESERVE_PARTS 64
@@ -42,7 +46,7 @@ struct quota {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, MAX_ENDPOINTS *QUOTA_KINDS);
+	__uint(max_entries, MAX_ENDPOINTS *QUOTA_KINDS *QUOTA_TIERS);
 	__type(key, __u32);
 	__type(value, struct quota);
 } quotas SEC(".maps");
@@ -87,6 +91,11 @@ struct bpf_map {
 	__u32 max_entries;
 } KERNEL_TYPE;
 
+static __always_inline __u32 table_rows(const void *table)
+{
+	return ((const struct bpf_map *)table)->max_entries;
+}
+
 static __always_inline struct quota_pool *quota_pool_of(const struct flow_key *key)
 {
 	__u32 index = key->ifindex ? QUOTA_CONNTRACK : QUOTA_OUTBOUND;
@@ -100,7 +109,8 @@ static __always_inline struct quota *quota_of(const struct flow_key *key, const 
 	__u32 kind = !key->ifindex		      ? QUOTA_KIND_OUTBOUND :
 		     flow->opened == DIRECTION_EGRESS ? QUOTA_KIND_EGRESS :
 							QUOTA_KIND_INGRESS;
-	__u32 index = flow->endpoint % MAX_ENDPOINTS * QUOTA_KINDS + kind;
+	__u32 index = (flow->endpoint % MAX_ENDPOINTS * QUOTA_KINDS + kind) * QUOTA_TIERS +
+		      flow->quota_tier;
 
 	return bpf_map_lookup_elem(&quotas, &index);
 }
@@ -110,20 +120,47 @@ static __always_inline __s64 quota_used(const struct quota *quota)
 	return (__s32)(READ_ONCE(quota->charged) - READ_ONCE(quota->released));
 }
 
-static __always_inline bool quota_has_room(const struct quota *quota, const struct quota_pool *pool,
-					   __u32 rows)
+/* Charges a flow to one of its pod's quotas, if that quota has room. */
+static __always_inline bool quota_charge(const struct flow_key *key, struct flow *flow,
+					 enum quota_tier tier)
 {
-	__s64 used = quota_used(quota);
-	__s64 free = rows / 8 * 5 - quota_used(&pool->total);
+	__u32 rows = key->ifindex ? table_rows(&conntrack) : table_rows(&outbound);
+	struct quota_pool *pool = quota_pool_of(key);
+	struct quota *quota;
+	__s64 used, free;
 
-	return likely(used < QUOTA_FREE_MULTIPLE * free) ||
-	       QUOTA_RESERVE_PARTS * used < free + rows / 16;
-}
-
-static __always_inline void quota_charge(struct quota *quota, struct quota_pool *pool)
-{
+	flow->quota_tier = tier;
+	quota = quota_of(key, flow);
+	if (!quota || !pool)
+		return false;
+	used = quota_used(quota);
+	free = rows / 8 * 5 - quota_used(&pool->total);
+	if (unlikely(used >= QUOTA_FREE_MULTIPLE * free) &&
+	    QUOTA_RESERVE_PARTS * used >= free + rows / 16)
+		return false;
 	__sync_fetch_and_add(&quota->charged, 1);
 	__sync_fetch_and_add(&pool->total.charged, 1);
+	flow->overflow_slot = 0;
+	return true;
+}
+
+static __always_inline bool quota_is_listed(const struct flow_key *key)
+{
+	void *trie = key->ifindex ? NULL : geo_trie(GEO_SLOT_ENFORCED);
+
+	return trie && geo_contains(trie, &key->remote);
+}
+
+/* Charges a flow to the first of its pod's quotas that takes it. Returns false if none does. */
+__noinline int quota_admit(const struct flow_key *key, struct flow *flow)
+{
+	if (!key || !flow)
+		return false;
+	if (likely(quota_charge(key, flow, QUOTA_TIER_ANY)))
+		return true;
+	if (protocol_has_handshake(key->protocol))
+		return flow->answered && quota_charge(key, flow, QUOTA_TIER_CONNECTED);
+	return quota_is_listed(key) && quota_charge(key, flow, QUOTA_TIER_LISTED);
 }
 
 /* Whether a flow is established and may have had a packet since its slot was last visited. */
@@ -167,33 +204,20 @@ static __always_inline __u32 overflow_take_slot(void *table, __u32 slots, struct
 	return 0;
 }
 
-/* Whether an entry for `key` is already charged to a quota. Replacing it takes no further row. */
-static __always_inline bool quota_covers(void *table, const struct flow_key *key)
-{
-	const struct flow *earlier = bpf_map_lookup_elem(table, key);
-
-	return earlier && !earlier->overflow_slot;
-}
-
 static __always_inline void quota_store_in(void *table, const struct flow_key *key,
 					   struct flow *flow)
 {
-	__u32 rows = ((const struct bpf_map *)table)->max_entries;
-	struct quota *quota = quota_of(key, flow);
+	const struct flow *earlier = bpf_map_lookup_elem(table, key);
 	struct quota_pool *pool = quota_pool_of(key);
+	__u32 slots = table_rows(table) / 4;
 
-	if (!quota || !pool)
-		return;
-	if (quota_has_room(quota, pool, rows)) {
-		bool is_new = !bpf_map_update_elem(table, key, flow, BPF_NOEXIST);
-
-		if (likely(is_new) || !quota_covers(table, key))
-			quota_charge(quota, pool);
-		if (likely(is_new))
-			return;
-	} else if (!quota_covers(table, key)) {
-		__u32 slots = rows / 4 < MAX_OVERFLOW_SLOTS ? rows / 4 : MAX_OVERFLOW_SLOTS;
-
+	if (earlier)
+		ct_inherit(flow, earlier, key->protocol);
+	if (earlier && !earlier->overflow_slot) {
+		/* Replacing an entry that is charged already takes no further row. */
+		flow->quota_tier = earlier->quota_tier;
+	} else if (pool && !quota_admit(key, flow)) {
+		slots = slots < MAX_OVERFLOW_SLOTS ? slots : MAX_OVERFLOW_SLOTS;
 		flow->overflow_slot = overflow_take_slot(table, slots ?: 1, pool, key);
 		__sync_fetch_and_add(&pool->overflowed, 1);
 	}
@@ -214,8 +238,34 @@ __noinline int quota_store(const struct flow_key *key, struct flow *flow)
 
 /* Stores a new flow: in `conntrack` if it is on a veth, and in `outbound` if it is on an uplink. */
 static __always_inline void quota_create_flow(const struct flow_key *key, struct flow *flow,
-					      enum role role, enum direction direction)
+					      const struct packet *packet, enum direction direction)
 {
-	ct_begin(flow, role, direction);
+	ct_begin(flow, packet, direction);
 	quota_store(key, flow);
+}
+
+/* A connection leaves the overflow area as soon as it is established, if it can. */
+__noinline int flow_advance_state(const struct flow_key *key, struct flow *flow,
+				  const struct packet *packet, enum direction direction)
+{
+	bool was_answered;
+
+	if (!key || !flow || !packet)
+		return 0;
+	was_answered = flow->answered;
+	ct_advance_state(flow, packet, direction);
+	if (flow->overflow_slot && flow->answered && !was_answered &&
+	    protocol_has_handshake(key->protocol))
+		quota_admit(key, flow);
+	return 0;
+}
+
+/* Records a packet of a tracked flow. */
+static __always_inline void flow_advance(const struct flow_key *key, struct flow *flow,
+					 const struct packet *packet, enum direction direction)
+{
+	if (!ct_is_fresh(flow->seen_tick))
+		ct_touch(flow);
+	if (ct_changes_state(flow, packet))
+		flow_advance_state(key, flow, packet, direction);
 }

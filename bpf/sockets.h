@@ -22,6 +22,25 @@ enum opener {
 	OPENER_REMOTE,
 };
 
+/* Fills in the key for a socket lookup, and returns its size. */
+static __always_inline __u32 socket_key(struct bpf_sock_tuple *key, const struct address *source,
+					__be16 source_port, const struct address *destination,
+					__be16 destination_port)
+{
+	/* Not an if and an else: clang would merge their stores, which costs much stack. */
+	__builtin_memcpy(key->ipv6.saddr, source, sizeof(key->ipv6.saddr));
+	__builtin_memcpy(key->ipv6.daddr, destination, sizeof(key->ipv6.daddr));
+	key->ipv6.sport = source_port;
+	key->ipv6.dport = destination_port;
+	if (!address_is_ipv4(source))
+		return sizeof(key->ipv6);
+	key->ipv4.saddr = address_to_ipv4(source);
+	key->ipv4.daddr = address_to_ipv4(destination);
+	key->ipv4.sport = source_port;
+	key->ipv4.dport = destination_port;
+	return sizeof(key->ipv4);
+}
+
 /* The state of the socket in `netns` that would receive a packet of this tuple, or 0 if none. */
 static __always_inline __u32 socket_state(const struct frame *frame, __u32 netns, __u32 protocol,
 					  const struct address *source, __be16 source_port,
@@ -29,21 +48,8 @@ static __always_inline __u32 socket_state(const struct frame *frame, __u32 netns
 					  __be16 destination_port)
 {
 	struct bpf_sock_tuple key;
+	__u32 size = socket_key(&key, source, source_port, destination, destination_port), state;
 	struct bpf_sock *socket;
-	__u32 size = sizeof(key.ipv6), state;
-
-	/* Not an if and an else: clang would merge their stores, which costs much stack. */
-	__builtin_memcpy(key.ipv6.saddr, source, sizeof(key.ipv6.saddr));
-	__builtin_memcpy(key.ipv6.daddr, destination, sizeof(key.ipv6.daddr));
-	key.ipv6.sport = source_port;
-	key.ipv6.dport = destination_port;
-	if (address_is_ipv4(source)) {
-		key.ipv4.saddr = address_to_ipv4(source);
-		key.ipv4.daddr = address_to_ipv4(destination);
-		key.ipv4.sport = source_port;
-		key.ipv4.dport = destination_port;
-		size = sizeof(key.ipv4);
-	}
 
 	if (protocol == IPPROTO_TCP) {
 		socket = bpf_skc_lookup_tcp(frame->context, &key, size, (__s32)netns, 0);

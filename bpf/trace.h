@@ -56,7 +56,7 @@ trace_pod(struct scratch *scratch, const struct trace_request *request, enum dir
 
 	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
-	/* The veth evaluates a flow unless it defers it. After DNAT, so does the service hook. */
+	/* The veth evaluates a flow unless it defers it. After DNAT, so does netfilter. */
 	if (!gateway || !pod_may_defer(&pod, &key, direction)) {
 		reason = pod_evaluate_flow(&pod, &key, &flow, COUNTING_NOTHING);
 		if (reason_drops(reason) || !request->is_dnat || !gateway)

@@ -59,17 +59,17 @@ static __always_inline enum reason uplink_filter_flow(const struct frame *frame,
 	bool is_listed = filters->geo != GEO_ACTION_NONE;
 	enum reason reason;
 
-	if (!is_listed && node_allows(&key, packet->role, filters->epoch))
+	if (!is_listed && node_allows(&key, packet, filters->epoch))
 		return REASON_OPEN_FLOW;
 	if (packet->role == ROLE_ICMP_ERROR && uplink_is_related_error(frame, packet))
 		return REASON_RELATED_ICMP;
-	if (uplink_is_reply(frame, &key, packet->role))
+	if (uplink_is_reply(frame, &key, packet))
 		return REASON_OPEN_FLOW;
 	if (filters->geo == GEO_ACTION_DROP)
 		return REASON_GEO_BLOCKED;
 	if (filters->node_rules == RULE_SET_OPEN)
 		return REASON_GEO_AUDITED;
-	reason = node_filter_flow(&key, packet->role, filters->node_rules, filters->epoch);
+	reason = node_filter_flow(&key, packet, filters->node_rules, filters->epoch);
 	return is_listed && !reason_drops(reason) ? REASON_GEO_AUDITED : reason;
 }
 
@@ -133,15 +133,15 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 		 * for days after the flow has closed.
 		 */
 		if ((packet->role != ROLE_DATA || tuple->protocol == IPPROTO_SCTP) &&
-		    !uplink_continues(&outbound, &key, packet->role, DIRECTION_INGRESS))
-			uplink_continues(&inbound, &key, packet->role, DIRECTION_INGRESS);
+		    !uplink_continues(&outbound, &key, packet, DIRECTION_INGRESS))
+			uplink_continues(&inbound, &key, packet, DIRECTION_INGRESS);
 		return REASON_NO_POLICY;
 	}
 
 	/* Without a handshake, only this entry shows that a later outgoing packet is a reply. */
-	if (!uplink_continues(&outbound, &key, ROLE_DATA, DIRECTION_INGRESS) &&
-	    !uplink_continues(&inbound, &key, ROLE_DATA, DIRECTION_INGRESS))
-		uplink_track_inbound(&key, ROLE_DATA, DIRECTION_INGRESS);
+	if (!uplink_continues(&outbound, &key, packet, DIRECTION_INGRESS) &&
+	    !uplink_continues(&inbound, &key, packet, DIRECTION_INGRESS))
+		inbound_track(&key, packet, DIRECTION_INGRESS);
 	return REASON_NO_POLICY;
 }
 
@@ -192,6 +192,8 @@ static __always_inline enum reason uplink_receive(const struct frame *frame)
 		reason = parsed == PARSED_TOO_DEEP ? REASON_TOO_DEEP : REASON_MALFORMED;
 		return uplink_emit(&packet, reason, frame->ifindex);
 	}
+	if (is_tcp_reset(&packet))
+		uplink_check_reset(frame, &packet, DIRECTION_INGRESS);
 	if (filters.geo != GEO_ACTION_NONE || filters.node_rules != RULE_SET_OPEN) {
 		reason = uplink_apply_filters(frame, &packet, &filters);
 		uplink_emit(&packet, reason, frame->ifindex);

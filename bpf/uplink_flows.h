@@ -5,10 +5,13 @@
 #include "conntrack.h"
 #include "endpoint.h"
 #include "geo.h"
+#include "inbound.h"
 #include "netfilter.h"
 #include "parse.h"
 #include "quota.h"
+#include "resets.h"
 #include "rules.h"
+#include "scratch.h"
 #include "sockets.h"
 
 /* When the node's programs were first attached, in monotonic nanoseconds. */
@@ -56,37 +59,51 @@ static __always_inline struct flow_key uplink_key(const struct tuple *tuple,
 
 /* Whether `table` has the flow. If so, advances the flow's state. */
 static __always_inline bool uplink_continues(void *table, const struct flow_key *key,
-					     enum role role, enum direction direction)
+					     const struct packet *packet, enum direction direction)
 {
 	struct flow *flow = ct_find(table, key);
 
 	if (flow)
-		ct_advance(flow, role, direction);
+		flow_advance(key, flow, packet, direction);
 	return flow;
 }
 
-static __always_inline void uplink_track_inbound(const struct flow_key *key, enum role role,
-						 enum direction direction)
-{
-	struct flow flow = { .opened = DIRECTION_INGRESS, .is_midstream = role == ROLE_DATA };
-
-	ct_begin(&flow, role, direction);
-	bpf_map_update_elem(&inbound, key, &flow, BPF_ANY);
-}
-
-/* `opener` is the source address before any masquerading. */
+/* `opener` and `port` are the flow's source before any masquerading. */
 static __always_inline void uplink_track_outbound(const struct flow_key *key,
-						  const struct address *opener, enum role role,
+						  const struct address *opener, __be16 port,
+						  const struct packet *packet,
 						  enum direction direction)
 {
 	const __u32 *veth = bpf_map_lookup_elem(&pod_veths, opener);
-	struct flow flow = {
-		.endpoint = veth ? *veth : 0,
-		.opened = DIRECTION_EGRESS,
-		.is_midstream = role == ROLE_DATA,
-	};
+	struct scratch *scratch = scratch_get();
+	struct flow *flow;
 
-	quota_create_flow(key, &flow, role, direction);
+	if (!scratch)
+		return;
+	flow = &scratch->new_flow;
+	__builtin_memset(flow, 0, sizeof(*flow));
+	flow->endpoint = veth ? *veth : 0;
+	flow->opened = DIRECTION_EGRESS;
+	flow->is_midstream = packet->role == ROLE_DATA;
+	flow->backend = *opener;
+	flow->backend_port = port;
+	quota_create_flow(key, flow, packet, direction);
+}
+
+/* Turns a stray reset on an outbound flow into a packet that changes nothing. */
+static __always_inline void uplink_check_reset(const struct frame *frame, struct packet *packet,
+					       enum direction direction)
+{
+	struct flow_key key = uplink_key(&packet->tuple, direction);
+	const struct flow *flow = ct_find(&outbound, &key);
+	const struct endpoint *endpoint;
+
+	if (!flow || !flow->answered)
+		return;
+	endpoint = endpoint_at(&flow->backend);
+	if (reset_is_stray(frame, packet, direction, &key, endpoint ? endpoint->netns : NODE_NETNS,
+			   &flow->backend, flow->backend_port))
+		packet->role = ROLE_DATA;
 }
 
 static __always_inline bool uplink_adopts(const struct frame *frame, const struct flow_key *key)
@@ -103,20 +120,43 @@ static __always_inline bool uplink_adopts(const struct frame *frame, const struc
 		return false;
 	/* An accepted connection also looks locally opened once its listener has closed. */
 	known = ct_find(&inbound, key);
-	return !known || known->is_midstream;
+	return (!known || known->is_midstream) && !inbound_may_have_evicted(key);
 }
 
 /* Whether a packet is a reply on a flow that this node or one of its pods opened. */
 static __always_inline bool uplink_is_reply(const struct frame *frame, const struct flow_key *key,
-					    enum role role)
+					    const struct packet *packet)
 {
-	if (role == ROLE_OPEN || role == ROLE_ICMP_OTHER || role == ROLE_ICMP_ERROR)
+	if (!packet_may_continue(packet))
 		return false;
-	if (uplink_continues(&outbound, key, role, DIRECTION_INGRESS))
+	if (uplink_continues(&outbound, key, packet, DIRECTION_INGRESS))
 		return true;
 	if (!uplink_adopts(frame, key))
 		return false;
-	uplink_track_outbound(key, &key->local, role, DIRECTION_INGRESS);
+	uplink_track_outbound(key, &key->local, key->local_port, packet, DIRECTION_INGRESS);
+	return true;
+}
+
+/* Whether an outgoing packet that is on no outbound flow is an answer. If so, tracks it. */
+static __always_inline bool uplink_answers(const struct flow_key *key, const struct packet *packet)
+{
+	struct flow *flow = ct_find(&inbound, key);
+
+	if (flow) {
+		if (packet->role == ROLE_DATA && (!flow->answered || !ct_is_fresh(flow->seen_tick)))
+			inbound_note_answer(key);
+		flow_advance(key, flow, packet, DIRECTION_EGRESS);
+		return true;
+	}
+	/* These protocols open with a distinct packet. */
+	if (!protocol_has_handshake(key->protocol) && !protocol_is_icmp(key->protocol) &&
+	    !inbound_may_have_evicted(key))
+		return false;
+	if (!geo_exempts(&key->remote)) {
+		if (packet->role == ROLE_ACCEPT)
+			inbound_note_answer(key);
+		inbound_track(key, packet, DIRECTION_EGRESS);
+	}
 	return true;
 }
 
@@ -127,7 +167,6 @@ static __always_inline bool uplink_is_reply(const struct frame *frame, const str
  */
 static __always_inline void uplink_transmit(const struct frame *frame)
 {
-	enum direction opened = DIRECTION_EGRESS;
 	struct packet packet = {};
 	struct flow_key key;
 
@@ -137,22 +176,17 @@ static __always_inline void uplink_transmit(const struct frame *frame)
 	key = uplink_key(&packet.tuple, DIRECTION_EGRESS);
 	if (is_peer(&key.remote))
 		return;
+	if (is_tcp_reset(&packet))
+		uplink_check_reset(frame, &packet, DIRECTION_EGRESS);
 
-	if (packet.role != ROLE_OPEN) {
-		if (uplink_continues(&outbound, &key, packet.role, DIRECTION_EGRESS) ||
-		    uplink_continues(&inbound, &key, packet.role, DIRECTION_EGRESS))
-			return;
-		/* These protocols open with a distinct packet, so this packet is a reply. */
-		if (protocol_has_handshake(key.protocol) || protocol_is_icmp(key.protocol))
-			opened = DIRECTION_INGRESS;
-	}
+	if (packet.role != ROLE_OPEN &&
+	    (uplink_continues(&outbound, &key, &packet, DIRECTION_EGRESS) ||
+	     uplink_answers(&key, &packet)))
+		return;
 	if (geo_exempts(&key.remote))
 		return;
-	if (opened == DIRECTION_INGRESS) {
-		uplink_track_inbound(&key, packet.role, DIRECTION_EGRESS);
-		return;
-	}
 	netfilter_undo_nat(netfilter_connection(bpf_cast_to_kern_ctx(frame->context)),
 			   &packet.tuple);
-	uplink_track_outbound(&key, &packet.tuple.source, packet.role, DIRECTION_EGRESS);
+	uplink_track_outbound(&key, &packet.tuple.source, packet.tuple.source_port, &packet,
+			      DIRECTION_EGRESS);
 }

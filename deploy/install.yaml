@@ -291,6 +291,11 @@ spec:
                                 protocol: { type: string, enum: [TCP, UDP, SCTP] }
                                 port: { x-kubernetes-int-or-string: true, minimum: 1, maximum: 65535, pattern: '[a-z]' }
                                 endPort: { type: integer, minimum: 1, maximum: 65535 }
+                sourceRanges:
+                  description: CIDRs from which the pods may send, besides their own addresses. The subject must name its namespaces with k8s:ns.
+                  type: array
+                  minItems: 1
+                  items: { type: string, format: cidr }
             status:
               type: object
               x-kubernetes-preserve-unknown-fields: true

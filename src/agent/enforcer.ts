@@ -1,29 +1,24 @@
-import { isDeepStrictEqual } from 'node:util';
-
 import { capacitiesOf } from '../dataplane/bpf/load.js';
 import type { LoadedMaps } from '../dataplane/bpf/map.js';
 import type { Endpoint } from '../dataplane/host/discovery.js';
 import { type CommitPlan, Committer } from '../dataplane/maps/commit.js';
+import { addGateway, GatewayMaps } from '../dataplane/maps/gateway-maps.js';
 import { writeExempt } from '../dataplane/maps/geo-maps.js';
 import { importFlows, importServiceFlows } from '../dataplane/maps/import-flows.js';
 import { NODE_SUBJECT } from '../dataplane/maps/node-maps.js';
-import { addGateway, ServiceMaps } from '../dataplane/maps/service-maps.js';
 import type { Problem } from '../errors/problem.js';
 import { bareNode, type Node } from '../model/kinds/namespace-node.js';
 import type { Change } from '../model/store/cluster.js';
-import type { Address } from '../net/address.js';
 import { Compiler, type Update } from '../policy/compiler/compiler.js';
-import { CLOSED, OPEN, type RuleSet } from '../policy/compiler/rule-set.js';
-import { allowsEarlyDrop } from '../policy/early-drop.js';
-import { frontendsOn, movesFrontends } from '../policy/frontends.js';
+import { CLOSED, OPEN } from '../policy/compiler/rule-set.js';
+import { EarlyDrops } from '../policy/early-drop.js';
 import { exemptRanges, movesExemptions } from '../policy/geo-exemptions.js';
 import type { Scope } from '../policy/pod-sets.js';
 import type { Lowering, Subject } from '../policy/rules.js';
+import { sourceRangesOf } from '../policy/source-ranges.js';
 import type { BlocklistSync } from './blocklist-sync.js';
 import type { CountryTableSync } from './country-table-sync.js';
 import type { CniAdd, Interfaces } from './interfaces.js';
-
-const LINK_LOCAL_TOP_BITS = 0xfe80n >> 6n;
 
 export interface EnforcerDeps extends Scope {
   readonly node: string;
@@ -37,12 +32,12 @@ export interface EnforcerDeps extends Scope {
   readonly attachServiceHooks: () => Promise<void>;
 }
 
+type Plan = Omit<CommitPlan, 'isStale'>;
+
 interface Pipeline {
   readonly compiler: Compiler;
   readonly committer: Committer;
-  readonly services: ServiceMaps;
-  /** The node's addresses, as last written to the frontends map. */
-  addresses?: readonly Address[];
+  readonly gateways: GatewayMaps;
 }
 
 /** Reconciles the BPF maps and links with the cluster's objects and the node's interfaces. */
@@ -54,8 +49,7 @@ export class Enforcer {
   #hasServiceHooks = false;
   /** The last Node seen. If it is deleted, its labels, and so its rules, stay in force. */
   #node: Node;
-  /** Caches `allowsEarlyDrop`, for the node's addresses at the last scan. */
-  #earlyDrops = new WeakMap<RuleSet, boolean>();
+  readonly #earlyDrops = new EarlyDrops();
 
   constructor(deps: EnforcerDeps) {
     this.#deps = deps;
@@ -78,13 +72,16 @@ export class Enforcer {
     const changes = [...objectChanges, ...podChanges];
     const update = this.#compile(pipeline, changes);
     const hasNewExemptions = await this.#writeExemptions(changes, isFirst);
-    await this.#writeFrontends(pipeline, changes);
-    // Either can change an address's country, so open flows must be evaluated again.
-    const plan = this.#plan(update, hasNewCountries || hasNewExemptions);
-    await this.#commit(pipeline, update, plan, isFirst);
+    const plan = this.#plan(update);
+    const hasNewSources = await pipeline.gateways.writeSourceRanges(plan.endpoints, (pod) =>
+      sourceRangesOf(this.#deps, pod),
+    );
+    // Each of these can change the verdict on an open flow.
+    const isStale = hasNewCountries || hasNewExemptions || hasNewSources;
+    await this.#commit(pipeline, update, { ...plan, isStale }, isFirst);
     await countryTableSync.release(usesCountries(update));
 
-    this.problems = [...update.problems, ...pipeline.services.problems, ...this.#unenforced(plan)];
+    this.problems = [...update.problems, ...pipeline.gateways.problems, ...this.#unenforced(plan)];
     this.#pipeline = pipeline;
   }
 
@@ -99,7 +96,7 @@ export class Enforcer {
       firstId: committer.firstId,
       inherited: (id, direction) => committer.rulesInForce(id, direction),
     });
-    return { compiler, committer, services: new ServiceMaps(maps) };
+    return { compiler, committer, gateways: new GatewayMaps(maps) };
   }
 
   /** Matches veths to pods. Returns the changes to pods that the CNI plugin's reports imply. */
@@ -111,7 +108,7 @@ export class Enforcer {
     const { cluster, interfaces } = this.#deps;
     if (rescan || adds.length > 0) {
       await interfaces.rescan();
-      this.#earlyDrops = new WeakMap();
+      this.#earlyDrops.setNodeAddresses(interfaces.topology.addresses);
     }
     interfaces.confirmAdds(adds);
     const changes = cluster.setCniAssignments(interfaces.cniAssignments);
@@ -138,31 +135,21 @@ export class Enforcer {
     return true;
   }
 
-  async #writeFrontends(pipeline: Pipeline, changes: readonly Change[]): Promise<void> {
-    const { cluster, node, interfaces } = this.#deps;
-    // Each veth adds a link-local address, on which no Service is served.
-    const addresses = [...new Set(interfaces.topology.addresses)].filter(
-      (address) => address >> 118n !== LINK_LOCAL_TOP_BITS,
-    );
-    const hasMoved = changes.some((change) => movesFrontends(change, node));
-    if (!hasMoved && isDeepStrictEqual(addresses, pipeline.addresses)) return;
-    await pipeline.services.writeFrontends(frontendsOn(cluster, node), addresses);
-    pipeline.addresses = addresses;
-  }
-
   /** Gives each endpoint and the node their rule sets. */
-  #plan({ assignments }: Update, isStale: boolean): CommitPlan {
+  #plan({ assignments }: Update): Plan {
     const { interfaces, earlyDrop } = this.#deps;
     const { topology } = interfaces;
     const endpoints = interfaces.endpoints.map((endpoint) => {
       const { ingress = CLOSED, egress = CLOSED } = assignments.get(endpoint.id) ?? {};
-      const isSafe =
-        this.#earlyDrops.get(ingress) ?? allowsEarlyDrop(ingress.list, topology.addresses);
-      this.#earlyDrops.set(ingress, isSafe);
-      return { endpoint, ingress, egress, earlyDrop: earlyDrop && isSafe };
+      return {
+        endpoint,
+        ingress,
+        egress,
+        earlyDrop: earlyDrop && this.#earlyDrops.allows(ingress.list),
+      };
     });
     const { ingress = OPEN } = assignments.get(NODE_SUBJECT) ?? {};
-    return { endpoints, node: { ingress, topology }, isStale };
+    return { endpoints, node: { ingress, topology } };
   }
 
   /** Applies the plan with one epoch increment, then attaches the programs that are missing. */
@@ -192,17 +179,17 @@ export class Enforcer {
     await maps.installedAt.set([[0, process.hrtime.bigint()]]);
   }
 
-  /** Attaches netfilter first, since the veth programs leave packets to Services to that hook. */
-  async #attach({ services }: Pipeline): Promise<void> {
+  /** Attaches netfilter first, since the veth programs leave most egress to that hook. */
+  async #attach({ gateways }: Pipeline): Promise<void> {
     const { maps, interfaces, attachServiceHooks } = this.#deps;
     if (!this.#hasServiceHooks) await attachServiceHooks();
     this.#hasServiceHooks = true;
     await interfaces.attach((endpoint) => addGateway(maps, endpoint));
-    await services.writeGateways(interfaces.attached);
+    await gateways.writeGateways(interfaces.attached);
   }
 
   /** The interfaces on which the plan's rules are not enforced. */
-  #unenforced({ endpoints, node }: CommitPlan): Problem[] {
+  #unenforced({ endpoints, node }: Plan): Problem[] {
     const { interfaces } = this.#deps;
     const isolated = endpoints.filter(({ ingress, egress }) => ingress !== OPEN || egress !== OPEN);
     return [

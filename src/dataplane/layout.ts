@@ -21,6 +21,8 @@ export const direction = c.enumeration(1, { ingress: 0, egress: 1 });
 
 export const sender = c.enumeration(1, { other: 0, node: 1, self: 2 });
 
+export const quotaTier = c.enumeration(1, { any: 0, connected: 1, listed: 2 });
+
 export const flow = c.struct(64, {
   seenAt: [0, c.u64],
   seenTick: [8, c.u32],
@@ -39,6 +41,9 @@ export const flow = c.struct(64, {
   backendPort: [48, c.be16],
   audited: [50, c.bool],
   overflowSlot: [52, c.u32],
+  acceptSequence: [56, c.u32],
+  isAccepted: [60, c.bool],
+  quotaTier: [61, quotaTier],
 });
 
 export const flowKey = c.struct(48, {
@@ -99,12 +104,6 @@ export const datagramKey = c.struct(40, {
   ifindex: [36, c.u32],
 });
 
-export const frontend = c.struct(24, {
-  address: [0, c.address],
-  port: [16, c.be16],
-  protocol: [18, c.u8],
-});
-
 export const gateway = c.struct(16, {
   veth: [0, c.u32],
   bridge: [4, c.u32],
@@ -114,6 +113,18 @@ export const gateway = c.struct(16, {
 export const prefixKey = c.struct(24, {
   prefixLength: [0, c.u32],
   address: [8, c.address],
+});
+
+export const quota = c.struct(12, {
+  charged: [0, c.u32],
+  released: [4, c.u32],
+  nextReleased: [8, c.u32],
+});
+
+export const inboundFill = c.struct(32, {
+  rows: [0, quota],
+  fullAt: [16, c.u64],
+  overflowed: [24, c.u64],
 });
 
 export const losses = c.struct(16, {
@@ -173,12 +184,6 @@ export const portKey = c.struct(12, {
   port: [10, c.be16],
 });
 
-export const quota = c.struct(12, {
-  charged: [0, c.u32],
-  released: [4, c.u32],
-  nextReleased: [8, c.u32],
-});
-
 export const quotaPool = c.struct(24, {
   total: [0, quota],
   nextSlot: [12, c.u32],
@@ -232,6 +237,23 @@ export const ruleSet = c.struct(16992, {
   rules: [544, c.array(rule, 1024)],
   cidrLists: [16928, c.array(c.u32, 8)],
   portLists: [16960, c.array(c.u32, 8)],
+});
+
+export const serverPort = c.struct(24, {
+  address: [0, c.address],
+  port: [16, c.be16],
+  protocol: [18, c.u16],
+});
+
+export const sourceRange = c.struct(20, {
+  gateway: [0, gateway],
+  includesPeers: [16, c.bool],
+});
+
+export const sourceKey = c.struct(24, {
+  prefixLength: [0, c.u32],
+  scope: [4, c.u32],
+  address: [8, c.address],
 });
 
 export const countryRange = c.struct(24, {
@@ -335,7 +357,7 @@ export const MAX_HOOKS = 8;
 
 export const TIMEOUT_ESTABLISHED = 432000;
 export const TIMEOUT_TRANSIENT = 120;
-export const TIMEOUT_RESET = 10;
+export const TIMEOUT_CLOSED = 10;
 
 export const GEO_ROOT_BITS = 14;
 export const GEO_NODE_BITS = 6;
@@ -377,12 +399,12 @@ export const MAPS = {
   epoch: { name: 'epoch', key: c.u32, value: c.u32, rows: 1 },
   flowCache: { name: 'flow_cache', key: c.u32, value: flowCacheEntry, rows: 2048 },
   fragments: { name: 'fragments', key: datagramKey, value: datagram, rows: 16384 },
-  frontends: { name: 'frontends', key: frontend, value: c.bool, rows: 262144 },
   gateways: { name: 'gateways', key: c.address, value: gateway, rows: 16384 },
   geo: { name: 'geo', key: c.u32, value: c.u32, rows: 2 },
   geoExempt: { name: 'geo_exempt', key: prefixKey, value: c.u8, rows: 131072 },
   gracePeriod: { name: 'grace_period', key: c.u32, value: c.u32, rows: 1 },
   inbound: { name: 'inbound', key: flowKey, value: flow, rows: 65536 },
+  inboundFill: { name: 'inbound_fill', key: c.u32, value: inboundFill, rows: 1 },
   installedAt: { name: 'installed_at', key: c.u32, value: c.u64, rows: 1 },
   lastEndpoint: { name: 'last_endpoint', key: c.u32, value: c.u32, rows: 1 },
   monitorBuckets: { name: 'monitor_buckets', key: c.u32, value: c.u64, rows: 2048 },
@@ -394,16 +416,18 @@ export const MAPS = {
   nodeAddresses: { name: 'node_addresses', key: c.address, value: c.u8, rows: 262144 },
   nodeRules: { name: 'node_rules', key: c.u32, value: node, rows: 1 },
   notes: { name: 'notes', key: noteKey, value: noteChunk, rows: 65536 },
-  outbound: { name: 'outbound', key: flowKey, value: flow, rows: 65536 },
+  outbound: { name: 'outbound', key: flowKey, value: flow, rows: 262144 },
   overflowSlots: { name: 'overflow_slots', key: c.u32, value: overflowSlot, rows: 131072 },
   peerRegions: { name: 'peer_regions', key: c.u32, value: c.u64, rows: 1024 },
   peers: { name: 'peers', key: c.address, value: peer, rows: 524288 },
   podVeths: { name: 'pod_veths', key: c.address, value: c.u32, rows: 16384 },
   ports: { name: 'ports', key: portKey, value: c.bitmap(128), rows: 262144 },
   quotaPools: { name: 'quota_pools', key: c.u32, value: quotaPool, rows: 2 },
-  quotas: { name: 'quotas', key: c.u32, value: quota, rows: 12288 },
+  quotas: { name: 'quotas', key: c.u32, value: quota, rows: 36864 },
   reports: { name: 'reports', key: reportKey, value: c.u64, rows: 4096 },
   ruleCounters: { name: 'rule_counters', key: c.u64, value: c.u64, rows: 65536 },
   ruleSets: { name: 'rule_sets', key: c.u32, value: ruleSet, rows: 4096 },
   scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 83), rows: 8 },
+  serverPorts: { name: 'server_ports', key: serverPort, value: c.u64, rows: 16384 },
+  sourceRanges: { name: 'source_ranges', key: sourceKey, value: sourceRange, rows: 65536 },
 };

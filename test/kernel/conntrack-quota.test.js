@@ -5,7 +5,7 @@ import { TIMEOUT_TRANSIENT } from '../../dist/dataplane/layout.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { frame, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
-import { addressesOf, isolating, pod } from '../support/objects.js';
+import { addressesOf, geoBlocking, isolating, pod } from '../support/objects.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 
 const ROWS = 4096;
@@ -20,10 +20,10 @@ const podsOf = (generation) =>
   ]);
 
 addSilentVeths(PODS.length);
-const rig = await Rig.create({ sizes: { conntrack: ROWS, outbound: ROWS } });
+const rig = await Rig.create({ sizes: { conntrack: ROWS, outbound: ROWS, inbound: ROWS } });
 let generation = 0;
 t.beforeEach(async () => {
-  for (const table of [rig.maps.conntrack, rig.maps.outbound])
+  for (const table of [rig.maps.conntrack, rig.maps.outbound, rig.maps.inbound])
     await table.delete(await table.keys());
   await rig.apply(podsOf(++generation));
   await gcFlows(rig);
@@ -145,6 +145,67 @@ t.test("the uplinks' flows have quotas too", async (t) => {
   await send(2, ports(30_000, 2 * ROWS));
   const keys = await rig.maps.outbound.keys();
   t.equal(keys.filter(({ localPort }) => localPort < 3000).length, 200);
+});
+
+t.test('a connection that is established during a SYN flood outlasts the flood', async (t) => {
+  const [own] = addressesOf(2);
+  const out = (from, flags) =>
+    passing(
+      'pod_egress_tc',
+      'pod2',
+      from.map((port) => frame(own, PEER, tcp(port, 80, flags))),
+    );
+  const back = (to, flags) =>
+    passing(
+      'pod_ingress_tc',
+      'pod2',
+      to.map((port) => frame(PEER, own, tcp(80, port, flags))),
+    );
+  const honest = ports(1000, 200);
+  await out(FLOOD, TCP.SYN);
+  await out(honest, TCP.SYN);
+  await back(honest, TCP.SYN | TCP.ACK);
+  await out(honest, TCP.ACK);
+  await out(ports(30_000, 3 * ROWS), TCP.SYN);
+  t.equal(await back(honest, TCP.ACK), honest.length);
+});
+
+const BLOCKED = '198.51.100.1';
+const blocking = (...ranges) =>
+  rig.apply([...podsOf(generation), ...geoBlocking({ block: ranges })]);
+const transmit = (frames) => rig.run('uplink_out_tc', UPLINK, frames);
+const arrive = (frames) => passing('uplink_in_tc', UPLINK, frames);
+
+t.test("a pod's flood does not evict its own flows to blocked addresses", async (t) => {
+  const [own] = addressesOf(2);
+  await blocking(`${BLOCKED}/32`);
+  await transmit(sent(2, FLOOD));
+  await transmit(ports(1000, 200).map((port) => frame(own, BLOCKED, udp(port, 53))));
+  await transmit(sent(2, ports(30_000, 3 * ROWS)));
+  t.equal(await arrive(ports(1000, 200).map((port) => frame(BLOCKED, own, udp(53, port)))), 200);
+});
+
+t.test('an evicted inbound flow does not come back as outbound', async (t) => {
+  const [own] = addressesOf(2);
+  const query = (client, port) => frame(client, own, udp(port, 53));
+  const answer = (client, port) => frame(own, client, udp(53, port));
+  await arrive([query(BLOCKED, 1000)]);
+  await transmit([answer(BLOCKED, 1000), answer(BLOCKED, 1001)]);
+  for (let first = 10_000; first < 10_000 + 4 * ROWS; first += 256) {
+    await arrive(ports(first, 256).map((port) => query(PEER, port)));
+    await transmit(ports(first, 256).map((port) => answer(PEER, port)));
+  }
+  t.notOk(
+    (await rig.maps.inbound.keys()).some(({ remotePort }) => remotePort === 1000),
+    'evicted',
+  );
+  t.ok(overflowedFlows(rig.maps).inbound > 0, 'and a counter shows the risk');
+
+  await transmit([answer(BLOCKED, 1000), frame(own, BLOCKED, udp(40_000, 53))]);
+  await blocking(`${BLOCKED}/32`);
+  t.equal(await arrive([query(BLOCKED, 1000)]), 0);
+  t.equal(await arrive([query(BLOCKED, 1001)]), 1, "the server's port could dial before the flood");
+  t.equal(await arrive([frame(BLOCKED, own, udp(53, 40_000))]), 1, 'other ports still can');
 });
 
 t.test('an idle connection on the uplinks ends with the veth that opened it', async (t) => {

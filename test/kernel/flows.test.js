@@ -2,7 +2,7 @@
 import { gcFlows } from '../../dist/dataplane/bpf/load.js';
 import { flowState } from '../../dist/dataplane/inspect/flow-state.js';
 import { UPLINK } from '../../dist/demo/network.js';
-import { frame, icmp, tcp, TCP, udp } from '../support/frames.js';
+import { frame, icmp, sctp, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
 import { addressesOf, block, isolating, pod } from '../support/objects.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
@@ -41,15 +41,22 @@ async function age(port, seconds) {
   ]);
 }
 
-async function connect(port) {
+async function halfOpen(port, seq = 0) {
   await send(tcp(port, 80));
-  await receive(tcp(80, port, TCP.SYN | TCP.ACK));
+  await receive(tcp(80, port, TCP.SYN | TCP.ACK, { seq }));
+}
+
+async function connect(port) {
+  await halfOpen(port);
+  await send(tcp(port, 80, TCP.ACK));
 }
 
 t.test('TCP goes through its states', async (t) => {
   await send(tcp(1001, 80));
   t.equal(await stateOf(1001), 'unanswered');
   t.equal(await receive(tcp(80, 1001, TCP.SYN | TCP.ACK)), 'pass open_flow');
+  t.equal(await stateOf(1001), 'unanswered');
+  await send(tcp(1001, 80, TCP.ACK));
   t.equal(await stateOf(1001), 'established');
   await send(tcp(1001, 80, TCP.FIN | TCP.ACK));
   t.equal(await stateOf(1001), 'closing');
@@ -63,14 +70,47 @@ t.test('TCP goes through its states', async (t) => {
   t.equal(await stateOf(1001), 'established', 'a reset that the ends ignore is undone');
 });
 
+t.test('only proof of both ends establishes a connection', async (t) => {
+  const seq = 2 ** 32 - 1;
+  const ack = (number) => (port) => send(tcp(port, 80, TCP.ACK, { ack: number }));
+  const answer = (data) => (port) => receive(tcp(80, port, TCP.ACK, { data }));
+  const repeat = (port) => send(tcp(port, 80));
+  const CASES = [
+    ['the right ACK', 'established', ack(0)],
+    ['an ACK of early data', 'established', ack(1400)],
+    ['an ACK of the SYN-ACK minus one', 'unanswered', ack(seq)],
+    ['a guessed ACK', 'unanswered', ack(2 ** 31)],
+    ["a guessed ACK and the server's challenge", 'unanswered', ack(2 ** 31), answer([])],
+    ["a second SYN and the server's challenge", 'unanswered', repeat, answer([])],
+    ['a repeated SYN and the right ACK', 'established', repeat, ack(0)],
+    ['a stray SYN after the right ACK', 'established', ack(0), repeat],
+    ['data from the server', 'established', answer([1])],
+  ];
+  for (const [index, [name, state, ...steps]] of CASES.entries()) {
+    await halfOpen(1100 + index, seq);
+    for (const step of steps) await step(1100 + index);
+    t.equal(await stateOf(1100 + index), state, name);
+  }
+});
+
+t.test('an SCTP association is established by its COOKIE ACK', async (t) => {
+  await send(sctp(1200, 80, 1));
+  await receive(sctp(80, 1200, 2));
+  await send(sctp(1200, 80, 10));
+  t.equal(await stateOf(1200), 'unanswered');
+  await receive(sctp(80, 1200, 11));
+  t.equal(await stateOf(1200), 'established');
+});
+
 const finish = (port) => send(tcp(port, 80, TCP.FIN | TCP.ACK));
 const TIMEOUTS = [
   ['an unanswered connection', 120, (port) => send(tcp(port, 80))],
+  ['a half-open connection', 120, halfOpen],
   ['an established connection', 5 * 86_400, connect],
   ['a half-closed connection', 5 * 86_400, (port) => connect(port).then(() => finish(port))],
   [
     'a closed connection',
-    120,
+    10,
     (port) =>
       connect(port)
         .then(() => finish(port))
@@ -137,7 +177,7 @@ t.test('the uplink sees an outside client close its connection', async (t) => {
   const endedBy = async (port, flags) => {
     await rig.run('uplink_out_tc', UPLINK, [
       frame(OWN, PEER, tcp(80, port, TCP.SYN | TCP.ACK)),
-      frame(OWN, PEER, tcp(80, port, TCP.FIN | TCP.ACK)),
+      frame(OWN, PEER, tcp(80, port, TCP.FIN | TCP.ACK, { data: [1] })),
     ]);
     await rig.run('uplink_in_tc', UPLINK, [frame(PEER, OWN, tcp(port, 80, flags))]);
     const rows = await rig.maps.inbound.entries();

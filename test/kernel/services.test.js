@@ -1,13 +1,22 @@
-// A flow to a Service passes its veth as pending. These tests try to bypass the post-NAT check that
-// follows.
-import { execFileSync } from 'node:child_process';
+// A flow to any address but a pod's passes its veth as pending. These tests try to bypass the
+// post-NAT check that follows.
+import { execFileSync, spawnSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 
 import { addAddress, addNamespace, ip } from '../../dist/demo/network.js';
 import { Agent } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';
-import { addressesOf, app, block, isolating, pod, service } from '../support/objects.js';
+import {
+  accessPolicy,
+  addressesOf,
+  app,
+  block,
+  isolating,
+  pod,
+  service,
+  workload,
+} from '../support/objects.js';
 import { throughout } from '../support/streams.js';
 import { SOCKETS } from '../support/traffic.js';
 
@@ -17,6 +26,8 @@ const { client, api, db } = PODS;
 const VIPS = ['10.96.0.10', 'fd00:96::10'];
 const OUTSIDE = ['192.0.2.1', '2001:db8::1'];
 const NODE = ['10.0.0.1', 'fd00::1'];
+/** A host on the bridge that is no pod. */
+const NEIGHBOUR = '10.244.7.9';
 const FAMILIES = [0, 1];
 
 const lab = new Lab(t, OUTSIDE);
@@ -27,7 +38,10 @@ ip(
   'address add 10.244.7.1/24 dev cni0',
   'address add fd00:244:7::1/64 dev cni0 nodad',
 );
-for (const [name, addresses] of Object.entries(BRIDGED)) {
+for (const [name, addresses] of Object.entries({
+  ...BRIDGED,
+  neighbour: [NEIGHBOUR, 'fd00:244:7::9'],
+})) {
   addNamespace(name);
   ip(undefined, `link add name ${name} up master cni0 type veth peer name eth0 netns ${name}`);
   ip(
@@ -56,11 +70,9 @@ function translate(backend, more = '') {
 }
 
 const PORTS = [80, 81, 82, 83, 20001, 20002, 20003, 20004, 20005].map((port) => [port, port]);
-// Anyone who may create a Service can claim any address for it.
-const externalIPs = [...OUTSIDE, ...db, ...BRIDGED.right];
 const objects = (...to) => [
   ...Object.entries({ ...PODS, ...BRIDGED }).map((entry) => pod(...entry)),
-  service('front', VIPS, [...PORTS, [90, 90, 30090]], { externalIPs }),
+  service('front', VIPS, [...PORTS, [90, 90, 30090]]),
   isolating('client', { ingress: [], egress: [{ to }] }),
   isolating('left', { egress: [] }),
 ];
@@ -99,10 +111,10 @@ for (const [name, backend] of [
   ['beside one that is translated', api],
 ]) {
   await t.test(
-    `a frontend that nothing translates is evaluated with its own address, ${name}`,
+    `an address that nothing translates is evaluated with its own address, ${name}`,
     async (t) => {
       translate(backend);
-      const before = agent.count('no_rule', 'service');
+      const before = agent.count('no_rule', 'pod_egress');
       await lab.check(t, [
         ...rows('drop', client, OUTSIDE, 80),
         ...rows('drop', client, db, 80),
@@ -110,13 +122,13 @@ for (const [name, backend] of [
         ...rows('drop', client, NODE, 30090),
       ]);
       await staysClosed(t, client, db, 81);
-      t.ok(agent.count('no_rule', 'service') > before, 'after routing');
+      t.ok(agent.count('no_rule', 'pod_egress') > before, "as the pod's own egress");
     },
   );
 }
 
 await t.test(
-  'an untranslated frontend passes, whole or in fragments, if a rule allows its address',
+  'an untranslated address passes, whole or in fragments, if a rule allows its address',
   async (t) => {
     await agent.apply(objects(app('api'), block('192.0.2.0/24'), block('2001:db8::/32')));
     for (const backend of [undefined, api]) {
@@ -146,6 +158,53 @@ await t.test("a rule for the Service's address opens none of its backends", asyn
   await agent.apply(objects(app('api')));
 });
 
+await t.test('a redirect that belongs to no Service is evaluated by where it leads', async (t) => {
+  const METADATA = ['192.0.2.80', '2001:db8::80'];
+  nft(`flush ruleset; table inet helper { chain pre { type nat hook prerouting priority dstnat;
+    ip daddr ${METADATA[0]} dnat ip to ${NODE[0]}; ip6 daddr ${METADATA[1]} dnat ip6 to ${NODE[1]}; }; }`);
+  const pings = () =>
+    METADATA.map((address) => {
+      const command = ['netns', 'exec', 'client', 'busybox', 'ping', '-c1', '-W1', address];
+      return spawnSync('ip', command).status === 0;
+    });
+  const allowing = async (addresses) => {
+    const peers = addresses.map((address, family) => block(`${address}/${family ? 128 : 32}`));
+    await agent.apply([
+      ...objects(...peers),
+      accessPolicy('closed', {
+        subject: workload('client'),
+        egress: {
+          rules: [
+            { action: 'Allow', peers: [{ cidrs: peers.map(({ ipBlock }) => ipBlock.cidr) }] },
+          ],
+        },
+      }),
+    ]);
+  };
+  await allowing(NODE);
+  await lab.check(t, rows('pass', client, NODE, 80, { via: METADATA }));
+  t.same(pings(), [true, true]);
+  await allowing(METADATA);
+  await lab.check(t, rows('drop', client, NODE, 80, { via: METADATA }));
+  t.same(pings(), [false, false]);
+  await agent.apply(objects(app('api')));
+});
+
+await t.test('a pod can answer a datagram that its ingress rules dropped', async (t) => {
+  translate(api);
+  await agent.apply(objects(block('192.0.2.0/24')));
+  const first = {
+    protocol: 'udp',
+    source: OUTSIDE[0],
+    sourcePort: 4011,
+    address: client[0],
+    port: 4010,
+  };
+  await lab.call(OUTSIDE[0], SOCKETS, 'attempt', { ...first, payload: 'word', timeoutMs: 200 });
+  await lab.check(t, [['pass', client[0], OUTSIDE[0], 'udp/4011', { sourcePort: 4010 }]]);
+  await agent.apply(objects(app('api')));
+});
+
 await t.test('a bridge does not carry a pending frame past the check', async (t) => {
   for (const name of ['iptables', 'ip6tables']) {
     try {
@@ -158,6 +217,7 @@ await t.test('a bridge does not carry a pending frame past the check', async (t)
   await lab.check(t, [
     ...rows('drop', BRIDGED.left, BRIDGED.right, 80),
     ...rows('pass', BRIDGED.right, BRIDGED.left, 80),
+    ['drop', BRIDGED.left[0], NEIGHBOUR, 'udp/80'],
   ]);
   await staysClosed(t, BRIDGED.left, BRIDGED.right, 81);
 });
@@ -165,7 +225,7 @@ await t.test('a bridge does not carry a pending frame past the check', async (t)
 await t.test(
   'a bridge does not carry a frame that repeats a translated flow past the check',
   async (t) => {
-    const [[from], [to]] = [BRIDGED.left, BRIDGED.right];
+    const [[from], to] = [BRIDGED.left, NEIGHBOUR];
     const options = { via: to, sourcePort: 4002 };
     await agent.apply([...objects(), isolating('left', { egress: [{ to: [app('api')] }] }, 'api')]);
     nft(`flush ruleset; table ip proxy { chain services { type nat hook prerouting priority dstnat;
@@ -283,12 +343,4 @@ await t.test('the check outlives the agent', async (t) => {
   await lab.check(t, rows('pass', client, api, 80, { via: VIPS }));
   translate(db);
   await lab.check(t, rows('drop', client, db, 80, { via: VIPS }));
-});
-
-await t.test('a frontend for which the map has no room is closed, and reported', async (t) => {
-  agent.text('detach');
-  await agent.launch(['--map-size', 'frontends=2']);
-  t.match(agent.json('status').problems, [{ message: /the frontends map is full \(2 rows\)$/ }]);
-  await lab.check(t, rows('drop', client, db, 80, { via: VIPS }));
-  await staysClosed(t, client, db, 81, VIPS);
 });

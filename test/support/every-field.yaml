@@ -18,6 +18,7 @@ spec:
         peers: [{ cidrs: [192.0.2.0/24] }, { countries: [DE] }, { workloads: *workloads }]
         ports: [{ protocol: UDP, port: 1, endPort: 65535 }]
   egress: *direction
+  sourceRanges: [198.51.100.0/24]
 status: {}
 ---
 apiVersion: bitfence.dev/v1alpha1

@@ -17,12 +17,23 @@ export const PROTOCOL = {
 export const TCP = { FIN: 0x01, SYN: 0x02, RST: 0x04, ACK: 0x10 };
 
 const be16 = (value) => [value >> 8, value & 0xff];
+const be32 = (value) => [...be16(value >>> 16), ...be16(value & 0xffff)];
 const zeros = (length) => Array(length).fill(0);
 
 export const segment = (protocol, bytes) => ({ protocol, bytes });
 
-export const tcp = (from, to, flags = TCP.SYN) =>
-  segment(PROTOCOL.tcp, [...be16(from), ...be16(to), ...zeros(8), 0x50, flags, ...zeros(6)]);
+/** By default an ACK acknowledges a SYN that has the default sequence number. */
+export const tcp = (from, to, flags = TCP.SYN, { seq = 0, ack = 1, data = [] } = {}) =>
+  segment(PROTOCOL.tcp, [
+    ...be16(from),
+    ...be16(to),
+    ...be32(seq),
+    ...be32(ack),
+    0x50,
+    flags,
+    ...zeros(6),
+    ...data,
+  ]);
 
 export const udp = (from, to) =>
   segment(PROTOCOL.udp, [...be16(from), ...be16(to), ...be16(16), ...zeros(10)]);

@@ -79,7 +79,6 @@ export class Rig {
     const { snapshot, maps, interfaces, blocklistSync, countryTableSync } = this;
     this.enforcer = new Enforcer({
       node: NODE,
-      // Crafted frames never reach netfilter.
       attachServiceHooks: async () => {},
       ...snapshot,
       maps,
@@ -97,6 +96,8 @@ export class Rig {
     if (this.store.cluster.orderedPolicies().some(namesCountries))
       await this.countryTableSync.database.start();
     await this.enforcer.reconcile(changes, rescan);
+    // Crafted frames never reach netfilter. Without a gateway, the veth gives every verdict itself.
+    await this.maps.gateways.delete(await this.maps.gateways.keys());
   }
 
   /** Writes the status note, from which commands learn the node and its GeoBlocking. */

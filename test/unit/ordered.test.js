@@ -342,6 +342,11 @@ t.test('a mistake is refused, and its field is named', async (t) => {
       'spec.egress: a policy for nodes has ingress only',
     ],
     [accessPolicy('a', { ingress: {} }), 'spec.subject: is required'],
+    // A tenant can put any label on its own pods.
+    [
+      accessPolicy('a', { subject: workload('vpn'), sourceRanges: ['10.8.0.0/16'] }),
+      'spec.sourceRanges: needs a subject that names its namespaces',
+    ],
     [{ ...guarding({}), kind: 'AccesPolicy' }, 'kind: expected AccessPolicy'],
     [
       { ...guarding({}), apiVersion: 'bitfense.dev/v1alpha1' },

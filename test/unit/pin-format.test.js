@@ -5,8 +5,10 @@ import { isDeepStrictEqual } from 'node:util';
 import t from 'tap';
 
 import { OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
+import { RETIRED_MAP } from '../../dist/dataplane/bpf/load.js';
 import { MAPS } from '../../dist/dataplane/layout.js';
 import {
+  isAbsentIn,
   layoutIn,
   MAP_ROLES,
   OLD_FORMATS,
@@ -44,18 +46,31 @@ for (let version = 1; version < PIN_VERSION; version++) {
   const old = frozen(version);
 
   t.test(`every map of v${version} is unchanged, or has an upgrade`, async (t) => {
-    for (const name of Object.keys(old.maps)) {
+    for (const name of Object.keys(old.maps).filter((each) => each !== RETIRED_MAP.name)) {
       const map = PINNED_MAP_NAMES.find((each) => layoutIn(version, each).name === name);
       if (!t.ok(map, `${name} has a successor`)) continue;
       const [before, after] = [mapShapeOf(old, name), mapShapeOf(current, MAPS[map].name)];
-      const upgrade = OLD_FORMATS[version]?.[map]?.value;
+      const { value: upgrade, isAbsent, defaultRows } = OLD_FORMATS[version]?.[map] ?? {};
+      if (isAbsent) continue;
+      if (defaultRows) after.max_entries = defaultRows;
       if (upgrade) {
         t.equal(upgrade.size, before.value.size, `the size of ${name}'s values`);
         t.not(MAP_ROLES[map], 'control', `${name} is migrated`);
         after.value = before.value;
+      } else if (before.value?.fields) {
+        // Reserved bytes are zero, so new fields may take their place.
+        const fields = Object.keys(old.types[old.maps[name].value].fields);
+        const kept = fields.includes('reserved') ? fields.indexOf('reserved') : undefined;
+        for (const { value } of [before, after]) value.fields = value.fields.slice(0, kept);
       }
       t.strictSame(before, after, name);
     }
+    const lacking = PINNED_MAP_NAMES.filter((map) => !old.maps[layoutIn(version, map).name]);
+    t.same(
+      lacking.filter((map) => !isAbsentIn(version, map)),
+      [],
+      'each new map is declared',
+    );
   });
 
   t.test(`the types that v${version} shares outside its maps are unchanged`, async (t) => {

@@ -3,7 +3,7 @@ import { setFlagsFromString } from 'node:v8';
 
 import { runAgent } from '../../agent/start.js';
 import type { AttachMode } from '../../dataplane/bpf/hooks.js';
-import { type MapSizes, SIZABLE_MAPS } from '../../dataplane/bpf/load.js';
+import { type MapSizes, RETIRED_MAP, SIZABLE_MAPS } from '../../dataplane/bpf/load.js';
 import { quote, UserError } from '../../errors/problem.js';
 import { mapName } from '../../policy/compiler/tables.js';
 import type { CniFlags } from '../flags/common.js';
@@ -56,9 +56,10 @@ function parseMapSizes(settings: readonly string[]): MapSizes {
   const sizes: MapSizes = {};
   for (const setting of settings) {
     const [, given, rows] = /^(\w+)=([1-9]\d*)$/.exec(setting) ?? [];
+    if (given === RETIRED_MAP.name) continue;
     const name = SIZABLE_MAPS.find((candidate) => mapName(candidate) === given);
     if (!name || Number(rows) > MAX_ROWS) {
-      const names = SIZABLE_MAPS.map(mapName).join(', ');
+      const names = [...SIZABLE_MAPS.map(mapName), RETIRED_MAP.name].join(', ');
       throw new UserError(
         `--map-size: ${quote(setting)} is not NAME=ROWS, with up to ${MAX_ROWS} rows of ${names}`,
       );

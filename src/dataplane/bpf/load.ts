@@ -12,15 +12,14 @@ import type { MapLayout } from './codec.js';
 import { BpfMap, type LoadedMaps, type Maps } from './map.js';
 
 /** The maps whose size an operator may choose. */
-export const SIZABLE_MAPS = [
-  ...TABLE_NAMES,
-  'peers',
-  'frontends',
-  'conntrack',
-  'outbound',
-  'inbound',
-] as const;
+export const SIZABLE_MAPS = [...TABLE_NAMES, 'peers', 'conntrack', 'outbound', 'inbound'] as const;
 export type MapSizes = Partial<Record<(typeof SIZABLE_MAPS)[number], number>>;
+
+/**
+ * Earlier releases had this map, so its name stays valid wherever users can name a map. It is
+ * reported as empty, with the capacity that it had.
+ */
+export const RETIRED_MAP = { name: 'frontends', rows: 0, capacity: 131_072 };
 
 export interface Loaded {
   readonly maps: LoadedMaps;
@@ -29,7 +28,7 @@ export interface Loaded {
 
 /** During a change, these maps hold the old rows and the new. */
 function headroom(name: PinnedMapName): number {
-  return [...TABLE_NAMES, 'frontends'].includes(name) ? 2 : 1;
+  return TABLE_NAMES.some((table) => table === name) ? 2 : 1;
 }
 
 export function capacityOf(maps: Maps, name: PinnedMapName): number {
@@ -56,7 +55,7 @@ export async function mapFill(
     const map = maps[key];
     fill.push({ name: map.layout.name, rows: await map.count(), capacity: capacityOf(maps, key) });
   }
-  return fill;
+  return [...fill, RETIRED_MAP];
 }
 
 /** Deletes expired flows (see bpf/gc.h). */

@@ -75,8 +75,15 @@ export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
   }));
 }
 
-/** How many flows were opened beyond their pod's quota, in each table (see bpf/quota.h). */
-export function overflowedFlows({ quotaPools }: Maps): Record<'conntrack' | 'outbound', number> {
-  const overflowed = (table: number): number => Number(quotaPools.get(table)?.overflowed ?? 0n);
-  return { conntrack: overflowed(QUOTA_CONNTRACK), outbound: overflowed(QUOTA_OUTBOUND) };
+/**
+ * How many flows were opened beyond their pod's quota (see bpf/quota.h), or in `inbound`, which has
+ * no quotas, while it was nearly full.
+ */
+export function overflowedFlows(maps: Maps): Record<'conntrack' | 'outbound' | 'inbound', number> {
+  const overflowed = (row?: { overflowed: bigint }): number => Number(row?.overflowed ?? 0n);
+  return {
+    conntrack: overflowed(maps.quotaPools.get(QUOTA_CONNTRACK)),
+    outbound: overflowed(maps.quotaPools.get(QUOTA_OUTBOUND)),
+    inbound: overflowed(maps.inboundFill.get(0)),
+  };
 }

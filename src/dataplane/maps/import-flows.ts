@@ -8,7 +8,7 @@ import { type Address, addressKey } from '../../net/address.js';
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
 import type { ValueOf } from '../bpf/codec.js';
 import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
-import type { Endpoint } from '../host/discovery.js';
+import { type Endpoint, ownAddresses } from '../host/discovery.js';
 import { attributes, dump, readAddress } from '../host/netlink.js';
 import { flow, TIMEOUT_TRANSIENT, type tuple } from '../layout.js';
 
@@ -62,7 +62,7 @@ async function readRows(
   const node = new Set(nodeAddresses.map(addressKey));
   const pods = new Map(
     endpoints.flatMap((endpoint) =>
-      endpoint.pod.addresses.map((address) => [addressKey(address), endpoint]),
+      ownAddresses(endpoint).map((address) => [addressKey(address), endpoint]),
     ),
   );
   const isLocal = ({ source }: Tuple): boolean =>
@@ -104,7 +104,8 @@ async function readRows(
     if (!isLocal(original)) rows.inbound.push(rowOf(reversed(original), 'ingress'));
     else if (!isLocal(reply)) {
       const [key, row] = rowOf(reversed(reply), 'egress');
-      rows.outbound.push([key, { ...row, endpoint: client?.veth.ifindex ?? 0 }]);
+      const opener = { isDnat: false, backend: original.source, backendPort: original.sourcePort };
+      rows.outbound.push([key, { ...row, ...opener, endpoint: client?.veth.ifindex ?? 0 }]);
     }
   }
   return rows;

@@ -15,8 +15,11 @@ export class MapSync<Key, Value> {
     this.#map = map;
   }
 
-  /** If two rows have the same key, the later wins. Adds before it removes, so there is no gap. */
-  async write(rows: Iterable<readonly [Key, Value]>): Promise<void> {
+  /**
+   * If two rows have the same key, the later wins. Adds before it removes, so there is no gap.
+   * True if any row changed.
+   */
+  async write(rows: Iterable<readonly [Key, Value]>): Promise<boolean> {
     const { key, value } = this.#map.layout;
     const index = (all: Iterable<readonly [Key, Value]>): Map<string, string> =>
       new Map(Array.from(all, (row) => [textOf(key, row[0]), textOf(value, row[1])]));
@@ -26,14 +29,11 @@ export class MapSync<Key, Value> {
     const present = this.#present ?? index(await this.#map.entries());
     const wanted = index(rows);
     this.#present = undefined;
-    await this.#map.set(
-      [...wanted]
-        .filter(([name, bytes]) => present.get(name) !== bytes)
-        .map(([name, bytes]) => [read(key, name), read(value, bytes)]),
-    );
-    await this.#map.delete(
-      [...present.keys()].filter((name) => !wanted.has(name)).map((name) => read(key, name)),
-    );
+    const changed = [...wanted].filter(([name, bytes]) => present.get(name) !== bytes);
+    const gone = [...present.keys()].filter((name) => !wanted.has(name));
+    await this.#map.set(changed.map(([name, bytes]) => [read(key, name), read(value, bytes)]));
+    await this.#map.delete(gone.map((name) => read(key, name)));
     this.#present = wanted;
+    return changed.length + gone.length > 0;
   }
 }

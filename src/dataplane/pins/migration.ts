@@ -98,7 +98,7 @@ function copiedMaps({ version }: Pins): PinnedMapName[] {
   );
 }
 
-/** Loads the programs over the shared maps. The copies get their originals' sizes, so all rows fit. */
+/** Loads the programs over the shared maps. No copy is smaller than its original, so all rows fit. */
 function loadBeside(source: Pins, pins: Pins, sizes: MapSizes): Promise<Loaded> {
   const copied = copiedMaps(source);
   pins.makeFolders();
@@ -108,7 +108,12 @@ function loadBeside(source: Pins, pins: Pins, sizes: MapSizes): Promise<Loaded> 
         await addon().pin(old[name].fd, join(pins.maps, MAPS[name].name));
     }
     const oldSizes = { ...sizes };
-    for (const name of SIZABLE_MAPS) if (old[name]) oldSizes[name] = capacityOf(old as Maps, name);
+    for (const name of SIZABLE_MAPS) {
+      if (!old[name]) continue;
+      const rows = capacityOf(old as Maps, name);
+      const grows = !sizes[name] && rows === OLD_FORMATS[source.version]?.[name]?.defaultRows;
+      if (!grows) oldSizes[name] = rows;
+    }
     return load(pins, oldSizes);
   });
 }

@@ -32,7 +32,6 @@ export const MAP_ROLES = {
   countries: 'derived',
   endpoints: 'derived',
   epoch: 'derived',
-  frontends: 'derived',
   gateways: 'derived',
   geo: 'derived',
   geoExempt: 'derived',
@@ -47,11 +46,14 @@ export const MAP_ROLES = {
   podVeths: 'derived',
   ports: 'derived',
   ruleSets: 'derived',
+  sourceRanges: 'derived',
 
   // A migration copies in this order: the maps that verdicts depend on, and then the statistics.
   conntrack: 'state',
   outbound: 'state',
   inbound: 'state',
+  inboundFill: 'state',
+  serverPorts: 'state',
   fragments: 'state',
   overflowSlots: 'state',
   quotas: 'state',
@@ -83,6 +85,8 @@ interface OldMap {
   readonly value?: OldValue;
   /** The format has no such map, or none that is of use. It reads as empty, and starts empty. */
   readonly isAbsent?: true;
+  /** The format's default capacity, if it was lower. A map of that size grows in a migration. */
+  readonly defaultRows?: number;
 }
 
 /** A value that has since gained fields at its end, for which zero is right. */
@@ -90,6 +94,12 @@ const shorter = (size: number): OldValue => ({ size, upgrade: (old, value) => ol
 
 const V2 = {
   classParts: { isAbsent: true },
+  inboundFill: { isAbsent: true },
+  serverPorts: { isAbsent: true },
+  sourceRanges: { isAbsent: true },
+  // It had no tiers. The first garbage collection counts the flows again.
+  quotas: { isAbsent: true },
+  outbound: { defaultRows: 65_536 },
   peers: { value: shorter(120) },
   ruleSets: { value: shorter(16_928) },
 } as const;
@@ -97,13 +107,13 @@ const V2 = {
 /** By version. test/fixtures/pins/ has each format's frozen layout, and a test compares the two. */
 export const OLD_FORMATS: Readonly<Record<number, Partial<Record<PinnedMapName, OldMap>>>> = {
   1: {
+    ...V2,
     conntrack: { value: shorter(56) },
-    outbound: { value: shorter(56) },
+    outbound: { ...V2.outbound, value: shorter(56) },
     inbound: { value: shorter(56) },
     overflowSlots: { name: 'spill' },
-    quotas: { name: 'accounts' },
+    quotas: { ...V2.quotas, name: 'accounts' },
     quotaPools: { name: 'pools' },
-    ...V2,
   },
   2: V2,
 };

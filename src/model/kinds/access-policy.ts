@@ -1,5 +1,6 @@
 import { z } from 'zod';
 
+import { NAMESPACE_KEY } from '../attributes.js';
 import { attributeSelector } from '../schema/attributes.js';
 import { countryCode } from '../schema/country.js';
 import {
@@ -18,6 +19,11 @@ import { cidrPeer, type Direction, policyPort } from './network-policy.js';
 import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
 
 const PRIORITY = { default: 1000, max: 1_000_000 };
+
+const AUDITED_RANGES = {
+  path: ['spec', 'sourceRanges'],
+  message: 'has no effect in Audit mode',
+};
 
 const workloads = attributeSelector.transform((workloads) => ({
   type: 'workloads' as const,
@@ -73,6 +79,13 @@ function nodeWarnings(ingress: DirectionSpec): PolicyWarning[] {
   return warnings;
 }
 
+function namesNamespaces(subject: OrderedPolicy['subject']): boolean {
+  return (
+    subject.type === 'workloads' &&
+    subject.workloads.some(({ key, operator }) => key === NAMESPACE_KEY && operator === 'In')
+  );
+}
+
 const spec = z
   .strictObject({
     priority: priorityUpTo(PRIORITY.max).nullish(),
@@ -83,15 +96,20 @@ const spec = z
     }),
     ingress: direction,
     egress: direction,
+    sourceRanges: nonEmptyList(cidr).nullish(),
   })
   .refine(({ subject, egress }) => !(egress && subject.type === 'nodes'), {
     path: ['egress'],
     error: 'a policy for nodes has ingress only',
+  })
+  .refine(({ subject, sourceRanges }) => !sourceRanges || namesNamespaces(subject), {
+    path: ['sourceRanges'],
+    error: `needs a subject that names its namespaces with ${NAMESPACE_KEY}: anyone could give a pod the other attributes`,
   });
 
 export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin'>> = z
   .strictObject({ ...envelope, spec })
-  .transform(({ metadata, spec: { priority, mode, subject, ingress, egress } }) => {
+  .transform(({ metadata, spec: { priority, mode, subject, ingress, egress, sourceRanges } }) => {
     const ignored = {
       path: ['metadata', 'annotations', MODE_ANNOTATION],
       message: 'is ignored: set spec.mode',
@@ -105,10 +123,12 @@ export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin
       audited: mode === 'Audit',
       subject,
       rules: { ingress: readRules(ingress, 'ingress'), egress: readRules(egress, 'egress') },
+      ...(sourceRanges && mode !== 'Audit' && { sourceRanges }),
       warnings: [
         ...(modeOf(metadata).audited && mode !== 'Audit' ? [ignored] : []),
         ...scopeWarnings(metadata),
-        ...(ingress || egress ? [] : [{ path: ['spec'], message }]),
+        ...(ingress || egress || sourceRanges ? [] : [{ path: ['spec'], message }]),
+        ...(sourceRanges && mode === 'Audit' ? [AUDITED_RANGES] : []),
         ...(subject.type === 'nodes' ? nodeWarnings(ingress) : []),
       ],
     };

@@ -1,5 +1,6 @@
 /** The common form of AccessPolicy and the upstream kinds, whose rules are ordered. */
 import type { FieldPath, Origin } from '../../errors/problem.js';
+import type { Prefix } from '../../net/prefix.js';
 import { kindsWith } from '../../source/kinds.js';
 import type { PolicyWarning } from '../schema/issues.js';
 import type { Selector } from '../selector.js';
@@ -106,6 +107,8 @@ export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {
   readonly audited: boolean;
   readonly subject: Selection;
   readonly rules: Readonly<Record<Direction, readonly OrderedRule[]>>;
+  /** The ranges from which the subject's pods may send, besides their own addresses. */
+  readonly sourceRanges?: readonly Prefix[];
   readonly warnings: readonly PolicyWarning[];
 }
 

@@ -225,9 +225,6 @@ export class Cluster extends Traffic {
     await Promise.all(
       nodes.map(async (node) => {
         await this.#untilProxied(node, backends);
-        await until(`${node.name} has the Services`, async () =>
-          (await node.exec('maps', 'frontends')).output.includes(`10.96.0.${100 + n}`),
-        );
         const pod = {
           ...(await this.schedule(`${name}-${node.number}`, node.number)),
           netns: `${name}-${node.number}`,

@@ -141,6 +141,11 @@ spec:
                       {{- include "bitfence.selectorSchema" . | nindent 22 }}
                 ingress: {{- include "bitfence.directionSchema" . | nindent 18 }}
                 egress: {{- include "bitfence.directionSchema" . | nindent 18 }}
+                sourceRanges:
+                  description: CIDRs from which the pods may send, besides their own addresses. The subject must name its namespaces with k8s:ns.
+                  type: array
+                  minItems: 1
+                  items: { type: string, format: cidr }
             status:
               type: object
               x-kubernetes-preserve-unknown-fields: true

@@ -99,25 +99,20 @@ static __always_inline void bitmap_add(struct bitmap *sum, const struct bitmap *
 		sum->words[i] |= READ_ONCE(row->words[i]);
 }
 
-/* Adds the rules that a row of a shared list stands for. */
-static __always_inline void policy_add_list_row(struct bitmap *sum, struct policy_context *policy,
-						const struct bitmap *row)
-{
-	if (row)
-		bitmap_add(sum, policy_by_class(policy, row->words[0]));
-}
-
 /* Adds the rules that the shared lists match to `scratch->by_peer` and `scratch->by_port`. */
 __noinline int policy_add_lists(struct scratch *scratch, const struct rule_set *set)
 {
+	struct policy_context *policy;
+
 	if (!scratch || !set)
 		return 0;
+	policy = &scratch->policy;
 	for (__u64 i = 0; i < MAX_SHARED_LISTS && set->cidr_lists[i]; i++)
-		policy_add_list_row(&scratch->by_peer, &scratch->policy,
-				    policy_by_cidr(&scratch->policy, set->cidr_lists[i]));
+		bitmap_add(&scratch->by_peer,
+			   policy_translate(policy, policy_by_cidr(policy, set->cidr_lists[i])));
 	for (__u64 i = 0; i < MAX_SHARED_LISTS && set->port_lists[i]; i++)
-		policy_add_list_row(&scratch->by_port, &scratch->policy,
-				    policy_by_port(&scratch->policy, set->port_lists[i]));
+		bitmap_add(&scratch->by_port,
+			   policy_translate(policy, policy_by_port(policy, set->port_lists[i])));
 	return 0;
 }
 
@@ -125,17 +120,22 @@ __noinline int policy_add_lists(struct scratch *scratch, const struct rule_set *
 __noinline int policy_add_parts(struct scratch *scratch, const struct rule_set *set)
 {
 	const struct class_parts *parts;
+	struct policy_context *policy;
 
 	if (!scratch || !set)
 		return 0;
-	parts = bpf_map_lookup_elem(&class_parts, &scratch->policy.class_id);
+	policy = &scratch->policy;
+	parts = bpf_map_lookup_elem(&class_parts, &policy->class_id);
 	if (!parts)
 		return 0;
 	for (__u64 i = 0; i < MAX_CLASS_PARTS && parts->selections[i]; i++)
 		bitmap_add(&scratch->by_peer,
-			   policy_by_class(&scratch->policy, parts->selections[i]));
+			   policy_by_class(policy, policy->rule_set, parts->selections[i]));
+	for (__u64 i = 0; set->upper_tiers && i < MAX_CLASS_PARTS && parts->selections[i]; i++)
+		bitmap_add(&scratch->by_peer,
+			   policy_by_class(policy, set->upper_tiers, parts->selections[i]));
 	if (set->uses_named_ports && parts->ports)
-		bitmap_add(&scratch->by_port, policy_by_port_name(&scratch->policy, parts->ports));
+		bitmap_add(&scratch->by_port, policy_by_port_name(policy, parts->ports));
 	return 0;
 }
 
@@ -147,7 +147,7 @@ static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scr
 	__u32 class_id = policy->class_id = policy_peer_class(policy, set);
 
 	if (class_id && !(class_id & CLASS_COMPOUND)) {
-		by_class = policy_by_class(policy, class_id);
+		by_class = policy_by_class(policy, policy->rule_set, class_id);
 		if (by_class && (class_id == CLASS_UNPLACED || class_id == CLASS_UNLOCATED))
 			policy->is_class_unknown = true;
 		if (set->uses_named_ports)
@@ -155,13 +155,16 @@ static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scr
 					  by_class :
 					  policy_by_port_name(policy, class_id);
 	}
-	if (class_id & CLASS_COMPOUND || set->uses_lists) {
+	if (class_id & CLASS_COMPOUND || set->uses_lists || set->upper_tiers) {
 		__builtin_memset(&scratch->by_peer, 0, sizeof(scratch->by_peer));
 		__builtin_memset(&scratch->by_port, 0, sizeof(scratch->by_port));
 		bitmap_add(&scratch->by_peer, by_class);
 		bitmap_add(&scratch->by_port, by_name);
 		if (class_id & CLASS_COMPOUND)
 			policy_add_parts(scratch, set);
+		else if (set->upper_tiers)
+			bitmap_add(&scratch->by_peer,
+				   policy_by_class(policy, set->upper_tiers, class_id));
 		if (set->uses_lists)
 			policy_add_lists(scratch, set);
 		by_class = &scratch->by_peer;

@@ -88,7 +88,12 @@ struct rule_set {
 	bool denies;
 	bool audits;
 	bool uses_lists;
-	__u8 padding[5];
+	__u8 padding;
+	/*
+	 * If not 0, the selectors of the Access and Admin tiers have their rows in `classes` under
+	 * this id. Those tiers come first, so rule sets that have the same ones can share the rows.
+	 */
+	__u32 upper_tiers;
 	struct view views[2];
 	struct bitmap any_peer;
 	struct bitmap any_port;
@@ -128,6 +133,10 @@ struct class_key {
 	__u32 class_id;
 };
 
+/*
+ * `rule_set` is 0, and the row's first word is a class id that stands for the port's names, which
+ * `classes` translates. Only a row from pin format 1 or 2 has a rule set's id and its bitmap.
+ */
 struct named_port_key {
 	__u32 rule_set;
 	__u32 class_id;
@@ -232,12 +241,19 @@ static __always_inline const struct rule_set *rule_set_of(__u32 id)
 	return bpf_map_lookup_elem(&rule_sets, &id);
 }
 
+/* `owner` is the id of a rule set, or its `upper_tiers`. */
 static __always_inline const struct bitmap *policy_by_class(struct policy_context *policy,
-							    __u32 class_id)
+							    __u32 owner, __u32 class_id)
 {
-	policy->key.by_class =
-		(struct class_key){ .rule_set = policy->rule_set, .class_id = class_id };
+	policy->key.by_class = (struct class_key){ .rule_set = owner, .class_id = class_id };
 	return bpf_map_lookup_elem(&classes, &policy->key);
+}
+
+/* The rules that a row stands for, if it is one that rule sets share. */
+static __always_inline const struct bitmap *policy_translate(struct policy_context *policy,
+							     const struct bitmap *row)
+{
+	return row ? policy_by_class(policy, policy->rule_set, row->words[0]) : NULL;
 }
 
 /* `owner` is the id of a rule set or of a shared list. */
@@ -267,11 +283,17 @@ static __always_inline const struct bitmap *policy_by_port(struct policy_context
 static __always_inline const struct bitmap *policy_by_port_name(struct policy_context *policy,
 								__u32 class_id)
 {
+	const struct bitmap *row;
+
 	policy->key.by_name = (struct named_port_key){
 		.rule_set = policy->rule_set,
 		.class_id = class_id,
 		.protocol = policy->protocol,
 		.port = policy->port,
 	};
-	return bpf_map_lookup_elem(&named_ports, &policy->key);
+	row = bpf_map_lookup_elem(&named_ports, &policy->key);
+	if (row)
+		return row;
+	policy->key.by_name.rule_set = 0;
+	return policy_translate(policy, bpf_map_lookup_elem(&named_ports, &policy->key));
 }

@@ -231,6 +231,7 @@ export const ruleSet = c.struct(16992, {
   denies: [8, c.bool],
   audits: [9, c.bool],
   usesLists: [10, c.bool],
+  upperTiers: [12, c.u32],
   views: [16, c.array(view, 2)],
   anyPeer: [288, c.bitmap(128)],
   anyPort: [416, c.bitmap(128)],

@@ -9,11 +9,13 @@ import { groupBy } from '../model/multimap.js';
 import { formatAddress } from '../net/address.js';
 import { formatPrefix } from '../net/prefix.js';
 import { isPortProtocol, protocolName } from '../net/protocol.js';
-import { type Capacities, Compiler } from '../policy/compiler/compiler.js';
-import { CLOSED, OPEN, RESERVED, type RuleSet } from '../policy/compiler/rule-set.js';
-import { type Rows, TABLE_NAMES } from '../policy/compiler/tables.js';
+import { type Capacities, type Rows, TABLE_NAMES } from '../policy/compiler/blocks.js';
+import type { PeerClass } from '../policy/compiler/class-pool.js';
+import { Compiler } from '../policy/compiler/compiler.js';
+import { CLOSED, countryRows, OPEN, RESERVED, type RuleSet } from '../policy/compiler/rule-set.js';
+import { cidrRows, portRows } from '../policy/compiler/tries.js';
 import { formatPeers, formatPorts } from '../policy/rule-text.js';
-import { ruleName, type Subject } from '../policy/rules.js';
+import { peersOf, portsOf, ruleName, type Subject } from '../policy/rules.js';
 import type * as Public from './types.js';
 
 /** The operator chooses the maps' sizes, and the manifests do not show them. */
@@ -38,7 +40,8 @@ export function compileNode({ cluster, site, lower }: Snapshot, name: string): P
     return set === OPEN ? 'open' : set === CLOSED ? 'closed' : set.id;
   };
   const classes = groupBy(update.classes.added, ({ ruleSet }) => ruleSet);
-  const namedPorts = groupBy(update.namedPorts.added, ({ ruleSet }) => ruleSet);
+  const namedPorts = groupBy(update.namedPorts.added, ({ classId }) => classId);
+  const peerClasses = [...new Set(update.peers.placed.map(({ peerClass }) => peerClass))];
 
   return {
     endpoints: pods.map((pod, index) => ({
@@ -48,7 +51,7 @@ export function compileNode({ cluster, site, lower }: Snapshot, name: string): P
     })),
     nodeIngress: assigned(pods.length, 'ingress'),
     ruleSets: update.ruleSets.added.map((set) =>
-      describe(set, classes.get(set.id) ?? [], namedPorts.get(set.id) ?? []),
+      describe(set, { classes, namedPorts, peerClasses }),
     ),
     peers: update.peers.placed.map(({ address, pod, peerClass }) => ({
       address: formatAddress(address),
@@ -69,12 +72,37 @@ function protocolOf(number: number): Public.Protocol {
   return name;
 }
 
-/** Leaves out the `unplaced` and `unlocated` classes, which only an agent uses. */
-function describe(
-  set: RuleSet,
-  classes: readonly Rows['classes'][],
-  namedPorts: readonly Rows['namedPorts'][],
-): Public.RuleSet {
+interface Compiled {
+  /** By rule set or matcher. */
+  readonly classes: ReadonlyMap<number, readonly Rows['classes'][]>;
+  /** By part. */
+  readonly namedPorts: ReadonlyMap<number, readonly Rows['namedPorts'][]>;
+  readonly peerClasses: readonly PeerClass[];
+}
+
+/**
+ * Gives the rule set its own copy of the rows that it shares, and each class one row for all its
+ * parts. Leaves out the `unplaced` and `unlocated` classes, which only an agent uses.
+ */
+function describe(set: RuleSet, compiled: Compiled): Public.RuleSet {
+  const bitmaps = new Map<number, bigint>();
+  for (const { classId, rules } of set.matchers.flatMap(({ id }) => compiled.classes.get(id) ?? []))
+    bitmaps.set(classId, (bitmaps.get(classId) ?? 0n) | rules);
+  const classes = compiled.peerClasses
+    .map(({ id, parts }) => ({
+      classId: id,
+      rules: parts.reduce((bits, part) => bits | (bitmaps.get(part.id) ?? 0n), 0n),
+    }))
+    .filter(({ rules }) => rules !== 0n);
+  const namedPorts = compiled.peerClasses
+    .flatMap(({ id, ports }) =>
+      (compiled.namedPorts.get(ports?.id ?? 0) ?? []).map((row) => ({
+        ...row,
+        classId: id,
+        rules: bitmaps.get(row.names) ?? 0n,
+      })),
+    )
+    .filter(({ rules }) => rules !== 0n);
   return {
     id: set.id,
     rules: set.list.rules.map((rule) => ({
@@ -88,20 +116,16 @@ function describe(
     isolatedBy: set.list.isolatedBy,
     anyPeer: hex(set.anyPeer),
     anyPort: hex(set.anyPort),
-    classes: classes
-      .filter(({ classId }) => classId < RESERVED.unplaced)
-      .map(({ classId, rules }) => ({ class: classId, bitmap: hex(rules) })),
-    countries: classes
-      .filter(({ classId }) => classId >= RESERVED.country)
-      .map(({ classId, rules }) => ({
-        country: codeOfTag(classId - RESERVED.country),
-        bitmap: hex(rules),
-      })),
-    cidrs: set.cidrs.map(({ prefix, rules }) => ({
+    classes: classes.map(({ classId, rules }) => ({ class: classId, bitmap: hex(rules) })),
+    countries: countryRows(set.list.rules).map(([classId, rules]) => ({
+      country: codeOfTag(classId - RESERVED.country),
+      bitmap: hex(rules),
+    })),
+    cidrs: cidrRows(set.list.rules.map(peersOf)).map(({ prefix, rules }) => ({
       cidr: formatPrefix(prefix),
       bitmap: hex(rules),
     })),
-    ports: set.ports.map(({ protocol, port, length, rules }) => ({
+    ports: portRows(set.list.rules.map(portsOf)).map(({ protocol, port, length, rules }) => ({
       protocol: protocolOf(protocol),
       first: port,
       last: port + 2 ** (16 - length) - 1,

@@ -83,6 +83,8 @@ export interface Ruling {
   /** Such as `allow_rule`, `deny_rule`, `no_rule` or `no_policy`. Later releases may add others. */
   readonly reason: string;
   readonly rule?: Citation;
+  /** Later rules that are equal to `rule`, and would decide the same without it. */
+  readonly equalRules?: readonly Citation[];
   readonly isolatedBy?: readonly string[];
   /** The rules that were tried before the one that decided. */
   readonly misses?: readonly (Citation & {

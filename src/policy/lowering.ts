@@ -1,14 +1,17 @@
 /** Lowering: turns all the policies that select a subject into one list of rules, in tier order. */
 import type { Site } from '../model/attributes.js';
-import { DIRECTIONS, type NetworkPolicy } from '../model/kinds/network-policy.js';
-import type { OrderedPolicy, OrderedRule, Tier, Verdict } from '../model/kinds/ordered-policy.js';
+import { type Direction, DIRECTIONS, type NetworkPolicy } from '../model/kinds/network-policy.js';
+import type { OrderedPolicy, Tier, Verdict } from '../model/kinds/ordered-policy.js';
 import { selects } from '../model/selector.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { keyOf } from '../source/object.js';
+import { memoize } from './memoize.js';
 import { isolatingPolicies, rulesOfNetworkPolicy } from './network-policy.js';
 import { coversPod, type Scope } from './pod-sets.js';
 import { withRemoteRanges } from './remote-ranges.js';
-import { type Lowering, type Port, type Rule, type Subject, unlessEmpty } from './rules.js';
+import { type Lowering, type Port, portNamesIn, type Rule, type Subject, unlessEmpty } from './rules.js';
+
+type Policy = NetworkPolicy | OrderedPolicy;
 
 export interface LoweringOptions {
   readonly otherProtocols: Verdict;
@@ -19,55 +22,54 @@ export interface LoweringOptions {
 
 export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lowering {
   const { otherProtocols, audit, site } = options;
-  const isAudited = ({ audited }: NetworkPolicy | OrderedPolicy): boolean => audit || audited;
+  const isAudited = ({ audited }: Policy): boolean => audit || audited;
+
+  // Subjects share a policy's rules, so whatever is derived from them can be cached by identity.
+  const writtenIn = (direction: Direction): ((policy: Policy) => Rule[]) =>
+    memoize((policy) =>
+      writtenRules(policy, [direction]).map((rule) => ({ ...rule, audited: isAudited(policy) })),
+    );
+  const written = { ingress: writtenIn('ingress'), egress: writtenIn('egress') };
+  const nameOf = memoize((policy: Policy) => keyOf(policy));
 
   return (subject, direction) => {
     if (subject.kind === 'Pod' && subject.remote) return undefined;
-    const lower = (
-      policy: NetworkPolicy | OrderedPolicy,
-      tier: Tier,
-      rules: readonly OrderedRule[],
-    ): Rule[] =>
-      rules
+    const lower = (policy: Policy): Rule[] =>
+      written[direction](policy)
         .flatMap((rule) => withRemoteRanges({ cluster, site }, rule))
-        .map(({ ports, ...rule }) => ({
-          ...rule,
-          policy: keyOf(policy),
-          tier,
-          audited: isAudited(policy),
-          // A port name refers to the destination: the subject on ingress, each peer on egress.
-          ports:
-            ports === 'any' || direction === 'egress' ? ports : resolvePortNames(subject, ports),
-        }));
+        // A port name refers to the destination: the subject on ingress, each peer on egress.
+        .map((rule) =>
+          direction === 'ingress' && rule.ports !== 'any' && portNamesIn(rule.ports).length > 0
+            ? { ...rule, ports: resolvePortNames(subject, rule.ports) }
+            : rule,
+        );
     const ordered = cluster
       .orderedPolicies()
       .filter((policy) => isSubjectOf({ cluster, site }, policy, subject));
     const ofTier = (tier: Tier): Rule[] =>
       ordered
         .filter((policy) => policy.tier === tier)
-        .flatMap((policy) => lower(policy, tier, policy.rules[direction]));
+        .flatMap(lower);
 
     const isolating = subject.kind === 'Pod' ? isolatingPolicies(cluster, subject, direction) : [];
-    const isolatedBy = isolating.filter((policy) => !isAudited(policy)).map(keyOf);
+    const isolatedBy = isolating.filter((policy) => !isAudited(policy)).map(nameOf);
     return unlessEmpty({
       rules: [
         ...ofTier('access'),
         ...ofTier('admin'),
-        ...isolating.flatMap((policy) =>
-          lower(policy, 'network', rulesOfNetworkPolicy(policy, direction)),
-        ),
+        ...isolating.flatMap(lower),
         ...(isolatedBy.length > 0 ? [] : ofTier('baseline')),
       ],
       otherProtocols,
       isolatedBy,
-      auditedBy: isolating.filter(isAudited).map(keyOf),
+      auditedBy: isolating.filter(isAudited).map(nameOf),
     });
   };
 }
 
 /** One policy's rules as they are written, before any subject is known. */
 export function writtenRules(
-  policy: NetworkPolicy | OrderedPolicy,
+  policy: Policy,
   directions = DIRECTIONS,
 ): Rule[] {
   const isNetworkPolicy = policy.kind === 'NetworkPolicy';
@@ -77,7 +79,7 @@ export function writtenRules(
     .map((rule) => ({ ...rule, policy: keyOf(policy), tier, audited: policy.audited }));
 }
 
-export function subjectOf(policy: NetworkPolicy | OrderedPolicy): OrderedPolicy['subject'] {
+export function subjectOf(policy: Policy): OrderedPolicy['subject'] {
   return policy.kind === 'NetworkPolicy'
     ? { type: 'pods', namespaces: policy.namespace, pods: policy.subjects }
     : policy.subject;

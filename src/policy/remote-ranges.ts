@@ -8,11 +8,11 @@ import { cidrPeer } from '../model/kinds/network-policy.js';
 import {
   attributeSelectorsOf,
   type OrderedPeer,
-  type OrderedRule,
 } from '../model/kinds/ordered-policy.js';
 import { meets, type Selector } from '../model/selector.js';
 import type { RemoteSite } from '../model/store/remote-sites.js';
 import type { Scope } from './pod-sets.js';
+import type { Rule } from './rules.js';
 
 /** The other sites that could have a workload which the selector matches. */
 export function sitesMatching({ cluster, site }: Scope, selector: Selector): RemoteSite[] {
@@ -31,9 +31,10 @@ function blocksOf(sites: readonly RemoteSite[]): OrderedPeer[] {
  * might match. A Pass or a named port cannot be evaluated without knowing the workload, so a Deny
  * for the expired sites' ranges is inserted before such a rule.
  */
-export function withRemoteRanges(scope: Scope, rule: OrderedRule): OrderedRule[] {
+export function withRemoteRanges(scope: Scope, rule: Rule): Rule[] {
   const { action, peers, ports, field } = rule;
   if (action !== 'deny' && action !== 'pass') return [rule];
+  if ([...scope.cluster.remotes.sites()].length === 0) return [rule];
   const selectors = (peers === 'any' ? [] : peers).flatMap(attributeSelectorsOf);
   const sitesOf = (all: readonly Selector[]): RemoteSite[] =>
     all.flatMap((selector) => sitesMatching(scope, selector));

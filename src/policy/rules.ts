@@ -6,6 +6,7 @@ import type { OrderedPeer, OrderedRule, Tier, Verdict } from '../model/kinds/ord
 import type { Pod } from '../model/kinds/pod.js';
 import type { Address } from '../net/address.js';
 import { contains, encloses, type Prefix } from '../net/prefix.js';
+import { memoize } from './memoize.js';
 
 /** The limit for one subject and direction: a bitmap in the kernel has one bit for each rule. */
 export const MAX_RULES = 1024;
@@ -24,9 +25,14 @@ export interface Rule extends OrderedRule {
   readonly audited: boolean;
 }
 
+/** What names a rule in reports and metrics. */
+export type RuleLabel = Pick<Rule, 'policy' | 'field' | 'name' | 'action' | 'audited'>;
+
 /** The first matching Allow or Deny decides. If none matches, only an isolated pod denies. */
 export interface RuleList {
   readonly rules: readonly Rule[];
+  /** Rules that are left out of `rules`, because an earlier rule has the same effect. */
+  readonly copies?: readonly RuleLabel[];
   /** An isolated pod's verdict on an unmatched flow that is not TCP, UDP or SCTP. */
   readonly otherProtocols: Verdict;
   /** The enforced NetworkPolicies that isolate the pod, with or without rules. */
@@ -65,6 +71,11 @@ export function viewsOf({
   ];
 }
 
+/** Whether the rule's tier comes before NetworkPolicy. */
+export function isUpperTier({ tier }: Rule): boolean {
+  return tier === 'access' || tier === 'admin';
+}
+
 export function isAudited({ rules, auditedBy }: RuleList): boolean {
   return auditedBy.length > 0 || rules.some(({ audited }) => audited);
 }
@@ -77,12 +88,14 @@ export function withoutAudit(list: RuleList): RuleList | undefined {
   return unlessEmpty({
     ...list,
     rules: list.rules.filter(({ audited }) => !audited),
+    copies: list.copies?.filter(({ audited }) => !audited),
     auditedBy: [],
   });
 }
 
-export function policiesOf({ rules, isolatedBy, auditedBy }: RuleList): string[] {
-  return [...new Set([...isolatedBy, ...auditedBy, ...rules.map(({ policy }) => policy)])];
+export function policiesOf({ rules, copies = [], isolatedBy, auditedBy }: RuleList): string[] {
+  const ofRules = [...rules, ...copies].map(({ policy }) => policy);
+  return [...new Set([...isolatedBy, ...auditedBy, ...ofRules])];
 }
 
 /** The next rule to try after a Log or a Pass matched. A Pass skips the rest of its tier. */
@@ -92,17 +105,23 @@ export function indexAfter(rules: readonly Rule[], index: number): number {
   return next;
 }
 
-export function ruleName({ policy, field, name }: Rule): string {
+export function ruleName({ policy, field, name }: RuleLabel): string {
   return `${policy} ${formatField(field)}${name === undefined ? '' : ` (${name})`}`;
 }
 
+const NONE: readonly never[] = [];
+
 export function peersOf(rule: Rule): readonly RulePeer[] {
-  return rule.peers === 'any' ? [] : rule.peers;
+  return rule.peers === 'any' ? NONE : rule.peers;
 }
 
 export function portsOf(rule: Rule): readonly Port[] {
-  return rule.ports === 'any' ? [] : rule.ports;
+  return rule.ports === 'any' ? NONE : rule.ports;
 }
+
+export const portNamesIn = memoize((ports: readonly Port[]): PortName[] =>
+  ports.filter((port) => 'name' in port),
+);
 
 export function coversAddress({ cidr, except }: IpBlock, address: Address): boolean {
   return contains(cidr, address) && !except.some((hole) => contains(hole, address));

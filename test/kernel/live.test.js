@@ -153,7 +153,7 @@ await t.test('a Service is traced backend by backend, and nothing is left behind
 });
 
 await t.test('explain --live agrees with the manifests past the limit on rules', async (t) => {
-  const large = k8s.isolating('web', { ingress: Array(1025).fill({}) });
+  const large = k8s.isolating('web', { ingress: k8s.distinctRules(1025) });
   const upper = k8s.accessPolicy('upper', {
     subject: k8s.workload('web'),
     ingress: { defaultAction: 'Next', rules: [{ action: 'Allow', ports: [k8s.tcp(80)] }] },

@@ -171,6 +171,10 @@ export const block = (cidr, ...except) => ({ ipBlock: { cidr, except } });
 export const tcp = (port, endPort) => ({ protocol: 'TCP', port, endPort });
 export const udp = (port, endPort) => ({ protocol: 'UDP', port, endPort });
 
+/** Rules that each need a bit of their own. The first matches everything. */
+export const distinctRules = (length, rest = {}) =>
+  Array.from({ length }, (_, n) => ({ ...rest, ...(n > 0 && { ports: [tcp(10_000 + n)] }) }));
+
 /** Isolates the pods of an app in exactly the directions that `rules` has. */
 export function isolating(name, rules, policyName = name) {
   const policyTypes = [rules.ingress && 'Ingress', rules.egress && 'Egress'].filter(Boolean);

@@ -6,6 +6,7 @@ import {
   adminPolicy,
   audited,
   clusterPolicy,
+  distinctRules,
   node,
   policy,
   service,
@@ -13,6 +14,7 @@ import {
 import {
   BLOCKS,
   few,
+  fillers,
   historyOf,
   index,
   labels,
@@ -68,7 +70,7 @@ const range = fc
 const padded = (rule, filler) =>
   fc
     .tuple(fc.oneof(fc.constant(0), oneOf([0, 61, 62, 63, 64, 126])), few(rule, 4))
-    .map(([padding, drawn]) => [...Array(padding).fill(filler), ...drawn]);
+    .map(([padding, drawn]) => [...fillers(padding, filler), ...drawn]);
 
 const accessRules = record(
   {
@@ -89,7 +91,7 @@ const accessRules = record(
         'peers',
         'ports',
       ),
-      { action: 'Deny', ports: [{ port: 7 }] },
+      (port) => ({ action: 'Deny', ports: [{ port }] }),
     ),
   },
   'defaultAction',
@@ -141,11 +143,7 @@ function adminSpec(actions, field, entry, filler) {
         { action: oneOf(actions), [side]: some(PEERS[side]), [field]: some(entry) },
         field,
       ).filter(isValid),
-      {
-        action: 'Deny',
-        [side]: [{ namespaces: {} }],
-        [field]: [filler],
-      },
+      (port) => ({ action: 'Deny', [side]: [{ namespaces: {} }], [field]: [filler(port)] }),
     );
   return { subject: fc.oneof(...podSets), ingress: rules('from'), egress: rules('to') };
 }
@@ -160,7 +158,7 @@ const portEntry = fc.oneof(
   fc.tuple(protocol, range).map(([protocol, ends]) => ({ portRange: { protocol, ...ends } })),
   record({ namedPort: portName }),
 );
-const older = (actions) => adminSpec(actions, 'ports', portEntry, { portNumber: { port: 7 } });
+const older = (actions) => adminSpec(actions, 'ports', portEntry, (port) => ({ portNumber: { port } }));
 
 const anyAdminPolicy = fc.oneof(
   fc
@@ -169,9 +167,9 @@ const anyAdminPolicy = fc.oneof(
       record({
         tier: oneOf(['Admin', 'Baseline']),
         priority: index(3),
-        ...adminSpec(['Accept', 'Deny', 'Pass'], 'protocols', protocolEntry, {
-          tcp: { destinationPort: { number: 7 } },
-        }),
+        ...adminSpec(['Accept', 'Deny', 'Pass'], 'protocols', protocolEntry, (number) => ({
+          tcp: { destinationPort: { number } },
+        })),
       }),
     )
     .map(([n, spec]) => [`cluster ${n}`, clusterPolicy(`p${n}`, spec)]),
@@ -212,12 +210,12 @@ export const anyTieredHistory = historyOf({
   lasting: [nodeNumbered(1), nodeNumbered(2), anyService, anyNodePolicy],
 });
 
-/** A NetworkPolicy whose rules each allow everything, in both directions. */
+/** A NetworkPolicy whose first rule allows everything, in both directions. */
 const largePolicy = (space, count, podSelector = {}) =>
   policy(`${space}/large`, {
     podSelector,
-    ingress: Array(count).fill({}),
-    egress: Array(count).fill({}),
+    ingress: distinctRules(count),
+    egress: distinctRules(count),
   });
 
 const withObjects = (history, added) => history.map((objects) => [...objects, ...added]);
@@ -243,7 +241,7 @@ const anyLargePolicies = oneOf([1020, 1025]).chain((count) => {
   const ordered = record({
     ...head,
     subject: fc.oneof(record({ workloads: attributes }), record({ nodes: selector })),
-    ingress: fc.constant({ rules: Array(count).fill({ action: 'Allow' }) }),
+    ingress: fc.constant({ rules: distinctRules(count, { action: 'Allow' }) }),
   }).map((spec) => [accessPolicy('large', spec)]);
   return fc.oneof(
     { arbitrary: plain, weight: 2 },

@@ -70,6 +70,9 @@ export const port = fc.oneof(
     .map(([protocol, a, b]) => ({ protocol, port: Math.min(a, b), endPort: Math.max(a, b) })),
 );
 
+/** Distinct rules, each for one port that no flow uses. */
+export const fillers = (length, ruleFor) => Array.from({ length }, (_, n) => ruleFor(2000 + n));
+
 /**
  * Sometimes preceded by enough rules that match nothing to push these into later words of the
  * bitmap.
@@ -80,7 +83,7 @@ const rules = (side) =>
       rarely(fc.constant(0), oneOf([62, 63, 127])),
       few(someOf({ [side]: few(peer, 3), ports: few(port, 3) }), 3),
     )
-    .map(([padding, drawn]) => [...Array(padding).fill({ ports: [{ port: 7 }] }), ...drawn]);
+    .map(([padding, drawn]) => [...fillers(padding, (port) => ({ ports: [{ port }] })), ...drawn]);
 
 export const anyPolicy = fc
   .tuple(

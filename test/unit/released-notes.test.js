@@ -7,7 +7,7 @@ import { parseAllDocuments } from 'yaml';
 import {
   decodeRules,
   decodeStatus,
-  encodeRules,
+  encodeNote,
   encodeStatus,
 } from '../../dist/dataplane/pins/note-format.js';
 import { clusterOf, NODE, snapshotOf } from '../support/objects.js';
@@ -22,6 +22,8 @@ const cluster = clusterOf(parseAllDocuments(read('objects.yaml')).map((each) => 
 const pod = [...cluster.podsOn(NODE)].find(({ name }) => name === 'web');
 const lowered = ['ingress', 'egress'].map((direction) => snapshotOf(cluster).lower(pod, direction));
 
+const encodeRules = (list) => encodeNote({ list, shared: { peers: new Map(), ports: new Map() } });
+
 /** Without the fields that are undefined. */
 const plain = (value) =>
   JSON.parse(JSON.stringify(value, (_, each) => (typeof each === 'bigint' ? `${each}n` : each)));
@@ -31,7 +33,7 @@ t.test('the same policies are stored as the same bytes as in the first release',
 });
 
 t.test('released rule notes are read as the rules that their policies lower to', async (t) => {
-  t.strictSame(plain(ruleNotes.map(decodeRules)), plain(lowered));
+  t.strictSame(plain(ruleNotes.map((text) => decodeRules(text))), plain(lowered));
 });
 
 t.test('a released status note is read whole, and stored as the same bytes', async (t) => {

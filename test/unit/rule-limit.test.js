@@ -19,6 +19,7 @@ import {
   adminPolicy,
   audited,
   clusterOf,
+  distinctRules,
   isolating,
   node,
   NODE,
@@ -36,7 +37,7 @@ const SEED = Number(process.env.SEED ?? 1);
 const RUNS = Number(process.env.RUNS ?? 30);
 
 const PODS = [node(1), pod('db', addressesOf(1)), pod('web', addressesOf(2))];
-const allowingAll = (count) => isolating('db', { ingress: Array(count).fill({}) });
+const allowingAll = (count) => isolating('db', { ingress: distinctRules(count) });
 const ADMIN = adminPolicy('admin', {
   priority: 1,
   subject: { namespaces: {} },
@@ -97,7 +98,7 @@ t.test('a pod that has failed closed still reaches itself through a Service', as
     service('own', ['10.96.0.9'], [[80, 80]], { selector: { app: 'db' } }),
     accessPolicy('large', {
       subject: workload('db'),
-      ingress: { rules: Array(1025).fill({ action: 'Allow' }) },
+      ingress: { rules: distinctRules(1025, { action: 'Allow' }) },
     }),
   );
   t.match(ask(snapshot, { port: 80 }), { verdict: 'deny', reason: 'closed_endpoint' });

@@ -8,7 +8,7 @@ import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
 import { formatPrefix } from '../../dist/net/prefix.js';
 import { Compiler } from '../../dist/policy/compiler/compiler.js';
-import { serializeRules } from '../../dist/policy/compiler/rule-set.js';
+import { listKey } from '../../dist/policy/rule-keys.js';
 import { TABLE_NAMES } from '../../dist/policy/compiler/tables.js';
 import { slicesOf } from '../../dist/sites/imports/services.js';
 import { selectSources } from '../../dist/sites/imports/source-selection.js';
@@ -265,7 +265,7 @@ t.test('changes to sites leave the tables as a fresh compiler would make them', 
       for (const { address, pod, peerClass } of update.peers.placed)
         peers[formatAddress(address)] = [pod, peerClass.key];
       const { list } = update.assignments.get(1).ingress;
-      return JSON.stringify([Object.entries(peers).sort(), serializeRules(list)]);
+      return JSON.stringify([Object.entries(peers).sort(), listKey(list)]);
     };
   };
   fc.assert(

@@ -8,6 +8,7 @@ import { isPortProtocol } from '../../net/protocol.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import { isOfCluster } from '../../policy/geo-exemptions.js';
 import { coversPod, type Scope } from '../../policy/pod-sets.js';
+import { effectOf } from '../../policy/rule-keys.js';
 import { formatPeers, formatPorts } from '../../policy/rule-text.js';
 import {
   coversAddress,
@@ -59,6 +60,8 @@ export interface Evaluation {
     | 'from_cluster'
     | 'other_site';
   readonly rule?: RuleRef;
+  /** Later rules that are equal to `rule`, and would decide the same without it. */
+  readonly equalRules?: readonly RuleRef[];
   readonly isolatedBy?: readonly string[];
   /** The rules that were tried before the one that decided. */
   readonly misses?: readonly Miss[];
@@ -124,6 +127,13 @@ function walk(
     ...trace,
   });
 
+  const decidedBy = (rule: Rule): Pick<Evaluation, 'rule' | 'equalRules'> => {
+    const equalRules = list.rules
+      .filter((other) => other !== rule && effectOf(other) === effectOf(rule))
+      .map((other) => ruleRefOf(snapshot, other));
+    return { rule: ruleRefOf(snapshot, rule), ...(equalRules.length > 0 && { equalRules }) };
+  };
+
   let next = 0;
   for (const [index, rule] of list.rules.entries()) {
     if (index < next || !has(rule)) continue;
@@ -140,9 +150,9 @@ function walk(
         ports: formatPorts(rule),
       });
     } else if (rule.action === 'deny') {
-      return { verdict: 'deny', reason: 'deny_rule', rule: ruleRef, ...trace };
+      return { verdict: 'deny', reason: 'deny_rule', ...decidedBy(rule), ...trace };
     } else if (rule.action === 'allow') {
-      return { ...allow('allow_rule'), rule: ruleRef };
+      return { ...allow('allow_rule'), ...decidedBy(rule) };
     } else {
       trace[rule.action === 'log' ? 'logged' : 'passed'].push(ruleRef);
       next = indexAfter(list.rules, index);

@@ -8,7 +8,7 @@ import {
 import type { OrderedPolicy } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, workloadName } from '../../model/kinds/pod.js';
 import { getOrCreate } from '../../model/multimap.js';
-import { serializeRules } from '../../policy/compiler/rule-set.js';
+import { listKey } from '../../policy/rule-keys.js';
 import type { RuleList, Subject } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
 import type { LintFinding } from './finding.js';
@@ -37,7 +37,7 @@ export function lintContextOf(snapshot: Snapshot, isWhole: boolean): LintContext
     for (const direction of DIRECTIONS) {
       const list = snapshot.lower(subject, direction);
       if (!list) continue;
-      const key = direction + serializeRules(list);
+      const key = direction + listKey(list);
       getOrCreate(uses, key, () => ({ direction, list, subjects: [] })).subjects.push(subject);
     }
   }

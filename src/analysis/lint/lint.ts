@@ -1,6 +1,7 @@
 /** Finds valid policies that do not do what was meant. */
 import { groupBy } from '../../model/multimap.js';
 import { applyRuleLimit } from '../../policy/compiler/fallback.js';
+import { mergeEqualRules } from '../../policy/rule-keys.js';
 import { MAX_RULES } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
 import { type LintContext, lintContextOf, nameSubjects, warning } from './context.js';
@@ -32,9 +33,10 @@ function lintTypes({ cluster }: LintContext): LintFinding[] {
 /** Reports a rule list near or over the limit, on the policy that contributes the most rules. */
 function lintLimits({ cluster, uses }: LintContext): LintFinding[] {
   return uses.flatMap(({ direction, list, subjects }) => {
-    const { length } = list.rules;
+    const { rules } = list.rules.length < NEAR_LIMIT ? list : mergeEqualRules(list);
+    const { length } = rules;
     if (length < NEAR_LIMIT) return [];
-    const [[key, own] = ['', []]] = [...groupBy(list.rules, ({ policy }) => policy)].sort(
+    const [[key, own] = ['', []]] = [...groupBy(rules, ({ policy }) => policy)].sort(
       ([, a], [, b]) => b.length - a.length,
     );
     const policy = cluster.get(key);
@@ -42,7 +44,7 @@ function lintLimits({ cluster, uses }: LintContext): LintFinding[] {
     const { refusal, auditRefusal } = applyRuleLimit(list);
     const effect = refusal
       ? `past it, a pod keeps its last good rules, or ${refusal.outcome}`
-      : `past it, ${auditRefusal ? 'audited rules are left out' : 'no change to them applies'}`;
+      : `past it, ${auditRefusal ? 'audited rules are left out' : 'new Allow rules do not apply'}`;
     const message = `${direction} of ${nameSubjects(subjects)} has ${length} rules, ${own.length} of them from here, and the limit is ${MAX_RULES}: ${effect}`;
     const finding = warning('rule-limit', policy, [direction], message);
     return refusal ? { ...finding, severity: 'error' as const } : finding;

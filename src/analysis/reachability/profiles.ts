@@ -9,7 +9,7 @@ import { getOrCreate } from '../../model/multimap.js';
 import { type Address, addressKey, isIPv4 } from '../../net/address.js';
 import { type Prefix, prefixOf } from '../../net/prefix.js';
 import type { Family } from '../../net/range-list.js';
-import { serializeRules } from '../../policy/compiler/rule-set.js';
+import { listKey } from '../../policy/rule-keys.js';
 import { isPodSet, matchesNamespace, matchesPod } from '../../policy/pod-sets.js';
 import {
   peersOf,
@@ -128,7 +128,7 @@ class PortEvaluators {
 
   of(subject: Subject | undefined, direction: Direction): PortEvaluator {
     const list = subject && this.#snapshot.lower(subject, direction);
-    return getOrCreate(this.#evaluators, list ? serializeRules(list) : '', () => {
+    return getOrCreate(this.#evaluators, list ? listKey(list) : '', () => {
       const evaluator = new PortEvaluator(list && this.#withSharedPeers(list), this.#asked);
       this.ids.set(evaluator, this.ids.size);
       return evaluator;

@@ -4,7 +4,7 @@ import { nodeRuleSet } from '../../dataplane/maps/node-maps.js';
 import { CIDR_KEY_BITS, PORT_KEY_BITS } from '../../dataplane/maps/policy-maps.js';
 import { inForce } from '../../dataplane/maps/versioned.js';
 import { codeOfTag } from '../../geo/formats/country-rows.js';
-import { Multimap } from '../../model/multimap.js';
+import { getOrCreate, groupBy, Multimap } from '../../model/multimap.js';
 import { formatPrefix } from '../../net/prefix.js';
 import { protocolName } from '../../net/protocol.js';
 import { RESERVED } from '../../policy/compiler/rule-set.js';
@@ -27,30 +27,36 @@ interface RuleSetView {
 
 type Row = readonly [map: BitmapMap, ruleSet: number, key: string, bits: Bitmap];
 
-async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
-  const members = new Multimap<string>();
-  for (const [, { classId, pod }] of await maps.peers.entries())
-    members.add(String(inForce(classId, epoch)), pod);
-  const describeClass = (id: number): string => {
-    if (id >= RESERVED.country) return `country ${codeOfTag(id - RESERVED.country)}`;
-    if (id === RESERVED.unlocated) return 'outside, without a country table';
-    if (id === RESERVED.unplaced) return 'pods whose class does not fit';
-    const pods = [...members.get(String(id))].sort();
-    return `class ${id} (${pods.slice(0, 2).join(', ')}${pods.length > 2 ? `, +${pods.length - 2}` : ''})`;
-  };
-  const describePorts = (protocol: number, first: number, length = 16): string =>
-    `${first}${length < 16 ? `-${first + 2 ** (16 - length) - 1}` : ''}/${protocolName(protocol)}`;
+function describePorts(protocol: number, first: number, length = 16): string {
+  const last = length < 16 ? `-${first + 2 ** (16 - length) - 1}` : '';
+  return `${first}${last}/${protocolName(protocol)}`;
+}
 
+/** Returns a function that describes a class, or a part of compound classes, by its members. */
+async function readClasses({ maps, epoch }: Pinned): Promise<(id: number) => string> {
+  const compounds = new Map(await maps.classParts.entries());
+  const members = new Multimap<string>();
+  for (const [, { classId, pod }] of await maps.peers.entries()) {
+    const id = inForce(classId, epoch);
+    const parts = compounds.get(id);
+    for (const part of parts ? [parts.ports, ...parts.selections] : [id])
+      members.add(String(part), pod);
+  }
+  const described = new Map<number, string>();
+  return (id) =>
+    getOrCreate(described, id, () => {
+      if (id >= RESERVED.country) return `country ${codeOfTag(id - RESERVED.country)}`;
+      if (id === RESERVED.unlocated) return 'outside, without a country table';
+      if (id === RESERVED.unplaced) return 'pods whose class does not fit';
+      const pods = [...members.get(String(id))].sort();
+      const more = pods.length > 2 ? `, +${pods.length - 2}` : '';
+      return `class ${id} (${pods.slice(0, 2).join(', ')}${more})`;
+    });
+}
+
+/** The rows of `cidrs`, `ports` and `named_ports`, as the kernel has them. */
+async function readLookups({ maps }: Pinned, describe: (id: number) => string): Promise<Row[]> {
   return [
-    ...(await maps.ruleSets.entries())
-      .flatMap(([id, set]): Row[] => [
-        ['rule_sets', id, 'any peer', set.anyPeer],
-        ['rule_sets', id, 'any port', set.anyPort],
-      ])
-      .filter(([, , , bits]) => bits !== 0n),
-    ...(await maps.classes.entries())
-      .sort(([a], [b]) => a.classId - b.classId)
-      .map(([key, bits]): Row => ['classes', key.ruleSet, describeClass(key.classId), bits]),
     ...(await maps.cidrs.entries()).map(([key, bits]): Row => {
       const prefix = { address: key.address, length: key.prefixLength - CIDR_KEY_BITS };
       return ['cidrs', key.ruleSet, formatPrefix(prefix), bits];
@@ -60,10 +66,55 @@ async function readRows({ maps, epoch }: Pinned): Promise<Row[]> {
       return ['ports', key.ruleSet, ports, bits];
     }),
     ...(await maps.namedPorts.entries()).map(([key, bits]): Row => {
-      const port = `${describePorts(key.protocol, key.port)} of ${describeClass(key.classId)}`;
+      const port = `${describePorts(key.protocol, key.port)} of ${describe(key.classId)}`;
       return ['named_ports', key.ruleSet, port, bits];
     }),
   ];
+}
+
+/**
+ * Each rule set's rows, with those that it shares translated to its own bits. A shared list is
+ * shown in full only for the first rule set that has it.
+ */
+async function readRows(pinned: Pinned): Promise<Row[]> {
+  const { maps } = pinned;
+  const describe = await readClasses(pinned);
+  const lookups = groupBy(await readLookups(pinned, describe), ([, owner]) => owner);
+  const classes = groupBy(await maps.classes.entries(), ([{ ruleSet }]) => ruleSet);
+  const sets = (await maps.ruleSets.entries()).sort(([a], [b]) => a - b);
+  const names = lookups.get(0) ?? [];
+  const shared = [...lookups].filter(([owner]) => !sets.some(([id]) => id === owner));
+  const translated = new Set(shared.flatMap(([, rows]) => rows.map((row) => Number(row[3]))));
+  const shownIn = new Map<number, number>();
+
+  return sets.flatMap(([id, set]) => {
+    const bitmaps = new Map<number, Bitmap>();
+    for (const [{ classId }, bits] of [id, set.upperTiers].flatMap((at) => classes.get(at) ?? []))
+      bitmaps.set(classId, (bitmaps.get(classId) ?? 0n) | bits);
+    const translate = (rows: readonly Row[]): Row[] =>
+      rows.map(([map, , key, classId]) => [map, id, key, bitmaps.get(Number(classId)) ?? 0n]);
+    const ofList = (map: BitmapMap, list: number): Row[] => {
+      const [rows, first] = [lookups.get(list) ?? [], getOrCreate(shownIn, list, () => id)];
+      if (first === id) return translate(rows);
+      const bits = rows.reduce((sum, row) => sum | (bitmaps.get(Number(row[3])) ?? 0n), 0n);
+      return [[map, id, `${rows.length} rows shared with rule set ${first}`, bits]];
+    };
+    const any: Row[] = [
+      ['rule_sets', id, 'any peer', set.anyPeer],
+      ['rule_sets', id, 'any port', set.anyPort],
+    ];
+    return [
+      ...any.filter(([, , , bits]) => bits !== 0n),
+      ...[...bitmaps]
+        .filter(([classId]) => !translated.has(classId))
+        .sort(([a], [b]) => a - b)
+        .map(([classId, bits]): Row => ['classes', id, describe(classId), bits]),
+      ...(lookups.get(id) ?? []),
+      ...set.cidrLists.filter(Boolean).flatMap((list) => ofList('cidrs', list)),
+      ...set.portLists.filter(Boolean).flatMap((list) => ofList('ports', list)),
+      ...translate(set.usesNamedPorts ? names : []).filter(([, , , bits]) => bits !== 0n),
+    ];
+  });
 }
 
 /** If `only` names a map, the rows of the other maps are omitted. */

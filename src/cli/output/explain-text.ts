@@ -76,13 +76,14 @@ function describeTrail({ logged = [], passed = [], misses = [] }: Evaluation): s
 }
 
 function describeEvaluation(evaluation: Evaluation & Partial<Step>): string[] {
-  const { rule, audit, overLimit, reason } = evaluation;
+  const { rule, equalRules = [], audit, overLimit, reason } = evaluation;
   const effect =
     reason === 'closed_endpoint'
       ? ''
       : ', so audited rules are left out and, if that is not enough, all NetworkPolicy rules';
   return [
     describeStep(evaluation) + placeOf(rule),
+    ...equalRules.map((equal) => `and by the equal rule ${equal.name}${placeOf(equal)}`),
     ...(overLimit ? [`${overLimit.join(', ')}: more than ${MAX_RULES} rules${effect}`] : []),
     ...describeTrail(evaluation),
     ...(audit

@@ -1,6 +1,7 @@
 import type { Action } from '../../model/kinds/ordered-policy.js';
 import { counterOf } from '../../policy/compiler/rule-set.js';
-import { type Rule, type RuleList, ruleName } from '../../policy/rules.js';
+import { labelKey } from '../../policy/rule-keys.js';
+import { type RuleLabel, type RuleList, ruleName } from '../../policy/rules.js';
 import type { ValueOf } from '../bpf/codec.js';
 import type { Maps } from '../bpf/map.js';
 import {
@@ -11,7 +12,7 @@ import {
   reason,
   REASONS_PER_HOOK,
 } from '../layout.js';
-import { readRules } from '../maps/notes.js';
+import { type ListCache, readRules } from '../maps/notes.js';
 
 export interface PacketCount {
   readonly hook: ValueOf<typeof hook>;
@@ -54,24 +55,27 @@ export async function packetCounts(maps: Maps): Promise<PacketCount[]> {
 /** The rules of every rule set in the kernel, by its id. */
 export async function ruleLists(maps: Maps): Promise<Map<number, RuleList>> {
   const lists = new Map<number, RuleList>();
+  const shared: ListCache = new Map();
   for (const id of (await maps.ruleSets.keys()).sort((a, b) => a - b)) {
-    const list = readRules(maps, id);
+    const list = readRules(maps, id, shared);
     if (list) lists.set(id, list);
   }
   return lists;
 }
 
-export function actionOf({ action, audited }: Rule): RuleCount['action'] {
+export function actionOf({ action, audited }: RuleLabel): RuleCount['action'] {
   return audited ? `would_${action}` : action;
 }
 
 export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
   const counters = new Map(await maps.ruleCounters.entriesPerCpu());
-  const rules = [...(await ruleLists(maps)).values()].flatMap((list) => list.rules);
-  return [...new Map(rules.map((rule) => [counterOf(rule), rule]))].map(([counter, rule]) => ({
+  const lists = [...(await ruleLists(maps)).values()];
+  // A copy of an earlier rule never decides, and is listed with no decisions.
+  const rules = lists.flatMap((list) => [...list.rules, ...(list.copies ?? [])]);
+  return [...new Map(rules.map((rule) => [labelKey(rule), rule])).values()].map((rule) => ({
     rule: ruleName(rule),
     action: actionOf(rule),
-    decisions: sum(counters.get(counter) ?? []),
+    decisions: sum(counters.get(counterOf(rule)) ?? []),
   }));
 }
 

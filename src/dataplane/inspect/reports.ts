@@ -4,7 +4,7 @@ import { type Address, formatAddress } from '../../net/address.js';
 import { isPortProtocol, protocolName } from '../../net/protocol.js';
 import { type RuleList, ruleName } from '../../policy/rules.js';
 import type { KeyOf, Maps } from '../bpf/map.js';
-import { readRules } from '../maps/notes.js';
+import { type ListCache, readRules } from '../maps/notes.js';
 
 export interface Report {
   readonly kind: KeyOf<'reports'>['kind'];
@@ -22,7 +22,8 @@ export interface Report {
 
 export function decodeReports(maps: Maps, rows: readonly [KeyOf<'reports'>, bigint][]): Report[] {
   const ids = new Set(rows.map(([{ ruleSet }]) => ruleSet));
-  const lists = new Map([...ids].map((id) => [id, readRules(maps, id)]));
+  const shared: ListCache = new Map();
+  const lists = new Map([...ids].map((id) => [id, readRules(maps, id, shared)]));
   const podAt = (address: Address): string | undefined => maps.peers.get(address)?.pod;
   return rows.map(([{ kind, direction, subject, peer, ...key }, times]) => {
     const [from, to] = direction === 'ingress' ? [peer, subject] : [subject, peer];

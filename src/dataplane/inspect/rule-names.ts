@@ -4,7 +4,7 @@ import type { ValueOf } from '../bpf/codec.js';
 import type { Maps } from '../bpf/map.js';
 import type { match } from '../layout.js';
 import { nodeRuleSet } from '../maps/node-maps.js';
-import { readRules } from '../maps/notes.js';
+import { type ListCache, readRules } from '../maps/notes.js';
 
 export interface Cause {
   readonly rule?: string;
@@ -15,6 +15,7 @@ export interface Cause {
 export class RuleNames {
   readonly #maps: Maps;
   readonly #lists = new Map<number, RuleList>();
+  readonly #shared: ListCache = new Map();
   #epoch: number | undefined;
   #wereInUse = new Set<number>();
 
@@ -30,6 +31,7 @@ export class RuleNames {
     const epoch = this.#maps.epoch.get(0);
     if (epoch === this.#epoch) return;
     this.#epoch = epoch;
+    this.#shared.clear();
     const rows = await this.#maps.endpoints.entries();
     const inUse = new Set(
       [
@@ -53,7 +55,7 @@ export class RuleNames {
   }
 
   #listOf(id: number): RuleList | undefined {
-    const list = this.#lists.get(id) ?? readRules(this.#maps, id);
+    const list = this.#lists.get(id) ?? readRules(this.#maps, id, this.#shared);
     if (list) this.#lists.set(id, list);
     return list;
   }

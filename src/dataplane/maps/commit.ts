@@ -1,15 +1,16 @@
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { addressKey } from '../../net/address.js';
-import type { Update } from '../../policy/compiler/compiler.js';
+import type { CompilerOptions, Update } from '../../policy/compiler/compiler.js';
 import { OPEN } from '../../policy/compiler/rule-set.js';
 import { TABLE_NAMES } from '../../policy/compiler/tables.js';
 import type { RuleList } from '../../policy/rules.js';
 import { addon, withFd } from '../bpf/addon.js';
 import { u32 } from '../bpf/codec.js';
+import { capacitiesOf } from '../bpf/load.js';
 import type { LoadedMaps } from '../bpf/map.js';
 import { EndpointMaps, type EndpointPlan } from './endpoint-maps.js';
 import { NODE_SUBJECT, NodeMaps, type NodePlan, nodeRuleSet } from './node-maps.js';
-import { readRules } from './notes.js';
+import { type ListCache, noteRows, readRules, STATUS_SHARE } from './notes.js';
 import { addRows, removeRows, writePeers } from './policy-maps.js';
 import { sweep } from './sweep.js';
 import { always, inForce } from './versioned.js';
@@ -31,6 +32,8 @@ export class Committer {
   readonly firstId: number;
   readonly #maps: LoadedMaps;
   readonly #node: NodeMaps;
+  /** The shared lists that the previous agent left, which many of its rule sets may name. */
+  readonly #lists: ListCache = new Map();
   #epoch: number;
   /** The first update is the whole state, and replaces whatever was there. */
   #isFirst = true;
@@ -49,6 +52,17 @@ export class Committer {
     return new Committer(maps, epoch, await sweep(maps, epoch), await EndpointMaps.read(maps));
   }
 
+  /** What a compiler must know about the kernel, for this committer to write its updates. */
+  compilerOptions(): Pick<CompilerOptions, 'capacities' | 'firstId' | 'inherited' | 'noteRows'> {
+    const capacities = capacitiesOf(this.#maps);
+    return {
+      capacities: { ...capacities, notes: Math.floor(capacities.notes * (1 - STATUS_SHARE)) },
+      firstId: this.firstId,
+      inherited: (subject, direction) => this.rulesInForce(subject, direction),
+      noteRows,
+    };
+  }
+
   rulesInForce(subject: number, direction: Direction): RuleList | 'open' | undefined {
     const row =
       subject === NODE_SUBJECT
@@ -56,7 +70,7 @@ export class Committer {
         : [...this.endpoints.rows.values()].find(({ id }) => id === subject);
     if (!row) return undefined;
     const ruleSet = inForce(row[direction], this.#epoch);
-    return ruleSet === OPEN.id ? 'open' : readRules(this.#maps, ruleSet);
+    return ruleSet === OPEN.id ? 'open' : readRules(this.#maps, ruleSet, this.#lists);
   }
 
   /** `whenInForce` runs as soon as the update applies, before the old rows are deleted. */
@@ -64,6 +78,7 @@ export class Committer {
     const maps = this.#maps;
     const { placed, gone } = this.#isFirst ? await this.#withStalePeers(update) : update.peers;
 
+    this.#lists.clear();
     await addRows(maps, update);
     await writePeers(maps, { placed, gone }, this.#epoch);
     const endpointsChanged = await this.endpoints.write(plan.endpoints, this.#epoch);

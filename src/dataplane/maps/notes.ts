@@ -1,11 +1,15 @@
 /** Notes: text stored in a BPF map, so that commands can read it without a running agent. */
 import { gunzipSync, gzipSync } from 'node:zlib';
 
+import { getOrCreate } from '../../model/multimap.js';
+import type { Note } from '../../policy/compiler/blocks.js';
+import { memoize } from '../../policy/memoize.js';
+import type { Item } from '../../policy/rule-keys.js';
 import type { RuleList } from '../../policy/rules.js';
 import { u32 } from '../bpf/codec.js';
 import type { KeyOf, Maps } from '../bpf/map.js';
 import { noteChunk } from '../layout.js';
-import { decodeRules, decodeStatus } from '../pins/note-format.js';
+import { decodeItems, decodeRules, decodeStatus, encodeNote } from '../pins/note-format.js';
 import type { AgentStatus } from './agent-status.js';
 
 const CHUNK_BYTES = noteChunk.size - u32.size;
@@ -14,19 +18,44 @@ type NoteId = Omit<KeyOf<'notes'>, 'chunk'>;
 
 export const STATUS_NOTE: NoteId = { kind: 'status', id: 0 };
 
-export async function writeNotes(maps: Maps, notes: readonly [NoteId, string][]): Promise<void> {
+/** The status note is rewritten in place, so a part of the map is kept free for it. */
+export const STATUS_SHARE = 1 / 32;
+
+/** A partial chunk ends the note, so chunks left over from a longer note are harmless. */
+const chunksIn = (packed: Buffer): number => Math.floor(packed.length / CHUNK_BYTES) + 1;
+
+const pack = memoize((note: Note) => Buffer.from(gzipSync(encodeNote(note))));
+
+export function noteRows(note: Note): number {
+  return chunksIn(pack(note));
+}
+
+async function writePacked(maps: Maps, notes: readonly [NoteId, Buffer][]): Promise<void> {
   await maps.notes.set(
-    notes.flatMap(([id, text]) => {
-      const packed = gzipSync(text);
-      // A partial chunk ends the note, so chunks left over from a longer note are harmless.
-      return Array.from({ length: Math.floor(packed.length / CHUNK_BYTES) + 1 }, (_, chunk) => {
+    notes.flatMap(([id, packed]) =>
+      Array.from({ length: chunksIn(packed) }, (_, chunk) => {
         const bytes = packed.subarray(chunk * CHUNK_BYTES, (chunk + 1) * CHUNK_BYTES);
         return [
           { ...id, chunk },
           { length: bytes.length, bytes },
         ] as const;
-      });
-    }),
+      }),
+    ),
+  );
+}
+
+export function writeNotes(maps: Maps, notes: readonly [NoteId, string][]): Promise<void> {
+  return writePacked(
+    maps,
+    notes.map(([id, text]) => [id, gzipSync(text)]),
+  );
+}
+
+/** Rule sets and shared lists take their ids from one sequence, and their notes have one kind. */
+export function writeRuleNotes(maps: Maps, notes: readonly Note[]): Promise<void> {
+  return writePacked(
+    maps,
+    notes.map((note) => [{ kind: 'rule_set', id: note.id }, pack(note)]),
   );
 }
 
@@ -56,7 +85,19 @@ export function readStatus(maps: Pick<Maps, 'notes'>): AgentStatus | undefined {
   return text === undefined ? undefined : decodeStatus(text);
 }
 
-export function readRules(maps: Maps, ruleSet: number): RuleList | undefined {
-  const text = readNote(maps, { kind: 'rule_set', id: ruleSet });
-  return text === undefined ? undefined : decodeRules(text);
+/** The shared lists that have been read, by id. Keep one only briefly: ids can be reused. */
+export type ListCache = Map<number, Item[][] | undefined>;
+
+export function readRules(
+  maps: Maps,
+  ruleSet: number,
+  lists: ListCache = new Map(),
+): RuleList | undefined {
+  const read = <Value>(id: number, decode: (text: string) => Value): Value | undefined => {
+    const text = readNote(maps, { kind: 'rule_set', id });
+    return text === undefined ? undefined : decode(text);
+  };
+  return read(ruleSet, (text) =>
+    decodeRules(text, (id) => getOrCreate(lists, id, () => read(id, decodeItems))),
+  );
 }

@@ -1,13 +1,14 @@
 /** The compiler's tables, as rows of the maps in bpf/rules.h. */
 import { isIPv4 } from '../../net/address.js';
+import type { Rows } from '../../policy/compiler/blocks.js';
 import type { PeerDelta } from '../../policy/compiler/classes.js';
+import type { Delta } from '../../policy/compiler/ref-counted-map.js';
 import { counterOf, type RuleSet } from '../../policy/compiler/rule-set.js';
-import type { Rows, TableDeltas } from '../../policy/compiler/tables.js';
+import type { TableDeltas } from '../../policy/compiler/tables.js';
 import { bitsOf } from '../../policy/compiler/tries.js';
 import { indexAfter, isAudited, viewsOf } from '../../policy/rules.js';
 import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
-import { encodeRules } from '../pins/note-format.js';
-import { keysOfNote, writeNotes } from './notes.js';
+import { keysOfNote, writeRuleNotes } from './notes.js';
 import { policyTags } from './policy-tag.js';
 import { always, fromNextEpoch } from './versioned.js';
 
@@ -25,23 +26,28 @@ function portKey({ ruleSet, protocol, port, length }: Rows['ports']): KeyOf<'por
   return { prefixLength: PORT_KEY_BITS + length, ruleSet, protocol, port };
 }
 
+function namedPortKey({ classId, protocol, port }: Rows['namedPorts']): KeyOf<'namedPorts'> {
+  return { ruleSet: 0, classId, protocol, port };
+}
+
 function ruleSetRow(set: RuleSet): RowOf<'ruleSets'> {
   const { rules, otherProtocols, isolatedBy } = set.list;
   const denials = rules.filter(({ action }) => action === 'deny');
   return {
     words: Math.ceil(rules.length / 64),
     otherProtocols,
-    usesClasses: set.selections.size > 0 || set.usesCountries,
+    usesClasses: set.uses.terms || set.usesCountries,
     usesCountries: set.usesCountries,
-    usesCidrs: set.cidrs.length > 0,
-    usesPorts: set.ports.length > 0,
-    usesNamedPorts: set.portNames.size > 0,
+    usesCidrs: set.uses.cidrs,
+    usesPorts: set.uses.ports,
+    usesNamedPorts: set.uses.portNames,
     enforces: isolatedBy.length > 0 || denials.some(({ audited }) => !audited),
     denies: denials.length > 0,
     audits: isAudited(set.list),
-    usesLists: false,
-    cidrLists: [],
-    portLists: [],
+    usesLists: set.lists.cidrs.length + set.lists.ports.length > 0,
+    cidrLists: set.lists.cidrs,
+    portLists: set.lists.ports,
+    upperTiers: set.matchers.find(({ id }) => id !== set.id)?.id ?? 0,
     views: viewsOf(set.list).map((view) => ({
       rules: bitsOf(rules, view.has),
       isolates: view.isolatedBy.length > 0,
@@ -66,27 +72,33 @@ export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
     (key) => maps.ruleCounters.get(key) === undefined,
   );
   await maps.ruleSets.set(sets.map((set) => [set.id, ruleSetRow(set)]));
-  await writeNotes(
-    maps,
-    sets.map(({ id, list }) => [{ kind: 'rule_set', id }, encodeRules(list)]),
-  );
+  await writeRuleNotes(maps, deltas.notes.added);
   await maps.ruleCounters.set(counters.map((key) => [key, 0n]));
   await maps.cidrs.set(deltas.cidrs.added.map((row) => [cidrKey(row), row.rules]));
   await maps.ports.set(deltas.ports.added.map((row) => [portKey(row), row.rules]));
   await maps.classes.set(deltas.classes.added.map((row) => [row, row.rules]));
-  await maps.namedPorts.set(deltas.namedPorts.added.map((row) => [row, row.rules]));
+  await maps.namedPorts.set(
+    deltas.namedPorts.added.map((row) => [namedPortKey(row), BigInt(row.names)]),
+  );
+  await maps.classParts.set(
+    deltas.classParts.added.map(({ id, parts, ports }) => [
+      id,
+      { ports: ports?.id ?? 0, selections: parts.map((part) => part.id) },
+    ]),
+  );
 }
 
 /** Call only after a grace period, when no packet of an earlier epoch is in flight. */
 export async function removeRows(maps: Maps, deltas: TableDeltas): Promise<void> {
-  const ids = deltas.ruleSets.removed.map(({ id }) => id);
-  await maps.namedPorts.delete(deltas.namedPorts.removed);
+  const idsOf = ({ removed }: Delta<{ id: number }>): number[] => removed.map(({ id }) => id);
+  await maps.classParts.delete(idsOf(deltas.classParts));
+  await maps.namedPorts.delete(deltas.namedPorts.removed.map(namedPortKey));
   await maps.classes.delete(deltas.classes.removed);
   await maps.ports.delete(deltas.ports.removed.map(portKey));
   await maps.cidrs.delete(deltas.cidrs.removed.map(cidrKey));
   await maps.ruleCounters.delete(deltas.ruleCounters.removed);
-  await maps.notes.delete(ids.flatMap((id) => keysOfNote(maps, { kind: 'rule_set', id })));
-  await maps.ruleSets.delete(ids);
+  await maps.notes.delete(idsOf(deltas.notes).flatMap((id) => keysOfNote(maps, { kind: 'rule_set', id })));
+  await maps.ruleSets.delete(idsOf(deltas.ruleSets));
 }
 
 /** See bpf/uplink_flows.h. No bit is ever cleared: a stale one costs only a lookup. */

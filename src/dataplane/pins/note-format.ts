@@ -9,7 +9,10 @@ import { cidrPeer } from '../../model/kinds/network-policy.js';
 import type { Selector } from '../../model/selector.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
 import type { Prefix } from '../../net/prefix.js';
-import type { Port, Rule, RuleList, RulePeer } from '../../policy/rules.js';
+import type { Note } from '../../policy/compiler/blocks.js';
+import type { ListEntry } from '../../policy/compiler/shared-lists.js';
+import type { Item } from '../../policy/rule-keys.js';
+import type { Port, Rule, RuleLabel, RuleList, RulePeer } from '../../policy/rules.js';
 import type { AgentStatus } from '../maps/agent-status.js';
 
 type Strings = readonly string[];
@@ -38,19 +41,32 @@ type StoredPort = { protocol: 'tcp' | 'udp' | 'sctp' } & (
   { first: number; last: number } | { name: string }
 );
 
-interface StoredRule {
+/** A rule's peers or ports, as item `index` of the note of a shared list. Since pin format 3. */
+interface StoredEntry {
+  list: number;
+  index: number;
+}
+
+/** The note of a shared list. */
+type StoredItems = (StoredPeer | StoredPort)[][];
+
+interface StoredLabel {
   name?: string;
   field: (string | number)[];
   action: 'allow' | 'deny' | 'pass' | 'log';
-  peers: StoredPeer[] | 'any';
   policy: string;
-  tier: 'access' | 'admin' | 'network' | 'baseline';
   audited: boolean;
-  ports: StoredPort[] | 'any';
+}
+
+interface StoredRule extends StoredLabel {
+  peers: StoredPeer[] | 'any' | StoredEntry;
+  tier: 'access' | 'admin' | 'network' | 'baseline';
+  ports: StoredPort[] | 'any' | StoredEntry;
 }
 
 interface StoredRuleList {
   rules: StoredRule[];
+  copies?: StoredLabel[];
   otherProtocols: 'allow' | 'deny';
   isolatedBy: Strings;
   auditedBy: Strings;
@@ -85,15 +101,25 @@ interface StoredStatus {
   site: Record<string, string>;
   files: Strings;
   uplinks: { name: string; ifindex: number }[];
+  unguarded?: Strings;
   geoblocking: StoredGeoblocking | null;
   peers?: { name: string; state: 'current' | 'expired'; workloads: number }[];
   pendingPods: Strings;
   problems: StoredProblem[];
 }
 
-export function encodeRules({ rules, otherProtocols, isolatedBy, auditedBy }: RuleList): string {
+export function encodeNote(note: Note): string {
+  if (!('list' in note)) {
+    const stored: StoredItems = note.items.map((items) =>
+      items.map((item) => ('protocol' in item ? storePort(item) : storePeer(item))),
+    );
+    return JSON.stringify(stored);
+  }
+  const { rules, copies, otherProtocols, isolatedBy, auditedBy } = note.list;
+  const { peers, ports } = note.shared;
   const stored: StoredRuleList = {
-    rules: rules.map(storeRule),
+    rules: rules.map((rule, bit) => storeRule(rule, peers.get(bit), ports.get(bit))),
+    copies: copies?.length ? copies.map(storeLabel) : undefined,
     otherProtocols,
     isolatedBy,
     auditedBy,
@@ -101,37 +127,55 @@ export function encodeRules({ rules, otherProtocols, isolatedBy, auditedBy }: Ru
   return JSON.stringify(stored);
 }
 
-export function decodeRules(text: string): RuleList {
-  const { rules, otherProtocols, isolatedBy, auditedBy } = JSON.parse(text) as StoredRuleList;
-  return { rules: rules.map(loadRule), otherProtocols, isolatedBy, auditedBy };
+export function decodeItems(text: string): Item[][] {
+  return (JSON.parse(text) as StoredItems).map((items) =>
+    items.map((item) => ('protocol' in item ? loadPort(item) : loadPeer(item))),
+  );
 }
 
-function storeRule({ name, field, action, peers, policy, tier, audited, ports }: Rule): StoredRule {
+/** `itemsOf` reads the note of a shared list. Undefined if the rules need one that is missing. */
+export function decodeRules(
+  text: string,
+  itemsOf: (list: number) => Item[][] | undefined,
+): RuleList | undefined {
+  const stored = JSON.parse(text) as StoredRuleList;
+  const load = <Stored, Loaded extends Item>(
+    items: Stored[] | 'any' | StoredEntry,
+    loadOne: (item: Stored) => Loaded,
+  ): Loaded[] | 'any' | undefined => {
+    if (items === 'any') return items;
+    if (Array.isArray(items)) return items.map(loadOne);
+    return itemsOf(items.list)?.[items.index] as Loaded[] | undefined;
+  };
+  const rules: Rule[] = [];
+  for (const rule of stored.rules) {
+    const [peers, ports] = [load(rule.peers, loadPeer), load(rule.ports, loadPort)];
+    if (!peers || !ports) return undefined;
+    rules.push({ ...storeLabel(rule), tier: rule.tier, peers, ports });
+  }
+  const { copies, otherProtocols, isolatedBy, auditedBy } = stored;
+  return { rules, copies: copies?.map(storeLabel), otherProtocols, isolatedBy, auditedBy };
+}
+
+function storeLabel({ name, field, action, policy, audited }: RuleLabel): StoredLabel {
   const path = field.map((step) => (typeof step === 'number' ? step : String(step)));
+  return { name, field: path, action, policy, audited };
+}
+
+function storeRule(rule: Rule, peerEntry?: ListEntry, portEntry?: ListEntry): StoredRule {
+  const { name, field, action, policy, audited } = storeLabel(rule);
+  const { peers, ports, tier } = rule;
+  const storeEntry = (entry?: ListEntry): StoredEntry | undefined =>
+    entry && { list: entry.list, index: entry.index };
   return {
     name,
     // The released key order, which differs between tiers.
-    ...(tier === 'admin' || tier === 'baseline'
-      ? { action, field: path }
-      : { field: path, action }),
-    peers: peers === 'any' ? peers : peers.map(storePeer),
+    ...(tier === 'admin' || tier === 'baseline' ? { action, field } : { field, action }),
+    peers: storeEntry(peerEntry) ?? (peers === 'any' ? peers : peers.map(storePeer)),
     policy,
     tier,
     audited,
-    ports: ports === 'any' ? ports : ports.map(storePort),
-  };
-}
-
-function loadRule({ name, field, action, peers, policy, tier, audited, ports }: StoredRule): Rule {
-  return {
-    name,
-    field,
-    action,
-    peers: peers === 'any' ? peers : peers.map(loadPeer),
-    policy,
-    tier,
-    audited,
-    ports: ports === 'any' ? ports : ports.map(loadPort),
+    ports: storeEntry(portEntry) ?? (ports === 'any' ? ports : ports.map(storePort)),
   };
 }
 
@@ -202,6 +246,7 @@ export function encodeStatus(status: AgentStatus): string {
     site: status.site,
     files: status.files,
     uplinks: status.uplinks.map(({ name, ifindex }) => ({ name, ifindex })),
+    unguarded: status.unguarded,
     geoblocking: status.geoblocking && storeGeoblocking(status.geoblocking),
     peers: status.peers?.map(({ name, state, workloads }) => ({ name, state, workloads })),
     pendingPods: status.pendingPods,
@@ -218,6 +263,7 @@ export function decodeStatus(text: string): AgentStatus {
     site: stored.site,
     files: stored.files,
     uplinks: stored.uplinks,
+    unguarded: stored.unguarded,
     geoblocking: stored.geoblocking,
     peers: stored.peers,
     pendingPods: stored.pendingPods,

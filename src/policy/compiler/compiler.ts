@@ -1,35 +1,34 @@
 import type { Problem } from '../../errors/problem.js';
 import { type Direction, DIRECTIONS } from '../../model/kinds/network-policy.js';
 import { isOrderedKind } from '../../model/kinds/ordered-policy.js';
-import { podName } from '../../model/kinds/pod.js';
 import { serves } from '../../model/kinds/service.js';
+import { groupBy } from '../../model/multimap.js';
+import { selects } from '../../model/selector.js';
 import type { Change } from '../../model/store/cluster.js';
 import type { Scope } from '../pod-sets.js';
-import {
-  isAudited,
-  type Lowering,
-  policiesOf,
-  type RuleList,
-  type Subject,
-  withoutAudit,
-} from '../rules.js';
+import type { Lowering, RuleList, Subject } from '../rules.js';
+import type { Capacities, Note } from './blocks.js';
 import { PeerClasses, type PeerDelta } from './classes.js';
-import { applyRuleLimit, CLOSING, type Enforced, type Fallback, fallbacksFor } from './fallback.js';
-import { CLOSED, compileRuleSet, OPEN, type RuleSet, serializeRules } from './rule-set.js';
-import { mapName, TABLE_NAMES, type TableDeltas, type TableName, Tables } from './tables.js';
+import type { Enforced } from './fallback.js';
+import { Room } from './room.js';
+import { CLOSED, type RuleSet } from './rule-set.js';
+import { RuleSetPool } from './rule-set-pool.js';
+import { Slot, type SlotContext } from './slot.js';
+import { type TableDeltas, Tables } from './tables.js';
 
-/** The most policies on which one refused rule set is reported. */
-const MAX_REPORTED_POLICIES = 10;
-
-export type Capacities = Readonly<Record<TableName | 'peers', number>>;
+export type { Capacities };
 
 export interface CompilerOptions extends Scope {
   readonly lower: Lowering;
   readonly capacities: Capacities;
-  /** Greater than every rule set id and class id that is already in the kernel. */
+  /** Greater than every id that is already in the kernel. */
   readonly firstId: number;
   /** The rules that the previous agent left in the kernel for a subject. */
   readonly inherited?: (subject: number, direction: Direction) => RuleList | 'open' | undefined;
+  /** How many rows of `notes` a note takes. Without it, notes take none. */
+  readonly noteRows?: (note: Note) => number;
+  /** A clock, in milliseconds. */
+  readonly now?: () => number;
 }
 
 export type Assignment = Readonly<Record<Direction, RuleSet>>;
@@ -42,23 +41,6 @@ export interface Update extends TableDeltas {
   readonly problems: readonly Problem[];
 }
 
-/** One direction of one subject. */
-interface Slot {
-  readonly direction: Direction;
-  subject: Subject;
-  set: RuleSet;
-  /** Set only during an update: the previous rule set, and what to try if `set` does not fit. */
-  lastGood?: () => RuleSet;
-  fallbacks?: Fallback[];
-  /** If `set` is a fallback: its description, and why the policies' own rules were refused. */
-  outcome?: string;
-  refusal?: string;
-  /** Why audited rules were left out. They are dropped first, to leave room for enforced rules. */
-  auditRefusal?: string;
-  /** The policies that select the subject in this direction. */
-  policies?: readonly string[];
-}
-
 /**
  * Turns changes to the cluster into changes to the BPF maps, for one node and its pods. It checks
  * the maps' capacities itself, so that no write fails halfway through a rule set.
@@ -66,174 +48,91 @@ interface Slot {
 export class Compiler {
   readonly #options: CompilerOptions;
   readonly #tables = new Tables();
+  readonly #pool: RuleSetPool;
   readonly #classes: PeerClasses;
+  readonly #room: Room;
   readonly #subjects = new Map<number, Record<Direction, Slot>>();
-  #nextId: number;
+  readonly #context: SlotContext = {
+    compile: (list) => this.#pool.get(list),
+    ref: (set, step) => {
+      for (const matcher of this.#tables.refRuleSet(set, step))
+        this.#classes.refMatcher(matcher, step);
+    },
+  };
 
   constructor(options: CompilerOptions) {
     this.#options = options;
-    this.#nextId = Math.max(options.firstId, CLOSED.id + 1);
-    this.#classes = new PeerClasses({
-      cluster: options.cluster,
-      site: options.site,
-      capacity: options.capacities.peers,
-      nextId: () => this.#nextId++,
-      onClass: (peerClass, step) => {
-        this.#tables.refClass(peerClass, step);
-      },
-    });
+    const { cluster, site, capacities, noteRows = () => 0, now = () => performance.now() } = options;
+    let id = Math.max(options.firstId, CLOSED.id + 1);
+    const [tables, nextId] = [this.#tables, (): number => id++];
+    this.#pool = new RuleSetPool({ cluster, nextId, noteRows });
+    this.#classes = new PeerClasses({ cluster, site, capacities, tables, nextId });
+    const reclassify = this.#classes.reclassify.bind(this.#classes);
+    this.#room = new Room({ tables, capacities, reclassify, now });
   }
 
   /** `changes` are already applied to the cluster. `subjects` are the node and its pods, by id. */
   update(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): Update {
     this.#classes.markChanged(changes);
     this.#reassign(changes, subjects);
-    this.#fit();
+    const slots = [...this.#subjects.values()].flatMap(({ ingress, egress }) => [ingress, egress]);
+    if (changes.some(canRemovePeers)) this.#room.notePeerChange();
+    this.#room.share(slots);
 
-    const assignments = new Map<number, Assignment>();
-    for (const [id, { ingress, egress }] of this.#subjects) {
-      ingress.lastGood = egress.lastGood = ingress.fallbacks = egress.fallbacks = undefined;
-      assignments.set(id, { ingress: ingress.set, egress: egress.set });
+    const retained = new Set<RuleSet>();
+    for (const slot of slots) {
+      slot.commit();
+      retained.add(slot.set);
+      for (const { shortage } of slot.refused) if (shortage) retained.add(shortage.set);
     }
+    this.#pool.retain(retained);
+    const assignments = new Map<number, Assignment>();
+    for (const [id, { ingress, egress }] of this.#subjects)
+      assignments.set(id, { ingress: ingress.set, egress: egress.set });
+    const problems = [
+      ...slots.flatMap((slot) => slot.problem() ?? []),
+      ...this.#classes.problems().map((message) => ({ message })),
+    ];
     const peers = this.#classes.drain();
-    return { ...this.#tables.drain(), peers, assignments, problems: this.#problems() };
+    return { ...this.#tables.drain(), peers, assignments, problems };
   }
 
   #reassign(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): void {
-    const isAffected = affectedBy(changes, this.#options.cluster.orderedPolicies().length > 0);
+    const { cluster, lower } = this.#options;
+    const isAffected = affectedBy(changes, cluster.orderedPolicies().length > 0);
     for (const [id, subject] of subjects) {
       const known = this.#subjects.get(id);
-      const slots: Record<Direction, Slot> = known ?? {
-        ingress: { direction: 'ingress', subject, set: CLOSED },
-        egress: { direction: 'egress', subject, set: CLOSED },
-      };
+      if (known?.ingress.subject === subject && !isAffected(subject)) continue;
+      const slotFor = (direction: Direction): Slot =>
+        new Slot(subject, direction, this.#context, () => this.#inherited(id, direction));
+      const slots = known ?? { ingress: slotFor('ingress'), egress: slotFor('egress') };
       this.#subjects.set(id, slots);
-      for (const slot of Object.values(slots)) {
-        const wasRefused = slot.refusal ?? slot.auditRefusal;
-        if (known && slot.subject === subject && !isAffected(subject) && !wasRefused) continue;
-        const { set, direction } = slot;
+      for (const direction of DIRECTIONS) {
+        const slot = slots[direction];
         slot.subject = subject;
-        slot.lastGood = (): RuleSet => (known ? set : this.#inherited(id, direction));
         // An orphaned pod's labels are unknown, so it keeps the rules that it had.
-        if ('orphaned' in subject) this.#assign(slot, slot.lastGood());
-        else this.#lower(slot);
+        if (!('orphaned' in subject)) slot.request(lower(subject, direction) ?? 'open');
+        else if (!known) slot.request(this.#inherited(id, direction));
       }
     }
 
     for (const [id, slots] of this.#subjects) {
       if (subjects.has(id)) continue;
-      for (const slot of Object.values(slots)) this.#assign(slot, CLOSED);
+      for (const slot of Object.values(slots)) slot.request('closed');
       this.#subjects.delete(id);
     }
   }
 
-  #lower(slot: Slot): void {
-    const requested = this.#options.lower(slot.subject, slot.direction);
-    const { list, auditRefusal, refusal } = applyRuleLimit(requested, () => lastGoodOf(slot));
-    slot.policies = requested && policiesOf(requested);
-    slot.auditRefusal = auditRefusal;
-    slot.refusal = refusal?.reason;
-    slot.outcome = refusal?.outcome;
-    slot.fallbacks = refusal?.rest;
-    this.#assign(slot, this.#ruleSetOf(list));
-  }
-
-  #refuseAudit(slot: Slot, reason: string): void {
-    slot.auditRefusal = reason;
-    this.#assign(slot, this.#ruleSetOf(withoutAudit(slot.set.list) ?? 'open'));
-  }
-
-  #inherited(id: number, direction: Direction): RuleSet {
-    return this.#ruleSetOf(this.#options.inherited?.(id, direction) ?? 'closed');
-  }
-
-  #ruleSetOf(list: Enforced): RuleSet {
-    if (list === 'open') return OPEN;
-    if (list === 'closed') return CLOSED;
-    const existing = this.#tables.rows.ruleSets.get(serializeRules(list));
-    return existing ?? compileRuleSet(this.#nextId++, list);
-  }
-
-  #assign(slot: Slot, set: RuleSet): void {
-    this.#ref(set, 1);
-    this.#ref(slot.set, -1);
-    slot.set = set;
-  }
-
-  #ref(set: RuleSet, step: 1 | -1): void {
-    if (set === OPEN || set === CLOSED) return;
-    if (this.#tables.refRuleSet(set, step)) this.#classes.refRuleSet(set, step);
-  }
-
-  #refuse(slot: Slot, reason: string): void {
-    slot.refusal ??= reason;
-    slot.fallbacks ??= fallbacksFor(slot.set.list, lastGoodOf(slot));
-    const { list, outcome } = slot.fallbacks.shift() ?? CLOSING;
-    slot.outcome = outcome;
-    this.#assign(slot, this.#ruleSetOf(list));
-  }
-
-  /**
-   * Frees rows until every table fits. It drops audited rules first, then replaces this update's
-   * largest new rule sets with fallbacks, then evicts the newest classes.
-   */
-  #fit(): void {
-    const { capacities } = this.#options;
-    for (;;) {
-      this.#classes.reclassify();
-      const full = TABLE_NAMES.find((name) => this.#tables.rows[name].size > capacities[name]);
-      if (!full) return;
-
-      const reason = `the ${mapName(full)} map is full (${capacities[full]} rows)`;
-      const users = this.#tables.rowsByRuleSet(full);
-      const audited = this.#slots().filter(({ set }) => users.has(set.id) && isAudited(set.list));
-      for (const slot of audited) this.#refuseAudit(slot, reason);
-      if (audited.length > 0) continue;
-
-      // After a restart every rule set is new. Those that were already in force are refused last.
-      const unchanged = this.#slots().filter(
-        ({ set, lastGood }) => !lastGood || lastGood() === set,
-      );
-      const evictable =
-        full === 'classes' || full === 'namedPorts'
-          ? this.#tables.newestClasses(full, capacities[full])
-          : new Set<number>();
-      const candidates = this.#tables.newByCost(full);
-      const victim =
-        candidates.find((set) => !unchanged.some((slot) => slot.set === set)) ??
-        (evictable.size > 0 ? undefined : candidates[0]);
-      if (victim) {
-        for (const slot of this.#slots()) if (slot.set === victim) this.#refuse(slot, reason);
-      } else if (evictable.size > 0) {
-        this.#classes.evict(evictable);
-      } else {
-        throw new Error(`${mapName(full)} is full of rows that fitted before`);
-      }
-    }
-  }
-
-  #slots(): Slot[] {
-    return [...this.#subjects.values()].flatMap((slots) => DIRECTIONS.map((name) => slots[name]));
-  }
-
-  #problems(): Problem[] {
-    const problems = this.#slots().flatMap(
-      ({ subject, direction, outcome = '', refusal, auditRefusal, policies }) => {
-        const cause = refusal ?? auditRefusal;
-        if (!cause) return [];
-        const name = subject.kind === 'Pod' ? podName(subject) : `node ${subject.name}`;
-        const message = `${direction} of ${name} ${refusal ? outcome : 'is not audited'}: ${cause}`;
-        return { message, policies: policies?.slice(0, MAX_REPORTED_POLICIES) };
-      },
-    );
-    const { waiting } = this.#classes;
-    const message = `${waiting} pod addresses match no selector: the peers, classes or named_ports map is full`;
-    return waiting > 0 ? [...problems, { message }] : problems;
+  #inherited(id: number, direction: Direction): Enforced {
+    return this.#options.inherited?.(id, direction) ?? 'closed';
   }
 }
 
-function lastGoodOf({ lastGood }: Slot): RuleList {
-  return (lastGood?.() ?? CLOSED).list;
+function canRemovePeers({ before, after }: Change): boolean {
+  return (
+    (before ?? after)?.kind === 'Namespace' ||
+    ['Pod', 'Node', 'Service', 'NetworkPolicy'].includes(before?.kind ?? '')
+  );
 }
 
 /** Which subjects must be lowered again. Only ordered policies select by namespace or Service. */
@@ -241,16 +140,19 @@ function affectedBy(
   changes: readonly Change[],
   hasOrdered: boolean,
 ): (subject: Subject) => boolean {
-  const objects = changes.flatMap(({ before, after }) => [before, after]);
-  if (objects.some((object) => isOrderedKind(object?.kind) || object?.kind === 'Peer'))
-    return () => true;
-  const namespaces = new Set<string>();
-  for (const object of objects) {
-    if (object?.kind === 'NetworkPolicy') namespaces.add(object.namespace);
-    if (hasOrdered && object?.kind === 'Namespace') namespaces.add(object.name);
-  }
-  const services = hasOrdered ? objects.filter((object) => object?.kind === 'Service') : [];
+  const objects = changes.flatMap(({ before, after }) => [before ?? [], after ?? []].flat());
+  if (objects.some(({ kind }) => isOrderedKind(kind) || kind === 'Peer')) return () => true;
+  const byNamespace = groupBy(objects, (object) => {
+    if (object.kind === 'NetworkPolicy') return object.namespace;
+    if (!hasOrdered) return undefined;
+    if (object.kind === 'Namespace') return object.name;
+    return object.kind === 'Service' ? object.namespace : undefined;
+  });
   return (subject) =>
     subject.kind === 'Pod' &&
-    (namespaces.has(subject.namespace) || services.some((service) => serves(service, subject)));
+    (byNamespace.get(subject.namespace) ?? []).some((object) =>
+      object.kind === 'NetworkPolicy'
+        ? selects(object.subjects, subject.labels)
+        : object.kind !== 'Service' || serves(object, subject),
+    );
 }

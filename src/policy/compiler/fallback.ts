@@ -1,8 +1,16 @@
-/** Which rules are in force for a subject when those that its policies ask for do not fit. */
+/**
+ * Which rules are in force for a subject when those that its policies ask for do not fit. A fallback
+ * only ever leaves out Allow and Log rules, or parts of them, so it never allows what they deny.
+ */
+import { memoize } from '../memoize.js';
+import { effectOf, type Item, itemKey, labelKey, mergeEqualRules } from '../rule-keys.js';
 import {
   isAudited,
+  isUpperTier,
   MAX_RULES,
   NO_RULES,
+  peersOf,
+  portsOf,
   type Rule,
   type RuleList,
   withoutAudit,
@@ -11,10 +19,23 @@ import {
 /** `open` allows all traffic in one direction of a subject, and `closed` drops it. */
 export type Enforced = RuleList | 'open' | 'closed';
 
-export interface Fallback {
-  readonly list: RuleList | 'closed';
-  /** The end of a message that begins with the subject's name, such as "is closed". */
-  readonly outcome: string;
+/** The stages in order, each with the end of a message that begins with the subject's name. */
+export const OUTCOMES = {
+  requested: 'has all its rules',
+  enforced: 'is not audited',
+  lastGood: 'keeps its last good rules',
+  smaller: 'keeps only its smaller rules',
+  upperTiers: 'is closed but for the tiers above NetworkPolicy',
+  denials: 'keeps its last good rules',
+  closed: 'is closed',
+};
+type Stage = keyof typeof OUTCOMES;
+const STAGES = Object.keys(OUTCOMES) as Stage[];
+
+export interface Step {
+  readonly stage: Stage;
+  /** Equal rules are merged. */
+  readonly list: Enforced;
 }
 
 export interface LimitResult {
@@ -22,59 +43,101 @@ export interface LimitResult {
   /** Why the audited rules are left out, if they are. */
   readonly auditRefusal?: string;
   /** Set if `list` is a fallback, because the enforced rules alone exceed the limit. */
-  readonly refusal?: {
-    readonly reason: string;
-    readonly outcome: string;
-    /** The fallbacks that are left to try if `list` does not fit in the maps. */
-    readonly rest: Fallback[];
+  readonly refusal?: { readonly reason: string; readonly outcome: string };
+}
+
+export function firstStep(list: Enforced): Step {
+  return { stage: 'requested', list: typeof list === 'string' ? list : mergeEqualRules(list) };
+}
+
+/** Why a list exceeds the rule limit, if it does. */
+export function excessOf(list: Enforced): string | undefined {
+  if (typeof list === 'string' || list.rules.length <= MAX_RULES) return undefined;
+  return `its ${list.rules.length} rules are more than the limit of ${MAX_RULES}`;
+}
+
+/**
+ * The rules in force for one subject and direction, as every evaluator sees them. Only an agent
+ * knows the last good rules and the room in the maps, so the result is that for a new pod.
+ */
+export function applyRuleLimit(requested: RuleList | undefined): LimitResult {
+  if (!requested || !excessOf(requested) || !excessOf(mergeEqualRules(requested)))
+    return { list: requested ?? 'open' };
+  const reasons: Partial<Record<Stage, string>> = {};
+  let step = firstStep(requested);
+  for (; (reasons[step.stage] = excessOf(step.list)); ) step = nextStep(requested, step, NO_RULES);
+  const { list, stage } = step;
+  const auditRefusal = isAudited(requested) ? reasons.requested : undefined;
+  const reason = auditRefusal ? reasons.enforced : reasons.requested;
+  return { list, auditRefusal, refusal: reason ? { reason, outcome: OUTCOMES[stage] } : undefined };
+}
+
+/**
+ * What to try when `step` does not fit. The Access and Admin tiers stay whole for as long as they
+ * can, or a tenant could switch off an administrator's rule by using up a limit.
+ */
+export function nextStep(requested: RuleList, step: Step, lastGood: RuleList): Step {
+  const enforced = withoutAudit(requested);
+  if (!enforced || (step.stage === 'requested' && isAudited(requested)))
+    return { ...firstStep(enforced ?? 'open'), stage: 'enforced' };
+
+  const good = withoutAudit(lastGood)?.rules;
+  const upper = enforced.rules.filter(isUpperTier);
+  const ofNetwork = (list: Enforced): Rule[] =>
+    typeof list === 'string' ? [] : list.rules.filter(({ tier }) => tier === 'network');
+  const belowUpper = (rules: Rule[]): Rule[] => (rules.length > 0 ? [...upper, ...rules] : []);
+  const fallbacks: Partial<Record<Stage, () => Rule[]>> = {
+    lastGood: () => belowUpper(narrowTo(ofNetwork(enforced), good ?? [])),
+    smaller: () =>
+      ['lastGood', 'smaller'].includes(step.stage) ? belowUpper(halve(ofNetwork(step.list))) : [],
+    upperTiers: () => (enforced.isolatedBy.length > 0 ? upper : []),
+    denials: () => (good ? narrowTo(enforced.rules, good) : []),
   };
+
+  const from = STAGES.indexOf(step.stage) + (step.stage === 'smaller' ? 0 : 1);
+  for (const stage of STAGES.slice(from)) {
+    const rules = fallbacks[stage]?.() ?? [];
+    if (rules.length === 0) continue;
+    const otherProtocols = stage === 'upperTiers' ? 'deny' : enforced.otherProtocols;
+    return { stage, list: mergeEqualRules({ ...enforced, rules, copies: [], otherProtocols }) };
+  }
+  return { stage: 'closed', list: 'closed' };
 }
 
-export const CLOSING: Fallback = { list: 'closed', outcome: 'is closed' };
-
-/**
- * The rules in force for one subject and direction, shared by the compiler and every evaluator.
- * Over the limit, the audited rules are left out; if that is not enough, the best fallback applies.
- * Only an agent knows the last good rules. Without `lastGood`, the result is that for a new pod.
- */
-export function applyRuleLimit(
-  requested: RuleList | undefined,
-  lastGood = (): RuleList => NO_RULES,
-): LimitResult {
-  if (!requested || requested.rules.length <= MAX_RULES) return { list: requested ?? 'open' };
-  const reason = `its ${requested.rules.length} rules are more than the limit of ${MAX_RULES}`;
-  if (isAudited(requested))
-    return { ...applyRuleLimit(withoutAudit(requested), lastGood), auditRefusal: reason };
-  const [{ list, outcome } = CLOSING, ...rest] = fallbacksFor(requested, lastGood());
-  return { list, refusal: { reason, outcome, rest } };
+/** Keeps every Deny and Pass, and of each other rule the peers and ports that it had before. */
+function narrowTo(rules: readonly Rule[], before: readonly Rule[]): Rule[] {
+  const effects = new Set(before.map(effectOf));
+  const namesakes = new Map(before.map((rule) => [labelKey(rule), rule]));
+  return rules.flatMap((rule) => {
+    if (['deny', 'pass'].includes(rule.action) || effects.has(effectOf(rule))) return rule;
+    const old = namesakes.get(labelKey(rule));
+    if (!old) return [];
+    const [peers, ports] = [common(rule.peers, old.peers), common(rule.ports, old.ports)];
+    return peers.length > 0 && ports.length > 0 ? { ...rule, peers, ports } : [];
+  });
 }
 
-const isUpperTier = ({ tier }: Rule): boolean => tier === 'access' || tier === 'admin';
+const intersection = memoize((items: readonly Item[]) =>
+  memoize((others: readonly Item[]) => {
+    const keys = new Set(others.map(itemKey));
+    return items.filter((item) => keys.has(itemKey(item)));
+  }),
+);
 
-/**
- * The fallbacks, best first; if none fits, the subject is closed. The Access and Admin tiers stay
- * current where possible, or a tenant could delay a new Deny by using up the rule limit. A fallback
- * that denies nothing is never offered.
- */
-export function fallbacksFor(requested: RuleList, lastGood: RuleList): Fallback[] {
-  const upper = requested.rules.filter(isUpperTier);
-  const good = withoutAudit(lastGood);
-  const isIsolated = requested.isolatedBy.length > 0;
-  const kept = good && (good.isolatedBy.length > 0 || !isIsolated) ? [good] : [];
-  const outcome = 'keeps its last good rules';
-  return [
-    ...kept.map((list) => ({
-      list: { ...list, rules: [...upper, ...list.rules.filter((rule) => !isUpperTier(rule))] },
-      outcome,
-    })),
-    ...(isIsolated && upper.length > 0 ? [requested] : []).map((list) => ({
-      list: { ...list, rules: upper, otherProtocols: 'deny' as const },
-      outcome: 'is closed but for the tiers above NetworkPolicy',
-    })),
-    ...kept.map((list) => ({ list, outcome })),
-  ].filter(
-    ({ list: { rules, isolatedBy } }) =>
-      rules.length <= MAX_RULES &&
-      (isolatedBy.length > 0 || rules.some(({ action }) => action === 'deny')),
-  );
+function common<Items extends readonly Item[] | 'any'>(items: Items, others: Items): Items {
+  if (items === 'any') return others;
+  return others === 'any' ? items : (intersection(items)(others) as readonly Item[] as Items);
+}
+
+/** Leaves out the largest rules, until at most half of the peers and ports remain. */
+function halve(rules: readonly Rule[]): Rule[] {
+  const sizeOf = (rule: Rule): number => 1 + peersOf(rule).length + portsOf(rule).length;
+  let excess = rules.reduce((sum, rule) => sum + sizeOf(rule), 0) / 2;
+  const kept = new Set(rules);
+  for (const rule of rules.toSorted((a, b) => sizeOf(b) - sizeOf(a))) {
+    if (excess <= 0) break;
+    kept.delete(rule);
+    excess -= sizeOf(rule);
+  }
+  return [...kept];
 }

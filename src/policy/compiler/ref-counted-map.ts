@@ -8,24 +8,23 @@ export class RefCountedMap<Row> {
   readonly #entries = new Map<string, { readonly row: Row; refs: number }>();
   /** For each key changed since the last drain: whether it had references at that drain. */
   readonly #touched = new Map<string, boolean>();
-  #size = 0;
-
-  get size(): number {
-    return this.#size;
-  }
 
   has(key: string): boolean {
     return Boolean(this.#entries.get(key)?.refs);
   }
 
-  /** Whether the row was added since the last drain. */
-  isNew(key: string): boolean {
-    return this.#touched.get(key) === false;
+  refsOf(key: string): number {
+    return this.#entries.get(key)?.refs ?? 0;
   }
 
-  /** Also finds a row that has lost its last reference, until the next drain. */
-  get(key: string): Row | undefined {
-    return this.#entries.get(key)?.row;
+  /** Finds or makes a row. One without references is kept until the next drain. */
+  intern(key: string, make: () => Row): Row {
+    const known = this.#entries.get(key);
+    if (known) return known.row;
+    const row = make();
+    this.#entries.set(key, { row, refs: 0 });
+    this.#touched.set(key, false);
+    return row;
   }
 
   *[Symbol.iterator](): Generator<Row> {
@@ -40,7 +39,6 @@ export class RefCountedMap<Row> {
     entry.refs += step;
     if (hadRefs === entry.refs > 0) return false;
     if (!this.#touched.has(key)) this.#touched.set(key, hadRefs);
-    this.#size += step;
     return true;
   }
 

@@ -2,113 +2,126 @@ import { createHash } from 'node:crypto';
 
 import { tagOf } from '../../geo/formats/country-rows.js';
 import type { PortName } from '../../model/kinds/network-policy.js';
-import { countriesIn, matchOf, type Selection } from '../../model/kinds/ordered-policy.js';
-import { formatAddress } from '../../net/address.js';
-import { NO_RULES, peersOf, portsOf, type Rule, type RuleList, ruleName } from '../rules.js';
+import { memoize } from '../memoize.js';
+import { labelKey } from '../rule-keys.js';
 import {
-  type Bitmap,
-  bitOf,
-  bitsOf,
-  type CidrRow,
-  cidrRows,
-  type PortRow,
-  portRows,
-} from './tries.js';
+  NO_RULES,
+  peersOf,
+  portNamesIn,
+  portsOf,
+  type Rule,
+  type RuleLabel,
+  type RuleList,
+} from '../rules.js';
+import type { Block, TableName } from './blocks.js';
+import type { Numbered } from './shared-lists.js';
+import { countriesOf, type Term, termsIn } from './terms.js';
+import { type Bitmap, bitOf, bitsOf } from './tries.js';
+
+/** The rules of a rule set that depend on the peer's class. Its rows in `classes` have its id. */
+export interface Matcher {
+  readonly id: number;
+  readonly terms: readonly Term[];
+  readonly portNames: readonly string[];
+  /** By the key of a term or of a port name. */
+  readonly rules: ReadonlyMap<string, Bitmap>;
+  readonly isClusterWide: boolean;
+}
 
 /** A rule list compiled as far as it can be without knowing any pod. Replicas share one. */
 export interface RuleSet {
   readonly id: number;
   readonly list: RuleList;
-  /** The result of `serializeRules`, by which equal lists share a rule set. */
-  readonly text: string;
   readonly anyPeer: Bitmap;
   readonly anyPort: Bitmap;
-  readonly cidrs: readonly CidrRow[];
-  readonly ports: readonly PortRow[];
-  readonly selections: ReadonlyMap<string, Readonly<{ selection: Selection; rules: Bitmap }>>;
-  readonly portNames: ReadonlyMap<string, Bitmap>;
-  /** The bitmaps of the reserved classes, by class id. */
-  readonly reserved: ReadonlyMap<number, Bitmap>;
+  /** Its own, and perhaps one for the upper tiers that other rule sets share. */
+  readonly matchers: readonly Matcher[];
+  /** The ids of the shared lists that have rows. */
+  readonly lists: Readonly<Record<'cidrs' | 'ports', readonly number[]>>;
+  /** Which tables have rows under its own id, or under its matchers'. */
+  readonly uses: Readonly<Record<'terms' | 'portNames' | 'cidrs' | 'ports', boolean>>;
   readonly usesCountries: boolean;
+  /** All its rows but those of its matchers. */
+  readonly blocks: ReadonlyMap<TableName, readonly Block[]>;
 }
 
-/** The class ids that bpf/rules.h reserves. All other ids are lower. */
-export const RESERVED = { unplaced: 2 ** 30, unlocated: 2 ** 30 + 1, country: 2 ** 30 + 2 ** 16 };
+/** The class ids that bpf/rules.h reserves. `compound` is a bit, and all plain ids are lower. */
+export const RESERVED = {
+  compound: 2 ** 29,
+  unplaced: 2 ** 30,
+  unlocated: 2 ** 30 + 1,
+  country: 2 ** 30 + 2 ** 16,
+};
 
 /** The BPF programs recognize these two by id, so they have no rows. */
-export const OPEN: RuleSet = compileRuleSet(0, NO_RULES);
-export const CLOSED: RuleSet = compileRuleSet(1, NO_RULES);
+export const OPEN: RuleSet = {
+  id: 0,
+  list: NO_RULES,
+  anyPeer: 0n,
+  anyPort: 0n,
+  matchers: [],
+  lists: { cidrs: [], ports: [] },
+  uses: { terms: false, portNames: false, cidrs: false, ports: false },
+  usesCountries: false,
+  blocks: new Map(),
+};
+export const CLOSED: RuleSet = { ...OPEN, id: 1 };
 
 export function portNameKey({ name, protocol }: PortName): string {
   return `${name}/${protocol}`;
 }
 
 /** The key of a rule's counter. It hashes name and action, so counts survive edits and restarts. */
-export function counterOf(rule: Rule): bigint {
-  const name = `${rule.audited ? 'audited ' : ''}${rule.action} ${ruleName(rule)}`;
-  return createHash('sha256').update(name).digest().readBigUInt64BE();
+export const counterOf = memoize((rule: RuleLabel): bigint =>
+  createHash('sha256').update(labelKey(rule)).digest().readBigUInt64BE(),
+);
+
+function addBit<Key>(bitmaps: Map<Key, Bitmap>, key: Key, bit: number): void {
+  bitmaps.set(key, (bitmaps.get(key) ?? 0n) | bitOf(bit));
 }
 
-/** A key for comparing lists in memory. It is never stored, so its form may change. */
-export function serializeRules(list: RuleList): string {
-  return JSON.stringify(list, (_, value: unknown) =>
-    typeof value === 'bigint' ? formatAddress(value) : value,
-  );
+/** Matches the selectors of the rules in `byTerm`, and the port names of those in `byName`. */
+export function matcherOf(
+  { id, isClusterWide }: Pick<Matcher, 'id' | 'isClusterWide'>,
+  byTerm: readonly Numbered[],
+  byName: readonly Numbered[],
+): Matcher {
+  const rules = new Map<string, Bitmap>();
+  const [terms, portNames] = [new Map<string, Term>(), new Set<string>()];
+  for (const [bit, rule] of byTerm) {
+    for (const term of termsIn(peersOf(rule))) {
+      terms.set(term.key, term);
+      addBit(rules, term.key, bit);
+    }
+  }
+  for (const [bit, rule] of byName) {
+    for (const key of portNamesIn(portsOf(rule)).map(portNameKey)) {
+      portNames.add(key);
+      addBit(rules, key, bit);
+    }
+  }
+  return { id, isClusterWide, terms: [...terms.values()], portNames: [...portNames], rules };
 }
 
-export function compileRuleSet(id: number, list: RuleList): RuleSet {
-  const selections = new Map<string, { selection: Selection; rules: Bitmap }>();
-  const portNames = new Map<string, Bitmap>();
-  const reserved = new Map<number, Bitmap>();
-
-  list.rules.forEach((rule, index) => {
-    const bit = bitOf(index);
-    for (const peer of peersOf(rule)) {
-      const { countries = [], selection } = matchOf(peer);
-      for (const code of countries) {
-        const classId = RESERVED.country + tagOf(code);
-        reserved.set(classId, (reserved.get(classId) ?? 0n) | bit);
-      }
-      if (!selection) continue;
-      const key = JSON.stringify(selection);
-      selections.set(key, { selection, rules: (selections.get(key)?.rules ?? 0n) | bit });
-    }
-    for (const port of portsOf(rule)) {
-      if (!('name' in port)) continue;
-      const key = portNameKey(port);
-      portNames.set(key, (portNames.get(key) ?? 0n) | bit);
-    }
-  });
-
-  const usesCountries = reserved.size > 0;
-  for (const [classId, bits] of failClosedRows(list.rules)) if (bits) reserved.set(classId, bits);
-  return {
-    id,
-    list,
-    text: serializeRules(list),
-    anyPeer: bitsOf(list.rules, ({ peers }) => peers === 'any'),
-    anyPort: bitsOf(list.rules, ({ ports }) => ports === 'any'),
-    cidrs: cidrRows(list.rules),
-    ports: portRows(list.rules),
-    selections,
-    portNames,
-    reserved,
-    usesCountries,
-  };
+export function countryRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
+  const rows = new Map<number, Bitmap>();
+  for (const [bit, rule] of rules.entries())
+    for (const code of countriesOf(peersOf(rule))) addBit(rows, RESERVED.country + tagOf(code), bit);
+  return [...rows];
 }
 
 /**
  * Bitmaps for a peer whose class (`unplaced`) or country (`unlocated`) is unknown. To fail closed,
  * such a peer matches every enforced Deny and Pass that depends on the unknown fact.
  */
-function failClosedRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
+export function failClosedRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
   const stopping = (test: (rule: Rule) => boolean): Bitmap =>
     bitsOf(rules, (rule) => !rule.audited && ['deny', 'pass'].includes(rule.action) && test(rule));
   const needsClass = (rule: Rule): boolean =>
-    peersOf(rule).some((peer) => matchOf(peer).selection) ||
-    portsOf(rule).some((port) => 'name' in port);
-  return [
+    termsIn(peersOf(rule)).length + portNamesIn(portsOf(rule)).length > 0;
+  const rows: [number, Bitmap][] = [
     [RESERVED.unplaced, stopping(needsClass)],
-    [RESERVED.unlocated, stopping((rule) => countriesIn(peersOf(rule)).length > 0)],
+    [RESERVED.unlocated, stopping((rule) => countriesOf(peersOf(rule)).length > 0)],
   ];
+  return rows.filter(([, bits]) => bits !== 0n);
 }

@@ -1,101 +1,64 @@
-import { isServiceKey } from '../../model/attributes.js';
 import type { Node } from '../../model/kinds/namespace-node.js';
-import {
-  attributeSelectorsOf,
-  type NodeSet,
-  type PodSet,
-} from '../../model/kinds/ordered-policy.js';
 import type { NamedPort, Pod } from '../../model/kinds/pod.js';
-import { selects } from '../../model/selector.js';
-import { matchesNamespace, matchesPod, membersOfSet, type Scope } from '../pod-sets.js';
+import type { Scope } from '../pod-sets.js';
 import { RefCountedMap } from './ref-counted-map.js';
-import { portNameKey, type RuleSet } from './rule-set.js';
+import { type Matcher, portNameKey } from './rule-set.js';
+import { TermIndex } from './term-index.js';
+import { partition, type Term } from './terms.js';
 
 /** What the rule sets in use can distinguish about an address. Equal signatures share a class. */
 export interface Signature {
-  /** The keys of the selections that match the pod or node, in a fixed order. */
-  readonly selections: readonly string[];
+  /** The keys of the terms that match the pod or node, in parts. Each part is sorted. */
+  readonly parts: readonly (readonly string[])[];
   /** The pod's ports that some rule refers to by name. */
   readonly ports: readonly NamedPort[];
 }
 
-type KeyedPodSet = PodSet & { readonly key: string };
-
-/** Tracks the selections and port names that the rule sets in use have, and computes signatures. */
+/** Tracks the terms and port names that the rule sets in use have, and computes signatures. */
 export class Signatures {
+  /** As of the last `settle`. */
+  index: TermIndex;
   readonly #scope: Scope;
-  readonly #podSets = new RefCountedMap<KeyedPodSet>();
-  readonly #nodeSets = new RefCountedMap<NodeSet & { readonly key: string }>();
+  readonly #terms = new RefCountedMap<Term>();
   readonly #portNames = new RefCountedMap<string>();
-  /** The pod sets that can match in each namespace. A pod is tested against only those. */
-  readonly #byNamespace = new Map<string, KeyedPodSet[]>();
 
   constructor(scope: Scope) {
     this.#scope = scope;
+    this.index = new TermIndex(scope, []);
   }
 
-  of(pod: Pod | undefined, nodes: ReadonlySet<Node>): Signature {
-    const ofPod = pod
-      ? this.#podSetsFor(pod.namespace).filter((set) => matchesPod(this.#scope, set, pod))
-      : [];
-    const ofNodes = (nodes.size > 0 ? [...this.#nodeSets] : []).filter((set) =>
-      [...nodes].some(({ labels }) => selects(set.nodes, labels)),
-    );
+  of(pod: Pod | undefined, nodes: readonly Node[]): Signature {
+    const members = pod ? [pod, ...nodes] : nodes;
+    const terms = new Set(members.flatMap((member) => this.index.termsOf(member)));
     return {
-      selections: [...ofPod.map(({ key }) => key), ...ofNodes.map(({ key }) => key).sort()],
+      parts: partition(terms, ({ key }) => this.#terms.refsOf(key)).map((part) =>
+        part.map(({ key }) => key).sort(),
+      ),
       ports: (pod?.ports ?? []).filter((port) => this.#portNames.has(portNameKey(port))),
     };
   }
 
-  /** Adds (1) or removes (-1) a rule set. Yields the pods and nodes whose signatures may change. */
-  *refRuleSet(set: RuleSet, step: 1 | -1): Generator<Pod | Node> {
-    for (const [key, { selection }] of set.selections) {
-      if (selection.type === 'nodes') {
-        if (this.#nodeSets.adjust(key, { ...selection, key }, step))
-          yield* this.#scope.cluster.all('Node');
-      } else if (this.#podSets.adjust(key, { ...selection, key }, step)) {
-        this.#byNamespace.clear();
-        yield* membersOfSet(this.#scope, selection);
-      }
-    }
+  refMatcher({ terms, portNames }: Matcher, step: 1 | -1): void {
+    for (const term of terms) this.#terms.adjust(term.key, term, step);
+    for (const name of portNames) this.#portNames.adjust(name, name, step);
+  }
 
-    const names = [...set.portNames.keys()].filter((key) => this.#portNames.adjust(key, key, step));
-    if (names.length === 0) return;
+  /**
+   * Brings the index up to date with the matchers. Returns the pods and nodes whose signatures this
+   * may change, which are searched for only if the caller iterates.
+   */
+  settle(): Iterable<Pod | Node> {
+    const [terms, names] = [this.#terms.drain(), this.#portNames.drain()];
+    const changed = [...terms.added, ...terms.removed];
+    if (changed.length > 0) this.index = new TermIndex(this.#scope, this.#terms);
+    return this.#affectedBy(changed, new Set([...names.added, ...names.removed]));
+  }
+
+  *#affectedBy(terms: readonly Term[], names: ReadonlySet<string>): Generator<Pod | Node> {
+    yield* new TermIndex(this.#scope, terms).members();
+    if (names.size === 0) return;
     const { cluster } = this.#scope;
-    for (const pod of [...cluster.all('Pod'), ...cluster.remotes.pods()]) {
-      if (pod.ports.some((port) => names.includes(portNameKey(port)))) yield pod;
-    }
-  }
-
-  /** Whether a change to a namespace's Services can change its pods' signatures. */
-  dependsOnServices(namespace: string): boolean {
-    return this.#podSetsFor(namespace).some((podSet) =>
-      attributeSelectorsOf(podSet)
-        .flat()
-        .some(({ key }) => isServiceKey(key)),
-    );
-  }
-
-  /** Call when a namespace's labels change, or its last pod is deleted. */
-  forget(namespace: string): void {
-    this.#byNamespace.delete(namespace);
-  }
-
-  /** Frees the selections and port names that no rule set uses. */
-  sweep(): void {
-    this.#podSets.drain();
-    this.#nodeSets.drain();
-    this.#portNames.drain();
-  }
-
-  #podSetsFor(namespace: string): KeyedPodSet[] {
-    let podSets = this.#byNamespace.get(namespace);
-    if (!podSets) {
-      podSets = [...this.#podSets]
-        .filter((podSet) => matchesNamespace(this.#scope.cluster, podSet, namespace))
-        .sort((a, b) => (a.key < b.key ? -1 : 1));
-      this.#byNamespace.set(namespace, podSets);
-    }
-    return podSets;
+    for (const pod of [...cluster.all('Pod'), ...cluster.remotes.pods()])
+      if (pod.ports.some((port) => names.has(portNameKey(port)))) yield pod;
   }
 }

@@ -1,132 +1,93 @@
-import { PORT_PROTOCOLS } from '../../net/protocol.js';
-import type { PeerClass } from './classes.js';
+import { type Block, mapName, type Rows, TABLE_NAMES, type TableName } from './blocks.js';
+import type { Part } from './class-pool.js';
+import { ClassRows } from './class-rows.js';
 import { type Delta, RefCountedMap } from './ref-counted-map.js';
-import { counterOf, portNameKey, RESERVED, type RuleSet } from './rule-set.js';
-import type { Bitmap, CidrRow, PortRow } from './tries.js';
+import type { Matcher, RuleSet } from './rule-set.js';
 
-interface ClassRow {
-  readonly ruleSet: number;
-  readonly classId: number;
-  readonly rules: Bitmap;
-}
+export { mapName, TABLE_NAMES };
 
-/** What a row of each table holds. No row ever changes: it is added, and later removed. */
-export interface Rows {
-  ruleSets: RuleSet;
-  ruleCounters: bigint;
-  cidrs: CidrRow & { readonly ruleSet: number };
-  ports: PortRow & { readonly ruleSet: number };
-  classes: ClassRow;
-  namedPorts: ClassRow & { readonly protocol: number; readonly port: number };
-}
-
-export type TableName = keyof Rows;
 export type TableDeltas = { readonly [Name in TableName]: Delta<Rows[Name]> };
 
-export const TABLE_NAMES: readonly TableName[] = [
-  'ruleSets',
-  'ruleCounters',
-  'cidrs',
-  'ports',
-  'classes',
-  'namedPorts',
-];
+/** Rows that a rule set needs in one table, perhaps together with other rule sets. */
+export interface Charge {
+  readonly key: string;
+  /** Unknown for a matcher that is not in use. */
+  readonly size?: number;
+  readonly isClusterWide?: boolean;
+}
+
+function byTable<Value>(make: (name: TableName) => Value): Record<TableName, Value> {
+  const entries = TABLE_NAMES.map((name) => [name, make(name)]);
+  return Object.fromEntries(entries) as Record<TableName, Value>;
+}
+
+const matcherKey = ({ id }: Matcher): string => `matcher ${id}`;
 
 /** The rows that the BPF maps need for the rule sets and classes in use. */
 export class Tables {
-  readonly rows: { readonly [Name in TableName]: RefCountedMap<Rows[Name]> } = {
-    ruleSets: new RefCountedMap(),
-    ruleCounters: new RefCountedMap(),
-    cidrs: new RefCountedMap(),
-    ports: new RefCountedMap(),
-    classes: new RefCountedMap(),
-    namedPorts: new RefCountedMap(),
-  };
-  readonly #classes = new Set<PeerClass>();
+  readonly #sets = new RefCountedMap<RuleSet>();
+  readonly #matchers = new RefCountedMap<Matcher>();
+  readonly #blocks = byTable(() => new RefCountedMap<Block>());
+  readonly #sizes = byTable(() => 0);
+  readonly #changed = new Set<TableName>();
+  readonly #classRows = new ClassRows();
 
-  /** Adds or removes a user of a rule set. True if it was the first or the last. */
-  refRuleSet(set: RuleSet, step: 1 | -1): boolean {
-    if (!this.rows.ruleSets.adjust(set.text, set, step)) return false;
-    const ruleSet = set.id;
-    for (const counter of set.list.rules.map(counterOf)) {
-      this.rows.ruleCounters.adjust(String(counter), counter, step);
-    }
-    for (const name of ['cidrs', 'ports'] as const) {
-      const table: RefCountedMap<Rows[typeof name]> = this.rows[name];
-      set[name].forEach((row, index) =>
-        table.adjust(`${ruleSet} ${index}`, { ...row, ruleSet }, step),
-      );
-    }
-    for (const [classId, rules] of set.reserved)
-      this.rows.classes.adjust(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
-    for (const peerClass of this.#classes) this.#refPair(set, peerClass, step);
-    return true;
+  sizeOf(table: TableName): number {
+    return this.#sizes[table] + (table === 'classes' ? this.#classRows.size : 0);
   }
 
-  refClass(peerClass: PeerClass, step: 1 | -1): void {
-    if (step > 0) this.#classes.add(peerClass);
-    else this.#classes.delete(peerClass);
-    for (const set of this.rows.ruleSets) this.#refPair(set, peerClass, step);
+  /** Whether a table has gained or lost rows since the last drain, if only for a moment. */
+  hasChanged(table: TableName): boolean {
+    return this.#changed.has(table) || (table === 'classes' && this.#classRows.hasChanged);
   }
 
-  /** How many rows of a table each rule set has, by its id. */
-  rowsByRuleSet(name: TableName): Map<number, number> {
-    const rowCounts = new Map<number, number>();
-    if (name === 'ruleSets' || name === 'ruleCounters') {
-      for (const { id, list } of this.rows.ruleSets) {
-        rowCounts.set(id, list.rules.length + (name === 'ruleSets' ? 1 : 0));
-      }
-    } else {
-      for (const { ruleSet } of this.rows[name])
-        rowCounts.set(ruleSet, (rowCounts.get(ruleSet) ?? 0) + 1);
-    }
-    return rowCounts;
+  chargesOf(set: RuleSet, table: TableName): readonly Charge[] {
+    const blocks = set.blocks.get(table) ?? [];
+    if (table !== 'classes') return blocks;
+    const matchers = set.matchers.map((matcher) => ({
+      key: matcherKey(matcher),
+      size: this.#classRows.sizeOf(matcher),
+      isClusterWide: matcher.isClusterWide,
+    }));
+    return [...blocks, ...matchers];
   }
 
-  /** The rule sets added since the last drain that have rows in a table, most rows first. */
-  newByCost(name: TableName): RuleSet[] {
-    const rowCounts = this.rowsByRuleSet(name);
-    const rowCount = ({ id }: RuleSet): number => rowCounts.get(id) ?? 0;
-    return [...this.rows.ruleSets]
-      .filter((set) => this.rows.ruleSets.isNew(set.text) && rowCount(set) > 0)
-      .sort((a, b) => rowCount(b) - rowCount(a) || b.id - a.id);
+  /** How many rule sets in use have the charge. */
+  usersOf({ key }: Charge, table: TableName): number {
+    return this.#blocks[table].refsOf(key) + this.#matchers.refsOf(key);
   }
 
-  /** The classes to evict so that a table fits, newest first. */
-  newestClasses(name: 'classes' | 'namedPorts', capacity: number): Set<number> {
-    const ids = [...this.rows[name]]
-      .map(({ classId }) => classId)
-      .filter((id) => id < RESERVED.unplaced)
-      .sort((a, b) => b - a);
-    return new Set(ids.slice(0, this.rows[name].size - capacity));
+  /** Adds or removes a user of a rule set. Returns the matchers that come into use, or go. */
+  refRuleSet(set: RuleSet, step: 1 | -1): Matcher[] {
+    if (!this.#sets.adjust(String(set.id), set, step)) return [];
+    for (const blocks of set.blocks.values()) for (const block of blocks) this.refBlock(block, step);
+    const matchers = set.matchers.filter((each) =>
+      this.#matchers.adjust(matcherKey(each), each, step),
+    );
+    for (const matcher of matchers) this.#classRows.refMatcher(matcher, step);
+    return matchers;
+  }
+
+  refBlock(block: Block, step: 1 | -1): void {
+    if (!this.#blocks[block.table].adjust(block.key, block, step)) return;
+    this.#sizes[block.table] += step * block.size;
+    this.#changed.add(block.table);
+  }
+
+  refPart(part: Part, step: 1 | -1): void {
+    this.#classRows.refPart(part, step);
   }
 
   drain(): TableDeltas {
-    const deltas = TABLE_NAMES.map((name) => [name, this.rows[name].drain()]);
-    return Object.fromEntries(deltas) as TableDeltas;
+    this.#sets.drain();
+    this.#matchers.drain();
+    this.#changed.clear();
+    return byTable((name) => {
+      const blocks = this.#blocks[name].drain();
+      const more = name === 'classes' ? this.#classRows.drain() : undefined;
+      const rows = (side: keyof Delta<Block>): unknown[] =>
+        blocks[side].flatMap((block) => block.rows()).concat(more?.[side] ?? []);
+      return { added: rows('added'), removed: rows('removed') };
+    }) as TableDeltas;
   }
-
-  #refPair(set: RuleSet, { id: classId, selections, ports }: PeerClass, step: 1 | -1): void {
-    const ruleSet = set.id;
-    const rules = selections.reduce(
-      (bits, key) => bits | (set.selections.get(key)?.rules ?? 0n),
-      0n,
-    );
-    if (rules) this.rows.classes.adjust(`${ruleSet} ${classId}`, { ruleSet, classId, rules }, step);
-
-    for (const { protocol, port } of set.portNames.size > 0 ? ports : []) {
-      // One port may have several names.
-      const rules = ports
-        .filter((named) => named.protocol === protocol && named.port === port)
-        .reduce((bits, named) => bits | (set.portNames.get(portNameKey(named)) ?? 0n), 0n);
-      const row = { ruleSet, classId, protocol: PORT_PROTOCOLS[protocol], port, rules };
-      if (rules)
-        this.rows.namedPorts.adjust(`${ruleSet} ${classId} ${protocol} ${port}`, row, step);
-    }
-  }
-}
-
-/** The name of a table's BPF map. */
-export function mapName(table: string): string {
-  return table.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 }

@@ -8,7 +8,7 @@ import { PREFIXES, type Site, siteAttribute } from '../../model/attributes.js';
 import type { Import, ImportPort } from '../../model/kinds/export-import.js';
 import { type Pod, podName } from '../../model/kinds/pod.js';
 import type { Address } from '../../net/address.js';
-import { serializeRules } from '../../policy/compiler/rule-set.js';
+import { listKey } from '../../policy/rule-keys.js';
 import { membersOfSet } from '../../policy/pod-sets.js';
 import type { RuleList } from '../../policy/rules.js';
 import type { Exported } from '../wire.js';
@@ -167,7 +167,7 @@ function clientFilter(
     if (pod.remote) continue;
     const list = snapshot.lower(pod, 'egress');
     if (!list) return () => true;
-    lists.set(serializeRules(list), { pod, list });
+    lists.set(listKey(list), { pod, list });
   }
   return ({ port: { protocol }, targetPort: port, address }) => {
     const to = { name: '', address, pod: snapshot.cluster.workloadAt(address) };

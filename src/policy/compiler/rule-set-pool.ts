@@ -1,0 +1,181 @@
+/** Compiles rule lists. Equal rule sets, long lists and upper tiers are each compiled only once. */
+import type { Cluster } from '../../model/store/cluster.js';
+import { getOrCreate, groupBy } from '../../model/multimap.js';
+import type { NetworkPolicy } from '../../model/kinds/network-policy.js';
+import type { OrderedPolicy } from '../../model/kinds/ordered-policy.js';
+import { subjectOf } from '../lowering.js';
+import { memoize } from '../memoize.js';
+import { digest, itemKey, itemsKey, listKey } from '../rule-keys.js';
+import { isUpperTier, peersOf, portsOf, type Rule, type RuleList } from '../rules.js';
+import { type Block, blockOf, type Note } from './blocks.js';
+import type { Enforced } from './fallback.js';
+import {
+  CLOSED,
+  counterOf,
+  countryRows,
+  failClosedRows,
+  type Matcher,
+  matcherOf,
+  OPEN,
+  type RuleSet,
+} from './rule-set.js';
+import {
+  chooseLists,
+  compileList,
+  type ListEntry,
+  type Numbered,
+  type SharedList,
+  translate,
+} from './shared-lists.js';
+import { termsIn } from './terms.js';
+import { type Bitmap, bitsOf, cidrRows, portRows } from './tries.js';
+
+/** A shared matcher costs each new flow more lookups, so fewer terms stay in their rule set. */
+const MANY_TERMS = 8;
+
+export interface PoolOptions {
+  readonly cluster: Cluster;
+  readonly nextId: () => number;
+  readonly noteRows: (note: Note) => number;
+}
+
+/** What one field of a rule set's rules has in shared lists. */
+interface Sharing {
+  readonly entries: Map<number, ListEntry>;
+  readonly ids: number[];
+  readonly blocks: Block[];
+  readonly classes: [classId: number, rules: Bitmap][];
+}
+
+const subjectKey = memoize((policy: NetworkPolicy | OrderedPolicy) =>
+  digest([itemKey(subjectOf(policy))]),
+);
+
+const counterBlock = memoize(
+  (rule: Rule): Block => ({
+    ...blockOf('ruleCounters', counterOf(rule), [rule], counterOf),
+    isClusterWide: rule.tier !== 'network',
+  }),
+);
+
+export class RuleSetPool {
+  readonly #options: PoolOptions;
+  readonly #sets = new Map<string, RuleSet>();
+  readonly #lists = new Map<string, { list: SharedList; blocks: Block[] }>();
+  readonly #matchers = new Map<string, Matcher>();
+
+  constructor(options: PoolOptions) {
+    this.#options = options;
+  }
+
+  get(list: Enforced): RuleSet {
+    if (list === 'open') return OPEN;
+    if (list === 'closed') return CLOSED;
+    return getOrCreate(this.#sets, listKey(list), () => this.#compile(list));
+  }
+
+  /** Forgets all that these rule sets do not use. */
+  retain(sets: ReadonlySet<RuleSet>): void {
+    const before = this.#sets.size;
+    for (const [key, set] of this.#sets) if (!sets.has(set)) this.#sets.delete(key);
+    if (this.#sets.size === before) return;
+    const used = new Set<unknown>(
+      [...sets].flatMap(({ matchers, blocks }) => [...matchers, ...(blocks.get('notes') ?? [])]),
+    );
+    for (const [key, matcher] of this.#matchers) if (!used.has(matcher)) this.#matchers.delete(key);
+    for (const [key, { blocks }] of this.#lists)
+      if (!blocks.some((block) => used.has(block))) this.#lists.delete(key);
+  }
+
+  #compile(list: RuleList): RuleSet {
+    const { rules } = list;
+    const id = this.#options.nextId();
+    const isClusterWide = list.isolatedBy.length + list.auditedBy.length === 0;
+    const [peers, ports] = [this.#share(rules, 'peers'), this.#share(rules, 'ports')];
+    const cidrs = cidrRows(rules.map((rule, bit) => (peers.entries.has(bit) ? [] : peersOf(rule))));
+    const numbers = portRows(
+      rules.map((rule, bit) => (ports.entries.has(bit) ? [] : portsOf(rule))),
+    );
+    const countries = countryRows(rules);
+    const classes = [...countries, ...failClosedRows(rules), ...peers.classes, ...ports.classes];
+    const matchers = this.#matchersOf(rules, { id, isClusterWide });
+
+    const own: Block[] = [
+      blockOf('ruleSets', id, [id], () => set),
+      blockOf('cidrs', id, cidrs, (row) => ({ ...row, ruleSet: id })),
+      blockOf('ports', id, numbers, (row) => ({ ...row, ruleSet: id })),
+      blockOf('classes', id, classes, ([classId, bits]) => ({ ruleSet: id, classId, rules: bits })),
+      this.#noteBlock({ id, list, shared: { peers: peers.entries, ports: ports.entries } }),
+    ].map((block) => ({ ...block, isClusterWide }));
+    const blocks = [...own, ...rules.map(counterBlock), ...peers.blocks, ...ports.blocks];
+    const set: RuleSet = {
+      id,
+      list,
+      anyPeer: bitsOf(rules, (rule) => rule.peers === 'any'),
+      anyPort: bitsOf(rules, (rule) => rule.ports === 'any'),
+      matchers,
+      lists: { cidrs: peers.ids, ports: ports.ids },
+      uses: {
+        terms: matchers.some(({ terms }) => terms.length > 0),
+        portNames: matchers.some(({ portNames }) => portNames.length > 0),
+        cidrs: cidrs.length > 0,
+        ports: numbers.length > 0,
+      },
+      usesCountries: countries.length > 0,
+      blocks: groupBy(
+        blocks.filter(({ size, table }) => size > 0 || table === 'notes'),
+        ({ table }) => table,
+      ),
+    };
+    return set;
+  }
+
+  /** The upper tiers come first, so their rules have the same bits in every rule set. */
+  #matchersOf(rules: readonly Rule[], own: Pick<Matcher, 'id' | 'isClusterWide'>): Matcher[] {
+    const all = [...rules.entries()];
+    const upper = all.filter(([, rule]) => isUpperTier(rule));
+    const keys = upper.flatMap(([bit, rule]) =>
+      termsIn(peersOf(rule)).map(({ key }) => `${bit} ${key}`),
+    );
+    if (keys.length <= MANY_TERMS) return [matcherOf(own, all, all)];
+    const shared = getOrCreate(this.#matchers, digest(keys), () =>
+      matcherOf({ id: this.#options.nextId(), isClusterWide: true }, upper, []),
+    );
+    return [matcherOf(own, all.slice(upper.length), all), shared];
+  }
+
+  #share(rules: readonly Rule[], field: SharedList['field']): Sharing {
+    const sharing: Sharing = { entries: new Map(), ids: [], blocks: [], classes: [] };
+    for (const members of chooseLists(rules, field, (rule) => this.#groupOf(rule))) {
+      const { list, blocks } = this.#listOf(members, field);
+      const bits = members.map(([bit]) => bit);
+      for (const [index, bit] of bits.entries()) sharing.entries.set(bit, { list: list.id, index });
+      for (const row of translate(list, bits)) sharing.classes.push(row);
+      if (list.block.size > 0) sharing.ids.push(list.id);
+      sharing.blocks.push(...blocks);
+    }
+    return sharing;
+  }
+
+  #listOf(members: Numbered[], field: SharedList['field']): { list: SharedList; blocks: Block[] } {
+    const rules = members.map(([, rule]) => rule);
+    const isClusterWide = rules.every(({ tier }) => tier !== 'network');
+    const key = digest([field, `${isClusterWide}`, ...rules.map((rule) => itemsKey(rule[field]))]);
+    return getOrCreate(this.#lists, key, () => {
+      const list = compileList(rules, field, this.#options.nextId);
+      const blocks = [list.block, this.#noteBlock(list)];
+      return { list, blocks: blocks.map((block) => ({ ...block, isClusterWide })) };
+    });
+  }
+
+  #groupOf({ policy: key, tier, audited }: Rule): string {
+    const policy = this.#options.cluster.get(key);
+    // An orphaned pod's rules can outlive their policy.
+    return `${tier} ${audited} ${policy && 'audited' in policy ? subjectKey(policy) : key}`;
+  }
+
+  #noteBlock(note: Note): Block {
+    const size = this.#options.noteRows(note);
+    return { ...blockOf('notes', note.id, [note], (row) => row), size };
+  }
+}

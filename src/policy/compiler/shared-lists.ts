@@ -1,0 +1,107 @@
+/** Long lists of peers or ports, which are compiled and stored once for all their rule sets. */
+import { blocksIn } from '../../model/kinds/ordered-policy.js';
+import { getOrCreate, groupBy } from '../../model/multimap.js';
+import { memoize } from '../memoize.js';
+import { peersOf, type Port, portsOf, type Rule, type RulePeer } from '../rules.js';
+import { type Block, blockOf } from './blocks.js';
+import { type Bitmap, bitOf, cidrRows, portPrefixes, portRows } from './tries.js';
+
+/** The same as in bpf/rules.h. */
+export const MAX_SHARED_LISTS = 8;
+/** A shared list costs each new flow two more lookups, so shorter lists stay in their rule set. */
+const LONG_LIST = 64;
+
+export interface SharedList {
+  readonly id: number;
+  readonly field: 'peers' | 'ports';
+  /** That field of each rule. */
+  readonly items: readonly (readonly (RulePeer | Port)[])[];
+  readonly block: Block;
+  /** The class id that its rows have for each combination of `items`, by their indexes. */
+  readonly classes: readonly { readonly classId: number; readonly indexes: readonly number[] }[];
+}
+
+export interface ListEntry {
+  readonly list: number;
+  readonly index: number;
+}
+
+/** A rule, with its number in the rule set. */
+export type Numbered = readonly [bit: number, rule: Rule];
+
+const prefixesIn = memoize((peers: readonly RulePeer[]) =>
+  blocksIn(peers).reduce((sum, { except }) => sum + 1 + except.length, 0),
+);
+
+/** Roughly how many rows one field of a rule needs. A long list of selectors needs only a note. */
+export function lengthOf({ peers, ports }: Rule, field: SharedList['field']): number {
+  if (field === 'ports') return ports === 'any' ? 0 : portPrefixes(ports).length;
+  if (peers === 'any') return 0;
+  return Math.max(prefixesIn(peers), peers.length > LONG_LIST ? peers.length : 0);
+}
+
+/**
+ * Chooses the rules whose field goes into each shared list. `groupOf` is equal for rules that apply
+ * to the same pods, because other rule sets then have either all of them or none. A group's short
+ * rules are kept apart from its long ones, since a port name makes a short rule differ by pod.
+ */
+export function chooseLists(
+  rules: readonly Rule[],
+  field: SharedList['field'],
+  groupOf: (rule: Rule) => string,
+): Numbered[][] {
+  const total = (members: readonly Numbered[]): number =>
+    members.reduce((sum, [, rule]) => sum + lengthOf(rule, field), 0);
+  const candidates = [...rules.entries()].filter(([, rule]) => lengthOf(rule, field) > 0);
+  if (total(candidates) <= LONG_LIST) return [];
+  const groups = groupBy(
+    candidates,
+    ([, rule]) => `${Number(lengthOf(rule, field) > LONG_LIST)} ${groupOf(rule)}`,
+  );
+  const long = [...groups.values()]
+    .filter((members) => total(members) > LONG_LIST)
+    .sort((a, b) => total(b) - total(a));
+  const rest = long.splice(MAX_SHARED_LISTS - 1).flat();
+  return rest.length > 0 ? [...long, rest] : long;
+}
+
+export function compileList(
+  rules: readonly Rule[],
+  field: SharedList['field'],
+  nextId: () => number,
+): SharedList {
+  const id = nextId();
+  const classes = new Map<string, SharedList['classes'][number]>();
+  const classOf = (bits: Bitmap): bigint => {
+    if (bits === 0n) return 0n;
+    const { classId } = getOrCreate(classes, bits.toString(32), () => ({
+      classId: nextId(),
+      indexes: indexesIn(bits),
+    }));
+    return BigInt(classId);
+  };
+  const asClass = <Row extends { rules: Bitmap }>(row: Row): Row & { ruleSet: number } => ({
+    ...row,
+    rules: classOf(row.rules),
+    ruleSet: id,
+  });
+  const [peers, ports] = [rules.map(peersOf), rules.map(portsOf)];
+  const block =
+    field === 'peers'
+      ? blockOf('cidrs', id, cidrRows(peers).map(asClass), (row) => row)
+      : blockOf('ports', id, portRows(ports).map(asClass), (row) => row);
+  return { id, field, items: { peers, ports }[field], block, classes: [...classes.values()] };
+}
+
+function indexesIn(bits: Bitmap): number[] {
+  const digits = bits.toString(2);
+  return [...digits.matchAll(/1/g)].map(({ index }) => digits.length - 1 - index);
+}
+
+/** The bitmap that each class of a list has in a rule set. `bits` has the number of each item. */
+export function translate(list: SharedList, bits: readonly number[]): [number, Bitmap][] {
+  return list.classes.map(({ classId, indexes }) => [
+    classId,
+    indexes.reduce((sum, index) => sum | bitOf(bits[index] ?? 0), 0n),
+  ]);
+}

@@ -9,7 +9,14 @@ import { memoize } from './memoize.js';
 import { isolatingPolicies, rulesOfNetworkPolicy } from './network-policy.js';
 import { coversPod, type Scope } from './pod-sets.js';
 import { withRemoteRanges } from './remote-ranges.js';
-import { type Lowering, type Port, portNamesIn, type Rule, type Subject, unlessEmpty } from './rules.js';
+import {
+  type Lowering,
+  type Port,
+  portNamesIn,
+  type Rule,
+  type Subject,
+  unlessEmpty,
+} from './rules.js';
 
 type Policy = NetworkPolicy | OrderedPolicy;
 
@@ -47,9 +54,7 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
       .orderedPolicies()
       .filter((policy) => isSubjectOf({ cluster, site }, policy, subject));
     const ofTier = (tier: Tier): Rule[] =>
-      ordered
-        .filter((policy) => policy.tier === tier)
-        .flatMap(lower);
+      ordered.filter((policy) => policy.tier === tier).flatMap(lower);
 
     const isolating = subject.kind === 'Pod' ? isolatingPolicies(cluster, subject, direction) : [];
     const isolatedBy = isolating.filter((policy) => !isAudited(policy)).map(nameOf);
@@ -68,10 +73,7 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
 }
 
 /** One policy's rules as they are written, before any subject is known. */
-export function writtenRules(
-  policy: Policy,
-  directions = DIRECTIONS,
-): Rule[] {
+export function writtenRules(policy: Policy, directions = DIRECTIONS): Rule[] {
   const isNetworkPolicy = policy.kind === 'NetworkPolicy';
   const tier = isNetworkPolicy ? 'network' : policy.tier;
   return directions

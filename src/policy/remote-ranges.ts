@@ -5,10 +5,7 @@
  */
 import { isSiteKey, siteAttribute } from '../model/attributes.js';
 import { cidrPeer } from '../model/kinds/network-policy.js';
-import {
-  attributeSelectorsOf,
-  type OrderedPeer,
-} from '../model/kinds/ordered-policy.js';
+import { attributeSelectorsOf, type OrderedPeer } from '../model/kinds/ordered-policy.js';
 import { meets, type Selector } from '../model/selector.js';
 import type { RemoteSite } from '../model/store/remote-sites.js';
 import type { Scope } from './pod-sets.js';

@@ -5,7 +5,14 @@ import type { Selector } from '../model/selector.js';
 import { addressKey } from '../net/address.js';
 import type { Prefix } from '../net/prefix.js';
 import { memoize } from './memoize.js';
-import { type Port, type Rule, type RuleLabel, type RuleList, ruleName, type RulePeer } from './rules.js';
+import {
+  type Port,
+  type Rule,
+  type RuleLabel,
+  type RuleList,
+  ruleName,
+  type RulePeer,
+} from './rules.js';
 
 export type Item = RulePeer | Port;
 

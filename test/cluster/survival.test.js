@@ -240,7 +240,7 @@ await trial('a full map', async (t) => {
   t.match(await plane.eventOn(metadata), {
     type: 'Warning',
     reason: 'NotEnforced',
-    note: 'ingress of default/api keeps its last good rules: the ports map is full (64 rows)',
+    note: 'ingress of default/api keeps its last good rules: the ports map is full (64 rows), and namespace default takes the most',
   });
   t.equal(await node.metric('bitfence_map_capacity_rows{map="ports"}'), 64);
   t.equal(await node.metric('bitfence_map_rows{map="ports"}'), 1);

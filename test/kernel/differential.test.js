@@ -5,6 +5,8 @@ import fc from 'fast-check';
 import { readRules } from '../../dist/dataplane/maps/notes.js';
 import { inForce } from '../../dist/dataplane/maps/versioned.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
+import { getOrCreate } from '../../dist/model/multimap.js';
+import { digest } from '../../dist/policy/rule-keys.js';
 import { frame, sctp, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
 import { podWith } from '../support/reference.js';
@@ -144,43 +146,36 @@ async function tables({ maps }) {
   const epoch = maps.epoch.get(0);
   const show = (value) =>
     JSON.stringify(value, (_, field) => (typeof field === 'bigint' ? field.toString(16) : field));
-  const peers = (await maps.peers.entries()).map(([address, { pod, classId }]) => [
-    address,
-    pod,
-    inForce(classId, epoch),
-  ]);
-  const ruleSet = (id) => readRules(maps, id) ?? id;
-  const members = (id) =>
-    peers
-      .filter((peer) => peer[2] === id)
-      .map(([address]) => `${address}`)
-      .sort();
-  const rows = [
-    ...peers.map(([address, pod, id]) => [address, pod, id && members(id)]),
-    ...(await maps.ruleSets.entries()).map(([id, set]) => [
-      ruleSet(id),
-      { ...set, rules: set.rules.filter(({ counter }) => counter) },
-    ]),
-    ...(await maps.ruleCounters.keys()),
-    (await maps.notes.keys()).length,
-    ...(await maps.endpoints.entries()).map(([ifindex, row]) => [
-      ifindex,
-      ...[row.ingress, row.egress, row.earlyDrop].map((value) => ruleSet(inForce(value, epoch))),
-    ]),
-  ];
-  for (const name of ['classes', 'namedPorts', 'cidrs', 'ports']) {
-    for (const [key, bits] of await maps[name].entries()) {
-      rows.push([
-        name,
-        {
-          ...key,
-          ruleSet: ruleSet(key.ruleSet),
-          classId: key.classId < 2 ** 30 ? members(key.classId) : key.classId,
-        },
-        bits,
-      ]);
+  // An id is named by a hash of all that refers to it. A row that nothing refers to has no name.
+  const referrers = new Map();
+  const refer = (id, ...by) => id && getOrCreate(referrers, id, () => []).push(show(by));
+  const named = (id) => (id < 2 || id >= 2 ** 30 ? id : digest(referrers.get(id).toSorted()));
+
+  const rows = [(await maps.notes.keys()).length, ...(await maps.ruleCounters.keys())];
+  for (const [id, set] of await maps.ruleSets.entries()) {
+    const { cidrLists, portLists, upperTiers, rules, ...rest } = set;
+    refer(id, readRules(maps, id));
+    for (const [at, list] of [upperTiers, ...cidrLists, ...portLists].entries())
+      refer(list, named(id), at);
+    rows.push([named(id), rest, rules.filter(({ counter }) => counter)]);
+  }
+  for (const [ifindex, { ingress, egress, earlyDrop }] of await maps.endpoints.entries())
+    rows.push([ifindex, [ingress, egress, earlyDrop].map((ids) => named(inForce(ids, epoch)))]);
+  for (const [address, { pod, classId }] of await maps.peers.entries()) {
+    refer(inForce(classId, epoch), address);
+    rows.push([address, pod]);
+  }
+  for (const [id, { ports, selections }] of await maps.classParts.entries())
+    for (const part of [ports, ...selections]) refer(part, named(id));
+  for (const name of ['namedPorts', 'cidrs', 'ports']) {
+    for (const [{ ruleSet, classId = 0, ...rest }, value] of await maps[name].entries()) {
+      const key = [name, named(ruleSet), named(classId), rest];
+      if (maps.ruleSets.get(ruleSet)) rows.push([key, value]);
+      else refer(Number(value), key);
     }
   }
+  for (const [{ ruleSet, classId }, bits] of await maps.classes.entries())
+    rows.push([named(ruleSet), named(classId), bits]);
   return rows.map(show).sort();
 }
 

@@ -85,7 +85,8 @@ await t.test('rules that are reordered under traffic lose and leak nothing', asy
     { action: 'Allow', peers: [workload('friend')] },
     { action: 'Deny', peers: [{ workloads: {} }] },
   ];
-  const fillers = (count, action) => Array(count).fill({ action, ports: [{ port: 7 }] });
+  const fillers = (count, action) =>
+    Array.from({ length: count }, (_, n) => ({ action, ports: [{ port: 20_000 + n }] }));
   const orders = [
     [hole, block],
     [...fillers(63, 'Log'), hole, block],

@@ -1,6 +1,11 @@
 // Ordered rules, countries and limits, with crafted frames.
 import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
-import { CLASS_COUNTRY, CLASS_UNLOCATED, CLASS_UNPLACED } from '../../dist/dataplane/layout.js';
+import {
+  CLASS_COMPOUND,
+  CLASS_COUNTRY,
+  CLASS_UNLOCATED,
+  CLASS_UNPLACED,
+} from '../../dist/dataplane/layout.js';
 import { addAddress, ip as command, UPLINK } from '../../dist/demo/network.js';
 import { RESERVED } from '../../dist/policy/compiler/rule-set.js';
 import { CASES, CLIENTS } from '../support/envoy-cases.js';
@@ -13,6 +18,7 @@ import {
   audited,
   clusterPolicy,
   geoBlocking,
+  distinctRules,
   isolating,
   node,
   pod,
@@ -44,7 +50,7 @@ command(
 );
 const rig = await Rig.create({
   countryDb: [writeCountries('/run/countries.csv', COUNTRIES)],
-  sizes: { classes: 128 },
+  sizes: { classes: 256, classParts: 128 },
 });
 t.teardown(() => rig.countryTableSync.database.stop());
 t.beforeEach(() => rig.reports());
@@ -57,7 +63,8 @@ const apply = (...objects) => rig.apply([...CLUSTER, ...objects]);
 const toServer = (packet) => rig.verdict('pod_ingress_tc', 'pod1', packet);
 const connect = (from, port = 80) =>
   toServer(frame(from, SERVER[Number(from.includes(':'))], tcp(++lastPort, port)));
-const fillers = (count) => range(count).map(() => ({ action: 'Deny', ports: [{ port: 7 }] }));
+const fillers = (count) =>
+  range(count).map((n) => ({ action: 'Deny', ports: [{ port: 2000 + n }] }));
 
 async function passing(sources, port) {
   const passed = [];
@@ -67,6 +74,7 @@ async function passing(sources, port) {
 
 t.test('the compiler and the kernel reserve the same classes', async (t) => {
   t.same(RESERVED, {
+    compound: CLASS_COMPOUND,
     unplaced: CLASS_UNPLACED,
     unlocated: CLASS_UNLOCATED,
     country: CLASS_COUNTRY,
@@ -192,7 +200,11 @@ t.test('without the country table, a Deny by country matches any external addres
 t.test('a pod whose class does not fit cannot bypass a Deny or a Pass', async (t) => {
   const pods = range(130).map((n) => remote(`pod-${n}`, n + 2));
   for (const action of ['Deny', 'Pass']) {
-    const rules = pods.map(({ metadata }) => ({ action, peers: [workload(metadata.name)] }));
+    // Two shapes of selector, so that each pod's class has two parts.
+    const rules = [
+      ...pods.map(({ metadata }) => ({ action, peers: [workload(metadata.name)] })),
+      { action: 'Allow', peers: [{ workloads: {} }] },
+    ];
     const policies = [
       guarding({ defaultAction: 'Allow', rules }),
       isolating('server', { ingress: [] }),
@@ -215,7 +227,10 @@ t.test('audited rules are left out where they would displace an enforced rule', 
   t.same([await connect(CLIENT), await connect(OUTSIDE)], ['pass allow_rule', 'drop no_rule']);
 
   const pods = range(130).map((n) => remote(`pod-${n}`, n + 2));
-  const rules = pods.map(({ metadata }) => ({ action: 'Deny', peers: [workload(metadata.name)] }));
+  const rules = pods.flatMap(({ metadata: { name } }) => [
+    { action: 'Deny', peers: [workload(name)] },
+    { action: 'Deny', peers: [{ workloads: { matchLabels: { 'k8s:pod': name } } }] },
+  ]);
   await apply(enforced, guarding({ rules }, { mode: 'Audit' }), ...pods);
   t.match(rig.enforcer.problems, [{ message: /is not audited: the classes map is full/ }]);
   t.same([await connect(CLIENT), await connect(OUTSIDE)], ['pass allow_rule', 'drop no_rule']);
@@ -253,10 +268,7 @@ t.test(
 t.test(
   'a tenant that reaches the limit on rules cannot keep out a Deny of a higher tier',
   async (t) => {
-    const padded = (count) =>
-      isolating('server', {
-        ingress: [{}, ...range(count - 1).map(() => ({ ports: [{ port: 7 }] }))],
-      });
+    const padded = (count) => isolating('server', { ingress: distinctRules(count) });
     const denying = (cidr) =>
       guarding({ defaultAction: 'Next', rules: [{ action: 'Deny', peers: [{ cidrs: [cidr] }] }] });
     await apply(padded(10));

@@ -83,7 +83,7 @@ await t.test('the agent and the node commands keep their metrics, maps and JSON'
     ...sizes.map(({ name, capacity }) => `--map-size=${name}=${capacity}`),
   ]);
   t.teardown(() => agent.process.stop());
-  const ingress = Array.from({ length: 1025 }, () => ({}));
+  const ingress = Array.from({ length: 1025 }, (_, n) => ({ ports: [{ port: n + 1 }] }));
   await agent.apply([policy('shop/large', { ...app('client'), ingress })], 'large.json');
   await agent.expecting(/unknown field/, () => agent.write([policy('bad', { a: 1 })], 'bad.json'));
   const daemon = await daemonFacts('agent', ADMIN_PORTS.agent);

@@ -2,6 +2,8 @@
 import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
 import * as layout from '../../dist/dataplane/layout.js';
 import { CLOSED, OPEN } from '../../dist/policy/compiler/rule-set.js';
+import { MAX_SHARED_LISTS } from '../../dist/policy/compiler/shared-lists.js';
+import { MAX_CLASS_PARTS } from '../../dist/policy/compiler/terms.js';
 import { MAX_RULES } from '../../dist/policy/rules.js';
 import { frame, icmp, tcp as segment, TCP } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
@@ -30,6 +32,7 @@ t.test('the compiler and the programs agree on their constants', async (t) => {
     [MAX_RULES, OPEN.id, CLOSED.id],
     [layout.MAX_RULES, layout.RULE_SET_OPEN, layout.RULE_SET_CLOSED],
   );
+  t.same([MAX_CLASS_PARTS, MAX_SHARED_LISTS], [layout.MAX_CLASS_PARTS, layout.MAX_SHARED_LISTS]);
 });
 
 t.test('25, 65 and 1,000 ports all take effect, in one rule or in as many', async (t) => {
@@ -104,7 +107,7 @@ const TOO_MUCH = [
     'too many rules',
     {},
     range(MAX_RULES + 1).map((index) => ({ ports: [tcp(index + 1)] })),
-    /1025 rules are more than/,
+    /1026 rules are more than/,
   ],
   [
     'a full ports map',
@@ -120,18 +123,22 @@ const TOO_MUCH = [
   ],
 ];
 for (const [what, sizes, rules, message] of TOO_MUCH) {
-  t.test(`after ${what}, an endpoint keeps its last good rules`, async (t) => {
+  t.test(`after ${what}, an endpoint keeps the last good rules that it still has`, async (t) => {
     const rig = await Rig.create({ sizes });
-    await rig.apply(server(rules));
-    t.same(await openPorts(rig, [1, 5000]), [], 'a new one is closed');
-    await rig.apply(server([{ ports: [tcp(5000)] }]));
+    const allowing = (...ports) => ({ ports: ports.map((port) => tcp(port)) });
+    const open = () => openPorts(rig, [1, 5000, 6000]);
+    await rig.apply(server([allowing(5000), ...rules]));
+    t.same(await open(), [], 'a new one is closed');
+    await rig.apply(server([allowing(5000, 6000)]));
     t.same(rig.enforcer.problems, []);
-    await rig.apply(server(rules));
-    t.same(await openPorts(rig, [1, 5000]), [5000]);
+    await rig.apply(server([allowing(5000, 6000), ...rules]));
+    t.same(await open(), [5000, 6000]);
     t.match(rig.enforcer.problems, [{ message }]);
     rig.restart();
-    await rig.apply(server(rules));
-    t.same(await openPorts(rig, [1, 5000]), [5000], 'even across a restart');
+    await rig.apply(server([allowing(5000, 6000), ...rules]));
+    t.same(await open(), [5000, 6000], 'even across a restart');
+    await rig.apply(server([allowing(5000), ...rules]));
+    t.same(await open(), [5000], 'and a port that is taken away closes');
   });
 }
 
@@ -209,7 +216,7 @@ t.test('a restart with the classes map full closes no endpoint', async (t) => {
   rig.restart();
   await rig.apply(objects);
   t.same(await openPorts(rig, [1, 2]), [1]);
-  t.match(rig.enforcer.problems, [{ message: /match no selector/ }]);
+  t.match(rig.enforcer.problems, [{ message: /keeps its last good rules: the classes map/ }]);
 });
 
 t.test('a rule counts a flow once, however often the flow is evaluated', async (t) => {

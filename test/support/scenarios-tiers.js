@@ -158,7 +158,8 @@ const portEntry = fc.oneof(
   fc.tuple(protocol, range).map(([protocol, ends]) => ({ portRange: { protocol, ...ends } })),
   record({ namedPort: portName }),
 );
-const older = (actions) => adminSpec(actions, 'ports', portEntry, (port) => ({ portNumber: { port } }));
+const older = (actions) =>
+  adminSpec(actions, 'ports', portEntry, (port) => ({ portNumber: { port } }));
 
 const anyAdminPolicy = fc.oneof(
   fc

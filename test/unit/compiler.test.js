@@ -177,13 +177,17 @@ t.test('an address that two pods report goes to the same pod in either order', a
 });
 
 t.test('a pod for which there is no room waits, is reported, and displaces nobody', async (t) => {
-  const ingress = ['a', 'b', 'c'].map((name) => ({ from: [app(name)] }));
-  for (const capacities of [{ classes: 2 }, { peers: 6 }]) {
+  const ingress = [...['a', 'b', 'c'].map(app), { podSelector: {} }].map((one) => ({
+    from: [one],
+  }));
+  for (const capacities of [{ classParts: 2 }, { peers: 6 }]) {
     const state = compiling(capacities);
     state.apply([SERVER, isolating('server', { ingress }), remote(1, { app: 'a' })]);
     state.apply([remote(2, { app: 'b' })], 'second');
     const full = state.apply([remote(3, { app: 'c' })], 'third');
-    t.match(full.problems, [{ message: /^2 pod addresses match no selector/ }]);
+    t.match(full.problems, [
+      { message: /^2 pod addresses match no selector, in namespace default/ },
+    ]);
     t.same(
       [
         full.classes,
@@ -209,7 +213,8 @@ t.test("one endpoint's oversized policy does not block another's", async (t) => 
   );
   t.same(problems, [
     {
-      message: 'ingress of default/server is closed: the ports map is full (10 rows)',
+      message:
+        'ingress of default/server is closed: the ports map is full (10 rows), and namespace default takes the most',
       policies: ['NetworkPolicy default/server'],
     },
   ]);

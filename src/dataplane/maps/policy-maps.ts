@@ -97,7 +97,9 @@ export async function removeRows(maps: Maps, deltas: TableDeltas): Promise<void>
   await maps.ports.delete(deltas.ports.removed.map(portKey));
   await maps.cidrs.delete(deltas.cidrs.removed.map(cidrKey));
   await maps.ruleCounters.delete(deltas.ruleCounters.removed);
-  await maps.notes.delete(idsOf(deltas.notes).flatMap((id) => keysOfNote(maps, { kind: 'rule_set', id })));
+  await maps.notes.delete(
+    idsOf(deltas.notes).flatMap((id) => keysOfNote(maps, { kind: 'rule_set', id })),
+  );
   await maps.ruleSets.delete(idsOf(deltas.ruleSets));
 }
 

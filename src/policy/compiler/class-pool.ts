@@ -94,7 +94,10 @@ export class ClassPool {
     return this.#ports.intern(key, () => {
       const id = this.#nextId();
       // One port may have several names.
-      const numbers = groupBy(ports, ({ protocol, port }) => (PORT_PROTOCOLS[protocol] << 16) + port);
+      const numbers = groupBy(
+        ports,
+        ({ protocol, port }) => (PORT_PROTOCOLS[protocol] << 16) + port,
+      );
       const rows = [...numbers].map(([number, named]) => ({
         number,
         part: this.#partOf([...new Set(named.map(portNameKey))].sort()),

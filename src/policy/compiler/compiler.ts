@@ -62,7 +62,13 @@ export class Compiler {
 
   constructor(options: CompilerOptions) {
     this.#options = options;
-    const { cluster, site, capacities, noteRows = () => 0, now = () => performance.now() } = options;
+    const {
+      cluster,
+      site,
+      capacities,
+      noteRows = () => 0,
+      now = () => performance.now(),
+    } = options;
     let id = Math.max(options.firstId, CLOSED.id + 1);
     const [tables, nextId] = [this.#tables, (): number => id++];
     this.#pool = new RuleSetPool({ cluster, nextId, noteRows });

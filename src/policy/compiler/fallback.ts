@@ -65,7 +65,7 @@ export function applyRuleLimit(requested: RuleList | undefined): LimitResult {
     return { list: requested ?? 'open' };
   const reasons: Partial<Record<Stage, string>> = {};
   let step = firstStep(requested);
-  for (; (reasons[step.stage] = excessOf(step.list)); ) step = nextStep(requested, step, NO_RULES);
+  for (; (reasons[step.stage] = excessOf(step.list));) step = nextStep(requested, step, NO_RULES);
   const { list, stage } = step;
   const auditRefusal = isAudited(requested) ? reasons.requested : undefined;
   const reason = auditRefusal ? reasons.enforced : reasons.requested;

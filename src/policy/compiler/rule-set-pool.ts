@@ -22,6 +22,7 @@ import {
 import {
   chooseLists,
   compileList,
+  lengthOf,
   type ListEntry,
   type Numbered,
   type SharedList,
@@ -51,12 +52,10 @@ const subjectKey = memoize((policy: NetworkPolicy | OrderedPolicy) =>
   digest([itemKey(subjectOf(policy))]),
 );
 
-const counterBlock = memoize(
-  (rule: Rule): Block => ({
-    ...blockOf('ruleCounters', counterOf(rule), [rule], counterOf),
-    isClusterWide: rule.tier !== 'network',
-  }),
-);
+const counterBlock = memoize((rule: Rule): Block => ({
+  ...blockOf('ruleCounters', counterOf(rule), [rule], counterOf),
+  isClusterWide: rule.tier !== 'network',
+}));
 
 export class RuleSetPool {
   readonly #options: PoolOptions;
@@ -148,6 +147,8 @@ export class RuleSetPool {
     const sharing: Sharing = { entries: new Map(), ids: [], blocks: [], classes: [] };
     for (const members of chooseLists(rules, field, (rule) => this.#groupOf(rule))) {
       const { list, blocks } = this.#listOf(members, field);
+      // Each of the list's classes takes a row in each rule set, so sharing may save too little.
+      if (2 * list.classes.length > lengthOf(members, field)) continue;
       const bits = members.map(([bit]) => bit);
       for (const [index, bit] of bits.entries()) sharing.entries.set(bit, { list: list.id, index });
       for (const row of translate(list, bits)) sharing.classes.push(row);

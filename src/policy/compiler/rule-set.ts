@@ -106,7 +106,8 @@ export function matcherOf(
 export function countryRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
   const rows = new Map<number, Bitmap>();
   for (const [bit, rule] of rules.entries())
-    for (const code of countriesOf(peersOf(rule))) addBit(rows, RESERVED.country + tagOf(code), bit);
+    for (const code of countriesOf(peersOf(rule)))
+      addBit(rows, RESERVED.country + tagOf(code), bit);
   return [...rows];
 }
 

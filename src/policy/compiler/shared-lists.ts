@@ -34,10 +34,14 @@ const prefixesIn = memoize((peers: readonly RulePeer[]) =>
 );
 
 /** Roughly how many rows one field of a rule needs. A long list of selectors needs only a note. */
-export function lengthOf({ peers, ports }: Rule, field: SharedList['field']): number {
+function lengthIn({ peers, ports }: Rule, field: SharedList['field']): number {
   if (field === 'ports') return ports === 'any' ? 0 : portPrefixes(ports).length;
   if (peers === 'any') return 0;
   return Math.max(prefixesIn(peers), peers.length > LONG_LIST ? peers.length : 0);
+}
+
+export function lengthOf(members: readonly Numbered[], field: SharedList['field']): number {
+  return members.reduce((sum, [, rule]) => sum + lengthIn(rule, field), 0);
 }
 
 /**
@@ -50,13 +54,12 @@ export function chooseLists(
   field: SharedList['field'],
   groupOf: (rule: Rule) => string,
 ): Numbered[][] {
-  const total = (members: readonly Numbered[]): number =>
-    members.reduce((sum, [, rule]) => sum + lengthOf(rule, field), 0);
-  const candidates = [...rules.entries()].filter(([, rule]) => lengthOf(rule, field) > 0);
+  const total = (members: readonly Numbered[]): number => lengthOf(members, field);
+  const candidates = [...rules.entries()].filter(([, rule]) => lengthIn(rule, field) > 0);
   if (total(candidates) <= LONG_LIST) return [];
   const groups = groupBy(
     candidates,
-    ([, rule]) => `${Number(lengthOf(rule, field) > LONG_LIST)} ${groupOf(rule)}`,
+    ([, rule]) => `${Number(lengthIn(rule, field) > LONG_LIST)} ${groupOf(rule)}`,
   );
   const long = [...groups.values()]
     .filter((members) => total(members) > LONG_LIST)

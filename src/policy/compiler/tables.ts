@@ -60,7 +60,8 @@ export class Tables {
   /** Adds or removes a user of a rule set. Returns the matchers that come into use, or go. */
   refRuleSet(set: RuleSet, step: 1 | -1): Matcher[] {
     if (!this.#sets.adjust(String(set.id), set, step)) return [];
-    for (const blocks of set.blocks.values()) for (const block of blocks) this.refBlock(block, step);
+    for (const blocks of set.blocks.values())
+      for (const block of blocks) this.refBlock(block, step);
     const matchers = set.matchers.filter((each) =>
       this.#matchers.adjust(matcherKey(each), each, step),
     );

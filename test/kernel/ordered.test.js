@@ -276,6 +276,10 @@ t.test(
     t.same(await passing([OUTSIDE, CLIENT]), [false, true], 'its last good rules follow the Deny');
     await apply(padded(1024));
     await apply(padded(1024), denying('192.0.2.0/24'));
+    t.same(await passing([OUTSIDE, CLIENT]), [false, true]);
+    t.match(rig.enforcer.problems, [{ message: /keeps only its smaller rules/ }]);
+    await apply();
+    await apply(padded(1024), denying('192.0.2.0/24'));
     t.same(await passing([OUTSIDE, CLIENT]), [false, false]);
     t.match(rig.enforcer.problems, [{ message: /is closed but for the tiers above/ }]);
 

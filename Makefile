@@ -11,7 +11,10 @@ ADDON := build/Release/bitfence.node
 COUNTRIES := build/countries/geoip
 STAGED := build/stage/package.json
 CLUSTER := build/cluster
-RELEASED := build/released/dist/cli/main.js
+# The last release of each earlier pin format.
+COMMIT_v1 := fef188d
+COMMIT_v2 := 7da260e
+RELEASED := $(patsubst %,build/released/%/dist/cli/main.js,v1 v2)
 C_SOURCES := $(wildcard bpf/*.[ch] native/* cni/*.c bench/*.[ch])
 
 # Node's own headers if it came with them; otherwise node-gyp downloads them.
@@ -51,7 +54,7 @@ test-unit: build
 	@$(BIN)/tap test/unit/*.test.js
 
 test-kernel: build build/bench.bpf.o
-	@scripts/install-packages.sh nftables conntrack strace busybox-static
+	@scripts/install-packages.sh nftables conntrack strace busybox-static socat
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap $(or $(ONLY),test/kernel/*.test.js)'
 
 test-tools: build
@@ -85,7 +88,7 @@ test-vm: build build/bench.bpf.o
 	@$(AS_ROOT) env SAMPLE=$(SAMPLE) test/vm/run.sh $(ONLY)
 
 soak: build
-	@scripts/install-packages.sh nftables
+	@scripts/install-packages.sh nftables socat
 	@$(AS_ROOT) env SEED=$(SEED) SCALE=$(SCALE) node test/soak/soak.test.js
 
 test-fuzz: build build/asan/bitfence-cni
@@ -223,14 +226,14 @@ dist/cli/main.js: $(shell find src -name '*.ts') tsconfig.json $(MODULES)
 	@rm -rf dist
 	@$(BIN)/tsc
 
-# The first release, whose pins have format v1, built from this repository's history.
-$(RELEASED): | $(COUNTRIES)
-	@echo "Building the first release in build/released"
+# An earlier release, built from this repository's history.
+build/released/%/dist/cli/main.js: | $(COUNTRIES)
+	@echo "Building the release with pins $* in build/released/$*"
 	@scripts/install-packages.sh git
-	@rm -rf build/released && mkdir -p build/released/build
-	@git archive --output=build/released/source.tar fef188d
-	@cd build/released && tar -xmf source.tar && ln -s ../../countries build/countries
-	@$(MAKE) -C build/released native dist/cli/main.js
+	@rm -rf build/released/$* && mkdir -p build/released/$*/build
+	@git archive --output=build/released/$*/source.tar $(COMMIT_$*)
+	@cd build/released/$* && tar -xmf source.tar && ln -s ../../../countries build/countries
+	@$(MAKE) -C build/released/$* native dist/cli/main.js
 
 $(COUNTRIES):
 	@scripts/fetch-countries.sh $(@D)

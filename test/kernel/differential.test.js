@@ -15,6 +15,7 @@ import { writeCountries } from '../support/ranges.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 import { anyFlow, anyHistory, LOCAL_PODS } from '../support/scenarios.js';
 import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
+import { anyWideHistory } from '../support/scenarios-wide.js';
 
 const SEED = Number(process.env.SEED ?? 1);
 const FLOWS = fc.sample(anyFlow, { seed: SEED, numRuns: 600 });
@@ -206,6 +207,7 @@ for (const [name, histories, outcomes, numRuns = RUNS] of [
   // This comes first, while no pod has last good rules to fall back on.
   ['past the limit on rules', anyHistoryPastLimit, ['allow', 'deny'], Math.ceil(RUNS / 10)],
   ['NetworkPolicy', anyHistory, COMMON],
+  ['wide selectors and long lists', anyWideHistory, COMMON, Math.ceil(RUNS / 2)],
   ['every kind', anyTieredHistory, [...COMMON, 'audited', 'logged', 'node allow', 'node deny']],
 ]) {
   await t.test(name, async (t) => {

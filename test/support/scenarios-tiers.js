@@ -205,8 +205,14 @@ const anyNodePolicy = record({
   ingress: accessRules,
 }).map((spec) => ['for nodes', accessPolicy('nodes', spec)]);
 
+export const anyTieredPolicy = fc.oneof(
+  anyAccessPolicy,
+  sometimesAudited(anyAdminPolicy),
+  sometimesAudited(anyPolicy),
+);
+
 export const anyTieredHistory = historyOf({
-  policy: fc.oneof(anyAccessPolicy, sometimesAudited(anyAdminPolicy), sometimesAudited(anyPolicy)),
+  policy: anyTieredPolicy,
   others: [anyService, nodeNumbered(2)],
   lasting: [nodeNumbered(1), nodeNumbered(2), anyService, anyNodePolicy],
 });

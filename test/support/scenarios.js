@@ -52,7 +52,7 @@ export const selector = fc.oneof(
   someOf({ matchLabels: labels, matchExpressions: few(requirement, 2) }),
 );
 
-const peer = fc.oneof(
+export const peer = fc.oneof(
   fc.record({ podSelector: selector }),
   fc.record(
     { namespaceSelector: selector, podSelector: selector },
@@ -96,10 +96,10 @@ export const anyPolicy = fc
 
 const podAddresses = (n) => addressesOf(n + 1, n < LOCAL_PODS ? 1 : 2);
 
-const podNumbered = (n) =>
+const podNumbered = (n, spaces) =>
   fc
     .record({
-      space: oneOf(NAMESPACES),
+      space: oneOf(spaces),
       labels,
       serviceAccountName: oneOf([undefined, 'robot']),
       uid: oneOf(['first', 'second']),
@@ -115,9 +115,8 @@ const podNumbered = (n) =>
       }),
     ]);
 
-const anyNamespace = fc
-  .tuple(oneOf(NAMESPACES), labels)
-  .map(([name, own]) => [name, namespace(name, own)]);
+const anyNamespace = (spaces) =>
+  fc.tuple(oneOf(spaces), labels).map(([name, own]) => [name, namespace(name, own)]);
 
 const ENDS = [...Array.from({ length: PODS }, (_, n) => podAddresses(n)), ...OUTSIDE, ...NODES];
 
@@ -141,11 +140,11 @@ export const anyFlow = fc
  * A cluster's objects, at first and after each batch of edits. Each part is drawn as [slot,
  * object]. The `lasting` parts exist from the start; `others` come with edits.
  */
-export function historyOf({ policy, others = [], lasting = [] }) {
+export function historyOf({ policy, others = [], lasting = [], spaces = NAMESPACES }) {
   const setting = fc.oneof(
     policy,
-    index(PODS).chain(podNumbered),
-    fc.oneof(anyNamespace, ...others),
+    index(PODS).chain((n) => podNumbered(n, spaces)),
+    fc.oneof(anyNamespace(spaces), ...others),
   );
   const edit = fc.oneof(
     { arbitrary: setting, weight: 3 },
@@ -153,7 +152,7 @@ export function historyOf({ policy, others = [], lasting = [] }) {
   );
   return fc
     .tuple(
-      fc.tuple(...Array.from({ length: PODS }, (_, n) => podNumbered(n)), ...lasting),
+      fc.tuple(...Array.from({ length: PODS }, (_, n) => podNumbered(n, spaces)), ...lasting),
       fc.array(policy, { minLength: 2, maxLength: 6 }),
       fc.array(few(edit, 4), { minLength: 1, maxLength: 8 }),
     )

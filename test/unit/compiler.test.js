@@ -1,10 +1,8 @@
 import t from 'tap';
 
-import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { formatPrefix } from '../../dist/net/prefix.js';
-import { Compiler } from '../../dist/policy/compiler/compiler.js';
 import { RESERVED } from '../../dist/policy/compiler/rule-set.js';
-import { TABLE_NAMES } from '../../dist/policy/compiler/tables.js';
+import { Compiling, range, writes } from '../support/compiling.js';
 import {
   addressesOf,
   app,
@@ -13,14 +11,10 @@ import {
   isolating,
   namespace,
   node,
-  NODE,
   pod,
-  put,
-  snapshotOf,
   tcp,
 } from '../support/objects.js';
 
-const range = (length) => Array.from({ length }, (_, index) => index);
 const remote = (n, labels = { app: 'client' }) =>
   pod(`remote-${n}`, [`10.1.${(n >> 8) & 255}.${n & 255}`, `fd01::${n >> 12}:${n & 4095}`], {
     node: 'node-2',
@@ -28,54 +22,8 @@ const remote = (n, labels = { app: 'client' }) =>
   });
 const SERVER = pod('server', addressesOf(2));
 
-function compiling(capacities = {}) {
-  const store = new ManifestStore();
-  const { lower, site } = snapshotOf(store.cluster);
-  const ids = new Map();
-  const state = {
-    lowerings: 0,
-    rows: Object.fromEntries([...TABLE_NAMES, 'peers'].map((name) => [name, 0])),
-  };
-  const compiler = new Compiler({
-    cluster: store.cluster,
-    site,
-    lower(...subject) {
-      state.lowerings++;
-      return lower(...subject);
-    },
-    capacities: {
-      ...Object.fromEntries(Object.keys(state.rows).map((name) => [name, 100_000])),
-      ...capacities,
-    },
-    firstId: 0,
-  });
-  state.apply = (objects, file) => {
-    const changes = put(store, objects, file);
-    const pods = [...store.cluster.podsOn(NODE)];
-    for (const { name } of pods) ids.set(name, ids.get(name) ?? ids.size + 1);
-    const update = compiler.update(
-      changes,
-      new Map(pods.map((subject) => [ids.get(subject.name), subject])),
-    );
-    for (const name of TABLE_NAMES)
-      state.rows[name] += update[name].added.length - update[name].removed.length;
-    return update;
-  };
-  return state;
-}
-
-/** How many rows an update touches, for each table that it touches at all. */
-function writes(update) {
-  const counts = TABLE_NAMES.map((name) => [
-    name,
-    update[name].added.length + update[name].removed.length,
-  ]);
-  counts.push(['peers', update.peers.placed.length + update.peers.gone.length]);
-  return Object.fromEntries(counts.filter(([, count]) => count > 0));
-}
-
 t.test('a remote pod is one write for each address, however many policies name it', async (t) => {
-  const state = compiling();
+  const state = new Compiling();
   const policies = range(200).map((n) =>
     isolating('server', { ingress: [{ from: [app('client')], ports: [tcp(n + 1)] }] }, `p${n}`),
   );
@@ -102,7 +50,7 @@ t.test('replicas share a rule set, unless a named port tells them apart', async 
       labels: { app: 'web' },
       ports: [{ name: 'http', containerPort }],
     });
-  const { assignments } = compiling().apply([
+  const { assignments } = new Compiling().apply([
     replica(2, 80),
     replica(3, 80),
     replica(4, 8080),
@@ -113,7 +61,7 @@ t.test('replicas share a rule set, unless a named port tells them apart', async 
 });
 
 t.test("policies of other nodes' pods cost this node nothing", async (t) => {
-  const state = compiling();
+  const state = new Compiling();
   state.apply([SERVER, remote(1)]);
   t.same(
     writes(state.apply([isolating('client', { ingress: [{ from: [app('server')] }] })], 'event')),
@@ -122,7 +70,7 @@ t.test("policies of other nodes' pods cost this node nothing", async (t) => {
 });
 
 t.test("a namespace's new label moves its pods, and no others", async (t) => {
-  const state = compiling();
+  const state = new Compiling();
   const from = [{ namespaceSelector: { matchLabels: { team: 'a' } } }];
   state.apply([
     SERVER,
@@ -143,7 +91,7 @@ t.test(
       { from: [block('10.0.0.0/8', '10.1.0.0/16'), block('10.1.2.0/24')] },
       { from: [block('10.1.0.0/16'), block('::/0')] },
     ];
-    const { cidrs } = compiling().apply([SERVER, isolating('server', { ingress })]);
+    const { cidrs } = new Compiling().apply([SERVER, isolating('server', { ingress })]);
     t.same(
       Object.fromEntries(
         cidrs.added.map(({ prefix, rules }) => [formatPrefix(prefix), Number(rules)]),
@@ -168,7 +116,7 @@ t.test('an address that two pods report goes to the same pod in either order', a
   ]) {
     const pods = [claimant('a-old', old), current];
     for (const order of [pods, pods.toReversed()]) {
-      const state = compiling();
+      const state = new Compiling();
       const placed = order.flatMap((one) => state.apply([one], one.metadata.name).peers.placed);
       t.equal(placed.at(-1).pod, 'default/z-new');
       t.same(writes(state.apply([], 'a-old')), {}, "and the old pod's going does not take it away");
@@ -181,7 +129,7 @@ t.test('a pod for which there is no room waits, is reported, and displaces nobod
     from: [one],
   }));
   for (const capacities of [{ classParts: 2 }, { peers: 6 }]) {
-    const state = compiling(capacities);
+    const state = new Compiling(capacities);
     state.apply([SERVER, isolating('server', { ingress }), remote(1, { app: 'a' })]);
     state.apply([remote(2, { app: 'b' })], 'second');
     const full = state.apply([remote(3, { app: 'c' })], 'third');
@@ -201,7 +149,7 @@ t.test('a pod for which there is no room waits, is reported, and displaces nobod
 });
 
 t.test("one endpoint's oversized policy does not block another's", async (t) => {
-  const { assignments, problems } = compiling({ ports: 10 }).apply([
+  const { assignments, problems } = new Compiling({ ports: 10 }).apply([
     SERVER,
     pod('modest', addressesOf(3)),
     isolating('server', { ingress: [{ ports: range(10).map((n) => tcp(2 * n + 1)) }] }),
@@ -221,7 +169,7 @@ t.test("one endpoint's oversized policy does not block another's", async (t) => 
 });
 
 t.test('after 100,000 pods have come and gone, the tables are as they began', async (t) => {
-  const state = compiling({ peers: 2002 });
+  const state = new Compiling({ peers: 2002 });
   const ingress = range(8).map((bit) => ({
     from: [{ podSelector: { matchLabels: { [`bit${bit}`]: '1' } } }],
   }));
@@ -242,7 +190,7 @@ t.test('after 100,000 pods have come and gone, the tables are as they began', as
 });
 
 t.test('nodes that a rule selects are one class, whatever the number of rule sets', async (t) => {
-  const state = compiling();
+  const state = new Compiling();
   const egress = [{ action: 'Deny', to: [{ nodes: {} }] }];
   const objects = [
     clusterPolicy('admin', { tier: 'Admin', priority: 0, subject: { namespaces: {} }, egress }),

@@ -2,12 +2,13 @@ import { type DestinationStream, type Logger, pino, stdTimeFunctions } from 'pin
 
 import { formatProblem, type Problem } from '../errors/problem.js';
 import type { BlocklistSummary } from '../geo/cache/entry.js';
+import { stdoutSink } from './log-sink.js';
 
 /** Logs to stdout, unless a `destination` is given. */
 export function createLog(
   level: string,
   base: Record<string, string>,
-  destination?: DestinationStream,
+  destination: DestinationStream = stdoutSink(),
 ): Logger {
   const formatters = { level: (name: string) => ({ level: name }) };
   return pino({ level, base, timestamp: stdTimeFunctions.isoTime, formatters }, destination);

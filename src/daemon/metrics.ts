@@ -1,6 +1,7 @@
 import { collectDefaultMetrics, Counter, Gauge, Registry } from 'prom-client';
 
 import type { Reflector } from '../source/kube/reflector.js';
+import { lostLogLines } from './log-sink.js';
 
 const ERROR_KINDS = ['api', 'cni', 'kernel'] as const;
 
@@ -45,6 +46,13 @@ export class DaemonMetrics {
   constructor() {
     collectDefaultMetrics({ register: this.registry });
     for (const kind of ERROR_KINDS) this.#errors.inc({ kind }, 0);
+    registerMetric(
+      this.registry,
+      'bitfence_log_lines_lost_total',
+      'Lines that stdout or stderr did not take.',
+      [],
+      () => [[{}, lostLogLines()]],
+    );
   }
 
   countError(kind: (typeof ERROR_KINDS)[number]): void {

@@ -3,12 +3,17 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 
+import type { Registry } from 'prom-client';
+
 import { listen, type ListenAddress } from '../daemon/admin-server.js';
+import { ClientLimits } from '../daemon/client-limits.js';
+import { registerMetric } from '../daemon/metrics.js';
 import { codeOf } from '../errors/problem.js';
-import type { Headers } from '../request/request.js';
+import { type Headers, headSize } from '../request/request.js';
 
 /** More than the proxies forward by default. */
 const MAX_HEADER_BYTES = 128 * 1024;
+const LIMITS = { connections: 4096, bytes: 64 * 2 ** 20, headerLines: 2500, pipelined: 256 };
 /** Longer than the proxies' idle timeouts, so that no connection closes as a request is sent. */
 const IDLE_MS = 65 * 60_000;
 const LINGER_MS = 1000;
@@ -31,13 +36,15 @@ export class CheckServer {
   readonly #server: Server;
   #isDraining = false;
 
-  constructor(check: Check) {
+  constructor(checkAny: Check, registry: Registry) {
+    const check: Check = (request) => checkAny(request && fits(request) ? request : undefined);
     const respond = (response: ServerResponse, result: CheckResponse | undefined): void => {
       // The proxy adds its own Date header.
       response.sendDate = false;
       if (this.#isDraining) response.shouldKeepAlive = false;
       if (result) response.writeHead(result.status, fieldsOf(result)).end(result.body);
       else response.end();
+      if (result?.body) clients.addUnsent(response.req.socket, response.writableLength);
     };
     const answer = (request: IncomingMessage, response: ServerResponse): void => {
       const result = check(request);
@@ -71,8 +78,14 @@ export class CheckServer {
         if (socket.writable && codeOf(error)?.startsWith('HPE_')) answerOnSocket(undefined, socket);
         else socket.destroy();
       });
-    // By default Node silently drops every header after the first 2,000.
-    this.#server.maxHeadersCount = 0;
+    const clients = new ClientLimits(this.#server, LIMITS);
+    registerMetric(
+      registry,
+      'bitfence_authz_connections_closed_total',
+      'Connections that were closed to stay within the limits on clients.',
+      [],
+      () => [[{}, clients.closed]],
+    );
   }
 
   async listen(address: ListenAddress): Promise<void> {
@@ -91,6 +104,13 @@ export class CheckServer {
     await once(this.#server.close(), 'close');
     clearTimeout(timer);
   }
+}
+
+/** Node's own limit leaves out the separators, and it silently drops the lines that are too many. */
+function fits({ url = '', rawHeaders }: IncomingMessage): boolean {
+  return (
+    rawHeaders.length <= 2 * LIMITS.headerLines && headSize(url, rawHeaders) <= MAX_HEADER_BYTES
+  );
 }
 
 /** Alternating names and values. Our own denials have no body, which would cost a second write. */

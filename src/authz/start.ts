@@ -72,7 +72,7 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
     log,
     registry,
   });
-  const checks = new CheckServer(authorizer.check);
+  const checks = new CheckServer(authorizer.check, registry);
   const isDisconnected = (): boolean => 'client' in input && input.source.isDisconnected;
   const isReady = (query: URLSearchParams): boolean =>
     authorizer.hasList && !stopped.aborted && !(query.get('include') === 'api' && isDisconnected());

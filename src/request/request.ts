@@ -17,6 +17,13 @@ export interface Request {
   readonly rawHeaders: readonly string[];
 }
 
+/** The bytes of the target and the header lines, each with its ": " and its line ending. */
+export function headSize(target: string, rawHeaders: readonly string[]): number {
+  let size = target.length;
+  for (const text of rawHeaders) size += text.length + 2;
+  return size;
+}
+
 /** The lines of each header, by its name in lower case. */
 export type Headers = Map<string, string[]>;
 

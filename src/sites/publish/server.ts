@@ -4,12 +4,20 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createServer, type Server } from 'node:https';
 import { TLSSocket } from 'node:tls';
 
+import { ClientLimits } from '../../daemon/client-limits.js';
 import { hasExpired, siteIn, type TlsCredentials } from '../credentials.js';
 import { LIMITS, STREAM_PATH } from '../wire.js';
 import { batchBetween, type CatalogVersion } from './catalog.js';
 
 const HANDSHAKE_MS = 10_000;
 const MAX_CONNECTIONS = 1024;
+/** A response closes its connection, so a pipelined request could never be answered. */
+const CLIENT_LIMITS = {
+  connections: Infinity,
+  bytes: 16 * 2 ** 20,
+  headerLines: 100,
+  pipelined: 0,
+};
 /** A site has one leader, but a previous leader's dead stream may not have been detected yet. */
 const MAX_STREAMS_PER_SITE = 3;
 
@@ -37,6 +45,7 @@ export class FabricServer {
       },
     );
     this.server.maxConnections = MAX_CONNECTIONS;
+    new ClientLimits(this.server, CLIENT_LIMITS, 'secureConnection');
   }
 
   /** Ends every stream, since its client may no longer be trusted. */

@@ -3,6 +3,7 @@ import type { Blocklist } from '../geo/cache/entry.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { type AddressSet, has, setOfTexts } from '../net/address-set.js';
 import type { AddressWords } from '../net/address-words.js';
+import { geoAddress } from '../net/embedded-ipv4.js';
 import { SetIndex } from '../net/set-index.js';
 import { isOfCluster } from '../policy/geo-exemptions.js';
 import { type Proxy, PROXY_HEADERS, readHop } from './forwarded.js';
@@ -63,7 +64,7 @@ export class GeoEvaluator {
         // The proxy wrote the last item. The client may have written the earlier ones.
         hasProxyHop ||= end === value.length;
         if (has(this.#trusted, hop)) continue;
-        if (this.#blocked.has(hop) && !isOfCluster(this.#cluster, hop))
+        if (this.#blocked.has(geoAddress(hop)) && !isOfCluster(this.#cluster, hop))
           return { reason: 'geo_blocked', address: hop };
         client ??= hop;
       }

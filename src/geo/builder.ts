@@ -150,6 +150,12 @@ function describe(
     trustedProxies,
     warnings: [
       ...trimmed.map(({ name }) => `${name} names private or reserved ranges, which are skipped`),
+      ...lists.flatMap(({ name }, index) => {
+        const { count, firstLine } = counts[index]?.skipped ?? {};
+        return count
+          ? `${name} has 6to4 or NAT64 entries that are skipped (${count}, from line ${firstLine}): list the IPv4 addresses instead`
+          : [];
+      }),
       ...warnings,
       ...(blocked.ipv4.length + blocked.ipv6.length === 0
         ? [`${keyOf(policy)} blocks nothing`]

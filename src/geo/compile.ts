@@ -10,7 +10,10 @@ import {
   setOfTexts,
   union,
 } from '../net/address-set.js';
+import { newRange, scanRange } from '../net/address-words.js';
+import { isEmbedded } from '../net/embedded-ipv4.js';
 import { countRows, FAMILIES, type RangeList } from '../net/range-list.js';
+import { unwrapEntries } from './embedded-entries.js';
 import { parseList } from './formats/address-list.js';
 import { tagOf } from './formats/country-rows.js';
 import { ListError } from './formats/unpack.js';
@@ -23,7 +26,7 @@ const NOT_PUBLIC = [
   '168.63.129.16',
 ];
 export const PUBLIC: AddressSet = difference(FULL_SET, setOfTexts(NOT_PUBLIC));
-const PRIVATE = difference(FULL_SET, PUBLIC);
+export const PRIVATE = difference(FULL_SET, PUBLIC);
 
 export interface ListInput {
   readonly action: 'allow' | 'block';
@@ -40,9 +43,11 @@ export interface CompileInput {
   readonly blocksAllPublic?: true;
 }
 
-/** The fields after `entries` are computed only for downloaded lists. */
+/** The fields from `publicIPv4` on are computed only for downloaded lists. */
 export interface ListStats {
   readonly entries: number;
+  /** The 6to4 and NAT64 entries that have no effect, if any. */
+  readonly skipped?: { readonly count: number; readonly firstLine: number };
   /** The number of public IPv4 addresses in the list. */
   readonly publicIPv4: number;
   /** A hash of the address set, which does not depend on comments or order. */
@@ -53,7 +58,7 @@ export interface ListStats {
 export interface Compiled {
   readonly blocked: AddressSet;
   readonly lists: readonly ListStats[];
-  /** Warnings about the country database. */
+  /** Warnings about the country database and the trusted proxies. */
   readonly warnings: readonly string[];
 }
 
@@ -77,15 +82,22 @@ export function compile(input: CompileInput): Compiled | CompileError {
       if (!(error instanceof ListError)) throw error;
       return { list: index, line: error.line, message: error.message };
     }
-    const set = setOf(ranges);
+    const { ranges: unwrapped, skipped } = unwrapEntries(ranges, PRIVATE);
+    const [set, [firstLine]] = [setOf(unwrapped), skipped];
     (action === 'allow' ? allowed : isOwn ? userBlocked : external).push(set);
     counts.push({
       entries: countRows(ranges),
+      ...(firstLine !== undefined && { skipped: { count: skipped.length, firstLine } }),
       ...(isOwn ? { publicIPv4: 0, hash: '', hasPrivate: false } : inspect(set)),
     });
   }
 
-  const warnings: string[] = [];
+  const range = newRange();
+  const warnings = trustedProxies
+    .filter((cidr) => scanRange(cidr, 0, range) > 0 && isEmbedded(range))
+    .map(
+      (cidr) => `the nodes judge the trusted proxy ${cidr} by the IPv4 address inside: add that`,
+    );
   if (countries) {
     const { action, codes, ranges } = countries;
     const [wanted, found] = [new Set(codes.map(tagOf)), new Set<number>()];
@@ -107,7 +119,7 @@ export function compile(input: CompileInput): Compiled | CompileError {
   return { blocked, lists: counts, warnings };
 }
 
-function inspect(set: AddressSet): Omit<ListStats, 'entries'> {
+function inspect(set: AddressSet): Omit<ListStats, 'entries' | 'skipped'> {
   const [inner, outer] = [difference(set, PUBLIC), difference(set, PRIVATE)];
   return {
     publicIPv4: outer.ipv4.reduce((sum, edge, index) => sum + (index % 2 ? edge : -edge), 0),

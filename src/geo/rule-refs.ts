@@ -4,10 +4,12 @@ import type { Countries, ListAction } from '../model/kinds/geoblocking.js';
 import { type Address, formatWords } from '../net/address.js';
 import { has } from '../net/address-set.js';
 import { addressOf, type WordRange, wordsOf } from '../net/address-words.js';
+import { geoAddress } from '../net/embedded-ipv4.js';
 import { formatPrefix } from '../net/prefix.js';
 import { prefixesOf } from '../net/range.js';
 import { findRange, type RangeList, RangeListBuilder } from '../net/range-list.js';
-import { PUBLIC } from './compile.js';
+import { PRIVATE, PUBLIC } from './compile.js';
+import { unwrapEntries } from './embedded-entries.js';
 import { parseList } from './formats/address-list.js';
 import { codeOfTag, type CountryTable } from './formats/country-rows.js';
 import type { NamedList } from './lists.js';
@@ -39,7 +41,7 @@ export class GeoRuleRefs {
 
   /** Cites the first list with this action that contains the address, or else the countries. */
   find(address: Address, action: ListAction): GeoRuleRef | undefined {
-    const words = wordsOf(address);
+    const words = geoAddress(wordsOf(address)).slice();
     const isPublic = has(PUBLIC, words);
     for (const list of this.#sources.lists) {
       if (list.action !== action || !(isPublic || list.isOwn || action === 'allow')) continue;
@@ -66,7 +68,8 @@ export class GeoRuleRefs {
   /** A list that has become invalid since the controller compiled it counts as empty. */
   #rangesOf(list: NamedList): RangeList {
     try {
-      if (!this.#parsed.has(list)) this.#parsed.set(list, parseList(list.content));
+      if (!this.#parsed.has(list))
+        this.#parsed.set(list, unwrapEntries(parseList(list.content), PRIVATE).ranges);
     } catch {
       this.#parsed.set(list, NO_RANGES);
     }

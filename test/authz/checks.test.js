@@ -65,6 +65,18 @@ await t.test('behind Envoy', async (t) => {
     ]),
   );
 
+  await t.test('6to4 and NAT64 are blocked by the address inside, and exempt as written', (t) =>
+    expect(t, authz, [
+      [blocked, `${XEA}64:ff9b::${BAD}`],
+      [blocked, `${XFF}2002:c000:209:1::1, ${GOOD}`],
+      [pass, `${XEA}64:ff9b::${GOOD}`],
+      [pass, `${XEA}2002:c000:20a::1`],
+      [pass, `${XEA}64:ff9b:1::${BAD}`],
+      [blocked, `${XEA}64:ff9b::198.51.100.200`],
+      [blocked, `${XEA}64:ff9b::10.0.0.1`],
+    ]),
+  );
+
   await t.test('a blocked address is denied in any spelling', (t) =>
     expect(t, authz, [
       ...[
@@ -114,6 +126,13 @@ await t.test('behind Envoy', async (t) => {
       ['nonsense', 403],
       [`GET / HTTP/1.1\r\n${XFF}${GOOD}\r\nbig: ${'x'.repeat(140_000)}`, 403],
       [`GET / HTTP/1.1\r\n${XFF}${GOOD}\r\nbig: ${'x'.repeat(90_000)}`, 200],
+      // With `connection: close`, these have 2,500 and 2,501 lines.
+      [`GET / HTTP/1.1\r\n${XFF}${GOOD}${'\r\na:b'.repeat(2498)}`, 200],
+      [`GET / HTTP/1.1\r\n${XFF}${GOOD}${'\r\na:b'.repeat(2499)}`, 403],
+      [`GET / HTTP/1.1\r\n${XFF}${GOOD}${'\r\na:b'.repeat(9000)}\r\n${XFF}${BAD}`, 403],
+      // The separators count: these have 130,000 and 132,000 bytes.
+      [`GET / HTTP/1.1\r\n${XFF}${GOOD}${`\r\na: ${'b'.repeat(60)}`.repeat(2000)}`, 200],
+      [`GET / HTTP/1.1\r\n${XFF}${GOOD}${`\r\na: ${'b'.repeat(61)}`.repeat(2000)}`, 403],
       [`CONNECT example.com:443 HTTP/1.1\r\n${XFF}${BAD}`, 403],
       [`CONNECT example.com:443 HTTP/1.1\r\n${XFF}${GOOD}`, 200],
       [`PUT / HTTP/1.1\r\nexpect: 100-continue\r\n${XFF}${BAD}`, 403],

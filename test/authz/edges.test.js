@@ -6,9 +6,10 @@ import { GeoEvaluator, isDenial } from '../../dist/authz/geo-evaluator.js';
 import { compile } from '../../dist/geo/compile.js';
 import { CountryDb } from '../../dist/geo/country-db.js';
 import { Cluster } from '../../dist/model/store/cluster.js';
-import { formatAddress } from '../../dist/net/address.js';
+import { formatAddress, isIPv4 } from '../../dist/net/address.js';
 import { loadGeoLookups, SOURCES } from '../support/geo-lookups.js';
 import t from '../support/isolated-tap.js';
+import { embeddingsOf, locatedAs } from '../support/ranges.js';
 import { realRanges } from '../support/real-ranges.js';
 
 /** As [first address, bits], from the documentation. */
@@ -30,16 +31,23 @@ const NOT_PUBLIC = [
 
 const rows = [...realRanges('geoip'), ...realRanges('geoip6')];
 /** Each range's first and last address, and the adjacent addresses that are in no range. */
-const probes = rows.flatMap(({ first, last, country }, n) => [
+const edges = rows.flatMap(({ first, last, country }, n) => [
   ...(rows[n - 1]?.last === first - 1n ? [] : [[first - 1n, '??']]),
   [first, country],
   [last, country],
   ...(rows[n + 1]?.first === last + 1n || last === 2n ** 128n - 1n ? [] : [[last + 1n, '??']]),
 ]);
+/** The database's own rows for 6to4 do not count. */
+const probes = [
+  ...edges.filter(([address]) => locatedAs(address) === address),
+  ...edges
+    .filter(([address], index) => isIPv4(address) && index % 7 === 0)
+    .flatMap(([address, country]) => embeddingsOf(address).map((each) => [each, country])),
+];
 const texts = probes.map(([address]) => formatAddress(address));
-const isPublic = probes.map(
-  ([address]) => !NOT_PUBLIC.some(([first, end]) => first <= address && address < end),
-);
+const isPublic = probes
+  .map(([address]) => locatedAs(address))
+  .map((address) => !NOT_PUBLIC.some(([first, end]) => first <= address && address < end));
 const countries = [...new Set(rows.map(({ country }) => country))]
   .filter((code) => !['??', 'ZZ', 'UK', 'GB'].includes(code))
   .sort();

@@ -6,7 +6,7 @@ import { IPV4_BASE, isIPv4 } from '../../dist/net/address.js';
 import { loadGeoLookups, SOURCES } from '../support/geo-lookups.js';
 import t from '../support/isolated-tap.js';
 import { seeded } from '../support/random.js';
-import { setOfRanges } from '../support/ranges.js';
+import { embeddingsOf, locatedAs, setOfRanges } from '../support/ranges.js';
 
 const TOP = 2n ** 128n - 1n;
 const clamp = (address) => (address < 0n ? 0n : address > TOP ? TOP : address);
@@ -21,6 +21,8 @@ const place = fc.constantFrom(
   IPV4_BASE + 2n ** 32n,
   2n ** 64n,
   0x20010db8n << 96n,
+  0x2002n << 112n,
+  0x64ff9bn << 96n,
   TOP,
 );
 const step = fc
@@ -44,19 +46,21 @@ t.test('the kernel agrees with a linear scan at and around every edge', async (t
         IPV4_BASE + 2n ** 32n,
         ...ranges.flatMap(({ first, last }) => [first, last]),
       ];
-      const addresses = edges.flatMap((edge) =>
+      const addresses = [...edges, ...edges.filter(isIPv4).flatMap(embeddingsOf)].flatMap((edge) =>
         [-1n, 0n, 1n, ...steps].map((offset) => clamp(edge + offset)),
       );
       assert.deepEqual(
         await lookups.ask(addresses),
-        addresses.map((address) =>
-          ranges.some(
-            ({ first, last }) =>
-              first <= address &&
-              address <= last &&
-              isIPv4(address) === (isIPv4(first) && isIPv4(last)),
+        addresses
+          .map(locatedAs)
+          .map((address) =>
+            ranges.some(
+              ({ first, last }) =>
+                first <= address &&
+                address <= last &&
+                isIPv4(address) === (isIPv4(first) && isIPv4(last)),
+            ),
           ),
-        ),
       );
     },
   );
@@ -64,7 +68,7 @@ t.test('the kernel agrees with a linear scan at and around every edge', async (t
 });
 
 t.test('the deepest path that the builder can make is walked to its end', async (t) => {
-  const base = 0x20010db8n << 96n;
+  const base = 0x30010db8n << 96n;
   const hosts = Array.from({ length: 113 }, (_, bit) => base + (3n << BigInt(bit)));
   await lookups.setBlocked(setOfRanges(hosts.map((host) => ({ first: host, last: host }))));
   t.same(await lookups.ask([...hosts, base, base + 1n, base + 4n]), [
@@ -80,7 +84,7 @@ t.test('a million ranges fit, half in each family', async (t) => {
   const hosts = Array.from({ length: 1_000_000 }, (_, index) =>
     index % 2
       ? IPV4_BASE + BigInt(4000 * index + random.below(4000))
-      : (1n << 125n) + random.bits(124),
+      : (1n << 126n) + random.bits(124),
   );
   await lookups.setBlocked(setOfRanges(hosts.map((host) => ({ first: host, last: host }))));
   const sample = Array.from({ length: SOURCES / 4 }, () => random.pick(hosts));

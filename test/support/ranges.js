@@ -13,6 +13,19 @@ export function setOfRanges(ranges) {
   return setOf(list.finish());
 }
 
+/** The IPv4 address inside a 6to4 or NAT64 address. Any other address stands for itself. */
+export function locatedAs(address) {
+  if (address >> 112n === 0x2002n) return IPV4_BASE + ((address >> 80n) & 0xffffffffn);
+  return address >> 32n === 0x64ff9bn << 64n ? IPV4_BASE + (address & 0xffffffffn) : address;
+}
+
+/** An IPv4 address's NAT64 address, and both ends of its 6to4 /48. */
+export function embeddingsOf(address) {
+  const value = address & 0xffffffffn;
+  const sixToFour = (0x2002n << 112n) + (value << 80n);
+  return [(0x64ff9bn << 96n) + value, sixToFour, sixToFour + 2n ** 80n - 1n];
+}
+
 export const holds = (set, text) => has(set, wordsOf(parseAddress(text)));
 
 /** Each as `[first-last, tag]`. */

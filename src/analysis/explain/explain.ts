@@ -7,6 +7,7 @@ import type { Verdict } from '../../model/kinds/ordered-policy.js';
 import type { Address } from '../../net/address.js';
 import { type AddressSet, has } from '../../net/address-set.js';
 import { wordsOf } from '../../net/address-words.js';
+import { geoAddress } from '../../net/embedded-ipv4.js';
 import { isOfCluster } from '../../policy/geo-exemptions.js';
 import type { Lowering } from '../../policy/rules.js';
 import { type Backend, translate } from './backends.js';
@@ -77,7 +78,7 @@ export function geoblock({ cluster, geo, audit }: Snapshot, address: Address): S
   if (!geo) return undefined;
   const { blocklist, ruleRefs } = geo;
   const step = { stage: 'geoblocking', subject: blocklist.policy, verdict: 'allow' } as const;
-  if (!has(blocklist.blocked, wordsOf(address)))
+  if (!has(blocklist.blocked, geoAddress(wordsOf(address))))
     return { ...step, reason: 'no_policy', rule: ruleRefs.find(address, 'allow') };
   if (isOfCluster(cluster, address)) return { ...step, reason: 'no_policy' };
   const rule = ruleRefs.find(address, 'block') ?? { name: `the ${blocklist.standing} list` };

@@ -46,7 +46,7 @@ interface AreaResult<Answer> extends Keyed<Answer> {
 
 const ROOTS: Readonly<Record<Family, Prefix>> = { ipv4: ALL_IPV4, ipv6: prefixOf(0n, 0) };
 
-/** The addresses that a snapshot's geoblocking drops. */
+/** The blocklist that a snapshot enforces. `withEmbedded` adds its 6to4 and NAT64 forms. */
 export function geoblocked({ geo, audit }: Snapshot): AddressSet {
   return geo && !audit && geo.blocklist.mode === 'Enforce' ? geo.blocklist.blocked : EMPTY_SET;
 }

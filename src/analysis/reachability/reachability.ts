@@ -5,6 +5,7 @@ import type { Direction } from '../../model/kinds/network-policy.js';
 import { matchOf } from '../../model/kinds/ordered-policy.js';
 import { getOrCreate } from '../../model/multimap.js';
 import { type AddressSet, difference, intersection } from '../../net/address-set.js';
+import { withEmbedded } from '../../net/embedded-ipv4.js';
 import type { Family } from '../../net/range-list.js';
 import { coversAddress, peersOf, type Rule, ruleName, type RulePeer } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
@@ -171,7 +172,7 @@ class ExternalPairs {
     const read = snapshots.find(({ addressesOf }) => addressesOf)?.addressesOf;
     const addressesOf = read && ((code: string) => getOrCreate(countries, code, () => read(code)));
     const all = externalAddressesOf(snapshots);
-    const blocked = snapshots.map(geoblocked);
+    const blocked = snapshots.map(geoblocked).map(withEmbedded);
     const unblocked = blocked.reduce(difference, all);
     // Addresses that every version geoblocks appear in no pair.
     const blockedByOne = (blocked.length > 1 ? blocked : []).map((own, blockedIn) => {

@@ -18,6 +18,7 @@ import { CountryDb, sourceProblems } from '../../geo/country-db.js';
 import { countryOf } from '../../geo/formats/country-rows.js';
 import { has } from '../../net/address-set.js';
 import { wordsOf } from '../../net/address-words.js';
+import { geoAddress } from '../../net/embedded-ipv4.js';
 import { pause } from '../../source/backoff.js';
 import { geoOptionsOf } from '../flags/common.js';
 import type { MonitorFlags } from '../flags/monitor.js';
@@ -107,7 +108,7 @@ function countryLookup(database: CountryDb, mayKnowAny: boolean): NameLookup['co
   let reading: Promise<void> | undefined;
   return async (address) => {
     const words = wordsOf(address);
-    if (!mayKnowAny && !has(PUBLIC, words)) return undefined;
+    if (!mayKnowAny && !has(PUBLIC, geoAddress(words))) return undefined;
     await (reading ??= database.start().then(() => {
       if (database.failure) warn([{ message: `${database.failure}; no country is shown` }]);
     }));

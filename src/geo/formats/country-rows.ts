@@ -1,5 +1,6 @@
 /** What a country database holds, whatever its format. */
 import { type AddressWords, newRange } from '../../net/address-words.js';
+import { geoAddress, isEmbedded } from '../../net/embedded-ipv4.js';
 import { withoutOverlaps } from '../../net/overlaps.js';
 import { findRange, type RangeList, RangeListBuilder } from '../../net/range-list.js';
 import { MAX_DATABASE_ROWS } from './limits.js';
@@ -22,7 +23,7 @@ export function codeOfTag(tag: number): string {
 }
 
 export function countryOf({ ranges }: CountryTable, address: AddressWords): string | undefined {
-  const found = findRange(ranges, address);
+  const found = findRange(ranges, geoAddress(address));
   return found && codeOfTag(found.tag);
 }
 
@@ -39,9 +40,10 @@ export class CountryRows {
   readonly #list = new RangeListBuilder();
   #builtAt: number | undefined;
 
-  /** A range with no country is left out. */
+  /** A range with no country is left out, and so is one of 6to4 or NAT64. */
   add(code: string): void {
     if (code === '' || code === '??' || code === '-' || code === 'ZZ') return;
+    if (isEmbedded(this.range)) return;
     this.#list.add(this.range, tagOf(code.toUpperCase()));
     if (this.#list.count > MAX_DATABASE_ROWS)
       throw new ListError(`a database holds at most ${MAX_DATABASE_ROWS} ranges`);

@@ -23,6 +23,12 @@ export class BlocklistSync {
     return this.#geoReconciler.blocklist !== this.#applied;
   }
 
+  /** A GeoBlocking should be enforced, and its first list has not reached the kernel. */
+  get lacksList(): boolean {
+    const { missingProtection, blocklist } = this.#geoReconciler;
+    return missingProtection !== undefined || (blocklist?.mode === 'Enforce' && !this.inForce);
+  }
+
   async apply(geo: Maps['geo']): Promise<void> {
     const next = this.#geoReconciler.blocklist;
     if (!this.hasNext) return;

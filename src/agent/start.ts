@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 
 import type { Logger } from 'pino';
 
-import { serveAdmin } from '../daemon/admin-server.js';
+import { excludesGeoblocking, serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
 import { openInput, throwIfAny } from '../daemon/input.js';
@@ -65,7 +65,11 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
 
   let agent: Agent | undefined;
   const isReady = (): boolean => agent?.isReady ?? false;
-  const server = await serveAdmin(options.adminListen, isReady, metrics.registry);
+  let lacksBlocklist = (): boolean => false;
+  // Only the probe waits for a first blocklist. The start-up taint and new pods do not.
+  const probe = (query: URLSearchParams): boolean =>
+    isReady() && (excludesGeoblocking(query) || !lacksBlocklist());
+  const server = await serveAdmin(options.adminListen, probe, metrics.registry);
   const ended = new AbortController();
   const signal = AbortSignal.any([stopped, ended.signal]);
   setMaxListeners(0, signal);
@@ -73,7 +77,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const geo = openGeo(options, { cluster: source.cluster, origin: input, sender }, signal);
   const { geoReconciler, service } = geo;
   registerGeoMetrics(metrics.registry, () => geo);
-  const hasList = inForce !== null && inForce.standing !== 'closed';
+  const kernelMode = inForce?.standing === 'closed' ? undefined : inForce?.mode;
   const { client, events } = isOnFiles ? {} : input;
   const gaps = new GapReporter({ node, log, registry: metrics.registry, events });
   const installer = options.cni && new CniInstaller(options.cni, gaps.report);
@@ -81,9 +85,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     client && key ? new StartupTaint({ node, key, client, isReady, log, metrics }) : undefined;
   try {
     if (isOnFiles) {
-      // Files have no status, so their GeoBlocking counts as already enforced, unless an earlier
-      // agent ran without it.
-      await geoReconciler.start({ hasList, wasInForce: !earlier || inForce !== null });
+      await geoReconciler.start(kernelMode);
       throwIfAny(geoReconciler.state.errors);
     }
     await pins.claim();
@@ -92,21 +94,26 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     void taint?.run(signal);
     if (!isOnFiles) {
       await input.source.sync(signal);
-      await geoReconciler.start({ hasList, wasInForce: inForce !== null });
+      await geoReconciler.start(kernelMode);
     }
     if (signal.aborted) return;
 
     const loaded = await loadAndMigrate(pins, options.mapSizes, log);
     const { maps, programs } = loaded;
     const prior = await readPriorEndpoints(maps);
+    const blocklistSync = new BlocklistSync(geoReconciler, inForce);
+    lacksBlocklist = (): boolean => blocklistSync.lacksList;
     agent = new Agent(options, {
       source,
       geoReconciler,
       interfaces: new Interfaces(options, new Hooks(pins, programs), prior),
-      blocklistSync: new BlocklistSync(geoReconciler, inForce),
+      blocklistSync,
       countryTableSync: new CountryTableSync(new CountryDb(ownDatabases(options)), maps),
       installer,
-      notices: () => [gaps, taint].flatMap((each) => each?.problem ?? []),
+      notices: () =>
+        [geoReconciler.missingProtection, gaps.problem, taint?.problem].flatMap(
+          (each) => each ?? [],
+        ),
       pins,
       loaded,
       log,

@@ -55,8 +55,8 @@ export class Authorizer {
     this.#logsAllowed = deps.log.isLevelEnabled('debug');
   }
 
-  get hasList(): boolean {
-    return this.#evaluator.blocklist !== undefined;
+  get isClosed(): boolean {
+    return this.#evaluator.isClosed;
   }
 
   /** Call this after the blocklist has changed. */

@@ -11,6 +11,7 @@ import { clientAddress, type Trust } from './client-address.js';
 import type { Proxy } from './forwarded.js';
 import { GeoEvaluator, type GeoResult, isDenial } from './geo-evaluator.js';
 import type { OriginalRequest } from './original-request.js';
+import { WaitingChecks } from './waiting-checks.js';
 
 export const UNREADABLE = 'the check is malformed, or its headers are too large';
 
@@ -39,14 +40,20 @@ export interface CheckSteps {
 }
 
 export class CheckEvaluator<Check extends Pick<IncomingMessage, 'headers' | 'rawHeaders'>> {
-  /** Null if there is no GeoBlocking. Undefined until its list is loaded. */
+  /** Null if nothing is blocked. Undefined while starting or failing closed. */
   blocklist: Blocklist | null | undefined;
   readonly #context: Context<Check>;
+  readonly #waiting = new WaitingChecks();
   #geoEvaluator: GeoEvaluator | undefined;
   #isAuditing = false;
 
   constructor(context: Context<Check>) {
     this.#context = context;
+  }
+
+  /** Every request is denied for want of a list. */
+  get isClosed(): boolean {
+    return this.blocklist === undefined && !this.#isAuditing;
   }
 
   setBlocklist(compiled: Blocklist | null | undefined, mode = compiled?.mode): void {
@@ -84,7 +91,7 @@ export class CheckEvaluator<Check extends Pick<IncomingMessage, 'headers' | 'raw
 
     const client = clientAddress(proxy, trust, check.headers);
     const request = { method, authority, target, client, rawHeaders: check.rawHeaders };
-    const decided = evaluator.decide(request, observer);
+    const decided = this.#waiting.decide(evaluator, request, observer);
     const decision = decided instanceof Promise ? decided.catch(refuseOnError) : decided;
     return { geoResult, geoVerdict, matched: { evaluator, host, request }, decision };
   }

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Logger } from 'pino';
 
-import { type ListenAddress, serveAdmin } from '../daemon/admin-server.js';
+import { excludesGeoblocking, type ListenAddress, serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
 import { openInput, throwIfAny } from '../daemon/input.js';
@@ -75,13 +75,16 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
   const checks = new CheckServer(authorizer.check, registry);
   const isDisconnected = (): boolean => 'client' in input && input.source.isDisconnected;
   const isReady = (query: URLSearchParams): boolean =>
-    authorizer.hasList && !stopped.aborted && !(query.get('include') === 'api' && isDisconnected());
+    !authorizer.isClosed &&
+    !stopped.aborted &&
+    !(geoReconciler.missingProtection && !excludesGeoblocking(query)) &&
+    !(query.get('include') === 'api' && isDisconnected());
   const admin = await serveAdmin(options.adminListen, isReady, registry);
 
   const start = async (): Promise<void> => {
     if ('client' in input) await input.source.sync(ended.signal);
     if (ended.signal.aborted) return;
-    await geoReconciler.start({ hasList: false, wasInForce: false });
+    await geoReconciler.start();
     if ('paths' in input) throwIfAny(geoReconciler.state.errors);
     await policies.update();
     follow({ source, geoReconciler, policies, database, authorizer, log }, ended.signal);
@@ -121,6 +124,7 @@ function follow(
     changeLogger.problems('error', [
       ...source.problems,
       ...geoReconciler.problems,
+      ...(geoReconciler.missingProtection ? [geoReconciler.missingProtection] : []),
       ...policies.problems,
     ]);
     const idle =
@@ -137,7 +141,8 @@ function follow(
   geoReconciler.onChange = (): void => {
     authorizer.update();
     report();
-    if (authorizer.hasList) changeLogger.geoblocking(summarize(geoReconciler.blocklist));
+    const { blocklist } = geoReconciler;
+    if (blocklist?.standing !== 'closed') changeLogger.geoblocking(summarize(blocklist));
   };
   geoReconciler.onChange();
   database.onChange = report;

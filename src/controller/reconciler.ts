@@ -91,7 +91,7 @@ export class Reconciler {
     const { source, geo, metrics } = this.#deps;
     geo.geoReconciler.onChange = this.wake;
     // The controller enforces nothing, so it needs no fail-closed list if loading fails.
-    await geo.geoReconciler.start({ hasList: true, wasInForce: false }, 0);
+    await geo.geoReconciler.start('Enforce', 0);
     await this.#queue.run(RESYNC_MS, signal, async () => {
       if (source.isWaiting) return;
       const failures: Problem[] = [];

@@ -26,6 +26,9 @@ export function registerGeoMetrics(registry: Registry, current: () => Geo | unde
   add('current', '1 unless the GeoBlocking, as it is now, cannot be loaded.', [], (geo) => [
     [{}, Number(geo.geoReconciler.state.isCurrent)],
   ]);
+  add('unprotected', '1 while a GeoBlocking in Enforce mode has no list in force.', [], (geo) => [
+    [{}, Number(geo.geoReconciler.missingProtection !== undefined)],
+  ]);
   add('database_age_seconds', 'Since the country database was made.', [], (geo) => {
     const { builtAt } = geo.geoReconciler.blocklist?.countryDatabase ?? {};
     return builtAt ? [[{}, Math.max(Date.now() - Date.parse(builtAt), 0) / 1000]] : [];

@@ -9,17 +9,17 @@ import type { GeoBlocking, GeoMode } from '../model/kinds/geoblocking.js';
 import { keyOf } from '../source/object.js';
 import { type ActivePolicy, identityOf } from './active-policy.js';
 import type { Build } from './builder.js';
-import type { Blocklist, CacheEntry, Download } from './cache/entry.js';
+import type { Blocklist, CacheEntry, Download, EnforcementRecord } from './cache/entry.js';
 
 export interface GeoState extends Omit<Build, 'blocklist'> {
-  /** Null without a GeoBlocking. Undefined before the first decision: the kernel keeps its list. */
+  /** Null if nothing is blocked. Undefined before the first decision: the kernel keeps its list. */
   readonly blocklist?: Blocklist | null;
   /** The blocklist is that of the active GeoBlocking's present version. */
   readonly isCurrent: boolean;
   /** A real list is in force, perhaps only in the kernel. The fail-closed list does not count. */
   readonly hasList: boolean;
-  /** The GeoBlocking in force before this process started. Undefined until that is known. */
-  readonly established?: { readonly identity: string; readonly mode: GeoMode } | null;
+  /** The record of what was in force before this process started. Undefined until it is read. */
+  readonly established?: EnforcementRecord | null;
 }
 
 export const INITIAL_STATE: GeoState = {
@@ -79,11 +79,22 @@ export function decide(previous: GeoState, inputs: GeoInputs): GeoDecision {
   // Row 5: an earlier version, from the cache.
   if (cached)
     return { state: adopt(state, { ...cached.blocklist, standing: 'cached' }, cached.downloads) };
-  // Row 6: the GeoBlocking has been in force, so fail closed.
-  if (previous.established?.identity === identityOf(active))
-    return { state, closeIn: active.spec?.mode ?? previous.established.mode };
-  // Row 1: a new GeoBlocking blocks nothing yet.
-  return { state };
+  // Row 6: the GeoBlocking has been in force, so fail closed. One that was only audited never drops.
+  const { identity, mode } = previous.established ?? {};
+  if (identity === identityOf(active))
+    return { state, closeIn: active.spec?.mode === 'Audit' ? 'Audit' : mode };
+  // Row 1: a new GeoBlocking blocks nothing yet. This also lifts a closed list left in the kernel.
+  return { state: adopt(state, null) };
+}
+
+/** Whether the active GeoBlocking may ask for enforcement, and no list is enforced. */
+export function isUnprotected(
+  { isCurrent, blocklist }: GeoState,
+  { spec }: GeoBlocking,
+  kernelMode: GeoMode | undefined,
+): boolean {
+  const inForce = blocklist === undefined ? kernelMode : blocklist?.mode;
+  return !isCurrent && inForce !== 'Enforce' && (spec?.mode ?? inForce) !== 'Audit';
 }
 
 /** Keeps the old object if `next` equals it: the agent skips the maps if the object is the same. */

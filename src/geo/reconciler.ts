@@ -4,13 +4,13 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { messageOf, type Problem } from '../errors/problem.js';
 import { CACHE_NAME } from '../model/kinds/config-map.js';
-import { enforcedMode, type GeoBlocking } from '../model/kinds/geoblocking.js';
+import type { GeoBlocking, GeoMode } from '../model/kinds/geoblocking.js';
 import { pause } from '../source/backoff.js';
 import { keyOf } from '../source/object.js';
 import { type ActivePolicy, findActivePolicy, identityOf } from './active-policy.js';
 import { BlocklistBuilder, type BlocklistSources } from './builder.js';
 import type { Blocklist, CacheEntry, ListCache } from './cache/entry.js';
-import { adopt, decide, INITIAL_STATE, needsCache } from './decision.js';
+import { adopt, decide, INITIAL_STATE, isUnprotected, needsCache } from './decision.js';
 import type { ListService } from './download/list-service.js';
 import { fingerprint } from './lists.js';
 
@@ -28,14 +28,6 @@ export interface GeoReconcilerDeps extends BlocklistSources {
   readonly service: ListService | undefined;
 }
 
-/** What a starting program knows about the state before it started. */
-export interface PriorState {
-  /** The kernel still has a list. */
-  readonly hasList: boolean;
-  /** A GeoBlocking present at start counts as already enforced, whatever its status says. */
-  readonly wasInForce: boolean;
-}
-
 export class GeoReconciler {
   state = INITIAL_STATE;
   activePolicy: ActivePolicy = { inactive: new Map() };
@@ -44,7 +36,7 @@ export class GeoReconciler {
   readonly #deps: GeoReconcilerDeps;
   readonly #signal: AbortSignal;
   readonly #builder: BlocklistBuilder;
-  #wasInForce = false;
+  #kernelMode: GeoMode | undefined;
   #isStarting = true;
   /** The objects that the last step saw. Undefined forces another step. */
   #seen: unknown[] | undefined;
@@ -76,6 +68,14 @@ export class GeoReconciler {
     return [...errors, ...failures, ...(this.cacheFailure ? [this.cacheFailure] : [])];
   }
 
+  /** Set while a GeoBlocking that should be enforced has no list enforced. */
+  get missingProtection(): Problem | undefined {
+    const { active } = this.activePolicy;
+    return active && isUnprotected(this.state, active, this.#kernelMode)
+      ? { message: `${keyOf(active)} is not enforced until all its sources have loaded` }
+      : undefined;
+  }
+
   get warnings(): Problem[] {
     return [
       ...(this.blocklist?.warnings ?? []).map((message) => ({ message })),
@@ -91,10 +91,13 @@ export class GeoReconciler {
     return Boolean(downloader?.isPending) || Boolean(countryDb?.isPending);
   }
 
-  /** Resolves once the blocklist is loaded, or a fallback for it has been chosen. */
-  async start({ hasList, wasInForce }: PriorState, waitMs = STARTUP_WAIT_MS): Promise<void> {
-    this.state = { ...this.state, hasList };
-    this.#wasInForce = wasInForce;
+  /**
+   * Resolves once the blocklist is loaded, or a fallback for it has been chosen. `kernelMode` is
+   * that of the list which the kernel still has, if any. The fail-closed list does not count.
+   */
+  async start(kernelMode?: GeoMode, waitMs = STARTUP_WAIT_MS): Promise<void> {
+    this.state = { ...this.state, hasList: kernelMode !== undefined };
+    this.#kernelMode = kernelMode;
     await this.refresh();
     const deadline = performance.now() + waitMs;
     while (this.isPending && this.state.errors.length === 0 && performance.now() < deadline) {
@@ -159,9 +162,7 @@ export class GeoReconciler {
   async #step({ active: policy, tie }: ActivePolicy): Promise<void> {
     const { cluster, downloader, countryDb, service } = this.#deps;
     if (this.state.established === undefined) {
-      const presumed = this.#wasInForce ? policy?.spec?.mode : undefined;
-      const mode = presumed ?? (policy && enforcedMode(policy));
-      const established = policy && mode ? { identity: identityOf(policy), mode } : null;
+      const established = policy ? await this.#deps.cache.recordOf(policy) : null;
       this.state = { ...this.state, established };
     }
     if (!tie && (!policy || policy.spec)) {

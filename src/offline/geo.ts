@@ -13,6 +13,7 @@ import { GeoRuleRefs } from '../geo/rule-refs.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { setOf } from '../net/address-set.js';
 import { wordsOf } from '../net/address-words.js';
+import { withEmbedded } from '../net/embedded-ipv4.js';
 
 export interface GeoSnapshot extends Pick<Snapshot, 'geo' | 'countryOf' | 'addressesOf'> {
   readonly warnings: readonly Problem[];
@@ -30,19 +31,20 @@ export async function loadGeo(
   const { geoReconciler, countryDb } = openGeo(options, deps, stop.signal);
   const database = countryDb ?? new CountryDb([]);
   try {
-    await geoReconciler.start({ hasList: false, wasInForce: false }, 2 * DOWNLOAD_MS);
+    await geoReconciler.start(undefined, 2 * DOWNLOAD_MS);
     if (isOnFiles && !geoReconciler.state.isCurrent) throw new UserError(geoReconciler.problems);
     database.onChange = undefined;
     if (wantsCountries || geoReconciler.blocklist?.countries) await database.start();
     const { current: table, failure } = database;
     const warnings = [...geoReconciler.problems, ...geoReconciler.warnings];
     if (failure && options.countryDb.length > 0) warnings.push({ message: failure });
-    if (geoReconciler.blocklist === undefined)
+    if (!geoReconciler.blocklist && !geoReconciler.state.isCurrent)
       warnings.push({ message: 'geoblocking is left out, though nodes keep their last good list' });
     return {
       geo: viewOf(geoReconciler, deps.cluster, table),
       countryOf: table && ((address) => countryOf(table, wordsOf(address))),
-      addressesOf: table && ((code) => setOf(table.ranges, (tag) => tag === tagOf(code))),
+      addressesOf:
+        table && ((code) => withEmbedded(setOf(table.ranges, (tag) => tag === tagOf(code)))),
       warnings,
     };
   } finally {

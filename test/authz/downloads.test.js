@@ -263,6 +263,42 @@ await t.test('with no list and no good cache it denies, and is not ready', async
   );
 });
 
+await t.test('without a record of enforcement, a bad feed denies nothing', async (t) => {
+  const withFeed = (spec) => geo({ ...spec, feeds: [{ name: 'a', url: 'http://127.0.0.1:81/' }] });
+  const withUid = (policy, uid) => ({ ...policy, metadata: { ...policy.metadata, uid } });
+  const [{ spec }, ranges] = geoBlocking({ block: [BAD] });
+  const authz = await Authz.start(t, [withFeed(spec), ranges]);
+  const restart = async (policy, before = () => {}) => {
+    await authz.stop();
+    before();
+    authz.write([policy, ranges]);
+    await authz.launch();
+  };
+  const state = async () => [
+    ...(await authz.statuses(BAD, GOOD)),
+    (await authz.admin('/readyz')).status,
+    (await authz.admin('/readyz?exclude=geoblocking')).status,
+    await authz.metric('bitfence_geo_unprotected'),
+  ];
+  const UNPROTECTED = [200, 200, 503, 200, 1];
+  t.same(await state(), UNPROTECTED, 'at a first start');
+  t.match(authz.process.log.join(), /is not enforced until all its sources have loaded/);
+
+  await restart(withFeed({ ...spec, mode: 'Audit' }));
+  t.same(await state(), [200, 200, 200, 200, 0], 'in Audit mode, no protection is missing');
+
+  await restart(withUid(geo(spec), 'first'));
+  t.same(await state(), [403, 200, 200, 200, 0]);
+  await restart(withUid(withFeed(spec), 'second'));
+  t.same(await state(), UNPROTECTED, 'the record is of another GeoBlocking of the same name');
+
+  await restart(geo({ ...spec, mode: 'Audit' }));
+  await restart(withFeed(spec), () =>
+    truncateSync(cacheFile(authz), readFileSync(cacheFile(authz)).length - 1),
+  );
+  t.same(await state(), UNPROTECTED, 'the record is of Audit mode');
+});
+
 await t.test('sources combine, and a new GeoBlocking waits for all of them', async (t) => {
   const server = await ListServer.start(t);
   const database = server.publish(

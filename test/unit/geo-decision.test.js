@@ -1,7 +1,13 @@
 // The table under "Changes and failures" in docs/reference/geoblocking.md, and the cases around it.
 import t from 'tap';
 
-import { adopt, decide, INITIAL_STATE, needsCache } from '../../dist/geo/decision.js';
+import {
+  adopt,
+  decide,
+  INITIAL_STATE,
+  isUnprotected,
+  needsCache,
+} from '../../dist/geo/decision.js';
 
 const active = {
   kind: 'GeoBlocking',
@@ -27,7 +33,8 @@ const incomplete = { downloads: [], errors: [], failures: [failure] };
 const awaited = [{ message: 'the controller has yet to load the lists of GeoBlocking geo/main' }];
 
 const fresh = { ...INITIAL_STATE, established: null };
-const booted = { ...INITIAL_STATE, established: { identity: active.uid, mode: 'Audit' } };
+const booted = { ...INITIAL_STATE, established: { identity: active.uid, mode: 'Enforce' } };
+const audited = { ...INITIAL_STATE, established: { identity: active.uid, mode: 'Audit' } };
 const restarted = { ...booted, hasList: true };
 const running = { ...adopt(booted, list('old'), ['old feed']), isCurrent: true };
 const onCache = adopt(booted, list('old', 'cached'));
@@ -47,7 +54,7 @@ const fromCache = {
 // prettier-ignore
 const CASES = [
   ['row 1: a new GeoBlocking with a source that cannot be loaded blocks nothing yet',
-    fresh, { build: incomplete }, { failures: [failure] }],
+    fresh, { build: incomplete }, { failures: [failure], blocklist: null }],
   ['row 2: a bad edit keeps the last good version, whatever is cached',
     running, { build: invalid, cached: cacheEntry('v1', 'earlier') }, { errors: [error] }],
   ['row 2: an unreadable spec keeps the last good version',
@@ -68,13 +75,17 @@ const CASES = [
   ['row 6: without a cache, a GeoBlocking that has been in force fails closed',
     booted, { build: incomplete }, { failures: [failure] }, 'Enforce'],
   ['row 6: an unreadable spec fails closed in the mode that was in force',
-    booted, { active: unreadable }, {}, 'Audit'],
+    audited, { active: unreadable }, {}, 'Audit'],
+  ['row 6: a GeoBlocking that has only been audited drops nothing',
+    audited, { build: incomplete }, { failures: [failure] }, 'Audit'],
+  ['row 6: nor does one that is now audited',
+    booted, { active: { ...active, spec: { mode: 'Audit' } }, build: incomplete }, { failures: [failure] }, 'Audit'],
   ['row 6: the cache of an earlier GeoBlocking of the same name does not count',
     booted, { cached: cacheEntry('v1', 'present', 'uid-0') }, { failures: awaited }, 'Enforce'],
   ['a cache that appears replaces the closed list',
     closed, { build: invalid, cached: cacheEntry('v1', 'earlier') }, { ...fromCache, errors: [error] }],
   ['a GeoBlocking that replaces the established one does not fail closed',
-    booted, { active: { ...active, uid: 'uid-2' }, build: incomplete }, { failures: [failure] }],
+    closed, { active: { ...active, uid: 'uid-2' }, build: incomplete }, { failures: [failure], blocklist: null }],
   ['a starting process waits for its first download before it falls back',
     booted, { build: incomplete, isWaiting: true, cached: cacheEntry('v1', 'earlier') }, { failures: [failure] }],
   ["the controller's list of the present version is current",
@@ -99,6 +110,24 @@ for (const [name, previous, given, changes, closeIn] of CASES) {
       t.strictSame(decide(previous, { ...inputs, cached: undefined }), expected, 'with no cache');
   });
 }
+
+t.test(
+  'protection is missing while enforcement is asked for and no list is enforced',
+  async (t) => {
+    const auditing = { ...active, spec: { mode: 'Audit' } };
+    for (const [expected, blocklist, policy, kernelMode] of [
+      [true, null, active],
+      [true, null, unreadable],
+      [true, { mode: 'Audit' }, active],
+      [true, undefined, active, 'Audit'],
+      [false, undefined, active, 'Enforce'],
+      [false, { mode: 'Enforce' }, active],
+      [false, { mode: 'Audit' }, unreadable],
+      [false, null, auditing],
+    ])
+      t.equal(isUnprotected({ ...fresh, blocklist }, policy, kernelMode), expected);
+  },
+);
 
 t.test('an equal blocklist stays the same object', async (t) => {
   const build = { ...compiled, blocklist: list('old') };

@@ -4,7 +4,7 @@
  */
 import { messageOf } from '../../errors/problem.js';
 import { CACHE_NAME } from '../../model/kinds/config-map.js';
-import type { GeoBlocking } from '../../model/kinds/geoblocking.js';
+import { enforcedMode, type GeoBlocking } from '../../model/kinds/geoblocking.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import type { ApiClient, Json } from '../../source/kube/client.js';
 import {
@@ -15,10 +15,12 @@ import {
 } from '../../source/kube/objects.js';
 import { CONFIG_MAPS } from '../../source/kube/resources.js';
 import { isRecord } from '../../source/object.js';
+import { identityOf } from '../active-policy.js';
 import {
   type CacheEntry,
   decode,
   encode,
+  type EnforcementRecord,
   type Index,
   type ListCache,
   parseIndex,
@@ -59,6 +61,12 @@ export class ConfigMapCache implements ListCache {
   constructor(client: ApiClient, cluster: Cluster) {
     this.#client = client;
     this.#cluster = cluster;
+  }
+
+  /** The record is the status, which the controller writes once the lists are in the cache. */
+  recordOf(policy: GeoBlocking): Promise<EnforcementRecord | null> {
+    const mode = enforcedMode(policy);
+    return Promise.resolve(mode ? { identity: identityOf(policy), mode } : null);
   }
 
   async read({ namespace }: GeoBlocking): Promise<CacheEntry | undefined> {

@@ -5,7 +5,7 @@ import { gunzip, gzip } from 'node:zlib';
 
 import { z } from 'zod';
 
-import { type GeoBlocking, SERVICE_LIST } from '../../model/kinds/geoblocking.js';
+import { type GeoBlocking, type GeoMode, SERVICE_LIST } from '../../model/kinds/geoblocking.js';
 import { type AddressSet, areEdges, countRanges } from '../../net/address-set.js';
 import type { Family } from '../../net/range-list.js';
 
@@ -73,7 +73,15 @@ export interface CacheEntry {
   readonly downloads: readonly Download[];
 }
 
+/** Evidence that a GeoBlocking has been in force. Nothing fails closed without it. */
+export interface EnforcementRecord {
+  readonly identity: string;
+  readonly mode: GeoMode;
+}
+
 export interface ListCache {
+  /** The record outlasts damage to the entry. Never throws. */
+  recordOf(policy: GeoBlocking): Promise<EnforcementRecord | null>;
   /** Throws if an entry exists but cannot be read completely. */
   read(policy: GeoBlocking): Promise<CacheEntry | undefined>;
   write(policy: GeoBlocking, entry: CacheEntry): Promise<void>;

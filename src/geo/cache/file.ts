@@ -1,13 +1,22 @@
 /** The list cache with `-f`: one file that holds the index, a newline and the body. */
 import { randomUUID } from 'node:crypto';
-import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 
 import { codeOf, messageOf } from '../../errors/problem.js';
 import type { GeoBlocking } from '../../model/kinds/geoblocking.js';
+import { identityOf } from '../active-policy.js';
 import { isUrl } from '../download/http.js';
-import { type CacheEntry, decode, encode, type ListCache, parseIndex, sha256 } from './entry.js';
+import {
+  type CacheEntry,
+  decode,
+  encode,
+  type EnforcementRecord,
+  type ListCache,
+  parseIndex,
+  sha256,
+} from './entry.js';
 
 type Named = Pick<GeoBlocking, 'namespace' | 'name'>;
 
@@ -24,6 +33,20 @@ export class FileCache implements ListCache {
   constructor(folder: string, manifests: readonly string[]) {
     this.#folder = folder;
     this.#manifests = manifests.map((path) => resolve(path)).sort();
+  }
+
+  /** The file is the record: it is written whole, and only for a list that was put in force. */
+  async recordOf(policy: GeoBlocking): Promise<EnforcementRecord | null> {
+    const file = this.#fileOf(policy);
+    if (!(await stat(file).catch(() => undefined))?.isFile()) return null;
+    try {
+      const content = await readFile(file);
+      const { owner, blocklist } = parseIndex(content.toString('utf8', 0, content.indexOf('\n')));
+      return { identity: owner, mode: blocklist.mode };
+    } catch {
+      // The file's name still tells whose it is.
+      return { identity: identityOf(policy), mode: 'Enforce' };
+    }
   }
 
   async read(policy: Named): Promise<CacheEntry | undefined> {

@@ -14,8 +14,6 @@ import { type Headers, headSize } from '../request/request.js';
 /** More than the proxies forward by default. */
 const MAX_HEADER_BYTES = 128 * 1024;
 const LIMITS = { connections: 4096, bytes: 64 * 2 ** 20, headerLines: 2500, pipelined: 256 };
-/** Longer than the proxies' idle timeouts, so that no connection closes as a request is sent. */
-const IDLE_MS = 65 * 60_000;
 const LINGER_MS = 1000;
 const REFUSED: CheckResponse = { status: 403, reason: 'bad_request' };
 
@@ -67,7 +65,8 @@ export class CheckServer {
       setTimeout(() => socket.destroy(), LINGER_MS).unref();
     };
 
-    const limits = { maxHeaderSize: MAX_HEADER_BYTES, keepAliveTimeout: IDLE_MS };
+    // An idle connection closes only to make room, because the proxy may be about to use it.
+    const limits = { maxHeaderSize: MAX_HEADER_BYTES, keepAliveTimeout: 0 };
     this.#server = createServer({ ...limits, requireHostHeader: false }, answer)
       .on('checkContinue', answer)
       .on('checkExpectation', answer)

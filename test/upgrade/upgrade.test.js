@@ -1,5 +1,5 @@
-// This release takes over from the agent of the first release, built from its commit, under
-// traffic.
+// This release takes over under traffic from the agents of earlier releases, one for each pin
+// format, which are built from their commits.
 import { execFileSync, spawnSync } from 'node:child_process';
 import {
   closeSync,
@@ -14,10 +14,9 @@ import {
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-import { AgentProcess as ReleasedProcess } from '../../build/released/dist/demo/agent-process.js';
 import { addon } from '../../dist/dataplane/bpf/addon.js';
 import { flowKey } from '../../dist/dataplane/layout.js';
-import { PIN_VERSION } from '../../dist/dataplane/pins/pin-format.js';
+import { OLD_FORMATS, PIN_VERSION } from '../../dist/dataplane/pins/pin-format.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
@@ -35,7 +34,10 @@ import {
 } from '../support/objects.js';
 import { throughout } from '../support/streams.js';
 
-const RELEASED = fileURLToPath(new URL('../../build/released/bin/bitfence.js', import.meta.url));
+const FORMATS = Object.keys(OLD_FORMATS).map(Number);
+const PREVIOUS = PIN_VERSION - 1;
+const inRelease = (format, path) =>
+  new URL(`../../build/released/v${format}/${path}`, import.meta.url);
 const CURRENT = `v${PIN_VERSION}`;
 const STEPS = '/run/interrupted-steps';
 
@@ -91,17 +93,22 @@ const streams = FAMILIES.flatMap((family) =>
   })),
 );
 
-const released = (...args) =>
-  spawnSync(process.execPath, [RELEASED, ...args, '--pin-dir', PIN_DIR], {
-    encoding: 'utf8',
-    maxBuffer: 2 ** 28,
-  });
+const released = (format, ...args) =>
+  spawnSync(
+    process.execPath,
+    [fileURLToPath(inRelease(format, 'bin/bitfence.js')), ...args, '--pin-dir', PIN_DIR],
+    {
+      encoding: 'utf8',
+      maxBuffer: 2 ** 28,
+    },
+  );
 const agentCommand = (agent) => ['agent', '-f', agent.folder, '--node', NODE];
 
 async function launchReleased(agent, flags) {
   const [, ...args] = agentCommand(agent);
+  const { AgentProcess } = await import(inRelease(agent.format, 'dist/demo/agent-process.js'));
   agent.flags = flags;
-  agent.process = new ReleasedProcess([
+  agent.process = new AgentProcess([
     ...args,
     `--pin-dir=${PIN_DIR}`,
     `--cache-dir=${agent.cacheDir}`,
@@ -110,11 +117,11 @@ async function launchReleased(agent, flags) {
   await agent.process.enforcing;
 }
 
-async function startReleased(t, flags = []) {
+async function startReleased(t, format, flags = []) {
   // A first agent imports netfilter's flows, and an earlier test's would fill a small table.
   for (const family of ['ipv4', 'ipv6'])
     execFileSync('conntrack', ['-F', '-f', family], { stdio: 'ignore' });
-  const agent = new Agent();
+  const agent = Object.assign(new Agent(), { format });
   agent.write(objects('client', 'guest'));
   await launchReleased(agent, flags);
   t.teardown(() => agent.remove());
@@ -138,7 +145,7 @@ async function openFlows(agent) {
   const revoked = await open([['udp', GUEST, SERVER]]);
   await agent.apply(objects('client'));
   // Dropped packets do not refresh a flow, and the test may outlast its timeout: add an hour.
-  const maps = new Pins(PIN_DIR, 1).open();
+  const maps = new Pins(PIN_DIR, agent.format).openPinned();
   const { conntrack } = maps;
   const { keys, values } = await addon().mapDump(conntrack.fd);
   for (let at = 0; at < values.length; at += conntrack.info.valueSize)
@@ -221,37 +228,63 @@ async function launchWith(agent, module, how = '') {
   return launched.catch((error) => error.message);
 }
 
-for (const flags of [[], ['--pod-hook=xdp', '--uplink-hook=tc', '--map-size=conntrack=8192']]) {
-  t.test(`an upgrade loses nothing and leaks nothing ${flags.join(' ')}`, async (t) => {
-    const agent = await startReleased(t, flags);
-    const flows = await openFlows(agent);
-    const old = objectsOf(new Pins(PIN_DIR, 1));
-    const ids = () => agent.json('endpoints').endpoints.map(({ id }) => id);
-    const capacities = () => agent.json('maps').maps.map(({ capacity }) => capacity);
-    const before = [ids(), capacities()];
-    let dropped;
-    await expectFlowsToLast(t, flows, async () => {
-      await agent.process.stop();
-      dropped = agent.count('geo_blocked');
-      await agent.launch(flags.filter((flag) => !flag.startsWith('--map-size')));
-    });
-    t.match(agent.process.log.join('\n'), `"from":1,"to":${PIN_VERSION},"msg":"migrated the pins"`);
-    t.same([ids(), capacities()], before, 'endpoints keep their ids, and maps their sizes');
-    t.ok(dropped > 0 && agent.count('geo_blocked') > dropped, 'counters go on counting');
-    t.match(agent.json('status'), { audit: false, problems: { length: 0 } });
-    await expectNothingOld(t, old);
+const TUNED = [
+  '--pod-hook=xdp',
+  '--uplink-hook=tc',
+  '--map-size=conntrack=8192',
+  '--map-size=outbound=8192',
+];
+for (const [format, flags] of [...FORMATS.map((each) => [each, []]), [PREVIOUS, TUNED]]) {
+  t.test(
+    `an upgrade from v${format} loses nothing and leaks nothing ${flags.join(' ')}`,
+    async (t) => {
+      const agent = await startReleased(t, format, flags);
+      const flows = await openFlows(agent);
+      const old = objectsOf(new Pins(PIN_DIR, format));
+      const ids = () => agent.json('endpoints').endpoints.map(({ id }) => id);
+      const capacities = () =>
+        Object.fromEntries(
+          agent
+            .json('maps')
+            .maps.filter(({ capacity }) => capacity > 0)
+            .map(({ name, capacity }) => [name, capacity]),
+        );
+      const before = {
+        ids: ids(),
+        sizes: { ...capacities(), outbound: flags === TUNED ? 8192 : 262_144 },
+      };
+      let dropped;
+      await expectFlowsToLast(t, flows, async () => {
+        await agent.process.stop();
+        dropped = agent.count('geo_blocked');
+        await agent.launch(flags.filter((flag) => !flag.startsWith('--map-size')));
+      });
+      t.match(
+        agent.process.log.join('\n'),
+        `"from":${format},"to":${PIN_VERSION},"msg":"migrated the pins"`,
+      );
+      t.same(ids(), before.ids, 'endpoints keep their ids');
+      t.hasStrict(
+        capacities(),
+        before.sizes,
+        'maps keep their sizes, unless their default has grown',
+      );
+      t.ok(dropped > 0 && agent.count('geo_blocked') > dropped, 'counters go on counting');
+      t.match(agent.json('status'), { audit: false, problems: { length: 0 } });
+      await expectNothingOld(t, old);
 
-    await agent.apply(objects('guest'));
-    t.equal(await flows.allowed[2].asks('drop'), 'drop', 'a change of policy ends a copied flow');
-    for (const talk of flows.allowed) if (talk.name.startsWith('tcp')) await talk.reset();
-  });
+      await agent.apply(objects('guest'));
+      t.equal(await flows.allowed[2].asks('drop'), 'drop', 'a change of policy ends a copied flow');
+      for (const talk of flows.allowed) if (talk.name.startsWith('tcp')) await talk.reset();
+    },
+  );
 }
 
 t.test('a crash after any step of the migration is safe', async (t) => {
   // With XDP, the agent has the most to do afterwards: it replaces tc links on the pods' veths too.
-  const agent = await startReleased(t, ['--pod-hook=xdp']);
+  const agent = await startReleased(t, PREVIOUS, ['--pod-hook=xdp']);
   const flows = await openFlows(agent);
-  const old = objectsOf(new Pins(PIN_DIR, 1));
+  const old = objectsOf(new Pins(PIN_DIR, PREVIOUS));
   writeFileSync(STEPS, '');
   const folders = new Set();
   await expectFlowsToLast(t, flows, async () => {
@@ -262,28 +295,28 @@ t.test('a crash after any step of the migration is safe', async (t) => {
     }
   });
   t.comment(readFileSync(STEPS, 'utf8'));
-  for (const state of ['v1', 'retired-v1', 'retired-v1 v1'])
+  for (const state of [`v1 v${PREVIOUS}`, `retired-v${PREVIOUS} v1`])
     t.ok(folders.has(`${state} ${CURRENT}`), `a crash left ${state} beside ${CURRENT}`);
   await expectNothingOld(t, old);
   for (const talk of flows.allowed) if (talk.name.startsWith('tcp')) await talk.reset();
 });
 
-t.test('after a failed migration, the first release runs again without a gap', async (t) => {
-  const agent = await startReleased(t);
+t.test('after a failed migration, the previous release runs again without a gap', async (t) => {
+  const agent = await startReleased(t, PREVIOUS);
   writeFileSync(STEPS, '');
   await throughout(t, lab, streams, async () => {
     await agent.process.stop();
     t.match(
       await launchWith(agent, 'interrupt.js', 'error'),
-      /cannot migrate .*v1, whose programs go on/,
+      /cannot migrate .*v\d+, whose programs go on/,
     );
-    t.same(readdirSync(PIN_DIR), ['v1']);
+    t.same(readdirSync(PIN_DIR).sort(), ['v1', `v${PREVIOUS}`]);
     await launchReleased(agent, []);
   });
 });
 
 t.test('a flow that only the programs on standby have recorded is forgotten', async (t) => {
-  const agent = await startReleased(t);
+  const agent = await startReleased(t, PREVIOUS);
   await agent.process.stop();
   t.equal(await launchWith(agent, 'stray-flow.js'), undefined, 'the agent enforces');
   t.ok(agent.process.log.includes('recorded a stray flow'));
@@ -292,10 +325,10 @@ t.test('a flow that only the programs on standby have recorded is forgotten', as
 
 t.test('a full flow table goes on evicting its oldest flows first', async (t) => {
   const ROWS = 8192;
-  const agent = await startReleased(t, [`--map-size=inbound=${ROWS}`]);
+  const agent = await startReleased(t, 1, [`--map-size=inbound=${ROWS}`]);
   await agent.process.stop();
   const withInbound = async (pins, use) => {
-    const maps = pins.open();
+    const maps = pins.openPinned();
     await use(maps.inbound);
     for (const { fd } of Object.values(maps)) closeSync(fd);
   };
@@ -326,7 +359,7 @@ t.test('a full flow table goes on evicting its oldest flows first', async (t) =>
 });
 
 t.test('a node in audit mode drops nothing during the migration', async (t) => {
-  const agent = await startReleased(t, ['--audit']);
+  const agent = await startReleased(t, PREVIOUS, ['--audit']);
   const all = streams.map((stream) => ({ ...stream, expected: 'pass' }));
   await throughout(t, lab, all, async () => {
     await agent.process.stop();
@@ -335,41 +368,42 @@ t.test('a node in audit mode drops nothing during the migration', async (t) => {
   t.equal(agent.json('status').audit, true);
 });
 
-t.test("the commands read the first release's pins as its own commands do", async (t) => {
-  const agent = await startReleased(t);
-  const talk = await lab.converse('udp', CLIENT[0], BLOCKED[0]);
-  await agent.process.stop();
-  const theirs = (...args) => {
-    const { stdout, stderr } = released(...args, '-o', 'json');
-    if (!stdout) throw new Error(stderr);
-    return JSON.parse(stdout);
-  };
-  const flow = [
-    '-f',
-    agent.folder,
-    '--from',
-    'default/client',
-    '--to',
-    'default/server',
-    '--port',
-    '80',
-  ];
-  for (const args of [['endpoints'], ['maps', 'peers'], ['explain', '--live', ...flow]])
-    t.hasStrict(agent.json(...args), theirs(...args), args.join(' '));
-  t.hasStrict(agent.json('status'), { ...theirs('status'), counters: [] }, 'status');
-  for (const table of ['conntrack', 'outbound']) {
-    const rowOf = ({ rows }) => {
-      const row = rows.find((each) => JSON.stringify(each).includes(talk.port));
-      return { ...row, idleSeconds: 0 };
+for (const format of FORMATS)
+  t.test(`the commands read pins of v${format} as that release's own commands do`, async (t) => {
+    const agent = await startReleased(t, format);
+    const talk = await lab.converse('udp', CLIENT[0], BLOCKED[0]);
+    await agent.process.stop();
+    const theirs = (...args) => {
+      const { stdout, stderr } = released(format, ...args, '-o', 'json');
+      if (!stdout) throw new Error(stderr);
+      return JSON.parse(stdout);
     };
-    t.match(JSON.stringify(rowOf(theirs('maps', table))), BLOCKED[0]);
-    t.hasStrict(rowOf(agent.json('maps', table)), rowOf(theirs('maps', table)), table);
-  }
+    const flow = [
+      '-f',
+      agent.folder,
+      '--from',
+      'default/client',
+      '--to',
+      'default/server',
+      '--port',
+      '80',
+    ];
+    for (const args of [['endpoints'], ['maps', 'peers'], ['explain', '--live', ...flow]])
+      t.hasStrict(agent.json(...args), theirs(...args), args.join(' '));
+    t.hasStrict(agent.json('status'), { ...theirs('status'), counters: [] }, 'status');
+    for (const table of ['conntrack', 'outbound']) {
+      const rowOf = ({ rows }) => {
+        const row = rows.find((each) => JSON.stringify(each).includes(talk.port));
+        return { ...row, idleSeconds: 0 };
+      };
+      t.match(JSON.stringify(rowOf(theirs('maps', table))), BLOCKED[0]);
+      t.hasStrict(rowOf(agent.json('maps', table)), rowOf(theirs('maps', table)), table);
+    }
 
-  t.same(agent.json('detach'), { links: 12 });
-  t.notOk(existsSync(PIN_DIR));
-  await lab.check(t, [['pass', OUTSIDE[0], CLIENT[0], 'tcp/80']]);
-});
+    t.same(agent.json('detach'), { links: 12 });
+    t.notOk(existsSync(PIN_DIR));
+    await lab.check(t, [['pass', OUTSIDE[0], CLIENT[0], 'tcp/80']]);
+  });
 
 t.test(
   "the maps that the first release's detach leaves are not taken for live state",
@@ -377,7 +411,7 @@ t.test(
     const agent = await Agent.start(objects('client'));
     t.teardown(() => agent.remove());
     await agent.process.stop();
-    t.equal(released('detach').status, 0);
+    t.equal(released(1, 'detach').status, 0);
     // On a busy machine, an agent can take longer to start than netfilter remembers a datagram.
     writeFileSync('/proc/sys/net/netfilter/nf_conntrack_udp_timeout', '600');
     const talk = await lab.converse('udp', CLIENT[0], SERVER[0], { unconnected: true });
@@ -389,25 +423,26 @@ t.test(
 const listing = () => execFileSync('find', [PIN_DIR, '-printf', '%i %p\n'], { encoding: 'utf8' });
 const isolation = (expected) => [[expected, OUTSIDE[0], CLIENT[0], 'tcp/80']];
 
-t.test('the way back to the first release is to detach, with either release', async (t) => {
-  const agent = await startReleased(t);
-  for (const detach of [() => agent.text('detach'), () => released('detach')]) {
+for (const format of FORMATS)
+  t.test(`the way back to v${format} is to detach, with either release`, async (t) => {
+    const agent = await startReleased(t, format);
+    for (const detach of [() => agent.text('detach'), () => released(format, 'detach')]) {
+      await agent.process.stop();
+      await agent.launch();
+      await agent.process.stop();
+      const before = listing();
+      t.match(released(format, ...agentCommand(agent)), { status: 2, stderr: /"bitfence detach"/ });
+      t.equal(listing(), before, 'the earlier release changes nothing');
+      await lab.check(t, isolation('drop'));
+      detach();
+      await lab.check(t, isolation('pass'));
+      await launchReleased(agent, []);
+      await lab.check(t, isolation('drop'));
+    }
     await agent.process.stop();
     await agent.launch();
-    await agent.process.stop();
-    const before = listing();
-    t.match(released(...agentCommand(agent)), { status: 2, stderr: /run "bitfence detach"/ });
-    t.equal(listing(), before, 'the first release changes nothing');
     await lab.check(t, isolation('drop'));
-    detach();
-    await lab.check(t, isolation('pass'));
-    await launchReleased(agent, []);
-    await lab.check(t, isolation('drop'));
-  }
-  await agent.process.stop();
-  await agent.launch();
-  await lab.check(t, isolation('drop'));
-});
+  });
 
 t.test('pins of a newer format are left alone by every command but detach', async (t) => {
   const agent = await Agent.start(objects('client'));

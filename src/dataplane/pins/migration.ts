@@ -128,6 +128,7 @@ async function attachOnStandby(source: Pins, pins: Pins, loaded: Loaded): Promis
       if (!meansInterfaceGone(error)) throw error;
     });
   }
+  await hooks.close();
 }
 
 /**

@@ -88,8 +88,10 @@ struct flow {
 	__u32 accept_sequence;
 	bool is_accepted;
 	enum quota_tier quota_tier;
-	/* Always zero. Room for new fields, so that adding one does not change the size. */
-	__u8 reserved[2];
+	/* The entry began with a SYN or an INIT. */
+	bool has_handshake;
+	/* Always zero. Room for a new field, so that adding one does not change the size. */
+	__u8 reserved[1];
 };
 
 #define FLOW_TABLE(name, rows)                       \
@@ -164,21 +166,24 @@ static __always_inline struct flow *ct_find(void *table, const struct flow_key *
 
 /*
  * A server answers every SYN, whoever sent it. So after a SYN-ACK, a flow is established only by an
- * ACK with a number that a forger cannot know, or by data from the server.
+ * ACK with a number that a forger cannot know, or by data from the server. A bare ACK from the
+ * server is not enough: that is how a half-open socket answers a second SYN.
  */
 static __always_inline void ct_advance_handshake(struct flow *flow, const struct packet *packet,
 						 bool from_opener)
 {
-	if (packet->role == ROLE_OPEN || packet->role == ROLE_RESET)
+	if (packet->role == ROLE_RESET)
 		return;
-	if (from_opener) {
+	if (packet->role == ROLE_OPEN) {
+		flow->has_handshake = protocol_has_handshake(packet->tuple.protocol);
+	} else if (from_opener) {
 		if (flow->is_accepted && packet->role != ROLE_ACCEPT &&
 		    packet->tcp_number - flow->accept_sequence - 1 < HANDSHAKE_ACK_RANGE)
 			flow->answered = true;
 	} else if (packet->role == ROLE_ACCEPT) {
 		flow->accept_sequence = packet->tcp_number;
 		flow->is_accepted = true;
-	} else if (!flow->is_accepted || packet->has_payload) {
+	} else if (!(flow->has_handshake || flow->is_accepted) || packet->has_payload) {
 		flow->answered = true;
 	}
 }
@@ -202,6 +207,9 @@ static __always_inline void ct_advance_state(struct flow *flow, const struct pac
 		flow->opener_finished = true;
 	if (packet->role == ROLE_FINISH && !from_opener)
 		flow->answerer_finished = true;
+	/* A local socket has accepted a new connection on the ports of a half-closed one. */
+	if (packet->role == ROLE_ACCEPT && !from_opener && direction == DIRECTION_EGRESS)
+		flow->opener_finished = flow->answerer_finished = false;
 }
 
 static __always_inline void ct_begin(struct flow *flow, const struct packet *packet,
@@ -213,15 +221,24 @@ static __always_inline void ct_begin(struct flow *flow, const struct packet *pac
 
 /*
  * A SYN replaces its flow's entry, because policy evaluates it anew. It may be a stray or a repeat,
- * which TCP ignores, so the new entry keeps the progress of a handshake that has not ended.
+ * which TCP ignores, so the new entry keeps the state of a connection that has not ended.
  */
 static __always_inline void ct_inherit(struct flow *flow, const struct flow *earlier, __u8 protocol)
 {
+	bool is_reversed = earlier->opened != flow->opened;
+	bool is_closing = earlier->opener_finished || earlier->answerer_finished;
+
 	if (!protocol_has_handshake(protocol) || earlier->endpoint != flow->endpoint ||
-	    earlier->opened != flow->opened || earlier->reset || earlier->opener_finished ||
-	    earlier->answerer_finished || flow->is_accepted)
+	    earlier->reset || (earlier->opener_finished && earlier->answerer_finished) ||
+	    flow->is_accepted)
+		return;
+	/* A local socket sends no stray SYN, so this is a new connection on the same ports. */
+	if (flow->opened == DIRECTION_EGRESS && (is_reversed || is_closing))
 		return;
 	flow->answered |= earlier->answered;
-	flow->is_accepted = earlier->is_accepted;
+	flow->opener_finished = is_reversed ? earlier->answerer_finished : earlier->opener_finished;
+	flow->answerer_finished =
+		is_reversed ? earlier->opener_finished : earlier->answerer_finished;
+	flow->is_accepted = earlier->is_accepted && !is_reversed;
 	flow->accept_sequence = earlier->accept_sequence;
 }

@@ -376,8 +376,9 @@ static __always_inline bool pod_flow_is_cached(const struct frame *frame, enum d
 }
 
 /*
- * Handles a SYN-ACK or RST on a tracked flow. The answer to it can change the flow's state, and so
- * must not pass by the cache. A stray reset is turned into a packet that changes nothing.
+ * Handles a SYN-ACK, RST or FIN on a tracked flow. The answer to it can change the flow's state,
+ * and so must not pass by the cache. A stray RST or FIN is turned into a packet that changes
+ * nothing.
  */
 static __always_inline void pod_check_control(const struct pod_context *pod, struct packet *packet,
 					      const struct flow_key *key, const struct flow *flow)
@@ -390,11 +391,11 @@ static __always_inline void pod_check_control(const struct pod_context *pod, str
 
 	if (answer)
 		answer->epoch = 0;
-	if (!is_tcp_reset(packet) || !flow->answered)
+	if (!is_tcp_ending(packet, pod->direction) || !flow->answered)
 		return;
 	endpoint = bpf_map_lookup_elem(&endpoints, &key->ifindex);
-	if (endpoint && reset_is_stray(pod->frame, packet, pod->direction, key, endpoint->netns,
-				       &key->local, key->local_port))
+	if (endpoint && ending_is_stray(pod->frame, packet, pod->direction, key, endpoint->netns,
+					&key->local, key->local_port))
 		packet->role = ROLE_DATA;
 }
 
@@ -415,7 +416,8 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 	bool is_cacheable = packet.role == ROLE_DATA;
 	enum reason reason;
 
-	if (flow && (packet.role == ROLE_ACCEPT || packet.role == ROLE_RESET))
+	if (flow &&
+	    (packet.role == ROLE_ACCEPT || packet.role == ROLE_RESET || packet.role == ROLE_FINISH))
 		pod_check_control(&pod, &packet, &key, flow);
 
 	/*

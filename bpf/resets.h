@@ -1,9 +1,9 @@
 /* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
 /*
- * Recognises a TCP reset that does not end its connection, so that the flow's entry stays.
+ * Recognises a RST or FIN that TCP ignores, so that the flow's entry stays.
  *
  * The programs do not follow sequence numbers, because most packets pass by the flow cache. They
- * compare the reset's number with those of the local socket instead. A reset for a connection that
+ * compare the segment's number with those of the local socket instead. One for a connection that
  * has no local socket is believed.
  */
 #pragma once
@@ -17,6 +17,8 @@ struct tcp_sock {
 	__u32 rcv_nxt;
 	__u32 rcv_wnd;
 	__u32 snd_nxt;
+	__u32 snd_una;
+	__u32 max_window;
 	__u32 last_oow_ack_time;
 } KERNEL_TYPE;
 
@@ -29,17 +31,27 @@ static __always_inline bool reset_is_acceptable(const struct tcp_sock *tcp, __u3
 						__u32 sequence)
 {
 	__u32 ahead = sequence - tcp->rcv_nxt;
+	bool has_received_fin = state == BPF_TCP_CLOSE_WAIT || state == BPF_TCP_LAST_ACK ||
+				state == BPF_TCP_CLOSING;
 
-	if (!ahead || (ahead == ~0U && state != BPF_TCP_ESTABLISHED))
+	if (!ahead || (ahead == ~0U && has_received_fin))
 		return true;
 	return ahead < tcp->rcv_wnd &&
 	       (__u32)bpf_jiffies64() - tcp->last_oow_ack_time > CHALLENGE_TICKS;
 }
 
+/* TCP ignores a segment that acknowledges unsent data, or data older than a window (RFC 5961). */
+static __always_inline bool ack_is_acceptable(const struct tcp_sock *tcp, __u32 ack)
+{
+	__u32 next = tcp->snd_nxt;
+
+	return next - ack <= next - tcp->snd_una + tcp->max_window;
+}
+
 /* The local end is `address` and `port` in `netns`. The remote end is that of `key`. */
-static __always_inline bool reset_is_stray(const struct frame *frame, const struct packet *packet,
-					   enum direction direction, const struct flow_key *key,
-					   __u32 netns, const struct address *address, __be16 port)
+static __always_inline bool ending_is_stray(const struct frame *frame, const struct packet *packet,
+					    enum direction direction, const struct flow_key *key,
+					    __u32 netns, const struct address *address, __be16 port)
 {
 	struct bpf_sock_tuple tuple;
 	__u32 size = socket_key(&tuple, &key->remote, key->remote_port, address, port);
@@ -52,15 +64,22 @@ static __always_inline bool reset_is_stray(const struct frame *frame, const stru
 		return false;
 	state = socket->state;
 	tcp = bpf_skc_to_tcp_sock(socket);
-	if (tcp && socket_is_connected(state))
-		is_stray = direction == DIRECTION_EGRESS ?
-				   packet->tcp_number != tcp->snd_nxt :
-				   !reset_is_acceptable(tcp, state, packet->tcp_number);
+	if (tcp && socket_is_connected(state)) {
+		if (packet->role == ROLE_FINISH)
+			is_stray = !ack_is_acceptable(tcp, packet->tcp_number);
+		else if (direction == DIRECTION_EGRESS)
+			is_stray = packet->tcp_number != tcp->snd_nxt;
+		else
+			is_stray = !reset_is_acceptable(tcp, state, packet->tcp_number);
+	}
 	bpf_sk_release(socket);
 	return is_stray;
 }
 
-static __always_inline bool is_tcp_reset(const struct packet *packet)
+/* The segments that ending_is_stray() checks: every RST, and a FIN from the remote end. */
+static __always_inline bool is_tcp_ending(const struct packet *packet, enum direction direction)
 {
-	return unlikely(packet->role == ROLE_RESET) && packet->tuple.protocol == IPPROTO_TCP;
+	return unlikely(packet->role == ROLE_RESET ||
+			(packet->role == ROLE_FINISH && direction == DIRECTION_INGRESS)) &&
+	       packet->tuple.protocol == IPPROTO_TCP;
 }

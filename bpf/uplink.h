@@ -192,8 +192,8 @@ static __always_inline enum reason uplink_receive(const struct frame *frame)
 		reason = parsed == PARSED_TOO_DEEP ? REASON_TOO_DEEP : REASON_MALFORMED;
 		return uplink_emit(&packet, reason, frame->ifindex);
 	}
-	if (is_tcp_reset(&packet))
-		uplink_check_reset(frame, &packet, DIRECTION_INGRESS);
+	if (is_tcp_ending(&packet, DIRECTION_INGRESS))
+		uplink_check_ending(frame, &packet, DIRECTION_INGRESS);
 	if (filters.geo != GEO_ACTION_NONE || filters.node_rules != RULE_SET_OPEN) {
 		reason = uplink_apply_filters(frame, &packet, &filters);
 		uplink_emit(&packet, reason, frame->ifindex);

@@ -90,9 +90,9 @@ static __always_inline void uplink_track_outbound(const struct flow_key *key,
 	quota_create_flow(key, flow, packet, direction);
 }
 
-/* Turns a stray reset on an outbound flow into a packet that changes nothing. */
-static __always_inline void uplink_check_reset(const struct frame *frame, struct packet *packet,
-					       enum direction direction)
+/* Turns a stray RST or FIN on an outbound flow into a packet that changes nothing. */
+static __always_inline void uplink_check_ending(const struct frame *frame, struct packet *packet,
+						enum direction direction)
 {
 	struct flow_key key = uplink_key(&packet->tuple, direction);
 	const struct flow *flow = ct_find(&outbound, &key);
@@ -101,8 +101,8 @@ static __always_inline void uplink_check_reset(const struct frame *frame, struct
 	if (!flow || !flow->answered)
 		return;
 	endpoint = endpoint_at(&flow->backend);
-	if (reset_is_stray(frame, packet, direction, &key, endpoint ? endpoint->netns : NODE_NETNS,
-			   &flow->backend, flow->backend_port))
+	if (ending_is_stray(frame, packet, direction, &key, endpoint ? endpoint->netns : NODE_NETNS,
+			    &flow->backend, flow->backend_port))
 		packet->role = ROLE_DATA;
 }
 
@@ -176,8 +176,8 @@ static __always_inline void uplink_transmit(const struct frame *frame)
 	key = uplink_key(&packet.tuple, DIRECTION_EGRESS);
 	if (is_peer(&key.remote))
 		return;
-	if (is_tcp_reset(&packet))
-		uplink_check_reset(frame, &packet, DIRECTION_EGRESS);
+	if (is_tcp_ending(&packet, DIRECTION_EGRESS))
+		uplink_check_ending(frame, &packet, DIRECTION_EGRESS);
 
 	if (packet.role != ROLE_OPEN &&
 	    (uplink_continues(&outbound, &key, &packet, DIRECTION_EGRESS) ||

@@ -1,4 +1,3 @@
-import { capacitiesOf } from '../dataplane/bpf/load.js';
 import type { LoadedMaps } from '../dataplane/bpf/map.js';
 import type { Endpoint } from '../dataplane/host/discovery.js';
 import { type CommitPlan, Committer } from '../dataplane/maps/commit.js';
@@ -88,14 +87,7 @@ export class Enforcer {
   async #start(): Promise<Pipeline> {
     const { cluster, site, lower, maps } = this.#deps;
     const committer = await Committer.adopt(maps);
-    const compiler = new Compiler({
-      cluster,
-      site,
-      lower,
-      capacities: capacitiesOf(maps),
-      firstId: committer.firstId,
-      inherited: (id, direction) => committer.rulesInForce(id, direction),
-    });
+    const compiler = new Compiler({ cluster, site, lower, ...committer.compilerOptions() });
     return { compiler, committer, gateways: new GatewayMaps(maps) };
   }
 

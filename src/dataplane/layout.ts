@@ -44,6 +44,7 @@ export const flow = c.struct(64, {
   acceptSequence: [56, c.u32],
   isAccepted: [60, c.bool],
   quotaTier: [61, quotaTier],
+  hasHandshake: [62, c.bool],
 });
 
 export const flowKey = c.struct(48, {

@@ -1,7 +1,7 @@
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
 
 import { DaemonMetrics } from '../daemon/metrics.js';
-import { capacityOf, mapFill, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
+import { capacityOf, mapFill, RETIRED_MAP, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
 import type { Maps } from '../dataplane/bpf/map.js';
 import { overflowedFlows, packetCounts, ruleCounts } from '../dataplane/inspect/counters.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
@@ -71,7 +71,7 @@ export function registerKernelMetrics(
 
   new Counter({
     name: 'bitfence_spilled_flows_total',
-    help: "The flows that were opened over their pod's quota of a map, and so may be evicted.",
+    help: 'The flows that were opened while their part of a map was full, and so may be evicted.',
     labelNames: ['map'],
     registers,
     collect(): void {
@@ -88,6 +88,7 @@ export function registerKernelMetrics(
   });
   for (const name of SIZABLE_MAPS)
     capacity.set({ map: maps[name].layout.name }, capacityOf(maps, name));
+  capacity.set({ map: RETIRED_MAP.name }, RETIRED_MAP.capacity);
   new Gauge({
     name: 'bitfence_map_rows',
     help: 'The rows in each map. For conntrack, outbound and inbound, these are flows.',

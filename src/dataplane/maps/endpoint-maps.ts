@@ -2,10 +2,8 @@ import { isDeepStrictEqual } from 'node:util';
 
 import { type Pod, podName } from '../../model/kinds/pod.js';
 import { type Address, isIPv4 } from '../../net/address.js';
-import type { Prefix } from '../../net/prefix.js';
 import type { Assignment } from '../../policy/compiler/compiler.js';
 import { CLOSED, OPEN } from '../../policy/compiler/rule-set.js';
-import { withoutAudit } from '../../policy/rules.js';
 import type { Maps, RowOf } from '../bpf/map.js';
 import { type Binding, type Endpoint, ownAddresses } from '../host/discovery.js';
 import type { Veth } from '../host/topology.js';
@@ -26,13 +24,6 @@ export function addressesOf({ ipv4, ipv6 }: EndpointRow): Address[] {
 
 export function isSecondary(row: EndpointRow): boolean {
   return row.id !== 0 && !row.cniConfirmed && addressesOf(row).length === 0;
-}
-
-/** A secondary veth may send from any address until a policy is enforced on its pod. */
-export function sourceRangesOf({ endpoint, ingress, egress }: EndpointPlan): readonly Prefix[] {
-  if (!endpoint.isSecondary) return endpoint.sourceRanges;
-  const hasPolicy = [ingress, egress].some((set) => set === CLOSED || withoutAudit(set.list));
-  return hasPolicy ? endpoint.sourceRanges : [{ address: 0n, length: 0 }];
 }
 
 /** The endpoints that earlier agents left in the maps. */

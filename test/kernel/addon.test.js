@@ -1,5 +1,5 @@
 // Each function of the addon, at the edges of its buffers. `make test-asan` runs this too.
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, openSync, mkdtempSync, readdirSync } from 'node:fs';
 
 import { addon, OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
 import { BPF_TCX_INGRESS } from '../../dist/dataplane/bpf/hooks.js';
@@ -107,6 +107,14 @@ await t.test('only a ring buffer can be read as one', async (t) => {
   t.throws(() => native.ringReader(maps.counters), EINVAL);
 });
 
+await t.test('a BPF file system can be mounted on a folder that exists', async (t) => {
+  await t.rejects(native.mountBpffs('/run/absent'), { code: 'ENOENT' });
+  const folder = mkdtempSync('/run/bpffs-');
+  await native.mountBpffs(folder);
+  await native.pin(maps.counters, `${folder}/map`);
+  t.same(readdirSync(folder).includes('map'), true);
+});
+
 await t.test('a link can replace its program, and detach from its interface', async (t) => {
   addVeth('linked', IFINDEX);
   const link = await native.linkCreate(programs.pod_egress_tc, IFINDEX, BPF_TCX_INGRESS, 0);
@@ -115,7 +123,9 @@ await t.test('a link can replace its program, and detach from its interface', as
   await native.pin(link, pins[0]);
   t.same(await native.pinnedInterfaces(pins), [IFINDEX, 0]);
   await t.rejects(native.pinnedInterfaces(['x'.repeat(5000)]), { code: 'ENAMETOOLONG' });
+  t.same(await native.linkInterfaces([link, -1]), [IFINDEX, 0]);
   await native.linkDetach(link);
+  t.same(await native.linkInterfaces([link]), [0]);
   t.same(await native.pinnedInterfaces(pins), [0, 0]);
   const hook = () =>
     native.linkNetfilter(programs.service_netfilter, NFPROTO_IPV4, NF_INET_LOCAL_IN, 7);

@@ -31,9 +31,12 @@ export function isOverlay({ kind, name, routes }: Link, nodes: Iterable<Node>): 
 export class LinkStack {
   readonly #links: ReadonlyMap<number, Link>;
   readonly #ports = new Map<number, Link[]>();
+  readonly #routed: ReadonlySet<number | undefined>;
 
   constructor(links: readonly Link[]) {
     this.#links = new Map(links.map((link) => [link.ifindex, link]));
+    const routed = links.filter(({ hasAddress, routes }) => hasAddress || routes.length > 0);
+    this.#routed = new Set(routed.flatMap(({ ifindex, parent }) => [ifindex, parent]));
     for (const link of links) {
       if (!link.master) continue;
       const ports = this.#ports.get(link.master) ?? [];
@@ -70,11 +73,7 @@ export class LinkStack {
 
   /** Whether the node has an address or a route on this interface, or on a VLAN above it. */
   isRouted(ifindex: number): boolean {
-    return [...this.#links.values()].some(
-      (link) =>
-        (link.ifindex === ifindex || link.parent === ifindex) &&
-        (link.hasAddress || link.routes.length > 0),
-    );
+    return this.#routed.has(ifindex);
   }
 
   #below({ ifindex, parent }: Link): readonly Link[] {

@@ -1,5 +1,5 @@
 // Each function of the addon, at the edges of its buffers. `make test-asan` runs this too.
-import { closeSync, openSync, mkdtempSync, readdirSync } from 'node:fs';
+import { closeSync, mkdtempSync, openSync, readdirSync } from 'node:fs';
 
 import { addon, OBJECT_PATH } from '../../dist/dataplane/bpf/addon.js';
 import { BPF_TCX_INGRESS } from '../../dist/dataplane/bpf/hooks.js';

@@ -169,7 +169,7 @@ t.test('a change to geoblocking names its addresses', (t) => {
   const result = diff(blocking('192.0.2.0/24'), blocking('192.0.2.0/25', '2001:db8::/32'));
   t.same(rowsOf(result), [
     '- closes | ::/0 newly geoblocked | default/deployment/web | all | was unrestricted',
-    '+ opens | 0.0.0.0/0 formerly geoblocked | default/deployment/web | all | no rule needed',
+    '+ opens | outside formerly geoblocked | default/deployment/web | all | no rule needed',
   ]);
   t.match(result.stdout, 'now blocks 2001:db8::/32.\nGeoblocking no longer blocks 192.0.2.128/25.');
   t.end();

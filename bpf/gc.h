@@ -5,25 +5,24 @@
  *
  * It runs in the kernel so that each deletion directly follows its check. If the agent worked from
  * a dump of the table, it would delete new flows that had reused an expired flow's ports.
+ *
+ * It is a sleepable program, so on Linux 6.12 it cannot use an LPM trie.
  */
 #pragma once
 
 #include "conntrack.h"
 #include "endpoint.h"
-#include "gateways.h"
 #include "inbound.h"
 #include "quota.h"
 
 /* Whether the flow's pod is no longer on the flow's veth. */
-static __always_inline bool flow_is_orphaned(const struct flow_key *key)
+static __always_inline bool flow_is_orphaned(const struct flow_key *key, const struct flow *flow)
 {
-	const __u32 *ifindex;
+	__u32 ifindex = key->ifindex;
+	const struct endpoint *endpoint =
+		ifindex ? bpf_map_lookup_elem(&endpoints, &ifindex) : NULL;
 
-	if (!key->ifindex)
-		return false;
-	ifindex = bpf_map_lookup_elem(&pod_veths, &key->local);
-	return (!ifindex || *ifindex != key->ifindex) &&
-	       !source_range_of(key->ifindex, &key->local);
+	return ifindex && (!endpoint || endpoint->id != flow->endpoint);
 }
 
 /* Whether a flow on an uplink was opened from a veth that is no longer an endpoint. */
@@ -43,7 +42,7 @@ static __always_inline bool flow_is_expired(const struct flow_key *key, const st
 	 * A flow whose opener is gone must also be idle. It may belong to a new pod that took over
 	 * the address before the agent found that pod.
 	 */
-	return flow_is_orphaned(key) || idle >= ct_timeout(flow, key->protocol) ||
+	return flow_is_orphaned(key, flow) || idle >= ct_timeout(flow, key->protocol) ||
 	       (idle >= TIMEOUT_TRANSIENT * SECOND && flow_opener_is_gone(key, flow));
 }
 

@@ -267,7 +267,8 @@ static __always_inline enum reason pod_filter_flow(const struct pod_context *pod
 		return pod_open_flow(pod, packet, key);
 	/* If a UDP flow's backend is denied, NAT may pick another for the next datagram. */
 	if (!pod_still_allows(pod, key, flow))
-		return key->protocol == IPPROTO_UDP && flow->is_dnat && pod_defers(pod, packet, key, flow->opened) ?
+		return key->protocol == IPPROTO_UDP && flow->is_dnat &&
+				       pod_defers(pod, packet, key, flow->opened) ?
 			       REASON_PENDING_SERVICE :
 			       REASON_REVOKED_FLOW;
 	flow_advance(key, flow, packet, pod->direction);

@@ -56,19 +56,18 @@ static __always_inline enum reason post_nat_open_flow(const struct pod_context *
 	return is_repeat ? REASON_OPEN_FLOW : reason;
 }
 
-/* `flow` is the conntrack entry that the packet continues, or NULL. */
-static __always_inline enum reason post_nat_filter_flow(struct scratch *scratch,
-							const struct packet *packet,
-							const struct post_nat_packet *nat,
-							struct flow *flow, __u32 epoch)
+/* `flow` is the entry that the packet continues, or NULL. Global, so that it is verified once. */
+__noinline enum reason post_nat_filter_flow(struct scratch *scratch, const struct packet *packet,
+					    const struct post_nat_packet *nat, struct flow *flow,
+					    __u32 epoch)
 {
-	struct pod_context pod = {
-		.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex),
-		.scratch = scratch,
-		.epoch = epoch,
-		.direction = DIRECTION_EGRESS,
-	};
+	struct pod_context pod = { .scratch = scratch,
+				   .epoch = epoch,
+				   .direction = DIRECTION_EGRESS };
 
+	if (!scratch || !packet || !nat)
+		return REASON_CLOSED_ENDPOINT;
+	pod.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex);
 	if (!pod.endpoint)
 		return REASON_CLOSED_ENDPOINT;
 	if (!flow || flow->endpoint != pod.endpoint->id)

@@ -15,6 +15,7 @@ struct post_nat_packet {
 	/* The tuple before NAT: as the pod sent it, and as its veth will see the replies. */
 	struct flow_key key;
 	struct address destination;
+	__u32 epoch;
 	__be16 port;
 	bool is_dnat;
 	/* To netfilter, the packet is a reply on a connection that was opened to the pod. */
@@ -35,44 +36,61 @@ static __always_inline bool post_nat_continues(const struct post_nat_packet *nat
 	       address_equal(&flow->backend, &nat->destination);
 }
 
-static __always_inline enum reason post_nat_open_flow(const struct pod_context *pod,
-						      const struct packet *packet,
-						      const struct post_nat_packet *nat)
+static __always_inline struct pod_context post_nat_pod(struct scratch *scratch,
+						       const struct post_nat_packet *nat)
 {
-	/* The veth has already allowed and counted this packet, but did not track its flow. */
-	bool is_repeat = !nat->is_dnat && !pod_may_defer(pod, &nat->key, DIRECTION_EGRESS);
-	struct flow *flow = pod_new_flow(pod);
-	enum reason reason;
+	return (struct pod_context){
+		.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex),
+		.scratch = scratch,
+		.epoch = nat->epoch,
+		.direction = DIRECTION_EGRESS,
+	};
+}
 
+/* Global, so that it is verified only once. */
+__noinline enum reason post_nat_open_flow(struct scratch *scratch, const struct packet *packet,
+					  const struct post_nat_packet *nat)
+{
+	struct pod_context pod;
+	enum reason reason;
+	struct flow *flow;
+	bool is_repeat;
+
+	if (!scratch || !packet || !nat)
+		return REASON_CLOSED_ENDPOINT;
+	pod = post_nat_pod(scratch, nat);
+	if (!pod.endpoint)
+		return REASON_CLOSED_ENDPOINT;
+	/* The veth has already allowed and counted this packet, but did not track its flow. */
+	is_repeat = !nat->is_dnat && !pod_may_defer(&pod, &nat->key, DIRECTION_EGRESS);
+	flow = pod_new_flow(&pod);
 	flow->is_dnat = nat->is_dnat;
 	flow->backend = nat->destination;
 	flow->backend_port = nat->port;
-	reason = pod_evaluate_flow(pod, &nat->key, flow, is_repeat ? COUNTING_DROPS : COUNTING_ALL);
+	reason =
+		pod_evaluate_flow(&pod, &nat->key, flow, is_repeat ? COUNTING_DROPS : COUNTING_ALL);
 	if (reason_drops(reason))
 		return reason;
 	/* Netfilter also takes a packet for a reply if the veth dropped the one before it. */
 	if (nat->is_source_verified && !(nat->is_reply && nat->is_dnat))
-		pod_track(pod, packet, &nat->key, flow, reason);
+		pod_track(&pod, packet, &nat->key, flow, reason);
 	return is_repeat ? REASON_OPEN_FLOW : reason;
 }
 
-/* `flow` is the entry that the packet continues, or NULL. Global, so that it is verified once. */
-__noinline enum reason post_nat_filter_flow(struct scratch *scratch, const struct packet *packet,
-					    const struct post_nat_packet *nat, struct flow *flow,
-					    __u32 epoch)
+/* `flow` is the conntrack entry that the packet continues, or NULL. */
+static __always_inline enum reason post_nat_filter_flow(struct scratch *scratch,
+							const struct packet *packet,
+							const struct post_nat_packet *nat,
+							struct flow *flow)
 {
-	struct pod_context pod = { .scratch = scratch,
-				   .epoch = epoch,
-				   .direction = DIRECTION_EGRESS };
+	if (flow) {
+		struct pod_context pod = post_nat_pod(scratch, nat);
 
-	if (!scratch || !packet || !nat)
-		return REASON_CLOSED_ENDPOINT;
-	pod.endpoint = bpf_map_lookup_elem(&endpoints, &nat->key.ifindex);
-	if (!pod.endpoint)
-		return REASON_CLOSED_ENDPOINT;
-	if (!flow || flow->endpoint != pod.endpoint->id)
-		return post_nat_open_flow(&pod, packet, nat);
-	return pod_still_allows(&pod, &nat->key, flow) ? REASON_OPEN_FLOW : REASON_REVOKED_FLOW;
+		if (pod.endpoint && flow->endpoint == pod.endpoint->id)
+			return pod_still_allows(&pod, &nat->key, flow) ? REASON_OPEN_FLOW :
+									 REASON_REVOKED_FLOW;
+	}
+	return post_nat_open_flow(scratch, packet, nat);
 }
 
 /* Fragments get here only if the node has no netfilter conntrack, which reassembles them. */
@@ -117,6 +135,7 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 	if (!packet_may_open_dnat(&packet) && packet.fragment == FRAGMENT_NONE)
 		return REASON_OPEN_FLOW;
 
+	nat.epoch = epoch;
 	nat.destination = packet.tuple.destination;
 	nat.port = packet.tuple.destination_port;
 	nat.is_reply = netfilter_is_reply(connection);
@@ -148,7 +167,7 @@ static __always_inline enum reason post_nat_filter_packet(const struct bpf_nf_ct
 	else if (packet.fragment == FRAGMENT_LATER)
 		reason = post_nat_filter_later_fragment(&packet);
 	else if (packet_may_open_dnat(&packet))
-		reason = post_nat_filter_flow(scratch, &packet, &nat, flow, epoch);
+		reason = post_nat_filter_flow(scratch, &packet, &nat, flow);
 	else
 		reason = REASON_OPEN_FLOW;
 	if (parsed == PARSED_IP && packet.fragment == FRAGMENT_FIRST)

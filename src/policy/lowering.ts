@@ -72,6 +72,13 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
   };
 }
 
+/** Equal for subjects that are lowered to the same rules, for as long as the cluster is unchanged. */
+export function replicaKey(scope: Scope, subject: Subject): string {
+  const ordered = scope.cluster.orderedPolicies().map((each) => isSubjectOf(scope, each, subject));
+  const own = subject.kind === 'Pod' && [subject.namespace, [...subject.labels], subject.ports];
+  return JSON.stringify([own, ordered.map(Number)]);
+}
+
 /** One policy's rules as they are written, before any subject is known. */
 export function writtenRules(policy: Policy, directions = DIRECTIONS): Rule[] {
   const isNetworkPolicy = policy.kind === 'NetworkPolicy';

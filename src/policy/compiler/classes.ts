@@ -50,6 +50,7 @@ export class PeerClasses {
   /** The previous placement of each address that has changed class since the last drain. */
   readonly #moved = new Map<string, Placement | undefined>();
   readonly #stale = new Map<string, Address>();
+  #isAllStale = true;
   /** For each map: the addresses for which it had no room, and its size at the last drain. */
   readonly #limits = new Map(
     LIMITS.map((name) => [name, { waiting: new Map<string, Placement>(), size: 0 }]),
@@ -104,7 +105,9 @@ export class PeerClasses {
 
   /** Recomputes the class of every address that may have changed, as far as the maps have room. */
   reclassify(): void {
-    for (const member of this.#signatures.settle()) this.#markStale(member);
+    const affected = this.#signatures.settle();
+    if (!this.#isAllStale) for (const member of affected) this.#markStale(member);
+    this.#isAllStale = false;
     this.#placeStale();
     for (const [name, limit] of this.#limits) {
       if (this.#sizeOf(name) >= limit.size) continue;

@@ -2,9 +2,10 @@ import type { Problem } from '../../errors/problem.js';
 import { type Direction, DIRECTIONS } from '../../model/kinds/network-policy.js';
 import { isOrderedKind } from '../../model/kinds/ordered-policy.js';
 import { serves } from '../../model/kinds/service.js';
-import { groupBy } from '../../model/multimap.js';
+import { getOrCreate, groupBy } from '../../model/multimap.js';
 import { selects } from '../../model/selector.js';
 import type { Change } from '../../model/store/cluster.js';
+import { replicaKey } from '../lowering.js';
 import type { Scope } from '../pod-sets.js';
 import type { Lowering, RuleList, Subject } from '../rules.js';
 import type { Capacities, Note } from './blocks.js';
@@ -106,6 +107,9 @@ export class Compiler {
   #reassign(changes: readonly Change[], subjects: ReadonlyMap<number, Subject>): void {
     const { cluster, lower } = this.#options;
     const isAffected = affectedBy(changes, cluster.orderedPolicies().length > 0);
+    const lowered = new Map<string, Enforced>();
+    const rulesOf = (subject: Subject, direction: Direction): Enforced =>
+      getOrCreate(lowered, direction + replicaKey(this.#options, subject), () => lower(subject, direction) ?? 'open');
     for (const [id, subject] of subjects) {
       const known = this.#subjects.get(id);
       if (known?.ingress.subject === subject && !isAffected(subject)) continue;
@@ -117,7 +121,7 @@ export class Compiler {
         const slot = slots[direction];
         slot.subject = subject;
         // An orphaned pod's labels are unknown, so it keeps the rules that it had.
-        if (!('orphaned' in subject)) slot.request(lower(subject, direction) ?? 'open');
+        if (!('orphaned' in subject)) slot.request(rulesOf(subject, direction));
         else if (!known) slot.request(this.#inherited(id, direction));
       }
     }

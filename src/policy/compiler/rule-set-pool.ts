@@ -21,6 +21,7 @@ import {
 } from './rule-set.js';
 import {
   chooseLists,
+  type ClassRow,
   compileList,
   lengthOf,
   type ListEntry,
@@ -29,7 +30,7 @@ import {
   translate,
 } from './shared-lists.js';
 import { termsIn } from './terms.js';
-import { type Bitmap, bitsOf, cidrRows, portRows } from './tries.js';
+import { bitsOf, cidrRows, portRows } from './tries.js';
 
 /** A shared matcher costs each new flow more lookups, so fewer terms stay in their rule set. */
 const MANY_TERMS = 8;
@@ -45,7 +46,7 @@ interface Sharing {
   readonly entries: Map<number, ListEntry>;
   readonly ids: number[];
   readonly blocks: Block[];
-  readonly classes: [classId: number, rules: Bitmap][];
+  readonly classes: ClassRow[];
 }
 
 const subjectKey = memoize((policy: NetworkPolicy | OrderedPolicy) =>

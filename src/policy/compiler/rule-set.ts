@@ -14,7 +14,7 @@ import {
   type RuleList,
 } from '../rules.js';
 import type { Block, TableName } from './blocks.js';
-import type { Numbered } from './shared-lists.js';
+import type { ClassRow, Numbered } from './shared-lists.js';
 import { countriesOf, type Term, termsIn } from './terms.js';
 import { type Bitmap, bitOf, bitsOf } from './tries.js';
 
@@ -103,7 +103,7 @@ export function matcherOf(
   return { id, isClusterWide, terms: [...terms.values()], portNames: [...portNames], rules };
 }
 
-export function countryRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
+export function countryRows(rules: readonly Rule[]): ClassRow[] {
   const rows = new Map<number, Bitmap>();
   for (const [bit, rule] of rules.entries())
     for (const code of countriesOf(peersOf(rule)))
@@ -115,12 +115,12 @@ export function countryRows(rules: readonly Rule[]): [classId: number, rules: Bi
  * Bitmaps for a peer whose class (`unplaced`) or country (`unlocated`) is unknown. To fail closed,
  * such a peer matches every enforced Deny and Pass that depends on the unknown fact.
  */
-export function failClosedRows(rules: readonly Rule[]): [classId: number, rules: Bitmap][] {
+export function failClosedRows(rules: readonly Rule[]): ClassRow[] {
   const stopping = (test: (rule: Rule) => boolean): Bitmap =>
     bitsOf(rules, (rule) => !rule.audited && ['deny', 'pass'].includes(rule.action) && test(rule));
   const needsClass = (rule: Rule): boolean =>
     termsIn(peersOf(rule)).length + portNamesIn(portsOf(rule)).length > 0;
-  const rows: [number, Bitmap][] = [
+  const rows: ClassRow[] = [
     [RESERVED.unplaced, stopping(needsClass)],
     [RESERVED.unlocated, stopping((rule) => countriesOf(peersOf(rule)).length > 0)],
   ];

@@ -11,14 +11,16 @@ export const MAX_SHARED_LISTS = 8;
 /** A shared list costs each new flow two more lookups, so shorter lists stay in their rule set. */
 const LONG_LIST = 64;
 
+export type ClassRow = readonly [classId: number, rules: Bitmap];
+
 export interface SharedList {
   readonly id: number;
   readonly field: 'peers' | 'ports';
   /** That field of each rule. */
   readonly items: readonly (readonly (RulePeer | Port)[])[];
   readonly block: Block;
-  /** The class id that its rows have for each combination of `items`, by their indexes. */
-  readonly classes: readonly { readonly classId: number; readonly indexes: readonly number[] }[];
+  /** The class id that its rows have for each combination of `items`, in which bit i is item i. */
+  readonly classes: readonly ClassRow[];
 }
 
 export interface ListEntry {
@@ -74,15 +76,9 @@ export function compileList(
   nextId: () => number,
 ): SharedList {
   const id = nextId();
-  const classes = new Map<string, SharedList['classes'][number]>();
-  const classOf = (bits: Bitmap): bigint => {
-    if (bits === 0n) return 0n;
-    const { classId } = getOrCreate(classes, bits.toString(32), () => ({
-      classId: nextId(),
-      indexes: indexesIn(bits),
-    }));
-    return BigInt(classId);
-  };
+  const classes = new Map<string, ClassRow>();
+  const classOf = (bits: Bitmap): bigint =>
+    bits && BigInt(getOrCreate(classes, bits.toString(32), (): ClassRow => [nextId(), bits])[0]);
   const asClass = <Row extends { rules: Bitmap }>(row: Row): Row & { ruleSet: number } => ({
     ...row,
     rules: classOf(row.rules),
@@ -96,15 +92,15 @@ export function compileList(
   return { id, field, items: { peers, ports }[field], block, classes: [...classes.values()] };
 }
 
-function indexesIn(bits: Bitmap): number[] {
-  const digits = bits.toString(2);
-  return [...digits.matchAll(/1/g)].map(({ index }) => digits.length - 1 - index);
-}
-
 /** The bitmap that each class of a list has in a rule set. `bits` has the number of each item. */
-export function translate(list: SharedList, bits: readonly number[]): [number, Bitmap][] {
-  return list.classes.map(({ classId, indexes }) => [
+export function translate(list: SharedList, bits: readonly number[]): ClassRow[] {
+  // Most items are neighbours in the rule set too, and so move by the same distance.
+  const masks = new Map<number, Bitmap>();
+  for (const [index, bit] of bits.entries())
+    masks.set(bit - index, (masks.get(bit - index) ?? 0n) | bitOf(index));
+  const moves = [...masks].map(([distance, mask]) => ({ mask, distance: BigInt(distance) }));
+  return list.classes.map(([classId, items]) => [
     classId,
-    indexes.reduce((sum, index) => sum | bitOf(bits[index] ?? 0), 0n),
+    moves.reduce((sum, { mask, distance }) => sum | ((items & mask) << distance), 0n),
   ]);
 }

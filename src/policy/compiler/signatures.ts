@@ -28,8 +28,8 @@ export class Signatures {
   }
 
   of(pod: Pod | undefined, nodes: readonly Node[]): Signature {
-    const members = pod ? [pod, ...nodes] : nodes;
-    const terms = new Set(members.flatMap((member) => this.index.termsOf(member)));
+    const terms = new Set<Term>();
+    for (const member of pod ? [pod, ...nodes] : nodes) this.index.termsOf(member, terms);
     return {
       parts: partition(terms, ({ key }) => this.#terms.refsOf(key)).map((part) =>
         part.map(({ key }) => key).sort(),

@@ -14,7 +14,10 @@ const NARROW_VALUES = 4;
 /** Overlapping terms of one shape are spread over this many parts, which divides their rows. */
 const WIDE_PARTS = 4;
 
-/** The selectors of one rule that test the same keys in the same way. A peer may match any. */
+/**
+ * The selectors of one rule that test the same keys in the same way, or all of them if the rule has
+ * many such shapes. A peer may match any.
+ */
 export interface Term {
   readonly key: string;
   /** Narrow terms of one shape differ only in their values, so they rarely divide one another. */
@@ -60,7 +63,9 @@ function bucketOf(text: string, buckets: number): number {
 export const termsIn = memoize((peers: readonly RulePeer[]): Term[] => {
   const all = peers.flatMap((peer) => matchOf(peer).selection ?? []);
   const distinct = new Map(all.map((selection) => [itemKey(selection), selection]));
-  return [...groupBy(distinct, ([, selection]) => shapeOf(selection))].map(([shape, entries]) => {
+  const shapes = groupBy(distinct, ([, selection]) => shapeOf(selection));
+  const groups = shapes.size > MAX_CLASS_PARTS ? new Map([['mixed', [...distinct]]]) : shapes;
+  return [...groups].map(([shape, entries]) => {
     const key = digest(entries.map(([name]) => name).sort());
     const selections = entries.map(([, selection]) => selection);
     const isWide = selections.reduce((sum, each) => sum + valuesIn(each), 0) > NARROW_VALUES;

@@ -1,13 +1,26 @@
 // Rule order, limits and atomic changes, with BPF_PROG_TEST_RUN.
+import { ruleSetViews } from '../../dist/cli/commands/maps-bitmaps.js';
 import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
 import * as layout from '../../dist/dataplane/layout.js';
+import { Committer } from '../../dist/dataplane/maps/commit.js';
+import { TABLE_NAMES } from '../../dist/policy/compiler/blocks.js';
 import { CLOSED, OPEN } from '../../dist/policy/compiler/rule-set.js';
 import { MAX_SHARED_LISTS } from '../../dist/policy/compiler/shared-lists.js';
 import { MAX_CLASS_PARTS } from '../../dist/policy/compiler/terms.js';
 import { MAX_RULES } from '../../dist/policy/rules.js';
 import { frame, icmp, tcp as segment, TCP } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
-import { addressesOf, app, block, geoBlocking, isolating, pod, tcp } from '../support/objects.js';
+import {
+  addressesOf,
+  app,
+  block,
+  geoBlocking,
+  isolating,
+  pod,
+  policy,
+  tcp,
+} from '../support/objects.js';
+import { seeded } from '../support/random.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 
 const [OWN] = addressesOf(1);
@@ -102,6 +115,7 @@ t.test('other protocols pass NetworkPolicy by default', async (t) => {
   t.same(await rig.maps.conntrack.keys(), [], 'and take no room in conntrack');
 });
 
+const random = seeded(1);
 const TOO_MUCH = [
   [
     'too many rules',
@@ -120,6 +134,12 @@ const TOO_MUCH = [
     { cidrs: 8 },
     [{ from: range(9).map((index) => block(`192.0.2.${2 * index + 1}/32`)) }],
     /cidrs map is full/,
+  ],
+  [
+    'a full notes map',
+    { notes: 4 },
+    [{ from: range(999).map(() => app(random.bits(64).toString(16))) }],
+    /notes map is full/,
   ],
 ];
 for (const [what, sizes, rules, message] of TOO_MUCH) {
@@ -226,4 +246,54 @@ t.test('a rule counts a flow once, however often the flow is evaluated', async (
     await rig.run('pod_ingress_tc', 'pod1', [frame('192.0.2.1', OWN, segment(1, 80, TCP.ACK))]);
   }
   t.match(await ruleCounts(rig.maps), [{ decisions: 1 }]);
+});
+
+t.test('of equal rules the first is counted, and the others are still listed', async (t) => {
+  const rig = await Rig.create();
+  await rig.apply([...server([{}]), isolating('server', { ingress: [{}] }, 'twin')]);
+  await openPorts(rig, [80]);
+  t.same(await ruleCounts(rig.maps), [
+    { rule: 'NetworkPolicy default/server ingress[0]', action: 'allow', decisions: 1 },
+    { rule: 'NetworkPolicy default/twin ingress[0]', action: 'allow', decisions: 0 },
+  ]);
+});
+
+t.test('rows that rule sets share are decoded for each, and outlive a failed write', async (t) => {
+  const rig = await Rig.create();
+  const listing = (third) => ({
+    podSelector: {},
+    ingress: [{ from: range(100).map((n) => block(`192.0.${third}.${2 * n + 1}/32`)) }],
+    egress: [{ to: [{ podSelector: {} }], ports: [tcp('web')] }],
+  });
+  const objects = (third) => [
+    ...server([{ ports: [tcp(1)] }]),
+    pod('other', addressesOf(2), { ports: [{ name: 'web', containerPort: 80 }] }),
+    policy('wide', listing(third)),
+  ];
+  await rig.apply(objects(2));
+  const { pins, maps } = rig;
+  const shown = async (map) =>
+    (await ruleSetViews({ pins, maps, epoch: maps.epoch.get(0) }, map))
+      .filter(({ rows }) => rows.length > 0)
+      .map(({ rows }) => [
+        rows.length,
+        rows[0].key.replace(/(class|set) \d+/, '$1'),
+        rows[0].bitmap,
+      ]);
+  const expected = [
+    [100, '192.0.2.1/32', '0b10'],
+    [1, '100 rows shared with rule set', '0b1'],
+  ];
+  t.same(await shown('cidrs'), expected);
+  t.same(await shown('named_ports'), [[1, '80/tcp of class (default/other)', '0b1']]);
+  t.same(await shown('classes'), [[1, 'class (default/other, default/server)', '0b1']]);
+
+  const counts = () => Promise.all(TABLE_NAMES.map((name) => maps[name].count()));
+  const before = await counts();
+  maps.epoch.set = () => Promise.reject(new Error('cut short'));
+  await t.rejects(rig.apply(objects(3)), /cut short/);
+  delete maps.epoch.set;
+  await Committer.adopt(maps);
+  t.same([await counts(), await shown('cidrs')], [before, expected]);
+  t.same(await openPorts(rig, [2]), [2]);
 });

@@ -26,6 +26,7 @@ import {
   pod,
   service,
   snapshotOf,
+  tcp,
   workload,
 } from '../support/objects.js';
 import { inCidr } from '../support/reference.js';
@@ -91,6 +92,26 @@ t.test('the limit counts the rules of all tiers, and audited rules go first', as
     verdict: 'allow',
     overLimit: Array,
   });
+});
+
+t.test('equal rules count once, and explain names each of their policies', async (t) => {
+  const names = Array.from({ length: 2000 }, (_, n) => `p${1000 + n}`);
+  const copies = names.map((name) => isolating('db', { ingress: [{ ports: [tcp(80)] }] }, name));
+  const snapshot = snapshotWith(...copies);
+  const rules = names.map((name) => `NetworkPolicy default/${name} ingress[0]`);
+  const { rule, equalRules, overLimit, text } = ask(snapshot, { port: 80 });
+  t.same([[rule, ...equalRules].map(({ name }) => name), overLimit], [rules, undefined]);
+  t.match(text, /and by the equal rule NetworkPolicy default\/p2999 ingress\[0\]/);
+  t.same(
+    ask(snapshot, { port: 81 }).misses.map(({ name }) => name),
+    rules,
+  );
+  t.notOk(lint(snapshot, { isWhole: true }).some(({ code }) => code === 'rule-limit'));
+  t.same(
+    matrixOf(snapshot).connections.find(({ from, to }) => /web$/.test(from) && /db$/.test(to))
+      .ports,
+    [{ protocol: 'tcp', first: 80, last: 80 }],
+  );
 });
 
 t.test('a pod that has failed closed still reaches itself through a Service', async (t) => {

@@ -88,8 +88,11 @@ export function evaluate(
   direction: Direction,
   requested: RuleList,
 ): Evaluation {
-  const { list } = applyRuleLimit(requested);
-  const overLimit = list === requested ? {} : { overLimit: policiesOf(requested) };
+  const limited = applyRuleLimit(requested);
+  const isOver = (limited.refusal ?? limited.auditRefusal) !== undefined;
+  // Merging equal rules changes no verdict, and would hide their names.
+  const list = isOver ? limited.list : requested;
+  const overLimit = isOver ? { overLimit: policiesOf(requested) } : {};
   if (list === 'open' || (list === 'closed' && isHairpin(flow)))
     return { verdict: 'allow', reason: isHairpin(flow) ? 'same_pod' : 'no_policy', ...overLimit };
   const { isolatedBy } = requested;

@@ -1,7 +1,7 @@
 import type { Action } from '../../model/kinds/ordered-policy.js';
 import { counterOf } from '../../policy/compiler/rule-set.js';
 import { labelKey } from '../../policy/rule-keys.js';
-import { type RuleLabel, type RuleList, ruleName } from '../../policy/rules.js';
+import { MAX_RULES, type RuleLabel, type RuleList, ruleName } from '../../policy/rules.js';
 import type { ValueOf } from '../bpf/codec.js';
 import type { Maps } from '../bpf/map.js';
 import {
@@ -70,8 +70,11 @@ export function actionOf({ action, audited }: RuleLabel): RuleCount['action'] {
 export async function ruleCounts(maps: Maps): Promise<RuleCount[]> {
   const counters = new Map(await maps.ruleCounters.entriesPerCpu());
   const lists = [...(await ruleLists(maps)).values()];
-  // A copy of an earlier rule never decides, and is listed with no decisions.
-  const rules = lists.flatMap((list) => [...list.rules, ...(list.copies ?? [])]);
+  // A copy of an earlier rule never decides, and is listed with no decisions. Nothing else
+  // limits their number.
+  const rules = lists.flatMap(({ rules, copies = [] }) =>
+    [...rules, ...copies].slice(0, MAX_RULES),
+  );
   return [...new Map(rules.map((rule) => [labelKey(rule), rule])).values()].map((rule) => ({
     rule: ruleName(rule),
     action: actionOf(rule),

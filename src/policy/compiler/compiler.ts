@@ -109,7 +109,11 @@ export class Compiler {
     const isAffected = affectedBy(changes, cluster.orderedPolicies().length > 0);
     const lowered = new Map<string, Enforced>();
     const rulesOf = (subject: Subject, direction: Direction): Enforced =>
-      getOrCreate(lowered, direction + replicaKey(this.#options, subject), () => lower(subject, direction) ?? 'open');
+      getOrCreate(
+        lowered,
+        direction + replicaKey(this.#options, subject),
+        () => lower(subject, direction) ?? 'open',
+      );
     for (const [id, subject] of subjects) {
       const known = this.#subjects.get(id);
       if (known?.ingress.subject === subject && !isAffected(subject)) continue;

@@ -61,14 +61,16 @@ export function excessOf(list: Enforced): string | undefined {
  * knows the last good rules and the room in the maps, so the result is that for a new pod.
  */
 export function applyRuleLimit(requested: RuleList | undefined): LimitResult {
-  if (!requested || !excessOf(requested) || !excessOf(mergeEqualRules(requested)))
-    return { list: requested ?? 'open' };
-  const reasons: Partial<Record<Stage, string>> = {};
+  if (!requested || !excessOf(requested)) return { list: requested ?? 'open' };
+  const reasons = new Map<Stage, string>();
   let step = firstStep(requested);
-  for (; (reasons[step.stage] = excessOf(step.list));) step = nextStep(requested, step, NO_RULES);
+  for (let excess = excessOf(step.list); excess; excess = excessOf(step.list)) {
+    reasons.set(step.stage, excess);
+    step = nextStep(requested, step, NO_RULES);
+  }
   const { list, stage } = step;
-  const auditRefusal = isAudited(requested) ? reasons.requested : undefined;
-  const reason = auditRefusal ? reasons.enforced : reasons.requested;
+  const auditRefusal = isAudited(requested) ? reasons.get('requested') : undefined;
+  const reason = auditRefusal ? reasons.get('enforced') : reasons.get('requested');
   return { list, auditRefusal, refusal: reason ? { reason, outcome: OUTCOMES[stage] } : undefined };
 }
 

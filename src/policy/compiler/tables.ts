@@ -2,7 +2,7 @@ import { type Block, mapName, type Rows, TABLE_NAMES, type TableName } from './b
 import type { Part } from './class-pool.js';
 import { ClassRows } from './class-rows.js';
 import { type Delta, RefCountedMap } from './ref-counted-map.js';
-import type { Matcher, RuleSet } from './rule-set.js';
+import { CLOSED, type Matcher, OPEN, type RuleSet } from './rule-set.js';
 
 export { mapName, TABLE_NAMES };
 
@@ -59,7 +59,7 @@ export class Tables {
 
   /** Adds or removes a user of a rule set. Returns the matchers that come into use, or go. */
   refRuleSet(set: RuleSet, step: 1 | -1): Matcher[] {
-    if (!this.#sets.adjust(String(set.id), set, step)) return [];
+    if (set === OPEN || set === CLOSED || !this.#sets.adjust(String(set.id), set, step)) return [];
     for (const blocks of set.blocks.values())
       for (const block of blocks) this.refBlock(block, step);
     const matchers = set.matchers.filter((each) =>

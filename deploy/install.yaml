@@ -9,7 +9,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   podSelector:
     matchLabels: { app.kubernetes.io/part-of: bitfence }
@@ -29,7 +29,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: v1
@@ -40,7 +40,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: v1
@@ -51,7 +51,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 ---
 # Source: bitfence/templates/access-policy-crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -61,7 +61,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
   annotations:
     # Deleting the CRD would delete every AccessPolicy.
     helm.sh/resource-policy: keep
@@ -309,7 +309,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
   annotations:
     # Deleting the CRD would delete every GeoBlocking.
     helm.sh/resource-policy: keep
@@ -381,7 +381,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
   annotations:
     # Deleting the CRD would delete every RequestPolicy.
     helm.sh/resource-policy: keep
@@ -480,7 +480,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: [geoblocking.kyma-project.io]
     resources: [geoblockings]
@@ -527,7 +527,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: [geoblocking.kyma-project.io]
     resources: [geoblockings]
@@ -551,7 +551,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: ['']
     resources: [namespaces, nodes, pods, services]
@@ -585,7 +585,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - { apiGroups: [''], resources: [nodes], verbs: [patch] }
 ---
@@ -597,7 +597,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-controller }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -611,7 +611,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-ip-auth }
 subjects:
   - { kind: ServiceAccount, name: ip-auth, namespace: "kube-system" }
@@ -624,7 +624,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -637,7 +637,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-startup-taint }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -652,7 +652,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -671,7 +671,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -707,7 +707,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -722,7 +722,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lease }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -737,7 +737,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-controller }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -752,7 +752,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lists }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -769,7 +769,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   selector:
     matchLabels:
@@ -785,7 +785,7 @@ spec:
       labels:
         app.kubernetes.io/name: bitfence
         app.kubernetes.io/instance: "bitfence"
-        app.kubernetes.io/version: "0.3.0"
+        app.kubernetes.io/version: "0.4.0"
       annotations:
         kubectl.kubernetes.io/default-container: agent
     spec:
@@ -802,7 +802,7 @@ spec:
       initContainers:
         # Mounts in the node's namespace: a mount in the pod's would vanish with all its pins.
         - name: mount-bpffs
-          image: "localhost/bitfence:0.3.0"
+          image: "localhost/bitfence:0.4.0"
           imagePullPolicy: IfNotPresent
           command:
             - sh
@@ -834,7 +834,7 @@ spec:
             - { name: node-namespaces, mountPath: /run/host/ns, readOnly: true }
       containers:
         - name: agent
-          image: "localhost/bitfence:0.3.0"
+          image: "localhost/bitfence:0.4.0"
           imagePullPolicy: IfNotPresent
           args: [agent]
           # Environment variables, not flags, so that "detach" and "status" in this pod get them.
@@ -923,7 +923,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   replicas: 1
   selector:
@@ -946,7 +946,7 @@ spec:
       
       containers:
         - name: controller
-          image: "localhost/bitfence:0.3.0"
+          image: "localhost/bitfence:0.4.0"
           imagePullPolicy: IfNotPresent
           args:
             - controller
@@ -957,7 +957,7 @@ spec:
             - --istio-namespace=istio-system
             - --istio-config=istio
             - --istio-gateway=istio-ingressgateway
-            - "--image=localhost/bitfence:0.3.0"
+            - "--image=localhost/bitfence:0.4.0"
           ports:
             - { name: admin, containerPort: 9643 }
           readinessProbe:
@@ -993,7 +993,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   matchConstraints:
     resourceRules:
@@ -1014,7 +1014,7 @@ spec:
         !has(variables.pod.hostNetwork) && !has(variables.pod.hostPID) && !has(variables.pod.hostIPC)
     - message: ip-auth runs "bitfence authz" alone, without privileges
       expression: >-
-        variables.pod.containers.all(c, c.image == "localhost/bitfence:0.3.0" &&
+        variables.pod.containers.all(c, c.image == "localhost/bitfence:0.4.0" &&
         c.args[0] == 'authz' && !has(c.command) &&
         c.?env.orValue([]).all(e, e.name in ['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] && !has(e.valueFrom)) &&
         !has(c.envFrom) && !has(c.lifecycle) && !has(c.startupProbe) && has(c.readinessProbe.httpGet) &&
@@ -1033,7 +1033,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec:
   matchConstraints:
     resourceRules:
@@ -1066,7 +1066,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec: { policyName: bitfence-ip-auth, validationActions: [Deny] }
 
 ---
@@ -1078,5 +1078,5 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.3.0"
+    app.kubernetes.io/version: "0.4.0"
 spec: { policyName: bitfence-startup-taint, validationActions: [Deny] }

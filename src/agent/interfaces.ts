@@ -34,8 +34,6 @@ export interface CniAdd {
   readonly pod: Pod;
 }
 
-export { uplinkProblems };
-
 /** The node's uplinks and pod veths, and the programs on them. */
 export class Interfaces {
   topology: Topology = { links: [], veths: [], addresses: [], shared: [] };

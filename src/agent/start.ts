@@ -29,9 +29,10 @@ import { CniInstaller, removeCni } from './cni/install.js';
 import { CountryTableSync } from './country-table-sync.js';
 import { logFlows } from './flow-log.js';
 import { reportGeoCounts } from './geo-counts.js';
-import { Interfaces, uplinkProblems } from './interfaces.js';
+import { Interfaces } from './interfaces.js';
 import { AgentMetrics } from './metrics.js';
 import { StartupTaint } from './startup-taint.js';
+import { uplinkProblems } from './uplinks.js';
 
 const REMEDY = 'if that is meant, run "bitfence detach" first';
 

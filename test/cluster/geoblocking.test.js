@@ -30,6 +30,10 @@ await t.test("a user's own list works as Kyma's design describes", async (t) => 
   });
   await reboot(nodes[0]);
   await visit(t, 'pass', 'pass');
+  t.same(
+    [(await nodes[0].get('/readyz')).status, await nodes[0].metric('bitfence_geo_unprotected')],
+    [503, 1],
+  );
 
   const data = {
     allow: '- 192.0.2.10/32\n- 2001:0002:6c::430\n',

@@ -67,7 +67,11 @@ export async function startGeoCluster(t) {
   async function reboot(node) {
     await node.agent.stop('SIGTERM');
     await node.exec('detach');
-    await node.startAgent();
+    await node.startAgent({ wait: false });
+    await until(`${node.name}'s agent enforces`, async () => {
+      node.agent.assertRunning();
+      return (await node.get('/readyz?exclude=geoblocking')).status === 200;
+    });
   }
 
   const checkOf = async (address) =>

@@ -1,5 +1,5 @@
 // Rule order, limits and atomic changes, with BPF_PROG_TEST_RUN.
-import { ruleSetViews } from '../../dist/cli/commands/maps-bitmaps.js';
+import { ruleSetLines, ruleSetViews } from '../../dist/cli/commands/maps-bitmaps.js';
 import { ruleCounts } from '../../dist/dataplane/inspect/counters.js';
 import * as layout from '../../dist/dataplane/layout.js';
 import { Committer } from '../../dist/dataplane/maps/commit.js';
@@ -287,6 +287,11 @@ t.test('rows that rule sets share are decoded for each, and outlive a failed wri
   t.same(await shown('cidrs'), expected);
   t.same(await shown('named_ports'), [[1, '80/tcp of class (default/other)', '0b1']]);
   t.same(await shown('classes'), [[1, 'class (default/other, default/server)', '0b1']]);
+  const lines = ruleSetLines(await ruleSetViews({ pins, maps, epoch: maps.epoch.get(0) }));
+  t.ok(
+    lines.every(({ length }) => length < 400),
+    'a long list is cut short in the text',
+  );
 
   const counts = () => Promise.all(TABLE_NAMES.map((name) => maps[name].count()));
   const before = await counts();
@@ -296,4 +301,21 @@ t.test('rows that rule sets share are decoded for each, and outlive a failed wri
   await Committer.adopt(maps);
   t.same([await counts(), await shown('cidrs')], [before, expected]);
   t.same(await openPorts(rig, [2]), [2]);
+});
+
+t.test('a row of named_ports from an earlier pin format still applies', async (t) => {
+  const rig = await Rig.create();
+  const [far] = addressesOf(1, 2);
+  const { namedPorts, ruleSets } = rig.maps;
+  await rig.apply([
+    SERVER,
+    pod('far', [far], { node: 'node-2', ports: [{ name: 'web', containerPort: 80 }] }),
+    isolating('server', { egress: [{ ports: [tcp('web')] }] }),
+  ]);
+  const [[key], [ruleSet]] = [await namedPorts.keys(), await ruleSets.keys()];
+  await namedPorts.delete([key]);
+  await namedPorts.set([[{ ...key, ruleSet }, 1n]]);
+  await Committer.adopt(rig.maps);
+  const frames = [80, 81].map((port) => frame(OWN, far, segment(40_000, port)));
+  t.same((await rig.run('pod_egress_tc', 'pod1', frames)).passed, [true, false]);
 });

@@ -18,6 +18,8 @@ import { endpointViews } from './endpoints.js';
 export const BITMAP_MAPS = ['rule_sets', 'classes', 'cidrs', 'ports', 'named_ports'] as const;
 type BitmapMap = (typeof BITMAP_MAPS)[number];
 
+const MAX_CELL = 200;
+
 interface RuleSetView {
   readonly id: number;
   readonly usedBy: string[];
@@ -154,11 +156,22 @@ export async function ruleSetViews(pinned: Pinned, only?: string): Promise<RuleS
   }));
 }
 
+/** A long list would otherwise widen every line of its table. */
+function clip(text: string): string {
+  return text.length > MAX_CELL ? `${text.slice(0, MAX_CELL)}... (-o json has the rest)` : text;
+}
+
 export function ruleSetLines(views: readonly RuleSetView[]): string[] {
   return views.flatMap(({ id, usedBy, rules, rows }) => {
     const legend = [
       ['BIT', 'RULE', 'ACTION', 'PEERS', 'PORTS'],
-      ...rules.map(({ bit, name, action, peers, ports }) => [bit, name, action, peers, ports]),
+      ...rules.map(({ bit, name, action, peers, ports }) => [
+        bit,
+        name,
+        action,
+        clip(peers),
+        clip(ports),
+      ]),
     ];
     const bitmaps = [
       ['MAP', 'KEY', 'BITMAP', 'RULES'],

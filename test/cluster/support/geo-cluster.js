@@ -1,4 +1,5 @@
 // A cluster with two controllers, a pod to visit and a list service.
+import { until } from '../../support/agent.js';
 import { ask } from '../../support/authz.js';
 import { ListServer } from '../../support/list-server.js';
 import { geo, namespace } from '../../support/objects.js';

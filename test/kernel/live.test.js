@@ -122,7 +122,7 @@ const brief = ({ steps }) =>
   steps.map(({ stage, result, kernel }) => `${stage} ${result} ${kernel?.reason ?? '-'}`);
 
 await t.test('a Service is traced backend by backend, and nothing is left behind', async (t) => {
-  await rig.apply(ALL);
+  await rig.apply(ALL, false, { withGateways: true });
   const slot = await MonitorSlot.open(rig.pins, rig.maps, {
     outcomes: ['allow', 'deny', 'audit'],
     rate: 100,

@@ -2,6 +2,7 @@
 import { execFile, spawn } from 'node:child_process';
 import { promisify } from 'node:util';
 
+import { RETIRED_MAP } from '../../dist/dataplane/bpf/load.js';
 import { BITFENCE } from '../../dist/demo/agent-process.js';
 import { ScriptedApi } from '../cluster/support/scripted-api.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
@@ -119,9 +120,10 @@ await t.test('the agent and the node commands keep their metrics, maps and JSON'
   facts.push(...events.flatMap((event) => jsonFacts('monitor ', event)));
 
   const { maps } = await onNode('maps');
+  const inUse = sizes.filter(({ name }) => name !== RETIRED_MAP.name);
   t.match(
-    sizes.map(({ name }) => maps.find((map) => map.name === name)),
-    sizes,
+    inUse.map(({ name }) => maps.find((map) => map.name === name)),
+    inUse,
     '--map-size sets the map that "maps" shows by that name',
   );
   facts.push(...(await factsOf('detach')));

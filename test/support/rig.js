@@ -11,6 +11,7 @@ import { load } from '../../dist/dataplane/bpf/load.js';
 import { packetCounts } from '../../dist/dataplane/inspect/counters.js';
 import { decodeReports } from '../../dist/dataplane/inspect/reports.js';
 import { readPriorEndpoints } from '../../dist/dataplane/maps/endpoint-maps.js';
+import { GatewayMaps } from '../../dist/dataplane/maps/gateway-maps.js';
 import { STATUS_NOTE, writeNotes } from '../../dist/dataplane/maps/notes.js';
 import { encodeStatus } from '../../dist/dataplane/pins/note-format.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
@@ -89,7 +90,7 @@ export class Rig {
     });
   }
 
-  async apply(objects, rescan = false) {
+  async apply(objects, rescan = false, { withGateways = false } = {}) {
     const changes = put(this.store, objects);
     await this.geoReconciler.refresh();
     // An agent's wait for the database has a timeout, which a busy machine can exceed.
@@ -97,7 +98,9 @@ export class Rig {
       await this.countryTableSync.database.start();
     await this.enforcer.reconcile(changes, rescan);
     // Crafted frames never reach netfilter. Without a gateway, the veth gives every verdict itself.
-    await this.maps.gateways.delete(await this.maps.gateways.keys());
+    const { gateways } = this.maps;
+    if (withGateways) await new GatewayMaps(this.maps).writeGateways(this.interfaces.attached);
+    else await gateways.delete(await gateways.keys());
   }
 
   /** Writes the status note, from which commands learn the node and its GeoBlocking. */

@@ -1,4 +1,6 @@
 /** The maps of bpf/node.h. */
+import { isDeepStrictEqual } from 'node:util';
+
 import type { Address } from '../../net/address.js';
 import { OPEN, type RuleSet } from '../../policy/compiler/rule-set.js';
 import type { Maps } from '../bpf/map.js';
@@ -21,7 +23,7 @@ export function nodeRuleSet(maps: Maps): Versioned {
 export class NodeMaps {
   readonly #maps: Maps;
   readonly #addresses: MapSync<Address, number>;
-  #written: Topology | undefined;
+  #written: readonly Address[] | undefined;
 
   constructor(maps: Maps) {
     this.#maps = maps;
@@ -31,15 +33,17 @@ export class NodeMaps {
   /** Writes the rule set for the next epoch. True if it changed. */
   async write({ ingress, topology }: NodePlan, epoch: number): Promise<boolean> {
     // Without rules the addresses are left as they are: the current epoch may still have rules.
-    if (ingress !== OPEN && topology !== this.#written) {
-      await this.#addresses.write(
-        [...topology.addresses, ...topology.shared].map((address) => [address, 1]),
-      );
-      this.#written = topology;
-    }
+    if (ingress !== OPEN) await this.#writeAddresses([...topology.addresses, ...topology.shared]);
     const before = nodeRuleSet(this.#maps);
     const after = fromNextEpoch(before, epoch, ingress.id);
     if (after !== before) await this.#maps.nodeRules.setInPlace([[0, { ingress: after }]]);
     return after !== before;
+  }
+
+  /** With IPVS there are thousands, and encoding them costs far more than comparing them. */
+  async #writeAddresses(addresses: readonly Address[]): Promise<void> {
+    if (isDeepStrictEqual(addresses, this.#written)) return;
+    await this.#addresses.write(addresses.map((address) => [address, 1]));
+    this.#written = addresses;
   }
 }

@@ -12,7 +12,7 @@ import { isPortProtocol, protocolName } from '../net/protocol.js';
 import { type Capacities, type Rows, TABLE_NAMES } from '../policy/compiler/blocks.js';
 import type { PeerClass } from '../policy/compiler/class-pool.js';
 import { Compiler } from '../policy/compiler/compiler.js';
-import { CLOSED, countryRows, OPEN, RESERVED, type RuleSet } from '../policy/compiler/rule-set.js';
+import { CLOSED, countryRows, OPEN, RESERVED } from '../policy/compiler/rule-set.js';
 import { cidrRows, portRows } from '../policy/compiler/tries.js';
 import { formatPeers, formatPorts } from '../policy/rule-text.js';
 import { peersOf, portsOf, ruleName, type Subject } from '../policy/rules.js';
@@ -84,9 +84,11 @@ interface Compiled {
  * Gives the rule set its own copy of the rows that it shares, and each class one row for all its
  * parts. Leaves out the `unplaced` and `unlocated` classes, which only an agent uses.
  */
-function describe(set: RuleSet, compiled: Compiled): Public.RuleSet {
+function describe(set: Rows['ruleSets'], compiled: Compiled): Public.RuleSet {
   const bitmaps = new Map<number, bigint>();
-  for (const { classId, rules } of set.matchers.flatMap(({ id }) => compiled.classes.get(id) ?? []))
+  for (const { classId, rules } of [set.id, set.upperTiers].flatMap(
+    (id) => compiled.classes.get(id) ?? [],
+  ))
     bitmaps.set(classId, (bitmaps.get(classId) ?? 0n) | rules);
   const classes = compiled.peerClasses
     .map(({ id, parts }) => ({

@@ -3,7 +3,7 @@ import { isIPv4 } from '../../net/address.js';
 import type { Rows } from '../../policy/compiler/blocks.js';
 import type { PeerDelta } from '../../policy/compiler/classes.js';
 import type { Delta } from '../../policy/compiler/ref-counted-map.js';
-import { counterOf, type RuleSet } from '../../policy/compiler/rule-set.js';
+import { counterOf } from '../../policy/compiler/rule-set.js';
 import type { TableDeltas } from '../../policy/compiler/tables.js';
 import { bitsOf } from '../../policy/compiler/tries.js';
 import { indexAfter, isAudited, viewsOf } from '../../policy/rules.js';
@@ -30,7 +30,7 @@ function namedPortKey({ classId, protocol, port }: Rows['namedPorts']): KeyOf<'n
   return { ruleSet: 0, classId, protocol, port };
 }
 
-function ruleSetRow(set: RuleSet): RowOf<'ruleSets'> {
+function ruleSetRow(set: Rows['ruleSets']): RowOf<'ruleSets'> {
   const { rules, otherProtocols, isolatedBy } = set.list;
   const denials = rules.filter(({ action }) => action === 'deny');
   return {
@@ -47,7 +47,7 @@ function ruleSetRow(set: RuleSet): RowOf<'ruleSets'> {
     usesLists: set.lists.cidrs.length + set.lists.ports.length > 0,
     cidrLists: set.lists.cidrs,
     portLists: set.lists.ports,
-    upperTiers: set.matchers.find(({ id }) => id !== set.id)?.id ?? 0,
+    upperTiers: set.upperTiers,
     views: viewsOf(set.list).map((view) => ({
       rules: bitsOf(rules, view.has),
       isolates: view.isolatedBy.length > 0,
@@ -80,12 +80,7 @@ export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
   await maps.namedPorts.set(
     deltas.namedPorts.added.map((row) => [namedPortKey(row), BigInt(row.names)]),
   );
-  await maps.classParts.set(
-    deltas.classParts.added.map(({ id, parts, ports }) => [
-      id,
-      { ports: ports?.id ?? 0, selections: parts.map((part) => part.id) },
-    ]),
-  );
+  await maps.classParts.set(deltas.classParts.added.map((row) => [row.id, row]));
 }
 
 /** Call only after a grace period, when no packet of an earlier epoch is in flight. */

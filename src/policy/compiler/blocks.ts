@@ -1,32 +1,56 @@
 /** The tables, and the blocks of rows that are added to them and removed as a whole. */
+import type { Item } from '../rule-keys.js';
 import type { RuleList } from '../rules.js';
-import type { PeerClass } from './class-pool.js';
-import type { RuleSet } from './rule-set.js';
-import type { ListEntry, SharedList } from './shared-lists.js';
 import type { Bitmap, CidrRow, PortRow } from './tries.js';
+
+export type ListField = 'peers' | 'ports';
+
+/** Where a shared list has one rule's peers or ports. */
+export interface ListEntry {
+  readonly list: number;
+  readonly index: number;
+}
 
 /** The text from which commands, and the next agent, learn a rule set or a shared list. */
 export type Note =
   | {
       readonly id: number;
       readonly list: RuleList;
-      /** By rule number: the peers and ports that are in the note of a shared list. */
-      readonly shared: Readonly<Record<SharedList['field'], ReadonlyMap<number, ListEntry>>>;
+      /** By rule number. */
+      readonly shared: Readonly<Record<ListField, ReadonlyMap<number, ListEntry>>>;
     }
-  | Pick<SharedList, 'id' | 'field' | 'items'>;
+  | { readonly id: number; readonly items: readonly (readonly Item[])[] };
+
+export interface RuleSetRow {
+  readonly id: number;
+  readonly list: RuleList;
+  readonly anyPeer: Bitmap;
+  readonly anyPort: Bitmap;
+  /** The id of the matcher for the upper tiers if other rule sets can share it, or else 0. */
+  readonly upperTiers: number;
+  /** The ids of the shared lists that have rows. */
+  readonly lists: Readonly<Record<'cidrs' | 'ports', readonly number[]>>;
+  /** Which tables have rows under its own id, or under `upperTiers`. */
+  readonly uses: Readonly<Record<'terms' | 'portNames' | 'cidrs' | 'ports', boolean>>;
+  readonly usesCountries: boolean;
+}
 
 /**
  * What a row of each table holds. No row ever changes: it is added, and later removed. `ruleSet`
  * may also be the id of a shared list or matcher. In a shared list's rows, `rules` is a class id.
  */
 export interface Rows {
-  ruleSets: RuleSet;
+  ruleSets: RuleSetRow;
   ruleCounters: bigint;
   cidrs: CidrRow & { readonly ruleSet: number };
   ports: PortRow & { readonly ruleSet: number };
   notes: Note;
   classes: { readonly ruleSet: number; readonly classId: number; readonly rules: Bitmap };
-  classParts: PeerClass;
+  classParts: {
+    readonly id: number;
+    readonly ports: number;
+    readonly selections: readonly number[];
+  };
   /** `names` is the class that stands for the names which the pods give to this port. */
   namedPorts: Readonly<Record<'classId' | 'protocol' | 'port' | 'names', number>>;
 }

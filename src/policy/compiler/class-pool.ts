@@ -4,17 +4,11 @@ import { groupBy } from '../../model/multimap.js';
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
 import { digest } from '../rule-keys.js';
 import { type Block, blockOf } from './blocks.js';
+import type { Part } from './class-rows.js';
 import { RefCountedMap } from './ref-counted-map.js';
 import { portNameKey, RESERVED } from './rule-set.js';
 import type { Signature } from './signatures.js';
 import type { Tables } from './tables.js';
-
-/** A set of terms, or the names of one port. It has a row for each matcher that has any of them. */
-export interface Part {
-  readonly id: number;
-  readonly key: string;
-  readonly members: readonly string[];
-}
 
 /** A pod's named ports. Their rows lead from a port to the part that has its names. */
 interface PortsPart {
@@ -63,9 +57,9 @@ export class ClassPool {
     return this.#classes.intern(key, () => {
       const id = all.length > 1 ? RESERVED.compound + this.#nextId() : first.id;
       const blocks: Block[] = ports ? [ports.block] : [];
-      const peerClass = { id, key, parts, ports, blocks };
-      if (all.length > 1) blocks.push(blockOf('classParts', id, [peerClass], (row) => row));
-      return peerClass;
+      const row = { id, ports: ports?.id ?? 0, selections: parts.map((part) => part.id) };
+      if (all.length > 1) blocks.push(blockOf('classParts', id, [row], () => row));
+      return { id, key, parts, ports, blocks };
     });
   }
 

@@ -1,9 +1,15 @@
 import { getOrCreate, Multimap } from '../../model/multimap.js';
 import type { Rows } from './blocks.js';
-import type { Part } from './class-pool.js';
 import type { Delta } from './ref-counted-map.js';
 import type { Matcher } from './rule-set.js';
 import type { Bitmap } from './tries.js';
+
+/** A set of terms, or the names of one port. */
+export interface Part {
+  readonly id: number;
+  readonly key: string;
+  readonly members: readonly string[];
+}
 
 /** The rows of `classes` for each matcher and part that have a term or a port name in common. */
 export class ClassRows {

@@ -7,7 +7,7 @@ import { subjectOf } from '../lowering.js';
 import { memoize } from '../memoize.js';
 import { digest, itemKey, itemsKey, listKey } from '../rule-keys.js';
 import { isUpperTier, peersOf, portsOf, type Rule, type RuleList } from '../rules.js';
-import { type Block, blockOf, type Note } from './blocks.js';
+import { type Block, blockOf, type ListEntry, type ListField, type Note } from './blocks.js';
 import type { Enforced } from './fallback.js';
 import {
   CLOSED,
@@ -24,7 +24,6 @@ import {
   type ClassRow,
   compileList,
   lengthOf,
-  type ListEntry,
   type Numbered,
   type SharedList,
   translate,
@@ -114,6 +113,7 @@ export class RuleSetPool {
       anyPeer: bitsOf(rules, (rule) => rule.peers === 'any'),
       anyPort: bitsOf(rules, (rule) => rule.ports === 'any'),
       matchers,
+      upperTiers: matchers[1]?.id ?? 0,
       lists: { cidrs: peers.ids, ports: ports.ids },
       uses: {
         terms: matchers.some(({ terms }) => terms.length > 0),
@@ -137,14 +137,15 @@ export class RuleSetPool {
     const keys = upper.flatMap(([bit, rule]) =>
       termsIn(peersOf(rule)).map(({ key }) => `${bit} ${key}`),
     );
-    if (keys.length <= MANY_TERMS) return [matcherOf(own, all, all)];
+    // Without NetworkPolicy, the pods share the whole rule set anyway.
+    if (own.isClusterWide || keys.length <= MANY_TERMS) return [matcherOf(own, all, all)];
     const shared = getOrCreate(this.#matchers, digest(keys), () =>
       matcherOf({ id: this.#options.nextId(), isClusterWide: true }, upper, []),
     );
     return [matcherOf(own, all.slice(upper.length), all), shared];
   }
 
-  #share(rules: readonly Rule[], field: SharedList['field']): Sharing {
+  #share(rules: readonly Rule[], field: ListField): Sharing {
     const sharing: Sharing = { entries: new Map(), ids: [], blocks: [], classes: [] };
     for (const members of chooseLists(rules, field, (rule) => this.#groupOf(rule))) {
       const { list, blocks } = this.#listOf(members, field);
@@ -159,7 +160,7 @@ export class RuleSetPool {
     return sharing;
   }
 
-  #listOf(members: Numbered[], field: SharedList['field']): { list: SharedList; blocks: Block[] } {
+  #listOf(members: Numbered[], field: ListField): { list: SharedList; blocks: Block[] } {
     const rules = members.map(([, rule]) => rule);
     const isClusterWide = rules.every(({ tier }) => tier !== 'network');
     const key = digest([field, `${isClusterWide}`, ...rules.map((rule) => itemsKey(rule[field]))]);

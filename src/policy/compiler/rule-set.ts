@@ -4,16 +4,8 @@ import { tagOf } from '../../geo/formats/country-rows.js';
 import type { PortName } from '../../model/kinds/network-policy.js';
 import { memoize } from '../memoize.js';
 import { labelKey } from '../rule-keys.js';
-import {
-  NO_RULES,
-  peersOf,
-  portNamesIn,
-  portsOf,
-  type Rule,
-  type RuleLabel,
-  type RuleList,
-} from '../rules.js';
-import type { Block, TableName } from './blocks.js';
+import { NO_RULES, peersOf, portNamesIn, portsOf, type Rule, type RuleLabel } from '../rules.js';
+import type { Block, RuleSetRow, TableName } from './blocks.js';
 import type { ClassRow, Numbered } from './shared-lists.js';
 import { countriesOf, type Term, termsIn } from './terms.js';
 import { type Bitmap, bitOf, bitsOf } from './tries.js';
@@ -29,18 +21,9 @@ export interface Matcher {
 }
 
 /** A rule list compiled as far as it can be without knowing any pod. Replicas share one. */
-export interface RuleSet {
-  readonly id: number;
-  readonly list: RuleList;
-  readonly anyPeer: Bitmap;
-  readonly anyPort: Bitmap;
-  /** Its own, and perhaps one for the upper tiers that other rule sets share. */
+export interface RuleSet extends RuleSetRow {
+  /** Its own, and that of `upperTiers`. */
   readonly matchers: readonly Matcher[];
-  /** The ids of the shared lists that have rows. */
-  readonly lists: Readonly<Record<'cidrs' | 'ports', readonly number[]>>;
-  /** Which tables have rows under its own id, or under its matchers'. */
-  readonly uses: Readonly<Record<'terms' | 'portNames' | 'cidrs' | 'ports', boolean>>;
-  readonly usesCountries: boolean;
   /** All its rows but those of its matchers. */
   readonly blocks: ReadonlyMap<TableName, readonly Block[]>;
 }
@@ -59,6 +42,7 @@ export const OPEN: RuleSet = {
   list: NO_RULES,
   anyPeer: 0n,
   anyPort: 0n,
+  upperTiers: 0,
   matchers: [],
   lists: { cidrs: [], ports: [] },
   uses: { terms: false, portNames: false, cidrs: false, ports: false },

@@ -3,7 +3,7 @@ import { blocksIn } from '../../model/kinds/ordered-policy.js';
 import { getOrCreate, groupBy } from '../../model/multimap.js';
 import { memoize } from '../memoize.js';
 import { peersOf, type Port, portsOf, type Rule, type RulePeer } from '../rules.js';
-import { type Block, blockOf } from './blocks.js';
+import { type Block, blockOf, type ListField } from './blocks.js';
 import { type Bitmap, bitOf, cidrRows, portPrefixes, portRows } from './tries.js';
 
 /** The same as in bpf/rules.h. */
@@ -15,17 +15,11 @@ export type ClassRow = readonly [classId: number, rules: Bitmap];
 
 export interface SharedList {
   readonly id: number;
-  readonly field: 'peers' | 'ports';
-  /** That field of each rule. */
+  /** The peers of each rule, or the ports of each. */
   readonly items: readonly (readonly (RulePeer | Port)[])[];
   readonly block: Block;
   /** The class id that its rows have for each combination of `items`, in which bit i is item i. */
   readonly classes: readonly ClassRow[];
-}
-
-export interface ListEntry {
-  readonly list: number;
-  readonly index: number;
 }
 
 /** A rule, with its number in the rule set. */
@@ -36,13 +30,13 @@ const prefixesIn = memoize((peers: readonly RulePeer[]) =>
 );
 
 /** Roughly how many rows one field of a rule needs. A long list of selectors needs only a note. */
-function lengthIn({ peers, ports }: Rule, field: SharedList['field']): number {
+function lengthIn({ peers, ports }: Rule, field: ListField): number {
   if (field === 'ports') return ports === 'any' ? 0 : portPrefixes(ports).length;
   if (peers === 'any') return 0;
   return Math.max(prefixesIn(peers), peers.length > LONG_LIST ? peers.length : 0);
 }
 
-export function lengthOf(members: readonly Numbered[], field: SharedList['field']): number {
+export function lengthOf(members: readonly Numbered[], field: ListField): number {
   return members.reduce((sum, [, rule]) => sum + lengthIn(rule, field), 0);
 }
 
@@ -53,7 +47,7 @@ export function lengthOf(members: readonly Numbered[], field: SharedList['field'
  */
 export function chooseLists(
   rules: readonly Rule[],
-  field: SharedList['field'],
+  field: ListField,
   groupOf: (rule: Rule) => string,
 ): Numbered[][] {
   const total = (members: readonly Numbered[]): number => lengthOf(members, field);
@@ -72,7 +66,7 @@ export function chooseLists(
 
 export function compileList(
   rules: readonly Rule[],
-  field: SharedList['field'],
+  field: ListField,
   nextId: () => number,
 ): SharedList {
   const id = nextId();
@@ -89,7 +83,7 @@ export function compileList(
     field === 'peers'
       ? blockOf('cidrs', id, cidrRows(peers).map(asClass), (row) => row)
       : blockOf('ports', id, portRows(ports).map(asClass), (row) => row);
-  return { id, field, items: { peers, ports }[field], block, classes: [...classes.values()] };
+  return { id, items: { peers, ports }[field], block, classes: [...classes.values()] };
 }
 
 /** The bitmap that each class of a list has in a rule set. `bits` has the number of each item. */

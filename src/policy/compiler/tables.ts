@@ -1,6 +1,5 @@
 import { type Block, mapName, type Rows, TABLE_NAMES, type TableName } from './blocks.js';
-import type { Part } from './class-pool.js';
-import { ClassRows } from './class-rows.js';
+import { ClassRows, type Part } from './class-rows.js';
 import { type Delta, RefCountedMap } from './ref-counted-map.js';
 import { CLOSED, type Matcher, OPEN, type RuleSet } from './rule-set.js';
 

@@ -130,11 +130,11 @@ export class Compiling {
     };
 
     const id = this.#maps.peers.get(`${address}`);
-    const { parts = [{ id }], ports = { id } } = get('classParts', { id }) ?? {};
+    const { selections = [id], ports = id } = get('classParts', { id }) ?? {};
     const isUnknown = id === RESERVED.unplaced;
     let byPeer = set.anyPeer | longest('cidrs', 128, (n) => ({ prefix: prefixOf(address, n) }));
-    for (const part of parts) for (const each of set.matchers) byPeer |= ofClass(part.id, each.id);
-    const named = get('namedPorts', { classId: ports.id, protocol: number, port });
+    for (const part of selections) byPeer |= ofClass(part) | ofClass(part, set.upperTiers);
+    const named = get('namedPorts', { classId: ports, protocol: number, port });
     const byPort =
       set.anyPort |
       ofClass(isUnknown ? id : named?.names) |

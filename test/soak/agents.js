@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 
+import { nodeRuleSet } from '../../dist/dataplane/maps/node-maps.js';
 import { inForce } from '../../dist/dataplane/maps/versioned.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { AgentProcess } from '../../dist/demo/agent-process.js';
@@ -10,6 +11,7 @@ import { NODE } from '../support/objects.js';
 import { clientPolicy } from './cluster.js';
 
 const HEAP_PROBE = new URL('../../bench/heap-probe.js', import.meta.url);
+export const CNI_SOCKET = '/run/cni.sock';
 const RUNNING_MS = 1000;
 const TAKEOVER_MS = 40;
 const AIM_MS = 150;
@@ -72,6 +74,7 @@ export class Agents {
       `--kubeconfig=${this.#api.kubeconfig}`,
       `--node=${NODE}`,
       `--pin-dir=${PIN_DIR}`,
+      `--cni-socket=${CNI_SOCKET}`,
       // This server sends no bookmarks.
       '--api-timeout=3600',
     ]);
@@ -114,12 +117,13 @@ export class Agents {
     return false;
   }
 
-  /** The stage is inferred from the rule sets that no endpoint uses, since ids only increase. */
+  /** The stage is inferred from the rule sets that nothing uses, since ids only increase. */
   async #stageOfCommit() {
     const { endpoints, ruleSets, epoch } = this.maps;
     const [rows, ids] = await Promise.all([endpoints.entries(), ruleSets.keys()]);
     const now = epoch.get(0);
     const used = rows.flatMap(([, row]) => [inForce(row.ingress, now), inForce(row.egress, now)]);
+    used.push(inForce(nodeRuleSet(this.maps), now));
     const newest = Math.max(...ids.filter((id) => used.includes(id)));
     const unused = ids.filter((id) => !used.includes(id));
     if (unused.length === 0) return 'running';

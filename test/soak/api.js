@@ -34,8 +34,8 @@ export class Api {
   watchedPodEvents = 0;
   outages = 0;
   #watches = new Set();
-  /** Everything that any agent has listed. */
-  #listed = new Set();
+  /** Everything that any agent has watched. */
+  #watched = new Set();
   #objects = new Map();
   #history = [];
   #version = 0;
@@ -53,9 +53,13 @@ export class Api {
     return api;
   }
 
-  /** Whether each list is being watched. */
+  /** Whether each watch is open. */
   get isWatched() {
-    return new Set([...this.#watches].map(subjectOf)).size === this.#listed.size;
+    return new Set([...this.#watches].map(subjectOf)).size === this.#watched.size;
+  }
+
+  get objects() {
+    return [...this.#objects.values()];
   }
 
   put(object) {
@@ -103,10 +107,10 @@ export class Api {
       return this.#outage(request);
     }
     if (!query.watch) {
-      this.#listed.add(subjectOf(request));
-      const items = [...this.#objects.values()].filter((object) => selects(request, object));
+      const items = this.objects.filter((object) => selects(request, object));
       return request.list(items, String(this.#version));
     }
+    this.#watched.add(subjectOf(request));
     const missed = this.#version - Number(query.resourceVersion);
     if (missed > this.#history.length) return request.refuse(410);
     response.flushHeaders();

@@ -1,10 +1,21 @@
 // Pod events, policy edits and list swaps, each followed until the kernel acts on it.
-import { clientPolicy, list, passingPod, PROBE_PORTS, serverPolicy, probePods } from './cluster.js';
-import { OUTSIDE, PROBE_PAIRS } from './network.js';
+import {
+  clientPolicy,
+  list,
+  passingPod,
+  PROBE_PORTS,
+  probePods,
+  rightAccess,
+  rightAdmin,
+  serverPolicy,
+} from './cluster.js';
+import { OUTSIDE, PODS, PROBE_PAIRS, REMOTE_POD } from './network.js';
 import { Probe } from './probe.js';
 
 const POPULATION = 2000;
 const BURST = 250;
+/** The policies that are edited in turn, each with the name of its probe. */
+const EDITED = Object.entries({ policy: serverPolicy, access: rightAccess, admin: rightAdmin });
 
 export class Changes {
   done = { podEvents: 0, policyEdits: 0, listSwaps: 0 };
@@ -18,13 +29,18 @@ export class Changes {
   constructor(lab, api, randomFor) {
     this.#api = api;
     this.#random = { pods: randomFor(), policy: randomFor(), list: randomFor() };
+    const [[server], [right]] = [PODS.server, PODS.right];
+    const fromEach = (sources, port) => sources.map((source) => ({ source, port }));
+    const toEach = ([source], ports) => ports.map((port) => ({ source, port }));
     const flows = {
-      pods: PROBE_PAIRS.pods.map((source) => ({ source, port: PROBE_PORTS.pods })),
-      policy: PROBE_PORTS.policy.map((port) => ({ source: OUTSIDE[0], port })),
-      list: PROBE_PAIRS.listed.map((source) => ({ source, port: PROBE_PORTS.list })),
+      pods: [server, fromEach(PROBE_PAIRS.pods, PROBE_PORTS.pods)],
+      policy: [server, toEach(OUTSIDE, PROBE_PORTS.policy)],
+      access: [right, toEach(REMOTE_POD, PROBE_PORTS.access)],
+      admin: [right, toEach(REMOTE_POD, PROBE_PORTS.admin)],
+      list: [server, fromEach(PROBE_PAIRS.listed, PROBE_PORTS.list)],
     };
     this.#probes = Object.fromEntries(
-      Object.entries(flows).map(([name, pair]) => [name, new Probe(lab, name, pair)]),
+      Object.entries(flows).map(([name, target]) => [name, new Probe(lab, name, ...target)]),
     );
   }
 
@@ -37,10 +53,8 @@ export class Changes {
 
   async editPolicies(count) {
     for (let n = 0; n < count; n++) {
-      await this.#probes.policy.flip((side) =>
-        this.#api.put(serverPolicy(side, this.#random.policy)),
-      );
-      this.done.policyEdits++;
+      const [name, policyOf] = EDITED[this.done.policyEdits++ % EDITED.length];
+      await this.#probes[name].flip((side) => this.#api.put(policyOf(side, this.#random.policy)));
     }
   }
 
@@ -56,7 +70,8 @@ export class Changes {
     for (const { pod } of this.#pods.splice(0)) this.#api.delete(pod);
     this.#api.put(clientPolicy());
     await this.#flipPods();
-    await this.#probes.policy.flip((side) => this.#api.put(serverPolicy(side)));
+    for (const [name, policyOf] of EDITED)
+      await this.#probes[name].flip((side) => this.#api.put(policyOf(side)));
     await this.#probes.list.flip((side) => this.#api.put(list(side)));
   }
 

@@ -1,7 +1,9 @@
 // The soak's objects. However they are edited, each stream's verdict stays the same.
 import {
+  accessPolicy,
   app,
   block,
+  clusterPolicy,
   geoBlocking,
   isolating,
   namespace,
@@ -10,19 +12,30 @@ import {
   service,
   tcp,
   udp,
+  workload,
 } from '../support/objects.js';
+import { CAMPUS, NODE_ON_BRIDGE } from './bridges.js';
 import { BLOCKED, OUTSIDE, PODS, REMOTE_POD, SERVICE, PROBE_PAIRS } from './network.js';
 
 /** Each is a range, since every stream has a port of its own. */
-export const PORTS = { pods: [1000, 1099], world: [2000, 2099], closed: [3000, 3099] };
-export const PROBE_PORTS = { policy: [4000, 4001], pods: 4002, list: 4003 };
+export const PORTS = { pods: [1000, 1199], world: [2000, 2199], closed: [3000, 3199] };
+export const PROBE_PORTS = {
+  policy: [4000, 4001],
+  access: [4004, 4005],
+  admin: [4006, 4007],
+  pods: 4002,
+  list: 4003,
+};
+export const VISITOR_PORT = 4008;
+
+export const BLOCKED_RANGES = ['192.0.2.0/24', '2001:db8::/32'];
 
 const TEAMS = 16;
 const LIST_ENTRIES = 5000;
 
 const both = (range) => [tcp(...range), udp(...range)];
-const hosts = (addresses) =>
-  addresses.map((address) => block(`${address}/${address.includes(':') ? 128 : 32}`));
+const cidrsOf = (addresses) => addresses.map((each) => `${each}/${each.includes(':') ? 128 : 32}`);
+const hosts = (addresses) => cidrsOf(addresses).map((cidr) => block(cidr));
 const remote = (key, addresses, options) => pod(key, addresses, { node: 'node-2', ...options });
 
 /** Rules that tell the short-lived pods apart, on ports that no stream uses. */
@@ -45,6 +58,7 @@ export function serverPolicy(side, random) {
     { from: [app('client'), app('friend')], ports: both(PORTS.pods) },
     { ports: [...both(PORTS.world), udp(PROBE_PORTS.list)] },
     { from: hosts(OUTSIDE), ports: [udp(PROBE_PORTS.policy[side])] },
+    { from: [app('visitor')], ports: [tcp(VISITOR_PORT)] },
     { from: [app('chosen')], ports: [udp(PROBE_PORTS.pods)] },
   ];
   // The extra rules go first, so that the streams' rules move to other bits.
@@ -53,10 +67,89 @@ export function serverPolicy(side, random) {
 
 export function clientPolicy(random) {
   const egress = [
-    { to: [app('server'), app('stranger'), ...hosts(BLOCKED)], ports: both(PORTS.pods) },
+    {
+      to: [app('server'), app('stranger'), app('right'), ...hosts(BLOCKED)],
+      ports: both(PORTS.pods),
+    },
     { ports: [{ port: 'web' }] },
   ];
   return isolating('client', { ingress: extraRules(random), egress });
+}
+
+const podsOf = (name) => ({ pods: { namespaceSelector: {}, ...app(name) } });
+const protocols = ([start, end]) =>
+  ['tcp', 'udp'].map((name) => ({ [name]: { destinationPort: { range: { start, end } } } }));
+const protocolOf = (name, number) => ({ [name]: { destinationPort: { number } } });
+
+/** As `extraRules`, for the ordered kinds. `ruleOf` gets a team and a port. */
+function extraOrderedRules(random, actions, ruleOf) {
+  return Array.from({ length: random ? 1 + random.below(12) : 0 }, () => ({
+    action: random.pick(actions),
+    ...ruleOf(`team-${random.below(TEAMS)}`, 5000 + random.below(1000)),
+  }));
+}
+
+/** The first of the three tiers on the pod `right`. It opens one of its probe ports. */
+export function rightAccess(side, random) {
+  const extra = extraOrderedRules(random, ['Allow', 'Deny'], (team, port) => ({
+    peers: [{ workloads: { matchLabels: { 'k8s:label:team': team } } }],
+    ports: [tcp(port)],
+  }));
+  const rules = [
+    { action: 'Allow', peers: [workload('left')], ports: both(PORTS.pods) },
+    { action: 'Deny', peers: [{ cidrs: cidrsOf(CAMPUS.outside) }], ports: both(PORTS.closed) },
+    { action: 'Allow', peers: [workload('friend')], ports: [udp(PROBE_PORTS.access[side])] },
+  ];
+  return accessPolicy('right', {
+    subject: workload('right'),
+    ingress: { rules: [...extra, ...rules], defaultAction: 'Next' },
+  });
+}
+
+/** The second tier. Its Deny shadows a part of the Accept after it. */
+export function rightAdmin(side, random) {
+  const extra = extraOrderedRules(random, ['Accept', 'Deny', 'Pass'], (team, port) => ({
+    from: [{ pods: { namespaceSelector: {}, podSelector: { matchLabels: { team } } } }],
+    protocols: [protocolOf('tcp', port)],
+  }));
+  const rules = [
+    {
+      action: 'Deny',
+      from: [podsOf('left')],
+      protocols: [PORTS.pods, PORTS.closed].flatMap(protocols),
+    },
+    { action: 'Accept', from: [podsOf('left')] },
+    {
+      action: 'Accept',
+      from: [podsOf('friend')],
+      protocols: [protocolOf('udp', PROBE_PORTS.admin[side])],
+    },
+  ];
+  const ingress = [...extra, ...rules];
+  return clusterPolicy('admin', { tier: 'Admin', priority: 0, subject: podsOf('right'), ingress });
+}
+
+const RIGHT_BASELINE = clusterPolicy('baseline', {
+  tier: 'Baseline',
+  priority: 0,
+  subject: podsOf('right'),
+  ingress: [{ action: 'Deny', from: [{ namespaces: {} }] }],
+});
+
+const NODE_RULES = accessPolicy('nodes', {
+  subject: { nodes: {} },
+  ingress: { rules: [{ action: 'Deny', ports: both(PORTS.closed) }], defaultAction: 'Next' },
+});
+
+const LEFT_EGRESS = [
+  { to: [app('right'), ...hosts(CAMPUS.blocked)], ports: [PORTS.pods, PORTS.closed].flatMap(both) },
+  { to: [app('server')], ports: both(PORTS.world) },
+];
+
+function ownNode() {
+  const own = node(1);
+  own.status.addresses.push(...NODE_ON_BRIDGE.map((address) => ({ type: 'ExternalIP', address })));
+  return own;
 }
 
 /** Blocks one address of the pair: the one that is not on `side`. */
@@ -65,7 +158,7 @@ export function list(side, random) {
     { length: random ? random.below(LIST_ENTRIES) : 0 },
     () => `${20 + random.below(60)}.${random.below(256)}.${random.below(256)}.0/24`,
   );
-  const block = ['192.0.2.0/24', '2001:db8::/32', PROBE_PAIRS.listed[1 - side], ...others];
+  const block = [...BLOCKED_RANGES, PROBE_PAIRS.listed[1 - side], ...others];
   return geoBlocking({ block })[1];
 }
 
@@ -96,7 +189,7 @@ export function localPod(name, generation = 0) {
 
 export function firstObjects(servicePorts) {
   return [
-    node(1),
+    ownNode(),
     node(2),
     namespace('default'),
     ...Object.keys(PODS).map((name) => localPod(name)),
@@ -106,12 +199,18 @@ export function firstObjects(servicePorts) {
       'server',
       SERVICE,
       servicePorts.map((port) => [port, port]),
+      { selector: { app: 'server' } },
     ),
     serverPolicy(0),
     clientPolicy(),
-    ...['stranger', 'bystander', 'visitor'].map((name) =>
-      isolating(name, { ingress: [], egress: [] }),
-    ),
+    rightAccess(0),
+    rightAdmin(0),
+    RIGHT_BASELINE,
+    NODE_RULES,
+    isolating('left', { ingress: [], egress: LEFT_EGRESS }),
+    isolating('visitor', { ingress: [], egress: [{ to: [app('server')] }] }),
+    isolating('target', { ingress: [{ ports: [{ protocol: 'TCP' }] }], egress: [] }),
+    ...['stranger', 'bystander'].map((name) => isolating(name, { ingress: [], egress: [] })),
     geoBlocking({})[0],
     list(0),
   ];

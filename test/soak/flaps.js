@@ -1,23 +1,17 @@
-// Interfaces that go down and come back, and a veth that is deleted and recreated.
+// Interfaces that go down and come back.
 import { setTimeout as sleep } from 'node:timers/promises';
 
-import { attachedHooks } from '../../dist/dataplane/bpf/hooks.js';
-import { Pins } from '../../dist/dataplane/pins/pins.js';
-import { addPod, ip } from '../../dist/demo/network.js';
-import { PIN_DIR, until } from '../support/agent.js';
-import { localPod } from './cluster.js';
-import { interfaceNames, lowerSpare, PODS, raisePod, raiseSpare } from './network.js';
+import { ip } from '../../dist/demo/network.js';
+import { lowerSpare, raisePod, raiseSpare } from './network.js';
 
 const DOWN_MS = 300;
 
 export class Flaps {
-  done = { uplinkFlaps: 0, vethFlaps: 0, vethsRemade: 0 };
-  #api;
+  done = { uplinkFlaps: 0, vethFlaps: 0 };
   #random;
 
-  constructor(api, randomFor) {
-    this.#api = api;
-    this.#random = { uplink: randomFor(), veth: randomFor(), visitor: randomFor() };
+  constructor(randomFor) {
+    this.#random = { uplink: randomFor(), veth: randomFor() };
   }
 
   /** The first time, the link stays down until `held` resolves. */
@@ -31,23 +25,6 @@ export class Flaps {
     const raise = () => raisePod('bystander');
     await this.#flap(lower, raise, { count, held, random: this.#random.veth });
     this.done.vethFlaps += count;
-  }
-
-  /** No stream goes to this pod: without the CNI plugin, a new veth is open until it is found. */
-  async remake(count) {
-    for (let n = 0; n < count; n++) {
-      await sleep(this.#random.visitor.below(DOWN_MS));
-      ip(undefined, 'link delete visitor', 'netns delete visitor');
-      this.#api.put(localPod('visitor', ++this.done.vethsRemade));
-      addPod('visitor', PODS.visitor);
-    }
-    const pins = new Pins(PIN_DIR);
-    const names = interfaceNames();
-    const isIt = (hook) => names.get(hook.ifindex) === 'visitor';
-    await until(
-      'the new veth is hooked',
-      async () => (await attachedHooks(pins)).filter(isIt).length === 2,
-    );
   }
 
   async #flap(lower, raise, { count, held, random }) {

@@ -6,6 +6,7 @@ import { writeFileSync } from 'node:fs';
 import { addAddress, addNamespace, addPod, ip } from '../../dist/demo/network.js';
 import { Lab, nft } from '../support/lab.js';
 import { addressesOf } from '../support/objects.js';
+import { addBridgedPod, addBridges, CAMPUS } from './bridges.js';
 
 export const PODS = {
   client: addressesOf(2),
@@ -13,6 +14,9 @@ export const PODS = {
   stranger: addressesOf(4),
   bystander: addressesOf(5),
   visitor: addressesOf(6),
+  target: addressesOf(7),
+  left: addressesOf(8),
+  right: addressesOf(9),
 };
 export const REMOTE_POD = addressesOf(2, 2);
 export const OUTSIDE = ['198.51.100.1', '3fff::1'];
@@ -26,6 +30,7 @@ export const PROBE_PAIRS = {
   listed: ['203.0.113.1', '203.0.113.2'],
 };
 export const FLOOD_PORTS = [20_000, 29_999];
+export const SYN_FLOOD_PORT = 443;
 
 export const SPARE = 'spare';
 const SPARE_MAC = '02:00:00:00:00:01';
@@ -40,14 +45,29 @@ export function buildLab(t) {
     ...REMOTE_POD,
     ...Object.values(PROBE_PAIRS).flat(),
   ]);
-  const { visitor, ...hosts } = PODS;
+  const { visitor, left, right, ...hosts } = PODS;
   for (const [name, addresses] of Object.entries(hosts)) lab.addPod(name, addresses);
   addPod('visitor', visitor);
   ip(undefined, 'route add blackhole 10.244.1.0/24', 'route add blackhole fd00:244:1::/64');
   addSpare(lab);
-  // The flood is untracked, or netfilter's own table would fill and drop what should pass.
+  addBridges(lab);
+  addBridgedPod('left', left, right);
+  addBridgedPod('right', right, left);
+  lab.addHost('left', left);
+  lab.addHost('right', right);
+  // The floods are untracked, or netfilter's own table would fill and drop what should pass.
   nft(`table inet proxy {
-    chain raw { type filter hook prerouting priority -300; udp dport ${FLOOD_PORTS.join('-')} notrack; }
+    chain raw {
+      type filter hook prerouting priority -300;
+      udp dport ${FLOOD_PORTS.join('-')} notrack;
+      tcp dport ${SYN_FLOOD_PORT} notrack;
+      tcp sport ${SYN_FLOOD_PORT} notrack;
+    }
+    chain masquerading {
+      type nat hook postrouting priority 100;
+      ip daddr ${CAMPUS.blocked[0]} masquerade;
+      ip6 daddr ${CAMPUS.blocked[1]} masquerade;
+    }
     chain services {
       type nat hook prerouting priority -100;
       ip daddr ${SERVICE[0]} dnat ip to ${PODS.server[0]};

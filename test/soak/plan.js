@@ -12,6 +12,8 @@ const TOTALS = {
 };
 const KILLS = 100;
 const STEADY_ROUNDS = 20;
+/** A SYN flood cannot be scaled down: it has to fill the table before its first rows expire. */
+const ROUNDS_PER_SYN_FLOOD = 10;
 /** Enough to cover each kind of outage, and each moment for a kill. */
 const AT_LEAST = { work: 4, kills: 5 };
 
@@ -39,5 +41,9 @@ export function planOf(scale) {
   }
   const length = Math.max(Math.round(STEADY_ROUNDS * scale), 2);
   const [warmUp, ...steady] = spread(Array(length).fill({ kills: [] }), scale);
-  return { killRounds: spread(killRounds, scale), warmUp, steady };
+  const plan = { killRounds: spread(killRounds, scale), warmUp, steady };
+  [...plan.killRounds, warmUp, ...steady].forEach((round, index) => {
+    round.hasSynFlood = index % ROUNDS_PER_SYN_FLOOD === 0;
+  });
+  return plan;
 }

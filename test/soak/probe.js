@@ -1,23 +1,22 @@
 // Shows that a change took effect: it opens one of two flows and closes the other.
 import { until } from '../support/agent.js';
 import { SOCKETS } from '../support/traffic.js';
-import { PODS } from './network.js';
-
-const [address] = PODS.server;
 
 export class Probe {
   flips = 0;
   #lab;
   #name;
+  #address;
   #flows;
   #side = 0;
   /** The messages that were sent on a flow after it had been closed. */
   #forbidden = [];
 
-  /** `flows` are two of { source, port }. The first is open at the start. */
-  constructor(lab, name, flows) {
+  /** `flows` are two of { source, port }, to `address`. The first is open at the start. */
+  constructor(lab, name, address, flows) {
     this.#lab = lab;
     this.#name = name;
+    this.#address = address;
     this.#flows = flows.map((flow) => ({ ...flow, protocol: 'udp', address }));
   }
 
@@ -25,7 +24,7 @@ export class Probe {
   async flip(change) {
     this.#side = 1 - this.#side;
     const [open, closed] = [this.#flows[this.#side], this.#flows[1 - this.#side]];
-    for (const flow of this.#flows) await this.#lab.call(address, SOCKETS, 'listen', flow);
+    for (const flow of this.#flows) await this.#lab.call(this.#address, SOCKETS, 'listen', flow);
     change(this.#side);
     const word = `${this.#name} ${++this.flips}`;
     await this.#deliver(open, `${word} opens`);
@@ -52,6 +51,6 @@ export class Probe {
   }
 
   #hasArrived(word) {
-    return this.#lab.call(address, SOCKETS, 'hasReceived', word);
+    return this.#lab.call(this.#address, SOCKETS, 'hasReceived', word);
   }
 }

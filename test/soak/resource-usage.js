@@ -18,7 +18,7 @@ export async function rowsOf(maps, names) {
  * Omits what is expected to change: a recreated veth's index, and the netfilter links' serial
  * number.
  */
-function pins() {
+export function pinNames() {
   const names = interfaceNames();
   return readdirSync(PIN_DIR, { recursive: true })
     .map((pin) => pin.replace(/(?<=links\/)\d+/, (index) => names.get(Number(index)) ?? index))
@@ -26,9 +26,10 @@ function pins() {
     .sort();
 }
 
+/** Traffic also fills `server_ports`, whose rows stay until they are evicted. */
 export async function kernelUsage(maps) {
-  const names = Object.keys(maps).filter((name) => !FLOW_MAPS.includes(name));
-  return { pins: pins(), rows: await rowsOf(maps, names) };
+  const names = Object.keys(maps).filter((name) => ![...FLOW_MAPS, 'serverPorts'].includes(name));
+  return { pins: pinNames(), rows: await rowsOf(maps, names) };
 }
 
 /** The lowest count within a second, since a scan of the interfaces holds descriptors briefly. */

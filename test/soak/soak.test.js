@@ -12,11 +12,14 @@ import { Api } from './api.js';
 import { Changes } from './changes.js';
 import { firstObjects } from './cluster.js';
 import { Flaps } from './flaps.js';
+import { Losses } from './losses.js';
 import { descriptorsOf, FLOW_MAPS, heapOf, kernelUsage, rowsOf } from './resource-usage.js';
 import { buildLab, SERVICE } from './network.js';
 import { planOf } from './plan.js';
 import { settled } from './settled.js';
-import { FLOODS, Streams, STREAMS } from './streams.js';
+import { disputedStreams, FLOODS, Streams, STREAMS } from './streams.js';
+import { SynFlood } from './syn-flood.js';
+import { Visitors } from './visitors.js';
 
 const SEED = Number(process.env.SEED || 1);
 const SCALE = Number(process.env.SCALE || 1);
@@ -29,7 +32,9 @@ const OUTAGE_MS = 1500;
 const HEAP_GROWTH = 1.1;
 /** A flow expires after two minutes, and is freed within another 15 s. */
 const FLOW_EXPIRY_TIMEOUT_MS = 200_000;
+const REPAIR_MS = 10_000;
 const OUTAGE_LOG = /"msg":"(cannot follow|waiting for) \w+: /;
+const LOSS_LOG = /"msg":"(lost|restored) /;
 
 t.setTimeout(LIMIT_MS);
 const test = (name, run) => t.test(name, { timeout: LIMIT_MS }, run);
@@ -45,7 +50,8 @@ const servicePorts = STREAMS.filter(({ dialled }) => SERVICE.includes(dialled));
 const api = await Api.start(t, firstObjects(servicePorts.map(({ port }) => port)));
 const streams = new Streams(lab);
 const changes = new Changes(lab, api, randomFor);
-const flaps = new Flaps(api, randomFor);
+const flaps = new Flaps(randomFor);
+const visitors = new Visitors(lab, api, randomFor);
 const agents = new Agents(api, randomFor);
 const outages = randomFor();
 t.teardown(() => agents.current.stop('SIGKILL'));
@@ -57,27 +63,34 @@ async function failApi(count) {
   }
 }
 
-async function play(round) {
+async function play(t, round) {
   const killed = round.kills.length > 0 && agents.killAt(round.kills);
   const held = round.staysDown && killed;
   const flood = (floods) => streams.flood(floods, Math.ceil(round.floodPackets / FLOODS.length));
   await Promise.all([
-    killed,
+    Promise.resolve(killed).then(() => losses.removePins()),
+    round.hasSynFlood && synFlood.run(t),
     changes.churnPods(round.podEvents),
     changes.editPolicies(round.policyEdits),
     changes.swapLists(round.listSwaps),
     failApi(round.outages),
     flaps.veth(round.flaps, held),
-    flaps.remake(round.flaps),
+    visitors.replace(round.flaps),
     flood(FLOODS.filter(({ source }) => lab.namespaceOf(source) !== 'far')),
     flaps
       .uplink(round.flaps, held)
       .then(() => flood(FLOODS.filter(({ source }) => lab.namespaceOf(source) === 'far'))),
   ]);
+  t.same(disputedStreams(api.objects), [], 'the reference gives each stream its expected verdict');
+  await streams.stop();
+  await losses.detachLinks();
+  await streams.start(LIMIT_MS);
 }
 
 await agents.start();
 const { maps } = agents;
+const losses = new Losses(agents);
+const synFlood = new SynFlood(lab, maps, randomFor);
 const first = await kernelUsage(maps);
 await streams.start(LIMIT_MS);
 
@@ -94,7 +107,7 @@ async function comeToRest(t) {
 
 await test('agents that are killed leave no row or pin behind', async (t) => {
   for (const [index, round] of plan.killRounds.entries()) {
-    await play(round);
+    await play(t, round);
     t.comment(`round ${index + 1} of ${plan.killRounds.length}: ${JSON.stringify(agents.kills)}`);
   }
   await comeToRest(t);
@@ -105,10 +118,10 @@ await test('agents that are killed leave no row or pin behind', async (t) => {
 
 await test('a long-lived agent keeps nothing of deleted objects', async (t) => {
   const agent = agents.current;
-  await play(plan.warmUp);
+  await play(t, plan.warmUp);
   await comeToRest(t);
   const before = { descriptors: await descriptorsOf(agent), heap: await heapOf(agent) };
-  for (const round of plan.steady) await play(round);
+  for (const round of plan.steady) await play(t, round);
   await comeToRest(t);
 
   const descriptors = await settled(
@@ -132,6 +145,9 @@ await test('nothing allowed was dropped, and nothing denied arrived', async (t) 
   for (const { name, sent, arrived } of denied)
     t.ok(sent > 0 && arrived === 0, `${name}: ${arrived} of ${sent} arrived`);
   t.same(await changes.leaks(), [], 'no flow that a change closed stayed open');
+  t.same(visitors.wrong, [], 'each new pod had its policy from its first packet');
+  const { slowestRepairMs } = losses.done;
+  t.ok(slowestRepairMs < REPAIR_MS, `each loss was repaired within ${slowestRepairMs} ms`);
 
   const { sent, arrived } = counts.flood;
   const drops = (await packetCounts(maps)).filter(({ verdict }) => verdict === 'drop');
@@ -141,11 +157,14 @@ await test('nothing allowed was dropped, and nothing denied arrived', async (t) 
 
   const complaints = agents.logs.flat().filter((line) => !/^heap |"level":"info"/.test(line));
   t.same(
-    complaints.filter((line) => !OUTAGE_LOG.test(line)),
+    complaints.filter((line) => !OUTAGE_LOG.test(line) && !LOSS_LOG.test(line)),
     [],
-    'the agents complained only of the outages',
+    'the agents complained only of the outages and losses',
   );
-  t.ok(complaints.length > 0, 'which they noticed');
+  t.ok(
+    complaints.some((line) => OUTAGE_LOG.test(line)),
+    'they noticed the outages',
+  );
 
   const figures = {
     seed: SEED,
@@ -154,6 +173,9 @@ await test('nothing allowed was dropped, and nothing denied arrived', async (t) 
     watchedPodEvents: api.watchedPodEvents,
     outages: api.outages,
     ...flaps.done,
+    ...visitors.done,
+    ...losses.done,
+    ...synFlood.done,
     allowedPackets: sum(allowed, 'sent') + sum(allowed, 'answers'),
     wrongDrops: sum(allowed, 'lost'),
     deniedPackets: sum(denied, 'sent') + sent,

@@ -1,14 +1,17 @@
 // The traffic that runs throughout. The kernels at both ends count every packet, each way, so that
 // neither a retransmission can hide a drop nor a slow process look like one.
 import { nft } from '../support/lab.js';
+import { decide } from '../support/reference-tiers.js';
+import { inCidr } from '../support/reference.js';
 import { SOCKETS } from '../support/traffic.js';
-import { PORTS } from './cluster.js';
+import { CAMPUS, NODE_ON_BRIDGE } from './bridges.js';
+import { BLOCKED_RANGES, PORTS } from './cluster.js';
 import { BLOCKED, FAR, FLOOD_PORTS, OUTSIDE, PODS, REMOTE_POD, SERVICE } from './network.js';
 import { settled } from './settled.js';
 
 const SENDERS = new URL('senders.js', import.meta.url);
 const LANDING_MS = 20_000;
-const { client, server, stranger, bystander } = PODS;
+const { client, server, stranger, bystander, left, right } = PODS;
 
 const PATHS = [
   ['pass', 'pod to pod', client, server, PORTS.pods],
@@ -23,6 +26,24 @@ const PATHS = [
   ['drop', 'world to flapping pod', OUTSIDE, bystander, PORTS.world],
   ['drop', 'geoblocked to pod', BLOCKED, server, PORTS.world],
   ['drop', 'geoblocked to pod, by flapping uplink', FAR.blocked, server, PORTS.world],
+  ['pass', 'bridged pods, allowed by AccessPolicy', left, right, PORTS.pods],
+  ['pass', 'bridged pod to Service', left, server, PORTS.world, SERVICE],
+  ['pass', 'bridged pod to geoblocked address, masqueraded', left, CAMPUS.blocked, PORTS.pods],
+  ['pass', 'bridge port to bridged pod', CAMPUS.outside, right, PORTS.world],
+  ['pass', 'bridge port to node', CAMPUS.outside, NODE_ON_BRIDGE, PORTS.world],
+  ['drop', 'bridged pods, denied at egress', left, right, PORTS.world],
+  ['drop', 'bridged pods, denied by the Admin tier', left, right, PORTS.closed],
+  ['drop', 'pod to bridged pod, denied by the Baseline tier', client, right, PORTS.pods],
+  ['drop', 'bridge port to pod, denied by AccessPolicy', CAMPUS.outside, right, PORTS.closed],
+  [
+    'drop',
+    "bridge port to node, denied by the node's rules",
+    CAMPUS.outside,
+    NODE_ON_BRIDGE,
+    PORTS.closed,
+  ],
+  ['drop', 'geoblocked to node, by bridge port', CAMPUS.blocked, NODE_ON_BRIDGE, PORTS.world],
+  ['drop', 'geoblocked to pod, by bridge port', CAMPUS.blocked, right, PORTS.world],
 ];
 
 export const STREAMS = PATHS.flatMap((path) =>
@@ -36,6 +57,17 @@ export const STREAMS = PATHS.flatMap((path) =>
   dialled: via[family],
   port: firstPort + index,
 }));
+
+/** The streams whose expected verdict is not the one that the reference evaluator gives. */
+export function disputedStreams(objects) {
+  return STREAMS.filter(({ expected, protocol, source, address, port }) => {
+    const flow = { from: source, to: address, protocol: protocol.toUpperCase(), port };
+    const isAllowed =
+      !BLOCKED_RANGES.some((range) => inCidr(source, range)) &&
+      ['Egress', 'Ingress'].every((type) => decide(objects, type, flow).allowed);
+    return isAllowed !== (expected === 'pass');
+  }).map(({ name }) => name);
+}
 
 export const FLOODS = [stranger, FAR.outside, FAR.blocked].flatMap((from) =>
   [0, 1].map((family) => ({ source: from[family], address: server[family], ports: FLOOD_PORTS })),

@@ -66,13 +66,15 @@ export class Losses {
     const { log } = this.#agents.current;
     const from = log.length;
     await damage();
-    const began = performance.now();
+    const began = Date.now();
+    const lastRepair = () => log.slice(from).findLast((line) => line.includes('"msg":"restored'));
     await until('the agent has repaired the loss', () => {
-      if (!log.slice(from).some((line) => line.includes('"msg":"restored'))) return false;
+      if (!lastRepair()) return false;
       const present = lastingPins();
       return this.#expected.every((pin) => present.includes(pin)) && knowsOfNoLoss();
     });
-    const ms = Math.round(performance.now() - began);
+    // By the agent's clock, since this process may have been busy.
+    const ms = Date.parse(JSON.parse(lastRepair()).time) - began;
     this.done.slowestRepairMs = Math.max(this.done.slowestRepairMs, ms);
   }
 }

@@ -14,6 +14,7 @@ import { localPod, VISITOR_PORT } from './cluster.js';
 import { OUTSIDE, PODS } from './network.js';
 
 const PAUSE_MS = 300;
+const RETRY_MS = 200;
 const { visitor, server } = PODS;
 
 const CHECKS = [0, 1].flatMap((family) => [
@@ -67,9 +68,9 @@ export class Visitors {
       (generation % 2 ? addBridgedPod : addPod)('visitor', visitor);
       this.#lab.addHost('visitor', visitor);
       await until('the plugin lets the pod start', async () => {
-        const isAdmitted = await add(pod);
-        if (!isAdmitted) this.done.cniRetries++;
-        return isAdmitted;
+        if (await add(pod)) return true;
+        this.done.cniRetries++;
+        return sleep(RETRY_MS, false);
       });
       await Promise.all(CHECKS.map((check) => this.#check(generation, check)));
       this.#api.put(pod);

@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 
 import type { Logger } from 'pino';
 
-import { excludesGeoblocking, serveAdmin } from '../daemon/admin-server.js';
+import { serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
 import { openInput, throwIfAny } from '../daemon/input.js';
@@ -69,7 +69,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   let lacksBlocklist = (): boolean => false;
   // Only the probe waits for a first blocklist. The start-up taint and new pods do not.
   const probe = (query: URLSearchParams): boolean =>
-    isReady() && (excludesGeoblocking(query) || !lacksBlocklist());
+    isReady() && (query.get('exclude') === 'geoblocking' || !lacksBlocklist());
   const server = await serveAdmin(options.adminListen, probe, metrics.registry);
   const ended = new AbortController();
   const signal = AbortSignal.any([stopped, ended.signal]);

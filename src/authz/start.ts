@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import type { Logger } from 'pino';
 
-import { excludesGeoblocking, type ListenAddress, serveAdmin } from '../daemon/admin-server.js';
+import { type ListenAddress, serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
 import { openInput, throwIfAny } from '../daemon/input.js';
@@ -74,11 +74,12 @@ export async function runAuthz(options: AuthzOptions, stopped: AbortSignal): Pro
   });
   const checks = new CheckServer(authorizer.check, registry);
   const isDisconnected = (): boolean => 'client' in input && input.source.isDisconnected;
+  // The two optional conditions fail on all replicas at once, so they must not stop the traffic.
   const isReady = (query: URLSearchParams): boolean =>
     !authorizer.isClosed &&
     !stopped.aborted &&
-    !(geoReconciler.missingProtection && !excludesGeoblocking(query)) &&
-    !(query.get('include') === 'api' && isDisconnected());
+    !(query.getAll('include').includes('geoblocking') && geoReconciler.missingProtection) &&
+    !(query.getAll('include').includes('api') && isDisconnected());
   const admin = await serveAdmin(options.adminListen, isReady, registry);
 
   const start = async (): Promise<void> => {

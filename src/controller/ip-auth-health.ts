@@ -4,7 +4,6 @@ import { get, type IncomingMessage } from 'node:http';
 
 import { z } from 'zod';
 
-import { SERVING_PROBE } from '../daemon/admin-server.js';
 import { IP_AUTH } from '../istio/providers.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { ENDPOINT_SLICES, list } from '../source/kube/resources.js';
@@ -38,10 +37,10 @@ async function statusAt(host: string, path: string): Promise<number | undefined>
 }
 
 async function healthErrorOf(host: string): Promise<keyof typeof HEALTH_ERRORS | undefined> {
-  const status = await statusAt(host, `${SERVING_PROBE}&include=api`);
+  const status = await statusAt(host, '/readyz?include=api');
   if (status === undefined) return 'NotAnswering';
   // A pod that fails both probes is about to leave the Service.
-  return status !== 200 && (await statusAt(host, SERVING_PROBE)) === 200 ? 'CutOff' : undefined;
+  return status !== 200 && (await statusAt(host, '/readyz')) === 200 ? 'CutOff' : undefined;
 }
 
 /** `isReady` is whether the Deployment has a ready pod. */

@@ -1,7 +1,6 @@
 /** Applies the Deployment and the Service of ip-auth, the authorizer. */
 import { z } from 'zod';
 
-import { SERVING_PROBE } from '../daemon/admin-server.js';
 import { FROM_CONTROLLER, type GeoOptions } from '../daemon/options.js';
 import { IP_AUTH } from '../istio/providers.js';
 import type { GeoSpec } from '../model/kinds/geoblocking.js';
@@ -98,7 +97,7 @@ function podOf(spec: GeoSpec | undefined, options: IpAuthOptions): Json {
       { name: 'http', containerPort: IP_AUTH.port },
       { name: 'admin', containerPort: ADMIN_PORT },
     ],
-    readinessProbe: { ...probe(SERVING_PROBE), periodSeconds: 2 },
+    readinessProbe: { ...probe('/readyz'), periodSeconds: 2 },
     livenessProbe: { ...probe('/healthz'), periodSeconds: 20, failureThreshold: 6 },
     resources: { requests: { cpu: '100m', memory: '192Mi' }, limits: { memory: '1Gi' } },
     terminationMessagePolicy: 'FallbackToLogsOnError',

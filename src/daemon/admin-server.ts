@@ -13,13 +13,6 @@ export interface ListenAddress {
   readonly port: number;
 }
 
-/** For a probe that routes traffic: a GeoBlocking that has never loaded must not cause an outage. */
-export const SERVING_PROBE = '/readyz?exclude=geoblocking';
-
-export function excludesGeoblocking(query: URLSearchParams): boolean {
-  return query.get('exclude') === 'geoblocking';
-}
-
 /** Serves the probes and the metrics. Every route is read-only. */
 export async function serveAdmin(
   address: ListenAddress,

@@ -276,8 +276,8 @@ await t.test('without a record of enforcement, a bad feed denies nothing', async
   };
   const state = async () => [
     ...(await authz.statuses(BAD, GOOD)),
+    (await authz.admin('/readyz?include=geoblocking')).status,
     (await authz.admin('/readyz')).status,
-    (await authz.admin('/readyz?exclude=geoblocking')).status,
     await authz.metric('bitfence_geo_unprotected'),
   ];
   const UNPROTECTED = [200, 200, 503, 200, 1];

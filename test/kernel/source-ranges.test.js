@@ -83,6 +83,27 @@ await t.test("a granted address is under the pod's rules, and gets its replies",
   ]);
 });
 
+await t.test('the commands show who may send from an address', async (t) => {
+  t.same(
+    agent
+      .json('maps', 'source_ranges')
+      .rows.filter(({ pod }) => pod === 'default/gateway')
+      .map(({ range }) => range)
+      .sort(),
+    ['10.8.0.0/16', 'fd00:8::/64'],
+  );
+  const relays = (from) =>
+    agent.json('explain', '-f', agent.folder, '--from', from, '--to', 'default/db', '--port', '80')
+      .relays;
+  t.same(
+    relays(CLIENT[0])
+      .map(({ pod, direction }) => `${direction} of ${pod}`)
+      .sort(),
+    ['egress of default/bridged', 'egress of default/gateway'],
+  );
+  t.equal(relays(OUTSIDE), undefined);
+});
+
 await t.test('a range of one family grants nothing in the other', async (t) => {
   await agent.apply(objects('::/0'));
   await lab.check(t, [

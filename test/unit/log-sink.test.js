@@ -29,6 +29,8 @@ const CHILD = `
     const { values } = await registry.getSingleMetric('bitfence_log_lines_lost_total').get();
     process.send(values[0].value);
   });
+  // tap's runner adds a listener that ends the process on this signal, unless there is another.
+  process.on('SIGXFSZ', () => {});
   process.on('SIGTERM', () => process.disconnect());`;
 
 /** `log` resolves to the number of lost lines, once the child's only pool thread has run a job. */

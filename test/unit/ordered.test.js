@@ -345,7 +345,7 @@ t.test('a mistake is refused, and its field is named', async (t) => {
     // A tenant can put any label on its own pods.
     [
       accessPolicy('a', { subject: workload('vpn'), sourceRanges: ['10.8.0.0/16'] }),
-      'spec.sourceRanges: needs a subject that names its namespaces',
+      'spec.sourceRanges: needs a subject of workloads that names their namespaces',
     ],
     [{ ...guarding({}), kind: 'AccesPolicy' }, 'kind: expected AccessPolicy'],
     [

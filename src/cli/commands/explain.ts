@@ -11,6 +11,7 @@ import {
   runQuery,
   withAttributes,
 } from '../../analysis/explain/query.js';
+import { relaysOf } from '../../analysis/explain/relays.js';
 import type { LiveNode } from '../../dataplane/inspect/live-node.js';
 import { formatProblem, messageOf, quote, UserError } from '../../errors/problem.js';
 import { PUBLIC } from '../../geo/compile.js';
@@ -21,7 +22,7 @@ import { STDIN } from '../../source/manifests/read-text.js';
 import type { PinOptions } from '../flags/common.js';
 import { loadSnapshot, type SnapshotFlags } from '../load.js';
 import type { Highlights } from '../output/colour.js';
-import { describeExplanation } from '../output/explain-text.js';
+import { describeExplanation, describeRelay } from '../output/explain-text.js';
 import { describeLive } from '../output/kernel-text.js';
 import { print } from '../output/print.js';
 import { compareLive, type Comparison, type Live } from './explain-live.js';
@@ -73,9 +74,10 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
   const live = node && (await compareLive(node, flow, found));
   const lines = (): string[] => [
     ...describeExplanation(flow, explanation),
+    ...relaysOf(snapshot, flow).map(describeRelay),
     ...(live ? describeLive(flow, live, flags.filename ? 'manifests' : 'cluster') : []),
   ];
-  print(flags, toJson(flow, explanation, live), lines, HIGHLIGHTS);
+  print(flags, toJson(snapshot, flow, explanation, live), lines, HIGHLIGHTS);
   process.exitCode = explanation.verdict === 'allow' && !live?.differs ? 0 : 1;
 }
 
@@ -98,7 +100,7 @@ async function answerBatch(snapshot: Snapshot, node: LiveNode | undefined): Prom
       const flow = parseQuery(snapshot, resolver, JSON.parse(text.trim()));
       const found = runQuery(snapshot, resolver, flow);
       const live = node && (await compareLive(node, flow, found));
-      reply = toJson(flow, found, live);
+      reply = toJson(snapshot, flow, found, live);
       if (live?.differs) process.exitCode ??= 1;
     } catch (error) {
       if (!(error instanceof UserError || error instanceof SyntaxError)) throw error;
@@ -124,12 +126,22 @@ function isPublicAddress(text: string): boolean {
   return address !== undefined && has(PUBLIC, wordsOf(address));
 }
 
-function toJson(flow: Flow, found: QueryResult, live: Live | undefined): object {
+function toJson(
+  snapshot: Snapshot,
+  flow: Flow,
+  found: QueryResult,
+  live: Live | undefined,
+): object {
   // `expected` would repeat the explanation's own steps.
   const brief = (part: Comparison): object => ({
     ...part,
     steps: part.steps.map((step) => ({ ...step, expected: undefined })),
   });
   const backends = live?.backends?.map((each) => ({ ...brief(each), to: endToJson(each.to) }));
-  return { ...resultToJson(flow, found), live: live && { ...brief(live), backends } };
+  const relays = relaysOf(snapshot, flow);
+  return {
+    ...resultToJson(flow, found),
+    ...(relays.length > 0 && { relays }),
+    live: live && { ...brief(live), backends },
+  };
 }

@@ -1,6 +1,7 @@
 import { mapFill } from '../../dataplane/bpf/load.js';
 import { packetCounts, ruleCounts } from '../../dataplane/inspect/counters.js';
 import { decodeReports } from '../../dataplane/inspect/reports.js';
+import { SCOPE_BITS } from '../../dataplane/maps/gateway-maps.js';
 import { EXEMPT_KEY_BITS } from '../../dataplane/maps/geo-maps.js';
 import { readStatus } from '../../dataplane/maps/notes.js';
 import { inForce } from '../../dataplane/maps/versioned.js';
@@ -64,6 +65,15 @@ const DECODERS: Readonly<Record<string, (pinned: Pinned) => Promise<Decoded> | D
     ),
   // The map is gone (see RETIRED_MAP).
   frontends: () => plain([]),
+  source_ranges: async ({ maps }) =>
+    plain(
+      (await maps.sourceRanges.entries())
+        .filter(([{ scope }, { gateway }]) => scope >>> 1 === gateway.veth)
+        .map(([{ address, prefixLength }, { gateway }]) => ({
+          pod: maps.endpoints.get(gateway.veth)?.pod ?? '',
+          range: formatPrefix({ address, length: prefixLength - SCOPE_BITS }),
+        })),
+    ),
   geo: ({ maps }) => {
     const summary = readStatus(maps)?.geoblocking;
     if (!summary) return plain([]);

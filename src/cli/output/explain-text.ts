@@ -3,6 +3,7 @@ import type { Backend } from '../../analysis/explain/backends.js';
 import type { Evaluation, Miss, RuleRef } from '../../analysis/explain/evaluate.js';
 import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
 import type { Flow, FlowEndpoint } from '../../analysis/explain/flow-endpoints.js';
+import type { Relay } from '../../analysis/explain/relays.js';
 import { countryName } from '../../model/schema/country.js';
 import { formatAddress } from '../../net/address.js';
 import { MAX_RULES } from '../../policy/rules.js';
@@ -42,6 +43,11 @@ export function describeStep(step: Evaluation & Partial<Step>): string {
     case 'closed_endpoint':
       return 'it is closed, unless its node still has earlier rules for it';
   }
+}
+
+export function describeRelay({ pod, direction }: Relay): string {
+  const end = direction === 'egress' ? 'source' : 'destination';
+  return `Not checked: the ${end} is in the source ranges of ${pod}. If the flow goes through that pod, its ${direction} rules apply too.`;
 }
 
 export function describePort({ protocol, port }: Flow): string {

@@ -11,7 +11,7 @@ import { byAddress, type EndpointPlan } from './endpoint-maps.js';
 import { MapSync } from './map-sync.js';
 
 /** The bits of a key in `source_ranges` that come before the address. */
-const SCOPE_BITS = 32;
+export const SCOPE_BITS = 32;
 const EVERY_ADDRESS = [ALL_IPV4, { address: 0n, length: 0 }];
 
 type Gateway = RowOf<'gateways'>;

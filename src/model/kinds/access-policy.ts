@@ -104,7 +104,7 @@ const spec = z
   })
   .refine(({ subject, sourceRanges }) => !sourceRanges || namesNamespaces(subject), {
     path: ['sourceRanges'],
-    error: `needs a subject that names its namespaces with ${NAMESPACE_KEY}: anyone could give a pod the other attributes`,
+    error: `needs a subject of workloads that names their namespaces with ${NAMESPACE_KEY}: anyone could give a pod the other attributes`,
   });
 
 export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin'>> = z

@@ -46,7 +46,7 @@ struct source_range {
 
 /*
  * The ranges from which a pod may send besides its own addresses. Each has a row for the pod's
- * veth, and one for the veth's bridge, which is the input interface that netfilter sees.
+ * veth. On a bridge, which is then netfilter's input interface, it may have one for the bridge too.
  */
 struct {
 	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
@@ -99,7 +99,7 @@ __noinline enum next_hop next_hop_by_mac(const struct flow_key *key, __u64 mac)
 	const struct gateway *gateway = key ? gateway_of(key->ifindex, &key->local) : NULL;
 	__u64 bridge_mac = 0;
 
-	/* Two pods on one bridge may share a source range. Netfilter finds only one of them. */
+	/* Netfilter finds the pod of a source range only if the agent wrote the bridge's row. */
 	if (gateway && gateway->bridge)
 		gateway = gateway_of(gateway->bridge, &key->local);
 	if (!gateway || gateway->veth != key->ifindex)

@@ -74,8 +74,11 @@ static __always_inline bool pod_may_defer(const struct pod_context *pod, const s
 static __always_inline bool pod_defers(const struct pod_context *pod, const struct packet *packet,
 				       const struct flow_key *key, enum direction opened)
 {
-	return packet_may_open_dnat(packet) && pod_may_defer(pod, key, opened) &&
-	       is_bound_for_netfilter(pod->frame, key);
+	if (!packet_may_open_dnat(packet) || !pod_may_defer(pod, key, opened) ||
+	    !is_bound_for_netfilter(pod->frame, key))
+		return false;
+	pod->scratch->deferred = *key;
+	return true;
 }
 
 /* Whether a flow's local address is the pod's own, or in one of the pod's source ranges. */

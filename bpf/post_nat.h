@@ -47,6 +47,20 @@ static __always_inline struct pod_context post_nat_pod(struct scratch *scratch,
 	};
 }
 
+/*
+ * Whether a packet really came from its pod, and so may open a flow. If it came in by a VLAN or a
+ * VRF above the pod's bridge, the proof is that the veth has just deferred it on this CPU.
+ */
+__noinline int post_nat_is_from_pod(const struct post_nat_packet *nat)
+{
+	const struct scratch *veth;
+
+	if (!nat || likely(nat->is_source_verified))
+		return nat != NULL;
+	veth = scratch_get();
+	return veth && ct_key_equal(&veth->deferred, &nat->key);
+}
+
 /* Global, so that it is verified only once. */
 __noinline enum reason post_nat_open_flow(struct scratch *scratch, const struct packet *packet,
 					  const struct post_nat_packet *nat)
@@ -72,7 +86,7 @@ __noinline enum reason post_nat_open_flow(struct scratch *scratch, const struct 
 	if (reason_drops(reason))
 		return reason;
 	/* Netfilter also takes a packet for a reply if the veth dropped the one before it. */
-	if (nat->is_source_verified && !(nat->is_reply && nat->is_dnat))
+	if (post_nat_is_from_pod(nat) && !(nat->is_reply && nat->is_dnat))
 		pod_track(&pod, packet, &nat->key, flow, reason);
 	return is_repeat ? REASON_OPEN_FLOW : reason;
 }

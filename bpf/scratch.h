@@ -33,6 +33,8 @@ struct scratch {
 	struct bitmap by_port;
 	/* The conntrack entry of a flow that is being opened. */
 	struct flow new_flow;
+	/* In slot 0: the flow that a veth last deferred to netfilter. It outlasts its packet. */
+	struct flow_key deferred;
 	/* The packet that an ICMP error quotes. */
 	struct packet quoted;
 	struct report_key report_key;

@@ -138,6 +138,9 @@ static __always_inline enum reason uplink_filter_unblocked(const struct packet *
 		return REASON_NO_POLICY;
 	}
 
+	/* An overlay's packets alone would fill `inbound`. */
+	if (is_cluster_address(&key.remote))
+		return REASON_NO_POLICY;
 	/* Without a handshake, only this entry shows that a later outgoing packet is a reply. */
 	if (!uplink_continues(&outbound, &key, packet, DIRECTION_INGRESS) &&
 	    !uplink_continues(&inbound, &key, packet, DIRECTION_INGRESS))

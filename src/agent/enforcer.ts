@@ -5,6 +5,7 @@ import { addGateway, GatewayMaps } from '../dataplane/maps/gateway-maps.js';
 import { writeExempt } from '../dataplane/maps/geo-maps.js';
 import { importFlows, importServiceFlows } from '../dataplane/maps/import-flows.js';
 import { NODE_SUBJECT } from '../dataplane/maps/node-maps.js';
+import { SourceRangeMap } from '../dataplane/maps/source-range-map.js';
 import type { Problem } from '../errors/problem.js';
 import { bareNode, type Node } from '../model/kinds/namespace-node.js';
 import type { Change } from '../model/store/cluster.js';
@@ -37,6 +38,7 @@ interface Pipeline {
   readonly compiler: Compiler;
   readonly committer: Committer;
   readonly gateways: GatewayMaps;
+  readonly sourceRanges: SourceRangeMap;
 }
 
 /** Reconciles the BPF maps and links with the cluster's objects and the node's interfaces. */
@@ -72,7 +74,7 @@ export class Enforcer {
     const update = this.#compile(pipeline, changes);
     const hasNewExemptions = await this.#writeExemptions(changes, isFirst);
     const plan = this.#plan(update);
-    const hasNewSources = await pipeline.gateways.writeSourceRanges(plan.endpoints, (pod) =>
+    const hasNewSources = await pipeline.sourceRanges.write(plan.endpoints, (pod) =>
       sourceRangesOf(this.#deps, pod),
     );
     // Each of these can change the verdict on an open flow.
@@ -80,7 +82,11 @@ export class Enforcer {
     await this.#commit(pipeline, update, { ...plan, isStale }, isFirst);
     await countryTableSync.release(usesCountries(update));
 
-    this.problems = [...update.problems, ...pipeline.gateways.problems, ...this.#unenforced(plan)];
+    this.problems = [
+      ...update.problems,
+      ...pipeline.sourceRanges.problems,
+      ...this.#unenforced(plan),
+    ];
     this.#pipeline = pipeline;
   }
 
@@ -88,7 +94,12 @@ export class Enforcer {
     const { cluster, site, lower, maps } = this.#deps;
     const committer = await Committer.adopt(maps);
     const compiler = new Compiler({ cluster, site, lower, ...committer.compilerOptions() });
-    return { compiler, committer, gateways: new GatewayMaps(maps) };
+    return {
+      compiler,
+      committer,
+      gateways: new GatewayMaps(maps),
+      sourceRanges: new SourceRangeMap(maps),
+    };
   }
 
   /** Matches veths to pods. Returns the changes to pods that the CNI plugin's reports imply. */

@@ -5,7 +5,7 @@ import { TIMEOUT_TRANSIENT } from '../../dist/dataplane/layout.js';
 import { ip, UPLINK } from '../../dist/demo/network.js';
 import { frame, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
-import { addressesOf, geoBlocking, isolating, pod } from '../support/objects.js';
+import { addressesOf, geoBlocking, isolating, node, pod } from '../support/objects.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 
 const ROWS = 4096;
@@ -206,6 +206,12 @@ t.test('an evicted inbound flow does not come back as outbound', async (t) => {
   t.equal(await arrive([query(BLOCKED, 1000)]), 0);
   t.equal(await arrive([query(BLOCKED, 1001)]), 1, "the server's port could dial before the flood");
   t.equal(await arrive([frame(BLOCKED, own, udp(53, 40_000))]), 1, 'other ports still can');
+});
+
+t.test("the cluster's own datagrams take no row of inbound", async (t) => {
+  await rig.apply([...podsOf(generation), node(2)]);
+  await arrive(FLOOD.map((port) => frame('10.0.0.2', NODE_ADDRESS, udp(port, 8472))));
+  t.equal(await rig.maps.inbound.count(), 0);
 });
 
 t.test('an idle connection on the uplinks ends with the veth that opened it', async (t) => {

@@ -45,7 +45,7 @@ for (const [name, n, bridge] of [
       name,
       'link set net1 up',
       ...withLengths(second, 'net1'),
-      addAddress(stranger, 'lo'),
+      addAddress(stranger, 'net1'),
       ...OUTSIDE.map((address, family) => `route add ${address} via ${gateways[family]}`),
     );
     ip(undefined, ...withLengths(gateways, bridge ?? side));

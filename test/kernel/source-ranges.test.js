@@ -23,22 +23,31 @@ lab.addHost('gateway', CLIENT);
 ip(undefined, ...CLIENT.map((address, family) => `route add ${address} via ${GATEWAY[family]}`));
 ip('world', 'route add 10.8.0.0/16 via 10.0.0.1');
 
-addNamespace('bridged');
+// With a MAC address of its own, the bridge keeps it when a port comes or goes.
 ip(
   undefined,
-  'link add name cni0 up type bridge',
+  'link add name cni0 address 02:00:00:00:07:01 up type bridge',
   'address add 10.244.7.1/24 dev cni0',
-  'link add name bridged up master cni0 type veth peer name eth0 netns bridged',
-  `route add ${BRIDGED_CLIENT} via ${BRIDGED[0]}`,
 );
-ip(
-  'bridged',
-  'link set eth0 up',
-  addAddress(`${BRIDGED[0]}/24`, 'eth0'),
-  addAddress(BRIDGED_CLIENT, 'lo'),
-  'route add default via 10.244.7.1',
-);
-lab.addHost('bridged', [BRIDGED_CLIENT]);
+
+function addBridged(name, own, further) {
+  addNamespace(name);
+  ip(
+    undefined,
+    `link add name ${name} up master cni0 type veth peer name eth0 netns ${name}`,
+    `route add ${further} via ${own}`,
+  );
+  ip(
+    name,
+    'link set eth0 up',
+    addAddress(`${own}/24`, 'eth0'),
+    addAddress(further, 'lo'),
+    'route add default via 10.244.7.1',
+  );
+  lab.addHost(name, [further]);
+}
+
+addBridged('bridged', BRIDGED[0], BRIDGED_CLIENT);
 nft(`table ip proxy { chain services { type nat hook prerouting priority dstnat;
   ip daddr ${VIP} dnat to tcp dport map { 80 : ${API[0]}, 81 : ${DB[0]} }; }; }`);
 
@@ -102,6 +111,40 @@ await t.test('the commands show who may send from an address', async (t) => {
     ['egress of default/bridged', 'egress of default/gateway'],
   );
   t.equal(relays(OUTSIDE), undefined);
+});
+
+await t.test('pods that share a range on a bridge both serve from it, and are named', async (t) => {
+  const [own, served] = ['10.244.7.3', '10.8.1.3'];
+  addBridged('replica', own, served);
+  const ingress = [{ ports: [{ port: 80 }] }];
+  await agent.apply([
+    ...objects('10.8.0.0/16'),
+    pod('replica', [own], { labels: { app: 'bridged' } }),
+    isolating('bridged', { ingress }, 'serving'),
+  ]);
+  await lab.check(t, [
+    ...[BRIDGED_CLIENT, served].map((to) => ['pass', DB[0], to, 'tcp/80']),
+    ...[BRIDGED_CLIENT, served].map((from) => ['drop', from, DB[0], 'tcp/80']),
+  ]);
+  const message = /is evaluated before DNAT: another pod on its bridge has them too/;
+  t.match(agent.json('status').problems, [{ message }, { message }]);
+  ip(undefined, 'link del replica');
+});
+
+await t.test('a pod whose gateway is a device above its bridge gets its replies', async (t) => {
+  await agent.apply(objects());
+  const before = agent.count('pending_service');
+  // In passthru mode, a macvlan has its parent's MAC address, as a VLAN does.
+  ip(
+    undefined,
+    'link add link cni0 name above up type macvlan mode passthru',
+    'address del 10.244.7.1/24 dev cni0',
+    'address add 10.244.7.1/24 dev above',
+  );
+  t.teardown(() => ip(undefined, 'link del above', 'address add 10.244.7.1/24 dev cni0'));
+  lab.addHost('bridged', [BRIDGED[0]]);
+  await lab.check(t, [['pass', BRIDGED[0], OUTSIDE, 'tcp/80']]);
+  t.ok(agent.count('pending_service') > before);
 });
 
 await t.test('a range of one family grants nothing in the other', async (t) => {

@@ -1,9 +1,9 @@
 import { mapFill } from '../../dataplane/bpf/load.js';
 import { packetCounts, ruleCounts } from '../../dataplane/inspect/counters.js';
 import { decodeReports } from '../../dataplane/inspect/reports.js';
-import { SCOPE_BITS } from '../../dataplane/maps/gateway-maps.js';
 import { EXEMPT_KEY_BITS } from '../../dataplane/maps/geo-maps.js';
 import { readStatus } from '../../dataplane/maps/notes.js';
+import { SCOPE_BITS } from '../../dataplane/maps/source-range-map.js';
 import { inForce } from '../../dataplane/maps/versioned.js';
 import { quote, UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';

@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { hasOwnNetwork, isSamePod, type Pod } from '../../model/kinds/pod.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import type { Address } from '../../net/address.js';
-import { type Prefix, prefixOf } from '../../net/prefix.js';
+import { contains, type Prefix, prefixOf } from '../../net/prefix.js';
 import type { LinkStack } from './link-stack.js';
 import { isLinkLocal } from './routes.js';
 import type { Veth } from './topology.js';
@@ -131,10 +131,13 @@ function secondaryEndpoints(
     const pod = pods.get(veth.netns) ?? (known && latest(known.pod));
     if (!pod || (!known && !stack.isRouted(veth.master ?? veth.ifindex))) return [];
 
-    // The pod chooses the addresses on its end, so it must not claim those of a pod or a node.
+    // The pod chooses the addresses on its end, so they count only in the bridge's own subnets.
     const isFree = (address: Address): boolean =>
-      !isLinkLocal(address) && !cluster.podAt(address) && cluster.nodesAt(address).size === 0;
-    const hosts = [...pod.addresses, ...(veth.bridge ? veth.configured.filter(isFree) : [])];
+      (veth.bridge?.subnets ?? []).some((subnet) => contains(subnet, address)) &&
+      !isLinkLocal(address) &&
+      !cluster.podAt(address) &&
+      cluster.nodesAt(address).size === 0;
+    const hosts = [...pod.addresses, ...veth.configured.filter(isFree)];
     return {
       id: known && isSamePod(known.pod, pod) ? known.id : nextId(),
       veth,

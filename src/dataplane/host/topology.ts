@@ -1,9 +1,10 @@
 /** The node's interfaces, routes and addresses, as rtnetlink reports them. */
 import { codeOf } from '../../errors/problem.js';
 import type { Address } from '../../net/address.js';
+import type { Prefix } from '../../net/prefix.js';
 import { addon } from '../bpf/addon.js';
 import { attribute, dump, intAttribute, NETLINK_ROUTE, readAddress, readText } from './netlink.js';
-import { isDefault, readRoutes, type Route } from './routes.js';
+import { isDefault, leadsOutside, readRoutes, type Route } from './routes.js';
 
 const RTM = { GETLINK: 18, GETADDR: 22 };
 const HEADER_SIZE = { link: 16, address: 8 };
@@ -46,11 +47,20 @@ export interface Link extends Device {
   readonly hasAddress: boolean;
 }
 
+export interface Bridge {
+  readonly ifindex: number;
+  readonly mac: Buffer;
+  /** The subnets that the node reaches directly by the bridge, or by a VLAN above it. */
+  readonly subnets: readonly Prefix[];
+  /** It has no route outside, and netfilter sees it as the input interface of all its packets. */
+  readonly isPlain: boolean;
+}
+
 /** The node's end of a veth that leads to another network namespace. */
 export interface Veth extends Link {
   readonly netns: number;
   /** The veth's master device, which is usually a bridge. */
-  readonly bridge?: { readonly ifindex: number; readonly mac: Buffer };
+  readonly bridge?: Bridge;
   /** The addresses that the node routes to this veth. The pod cannot influence these. */
   readonly routed: readonly Address[];
   /** If there are no such routes, as on a bridge: the addresses on the pod's end of the veth. */
@@ -83,6 +93,12 @@ export async function readTopology(
   });
 
   const veths: Veth[] = [];
+  const masters = new Set(links.map(({ master }) => master));
+  const bridges = new Map(
+    links
+      .filter(({ ifindex }) => masters.has(ifindex))
+      .map((link) => [link.ifindex, bridgeOf(link, links)]),
+  );
   for (const link of links) {
     const { ifindex, peer, master, routes } = link;
     if (!peer) continue;
@@ -90,11 +106,30 @@ export async function readTopology(
       .filter(({ to, hasGateway }) => to.length === 128 && !hasGateway)
       .map(({ to }) => to.address);
     const configured = routed.length > 0 || isKnown(ifindex) ? [] : await readPeerAddresses(peer);
-    const mac = devices.get(master ?? 0)?.mac ?? Buffer.alloc(0);
-    const bridge = master ? { ifindex: master, mac } : undefined;
+    // A master that was created during the dump is missing from it, until the next scan.
+    const bridge = master
+      ? (bridges.get(master) ?? {
+          ifindex: master,
+          mac: Buffer.alloc(0),
+          subnets: [],
+          isPlain: false,
+        })
+      : undefined;
     veths.push({ ...link, netns: peer.netns, bridge, routed, configured });
   }
   return { links, veths, addresses, shared };
+}
+
+function bridgeOf(bridge: Link, links: readonly Link[]): Bridge {
+  const { ifindex, mac, master } = bridge;
+  const above = links.filter(({ parent }) => parent === ifindex);
+  const routes = [bridge, ...above].flatMap((link) => link.routes);
+  return {
+    ifindex,
+    mac,
+    subnets: routes.filter(({ hasGateway }) => !hasGateway).map(({ to }) => to),
+    isPlain: !master && above.length === 0 && !routes.some(({ to }) => leadsOutside(to)),
+  };
 }
 
 /** By ifindex. */

@@ -84,8 +84,9 @@ struct flow {
 	__u8 padding;
 	/* The flow's overflow slot if its pod was over quota (see quota.h), else 0. */
 	__u32 overflow_slot;
-	/* Set by a SYN-ACK, with its sequence number, or by an INIT ACK. */
-	__u32 accept_sequence;
+	/* The sequence number of the local end's SYN or SYN-ACK. */
+	__u32 first_sequence;
+	/* Set by a SYN-ACK or an INIT ACK. */
 	bool is_accepted;
 	enum quota_tier quota_tier;
 	/* The entry began with a SYN or an INIT. */
@@ -164,24 +165,34 @@ static __always_inline struct flow *ct_find(void *table, const struct flow_key *
 	return time_since(flow->seen_at) < ct_timeout(flow, key->protocol) ? flow : NULL;
 }
 
+/* Whether a remote segment acknowledges the start of a connection, which a forger cannot do. */
+static __always_inline bool ct_acks_start(const struct flow *flow, const struct packet *packet)
+{
+	return flow->is_accepted &&
+	       packet->tcp_number - flow->first_sequence - 1 < HANDSHAKE_ACK_RANGE;
+}
+
 /*
- * A server answers every SYN, whoever sent it. So after a SYN-ACK, a flow is established only by an
- * ACK with a number that a forger cannot know, or by data from the server. A bare ACK from the
- * server is not enough: that is how a half-open socket answers a second SYN.
+ * A server answers every SYN, whoever sent it. So after a SYN-ACK, a flow is established only by
+ * the opener's ACK, with the right number if the opener is remote, or by data from the server. A
+ * bare ACK from the server is not enough: that is how a half-open socket answers a second SYN.
  */
 static __always_inline void ct_advance_handshake(struct flow *flow, const struct packet *packet,
 						 bool from_opener)
 {
+	bool is_local = from_opener == (flow->opened == DIRECTION_EGRESS);
+
 	if (packet->role == ROLE_RESET)
 		return;
+	if (is_local && (packet->role == ROLE_OPEN || packet->role == ROLE_ACCEPT))
+		flow->first_sequence = packet->tcp_number;
 	if (packet->role == ROLE_OPEN) {
 		flow->has_handshake = protocol_has_handshake(packet->tuple.protocol);
 	} else if (from_opener) {
-		if (flow->is_accepted && packet->role != ROLE_ACCEPT &&
-		    packet->tcp_number - flow->accept_sequence - 1 < HANDSHAKE_ACK_RANGE)
+		if (packet->role != ROLE_ACCEPT && packet->tuple.protocol == IPPROTO_TCP &&
+		    (is_local ? flow->is_accepted : ct_acks_start(flow, packet)))
 			flow->answered = true;
 	} else if (packet->role == ROLE_ACCEPT) {
-		flow->accept_sequence = packet->tcp_number;
 		flow->is_accepted = true;
 	} else if (!(flow->has_handshake || flow->is_accepted) || packet->has_payload) {
 		flow->answered = true;
@@ -240,5 +251,5 @@ static __always_inline void ct_inherit(struct flow *flow, const struct flow *ear
 	flow->answerer_finished =
 		is_reversed ? earlier->opener_finished : earlier->answerer_finished;
 	flow->is_accepted = earlier->is_accepted && !is_reversed;
-	flow->accept_sequence = earlier->accept_sequence;
+	flow->first_sequence = earlier->first_sequence;
 }

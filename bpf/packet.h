@@ -40,7 +40,7 @@ struct packet {
 	/* Offsets in the frame: the next header to read, and the packet's end by its IP header. */
 	__u32 cursor;
 	__u32 end;
-	/* TCP only: the sequence number of a SYN-ACK or RST, else the acknowledgement number. */
+	/* TCP only: the sequence number of a SYN or RST, else the acknowledgement number. */
 	__u32 tcp_number;
 	enum role role;
 	enum fragment_part fragment;

@@ -379,23 +379,25 @@ static __always_inline bool pod_flow_is_cached(const struct frame *frame, enum d
 	return slot && flow_cache_hit(slot, &key, tag, epoch_now());
 }
 
-/*
- * Handles a SYN-ACK, RST or FIN on a tracked flow. The answer to it can change the flow's state,
- * and so must not pass by the cache. A stray RST or FIN is turned into a packet that changes
- * nothing.
- */
-static __always_inline void pod_check_control(const struct pod_context *pod, struct packet *packet,
-					      const struct flow_key *key, const struct flow *flow)
+/* The answer to a SYN-ACK or a RST can change the flow's state, so it must not hit the cache. */
+static __always_inline void pod_uncache_answer(const struct pod_context *pod,
+					       const struct flow_key *key, const struct flow *flow)
 {
-	bool ingress = pod->direction == DIRECTION_INGRESS;
-	struct flow_cache_entry *answer = flow_cache_slot(
-		FLOW_CACHE_VETH, key,
-		pod_cache_tag(!pod->direction, ingress ? SENDER_OTHER : flow->sender));
-	const struct endpoint *endpoint;
+	enum sender sender = pod->direction == DIRECTION_INGRESS ? SENDER_OTHER : flow->sender;
+	struct flow_cache_entry *answer =
+		flow_cache_slot(FLOW_CACHE_VETH, key, pod_cache_tag(!pod->direction, sender));
 
 	if (answer)
 		answer->epoch = 0;
-	if (!is_tcp_ending(packet, pod->direction) || !flow->answered)
+}
+
+/* Turns a stray RST or FIN on a tracked flow into a packet that changes nothing. */
+static __always_inline void pod_check_ending(const struct pod_context *pod, struct packet *packet,
+					     const struct flow_key *key, const struct flow *flow)
+{
+	const struct endpoint *endpoint;
+
+	if (!is_tcp_ending(packet, pod->direction) || !ending_needs_check(flow, packet))
 		return;
 	endpoint = bpf_map_lookup_elem(&endpoints, &key->ifindex);
 	if (endpoint && ending_is_stray(pod->frame, packet, pod->direction, key, endpoint->netns,
@@ -420,9 +422,10 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 	bool is_cacheable = packet.role == ROLE_DATA;
 	enum reason reason;
 
-	if (flow &&
-	    (packet.role == ROLE_ACCEPT || packet.role == ROLE_RESET || packet.role == ROLE_FINISH))
-		pod_check_control(&pod, &packet, &key, flow);
+	if (flow && (packet.role == ROLE_ACCEPT || packet.role == ROLE_RESET))
+		pod_uncache_answer(&pod, &key, flow);
+	if (flow)
+		pod_check_ending(&pod, &packet, &key, flow);
 
 	/*
 	 * Policy allowed this flow's backend, not the address in the packet. On a bridge, each

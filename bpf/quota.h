@@ -120,6 +120,12 @@ static __always_inline __s64 quota_used(const struct quota *quota)
 	return (__s32)(READ_ONCE(quota->charged) - READ_ONCE(quota->released));
 }
 
+static __always_inline void quota_add(struct quota *quota, struct quota_pool *pool, __u32 rows)
+{
+	__sync_fetch_and_add(&quota->charged, rows);
+	__sync_fetch_and_add(&pool->total.charged, rows);
+}
+
 /* Charges a flow to one of its pod's quotas, if that quota has room. */
 static __always_inline bool quota_charge(const struct flow_key *key, struct flow *flow,
 					 enum quota_tier tier)
@@ -138,8 +144,7 @@ static __always_inline bool quota_charge(const struct flow_key *key, struct flow
 	if (unlikely(used >= QUOTA_FREE_MULTIPLE * free) &&
 	    QUOTA_RESERVE_PARTS * used >= free + rows / 16)
 		return false;
-	__sync_fetch_and_add(&quota->charged, 1);
-	__sync_fetch_and_add(&pool->total.charged, 1);
+	quota_add(quota, pool, 1);
 	flow->overflow_slot = 0;
 	return true;
 }
@@ -207,16 +212,25 @@ static __always_inline __u32 overflow_take_slot(void *table, __u32 slots, struct
 static __always_inline void quota_store_in(void *table, const struct flow_key *key,
 					   struct flow *flow)
 {
-	const struct flow *earlier = bpf_map_lookup_elem(table, key);
 	struct quota_pool *pool = quota_pool_of(key);
-	__u32 slots = table_rows(table) / 4;
+	bool is_charged = quota_admit(key, flow);
+	const struct flow *earlier;
+	__u32 slots;
 
+	if (likely(is_charged && !bpf_map_update_elem(table, key, flow, BPF_NOEXIST)) || !pool)
+		return;
+	earlier = bpf_map_lookup_elem(table, key);
 	if (earlier)
 		ct_inherit(flow, earlier, key->protocol);
 	if (earlier && !earlier->overflow_slot) {
 		/* Replacing an entry that is charged already takes no further row. */
+		struct quota *quota = is_charged ? quota_of(key, flow) : NULL;
+
+		if (quota)
+			quota_add(quota, pool, -1);
 		flow->quota_tier = earlier->quota_tier;
-	} else if (pool && !quota_admit(key, flow)) {
+	} else if (!is_charged) {
+		slots = table_rows(table) / 4;
 		slots = slots < MAX_OVERFLOW_SLOTS ? slots : MAX_OVERFLOW_SLOTS;
 		flow->overflow_slot = overflow_take_slot(table, slots ?: 1, pool, key);
 		__sync_fetch_and_add(&pool->overflowed, 1);

@@ -76,7 +76,13 @@ static __always_inline bool ending_is_stray(const struct frame *frame, const str
 	return is_stray;
 }
 
-/* The segments that ending_is_stray() checks: every RST, and a FIN from the remote end. */
+/* The FIN of a short connection proves itself, which saves the lookup of the socket. */
+static __always_inline bool ending_needs_check(const struct flow *flow, const struct packet *packet)
+{
+	return flow->answered && (packet->role == ROLE_RESET || !ct_acks_start(flow, packet));
+}
+
+/* The segments that may be stray: every RST, and a FIN from the remote end. */
 static __always_inline bool is_tcp_ending(const struct packet *packet, enum direction direction)
 {
 	return unlikely(packet->role == ROLE_RESET ||

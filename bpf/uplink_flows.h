@@ -98,7 +98,7 @@ static __always_inline void uplink_check_ending(const struct frame *frame, struc
 	const struct flow *flow = ct_find(&outbound, &key);
 	const struct endpoint *endpoint;
 
-	if (!flow || !flow->answered)
+	if (!flow || !ending_needs_check(flow, packet))
 		return;
 	endpoint = endpoint_at(&flow->backend);
 	if (ending_is_stray(frame, packet, direction, &key, endpoint ? endpoint->netns : NODE_NETNS,

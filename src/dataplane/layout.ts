@@ -41,7 +41,7 @@ export const flow = c.struct(64, {
   backendPort: [48, c.be16],
   audited: [50, c.bool],
   overflowSlot: [52, c.u32],
-  acceptSequence: [56, c.u32],
+  firstSequence: [56, c.u32],
   isAccepted: [60, c.bool],
   quotaTier: [61, quotaTier],
   hasHandshake: [62, c.bool],
@@ -429,7 +429,7 @@ export const MAPS = {
   reports: { name: 'reports', key: reportKey, value: c.u64, rows: 4096 },
   ruleCounters: { name: 'rule_counters', key: c.u64, value: c.u64, rows: 65536 },
   ruleSets: { name: 'rule_sets', key: c.u32, value: ruleSet, rows: 4096 },
-  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 83), rows: 8 },
+  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 89), rows: 8 },
   serverPorts: { name: 'server_ports', key: serverPort, value: c.u64, rows: 16384 },
   sourceRanges: { name: 'source_ranges', key: sourceKey, value: sourceRange, rows: 65536 },
 };

@@ -41,9 +41,9 @@ async function age(port, seconds) {
   ]);
 }
 
-async function halfOpen(port, seq = 0) {
+async function halfOpen(port) {
   await send(tcp(port, 80));
-  await receive(tcp(80, port, TCP.SYN | TCP.ACK, { seq }));
+  await receive(tcp(80, port, TCP.SYN | TCP.ACK));
 }
 
 async function connect(port) {
@@ -72,9 +72,10 @@ t.test('TCP goes through its states', async (t) => {
 
 t.test('only proof of both ends establishes a connection', async (t) => {
   const seq = 2 ** 32 - 1;
-  const ack = (number) => (port) => send(tcp(port, 80, TCP.ACK, { ack: number }));
-  const answer = (data) => (port) => receive(tcp(80, port, TCP.ACK, { data }));
-  const repeat = (port) => send(tcp(port, 80));
+  await rig.apply([CLIENT[0], isolating('client', { ingress: [{}] })]);
+  const ack = (number) => (port) => receive(tcp(80, port, TCP.ACK, { ack: number }));
+  const answer = (data) => (port) => send(tcp(port, 80, TCP.ACK, { data }));
+  const repeat = (port) => receive(tcp(80, port));
   const CASES = [
     ['the right ACK', 'established', ack(0)],
     ['an ACK of early data', 'established', ack(1400)],
@@ -87,7 +88,8 @@ t.test('only proof of both ends establishes a connection', async (t) => {
     ['data from the server', 'established', answer([1])],
   ];
   for (const [index, [name, state, ...steps]] of CASES.entries()) {
-    await halfOpen(1100 + index, seq);
+    await repeat(1100 + index);
+    await send(tcp(1100 + index, 80, TCP.SYN | TCP.ACK, { seq }));
     for (const step of steps) await step(1100 + index);
     t.equal(await stateOf(1100 + index), state, name);
   }

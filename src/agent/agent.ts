@@ -209,9 +209,6 @@ export class Agent {
       ...nodeWarnings(source.cluster, status.node),
       ...geoReconciler.warnings,
       ...sizeWarnings(loaded.maps, this.#options.mapSizes),
-      ...(status.unguarded ?? []).map((name) => ({
-        message: `${name} is not an uplink, so traffic that arrives on it is not filtered`,
-      })),
     ];
     const text = encodeStatus(status);
     if (text !== this.#storedStatus) await writeNotes(loaded.maps, [[STATUS_NOTE, text]]);

@@ -169,7 +169,7 @@ t.test('a running agent', async (t) => {
     );
     t.match(
       agent.text('flows'),
-      /shop\/db +ingress +tcp +10.244.1.11:\d+ \(shop\/api\) +10.244.1.12:5432/,
+      /shop\/web +egress +tcp +10.244.1.10:\d+ \(shop\/web\) +192.0.2.9:\d+ +established/,
     );
     for (const name of [
       'endpoints',

@@ -62,8 +62,11 @@ t.test('TCP goes through its states', async (t) => {
   t.equal(await stateOf(1001), 'closing');
   await receive(tcp(80, 1001, TCP.FIN | TCP.ACK));
   t.equal(await stateOf(1001), 'closed');
+  // Frames run on any CPU, and another CPU's flow cache would hide an ACK for up to a second.
+  await age(1001, 1);
   await connect(1001);
   t.equal(await stateOf(1001), 'established', 'a new connection on the same ports starts afresh');
+  await age(1001, 1);
   await receive(tcp(80, 1001, TCP.RST));
   t.equal(await stateOf(1001), 'reset');
   await send(tcp(1001, 80, TCP.ACK));

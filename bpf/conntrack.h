@@ -211,8 +211,7 @@ static __always_inline void ct_advance_state(struct flow *flow, const struct pac
 
 	if (!flow->answered)
 		ct_advance_handshake(flow, packet, from_opener);
-	/* Not every forged reset can be recognised (see sockets.h), so a later packet undoes one.
-	 */
+	/* resets.h cannot recognise every forged reset, so a later packet undoes one. */
 	flow->reset = packet->role == ROLE_RESET;
 	if (packet->role == ROLE_FINISH && from_opener)
 		flow->opener_finished = true;

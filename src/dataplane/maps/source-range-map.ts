@@ -34,8 +34,9 @@ export class SourceRangeMap {
     granted: (pod: Pod) => readonly Prefix[],
   ): Promise<boolean> {
     const known = plans.filter(({ endpoint }) => !endpoint.ambiguous);
+    const grants = new Map(known.map(({ endpoint }) => [endpoint, granted(endpoint.pod)]));
     const ranges = new Map(
-      known.map(({ endpoint }) => [endpoint, [...granted(endpoint.pod), ...endpoint.sourceRanges]]),
+      [...grants].map(([endpoint, grant]) => [endpoint, [...grant, ...endpoint.sourceRanges]]),
     );
     const shared = sharingBridgeRanges(ranges);
     const problems: Problem[] = [];
@@ -54,18 +55,16 @@ export class SourceRangeMap {
             message: `egress from the further addresses of ${podName(pod)} is evaluated before DNAT: ${cause}`,
           });
         }
-        return { pod, own: sourceRows(plan, granted(pod), Boolean(needsBridge && mayUseBridge)) };
+        const withBridge = Boolean(needsBridge && mayUseBridge);
+        return { pod, own: sourceRows(plan, grants.get(endpoint) ?? [], withBridge) };
       })
       .sort((a, b) => a.own.length - b.own.length);
     const rows: SourceRow[] = [];
-    const refused = wanted.filter(({ own }) => {
-      if (rows.length + own.length > this.#capacity) return true;
-      rows.push(...own);
-      return false;
-    });
     const reason = `the source_ranges map is full (${this.#capacity} rows)`;
-    for (const { pod } of refused)
-      problems.push({ message: `${podName(pod)} cannot use its source ranges: ${reason}` });
+    for (const { pod, own } of wanted) {
+      if (rows.length + own.length <= this.#capacity) rows.push(...own);
+      else problems.push({ message: `${podName(pod)} cannot use its source ranges: ${reason}` });
+    }
     this.problems = problems;
     return this.#sourceRanges.write(rows);
   }

@@ -75,6 +75,10 @@ const edgesOf = (rows) =>
     .flatMap(([first, last]) => [first - 1n, first, last, last + 1n])
     .filter((address) => address >= 0n && address < 2n ** 128n);
 
+/** A row inside 6to4 or NAT64 is left out: those addresses have their IPv4 address's country. */
+const isEmbedded = ([first, last]) =>
+  ['2002::/16', '64:ff9b::/96'].map(plainRange).some(([from, to]) => from <= first && last <= to);
+
 function named(code = '') {
   if (['', '??', '-', 'ZZ'].includes(code.toUpperCase())) return undefined;
   return code.toUpperCase().replace('UK', 'GB');
@@ -83,7 +87,7 @@ function named(code = '') {
 /** Where ranges overlap, the one that starts later wins, then the narrower, then the later row. */
 function assertSame(rows, written) {
   const ranked = written
-    .filter(([, , code]) => code)
+    .filter((row) => row[2] && !isEmbedded(row))
     .reverse()
     .sort((a, b) => Number(b[0] - a[0]) || Number(a[1] - b[1]));
   for (const address of edgesOf([...rows, ...written]))

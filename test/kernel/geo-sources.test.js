@@ -2,7 +2,7 @@
 import { readdirSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 
 import { formatAddress, parseAddress } from '../../dist/net/address.js';
-import { Agent, until } from '../support/agent.js';
+import { admin, Agent, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab } from '../support/lab.js';
 import { filler, kymaList, ListServer, secret } from '../support/list-server.js';
@@ -49,7 +49,6 @@ writeFileSync(
   '/run/countries.csv',
   '# Generated: Thu, 01 Jan 2026 00:00:00 GMT\n192.0.2.0,192.0.2.255,KP\n198.51.100.0,198.51.100.255,DE\n2001:db8::,2001:db8::ff,DE\n2002::,2002:ffff:ffff:ffff:ffff:ffff:ffff:ffff,JP\n',
 );
-const admin = (path) => fetch(`http://127.0.0.1:9641${path}`);
 
 function damageCache({ cacheDir }) {
   for (const name of readdirSync(cacheDir)) truncateSync(`${cacheDir}/${name}`, 10);

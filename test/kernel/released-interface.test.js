@@ -5,7 +5,7 @@ import { promisify } from 'node:util';
 import { RETIRED_MAP } from '../../dist/dataplane/bpf/load.js';
 import { BITFENCE } from '../../dist/demo/agent-process.js';
 import { ScriptedApi } from '../cluster/support/scripted-api.js';
-import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
+import { admin, Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
 import { Authz } from '../support/authz.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';
@@ -39,14 +39,13 @@ async function json(...args) {
   return JSON.parse(stdout);
 }
 
-const get = (port, path) => fetch(`http://127.0.0.1:${port}${path}`);
-const scrape = async (port) => (await get(port, '/metrics')).text();
+const scrape = async (port) => (await admin('/metrics', port)).text();
 
 /** The routes of an admin port, and the type, labels and fixed label values of each metric. */
 async function daemonFacts(daemon, port) {
   const facts = [];
   for (const path of ['/healthz', '/readyz', '/metrics'])
-    facts.push(`${daemon} GET ${path}: ${(await get(port, path)).status}`);
+    facts.push(`${daemon} GET ${path}: ${(await admin(path, port)).status}`);
   const text = await scrape(port);
   for (const [, name, type] of text.matchAll(/^# TYPE ((?:bitfence|process)_\w+) (\w+)$/gm))
     facts.push(`${daemon} ${name}: ${type}`);

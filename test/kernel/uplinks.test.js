@@ -9,7 +9,7 @@ import { load } from '../../dist/dataplane/bpf/load.js';
 import { readTopology } from '../../dist/dataplane/host/topology.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { addAddress, addNamespace, ip, UPLINK, WORLD } from '../../dist/demo/network.js';
-import { Agent, PIN_DIR, until } from '../support/agent.js';
+import { admin, Agent, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';
 import { geoBlocking, isolating, node, pod, tcp } from '../support/objects.js';
@@ -162,7 +162,7 @@ t.test('status names the other ways in, while there is something to bypass', asy
     t.match(agent.json('status'), { problems: { length: 0 } });
     t.same(agent.json('status').unguarded, ['storage', 'partner']);
     t.match(agent.text('status'), /^Unguarded +storage, partner;/m);
-    const metrics = await (await fetch('http://127.0.0.1:9641/metrics')).text();
+    const metrics = await (await admin('/metrics')).text();
     t.match(metrics, /^bitfence_unguarded_interfaces 2$/m);
     agent.write(objects);
     await until('they are not named', () => agent.json('status').unguarded.length === 0);

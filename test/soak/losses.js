@@ -4,7 +4,7 @@ import { join } from 'node:path';
 
 import { addon, withFd } from '../../dist/dataplane/bpf/addon.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
-import { PIN_DIR, until } from '../support/agent.js';
+import { admin, PIN_DIR, until } from '../support/agent.js';
 import { interfaceNames, SPARE } from './network.js';
 import { pinNames } from './resource-usage.js';
 
@@ -26,9 +26,7 @@ const PINS = [() => [PIN_DIR], () => [pins.maps], ...LINKS.map((each) => () => l
 const lastingPins = () => pinNames().filter((pin) => !/links\/(visitor|\d+)-/.test(pin));
 
 async function knowsOfNoLoss() {
-  const response = await fetch('http://127.0.0.1:9641/metrics', {
-    headers: { connection: 'close' },
-  });
+  const response = await admin('/metrics');
   return /^bitfence_pending_repairs 0$/m.test(await response.text());
 }
 

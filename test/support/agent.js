@@ -111,3 +111,10 @@ export class Agent extends ManifestRun {
     this.text('detach');
   }
 }
+
+/**
+ * A request to a daemon's admin port. It keeps no connection: the daemon may close an idle one while
+ * a synchronous command blocks this process, and the next request would then fail on it.
+ */
+export const admin = (path, port = 9641) =>
+  fetch(`http://127.0.0.1:${port}${path}`, { headers: { connection: 'close' } });

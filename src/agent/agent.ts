@@ -191,10 +191,7 @@ export class Agent {
   }
 
   #reconcile(changes: readonly Change[], rescan: boolean, adds: readonly CniAdd[]): Promise<void> {
-    return this.#repairer.around(
-      () => this.#enforcer.reconcile(changes, rescan, adds),
-      () => this.#enforcer.reconcile([], false),
-    );
+    return this.#repairer.around(() => this.#enforcer.reconcile(changes, rescan, adds));
   }
 
   /** Stores the status for commands to read, logs what changed in it, and updates readiness. */

@@ -122,13 +122,9 @@ export class Enforcer {
   /** Compiles the rules of this node and of its pods into rows. It does not touch the kernel. */
   #compile({ compiler }: Pipeline, changes: readonly Change[]): Update {
     this.#node = this.#deps.cluster.find('Node', this.#node.name) ?? this.#node;
-    const subjects = new Map<number, Subject>(this.#knownPods().map(({ id, pod }) => [id, pod]));
+    const { knownPods } = this.#deps.interfaces;
+    const subjects = new Map<number, Subject>(knownPods.map(({ id, pod }) => [id, pod]));
     return compiler.update(changes, subjects.set(NODE_SUBJECT, this.#node));
-  }
-
-  /** The endpoints whose pod is identified. Ambiguous endpoints drop all traffic. */
-  #knownPods(): Endpoint[] {
-    return this.#deps.interfaces.endpoints.filter(({ ambiguous }) => !ambiguous);
   }
 
   /** Writes the addresses that are exempt from geoblocking. True if they may have changed. */
@@ -178,8 +174,7 @@ export class Enforcer {
   async #importOpenFlows(foundRunning: readonly Endpoint[]): Promise<void> {
     const { maps, interfaces } = this.#deps;
     if (maps.installedAt.get(0) !== 0n) return importServiceFlows(maps, foundRunning);
-    await importFlows(maps, this.#knownPods(), interfaces.topology.addresses);
-    await maps.installedAt.set([[0, process.hrtime.bigint()]]);
+    await importFlows(maps, interfaces.knownPods, interfaces.topology.addresses);
   }
 
   /** Attaches netfilter first, since the veth programs leave most egress to that hook. */

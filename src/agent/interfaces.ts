@@ -76,6 +76,11 @@ export class Interfaces {
     ];
   }
 
+  /** The endpoints whose pod is identified. Ambiguous endpoints drop all traffic. */
+  get knownPods(): Endpoint[] {
+    return this.endpoints.filter(({ ambiguous }) => !ambiguous);
+  }
+
   /** Whether new pods get their network from a CNI that bitfence does not support. */
   get isCniUnsupported(): boolean {
     return this.#cni.isPrimary;
@@ -203,15 +208,14 @@ export class Interfaces {
       bindings: this.#bindings,
       nextId: () => ++this.#lastId,
     });
-    const bound = this.endpoints.filter(({ ambiguous }) => !ambiguous);
-    this.#bindings = new Map(bound.map((endpoint) => [endpoint.veth.ifindex, endpoint]));
+    this.#bindings = new Map(this.knownPods.map((endpoint) => [endpoint.veth.ifindex, endpoint]));
 
     const veths = new Set(this.endpoints.map(({ veth }) => veth.ifindex));
     this.uplinks = this.#uplinks.candidates.filter(({ ifindex }) => !veths.has(ifindex));
     await this.hooks.release(({ role, ifindex }) =>
       veths.has(ifindex) ? role.startsWith('uplink') : role.startsWith('pod'),
     );
-    maps.restartAdoption(this.closedGaps().map(({ ifindex }) => ifindex));
+    maps.restartAdoption([...this.#gaps]);
     await maps.remove([...maps.rows.keys()].filter((ifindex) => !veths.has(ifindex)));
   }
 

@@ -5,7 +5,7 @@ import type { Logger } from 'pino';
 
 import type { Loaded } from '../dataplane/bpf/load.js';
 import { ServiceHooks } from '../dataplane/bpf/service-hooks.js';
-import { forgetGuessedFlows } from '../dataplane/maps/forget-flows.js';
+import { importFlows, ON_UPLINKS } from '../dataplane/maps/import-flows.js';
 import { PinKeeper } from '../dataplane/pins/pin-keeper.js';
 import type { Pins } from '../dataplane/pins/pins.js';
 import { messageOf, type Problem } from '../errors/problem.js';
@@ -62,9 +62,9 @@ export class Repairer {
 
   /**
    * Runs a reconciliation, and repairs what is lost. `reconcile` itself attaches to the interfaces
-   * that its scan finds without their programs. After a gap, `again` reconciles with no changes.
+   * that its scan finds without their programs.
    */
-  async around(reconcile: () => Promise<void>, again: () => Promise<void>): Promise<void> {
+  async around(reconcile: () => Promise<void>): Promise<void> {
     const { interfaces, loaded, log, metrics } = this.#deps;
     const losses = this.#losses;
     if (losses.length > 0) await this.#restore();
@@ -73,11 +73,9 @@ export class Repairer {
     const gaps = interfaces.closedGaps();
     if (gaps.length > 0) {
       const veths = new Set(interfaces.endpoints.map(({ veth }) => veth.ifindex));
-      const keys = gaps.map(({ ifindex }) => (veths.has(ifindex) ? ifindex : 0));
-      await forgetGuessedFlows(loaded.maps, new Set(keys));
-      // As after the first attach, the open flows are imported and their sockets consulted.
-      await loaded.maps.installedAt.set([[0, 0n]]);
-      await again();
+      const keys = gaps.map(({ ifindex }) => (veths.has(ifindex) ? ifindex : ON_UPLINKS));
+      const { knownPods, topology } = interfaces;
+      await importFlows(loaded.maps, knownPods, topology.addresses, new Set(keys));
       interfaces.forgetGaps(gaps);
     }
 

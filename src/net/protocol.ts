@@ -12,6 +12,10 @@ export function isPortProtocol(name: string): name is PortProtocol {
   return Object.hasOwn(PORT_PROTOCOLS, name);
 }
 
+export function hasHandshake(protocol: number): boolean {
+  return protocol === PORT_PROTOCOLS.tcp || protocol === PORT_PROTOCOLS.sctp;
+}
+
 export function protocolName(number: number): string {
   return NAMES.get(number) ?? String(number);
 }

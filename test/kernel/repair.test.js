@@ -4,10 +4,13 @@ import { existsSync, readdirSync, readlinkSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { addon, withFd } from '../../dist/dataplane/bpf/addon.js';
+import { load } from '../../dist/dataplane/bpf/load.js';
+import { ServiceHooks } from '../../dist/dataplane/bpf/service-hooks.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip } from '../../dist/demo/network.js';
-import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
+import { parseAddress } from '../../dist/net/address.js';
+import { admin, Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
 import t from '../support/isolated-tap.js';
 import { Lab, nft } from '../support/lab.js';
 import {
@@ -22,22 +25,23 @@ import {
 
 const [[CLIENT], [SERVER], [OTHER]] = [2, 3, 4].map((n) => addressesOf(n));
 const [OUTSIDE, BLOCKED, VIP] = ['198.51.100.1', '192.0.2.1', '10.96.0.10'];
+const [REMOTE_POD] = addressesOf(2, 2);
 const PODS = { client: CLIENT, server: SERVER, other: OTHER };
 const OBJECTS = [
   node(1),
   ...Object.entries(PODS).map(([name, address]) => pod(name, [address])),
+  pod('remote', [REMOTE_POD], { node: 'node-2' }),
   service('other', [VIP], [[80, 80]]),
   isolating('client', { ingress: [], egress: [{ to: [app('server')] }] }),
   isolating('server', { ingress: [{ from: [app('client')] }] }),
   ...geoBlocking({ block: ['192.0.2.0/24'] }),
 ];
 
-const lab = new Lab(t, [OUTSIDE, BLOCKED]);
+const lab = new Lab(t, [OUTSIDE, BLOCKED, REMOTE_POD]);
 for (const [name, address] of Object.entries(PODS)) lab.addPod(name, [address]);
 const agent = await Agent.start(OBJECTS);
 const pins = new Pins(PIN_DIR);
 
-const admin = (path) => fetch(`http://127.0.0.1:9641${path}`, { headers: { connection: 'close' } });
 const metric = async (name) =>
   Number(new RegExp(`^${name} (.*)`, 'm').exec(await (await admin('/metrics')).text())[1]);
 const isRepaired = async () => (await admin('/readyz')).ok;
@@ -200,8 +204,50 @@ for (const [when, during] of Object.entries({
   });
 }
 
+t.test('a repair leaves the rows of flows that are older than the gap as they are', async (t) => {
+  const talks = [];
+  for (const protocol of ['tcp', 'udp'])
+    for (const ends of [
+      [CLIENT, SERVER],
+      [OTHER, BLOCKED],
+      [OTHER, REMOTE_POD],
+      [REMOTE_POD, OTHER],
+    ])
+      talks.push(await lab.converse(protocol, ...ends, { unconnected: true }));
+  const { conntrack, outbound, inbound } = pins.open();
+  const rows = async (...tables) =>
+    (await Promise.all(tables.map((table) => table.entries())))
+      .flat()
+      .filter(([key]) => talks.some(({ port }) => [key.localPort, key.remotePort].includes(port)));
+  // An imported row has no tick, and the lab's talks send nothing until they are asked to.
+  const before = await rows(conntrack, outbound);
+  t.equal(before.filter(([, { seenTick }]) => seenTick).length, 12);
+
+  await repairs(() => detach(linksLike(/./)));
+  const after = await rows(conntrack, outbound);
+  t.equal(after.filter(([, { seenTick }]) => seenTick).length, 12);
+  t.same(
+    (await rows(inbound, outbound)).filter(([{ remote }]) => remote === parseAddress(REMOTE_POD)),
+    [],
+    'the uplinks get no row for a flow within the cluster',
+  );
+  for (const talk of talks) t.equal(await talk.answers(), 'pass', talk.name);
+});
+
 t.test('detach still removes everything', async (t) => {
   await agent.remove();
   t.notOk(existsSync(PIN_DIR));
   await lab.check(t, [['pass', BLOCKED, SERVER, 'tcp/80']]);
+});
+
+t.test('checks that overlap each find every detached netfilter link', async (t) => {
+  await pins.claim();
+  const hooks = new ServiceHooks(pins, (await load(pins, {})).programs);
+  await hooks.attach();
+  await detach(linksLike(/^service-/));
+  const found = await Promise.all(Array.from({ length: 4 }, () => hooks.detached()));
+  t.same(
+    found.map(({ length }) => length),
+    [4, 4, 4, 4],
+  );
 });

@@ -64,6 +64,7 @@ async function failApi(count) {
 }
 
 async function play(t, round) {
+  const began = new Date().toISOString();
   const killed = round.kills.length > 0 && agents.killAt(round.kills);
   const held = round.staysDown && killed;
   const flood = (floods) => streams.flood(floods, Math.ceil(round.floodPackets / FLOODS.length));
@@ -82,7 +83,12 @@ async function play(t, round) {
       .then(() => flood(FLOODS.filter(({ source }) => lab.namespaceOf(source) === 'far'))),
   ]);
   t.same(disputedStreams(api.objects), [], 'the reference gives each stream its expected verdict');
-  await streams.stop();
+  const { newlyLost } = await streams.stop();
+  if (newlyLost.length > 0) {
+    const isRecent = (line) => /"time":"(.*?)"/.exec(line)?.[1] >= began;
+    const log = agents.logs.flat().filter((line) => isRecent(line) && LOSS_LOG.test(line));
+    t.fail('allowed packets were lost in this round', { began, round, newlyLost, log });
+  }
   await losses.detachLinks();
   await streams.start(LIMIT_MS);
 }

@@ -76,6 +76,8 @@ export const FLOODS = [stranger, FAR.outside, FAR.blocked].flatMap((from) =>
 export class Streams {
   #lab;
   #namespaces;
+  /** What each stream had lost at the last stop, by its port. */
+  #lost = new Map();
 
   constructor(lab) {
     this.#lab = lab;
@@ -90,17 +92,24 @@ export class Streams {
       await this.#lab.call(stream.source, SENDERS, 'start', stream, limitMs);
   }
 
-  /** Gives the last packets time to arrive. The whole time is used only if a packet is lost. */
+  /**
+   * Gives the last packets time to arrive. The whole time is used only if a packet is lost. `newlyLost`
+   * has the allowed streams that have lost one since the last stop.
+   */
   async stop() {
     await Promise.all(
       STREAMS.map((stream) => this.#lab.call(stream.source, SENDERS, 'stop', stream)),
     );
-    const isLanded = ({ expected, lost }) => expected === 'drop' || lost === 0;
-    return settled(
+    const isLanded = ({ expected, lost, port }) =>
+      expected === 'drop' || lost === (this.#lost.get(port) ?? 0);
+    const counts = await settled(
       () => this.read(),
       ({ streams }) => streams.every(isLanded),
       LANDING_MS,
     );
+    const newlyLost = counts.streams.filter((stream) => !isLanded(stream));
+    this.#lost = new Map(counts.streams.map(({ port, lost }) => [port, lost]));
+    return { ...counts, newlyLost };
   }
 
   async flood(floods, count) {
@@ -119,7 +128,7 @@ export class Streams {
         (name) => counts[`${name} ${stream.port}`],
       );
       const lost = Math.abs(sent - arrived) + Math.abs(answers - answered);
-      return { ...stream, sent, arrived, answers, lost };
+      return { ...stream, sent, arrived, answers, answered, lost };
     });
     return { streams, flood: { sent: counts['sent flood'], arrived: counts['arrived flood'] } };
   }

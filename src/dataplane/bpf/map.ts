@@ -63,8 +63,8 @@ export class BpfMap<Key, Value> {
     return (await this.#dump(() => undefined)).map(([key]) => key);
   }
 
-  async entries(): Promise<[Key, Value][]> {
-    return this.#dump((bytes, at) => this.layout.value.read(bytes, at));
+  async entries(where?: (key: Key) => boolean): Promise<[Key, Value][]> {
+    return this.#dump((bytes, at) => this.layout.value.read(bytes, at), where);
   }
 
   async entriesPerCpu(): Promise<[Key, Value[]][]> {
@@ -75,13 +75,18 @@ export class BpfMap<Key, Value> {
     );
   }
 
-  async #dump<Read>(read: (bytes: Buffer, at: number) => Read): Promise<[Key, Read][]> {
+  async #dump<Read>(
+    read: (bytes: Buffer, at: number) => Read,
+    where?: (key: Key) => boolean,
+  ): Promise<[Key, Read][]> {
     const { keys, values } = await addon().mapDump(this.fd);
-    const { key } = this.layout;
-    return Array.from({ length: keys.length / key.size }, (_, index) => [
-      key.read(keys, index * key.size),
-      read(values, index * this.info.valueStride),
-    ]);
+    const { key: codec } = this.layout;
+    const rows: [Key, Read][] = [];
+    for (let index = 0; index < keys.length / codec.size; index++) {
+      const key = codec.read(keys, index * codec.size);
+      if (where?.(key) ?? true) rows.push([key, read(values, index * this.info.valueStride)]);
+    }
+    return rows;
   }
 }
 

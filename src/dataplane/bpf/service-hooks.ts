@@ -43,8 +43,9 @@ export async function attachServiceHooks(pins: Pins, programs: Loaded['programs'
 export class ServiceHooks {
   readonly links: HeldLinks;
   readonly #program: Fd;
-  /** Where this process has attached the program. Each attachment has its own object. */
-  readonly #attached = new Map<Place, { readonly priority: number }>();
+  /** The priority at which this process has attached the program, in each place. */
+  readonly #attached = new Map<Place, number>();
+  #lastTask: Promise<unknown> = Promise.resolve();
 
   constructor(pins: Pins, programs: Loaded['programs']) {
     this.links = new HeldLinks(pins, pinnedServiceHooks(pins));
@@ -61,32 +62,45 @@ export class ServiceHooks {
    * Attaches at the places with these names, or else at all. A netfilter link cannot be updated, so
    * a new one is attached before the old one is removed.
    */
-  async attach(names?: readonly string[]): Promise<void> {
-    const earlier = [...this.links.all.keys()];
-    const serial = 1 + Math.max(0, ...earlier.map((name) => Number(name.split('-').at(-1))));
-    for (const place of PLACES.filter(({ name }) => names?.includes(name) ?? true)) {
-      const { link, priority } = await this.#linkAtFreePriority(place);
-      await this.links.add(`${place.name}-${serial}`, link);
-      this.#attached.set(place, { priority });
-      for (const name of earlier) if (name.startsWith(place.name)) await this.links.remove(name);
-    }
+  attach(names?: readonly string[]): Promise<void> {
+    return this.#inTurn(() => this.#attach(names));
   }
 
   /**
    * The names of the places whose link has been detached. The kernel reports such a link as it does
    * a live one, but its priority is free again.
    */
-  async detached(): Promise<string[]> {
+  detached(): Promise<string[]> {
+    return this.#inTurn(() => this.#probe());
+  }
+
+  /** One probe holds a free priority for a moment, and to another it would look like a live link. */
+  #inTurn<Result>(task: () => Promise<Result>): Promise<Result> {
+    const result = this.#lastTask.then(task, task);
+    this.#lastTask = result;
+    return result;
+  }
+
+  async #attach(names?: readonly string[]): Promise<void> {
+    const earlier = [...this.links.all.keys()];
+    const serial = 1 + Math.max(0, ...earlier.map((name) => Number(name.split('-').at(-1))));
+    for (const place of PLACES.filter(({ name }) => names?.includes(name) ?? true)) {
+      const { link, priority } = await this.#linkAtFreePriority(place);
+      await this.links.add(`${place.name}-${serial}`, link);
+      this.#attached.set(place, priority);
+      for (const name of earlier) if (name.startsWith(place.name)) await this.links.remove(name);
+    }
+  }
+
+  async #probe(): Promise<string[]> {
     const free = [];
-    for (const [place, attachment] of this.#attached) {
-      const probe = await this.#tryLink(place, attachment.priority);
+    for (const [place, priority] of this.#attached) {
+      const probe = await this.#tryLink(place, priority);
       if (probe === undefined) continue;
       await closeFd(probe);
-      free.push({ place, attachment });
+      free.push(place.name);
     }
-    return free
-      .filter(({ place, attachment }) => this.#attached.get(place) === attachment)
-      .map(({ place }) => place.name);
+    return free;
   }
 
   async #linkAtFreePriority(place: Place): Promise<{ link: Fd; priority: number }> {

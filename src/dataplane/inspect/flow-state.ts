@@ -1,5 +1,5 @@
 /** Interprets a conntrack entry as bpf/conntrack.h does. */
-import { PORT_PROTOCOLS } from '../../net/protocol.js';
+import { hasHandshake, PORT_PROTOCOLS } from '../../net/protocol.js';
 import type { RowOf } from '../bpf/map.js';
 import { TIMEOUT_CLOSED, TIMEOUT_ESTABLISHED, TIMEOUT_TRANSIENT } from '../layout.js';
 
@@ -21,8 +21,7 @@ export function flowState(flow: Flow, protocol: number, now: bigint): FlowState 
 function timeoutOf(state: FlowState['state'], protocol: number): number {
   const isTcp = protocol === PORT_PROTOCOLS.tcp;
   if (isTcp && (state === 'closed' || state === 'reset')) return TIMEOUT_CLOSED;
-  const hasHandshake = isTcp || protocol === PORT_PROTOCOLS.sctp;
-  const isLasting = hasHandshake && (state === 'established' || state === 'closing');
+  const isLasting = hasHandshake(protocol) && (state === 'established' || state === 'closing');
   return isLasting ? TIMEOUT_ESTABLISHED : TIMEOUT_TRANSIENT;
 }
 

@@ -91,7 +91,7 @@ export class EndpointMaps {
     for (const ifindex of ifindexes) this.rows.delete(ifindex);
   }
 
-  /** The next `write` records that these veths' programs have only just been attached. */
+  /** The next `write` records that these veths' programs are about to be attached again. */
   restartAdoption(ifindexes: readonly number[]): void {
     this.#reattached = new Set(ifindexes);
   }

@@ -1,47 +1,74 @@
 /**
- * At first install, copies the node's open flows from netfilter's connection tracking. The programs
- * can find most of them in the socket tables, but not masqueraded flows or unconnected UDP.
+ * Copies open flows that the programs did not see begin from netfilter's connection tracking. The
+ * programs can find most of them in the socket tables, but not masqueraded flows or unconnected UDP.
  */
-import { codeOf } from '../../errors/problem.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { type Address, addressKey } from '../../net/address.js';
-import { PORT_PROTOCOLS } from '../../net/protocol.js';
-import type { ValueOf } from '../bpf/codec.js';
+import { hasHandshake } from '../../net/protocol.js';
 import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
 import { type Endpoint, ownAddresses } from '../host/discovery.js';
-import { attributes, dump, readAddress } from '../host/netlink.js';
-import { flow, TIMEOUT_TRANSIENT, type tuple } from '../layout.js';
-
-const NETLINK_NETFILTER = 12;
-const IPCTNL_MSG_CT_GET = 0x101;
-const HEADER_SIZE = 4;
-const CTA = { TUPLE_ORIG: 1, TUPLE_REPLY: 2, TIMEOUT: 7 };
-const CTA_TUPLE = { IP: 1, PROTO: 2 };
-const CTA_IP = { V4_SRC: 1, V4_DST: 2, V6_SRC: 3, V6_DST: 4 };
-const CTA_PROTO = { NUM: 1, SRC_PORT: 2, DST_PORT: 3 };
+import { readConnections, type Tuple } from '../host/netfilter-conntrack.js';
+import { flowState } from '../inspect/flow-state.js';
+import { flow } from '../layout.js';
 
 const NEW_FLOW = flow.read(Buffer.alloc(flow.size), 0);
+const TABLES = ['conntrack', 'outbound', 'inbound'] as const;
 
-type Row = [KeyOf<'conntrack'>, RowOf<'conntrack'>];
-type Tuple = ValueOf<typeof tuple>;
+/** The ifindex in the key of a flow that crosses any uplink. */
+export const ON_UPLINKS = 0;
 
-/** `original` is the tuple that the client sends, `reply` the server's. NAT makes them differ. */
-interface Connection {
-  readonly original: Tuple;
-  readonly reply: Tuple;
-  readonly established: boolean;
-}
+type Key = KeyOf<'conntrack'>;
+type Flow = RowOf<'conntrack'>;
+type Row = [Key, Flow];
+type Rows = Record<(typeof TABLES)[number], Row[]>;
 
-type Rows = Record<'conntrack' | 'outbound' | 'inbound', Row[]>;
-
+/**
+ * Makes the flow tables agree with netfilter: on every interface at first install, and after a gap
+ * in enforcement on those with these `ifindexes`. Rows that agree already are left as they are, so
+ * that traffic on them is not disturbed.
+ */
 export async function importFlows(
   maps: Maps,
   endpoints: readonly Endpoint[],
   nodeAddresses: readonly Address[],
+  ifindexes?: ReadonlySet<number>,
 ): Promise<void> {
-  const rows = await readRows(endpoints, nodeAddresses);
-  for (const name of ['conntrack', 'outbound', 'inbound'] as const)
-    await maps[name].set(rows[name]);
+  const isInScope = ({ ifindex }: Key): boolean => ifindexes?.has(ifindex) ?? true;
+  // Read before netfilter's table, so that a flow that opens meanwhile is not taken for a guess.
+  const tracked = await Promise.all(TABLES.map((name) => maps[name].entries(isInScope)));
+  const rows = await readRows(maps, endpoints, nodeAddresses);
+
+  for (const [index, name] of TABLES.entries()) {
+    const missing = new Map(
+      rows[name].filter(([key]) => isInScope(key)).map((row) => [textOf(row[0]), row]),
+    );
+    const guessed: Key[] = [];
+    for (const [key, flow] of tracked[index] ?? []) {
+      const [, imported] = missing.get(textOf(key)) ?? [];
+      if (imported && agrees(flow, imported, key.protocol)) missing.delete(textOf(key));
+      // A program that saw only the answer to a datagram has recorded the answerer as its opener.
+      if (!imported && name !== 'inbound' && !hasHandshake(key.protocol)) guessed.push(key);
+    }
+    await maps[name].delete(guessed);
+    await maps[name].set([...missing.values()]);
+  }
+  if (ifindexes?.has(ON_UPLINKS) ?? true)
+    await maps.installedAt.set([[0, process.hrtime.bigint()]]);
+}
+
+function textOf({ local, remote, ifindex, localPort, remotePort, protocol }: Key): string {
+  return [addressKey(local), addressKey(remote), ifindex, localPort, remotePort, protocol].join();
+}
+
+/** Whether a tracked flow has the opener that netfilter saw, and will last as long as it should. */
+function agrees(tracked: Flow, imported: Flow, protocol: number): boolean {
+  const state = flowState(tracked, protocol, imported.seenAt)?.state;
+  return (
+    tracked.opened === imported.opened &&
+    tracked.endpoint === imported.endpoint &&
+    tracked.isDnat === imported.isDnat &&
+    (imported.answered ? state === 'established' : state !== undefined)
+  );
 }
 
 /**
@@ -51,11 +78,12 @@ export async function importFlows(
  */
 export async function importServiceFlows(maps: Maps, pods: readonly Endpoint[]): Promise<void> {
   if (pods.length === 0) return;
-  const { conntrack } = await readRows(pods, []);
+  const { conntrack } = await readRows(maps, pods, []);
   await maps.conntrack.set(conntrack.filter(([, row]) => row.isDnat && row.answered));
 }
 
 async function readRows(
+  maps: Maps,
   endpoints: readonly Endpoint[],
   nodeAddresses: readonly Address[],
 ): Promise<Rows> {
@@ -67,7 +95,7 @@ async function readRows(
   );
   const isLocal = ({ source }: Tuple): boolean =>
     node.has(addressKey(source)) || pods.has(addressKey(source));
-  const senderOf = ({ source }: Tuple, reply: Tuple): RowOf<'conntrack'>['sender'] =>
+  const senderOf = ({ source }: Tuple, reply: Tuple): Flow['sender'] =>
     source === reply.source ? 'self' : node.has(addressKey(source)) ? 'node' : 'other';
   const seenAt = process.hrtime.bigint();
   const rows: Rows = { conntrack: [], outbound: [], inbound: [] };
@@ -80,7 +108,7 @@ async function readRows(
       {
         local: sent.source,
         remote: sent.destination,
-        ifindex: endpoint?.veth.ifindex ?? 0,
+        ifindex: endpoint?.veth.ifindex ?? ON_UPLINKS,
         localPort: sent.sourcePort,
         remotePort: sent.destinationPort,
         protocol: sent.protocol,
@@ -100,9 +128,13 @@ async function readRows(
     const [client, server] = [original, reply].map(({ source }) => pods.get(addressKey(source)));
     if (client) rows.conntrack.push(rowOf(original, 'egress', client));
     if (server) rows.conntrack.push(rowOf(reply, 'ingress', server));
+
+    // The uplinks do not track flows within the cluster, and so would never see these end.
+    const remote = [original, reply].find((sent) => !isLocal(sent));
+    if (!remote || maps.peers.get(remote.source)) continue;
     // An uplink sees the same tuple as the remote end does.
-    if (!isLocal(original)) rows.inbound.push(rowOf(reversed(original), 'ingress'));
-    else if (!isLocal(reply)) {
+    if (remote === original) rows.inbound.push(rowOf(reversed(original), 'ingress'));
+    else {
       const [key, row] = rowOf(reversed(reply), 'egress');
       const opener = { isDnat: false, backend: original.source, backendPort: original.sourcePort };
       rows.outbound.push([key, { ...row, ...opener, endpoint: client?.veth.ifindex ?? 0 }]);
@@ -118,43 +150,5 @@ function reversed({ protocol, source, sourcePort, destination, destinationPort }
     sourcePort: destinationPort,
     destination: source,
     destinationPort: sourcePort,
-  };
-}
-
-async function readConnections(): Promise<Connection[]> {
-  let messages: Buffer[];
-  try {
-    messages = await dump(NETLINK_NETFILTER, IPCTNL_MSG_CT_GET, Buffer.alloc(HEADER_SIZE));
-  } catch (error) {
-    // The kernel has no netfilter conntrack.
-    if (codeOf(error) === 'EPROTONOSUPPORT' || codeOf(error) === 'EINVAL') return [];
-    throw error;
-  }
-  return messages.flatMap((message) => {
-    const fields = attributes(message.subarray(HEADER_SIZE));
-    const original = readTuple(fields.get(CTA.TUPLE_ORIG));
-    const reply = readTuple(fields.get(CTA.TUPLE_REPLY));
-    const established = (fields.get(CTA.TIMEOUT)?.readUInt32BE() ?? 0) > TIMEOUT_TRANSIENT;
-    return original && reply ? { original, reply, established } : [];
-  });
-}
-
-function readTuple(bytes: Buffer | undefined): Tuple | undefined {
-  const fields = attributes(bytes);
-  const ip = attributes(fields.get(CTA_TUPLE.IP));
-  const transport = attributes(fields.get(CTA_TUPLE.PROTO));
-  const source = readAddress(ip.get(CTA_IP.V4_SRC) ?? ip.get(CTA_IP.V6_SRC));
-  const destination = readAddress(ip.get(CTA_IP.V4_DST) ?? ip.get(CTA_IP.V6_DST));
-  const protocol = Object.values(PORT_PROTOCOLS).find(
-    (number) => number === transport.get(CTA_PROTO.NUM)?.[0],
-  );
-  if (source === undefined || destination === undefined || !protocol) return undefined;
-  const port = (type: number): number => transport.get(type)?.readUInt16BE() ?? 0;
-  return {
-    source,
-    destination,
-    protocol,
-    sourcePort: port(CTA_PROTO.SRC_PORT),
-    destinationPort: port(CTA_PROTO.DST_PORT),
   };
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "conntrack.h"
+#include "deferral.h"
 #include "endpoint.h"
 #include "fast_parse.h"
 #include "flow_cache.h"
@@ -14,6 +15,7 @@
 #include "link_control.h"
 #include "monitor.h"
 #include "parse.h"
+#include "pod_flow.h"
 #include "policy.h"
 #include "quota.h"
 #include "resets.h"
@@ -24,16 +26,6 @@
  * table shows that it accepted the connection.
  */
 #define ACCEPTED_ADOPTION_WINDOW (300 * SECOND)
-
-/* The values that stay the same while one packet is filtered. */
-struct pod_context {
-	const struct frame *frame;
-	const struct endpoint *endpoint;
-	struct scratch *scratch;
-	__u32 epoch;
-	enum direction direction;
-	enum sender sender;
-};
 
 static __always_inline bool pod_is_isolated(const struct pod_context *pod)
 {
@@ -50,49 +42,11 @@ static __always_inline enum reason exemption_of(enum sender sender)
 	return sender == SENDER_NODE ? REASON_FROM_NODE : REASON_SAME_POD;
 }
 
-/* NAT never changes the destination of other ICMP: it follows the flow that the packet refers to.
- */
-static __always_inline bool packet_may_open_dnat(const struct packet *packet)
-{
-	return !protocol_is_icmp(packet->tuple.protocol) || packet->role == ROLE_OPEN;
-}
-
-/* Any destination but a pod's address may be translated, so only post_nat.h can evaluate it. */
-static __always_inline bool pod_may_defer(const struct pod_context *pod, const struct flow_key *key,
-					  enum direction opened)
-{
-	const struct peer *peer;
-
-	if (pod->direction != DIRECTION_EGRESS || opened != DIRECTION_EGRESS ||
-	    endpoint_rule_set(pod->endpoint, opened, pod->epoch) == RULE_SET_OPEN)
-		return false;
-	peer = peer_at(&key->remote);
-	return !peer || !peer->is_pod;
-}
-
-/* Whether to leave a packet's verdict to post_nat.h. */
-static __always_inline bool pod_defers(const struct pod_context *pod, const struct packet *packet,
-				       const struct flow_key *key, enum direction opened)
-{
-	if (!packet_may_open_dnat(packet) || !pod_may_defer(pod, key, opened) ||
-	    !is_bound_for_netfilter(pod->frame, key))
-		return false;
-	pod->scratch->deferred = *key;
-	return true;
-}
-
 /* Whether a flow's local address is the pod's own, or in one of the pod's source ranges. */
 static __always_inline bool pod_owns(const struct pod_context *pod, const struct flow_key *key)
 {
 	return likely(endpoint_owns(pod->endpoint, &key->local)) ||
 	       source_range_veth(key->ifindex, &key->local);
-}
-
-static __always_inline struct policy_context *
-pod_policy_begin(const struct pod_context *pod, const struct flow_key *key, enum direction opened)
-{
-	return policy_begin(pod->scratch, key, opened,
-			    endpoint_rule_set(pod->endpoint, opened, pod->epoch), pod->epoch);
 }
 
 /* Evaluates one packet in the direction in which it travels, with no regard to its flow. */
@@ -103,67 +57,6 @@ static __always_inline enum reason pod_evaluate(const struct pod_context *pod,
 		return exemption_of(pod->sender);
 	pod_policy_begin(pod, key, pod->direction);
 	return policy_evaluate(pod->scratch);
-}
-
-/* Starts `scratch->new_flow` as a flow that the packet opens and that this epoch allows. */
-static __always_inline struct flow *pod_new_flow(const struct pod_context *pod)
-{
-	struct flow *flow = &pod->scratch->new_flow;
-
-	__builtin_memset(flow, 0, sizeof(*flow));
-	flow->allowed_in = pod->epoch;
-	flow->endpoint = pod->endpoint->id;
-	flow->opened = pod->direction;
-	flow->sender = pod->sender;
-	return flow;
-}
-
-/* Evaluates a flow in the direction that opened it. After DNAT, the peer is the backend. */
-static __always_inline enum reason pod_evaluate_flow(const struct pod_context *pod,
-						     const struct flow_key *key, struct flow *flow,
-						     enum counting counting)
-{
-	struct policy_context *policy = pod_policy_begin(pod, key, flow->opened);
-	enum reason reason;
-
-	if (flow->sender == SENDER_NODE)
-		return REASON_FROM_NODE;
-	if (flow->sender == SENDER_SELF) {
-		policy->peer = key->local;
-		policy->is_hairpin = true;
-	} else if (flow->is_dnat) {
-		policy->peer = flow->backend;
-		policy->port = flow->backend_port;
-		policy->is_hairpin = endpoint_owns(pod->endpoint, &flow->backend);
-	}
-	policy->counting = counting;
-	policy->skips_audit = flow->audited;
-	reason = policy_evaluate(pod->scratch);
-	if (reason == REASON_AUDITED)
-		flow->audited = true;
-	return reason;
-}
-
-/*
- * Whether policy allows a tracked flow in this epoch. A flow is evaluated once in each epoch. While
- * a monitor runs, a denied flow is evaluated again, without counting, so that the event names the
- * rule.
- */
-static __always_inline bool pod_still_allows(const struct pod_context *pod,
-					     const struct flow_key *key, struct flow *flow)
-{
-	if (flow->allowed_in == pod->epoch)
-		return true;
-	if (flow->denied_in == pod->epoch && !is_monitored())
-		return false;
-	if (reason_drops(pod_evaluate_flow(pod, key, flow,
-					   flow->denied_in == pod->epoch ? COUNTING_NOTHING :
-									   COUNTING_DROPS))) {
-		flow->denied_in = pod->epoch;
-		return false;
-	}
-	flow->allowed_in = pod->epoch;
-	return true;
 }
 
 /*
@@ -197,20 +90,6 @@ static __always_inline bool pod_adopt(const struct pod_context *pod, const struc
 	default:
 		return true;
 	}
-}
-
-/*
- * Stores a flow that policy has allowed. Flows of other protocols pass without a rule. Tracking
- * them would let a flood at an isolated pod evict live flows, so they are tracked only if a Deny
- * rule might drop the reply.
- */
-static __always_inline void pod_track(const struct pod_context *pod, const struct packet *packet,
-				      const struct flow_key *key, struct flow *flow,
-				      enum reason reason)
-{
-	if (reason != REASON_OTHER_PROTOCOL ||
-	    policy_has_denials(endpoint_rule_set(pod->endpoint, !pod->direction, pod->epoch)))
-		quota_create_flow(key, flow, packet, pod->direction);
 }
 
 static __always_inline enum reason pod_open_flow(const struct pod_context *pod,

@@ -8,8 +8,12 @@
  */
 #pragma once
 
+#include "deferral.h"
+#include "flow_cache.h"
+#include "fragments.h"
+#include "link_control.h"
 #include "netfilter.h"
-#include "pod.h"
+#include "pod_flow.h"
 
 struct post_nat_packet {
 	/* The tuple before NAT: as the pod sent it, and as its veth will see the replies. */

@@ -1,0 +1,102 @@
+/* SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only */
+/* Evaluates and tracks a pod's flows, for the veth (pod.h) and for netfilter (post_nat.h). */
+#pragma once
+
+#include "conntrack.h"
+#include "endpoint.h"
+#include "frame.h"
+#include "monitor.h"
+#include "policy.h"
+#include "quota.h"
+
+/* The values that stay the same while one packet is filtered. */
+struct pod_context {
+	const struct frame *frame;
+	const struct endpoint *endpoint;
+	struct scratch *scratch;
+	__u32 epoch;
+	enum direction direction;
+	enum sender sender;
+};
+
+static __always_inline struct policy_context *
+pod_policy_begin(const struct pod_context *pod, const struct flow_key *key, enum direction opened)
+{
+	return policy_begin(pod->scratch, key, opened,
+			    endpoint_rule_set(pod->endpoint, opened, pod->epoch), pod->epoch);
+}
+
+/* Starts `scratch->new_flow` as a flow that the packet opens and that this epoch allows. */
+static __always_inline struct flow *pod_new_flow(const struct pod_context *pod)
+{
+	struct flow *flow = &pod->scratch->new_flow;
+
+	__builtin_memset(flow, 0, sizeof(*flow));
+	flow->allowed_in = pod->epoch;
+	flow->endpoint = pod->endpoint->id;
+	flow->opened = pod->direction;
+	flow->sender = pod->sender;
+	return flow;
+}
+
+/* Evaluates a flow in the direction that opened it. After DNAT, the peer is the backend. */
+static __always_inline enum reason pod_evaluate_flow(const struct pod_context *pod,
+						     const struct flow_key *key, struct flow *flow,
+						     enum counting counting)
+{
+	struct policy_context *policy = pod_policy_begin(pod, key, flow->opened);
+	enum reason reason;
+
+	if (flow->sender == SENDER_NODE)
+		return REASON_FROM_NODE;
+	if (flow->sender == SENDER_SELF) {
+		policy->peer = key->local;
+		policy->is_hairpin = true;
+	} else if (flow->is_dnat) {
+		policy->peer = flow->backend;
+		policy->port = flow->backend_port;
+		policy->is_hairpin = endpoint_owns(pod->endpoint, &flow->backend);
+	}
+	policy->counting = counting;
+	policy->skips_audit = flow->audited;
+	reason = policy_evaluate(pod->scratch);
+	if (reason == REASON_AUDITED)
+		flow->audited = true;
+	return reason;
+}
+
+/*
+ * Whether policy allows a tracked flow in this epoch. A flow is evaluated once in each epoch. While
+ * a monitor runs, a denied flow is evaluated again, without counting, so that the event names the
+ * rule.
+ */
+static __always_inline bool pod_still_allows(const struct pod_context *pod,
+					     const struct flow_key *key, struct flow *flow)
+{
+	if (flow->allowed_in == pod->epoch)
+		return true;
+	if (flow->denied_in == pod->epoch && !is_monitored())
+		return false;
+	if (reason_drops(pod_evaluate_flow(pod, key, flow,
+					   flow->denied_in == pod->epoch ? COUNTING_NOTHING :
+									   COUNTING_DROPS))) {
+		flow->denied_in = pod->epoch;
+		return false;
+	}
+	flow->allowed_in = pod->epoch;
+	return true;
+}
+
+/*
+ * Stores a flow that policy has allowed. Flows of other protocols pass without a rule. Tracking
+ * them would let a flood at an isolated pod evict live flows, so they are tracked only if a Deny
+ * rule might drop the reply.
+ */
+static __always_inline void pod_track(const struct pod_context *pod, const struct packet *packet,
+				      const struct flow_key *key, struct flow *flow,
+				      enum reason reason)
+{
+	if (reason != REASON_OTHER_PROTOCOL ||
+	    policy_has_denials(endpoint_rule_set(pod->endpoint, !pod->direction, pod->epoch)))
+		quota_create_flow(key, flow, packet, pod->direction);
+}

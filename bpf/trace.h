@@ -8,7 +8,8 @@
  */
 #pragma once
 
-#include "pod.h"
+#include "deferral.h"
+#include "pod_flow.h"
 #include "uplink.h"
 
 enum stage {

@@ -15,7 +15,7 @@ export class ClientMemory {
   readonly #maxLines: number;
   /** The bytes since the last request that arrived with no response pending. */
   #held = 0;
-  /** Of those: the bytes and the lines of complete heads. */
+  /** Of those: the bytes of complete heads and of their declared bodies, and the heads' lines. */
   #parsed = 0;
   #lines = 0;
   /** The bytes since the last read that completed a head. */
@@ -46,7 +46,7 @@ export class ClientMemory {
       this.pipelined = this.#parsed = this.#lines = 0;
       this.#held = this.#unfinished;
     }
-    this.#parsed += size;
+    this.#parsed += size + Number(headers['content-length'] ?? 0);
     this.#lines += lines;
     this.#hasNewHead = true;
     if (headers['transfer-encoding']) this.#sinceChunked ??= 0;

@@ -83,6 +83,13 @@ t.test('answered requests do not add up', async (t) => {
   t.same([client.answers(), limits.closed], [30, 0]);
 });
 
+t.test('a body does not count as header lines', async (t) => {
+  const { limits, open } = await serve(t);
+  for (let n = 0; n < 30; n++)
+    await (await open()).send(`${HEAD}content-length: 8192\r\n\r\n${'a'.repeat(8192)}`);
+  t.equal(limits.closed, 0);
+});
+
 t.test('at the limit on connections, the longest idle make room', async (t) => {
   const { open } = await serve(t);
   const [busy, idle] = [await open(), []];

@@ -53,7 +53,7 @@ export async function runController(
 
   let leadExtension: Awaited<ReturnType<Extension>> | undefined;
   let term: { geo: Geo; reconciler: Reconciler } | undefined;
-  registerGeoMetrics(registry, () => term?.geo);
+  registerGeoMetrics(registry, () => term?.geo, { enforces: false });
   const help = '1 while this controller leads.';
   const leading = new Gauge({ name: 'bitfence_controller_leading', help, registers: [registry] });
   const lead = async (signal: AbortSignal): Promise<void> => {

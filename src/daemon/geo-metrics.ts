@@ -5,8 +5,15 @@ import { FAMILIES } from '../net/range-list.js';
 import type { Geo } from './geo.js';
 import { registerMetric, type Sample } from './metrics.js';
 
-/** `current` returns undefined in a controller that is not the leader. */
-export function registerGeoMetrics(registry: Registry, current: () => Geo | undefined): void {
+/**
+ * `current` returns undefined in a controller that is not the leader. A daemon that `enforces`
+ * nothing cannot tell whether protection is missing.
+ */
+export function registerGeoMetrics(
+  registry: Registry,
+  current: () => Geo | undefined,
+  { enforces = true } = {},
+): void {
   const add = (
     name: string,
     help: string,
@@ -26,9 +33,10 @@ export function registerGeoMetrics(registry: Registry, current: () => Geo | unde
   add('current', '1 unless the GeoBlocking, as it is now, cannot be loaded.', [], (geo) => [
     [{}, Number(geo.geoReconciler.state.isCurrent)],
   ]);
-  add('unprotected', '1 while a GeoBlocking in Enforce mode has no list in force.', [], (geo) => [
-    [{}, Number(geo.geoReconciler.missingProtection !== undefined)],
-  ]);
+  if (enforces)
+    add('unprotected', '1 while a GeoBlocking in Enforce mode has no list in force.', [], (geo) => [
+      [{}, Number(geo.geoReconciler.missingProtection !== undefined)],
+    ]);
   add('database_age_seconds', 'Since the country database was made.', [], (geo) => {
     const { builtAt } = geo.geoReconciler.blocklist?.countryDatabase ?? {};
     return builtAt ? [[{}, Math.max(Date.now() - Date.parse(builtAt), 0) / 1000]] : [];

@@ -116,16 +116,18 @@ export class Agent {
       this.#queue.post({ rescan: true });
     };
     const stopWatching = watchTopology(rescan);
-    const gcTimer = setInterval(() => {
+    const collect = (): Promise<void> =>
       gcFlows(loaded).catch((error: unknown) => {
         log.warn(`cannot free dead flows: ${messageOf(error)}`);
       });
-    }, GC_INTERVAL_MS);
+    const gcTimer = setInterval(() => void collect(), GC_INTERVAL_MS);
     signal.addEventListener('abort', rescan);
     try {
       if (this.#options.cniSocket) await this.#cniServer.listen(this.#options.cniSocket);
       source.cluster.refreshSites();
       await this.#reconcile([], true, []);
+      // Not only on the timer: if agents kept ending before it fired, the quotas would fill.
+      await collect();
       void this.#repairer.watch(signal, rescan);
       await installer?.commit();
       if (installer) installer.onChange = this.#wake;

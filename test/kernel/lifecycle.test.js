@@ -150,6 +150,21 @@ t.test(
   },
 );
 
+t.test('an agent frees expired flows, and their quota, as it starts', async (t) => {
+  const agent = await Agent.start(STRICT);
+  t.teardown(() => agent.remove());
+  const [talk] = await converse([['udp', CLIENT, SERVER]]);
+  await agent.process.stop();
+  const { conntrack, quotaPools } = new Pins(PIN_DIR).open();
+  const rows = await conntrack.entries();
+  t.ok(rows.some(([{ remotePort }]) => remotePort === talk.port));
+  const aged = (seenAt) => BigInt.asUintN(64, seenAt - 10n ** 15n);
+  await conntrack.set(rows.map(([key, row]) => [key, { ...row, seenAt: aged(row.seenAt) }]));
+  await agent.launch();
+  const { charged, released } = quotaPools.get(0).total;
+  t.same([await conntrack.count(), (charged - released) | 0], [0, 0]);
+});
+
 t.test('an agent starts over pins that lack some of its maps', async (t) => {
   const agent = await Agent.start(STRICT);
   t.teardown(() => agent.remove());

@@ -38,6 +38,25 @@ Napi::Value LinkNetfilter(const Napi::CallbackInfo &call)
 	});
 }
 
+// The start of `struct bpf_link_info` for this kind of link.
+struct NetfilterInfo {
+	uint32_t type, id, program, padding;
+	uint32_t family, hook;
+	int32_t priority;
+	uint32_t netfilter_flags;
+};
+
+Napi::Value NetfilterPriority(const Napi::CallbackInfo &call)
+{
+	return Defer(call, [link = Int(call[0])] {
+		NetfilterInfo info = {};
+		uint32_t size = sizeof(info);
+
+		Check(bpf_obj_get_info_by_fd(link, &info, &size), "BPF_OBJ_GET_INFO_BY_FD");
+		return Number(info.priority);
+	});
+}
+
 Napi::Value LinkUpdate(const Napi::CallbackInfo &call)
 {
 	return Defer(call, [link = Int(call[0]), program = Int(call[1])] {
@@ -128,6 +147,7 @@ void ExportLinks(Napi::Object exports)
 {
 	Export(exports, "linkCreate", LinkCreate);
 	Export(exports, "linkNetfilter", LinkNetfilter);
+	Export(exports, "netfilterPriority", NetfilterPriority);
 	Export(exports, "linkUpdate", LinkUpdate);
 	Export(exports, "linkDetach", LinkDetach);
 	Export(exports, "linkInterfaces", LinkInterfaces);

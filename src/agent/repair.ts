@@ -31,12 +31,12 @@ export class Repairer {
   #losses: readonly string[] = [];
   /** Why the pins could not be restored. */
   #failure: string | undefined;
+  #isFirst = true;
 
   constructor(deps: Deps) {
     const { pins, loaded, interfaces } = deps;
     this.#deps = deps;
     this.serviceHooks = new ServiceHooks(pins, loaded.programs);
-    if (!this.serviceHooks.isWhole) interfaces.addGapsForAllPods();
     this.#keeper = new PinKeeper(pins, loaded, [this.serviceHooks.links, interfaces.hooks.links]);
   }
 
@@ -66,6 +66,8 @@ export class Repairer {
    */
   async around(reconcile: () => Promise<void>): Promise<void> {
     const { interfaces, loaded, log, metrics } = this.#deps;
+    if (this.#isFirst && !(await this.serviceHooks.areInherited())) interfaces.addGapsForAllPods();
+    this.#isFirst = false;
     const losses = this.#losses;
     if (losses.length > 0) await this.#restore();
     await reconcile();

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { addon, withFd } from '../../dist/dataplane/bpf/addon.js';
 import { load } from '../../dist/dataplane/bpf/load.js';
 import { ServiceHooks } from '../../dist/dataplane/bpf/service-hooks.js';
+import { importFlows, ON_UPLINKS } from '../../dist/dataplane/maps/import-flows.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { PRIVATE_BPFFS } from '../../dist/demo/isolate.js';
 import { ip } from '../../dist/demo/network.js';
@@ -171,6 +172,47 @@ t.test('detached netfilter links are replaced', async (t) => {
     );
   };
   t.ok((await priorityIsTaken(110)) || (await priorityIsTaken(111)), 'a program is on the hook');
+});
+
+// From here on, netfilter tracks connections.
+t.test('a flow that got in during a gap is cut though its server keeps sending', async (t) => {
+  let talk;
+  await repairs(async () => {
+    await detach(linksLike(/uplink_in/));
+    talk = await lab.converse('udp', BLOCKED, '10.0.0.1');
+    await talk.answers();
+    const maps = pins.open();
+    for (const map of [maps.inbound, maps.outbound]) {
+      for (const method of ['set', 'delete']) {
+        const write = map[method].bind(map);
+        map[method] = (rows) => write(rows).then(() => talk.answers());
+      }
+    }
+    const rows = () => maps.outbound.entries(({ localPort }) => localPort === talk.port);
+    t.equal((await rows()).length, 1, 'the answer was taken for an outbound flow');
+    await importFlows(maps, [], [parseAddress('10.0.0.1')], new Set([ON_UPLINKS]));
+    t.same(await rows(), []);
+  });
+  t.equal(await talk.asks('drop'), 'drop');
+});
+
+t.test('netfilter links that were detached while no agent ran count as a gap', async (t) => {
+  await agent.apply([...OBJECTS, isolating('other', { egress: [] })]);
+  await agent.process.stop();
+  await detach(linksLike(/^service-/));
+  const talk = await lab.converse('udp', OTHER, OUTSIDE, { unconnected: true });
+  t.equal(await talk.answers(), 'pass');
+  await agent.launch();
+  await until('the cached verdicts expire', async () => (await talk.asks('drop')) === 'drop');
+  t.equal(await talk.answers('drop'), 'drop');
+  await agent.apply(OBJECTS);
+});
+
+t.test('a restart is no gap', async (t) => {
+  await agent.process.stop();
+  await agent.launch();
+  await until('the agent is ready', isRepaired);
+  t.equal(await metric('bitfence_repairs_total'), 0);
 });
 
 for (const [when, during] of Object.entries({

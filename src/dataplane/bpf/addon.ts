@@ -90,6 +90,7 @@ export interface Addon {
 
   linkCreate(program: Fd, ifindex: number, attachType: number, flags: number): Promise<Fd>;
   linkNetfilter(program: Fd, family: number, hook: number, priority: number): Promise<Fd>;
+  netfilterPriority(link: Fd): Promise<number>;
   linkUpdate(link: Fd, program: Fd): Promise<void>;
   linkDetach(link: Fd): Promise<void>;
   /** Each link's ifindex, or 0 if it is detached or its interface is gone. Takes the RTNL lock. */

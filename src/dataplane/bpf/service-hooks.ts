@@ -52,10 +52,15 @@ export class ServiceHooks {
     this.#program = programNamed(programs, 'service_netfilter');
   }
 
-  /** Whether there is a link at every place, from this process or an earlier one. */
-  get isWhole(): boolean {
-    const names = [...this.links.all.keys()];
-    return PLACES.every((place) => names.some((name) => name.startsWith(place.name)));
+  /** Whether an earlier process has left a live link at every place. Call before `attach`. */
+  async areInherited(): Promise<boolean> {
+    const live = new Set<Place>();
+    for (const [name, link] of this.links.all) {
+      const place = PLACES.find((each) => name.startsWith(each.name));
+      if (place && !(await this.#isFree(place, await addon().netfilterPriority(link))))
+        live.add(place);
+    }
+    return live.size === PLACES.length;
   }
 
   /**
@@ -66,10 +71,7 @@ export class ServiceHooks {
     return this.#inTurn(() => this.#attach(names));
   }
 
-  /**
-   * The names of the places whose link has been detached. The kernel reports such a link as it does
-   * a live one, but its priority is free again.
-   */
+  /** The names of the places whose link has been detached. */
   detached(): Promise<string[]> {
     return this.#inTurn(() => this.#probe());
   }
@@ -94,13 +96,16 @@ export class ServiceHooks {
 
   async #probe(): Promise<string[]> {
     const free = [];
-    for (const [place, priority] of this.#attached) {
-      const probe = await this.#tryLink(place, priority);
-      if (probe === undefined) continue;
-      await closeFd(probe);
-      free.push(place.name);
-    }
+    for (const [place, priority] of this.#attached)
+      if (await this.#isFree(place, priority)) free.push(place.name);
     return free;
+  }
+
+  /** The kernel reports a detached link as it does a live one, but its priority is free again. */
+  async #isFree(place: Place, priority: number): Promise<boolean> {
+    const probe = await this.#tryLink(place, priority);
+    if (probe !== undefined) await closeFd(probe);
+    return probe !== undefined;
   }
 
   async #linkAtFreePriority(place: Place): Promise<{ link: Fd; priority: number }> {

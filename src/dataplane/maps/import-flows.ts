@@ -12,7 +12,8 @@ import { flowState } from '../inspect/flow-state.js';
 import { flow } from '../layout.js';
 
 const NEW_FLOW = flow.read(Buffer.alloc(flow.size), 0);
-const TABLES = ['conntrack', 'outbound', 'inbound'] as const;
+/** `inbound` comes first: until a flow is there, each of the server's datagrams looks outbound. */
+const TABLES = ['inbound', 'outbound', 'conntrack'] as const;
 
 /** The ifindex in the key of a flow that crosses any uplink. */
 export const ON_UPLINKS = 0;
@@ -37,12 +38,11 @@ export async function importFlows(
   // Read before netfilter's table, so that a flow that opens meanwhile is not taken for a guess.
   const tracked = await Promise.all(TABLES.map((name) => maps[name].entries(isInScope)));
   const rows = await readRows(maps, endpoints, nodeAddresses);
+  const inScope = (name: keyof Rows): Row[] => rows[name].filter(([key]) => isInScope(key));
 
   for (const [index, name] of TABLES.entries()) {
-    const missing = new Map(
-      rows[name].filter(([key]) => isInScope(key)).map((row) => [textOf(row[0]), row]),
-    );
-    const guessed: Key[] = [];
+    const missing = new Map(inScope(name).map((row) => [textOf(row[0]), row]));
+    const guessed = name === 'outbound' ? inScope('inbound').map(([key]) => key) : [];
     for (const [key, flow] of tracked[index] ?? []) {
       const [, imported] = missing.get(textOf(key)) ?? [];
       if (imported && agrees(flow, imported, key.protocol)) missing.delete(textOf(key));

@@ -70,7 +70,7 @@ export class ClassPool {
     for (const block of blocks) this.#tables.refBlock(block, step);
     const names = ports && this.#ports.adjust(ports.key, ports, step) ? ports.names : [];
     for (const part of [...parts, ...names])
-      if (this.#parts.adjust(part.key, part, step)) this.#tables.refPart(part, step);
+      if (this.#parts.adjust(part.key, part, step)) this.#tables.classRows.refPart(part, step);
   }
 
   /** Forgets the classes that have no members. */

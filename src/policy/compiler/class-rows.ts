@@ -11,55 +11,83 @@ export interface Part {
   readonly members: readonly string[];
 }
 
+/** A matcher in use, and its bitmaps by part id. */
+interface Entry {
+  readonly matcher: Matcher;
+  readonly rows: Map<number, Bitmap>;
+  /** Within `refPart`: the union so far. A field, because that loop runs millions of times. */
+  union: Bitmap | undefined;
+}
+
 /** The rows of `classes` for each matcher and part that have a term or a port name in common. */
 export class ClassRows {
   size = 0;
-  readonly #matchers = new Multimap<Matcher>();
+  readonly #entries = new Map<Matcher, Entry>();
+  /** By the key of a term or port name: the matchers that have it, and their rules with it. */
+  readonly #users = new Map<string, Map<Entry, Bitmap>>();
   readonly #parts = new Multimap<Part>();
-  /** Bitmaps by part id: those needed now, and for a changed matcher those at the last drain. */
-  readonly #rows = new Map<Matcher, Map<number, Bitmap>>();
+  /** For a changed matcher: its rows at the last drain. */
   readonly #drained = new Map<Matcher, ReadonlyMap<number, Bitmap>>();
 
   get hasChanged(): boolean {
     return this.#drained.size > 0;
   }
 
-  sizeOf(matcher: Matcher): number | undefined {
-    return this.#rows.get(matcher)?.size;
+  /** By part id. Undefined for a matcher that is not in use. */
+  rowsOf(matcher: Matcher): ReadonlyMap<number, Bitmap> | undefined {
+    return this.#entries.get(matcher)?.rows;
+  }
+
+  partsWith(key: string): ReadonlySet<Part> {
+    return this.#parts.get(key);
   }
 
   refMatcher(matcher: Matcher, step: 1 | -1): void {
-    const rows = this.#toChange(matcher);
+    const entry = getOrCreate(this.#entries, matcher, (): Entry => ({
+      matcher,
+      rows: new Map(),
+      union: undefined,
+    }));
+    const rows = this.#toChange(entry);
     for (const [key, bits] of matcher.rules) {
-      this.#matchers[step > 0 ? 'add' : 'delete'](key, matcher);
-      if (step < 0) continue;
+      const users = getOrCreate(this.#users, key, () => new Map<Entry, Bitmap>());
+      if (step < 0) {
+        users.delete(entry);
+        if (users.size === 0) this.#users.delete(key);
+        continue;
+      }
+      users.set(entry, bits);
       for (const { id } of this.#parts.get(key)) {
         const before = rows.get(id);
         rows.set(id, before ? before | bits : bits);
       }
     }
     this.size += step * rows.size;
-    if (step < 0) this.#rows.delete(matcher);
+    if (step < 0) this.#entries.delete(matcher);
   }
 
   refPart(part: Part, step: 1 | -1): void {
+    const touched: Entry[] = [];
     for (const key of part.members) {
       this.#parts[step > 0 ? 'add' : 'delete'](key, part);
-      for (const matcher of this.#matchers.get(key)) {
-        const rows = this.#toChange(matcher);
-        const [before, bits] = [rows.get(part.id), matcher.rules.get(key) ?? 0n];
-        this.size -= rows.size;
-        if (step > 0) rows.set(part.id, before ? before | bits : bits);
-        else rows.delete(part.id);
-        this.size += rows.size;
-      }
+      this.#users.get(key)?.forEach((bits, entry) => {
+        if (entry.union === undefined) touched.push(entry);
+        entry.union = entry.union && step > 0 ? entry.union | bits : bits;
+      });
     }
+    for (const entry of touched) {
+      const rows = this.#toChange(entry);
+      if (step > 0) rows.set(part.id, entry.union ?? 0n);
+      else rows.delete(part.id);
+      entry.union = undefined;
+    }
+    this.size += step * touched.length;
   }
 
   drain(): Delta<Rows['classes']> {
     const delta = { added: [] as Rows['classes'][], removed: [] as Rows['classes'][] };
     for (const [matcher, before] of this.#drained) {
-      const [ruleSet, after] = [matcher.id, this.#rows.get(matcher)];
+      const [ruleSet, after] = [matcher.id, this.rowsOf(matcher)];
       for (const [classId, rules] of after ?? [])
         if (!before.has(classId)) delta.added.push({ ruleSet, classId, rules });
       for (const [classId, rules] of before)
@@ -69,8 +97,7 @@ export class ClassRows {
     return delta;
   }
 
-  #toChange(matcher: Matcher): Map<number, Bitmap> {
-    const rows = getOrCreate(this.#rows, matcher, () => new Map<number, Bitmap>());
+  #toChange({ matcher, rows }: Entry): Map<number, Bitmap> {
     if (!this.#drained.has(matcher)) this.#drained.set(matcher, new Map(rows));
     return rows;
   }

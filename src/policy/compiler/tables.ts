@@ -1,5 +1,5 @@
 import { type Block, mapName, type Rows, TABLE_NAMES, type TableName } from './blocks.js';
-import { ClassRows, type Part } from './class-rows.js';
+import { ClassRows } from './class-rows.js';
 import { type Delta, RefCountedMap } from './ref-counted-map.js';
 import { CLOSED, type Matcher, OPEN, type RuleSet } from './rule-set.js';
 
@@ -24,20 +24,20 @@ const matcherKey = ({ id }: Matcher): string => `matcher ${id}`;
 
 /** The rows that the BPF maps need for the rule sets and classes in use. */
 export class Tables {
+  readonly classRows = new ClassRows();
   readonly #sets = new RefCountedMap<RuleSet>();
   readonly #matchers = new RefCountedMap<Matcher>();
   readonly #blocks = byTable(() => new RefCountedMap<Block>());
   readonly #sizes = byTable(() => 0);
   readonly #changed = new Set<TableName>();
-  readonly #classRows = new ClassRows();
 
   sizeOf(table: TableName): number {
-    return this.#sizes[table] + (table === 'classes' ? this.#classRows.size : 0);
+    return this.#sizes[table] + (table === 'classes' ? this.classRows.size : 0);
   }
 
   /** Whether a table has gained or lost rows since the last drain, if only for a moment. */
   hasChanged(table: TableName): boolean {
-    return this.#changed.has(table) || (table === 'classes' && this.#classRows.hasChanged);
+    return this.#changed.has(table) || (table === 'classes' && this.classRows.hasChanged);
   }
 
   chargesOf(set: RuleSet, table: TableName): readonly Charge[] {
@@ -45,7 +45,7 @@ export class Tables {
     if (table !== 'classes') return blocks;
     const matchers = set.matchers.map((matcher) => ({
       key: matcherKey(matcher),
-      size: this.#classRows.sizeOf(matcher),
+      size: this.classRows.rowsOf(matcher)?.size,
       isClusterWide: matcher.isClusterWide,
     }));
     return [...blocks, ...matchers];
@@ -64,7 +64,7 @@ export class Tables {
     const matchers = set.matchers.filter((each) =>
       this.#matchers.adjust(matcherKey(each), each, step),
     );
-    for (const matcher of matchers) this.#classRows.refMatcher(matcher, step);
+    for (const matcher of matchers) this.classRows.refMatcher(matcher, step);
     return matchers;
   }
 
@@ -74,17 +74,13 @@ export class Tables {
     this.#changed.add(block.table);
   }
 
-  refPart(part: Part, step: 1 | -1): void {
-    this.#classRows.refPart(part, step);
-  }
-
   drain(): TableDeltas {
     this.#sets.drain();
     this.#matchers.drain();
     this.#changed.clear();
     return byTable((name) => {
       const blocks = this.#blocks[name].drain();
-      const more = name === 'classes' ? this.#classRows.drain() : undefined;
+      const more = name === 'classes' ? this.classRows.drain() : undefined;
       const rows = (side: keyof Delta<Block>): unknown[] =>
         blocks[side].flatMap((block) => block.rows()).concat(more?.[side] ?? []);
       return { added: rows('added'), removed: rows('removed') };

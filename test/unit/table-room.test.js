@@ -6,7 +6,7 @@ import t from 'tap';
 
 import { mapName } from '../../dist/policy/compiler/blocks.js';
 import { Compiling, range, writes } from '../support/compiling.js';
-import { accessPolicy, app, block, isolating, pod, tcp } from '../support/objects.js';
+import { accessPolicy, app, block, isolating, pod, policy, tcp } from '../support/objects.js';
 import { seeded } from '../support/random.js';
 import { inCidr, podWith } from '../support/reference.js';
 import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
@@ -154,6 +154,58 @@ t.test("no namespace pays for an administrator's list, unless it cannot fit at a
   });
   t.ok(node.allows('modest/app', 'ingress', CLIENT, 80));
 });
+
+t.test('apps that wait for one longer list come back together', async (t) => {
+  const node = new Compiling({ cidrs: 131 });
+  const list = (namespace, count) => {
+    const from = range(count).map((n) => block(`20.${n}.0.0/24`));
+    return [policy(`${namespace}/list`, { podSelector: {}, ingress: [{ from }] })];
+  };
+  node.apply(range(3).flatMap((n) => greedy({ ingress: [{ ports: [tcp(1000 + n)] }] }, n)));
+  node.apply(list('greedy', 90), 'list');
+  node.apply([pod('other/app', ['10.2.0.1']), ...list('other', 40)], 'other');
+  t.equal(node.apply(list('greedy', 92), 'list').problems.length, 3);
+  t.same(node.apply([], 'other').problems, []);
+  t.ok(node.allows('greedy/app-2', 'ingress', '20.91.0.1', 80));
+});
+
+/** Selectors of one shape, in any namespace, so that one namespace's can split another's pods. */
+const allBut = (values) => ({
+  namespaceSelector: {},
+  podSelector: { matchExpressions: [{ key: 'app', operator: 'NotIn', values }] },
+});
+const NAMES = range(200).map((n) => `peer-${n}`);
+const MANY_PEERS = NAMES.map((name, n) => remote(`peers/${name}`, n));
+const splitting = (namespace, rules, n = 0) =>
+  guarded(`${namespace}/splitter`, `10.3.0.${n}`, {
+    ingress: range(rules).map(() => ({ from: [allBut(NAMES.filter(() => random() < 0.5))] })),
+  });
+const wide = (namespace, apps) =>
+  range(apps).flatMap((n) =>
+    guarded(`${namespace}/app-${n}`, `10.4.0.${n}`, { ingress: [{ from: [allBut(['nobody'])] }] }),
+  );
+
+for (const [what, classes, victim, culprit] of [
+  ["splits the pods of another's selector", 3000, wide('modest', 30), splitting('greedy', 48)],
+  ["multiplies the rows of another's selectors", 400, splitting('modest', 16), wide('greedy', 100)],
+  [
+    'shares the splitting with accomplices',
+    2000,
+    wide('modest', 30),
+    range(6).flatMap((n) => splitting(`greedy-${n}`, 8, n)),
+  ],
+]) {
+  t.test(`a namespace that ${what} is the one refused`, async (t) => {
+    const node = new Compiling({ classes });
+    t.same(node.apply([...MANY_PEERS, ...victim], 'victim').problems, []);
+    const { problems } = node.apply(culprit, 'culprit');
+    t.ok(problems.length > 0);
+    for (const { message } of problems) t.match(message, /^ingress of greedy.* greedy\S* takes/);
+    const event = node.apply([remote('peers/late', 250)], 'event');
+    t.same(event.problems, problems);
+    t.notOk(writes(event).ruleSets, 'the next event changes no rule set');
+  });
+}
 
 t.test('rules that selected too many pods come back after those pods have gone', async (t) => {
   const node = new Compiling({ classes: 10 });

@@ -1,9 +1,10 @@
 /** Decides whose rules give way when a table is full, and when they come back. */
 import { groupBy } from '../../model/multimap.js';
 import { isAudited } from '../rules.js';
+import { type Account, Accounts, ownerOf, type Wish } from './accounts.js';
 import { type Capacities, mapName, RULE_TABLES, type TableName } from './blocks.js';
-import type { RuleSet } from './rule-set.js';
 import type { Shortage, Slot } from './slot.js';
+import { CLUSTER } from './split-rows.js';
 import type { Charge, Tables } from './tables.js';
 
 /** What a refused rule set needs in `classes` is known only by trying, which is done this often. */
@@ -21,24 +22,21 @@ export interface RoomOptions {
   readonly now: () => number;
 }
 
-/** A namespace, or the cluster-wide policies, and its rows in one table. */
-interface Account {
-  readonly name: string;
-  readonly slots: readonly Slot[];
-  readonly pays: (charge: Charge) => boolean;
-  readonly rows: number;
-}
-
-const ownerOf = ({ subject }: Slot): string => (subject.kind === 'Pod' ? subject.namespace : '');
+const wishesOf = (slots: readonly Slot[]): Wish[] =>
+  slots.flatMap((slot) =>
+    slot.refused.flatMap(({ shortage }) => (shortage ? { slot, shortage } : [])),
+  );
 
 export class Room {
   readonly #options: RoomOptions;
+  readonly #accounts: Accounts;
   /** By table: the rows of its largest namespace, after the last update that had a shortage. */
   readonly #largest = new Map<TableName, number>();
   #peersChangedAt = -Infinity;
 
   constructor(options: RoomOptions) {
     this.#options = options;
+    this.#accounts = new Accounts(options.tables);
   }
 
   /** Call when a peer goes or changes, after which a refused rule set may need fewer rows. */
@@ -52,7 +50,7 @@ export class Room {
     for (let pass = 0; pass < MAX_PASSES && this.#restore(slots, pass === 0); pass++)
       this.#fit(slots);
     for (const table of this.#contested(slots))
-      this.#largest.set(table, this.#namespaces(slots, table)[0]?.rows ?? 0);
+      this.#largest.set(table, this.#accounts.namespaces(slots, table)[0]?.rows ?? 0);
   }
 
   #freeIn(table: TableName): number {
@@ -78,13 +76,15 @@ export class Room {
     const capacity = this.#options.capacities[table];
     const reason = `the ${mapName(table)} map is full (${capacity} rows)`;
     const audited = slots.filter(({ set }) => isAudited(set.list));
-    const audit = this.#account('', audited, table, () => true);
+    const audit = this.#accounts.of('', audited, table, () => true);
     if (audit.rows > 0) {
       this.#shrink(audit, table, Infinity, reason, ({ set }) => isAudited(set.list));
       return;
     }
-    const cluster = this.#account('', slots, table, (charge) => charge.isClusterWide === true);
-    const [first, second] = this.#namespaces(slots, table);
+    const shifts = this.#accounts.shifts(slots, table);
+    const isClusterWide = (charge: Charge): boolean => charge.isClusterWide === true;
+    const cluster = this.#accounts.of(CLUSTER, slots, table, isClusterWide, shifts.get(CLUSTER));
+    const [first, second] = this.#accounts.namespaces(slots, table, shifts);
     if (cluster.rows > capacity || !first) {
       const cause = `${reason}, and the cluster-wide policies alone need more`;
       this.#shrink(cluster, table, cluster.rows - capacity, cause);
@@ -96,7 +96,7 @@ export class Room {
 
   /** Refuses an account's largest rule sets, until the table fits or has lost `enough` rows. */
   #shrink(
-    { slots, pays }: Account,
+    { slots, pays, rows, shifted }: Account,
     table: TableName,
     enough: number,
     reason: string,
@@ -104,13 +104,18 @@ export class Room {
   ): void {
     const { tables, now } = this.#options;
     const costOf = (slot: Slot): number =>
-      mayRefuse(slot) ? this.#rowsOf([slot.set], table, pays) : 0;
+      mayRefuse(slot) ? this.#accounts.rowsOf([slot.set], table, pays) : 0;
     const costs = new Map(slots.map((slot) => [slot, costOf(slot)]));
-    const goal = Math.min(0, this.#freeIn(table) + Math.max(enough, 1));
+    // Each of its own rows stands for this many. The others go only when the pods are reclassified.
+    const weight = shifted > 0 ? rows / (rows - shifted) : 1;
+    const free = this.#freeIn(table);
+    const goal = free + Math.min(-free, Math.max(enough, 1)) / weight;
     while (this.#freeIn(table) < goal) {
       const [{ set }, cost] = [...costs].reduce((a, b) => (b[1] >= a[1] ? b : a));
       if (cost === 0) return;
-      const sizes = new Map(tables.chargesOf(set, 'classes').map(({ key, size }) => [key, size]));
+      const sizes = new Map(
+        tables.chargesOf(set, 'classes').map(({ key, size }) => [key, size && size * weight]),
+      );
       for (const slot of slots.filter((each) => each.set === set)) {
         slot.refuse({ set, reason, table, sizes, at: now() });
         costs.set(slot, costOf(slot));
@@ -122,8 +127,14 @@ export class Room {
   #restore(slots: readonly Slot[], isFirstPass: boolean): boolean {
     const { tables, now } = this.#options;
     const accounts = new Map(
-      [...this.#contested(slots)].map((table) => [table, this.#namespaces(slots, table)]),
+      [...this.#contested(slots)].map((table) => [table, this.#accounts.namespaces(slots, table)]),
     );
+    const bySet = groupBy(wishesOf(slots), ({ shortage }) => shortage.set);
+    const replicasOf = ({ set }: Shortage): Wish[] => bySet.get(set) ?? [];
+    const shortFor = (wishes: readonly Wish[], ...likely: TableName[]): TableName | undefined =>
+      [...likely, ...TABLES].find(
+        (table) => this.#accounts.needOf(wishes, table, slots) > this.#freeIn(table),
+      );
     const isDue = ({ table, at }: Shortage): boolean =>
       table === 'classes' && this.#peersChangedAt >= at && now() - at >= RECOUNT_MS;
     // Another namespace has grown beyond what this one asks for, so it is that one's turn.
@@ -133,13 +144,11 @@ export class Room {
       const largest = all[0]?.rows ?? 0;
       if (isAudited(set.list) || largest <= (this.#largest.get(table) ?? Infinity)) return false;
       const own = all.find(({ name }) => name === ownerOf(slot))?.rows ?? 0;
-      return own + this.#needOf(slot, shortage, table, slots) < largest;
+      return own + this.#accounts.needOf(replicasOf(shortage), table, slots) < largest;
     };
-    const hasRoom = (slot: Slot, shortage: Shortage): boolean => {
+    const hasRoom = (shortage: Shortage): boolean => {
       if (!tables.hasChanged(shortage.table)) return false;
-      const short = [shortage.table, ...TABLES].find(
-        (table) => this.#needOf(slot, shortage, table, slots) > this.#freeIn(table),
-      );
+      const short = shortFor(replicasOf(shortage), shortage.table);
       shortage.table = short ?? shortage.table;
       return !short;
     };
@@ -147,13 +156,28 @@ export class Room {
     let hasRestored = false;
     // Enforced rules take the room before audited ones.
     for (const audited of [false, true]) {
+      const waiting = wishesOf(slots).filter(
+        ({ shortage: { set, table } }) =>
+          isAudited(set.list) === audited && tables.hasChanged(table),
+      );
+      for (const group of this.#accounts.sharingGroups(waiting)) {
+        // A slot may be in a group with more than one of its fallbacks. The first is the best.
+        const wishes = [...groupBy(group, ({ slot }) => slot).values()].flatMap((all) =>
+          all.slice(0, 1),
+        );
+        if (shortFor(wishes)) continue;
+        for (const { slot, shortage } of wishes) {
+          const index = slot.refused.findIndex((each) => each.shortage === shortage);
+          if (index >= 0) slot.restore(index);
+        }
+        hasRestored = true;
+      }
       for (const slot of slots) {
         const index = slot.refused.findIndex(
           ({ shortage }) =>
             shortage &&
             isAudited(shortage.set.list) === audited &&
-            (hasRoom(slot, shortage) ||
-              (isFirstPass && (isDue(shortage) || isOutgrown(slot, shortage)))),
+            (hasRoom(shortage) || (isFirstPass && (isDue(shortage) || isOutgrown(slot, shortage)))),
         );
         if (index < 0) continue;
         slot.restore(index);
@@ -163,51 +187,9 @@ export class Room {
     return hasRestored;
   }
 
-  /** How many more rows a table needs if a slot and its replicas get a refused rule set back. */
-  #needOf(slot: Slot, { set, sizes }: Shortage, table: TableName, slots: readonly Slot[]): number {
-    const { tables } = this.#options;
-    const wanted = tables.chargesOf(set, table);
-    const added = wanted
-      .filter((charge) => tables.usersOf(charge, table) === 0)
-      .reduce((sum, { key, size }) => sum + (size ?? sizes.get(key) ?? 0), 0);
-    const wantsIt = ({ refused }: Slot): boolean =>
-      refused.some(({ shortage }) => shortage?.set === set);
-    if (slots.some((other) => other.set === slot.set && !wantsIt(other))) return added;
-    const kept = new Set(wanted.map(({ key }) => key));
-    const isFreed = (charge: Charge): boolean =>
-      !kept.has(charge.key) && tables.usersOf(charge, table) === 1;
-    return added - this.#rowsOf([slot.set], table, isFreed);
-  }
-
   /** The tables that have refused rules, and have changed in this update. */
   #contested(slots: readonly Slot[]): Set<TableName> {
-    const short = slots.flatMap(({ refused }) => refused.flatMap((each) => each.shortage ?? []));
-    const tables = short.map(({ table }) => table);
+    const tables = wishesOf(slots).map(({ shortage }) => shortage.table);
     return new Set(tables.filter((table) => this.#options.tables.hasChanged(table)));
-  }
-
-  /** The namespaces that have rows in a table, largest first. */
-  #namespaces(slots: readonly Slot[], table: TableName): Account[] {
-    return [...groupBy(slots, ownerOf)]
-      .map(([name, own]) => this.#account(name, own, table, (charge) => !charge.isClusterWide))
-      .filter(({ rows }) => rows > 0)
-      .sort((a, b) => b.rows - a.rows || (a.name < b.name ? 1 : -1));
-  }
-
-  #account(name: string, slots: readonly Slot[], table: TableName, pays: Account['pays']): Account {
-    const sets = new Set(slots.map(({ set }) => set));
-    return { name, slots, pays, rows: this.#rowsOf(sets, table, pays) };
-  }
-
-  #rowsOf(sets: Iterable<RuleSet>, table: TableName, pays: Account['pays']): number {
-    const counted = new Set<string>();
-    let rows = 0;
-    for (const set of sets) {
-      for (const charge of this.#options.tables.chargesOf(set, table)) {
-        if (!counted.has(charge.key) && pays(charge)) rows += charge.size ?? 0;
-        counted.add(charge.key);
-      }
-    }
-    return rows;
   }
 }

@@ -167,6 +167,19 @@ t.test('so are 10,000 ports, beside a port name that differs by app', async (t) 
   );
 });
 
+t.test('two policies with different subjects and the same long list both apply', async (t) => {
+  const from = range(100).map((n) => block(`20.${n}.0.0/24`));
+  const node = new Compiling();
+  node.apply([
+    pod('web', ['10.1.0.1']),
+    policy('all', { podSelector: {}, ingress: [{ from, ports: [tcp(80)] }] }),
+    isolating('web', { ingress: [{ from, ports: [tcp(443)] }] }),
+  ]);
+  const allows = (port) => node.allows('default/web', 'ingress', '20.7.0.1', port);
+  t.same([80, 443, 22].map(allows), [true, true, false]);
+  t.equal(node.rows.cidrs, 100);
+});
+
 t.test('a list of 2,000 selectors takes one row for each app', async (t) => {
   const node = new Compiling();
   const clients = range(2000).map((n) => pod(`client-${n}`, [ip(2, n)], { node: 'node-2' }));

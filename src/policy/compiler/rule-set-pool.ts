@@ -21,7 +21,6 @@ import {
 } from './rule-set.js';
 import {
   chooseLists,
-  type ClassRow,
   compileList,
   lengthOf,
   type Numbered,
@@ -29,7 +28,7 @@ import {
   translate,
 } from './shared-lists.js';
 import { termsIn } from './terms.js';
-import { bitsOf, cidrRows, portRows } from './tries.js';
+import { type Bitmap, bitsOf, cidrRows, portRows } from './tries.js';
 
 /** A shared matcher costs each new flow more lookups, so fewer terms stay in their rule set. */
 const MANY_TERMS = 8;
@@ -43,9 +42,9 @@ export interface PoolOptions {
 /** What one field of a rule set's rules has in shared lists. */
 interface Sharing {
   readonly entries: Map<number, ListEntry>;
-  readonly ids: number[];
-  readonly blocks: Block[];
-  readonly classes: ClassRow[];
+  readonly ids: Set<number>;
+  readonly blocks: Set<Block>;
+  readonly classes: Map<number, Bitmap>;
 }
 
 const subjectKey = memoize((policy: NetworkPolicy | OrderedPolicy) =>
@@ -114,7 +113,7 @@ export class RuleSetPool {
       anyPort: bitsOf(rules, (rule) => rule.ports === 'any'),
       matchers,
       upperTiers: matchers[1]?.id ?? 0,
-      lists: { cidrs: peers.ids, ports: ports.ids },
+      lists: { cidrs: [...peers.ids], ports: [...ports.ids] },
       uses: {
         terms: matchers.some(({ terms }) => terms.length > 0),
         portNames: matchers.some(({ portNames }) => portNames.length > 0),
@@ -146,16 +145,23 @@ export class RuleSetPool {
   }
 
   #share(rules: readonly Rule[], field: ListField): Sharing {
-    const sharing: Sharing = { entries: new Map(), ids: [], blocks: [], classes: [] };
+    const sharing: Sharing = {
+      entries: new Map(),
+      ids: new Set(),
+      blocks: new Set(),
+      classes: new Map(),
+    };
     for (const members of chooseLists(rules, field, (rule) => this.#groupOf(rule))) {
       const { list, blocks } = this.#listOf(members, field);
       // Each of the list's classes takes a row in each rule set, so sharing may save too little.
       if (2 * list.classes.length > lengthOf(members, field)) continue;
       const bits = members.map(([bit]) => bit);
       for (const [index, bit] of bits.entries()) sharing.entries.set(bit, { list: list.id, index });
-      for (const row of translate(list, bits)) sharing.classes.push(row);
-      if (list.block.size > 0) sharing.ids.push(list.id);
-      sharing.blocks.push(...blocks);
+      // Two groups of rules can have the same list, and then share its classes.
+      for (const [id, rules] of translate(list, bits))
+        sharing.classes.set(id, (sharing.classes.get(id) ?? 0n) | rules);
+      if (list.block.size > 0) sharing.ids.add(list.id);
+      for (const block of blocks) sharing.blocks.add(block);
     }
     return sharing;
   }

@@ -9,6 +9,7 @@ import { PORT_PROTOCOLS } from '../../dist/net/protocol.js';
 import { TABLE_NAMES } from '../../dist/policy/compiler/blocks.js';
 import { Compiler } from '../../dist/policy/compiler/compiler.js';
 import { CLOSED, OPEN, RESERVED } from '../../dist/policy/compiler/rule-set.js';
+import { MAX_CLASS_PARTS } from '../../dist/policy/compiler/terms.js';
 import { NODE, put, snapshotOf } from './objects.js';
 
 export const range = (length) => Array.from({ length }, (_, index) => index);
@@ -108,6 +109,8 @@ export class Compiling {
     }
     for (const [name, rows] of Object.entries(this.rows))
       assert(rows <= this.#options.capacities[name], `${name} has ${rows} rows`);
+    for (const { selections } of update.classParts.added)
+      assert(selections.length <= MAX_CLASS_PARTS);
     for (const address of update.peers.gone) this.#maps.peers.delete(`${address}`);
     for (const { address, peerClass } of update.peers.placed)
       this.#maps.peers.set(`${address}`, peerClass.id);

@@ -180,32 +180,111 @@ const splitting = (namespace, rules, n = 0) =>
   guarded(`${namespace}/splitter`, `10.3.0.${n}`, {
     ingress: range(rules).map(() => ({ from: [allBut(NAMES.filter(() => random() < 0.5))] })),
   });
-const wide = (namespace, apps) =>
+const wide = (namespace, apps, group = 0) =>
   range(apps).flatMap((n) =>
-    guarded(`${namespace}/app-${n}`, `10.4.0.${n}`, { ingress: [{ from: [allBut(['nobody'])] }] }),
+    guarded(`${namespace}/app-${n}`, `10.4.${group}.${n}`, {
+      ingress: [{ from: [allBut(['nobody'])] }],
+    }),
   );
 
-for (const [what, classes, victim, culprit] of [
-  ["splits the pods of another's selector", 3000, wide('modest', 30), splitting('greedy', 48)],
-  ["multiplies the rows of another's selectors", 400, splitting('modest', 16), wide('greedy', 100)],
-  [
-    'shares the splitting with accomplices',
+const CROSSINGS = {
+  "splits the pods of another's selector": [3000, wide('modest', 30), splitting('greedy', 48)],
+  "selects the pods that another's selectors split": [
+    400,
+    splitting('modest', 16),
+    wide('greedy', 100),
+  ],
+  'splits the pods of several': [
+    1500,
+    range(5).flatMap((n) => wide(`modest-${n}`, 10, n)),
+    splitting('greedy', 48),
+  ],
+  'splits the pods of a selector that it copies': [
+    3000,
+    wide('modest', 30),
+    [...splitting('greedy', 48), ...wide('greedy', 1, 9)],
+  ],
+  'splits with accomplices': [
     2000,
     wide('modest', 30),
     range(6).flatMap((n) => splitting(`greedy-${n}`, 8, n)),
   ],
-]) {
-  t.test(`a namespace that ${what} is the one refused`, async (t) => {
+};
+for (const [what, [classes, modest, greedy]] of Object.entries(CROSSINGS)) {
+  t.test(`a namespace that ${what} takes no room from it`, async (t) => {
+    const all = [...MANY_PEERS, ...modest, ...greedy];
+    const roomy = new Compiling();
+    roomy.apply(all);
+    t.ok(roomy.rows.classes > classes, 'together they would not fit');
+
     const node = new Compiling({ classes });
-    t.same(node.apply([...MANY_PEERS, ...victim], 'victim').problems, []);
-    const { problems } = node.apply(culprit, 'culprit');
-    t.ok(problems.length > 0);
-    for (const { message } of problems) t.match(message, /^ingress of greedy.* greedy\S* takes/);
-    const event = node.apply([remote('peers/late', 250)], 'event');
-    t.same(event.problems, problems);
-    t.notOk(writes(event).ruleSets, 'the next event changes no rule set');
+    const verdicts = (of) =>
+      modest
+        .filter(({ kind }) => kind === 'Pod')
+        .flatMap(({ metadata: { namespace, name } }) =>
+          range(200).map((n) => of.allows(`${namespace}/${name}`, 'ingress', `10.8.0.${n}`, 80)),
+        );
+    node.apply([...MANY_PEERS, ...modest]);
+    const ofOthers = ({ problems }) =>
+      problems.filter(({ message }) => !/ of greedy/.test(message));
+    t.same(ofOthers(node.apply(all)), []);
+    t.equal(verdicts(node).join(), verdicts(roomy).join());
+    t.notOk(writes(node.apply([remote('peers/late', 250)], 'event')).ruleSets);
+    node.restart();
+    t.same(ofOthers(node.apply([], 'event')), [], 'nor after a restart');
+    t.equal(verdicts(node).join(), verdicts(roomy).join());
+    node.apply([]);
+    t.same(node.rows, new Compiling().rows);
   });
 }
+
+t.test('namespaces that change sides keep their verdicts, through any edits', async (t) => {
+  const KEYS = ['a', 'b', 'c'];
+  const value = () => `v${random.below(12)}`;
+  const peers = range(60).map((n) =>
+    remote(`peers/peer-${n}`, n, { labels: Object.fromEntries(KEYS.map((key) => [key, value()])) }),
+  );
+  const selector = (values) => ({
+    namespaceSelector: {},
+    podSelector: {
+      matchExpressions: [
+        { key: random.pick(KEYS), operator: 'NotIn', values: range(values).map(value) },
+      ],
+    },
+  });
+  const tenant = (id) => {
+    const [apps, rules, values] = random.pick([
+      [12, 1, 1],
+      [1, 40, 8],
+    ]);
+    const ingress = range(rules).map(() => ({
+      from: [selector(values)],
+      ports: [tcp(80 + random.below(20))],
+    }));
+    return range(apps).flatMap((n) =>
+      guarded(`tenant-${id}/app-${n}`, `10.5.${id}.${n}`, { ingress }),
+    );
+  };
+  const [roomy, tight] = [new Compiling(), new Compiling({ classes: 250 })];
+  for (const node of [roomy, tight]) node.apply(peers, 'peers');
+  let separated = 0;
+  for (let step = 0; step < RUNS; step++) {
+    const id = random.below(3);
+    const objects = tenant(id);
+    const [, { problems }] = [roomy, tight].map((node) => node.apply(objects, `tenant-${id}`));
+    if (problems.length === 0 && roomy.rows.classes > 250) separated++;
+    for (const pod of tight.store.cluster.podsOn('node-1')) {
+      const name = `${pod.namespace}/${pod.name}`;
+      const isReported = problems.some(({ message }) => message.includes(` ${name} `));
+      for (const n of range(20)) {
+        const flow = [name, 'ingress', `10.8.0.${random.below(60)}`, 80 + n];
+        const [expected, allowed] = [roomy, tight].map((node) => node.allows(...flow));
+        assert(allowed === expected || (isReported && !allowed), `step ${step}: ${flow}`);
+      }
+    }
+  }
+  t.ok(separated > 0, `${separated} steps fit only on two sides`);
+});
 
 t.test('rules that selected too many pods come back after those pods have gone', async (t) => {
   const node = new Compiling({ classes: 10 });

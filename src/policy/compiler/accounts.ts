@@ -3,7 +3,6 @@ import { getOrCreate, groupBy } from '../../model/multimap.js';
 import type { TableName } from './blocks.js';
 import type { Matcher, RuleSet } from './rule-set.js';
 import type { Shortage, Slot } from './slot.js';
-import { CLUSTER, shiftedRows } from './split-rows.js';
 import type { Charge, Tables } from './tables.js';
 
 /** A namespace, or the cluster-wide policies, and its rows in one table. */
@@ -12,8 +11,6 @@ export interface Account {
   readonly slots: readonly Slot[];
   readonly pays: (charge: Charge) => boolean;
   readonly rows: number;
-  /** The part of `rows` that is in others' rule sets. Negative if others cause some of its own. */
-  readonly shifted: number;
 }
 
 /** A slot, and a refused rule set that it asks to have back. */
@@ -23,7 +20,16 @@ export interface Wish {
 }
 
 export const ownerOf = ({ subject }: Slot): string =>
-  subject.kind === 'Pod' ? subject.namespace : CLUSTER;
+  subject.kind === 'Pod' ? subject.namespace : '';
+
+/** The matchers in use, by namespace. Those of cluster-wide policies belong to none. */
+export function matchersByOwner(slots: readonly Slot[]): Map<string, Set<Matcher>> {
+  const owners = new Map<string, Set<Matcher>>();
+  for (const slot of slots)
+    for (const matcher of slot.set.matchers)
+      getOrCreate(owners, matcher.isClusterWide ? '' : ownerOf(slot), () => new Set()).add(matcher);
+  return owners;
+}
 
 export class Accounts {
   readonly #tables: Tables;
@@ -33,40 +39,16 @@ export class Accounts {
   }
 
   /** The namespaces that have rows in a table, largest first. */
-  namespaces(
-    slots: readonly Slot[],
-    table: TableName,
-    shifts?: ReadonlyMap<string, number>,
-  ): Account[] {
-    const isOwn = (charge: Charge): boolean => !charge.isClusterWide;
+  namespaces(slots: readonly Slot[], table: TableName): Account[] {
     return [...groupBy(slots, ownerOf)]
-      .map(([name, own]) =>
-        this.of(name, own, table, isOwn, name === CLUSTER ? 0 : shifts?.get(name)),
-      )
+      .map(([name, own]) => this.of(name, own, table, (charge) => !charge.isClusterWide))
       .filter(({ rows }) => rows > 0)
       .sort((a, b) => b.rows - a.rows || (a.name < b.name ? 1 : -1));
   }
 
-  of(
-    name: string,
-    slots: readonly Slot[],
-    table: TableName,
-    pays: Account['pays'],
-    shifted = 0,
-  ): Account {
+  of(name: string, slots: readonly Slot[], table: TableName, pays: Account['pays']): Account {
     const sets = new Set(slots.map(({ set }) => set));
-    return { name, slots, pays, shifted, rows: this.rowsOf(sets, table, pays) + shifted };
-  }
-
-  /** It reads every row of `classes`, so call it only when that table is full. */
-  shifts(slots: readonly Slot[], table: TableName): Map<string, number> {
-    const owners = new Map<string, Set<Matcher>>();
-    for (const slot of table === 'classes' ? slots : [])
-      for (const matcher of slot.set.matchers)
-        getOrCreate(owners, matcher.isClusterWide ? CLUSTER : ownerOf(slot), () => new Set()).add(
-          matcher,
-        );
-    return shiftedRows(this.#tables.classRows, owners);
+    return { name, slots, pays, rows: this.rowsOf(sets, table, pays) };
   }
 
   rowsOf(sets: Iterable<RuleSet>, table: TableName, pays: Account['pays']): number {

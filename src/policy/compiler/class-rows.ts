@@ -42,14 +42,15 @@ export class ClassRows {
     return this.#parts.get(key);
   }
 
-  refMatcher(matcher: Matcher, step: 1 | -1): void {
+  /** `rules` are the matcher's, by the keys that its terms have on its side (see sides.ts). */
+  refMatcher(matcher: Matcher, rules: Matcher['rules'], step: 1 | -1): void {
     const entry = getOrCreate(this.#entries, matcher, (): Entry => ({
       matcher,
       rows: new Map(),
       union: undefined,
     }));
     const rows = this.#toChange(entry);
-    for (const [key, bits] of matcher.rules) {
+    for (const [key, bits] of rules) {
       const users = getOrCreate(this.#users, key, () => new Map<Entry, Bitmap>());
       if (step < 0) {
         users.delete(entry);

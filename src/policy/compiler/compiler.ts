@@ -14,6 +14,7 @@ import type { Enforced } from './fallback.js';
 import { Room } from './room.js';
 import { CLOSED, type RuleSet } from './rule-set.js';
 import { RuleSetPool } from './rule-set-pool.js';
+import { Sides } from './sides.js';
 import { Slot, type SlotContext } from './slot.js';
 import { type TableDeltas, Tables } from './tables.js';
 
@@ -51,13 +52,13 @@ export class Compiler {
   readonly #tables = new Tables();
   readonly #pool: RuleSetPool;
   readonly #classes: PeerClasses;
+  readonly #sides: Sides;
   readonly #room: Room;
   readonly #subjects = new Map<number, Record<Direction, Slot>>();
   readonly #context: SlotContext = {
     compile: (list) => this.#pool.get(list),
     ref: (set, step) => {
-      for (const matcher of this.#tables.refRuleSet(set, step))
-        this.#classes.refMatcher(matcher, step);
+      for (const matcher of this.#tables.refRuleSet(set, step)) this.#sides.ref(matcher, step);
     },
   };
 
@@ -75,7 +76,8 @@ export class Compiler {
     this.#pool = new RuleSetPool({ cluster, nextId, noteRows });
     this.#classes = new PeerClasses({ cluster, site, capacities, tables, nextId });
     const reclassify = this.#classes.reclassify.bind(this.#classes);
-    this.#room = new Room({ tables, capacities, reclassify, now });
+    this.#sides = new Sides(tables.classRows, this.#classes.refMatcher.bind(this.#classes));
+    this.#room = new Room({ tables, sides: this.#sides, capacities, reclassify, now });
   }
 
   /** `changes` are already applied to the cluster. `subjects` are the node and its pods, by id. */

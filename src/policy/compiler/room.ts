@@ -1,11 +1,11 @@
 /** Decides whose rules give way when a table is full, and when they come back. */
 import { groupBy } from '../../model/multimap.js';
 import { isAudited } from '../rules.js';
-import { type Account, Accounts, ownerOf, type Wish } from './accounts.js';
+import { type Account, Accounts, matchersByOwner, ownerOf, type Wish } from './accounts.js';
 import { type Capacities, mapName, RULE_TABLES, type TableName } from './blocks.js';
+import type { Sides } from './sides.js';
 import type { Shortage, Slot } from './slot.js';
-import { CLUSTER } from './split-rows.js';
-import type { Charge, Tables } from './tables.js';
+import type { Tables } from './tables.js';
 
 /** What a refused rule set needs in `classes` is known only by trying, which is done this often. */
 const RECOUNT_MS = 30_000;
@@ -16,6 +16,7 @@ const TABLES = [...RULE_TABLES, 'classes'] as const;
 
 export interface RoomOptions {
   readonly tables: Tables;
+  readonly sides: Sides;
   readonly capacities: Capacities;
   /** Brings the rows of `classes` up to date with the rule sets. */
   readonly reclassify: () => void;
@@ -59,13 +60,30 @@ export class Room {
 
   #fit(slots: readonly Slot[]): void {
     const isFull = (table: TableName): boolean => this.#freeIn(table) < 0;
+    const tried = new Set<string>();
     for (;;) {
       // No pod is classified for rules that another table refuses anyway.
       if (!RULE_TABLES.some(isFull)) this.#options.reclassify();
       const full = TABLES.find(isFull);
       if (!full) return;
-      this.#relieve(slots, full);
+      if (full !== 'classes' || !this.#separate(slots, tried)) this.#relieve(slots, full);
     }
+  }
+
+  /**
+   * Moves the owner that has the most rows through others' terms to the other side, if those are
+   * most of its rows. Each owner is tried once. Returns whether that made room.
+   */
+  #separate(slots: readonly Slot[], tried: Set<string>): boolean {
+    const { sides, reclassify } = this.#options;
+    const [most] = [...matchersByOwner(slots)]
+      .filter(([name]) => !tried.has(name))
+      .map(([name, matchers]) => ({ name, matchers, ...sides.rowsOf(matchers) }))
+      .filter(({ rows, alone }) => rows > 2 * alone)
+      .sort((a, b) => b.rows - b.alone - (a.rows - a.alone));
+    if (!most) return false;
+    tried.add(most.name);
+    return sides.tryMove(most.matchers, reclassify);
   }
 
   /**
@@ -81,10 +99,8 @@ export class Room {
       this.#shrink(audit, table, Infinity, reason, ({ set }) => isAudited(set.list));
       return;
     }
-    const shifts = this.#accounts.shifts(slots, table);
-    const isClusterWide = (charge: Charge): boolean => charge.isClusterWide === true;
-    const cluster = this.#accounts.of(CLUSTER, slots, table, isClusterWide, shifts.get(CLUSTER));
-    const [first, second] = this.#accounts.namespaces(slots, table, shifts);
+    const cluster = this.#accounts.of('', slots, table, (charge) => charge.isClusterWide === true);
+    const [first, second] = this.#accounts.namespaces(slots, table);
     if (cluster.rows > capacity || !first) {
       const cause = `${reason}, and the cluster-wide policies alone need more`;
       this.#shrink(cluster, table, cluster.rows - capacity, cause);
@@ -96,7 +112,7 @@ export class Room {
 
   /** Refuses an account's largest rule sets, until the table fits or has lost `enough` rows. */
   #shrink(
-    { slots, pays, rows, shifted }: Account,
+    { slots, pays }: Account,
     table: TableName,
     enough: number,
     reason: string,
@@ -106,16 +122,11 @@ export class Room {
     const costOf = (slot: Slot): number =>
       mayRefuse(slot) ? this.#accounts.rowsOf([slot.set], table, pays) : 0;
     const costs = new Map(slots.map((slot) => [slot, costOf(slot)]));
-    // Each of its own rows stands for this many. The others go only when the pods are reclassified.
-    const weight = shifted > 0 ? rows / (rows - shifted) : 1;
-    const free = this.#freeIn(table);
-    const goal = free + Math.min(-free, Math.max(enough, 1)) / weight;
+    const goal = Math.min(0, this.#freeIn(table) + Math.max(enough, 1));
     while (this.#freeIn(table) < goal) {
       const [{ set }, cost] = [...costs].reduce((a, b) => (b[1] >= a[1] ? b : a));
       if (cost === 0) return;
-      const sizes = new Map(
-        tables.chargesOf(set, 'classes').map(({ key, size }) => [key, size && size * weight]),
-      );
+      const sizes = new Map(tables.chargesOf(set, 'classes').map(({ key, size }) => [key, size]));
       for (const slot of slots.filter((each) => each.set === set)) {
         slot.refuse({ set, reason, table, sizes, at: now() });
         costs.set(slot, costOf(slot));

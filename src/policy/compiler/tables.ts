@@ -61,11 +61,7 @@ export class Tables {
     if (set === OPEN || set === CLOSED || !this.#sets.adjust(String(set.id), set, step)) return [];
     for (const blocks of set.blocks.values())
       for (const block of blocks) this.refBlock(block, step);
-    const matchers = set.matchers.filter((each) =>
-      this.#matchers.adjust(matcherKey(each), each, step),
-    );
-    for (const matcher of matchers) this.classRows.refMatcher(matcher, step);
-    return matchers;
+    return set.matchers.filter((each) => this.#matchers.adjust(matcherKey(each), each, step));
   }
 
   refBlock(block: Block, step: 1 | -1): void {

@@ -13,6 +13,8 @@ export const MAX_CLASS_PARTS = 7;
 const NARROW_VALUES = 4;
 /** Overlapping terms of one shape are spread over this many parts, which divides their rows. */
 const WIDE_PARTS = 4;
+/** The terms that are apart can count on this many of a class's parts. */
+const APART_PARTS = 3;
 
 /**
  * The selectors of one rule that test the same keys in the same way, or all of them if the rule has
@@ -23,6 +25,8 @@ export interface Term {
   /** Narrow terms of one shape differ only in their values, so they rarely divide one another. */
   readonly shape: string;
   readonly selections: readonly Selection[];
+  /** It shares no part with the terms that are not apart (see sides.ts). */
+  readonly isApart?: true;
 }
 
 /** A selection's selectors: on namespaces, unless it names one, and on their members. */
@@ -75,14 +79,29 @@ export const termsIn = memoize((peers: readonly RulePeer[]): Term[] => {
 
 export const countriesOf = memoize((peers: readonly RulePeer[]) => countriesIn(peers));
 
+export function partition(terms: Iterable<Term>, usersOf: (term: Term) => number): Term[][] {
+  const sides = groupBy(terms, ({ isApart = false }) => isApart);
+  const shapesOn = (isApart: boolean): Map<string, Term[]> =>
+    groupBy(sides.get(isApart) ?? [], ({ shape }) => shape);
+  const [common, apart] = [shapesOn(false), shapesOn(true)];
+  const forApart = Math.min(apart.size, Math.max(APART_PARTS, MAX_CLASS_PARTS - common.size));
+  return [
+    ...merged(common, MAX_CLASS_PARTS - forApart, usersOf),
+    ...merged(apart, forApart, usersOf),
+  ];
+}
+
 /**
  * Any partition gives the same verdicts, but a rule set needs a row for each part that has one of
  * its terms. So each shape is a part. If there are too many, the shapes that few rule sets use
  * share one part, and the others are spread over the rest.
  */
-export function partition(terms: Iterable<Term>, usersOf: (term: Term) => number): Term[][] {
-  const shapes = groupBy(terms, ({ shape }) => shape);
-  if (shapes.size <= MAX_CLASS_PARTS) return [...shapes.values()];
+function merged(
+  shapes: ReadonlyMap<string, Term[]>,
+  limit: number,
+  usersOf: (term: Term) => number,
+): Term[][] {
+  if (shapes.size <= limit) return [...shapes.values()];
   const ranked = [...shapes].map(([shape, members]) => ({
     shape,
     members,
@@ -90,7 +109,7 @@ export function partition(terms: Iterable<Term>, usersOf: (term: Term) => number
   }));
   const most = ranked.reduce((highest, { users }) => Math.max(highest, users), 0);
   const isCommon = ({ users }: { users: number }): boolean => users * users > most;
-  const spare = MAX_CLASS_PARTS - 1;
+  const spare = limit - 1;
   const isCrowded = ranked.filter(isCommon).length > spare;
   const parts = groupBy(ranked, (each) =>
     !isCommon(each) ? 'rare' : isCrowded ? bucketOf(each.shape, spare) : each.shape,

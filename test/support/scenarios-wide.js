@@ -29,11 +29,17 @@ const shaped = fc
   }));
 const widePeer = fc.record({ namespaceSelector: shaped, podSelector: fc.constant({}) });
 
-/** Items that match, after enough that match nothing to make the list long, or half as long. */
+/**
+ * Items that match, after enough that match nothing to make the list long, or half as long. One long
+ * list is always the same, so that several policies have it.
+ */
 const lengthened = (item, filler) =>
   fc
-    .tuple(oneOf([0, 40, 70]), few(item, 3))
-    .map(([length, drawn]) => [...upTo(length, filler), ...drawn]);
+    .tuple(oneOf([0, 40, 70, 80]), few(item, 3))
+    .map(([length, drawn]) => [
+      ...upTo(length, filler),
+      ...(length === 80 ? fc.sample(item, { seed: 1, numRuns: 3 }) : drawn),
+    ]);
 const peers = fc.oneof(
   few(widePeer, 6),
   lengthened(peer, (n) => block(`100.64.${2 * n}.0/24`)),

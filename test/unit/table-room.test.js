@@ -176,9 +176,11 @@ const allBut = (values) => ({
 });
 const NAMES = range(200).map((n) => `peer-${n}`);
 const MANY_PEERS = NAMES.map((name, n) => remote(`peers/${name}`, n));
+/** These cases are sized for one draw, whatever the seed. */
+const coin = seeded(1);
 const splitting = (namespace, rules, n = 0) =>
   guarded(`${namespace}/splitter`, `10.3.0.${n}`, {
-    ingress: range(rules).map(() => ({ from: [allBut(NAMES.filter(() => random() < 0.5))] })),
+    ingress: range(rules).map(() => ({ from: [allBut(NAMES.filter(() => coin() < 0.5))] })),
   });
 const wide = (namespace, apps, group = 0) =>
   range(apps).flatMap((n) =>

@@ -11,6 +11,8 @@ import type { Tables } from './tables.js';
 const RECOUNT_MS = 30_000;
 /** Restoring one rule set can displace another, and so make room for a third. */
 const MAX_PASSES = 3;
+/** Each move between the sides reclassifies pods, so only this many come before the refusals. */
+const MAX_MOVES = 3;
 
 const TABLES = [...RULE_TABLES, 'classes'] as const;
 
@@ -60,30 +62,29 @@ export class Room {
 
   #fit(slots: readonly Slot[]): void {
     const isFull = (table: TableName): boolean => this.#freeIn(table) < 0;
-    const tried = new Set<string>();
-    for (;;) {
+    for (let moves = MAX_MOVES; ;) {
       // No pod is classified for rules that another table refuses anyway.
       if (!RULE_TABLES.some(isFull)) this.#options.reclassify();
       const full = TABLES.find(isFull);
       if (!full) return;
-      if (full !== 'classes' || !this.#separate(slots, tried)) this.#relieve(slots, full);
+      if (full === 'classes' && moves > 0) moves = this.#separate(slots) ? moves - 1 : 0;
+      else this.#relieve(slots, full);
     }
   }
 
   /**
-   * Moves the owner that has the most rows through others' terms to the other side, if those are
-   * most of its rows. Each owner is tried once. Returns whether that made room.
+   * Moves the namespaces that have most of their rows through others' terms to the other side: all
+   * of them, or else the one that has the most such rows. Returns whether that made room.
    */
-  #separate(slots: readonly Slot[], tried: Set<string>): boolean {
+  #separate(slots: readonly Slot[]): boolean {
     const { sides, reclassify } = this.#options;
-    const [most] = [...matchersByOwner(slots)]
-      .filter(([name]) => !tried.has(name))
-      .map(([name, matchers]) => ({ name, matchers, ...sides.rowsOf(matchers) }))
+    const split = [...matchersByOwner(slots).values()]
+      .map((matchers) => ({ matchers, ...sides.rowsOf(matchers) }))
       .filter(({ rows, alone }) => rows > 2 * alone)
       .sort((a, b) => b.rows - b.alone - (a.rows - a.alone));
-    if (!most) return false;
-    tried.add(most.name);
-    return sides.tryMove(most.matchers, reclassify);
+    const move = (owners: typeof split): boolean =>
+      sides.tryMove(new Set(owners.flatMap(({ matchers }) => [...matchers])), reclassify);
+    return (split.length > 1 && move(split)) || (split.length > 0 && move(split.slice(0, 1)));
   }
 
   /**

@@ -51,7 +51,9 @@ static long gc_inbound_flow(void *table, const struct flow_key *key, const struc
 {
 	struct inbound_fill *fill = inbound_fill_get();
 
-	if (flow_is_expired(key, flow, *now))
+	/* A row that began midstream may have missed the flow's end. A later packet restores it. */
+	if (flow_is_expired(key, flow, *now) ||
+	    (flow->is_midstream && (__s64)(*now - flow->seen_at) >= TIMEOUT_TRANSIENT * SECOND))
 		bpf_map_delete_elem(table, key);
 	else if (fill)
 		fill->rows.next_released--;

@@ -103,7 +103,7 @@ __noinline int inbound_track(const struct flow_key *key, const struct packet *pa
 
 	if (!key || !packet || !fill)
 		return 0;
-	flow.is_midstream = packet->role == ROLE_DATA;
+	flow.is_midstream = packet->role != ROLE_OPEN && packet->role != ROLE_ACCEPT;
 	ct_begin(&flow, packet, direction);
 	bpf_map_update_elem(&inbound, key, &flow, BPF_ANY);
 	__sync_fetch_and_add(&fill->rows.charged, 1);

@@ -102,7 +102,9 @@ static __always_inline enum reason node_filter_flow(const struct flow_key *key,
 	if (reason_drops(reason) || packet->role == ROLE_ICMP_ERROR ||
 	    packet->role == ROLE_ICMP_OTHER)
 		return reason;
-	if (!flow) {
+	if (flow) {
+		flow_advance(key, flow, packet, DIRECTION_INGRESS);
+	} else {
 		inbound_track(key, packet, DIRECTION_INGRESS);
 		flow = bpf_map_lookup_elem(&inbound, key);
 	}

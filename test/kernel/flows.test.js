@@ -1,10 +1,10 @@
 // The life of a flow in conntrack, with BPF_PROG_TEST_RUN.
 import { gcFlows } from '../../dist/dataplane/bpf/load.js';
 import { flowState } from '../../dist/dataplane/inspect/flow-state.js';
-import { UPLINK } from '../../dist/demo/network.js';
+import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
 import { frame, icmp, sctp, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
-import { addressesOf, block, isolating, pod } from '../support/objects.js';
+import { accessPolicy, addressesOf, block, isolating, node, pod } from '../support/objects.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 
 const [OWN] = addressesOf(1);
@@ -15,6 +15,7 @@ const CLIENT = [
 ];
 
 addSilentVeths(1);
+ip(undefined, addAddress('10.0.0.1', UPLINK));
 const rig = await Rig.create({ otherProtocols: 'deny', sizes: { conntrack: 1024 } });
 t.beforeEach(() => rig.apply(CLIENT));
 
@@ -22,6 +23,8 @@ const send = (inner) => rig.verdict('pod_egress_tc', 'pod1', frame(OWN, PEER, in
 const receive = (inner) => rig.verdict('pod_ingress_tc', 'pod1', frame(PEER, OWN, inner));
 const entryOf = async (port) =>
   (await rig.maps.conntrack.entries()).find(([key]) => key.localPort === port);
+const inboundEntryOf = async (port) =>
+  (await rig.maps.inbound.entries()).find(([key]) => key.remotePort === port);
 
 async function stateOf(port) {
   const [key, flow] = await entryOf(port);
@@ -185,13 +188,49 @@ t.test('the uplink sees an outside client close its connection', async (t) => {
       frame(OWN, PEER, tcp(80, port, TCP.FIN | TCP.ACK, { data: [1] })),
     ]);
     await rig.run('uplink_in_tc', UPLINK, [frame(PEER, OWN, tcp(port, 80, flags))]);
-    const rows = await rig.maps.inbound.entries();
-    const [key, flow] = rows.find(([{ remotePort }]) => remotePort === port);
+    const [key, flow] = await inboundEntryOf(port);
     return flowState(flow, key.protocol, process.hrtime.bigint()).state;
   };
   t.equal(await endedBy(7001, TCP.FIN | TCP.ACK), 'closed');
   t.equal(await endedBy(7002, TCP.RST), 'reset');
   t.equal(await endedBy(7003, TCP.ACK), 'closing');
+});
+
+t.test("it does so too if the node's rules must be evaluated for the FIN", async (t) => {
+  const rules = (port) =>
+    accessPolicy('nodes', {
+      subject: { nodes: {} },
+      ingress: { rules: [{ action: 'Allow', ports: [{ port: 22 }, { port }] }] },
+    });
+  const arrive = (flags) =>
+    rig.verdict('uplink_in_tc', UPLINK, frame(PEER, '10.0.0.1', tcp(7010, 22, flags)));
+  await rig.apply([node(1), rules(80)]);
+  t.equal(await arrive(TCP.SYN), 'pass allow_rule');
+  await rig.run('uplink_out_tc', UPLINK, [
+    frame('10.0.0.1', PEER, tcp(22, 7010, TCP.SYN | TCP.ACK)),
+    frame('10.0.0.1', PEER, tcp(22, 7010, TCP.FIN | TCP.ACK, { data: [1] })),
+  ]);
+  await rig.apply([node(1), rules(443)]);
+  t.equal(await arrive(TCP.FIN | TCP.ACK), 'pass allow_rule');
+  const [key, flow] = await inboundEntryOf(7010);
+  t.equal(flowState(flow, key.protocol, process.hrtime.bigint()).state, 'closed');
+});
+
+t.test('GC frees an idle inbound flow whose start was not seen, nor perhaps its end', async (t) => {
+  await rig.run('uplink_out_tc', UPLINK, [
+    frame(OWN, PEER, tcp(80, 7020, TCP.SYN | TCP.ACK)),
+    ...[7020, 7021].map((port) =>
+      frame(OWN, PEER, tcp(80, port, TCP.FIN | TCP.ACK, { data: [1] })),
+    ),
+  ]);
+  for (const port of [7020, 7021]) {
+    const [key, flow] = await inboundEntryOf(port);
+    const seenAt = BigInt.asUintN(64, flow.seenAt - 121n * 10n ** 9n);
+    await rig.maps.inbound.set([[key, { ...flow, seenAt }]]);
+  }
+  await gcFlows(rig);
+  t.ok(await inboundEntryOf(7020));
+  t.notOk(await inboundEntryOf(7021));
 });
 
 t.test('GC frees expired flows and those of removed pods, and keeps the rest', async (t) => {

@@ -201,7 +201,9 @@ if (SCALE >= 1) {
       (now) => isDeepStrictEqual(now, empty),
       FLOW_EXPIRY_TIMEOUT_MS,
     );
-    t.same(rows, empty, 'no flow is left');
+    const samples = {};
+    for (const name of FLOW_MAPS) samples[name] = (await maps[name].entries()).slice(0, 5);
+    t.same(rows, empty, 'no flow is left', { samples });
   });
 }
 

@@ -95,7 +95,7 @@ for (const [what, lose] of Object.entries({
       await enforces(t);
     });
     t.same(allPins(), INTACT);
-    t.equal(readlinkSync(join(PIN_DIR, 'v1')), `v${pins.version}`);
+    t.equal(readlinkSync(join(PIN_DIR, 'v1')), `v${pins.version}/maps/epoch`);
     t.ok((await metric('bitfence_repairs_total')) > before);
     t.match(bitfence(['detach', '--pin-dir', PIN_DIR]), { stderr: /an agent is running/ });
   });

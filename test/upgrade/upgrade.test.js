@@ -16,6 +16,7 @@ import { fileURLToPath } from 'node:url';
 
 import { addon } from '../../dist/dataplane/bpf/addon.js';
 import { flowKey } from '../../dist/dataplane/layout.js';
+import { HeldLinks } from '../../dist/dataplane/pins/held-links.js';
 import { OLD_FORMATS, PIN_VERSION } from '../../dist/dataplane/pins/pin-format.js';
 import { Pins } from '../../dist/dataplane/pins/pins.js';
 import { Agent, bitfence, PIN_DIR, until } from '../support/agent.js';
@@ -190,7 +191,7 @@ function objectsOf({ maps, links }) {
 
 async function expectNothingOld(t, old) {
   t.same(readdirSync(PIN_DIR).sort(), ['v1', CURRENT]);
-  t.equal(readlinkSync(join(PIN_DIR, 'v1')), CURRENT);
+  t.equal(readlinkSync(join(PIN_DIR, 'v1')), `${CURRENT}/maps/epoch`);
   const now = objectsOf(new Pins(PIN_DIR));
   // A netfilter link's name ends in a serial number.
   const hooksOf = ({ link }) => Object.keys(link).map((name) => name.replace(/-\d+$/, ''));
@@ -405,33 +406,37 @@ for (const format of FORMATS)
     await lab.check(t, [['pass', OUTSIDE[0], CLIENT[0], 'tcp/80']]);
   });
 
-t.test(
-  "the maps that the first release's detach leaves are not taken for live state",
-  async (t) => {
-    const agent = await Agent.start(objects('client'));
-    t.teardown(() => agent.remove());
-    await agent.process.stop();
-    t.equal(released(1, 'detach').status, 0);
-    // On a busy machine, an agent can take longer to start than netfilter remembers a datagram.
-    writeFileSync('/proc/sys/net/netfilter/nf_conntrack_udp_timeout', '600');
-    const talk = await lab.converse('udp', CLIENT[0], SERVER[0], { unconnected: true });
-    await agent.launch();
-    t.equal(await talk.answers(), 'pass', 'a flow from in between is imported');
-  },
-);
+t.test('maps whose links are gone are not taken for live state', async (t) => {
+  const agent = await Agent.start(objects('client'));
+  t.teardown(() => agent.remove());
+  await agent.process.stop();
+  const pins = new Pins(PIN_DIR);
+  const links = new HeldLinks(pins, pins.linkNames());
+  for (const name of pins.linkNames()) await links.remove(name);
+  // On a busy machine, an agent can take longer to start than netfilter remembers a datagram.
+  writeFileSync('/proc/sys/net/netfilter/nf_conntrack_udp_timeout', '600');
+  const talk = await lab.converse('udp', CLIENT[0], SERVER[0], { unconnected: true });
+  await agent.launch();
+  t.equal(await talk.answers(), 'pass', 'a flow from in between is imported');
+});
 
 const listing = () => execFileSync('find', [PIN_DIR, '-printf', '%i %p\n'], { encoding: 'utf8' });
 const isolation = (expected) => [[expected, OUTSIDE[0], CLIENT[0], 'tcp/80']];
 
 for (const format of FORMATS)
-  t.test(`the way back to v${format} is to detach, with either release`, async (t) => {
+  t.test(`the way back to v${format} is to detach`, async (t) => {
     const agent = await startReleased(t, format);
-    for (const detach of [() => agent.text('detach'), () => released(format, 'detach')]) {
+    const ours = () => agent.text('detach');
+    const theirs = () => released(format, 'detach');
+    // The first format's releases know no other, so their `detach` fails, as their agent does.
+    for (const detach of format === 1 ? [ours] : [ours, theirs]) {
       await agent.process.stop();
       await agent.launch();
       await agent.process.stop();
       const before = listing();
-      t.match(released(format, ...agentCommand(agent)), { status: 2, stderr: /"bitfence detach"/ });
+      const stderr = format === 1 ? /ENOTDIR.*v1\/maps/ : /"bitfence detach"/;
+      for (const command of [agentCommand(agent), ...(format === 1 ? [['detach']] : [])])
+        t.match(released(format, ...command), { status: /^[1-9]/, stderr }, command[0]);
       t.equal(listing(), before, 'the earlier release changes nothing');
       await lab.check(t, isolation('drop'));
       detach();

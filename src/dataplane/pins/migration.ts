@@ -14,7 +14,7 @@
  */
 import { existsSync } from 'node:fs';
 import { rename, rm, symlink } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { join, relative } from 'node:path';
 
 import type { Logger } from 'pino';
 
@@ -209,15 +209,15 @@ async function enterAuditMode(pins: Pins): Promise<void> {
 }
 
 /**
- * An agent of format v1 looks for no other folder, and would attach beside the pins in force. Through
- * this link it finds maps of the wrong size instead, and refuses to start. Its `detach` finds
- * the links, and ends enforcement; the maps stay until the next agent of this format discards them.
+ * A release of format v1 looks for no other folder, and its agent would attach beside the pins in
+ * force. This link leads to a map, so that release cannot make its folders, and exits. A link to the
+ * whole folder would show every pin twice to a tool that walks the root.
  */
 async function shutOutV1Agents(pins: Pins): Promise<void> {
   const { folder } = new Pins(pins.root, 1);
   if (existsSync(folder)) return;
   await rm(folder, { force: true });
-  await symlink(basename(pins.folder), folder);
+  await symlink(relative(pins.root, join(pins.maps, MAPS.epoch.name)), folder);
 }
 
 async function withMaps<Result>(

@@ -131,6 +131,7 @@ await t.test('a link can replace its program, and detach from its interface', as
     native.linkNetfilter(programs.service_netfilter, NFPROTO_IPV4, NF_INET_LOCAL_IN, 7);
   const taken = await hook();
   await t.rejects(hook(), { code: 'EBUSY' });
+  t.equal(await native.netfilterPriority(taken), 7);
   closeSync(taken);
 });
 

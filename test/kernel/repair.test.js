@@ -188,7 +188,8 @@ t.test('a flow that got in during a gap is cut though its server keeps sending',
         map[method] = (rows) => write(rows).then(() => talk.answers());
       }
     }
-    const rows = () => maps.outbound.entries(({ localPort }) => localPort === talk.port);
+    const rows = async () =>
+      (await maps.outbound.keys()).filter(({ localPort }) => localPort === talk.port);
     t.equal((await rows()).length, 1, 'the answer was taken for an outbound flow');
     await importFlows(maps, [], [parseAddress('10.0.0.1')], new Set([ON_UPLINKS]));
     t.same(await rows(), []);

@@ -5,6 +5,8 @@ import { encodeAll, type MapLayout, type ValueOf } from './codec.js';
 
 const BPF_F_LOCK = 4;
 
+type KeyTest = (keys: Buffer, at: number) => boolean;
+
 export type KeyOf<Name extends MapName> = ValueOf<(typeof MAPS)[Name]['key']>;
 export type RowOf<Name extends MapName> = ValueOf<(typeof MAPS)[Name]['value']>;
 /** Only the process that loaded the programs has the scratch maps. */
@@ -63,7 +65,8 @@ export class BpfMap<Key, Value> {
     return (await this.#dump(() => undefined)).map(([key]) => key);
   }
 
-  async entries(where?: (key: Key) => boolean): Promise<[Key, Value][]> {
+  /** `where` tests a key's bytes, because decoding every key of a flow table takes seconds. */
+  async entries(where?: KeyTest): Promise<[Key, Value][]> {
     return this.#dump((bytes, at) => this.layout.value.read(bytes, at), where);
   }
 
@@ -77,14 +80,15 @@ export class BpfMap<Key, Value> {
 
   async #dump<Read>(
     read: (bytes: Buffer, at: number) => Read,
-    where?: (key: Key) => boolean,
+    where?: KeyTest,
   ): Promise<[Key, Read][]> {
     const { keys, values } = await addon().mapDump(this.fd);
     const { key: codec } = this.layout;
     const rows: [Key, Read][] = [];
     for (let index = 0; index < keys.length / codec.size; index++) {
-      const key = codec.read(keys, index * codec.size);
-      if (where?.(key) ?? true) rows.push([key, read(values, index * this.info.valueStride)]);
+      const at = index * codec.size;
+      if (where?.(keys, at) ?? true)
+        rows.push([codec.read(keys, at), read(values, index * this.info.valueStride)]);
     }
     return rows;
   }

@@ -5,11 +5,12 @@
 import type { Direction } from '../../model/kinds/network-policy.js';
 import { type Address, addressKey } from '../../net/address.js';
 import { hasHandshake } from '../../net/protocol.js';
+import { u32 } from '../bpf/codec.js';
 import type { KeyOf, Maps, RowOf } from '../bpf/map.js';
 import { type Endpoint, ownAddresses } from '../host/discovery.js';
 import { readConnections, type Tuple } from '../host/netfilter-conntrack.js';
 import { flowState } from '../inspect/flow-state.js';
-import { flow } from '../layout.js';
+import { flow, flowKey } from '../layout.js';
 
 const NEW_FLOW = flow.read(Buffer.alloc(flow.size), 0);
 /** `inbound` comes first: until a flow is there, each of the server's datagrams looks outbound. */
@@ -34,11 +35,13 @@ export async function importFlows(
   nodeAddresses: readonly Address[],
   ifindexes?: ReadonlySet<number>,
 ): Promise<void> {
-  const isInScope = ({ ifindex }: Key): boolean => ifindexes?.has(ifindex) ?? true;
+  const isInScope = (ifindex: number): boolean => ifindexes?.has(ifindex) ?? true;
+  const where = (keys: Buffer, at: number): boolean =>
+    isInScope(u32.read(keys, at + flowKey.offsets.ifindex));
   // Read before netfilter's table, so that a flow that opens meanwhile is not taken for a guess.
-  const tracked = await Promise.all(TABLES.map((name) => maps[name].entries(isInScope)));
+  const tracked = await Promise.all(TABLES.map((name) => maps[name].entries(where)));
   const rows = await readRows(maps, endpoints, nodeAddresses);
-  const inScope = (name: keyof Rows): Row[] => rows[name].filter(([key]) => isInScope(key));
+  const inScope = (name: keyof Rows): Row[] => rows[name].filter(([key]) => isInScope(key.ifindex));
 
   for (const [index, name] of TABLES.entries()) {
     const missing = new Map(inScope(name).map((row) => [textOf(row[0]), row]));
@@ -52,8 +55,7 @@ export async function importFlows(
     await maps[name].delete(guessed);
     await maps[name].set([...missing.values()]);
   }
-  if (ifindexes?.has(ON_UPLINKS) ?? true)
-    await maps.installedAt.set([[0, process.hrtime.bigint()]]);
+  if (isInScope(ON_UPLINKS)) await maps.installedAt.set([[0, process.hrtime.bigint()]]);
 }
 
 function textOf({ local, remote, ifindex, localPort, remotePort, protocol }: Key): string {

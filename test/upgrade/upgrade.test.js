@@ -436,7 +436,7 @@ for (const format of FORMATS)
       const before = listing();
       const stderr = format === 1 ? /ENOTDIR.*v1\/maps/ : /"bitfence detach"/;
       for (const command of [agentCommand(agent), ...(format === 1 ? [['detach']] : [])])
-        t.match(released(format, ...command), { status: /^[1-9]/, stderr }, command[0]);
+        t.match(released(format, ...command), { status: 2, stderr }, command[0]);
       t.equal(listing(), before, 'the earlier release changes nothing');
       await lab.check(t, isolation('drop'));
       detach();

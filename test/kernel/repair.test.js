@@ -277,6 +277,19 @@ t.test('a repair leaves the rows of flows that are older than the gap as they ar
   for (const talk of talks) t.equal(await talk.answers(), 'pass', talk.name);
 });
 
+t.test('an import corrects a row whose opener the programs had to guess', async (t) => {
+  const talk = await lab.converse('tcp', OUTSIDE, OTHER);
+  const maps = pins.open();
+  const row = async () =>
+    (await maps.inbound.entries()).find(([{ localPort }]) => localPort === talk.port);
+  await maps.inbound.delete([(await row())[0]]);
+  await talk.asks();
+  await talk.answers();
+  t.match((await row())[1], { isMidstream: true, answered: true });
+  await importFlows(maps, [], [parseAddress(OTHER)], new Set([ON_UPLINKS]));
+  t.match((await row())[1], { isMidstream: false, opened: 'ingress' });
+});
+
 t.test('detach still removes everything', async (t) => {
   await agent.remove();
   t.notOk(existsSync(PIN_DIR));

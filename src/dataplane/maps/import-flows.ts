@@ -38,12 +38,16 @@ export async function importFlows(
   const isInScope = (ifindex: number): boolean => ifindexes?.has(ifindex) ?? true;
   const where = (keys: Buffer, at: number): boolean =>
     isInScope(u32.read(keys, at + flowKey.offsets.ifindex));
+  const tables = TABLES.filter((name) => name === 'conntrack' || isInScope(ON_UPLINKS));
+  // The uplinks do not track flows within the cluster, and so would never see these end.
+  const isOnUplinks = (address: Address): boolean =>
+    isInScope(ON_UPLINKS) && !maps.peers.get(address);
   // Read before netfilter's table, so that a flow that opens meanwhile is not taken for a guess.
-  const tracked = await Promise.all(TABLES.map((name) => maps[name].entries(where)));
-  const rows = await readRows(maps, endpoints, nodeAddresses);
+  const tracked = await Promise.all(tables.map((name) => maps[name].entries(where)));
+  const rows = await readRows(endpoints, nodeAddresses, isOnUplinks);
   const inScope = (name: keyof Rows): Row[] => rows[name].filter(([key]) => isInScope(key.ifindex));
 
-  for (const [index, name] of TABLES.entries()) {
+  for (const [index, name] of tables.entries()) {
     const missing = new Map(inScope(name).map((row) => [textOf(row[0]), row]));
     const guessed = name === 'outbound' ? inScope('inbound').map(([key]) => key) : [];
     for (const [key, flow] of tracked[index] ?? []) {
@@ -66,6 +70,7 @@ function textOf({ local, remote, ifindex, localPort, remotePort, protocol }: Key
 function agrees(tracked: Flow, imported: Flow, protocol: number): boolean {
   const state = flowState(tracked, protocol, imported.seenAt)?.state;
   return (
+    !(tracked.isMidstream && hasHandshake(protocol)) &&
     tracked.opened === imported.opened &&
     tracked.endpoint === imported.endpoint &&
     tracked.isDnat === imported.isDnat &&
@@ -80,14 +85,15 @@ function agrees(tracked: Flow, imported: Flow, protocol: number): boolean {
  */
 export async function importServiceFlows(maps: Maps, pods: readonly Endpoint[]): Promise<void> {
   if (pods.length === 0) return;
-  const { conntrack } = await readRows(maps, pods, []);
+  const { conntrack } = await readRows(pods, [], () => false);
   await maps.conntrack.set(conntrack.filter(([, row]) => row.isDnat && row.answered));
 }
 
+/** A flow gets a row for the uplinks only if its remote address passes `isOnUplinks`. */
 async function readRows(
-  maps: Maps,
   endpoints: readonly Endpoint[],
   nodeAddresses: readonly Address[],
+  isOnUplinks: (remote: Address) => boolean,
 ): Promise<Rows> {
   const node = new Set(nodeAddresses.map(addressKey));
   const pods = new Map(
@@ -131,9 +137,8 @@ async function readRows(
     if (client) rows.conntrack.push(rowOf(original, 'egress', client));
     if (server) rows.conntrack.push(rowOf(reply, 'ingress', server));
 
-    // The uplinks do not track flows within the cluster, and so would never see these end.
     const remote = [original, reply].find((sent) => !isLocal(sent));
-    if (!remote || maps.peers.get(remote.source)) continue;
+    if (!remote || !isOnUplinks(remote.source)) continue;
     // An uplink sees the same tuple as the remote end does.
     if (remote === original) rows.inbound.push(rowOf(reversed(original), 'ingress'));
     else {

@@ -170,25 +170,45 @@ t.test('apps that wait for one longer list come back together', async (t) => {
 });
 
 /** Selectors of one shape, in any namespace, so that one namespace's can split another's pods. */
-const allBut = (values) => ({
+const withLabel = (key, operator, values) => ({
   namespaceSelector: {},
-  podSelector: { matchExpressions: [{ key: 'app', operator: 'NotIn', values }] },
+  podSelector: { matchExpressions: [{ key, operator, values }] },
 });
+const allBut = (values, key = 'app') => withLabel(key, 'NotIn', values);
 const NAMES = range(200).map((n) => `peer-${n}`);
-const MANY_PEERS = NAMES.map((name, n) => remote(`peers/${name}`, n));
+const MANY_PEERS = NAMES.map((name, n) =>
+  remote(`peers/${name}`, n, { labels: { app: name, tier: name } }),
+);
 /** These cases are sized for one draw, whatever the seed. */
-const coin = seeded(1);
-const splitting = (namespace, rules, n = 0) =>
-  guarded(`${namespace}/splitter`, `10.3.0.${n}`, {
-    ingress: range(rules).map(() => ({ from: [allBut(NAMES.filter(() => coin() < 0.5))] })),
+let coin = seeded(1);
+const splitting = (namespace, rules, n = 0, key) =>
+  guarded(`${namespace}/splitter-${n}`, `10.3.0.${n}`, {
+    ingress: range(rules).map(() => ({
+      from: [
+        allBut(
+          NAMES.filter(() => coin() < 0.5),
+          key,
+        ),
+      ],
+    })),
   });
-const wide = (namespace, apps, group = 0) =>
+const wide = (namespace, apps, group = 0, key) =>
   range(apps).flatMap((n) =>
     guarded(`${namespace}/app-${n}`, `10.4.${group}.${n}`, {
-      ingress: [{ from: [allBut(['nobody'])] }],
+      ingress: [{ from: [allBut(['nobody'], key)] }],
     }),
   );
 
+/** Apps with a rule for each group of `size` of the first 40 peers. */
+const selecting = (namespace, group, apps, size) => {
+  const ingress = range(40 / size).map((n) => {
+    const values = NAMES.slice(n * size, (n + 1) * size);
+    return { from: [withLabel('app', 'In', values)], ports: [tcp(80)] };
+  });
+  return range(apps).flatMap((n) =>
+    guarded(`${namespace}/app-${n}`, `10.4.${group}.${n}`, { ingress }),
+  );
+};
 const CROSSINGS = {
   "splits the pods of another's selector": [3000, wide('modest', 30), splitting('greedy', 48)],
   "selects the pods that another's selectors split": [
@@ -206,13 +226,20 @@ const CROSSINGS = {
     wide('modest', 30),
     [...splitting('greedy', 48), ...wide('greedy', 1, 9)],
   ],
+  "doubles the rows of another's selectors": [
+    1100,
+    selecting('modest', 0, 20, 2),
+    selecting('greedy', 1, 17, 1),
+  ],
   'splits with accomplices': [
     2000,
     wide('modest', 30),
     range(6).flatMap((n) => splitting(`greedy-${n}`, 8, n)),
+    // These six do not fit even by themselves.
+    / of greedy-/,
   ],
 };
-for (const [what, [classes, modest, greedy]] of Object.entries(CROSSINGS)) {
+for (const [what, [classes, modest, greedy, refused]] of Object.entries(CROSSINGS)) {
   t.test(`a namespace that ${what} takes no room from it`, async (t) => {
     const all = [...MANY_PEERS, ...modest, ...greedy];
     const roomy = new Compiling();
@@ -227,18 +254,66 @@ for (const [what, [classes, modest, greedy]] of Object.entries(CROSSINGS)) {
           range(200).map((n) => of.allows(`${namespace}/${name}`, 'ingress', `10.8.0.${n}`, 80)),
         );
     node.apply([...MANY_PEERS, ...modest]);
-    const ofOthers = ({ problems }) =>
-      problems.filter(({ message }) => !/ of greedy/.test(message));
-    t.same(ofOthers(node.apply(all)), []);
+    const unexpected = ({ problems }) => problems.filter(({ message }) => !refused?.test(message));
+    t.same(unexpected(node.apply(all)), []);
     t.equal(verdicts(node).join(), verdicts(roomy).join());
     t.notOk(writes(node.apply([remote('peers/late', 250)], 'event')).ruleSets);
     node.restart();
-    t.same(ofOthers(node.apply([], 'event')), [], 'nor after a restart');
+    t.same(unexpected(node.apply([], 'event')), [], 'nor after a restart');
     t.equal(verdicts(node).join(), verdicts(roomy).join());
     node.apply([]);
     t.same(node.rows, new Compiling().rows);
   });
 }
+
+t.test('a namespace that has changed sides cannot split the side that it left', async (t) => {
+  coin = seeded(1);
+  const node = new Compiling({ classes: 6000 });
+  node.apply([...MANY_PEERS, ...wide('modest', 60), ...splitting('other', 24, 9, 'tier')]);
+  const first = [...wide('greedy', 120, 1, 'tier'), ...splitting('greedy', 40, 1)];
+  t.same(node.apply(first, 'first').problems, []);
+  const { problems } = node.apply(splitting('greedy', 40, 2), 'second');
+  t.same(
+    problems.filter(({ message }) => !/ of greedy.*namespace greedy/.test(message)),
+    [],
+  );
+  t.ok(range(60).every((n) => node.allows(`modest/app-${n}`, 'ingress', '10.8.0.5', 80)));
+});
+
+t.test(
+  'rules come back after the cluster-wide policy that split their pods has gone',
+  async (t) => {
+    const allowing = (namespace, groups) =>
+      accessPolicy(namespace, {
+        subject: { workloads: { matchLabels: { 'k8s:ns': namespace } } },
+        ingress: {
+          defaultAction: 'Next',
+          rules: groups.map((values) => ({
+            action: 'Allow',
+            peers: [
+              {
+                workloads: { matchExpressions: [{ key: 'k8s:label:app', operator: 'In', values }] },
+              },
+            ],
+          })),
+        },
+      });
+    const pairs = range(60).map((n) => NAMES.slice(2 * n, 2 * n + 2));
+    const halves = pairs.slice(0, 50).map(([name]) => [name]);
+    const node = new Compiling({ classes: 105 });
+    node.apply([
+      ...MANY_PEERS,
+      ...guarded('one/app', '10.4.0.1', { ingress: [] }),
+      ...guarded('two/app', '10.4.0.2', { ingress: [] }),
+      allowing('one', pairs),
+    ]);
+    t.match(node.apply([allowing('two', halves)], 'split').problems, [{ message: /one\/app/ }]);
+    node.apply([], 'split');
+    node.now += 30_000;
+    t.same(node.apply([], 'nothing').problems, []);
+    t.ok(node.allows('one/app', 'ingress', '10.8.0.119', 80));
+  },
+);
 
 t.test('namespaces that change sides keep their verdicts, through any edits', async (t) => {
   const KEYS = ['a', 'b', 'c'];

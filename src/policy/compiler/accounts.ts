@@ -1,7 +1,7 @@
 /** Counts the rows that a namespace takes in a table, and those that refused rules would need. */
-import { getOrCreate, groupBy } from '../../model/multimap.js';
+import { groupBy } from '../../model/multimap.js';
 import type { TableName } from './blocks.js';
-import type { Matcher, RuleSet } from './rule-set.js';
+import type { RuleSet } from './rule-set.js';
 import type { Shortage, Slot } from './slot.js';
 import type { Charge, Tables } from './tables.js';
 
@@ -21,15 +21,6 @@ export interface Wish {
 
 export const ownerOf = ({ subject }: Slot): string =>
   subject.kind === 'Pod' ? subject.namespace : '';
-
-/** The matchers in use, by namespace. Those of cluster-wide policies belong to none. */
-export function matchersByOwner(slots: readonly Slot[]): Map<string, Set<Matcher>> {
-  const owners = new Map<string, Set<Matcher>>();
-  for (const slot of slots)
-    for (const matcher of slot.set.matchers)
-      getOrCreate(owners, matcher.isClusterWide ? '' : ownerOf(slot), () => new Set()).add(matcher);
-  return owners;
-}
 
 export class Accounts {
   readonly #tables: Tables;

@@ -85,7 +85,7 @@ export class Compiler {
     this.#classes.markChanged(changes);
     this.#reassign(changes, subjects);
     const slots = [...this.#subjects.values()].flatMap(({ ingress, egress }) => [ingress, egress]);
-    if (changes.some(canRemovePeers)) this.#room.notePeerChange();
+    if (changes.some(canFreeClassRows)) this.#room.notePeerChange();
     this.#room.share(slots);
 
     const retained = new Set<RuleSet>();
@@ -144,11 +144,9 @@ export class Compiler {
   }
 }
 
-function canRemovePeers({ before, after }: Change): boolean {
-  return (
-    (before ?? after)?.kind === 'Namespace' ||
-    ['Pod', 'Node', 'Service', 'NetworkPolicy'].includes(before?.kind ?? '')
-  );
+/** A new object can only add rows, unless it is a Namespace, whose labels its pods then take on. */
+function canFreeClassRows({ before, after }: Change): boolean {
+  return before !== undefined || after?.kind === 'Namespace';
 }
 
 /** Which subjects must be lowered again. Only ordered policies select by namespace or Service. */

@@ -1,7 +1,7 @@
 /** Decides whose rules give way when a table is full, and when they come back. */
 import { groupBy } from '../../model/multimap.js';
 import { isAudited } from '../rules.js';
-import { type Account, Accounts, matchersByOwner, ownerOf, type Wish } from './accounts.js';
+import { type Account, Accounts, ownerOf, type Wish } from './accounts.js';
 import { type Capacities, mapName, RULE_TABLES, type TableName } from './blocks.js';
 import type { Sides } from './sides.js';
 import type { Shortage, Slot } from './slot.js';
@@ -42,7 +42,7 @@ export class Room {
     this.#accounts = new Accounts(options.tables);
   }
 
-  /** Call when a peer goes or changes, after which a refused rule set may need fewer rows. */
+  /** Call when a peer or a selector goes or changes, after which a refused rule set may need fewer rows. */
   notePeerChange(): void {
     this.#peersChangedAt = this.#options.now();
   }
@@ -61,30 +61,16 @@ export class Room {
   }
 
   #fit(slots: readonly Slot[]): void {
+    const { sides, reclassify } = this.#options;
     const isFull = (table: TableName): boolean => this.#freeIn(table) < 0;
     for (let moves = MAX_MOVES; ;) {
       // No pod is classified for rules that another table refuses anyway.
-      if (!RULE_TABLES.some(isFull)) this.#options.reclassify();
+      if (!RULE_TABLES.some(isFull)) reclassify();
       const full = TABLES.find(isFull);
       if (!full) return;
-      if (full === 'classes' && moves > 0) moves = this.#separate(slots) ? moves - 1 : 0;
+      if (full === 'classes' && moves > 0) moves = sides.separate(reclassify) ? moves - 1 : 0;
       else this.#relieve(slots, full);
     }
-  }
-
-  /**
-   * Moves the namespaces that have most of their rows through others' terms to the other side: all
-   * of them, or else the one that has the most such rows. Returns whether that made room.
-   */
-  #separate(slots: readonly Slot[]): boolean {
-    const { sides, reclassify } = this.#options;
-    const split = [...matchersByOwner(slots).values()]
-      .map((matchers) => ({ matchers, ...sides.rowsOf(matchers) }))
-      .filter(({ rows, alone }) => rows > 2 * alone)
-      .sort((a, b) => b.rows - b.alone - (a.rows - a.alone));
-    const move = (owners: typeof split): boolean =>
-      sides.tryMove(new Set(owners.flatMap(({ matchers }) => [...matchers])), reclassify);
-    return (split.length > 1 && move(split)) || (split.length > 0 && move(split.slice(0, 1)));
   }
 
   /**

@@ -88,7 +88,9 @@ export class RuleSetPool {
   #compile(list: RuleList): RuleSet {
     const { rules } = list;
     const id = this.#options.nextId();
-    const isClusterWide = list.isolatedBy.length + list.auditedBy.length === 0;
+    // A policy's key is "NetworkPolicy NAMESPACE/NAME".
+    const namespace = (list.isolatedBy[0] ?? list.auditedBy[0])?.split(/[ /]/)[1];
+    const isClusterWide = namespace === undefined;
     const [peers, ports] = [this.#share(rules, 'peers'), this.#share(rules, 'ports')];
     const cidrs = cidrRows(rules.map((rule, bit) => (peers.entries.has(bit) ? [] : peersOf(rule))));
     const numbers = portRows(
@@ -96,7 +98,7 @@ export class RuleSetPool {
     );
     const countries = countryRows(rules);
     const classes = [...countries, ...failClosedRows(rules), ...peers.classes, ...ports.classes];
-    const matchers = this.#matchersOf(rules, { id, isClusterWide });
+    const matchers = this.#matchersOf(rules, { id, namespace });
 
     const own: Block[] = [
       blockOf('ruleSets', id, [id], () => set),
@@ -130,16 +132,16 @@ export class RuleSetPool {
   }
 
   /** The upper tiers come first, so their rules have the same bits in every rule set. */
-  #matchersOf(rules: readonly Rule[], own: Pick<Matcher, 'id' | 'isClusterWide'>): Matcher[] {
+  #matchersOf(rules: readonly Rule[], own: Pick<Matcher, 'id' | 'namespace'>): Matcher[] {
     const all = [...rules.entries()];
     const upper = all.filter(([, rule]) => isUpperTier(rule));
     const keys = upper.flatMap(([bit, rule]) =>
       termsIn(peersOf(rule)).map(({ key }) => `${bit} ${key}`),
     );
     // Without NetworkPolicy, the pods share the whole rule set anyway.
-    if (own.isClusterWide || keys.length <= MANY_TERMS) return [matcherOf(own, all, all)];
+    if (own.namespace === undefined || keys.length <= MANY_TERMS) return [matcherOf(own, all, all)];
     const shared = getOrCreate(this.#matchers, digest(keys), () =>
-      matcherOf({ id: this.#options.nextId(), isClusterWide: true }, upper, []),
+      matcherOf({ id: this.#options.nextId(), namespace: undefined }, upper, []),
     );
     return [matcherOf(own, all.slice(upper.length), all), shared];
   }

@@ -17,7 +17,8 @@ export interface Matcher {
   readonly portNames: readonly string[];
   /** By the key of a term or of a port name. */
   readonly rules: ReadonlyMap<string, Bitmap>;
-  readonly isClusterWide: boolean;
+  /** That of its NetworkPolicies. Undefined if it has only cluster-wide rules. */
+  readonly namespace: string | undefined;
 }
 
 /** A rule list compiled as far as it can be without knowing any pod. Replicas share one. */
@@ -66,7 +67,7 @@ function addBit<Key>(bitmaps: Map<Key, Bitmap>, key: Key, bit: number): void {
 
 /** Matches the selectors of the rules in `byTerm`, and the port names of those in `byName`. */
 export function matcherOf(
-  { id, isClusterWide }: Pick<Matcher, 'id' | 'isClusterWide'>,
+  { id, namespace }: Pick<Matcher, 'id' | 'namespace'>,
   byTerm: readonly Numbered[],
   byName: readonly Numbered[],
 ): Matcher {
@@ -84,7 +85,7 @@ export function matcherOf(
       addBit(rules, key, bit);
     }
   }
-  return { id, isClusterWide, terms: [...terms.values()], portNames: [...portNames], rules };
+  return { id, namespace, terms: [...terms.values()], portNames: [...portNames], rules };
 }
 
 export function countryRows(rules: readonly Rule[]): ClassRow[] {

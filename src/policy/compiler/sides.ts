@@ -4,9 +4,9 @@
  * All namespaces' terms divide the pods into parts together. If one namespace splits a group of pods
  * 1,000 ways, and 100 matchers of another select that group, those matchers get 100,000 rows, and
  * neither namespace alone is the cause. So there are two sides, whose terms never share a part. Every
- * matcher starts on the common side, and changes sides only if the table is full.
+ * namespace starts on the common side, and changes sides only if the table is full.
  */
-import { getOrCreate } from '../../model/multimap.js';
+import { getOrCreate, Multimap } from '../../model/multimap.js';
 import { memoize } from '../memoize.js';
 import type { ClassRows } from './class-rows.js';
 import type { Matcher } from './rule-set.js';
@@ -25,7 +25,10 @@ const setApart = memoize((matcher: Matcher): Matcher => {
 export class Sides {
   readonly #classRows: ClassRows;
   readonly #refTerms: (matcher: Matcher, step: 1 | -1) => void;
-  readonly #apart = new WeakSet<Matcher>();
+  /** The matchers in use, by namespace. Those of cluster-wide policies are under the empty name. */
+  readonly #matchers = new Multimap<Matcher>();
+  /** A namespace is wholly on one side, or it could split the pods of both. */
+  readonly #apart = new Set<string>();
 
   constructor(classRows: ClassRows, refTerms: (matcher: Matcher, step: 1 | -1) => void) {
     this.#classRows = classRows;
@@ -34,13 +37,37 @@ export class Sides {
 
   /** Call when a matcher comes into use (1), or goes (-1). */
   ref(matcher: Matcher, step: 1 | -1): void {
-    const onSide = this.#onSide(matcher);
-    this.#classRows.refMatcher(matcher, onSide.rules, step);
-    this.#refTerms(onSide, step);
+    const { namespace = '' } = matcher;
+    this.#matchers[step > 0 ? 'add' : 'delete'](namespace, matcher);
+    this.#refOnSide(matcher, step);
+    if (this.#matchers.get(namespace).size === 0) this.#apart.delete(namespace);
   }
 
-  /** How many rows the matchers have, and how many they would if no other matcher were in use. */
-  rowsOf(matchers: ReadonlySet<Matcher>): { rows: number; alone: number } {
+  /**
+   * Moves namespaces that have rows through others' terms to the other side: those whose rows are
+   * multiplied the most, or else the one that has the most such rows. Returns whether that made room.
+   */
+  separate(reclassify: () => void): boolean {
+    const split = [...this.#matchers.names()]
+      .map((namespace) => ({ namespace, ...this.#rowsOf(namespace) }))
+      .filter(({ rows, alone }) => rows > alone)
+      .sort((a, b) => b.rows - b.alone - (a.rows - a.alone));
+    const highest = Math.max(...split.map(({ rows, alone }) => rows / alone));
+    // A namespace that splits the others is often split a little itself, and has to stay behind.
+    const worst = split.filter(({ rows, alone }) => (rows / alone) ** 2 > highest);
+    const move = (some: typeof split): boolean =>
+      some.length > 0 &&
+      this.#tryMove(
+        some.map(({ namespace }) => namespace),
+        reclassify,
+      );
+    const isSame = worst.length === 1 && worst[0] === split[0];
+    return move(worst) || (!isSame && move(split.slice(0, 1)));
+  }
+
+  /** How many rows a namespace has, and how many it would if no other matcher were in use. */
+  #rowsOf(namespace: string): { rows: number; alone: number } {
+    const matchers = this.#matchers.get(namespace);
     const groups = this.#groupParts(matchers);
     const count = { rows: 0, alone: 0 };
     for (const matcher of matchers) {
@@ -51,19 +78,14 @@ export class Sides {
     return count;
   }
 
-  /**
-   * Moves the matchers off the side on which they have more rows, and keeps them there only if the
-   * table then has fewer rows in all. Returns whether it did.
-   */
-  tryMove(matchers: ReadonlySet<Matcher>, reclassify: () => void): boolean {
-    const on = (isApart: boolean): Set<Matcher> =>
-      new Set([...matchers].filter((matcher) => this.#apart.has(matcher) === isApart));
-    const moving = on(this.rowsOf(on(true)).rows > this.rowsOf(on(false)).rows);
+  /** Keeps the namespaces on their other sides only if the table then has fewer rows in all. */
+  #tryMove(namespaces: readonly string[], reclassify: () => void): boolean {
     const move = (): void => {
-      for (const matcher of moving) {
-        this.ref(matcher, -1);
-        if (!this.#apart.delete(matcher)) this.#apart.add(matcher);
-        this.ref(matcher, 1);
+      for (const namespace of namespaces) {
+        const matchers = this.#matchers.get(namespace);
+        for (const matcher of matchers) this.#refOnSide(matcher, -1);
+        if (!this.#apart.delete(namespace)) this.#apart.add(namespace);
+        for (const matcher of matchers) this.#refOnSide(matcher, 1);
       }
       reclassify();
     };
@@ -74,8 +96,14 @@ export class Sides {
     return false;
   }
 
+  #refOnSide(matcher: Matcher, step: 1 | -1): void {
+    const onSide = this.#onSide(matcher);
+    this.#classRows.refMatcher(matcher, onSide.rules, step);
+    this.#refTerms(onSide, step);
+  }
+
   #onSide(matcher: Matcher): Matcher {
-    return this.#apart.has(matcher) ? setApart(matcher) : matcher;
+    return this.#apart.has(matcher.namespace ?? '') ? setApart(matcher) : matcher;
   }
 
   /** Numbers the parts, so that two have the same number if these matchers cannot tell them apart. */

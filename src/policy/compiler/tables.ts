@@ -46,7 +46,7 @@ export class Tables {
     const matchers = set.matchers.map((matcher) => ({
       key: matcherKey(matcher),
       size: this.classRows.rowsOf(matcher)?.size,
-      isClusterWide: matcher.isClusterWide,
+      isClusterWide: matcher.namespace === undefined,
     }));
     return [...blocks, ...matchers];
   }

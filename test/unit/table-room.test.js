@@ -280,6 +280,24 @@ t.test('a namespace that has changed sides cannot split the side that it left', 
   t.ok(range(60).every((n) => node.allows(`modest/app-${n}`, 'ingress', '10.8.0.5', 80)));
 });
 
+t.test('rules that gave way to two splitting namespaces come back without them', async (t) => {
+  coin = seeded(1);
+  const node = new Compiling({ classes: 1500 });
+  node.apply([...MANY_PEERS, ...wide('modest', 30)]);
+  const refusesOnlyGreedy = ({ problems }) =>
+    problems.length > 0 &&
+    problems.every(({ message }) => / of greedy.*namespace greedy/.test(message));
+  for (const n of [1, 2]) {
+    const name = `greedy-${n}`;
+    t.ok(refusesOnlyGreedy(node.apply([...splitting(name, 48, n), ...wide(name, 5, n)], name)));
+  }
+  node.apply([remote('peers/job', 250)], 'event');
+  node.apply([], 'event');
+  node.now += 30_000;
+  t.ok(refusesOnlyGreedy(node.apply([], 'nothing')), 'also when all are tried again');
+  t.ok(range(30).every((n) => node.allows(`modest/app-${n}`, 'ingress', '10.8.0.5', 80)));
+});
+
 t.test(
   'rules come back after the cluster-wide policy that split their pods has gone',
   async (t) => {

@@ -10,7 +10,7 @@ import type { Tables } from './tables.js';
 /** What a refused rule set needs in `classes` is known only by trying, which is done this often. */
 const RECOUNT_MS = 30_000;
 /** Restoring one rule set can displace another, and so make room for a third. */
-const MAX_PASSES = 3;
+const MAX_PASSES = 2;
 /** Each move between the sides reclassifies pods, so only this many come before the refusals. */
 const MAX_MOVES = 3;
 
@@ -50,8 +50,9 @@ export class Room {
   /** Makes every table fit, with as few refusals as it can find. */
   share(slots: readonly Slot[]): void {
     this.#fit(slots);
-    for (let pass = 0; pass < MAX_PASSES && this.#restore(slots, pass === 0); pass++)
-      this.#fit(slots);
+    let pass = 0;
+    for (; pass < MAX_PASSES && this.#restore(slots, slots, pass); pass++) this.#fit(slots);
+    if (pass === MAX_PASSES) this.#restoreInTurn(slots);
     for (const table of this.#contested(slots))
       this.#largest.set(table, this.#accounts.namespaces(slots, table)[0]?.rows ?? 0);
   }
@@ -60,7 +61,22 @@ export class Room {
     return this.#options.capacities[table] - this.#options.tables.sizeOf(table);
   }
 
-  #fit(slots: readonly Slot[]): void {
+  /**
+   * Rules that seem to fit can multiply another namespace's rows in `classes`, so that both are refused
+   * in every pass. In this last pass the namespaces come back one at a time, and displace no other.
+   */
+  #restoreInTurn(slots: readonly Slot[]): void {
+    const needOf = (wish: Wish): number => this.#accounts.needOf([wish], 'classes', slots);
+    const waiting = [...groupBy(slots, ownerOf)]
+      .map(([name, own]) => ({ name, own, need: Math.max(0, ...wishesOf(own).map(needOf)) }))
+      .filter(({ own }) => wishesOf(own).length > 0)
+      .sort((a, b) => a.need - b.need);
+    for (const { name, own } of waiting) {
+      if (this.#restore(slots, own, MAX_PASSES)) this.#fit(slots, name);
+    }
+  }
+
+  #fit(slots: readonly Slot[], newcomer?: string): void {
     const { sides, reclassify } = this.#options;
     const isFull = (table: TableName): boolean => this.#freeIn(table) < 0;
     for (let moves = MAX_MOVES; ;) {
@@ -69,15 +85,16 @@ export class Room {
       const full = TABLES.find(isFull);
       if (!full) return;
       if (full === 'classes' && moves > 0) moves = sides.separate(reclassify) ? moves - 1 : 0;
-      else this.#relieve(slots, full);
+      else this.#relieve(slots, full, newcomer);
     }
   }
 
   /**
    * Refuses some rules. Audited rules go first, because they must never cause a drop. Then go those
-   * of the largest namespace, unless the cluster-wide policies alone exceed the capacity.
+   * of the namespace `newcomer`, or else of the largest, unless the cluster-wide policies alone
+   * exceed the capacity.
    */
-  #relieve(slots: readonly Slot[], table: TableName): void {
+  #relieve(slots: readonly Slot[], table: TableName, newcomer?: string): void {
     const capacity = this.#options.capacities[table];
     const reason = `the ${mapName(table)} map is full (${capacity} rows)`;
     const audited = slots.filter(({ set }) => isAudited(set.list));
@@ -87,10 +104,15 @@ export class Room {
       return;
     }
     const cluster = this.#accounts.of('', slots, table, (charge) => charge.isClusterWide === true);
-    const [first, second] = this.#accounts.namespaces(slots, table);
+    const namespaces = this.#accounts.namespaces(slots, table);
+    const [first, second] = namespaces;
+    const added = namespaces.find(({ name }) => name === newcomer);
     if (cluster.rows > capacity || !first) {
       const cause = `${reason}, and the cluster-wide policies alone need more`;
       this.#shrink(cluster, table, cluster.rows - capacity, cause);
+    } else if (added && added !== first) {
+      const cause = `${reason}, and namespace ${added.name} needs more than is free`;
+      this.#shrink(added, table, 1, cause);
     } else {
       const cause = `${reason}, and namespace ${first.name} takes the most`;
       this.#shrink(first, table, first.rows - (second?.rows ?? 0), cause);
@@ -121,8 +143,8 @@ export class Room {
     }
   }
 
-  /** Brings back refused rules that may fit now. True if there were any. */
-  #restore(slots: readonly Slot[], isFirstPass: boolean): boolean {
+  /** Brings back those refused rules of `candidates` that may fit now. True if there were any. */
+  #restore(slots: readonly Slot[], candidates: readonly Slot[], pass: number): boolean {
     const { tables, now } = this.#options;
     const accounts = new Map(
       [...this.#contested(slots)].map((table) => [table, this.#accounts.namespaces(slots, table)]),
@@ -152,9 +174,9 @@ export class Room {
     };
 
     let hasRestored = false;
-    // Enforced rules take the room before audited ones.
-    for (const audited of [false, true]) {
-      const waiting = wishesOf(slots).filter(
+    // Enforced rules take the room before audited ones, also those of a namespace whose turn is later.
+    for (const audited of pass < MAX_PASSES ? [false, true] : [false]) {
+      const waiting = wishesOf(candidates).filter(
         ({ shortage: { set, table } }) =>
           isAudited(set.list) === audited && tables.hasChanged(table),
       );
@@ -170,12 +192,12 @@ export class Room {
         }
         hasRestored = true;
       }
-      for (const slot of slots) {
+      for (const slot of candidates) {
         const index = slot.refused.findIndex(
           ({ shortage }) =>
             shortage &&
             isAudited(shortage.set.list) === audited &&
-            (hasRoom(shortage) || (isFirstPass && (isDue(shortage) || isOutgrown(slot, shortage)))),
+            (hasRoom(shortage) || (pass === 0 && (isDue(shortage) || isOutgrown(slot, shortage)))),
         );
         if (index < 0) continue;
         slot.restore(index);

@@ -235,7 +235,13 @@ const TUNED = [
   '--map-size=conntrack=8192',
   '--map-size=outbound=8192',
 ];
-for (const [format, flags] of [...FORMATS.map((each) => [each, []]), [PREVIOUS, TUNED]]) {
+/** The pin format, the old agent's flags, the new one's further flags, and the rows of `outbound`. */
+const UPGRADES = [
+  ...FORMATS.filter((each) => each !== PREVIOUS).map((each) => [each, [], [], 262_144]),
+  [PREVIOUS, [], ['--map-size=outbound=300000'], 300_000],
+  [PREVIOUS, TUNED, [], 8192],
+];
+for (const [format, flags, newFlags, outbound] of UPGRADES) {
   t.test(
     `an upgrade from v${format} loses nothing and leaks nothing ${flags.join(' ')}`,
     async (t) => {
@@ -252,13 +258,16 @@ for (const [format, flags] of [...FORMATS.map((each) => [each, []]), [PREVIOUS, 
         );
       const before = {
         ids: ids(),
-        sizes: { ...capacities(), outbound: flags === TUNED ? 8192 : 262_144 },
+        sizes: { ...capacities(), outbound },
       };
       let dropped;
       await expectFlowsToLast(t, flows, async () => {
         await agent.process.stop();
         dropped = agent.count('geo_blocked');
-        await agent.launch(flags.filter((flag) => !flag.startsWith('--map-size')));
+        await agent.launch([
+          ...flags.filter((flag) => !flag.startsWith('--map-size')),
+          ...newFlags,
+        ]);
       });
       t.match(
         agent.process.log.join('\n'),

@@ -111,7 +111,8 @@ function loadBeside(source: Pins, pins: Pins, sizes: MapSizes): Promise<Loaded> 
     for (const name of SIZABLE_MAPS) {
       if (!old[name]) continue;
       const rows = capacityOf(old as Maps, name);
-      const grows = !sizes[name] && rows === OLD_FORMATS[source.version]?.[name]?.defaultRows;
+      const hasOldDefault = rows === OLD_FORMATS[source.version]?.[name]?.defaultRows;
+      const grows = hasOldDefault && (sizes[name] ?? Infinity) > rows;
       if (!grows) oldSizes[name] = rows;
     }
     return load(pins, oldSizes);

@@ -6,7 +6,16 @@ import t from 'tap';
 
 import { mapName } from '../../dist/policy/compiler/blocks.js';
 import { Compiling, range, writes } from '../support/compiling.js';
-import { accessPolicy, app, block, isolating, pod, policy, tcp } from '../support/objects.js';
+import {
+  accessPolicy,
+  app,
+  audited,
+  block,
+  isolating,
+  pod,
+  policy,
+  tcp,
+} from '../support/objects.js';
 import { seeded } from '../support/random.js';
 import { inCidr, podWith } from '../support/reference.js';
 import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
@@ -280,21 +289,21 @@ t.test('a namespace that has changed sides cannot split the side that it left', 
   t.ok(range(60).every((n) => node.allows(`modest/app-${n}`, 'ingress', '10.8.0.5', 80)));
 });
 
-t.test('rules that gave way to two splitting namespaces come back without them', async (t) => {
+t.test('rules that gave way to splitting rules come back without those', async (t) => {
   coin = seeded(1);
   const node = new Compiling({ classes: 1500 });
-  node.apply([...MANY_PEERS, ...wide('modest', 30)]);
-  const refusesOnlyGreedy = ({ problems }) =>
-    problems.length > 0 &&
-    problems.every(({ message }) => / of greedy.*namespace greedy/.test(message));
-  for (const n of [1, 2]) {
-    const name = `greedy-${n}`;
-    t.ok(refusesOnlyGreedy(node.apply([...splitting(name, 48, n), ...wide(name, 5, n)], name)));
-  }
+  const [trial, trialPolicy] = wide('trial', 1, 9);
+  node.apply([...MANY_PEERS, ...wide('modest', 30), trial, audited(trialPolicy)]);
+  const refused = ({ problems }) => problems.map(({ message }) => / of (\S+)/.exec(message)[1]);
+  const add = (n) =>
+    node.apply([...splitting(`greedy-${n}`, 48, n), ...wide(`greedy-${n}`, 20, n)], `greedy-${n}`);
+  const splitters = ['greedy-1/splitter-1', 'greedy-2/splitter-2'];
+  t.same(refused(add(1)), splitters.slice(0, 1));
+  t.same(refused(add(2)), splitters);
   node.apply([remote('peers/job', 250)], 'event');
   node.apply([], 'event');
   node.now += 30_000;
-  t.ok(refusesOnlyGreedy(node.apply([], 'nothing')), 'also when all are tried again');
+  t.same(refused(node.apply([], 'nothing')), splitters, 'also when all are tried again');
   t.ok(range(30).every((n) => node.allows(`modest/app-${n}`, 'ingress', '10.8.0.5', 80)));
 });
 

@@ -51,8 +51,8 @@ export class Room {
   share(slots: readonly Slot[]): void {
     this.#fit(slots);
     let pass = 0;
-    for (; pass < MAX_PASSES && this.#restore(slots, slots, pass); pass++) this.#fit(slots);
-    if (pass === MAX_PASSES) this.#restoreInTurn(slots);
+    for (; pass < MAX_PASSES && this.#restore(slots, pass === 0); pass++) this.#fit(slots);
+    if (pass === MAX_PASSES) this.#restoreSingly(slots);
     for (const table of this.#contested(slots))
       this.#largest.set(table, this.#accounts.namespaces(slots, table)[0]?.rows ?? 0);
   }
@@ -61,40 +61,29 @@ export class Room {
     return this.#options.capacities[table] - this.#options.tables.sizeOf(table);
   }
 
-  /**
-   * Rules that seem to fit can multiply another namespace's rows in `classes`, so that both are refused
-   * in every pass. In this last pass the namespaces come back one at a time, and displace no other.
-   */
-  #restoreInTurn(slots: readonly Slot[]): void {
-    const needOf = (wish: Wish): number => this.#accounts.needOf([wish], 'classes', slots);
-    const waiting = [...groupBy(slots, ownerOf)]
-      .map(([name, own]) => ({ name, own, need: Math.max(0, ...wishesOf(own).map(needOf)) }))
-      .filter(({ own }) => wishesOf(own).length > 0)
-      .sort((a, b) => a.need - b.need);
-    for (const { name, own } of waiting) {
-      if (this.#restore(slots, own, MAX_PASSES)) this.#fit(slots, name);
-    }
-  }
-
-  #fit(slots: readonly Slot[], newcomer?: string): void {
+  /** If the tables cannot fit without a refusal, `undo` is called first. Returns whether it was. */
+  #fit(slots: readonly Slot[], undo?: () => void, maxMoves = MAX_MOVES): boolean {
     const { sides, reclassify } = this.#options;
     const isFull = (table: TableName): boolean => this.#freeIn(table) < 0;
-    for (let moves = MAX_MOVES; ;) {
+    for (let moves = maxMoves; ;) {
       // No pod is classified for rules that another table refuses anyway.
       if (!RULE_TABLES.some(isFull)) reclassify();
       const full = TABLES.find(isFull);
-      if (!full) return;
+      if (!full) return false;
       if (full === 'classes' && moves > 0) moves = sides.separate(reclassify) ? moves - 1 : 0;
-      else this.#relieve(slots, full, newcomer);
+      else if (undo) break;
+      else this.#relieve(slots, full);
     }
+    undo();
+    this.#fit(slots);
+    return true;
   }
 
   /**
    * Refuses some rules. Audited rules go first, because they must never cause a drop. Then go those
-   * of the namespace `newcomer`, or else of the largest, unless the cluster-wide policies alone
-   * exceed the capacity.
+   * of the largest namespace, unless the cluster-wide policies alone exceed the capacity.
    */
-  #relieve(slots: readonly Slot[], table: TableName, newcomer?: string): void {
+  #relieve(slots: readonly Slot[], table: TableName): void {
     const capacity = this.#options.capacities[table];
     const reason = `the ${mapName(table)} map is full (${capacity} rows)`;
     const audited = slots.filter(({ set }) => isAudited(set.list));
@@ -104,15 +93,10 @@ export class Room {
       return;
     }
     const cluster = this.#accounts.of('', slots, table, (charge) => charge.isClusterWide === true);
-    const namespaces = this.#accounts.namespaces(slots, table);
-    const [first, second] = namespaces;
-    const added = namespaces.find(({ name }) => name === newcomer);
+    const [first, second] = this.#accounts.namespaces(slots, table);
     if (cluster.rows > capacity || !first) {
       const cause = `${reason}, and the cluster-wide policies alone need more`;
       this.#shrink(cluster, table, cluster.rows - capacity, cause);
-    } else if (added && added !== first) {
-      const cause = `${reason}, and namespace ${added.name} needs more than is free`;
-      this.#shrink(added, table, 1, cause);
     } else {
       const cause = `${reason}, and namespace ${first.name} takes the most`;
       this.#shrink(first, table, first.rows - (second?.rows ?? 0), cause);
@@ -143,8 +127,8 @@ export class Room {
     }
   }
 
-  /** Brings back those refused rules of `candidates` that may fit now. True if there were any. */
-  #restore(slots: readonly Slot[], candidates: readonly Slot[], pass: number): boolean {
+  /** Brings back refused rules that may fit now. True if there were any. */
+  #restore(slots: readonly Slot[], isFirstPass: boolean): boolean {
     const { tables, now } = this.#options;
     const accounts = new Map(
       [...this.#contested(slots)].map((table) => [table, this.#accounts.namespaces(slots, table)]),
@@ -174,9 +158,9 @@ export class Room {
     };
 
     let hasRestored = false;
-    // Enforced rules take the room before audited ones, also those of a namespace whose turn is later.
-    for (const audited of pass < MAX_PASSES ? [false, true] : [false]) {
-      const waiting = wishesOf(candidates).filter(
+    // Enforced rules take the room before audited ones.
+    for (const audited of [false, true]) {
+      const waiting = wishesOf(slots).filter(
         ({ shortage: { set, table } }) =>
           isAudited(set.list) === audited && tables.hasChanged(table),
       );
@@ -186,25 +170,51 @@ export class Room {
           all.slice(0, 1),
         );
         if (shortFor(wishes)) continue;
-        for (const { slot, shortage } of wishes) {
-          const index = slot.refused.findIndex((each) => each.shortage === shortage);
-          if (index >= 0) slot.restore(index);
-        }
+        for (const { slot, shortage } of wishes) slot.restore(shortage);
         hasRestored = true;
       }
-      for (const slot of candidates) {
-        const index = slot.refused.findIndex(
+      for (const slot of slots) {
+        const wish = wishesOf([slot]).find(
           ({ shortage }) =>
-            shortage &&
             isAudited(shortage.set.list) === audited &&
-            (hasRoom(shortage) || (pass === 0 && (isDue(shortage) || isOutgrown(slot, shortage)))),
+            (hasRoom(shortage) || (isFirstPass && (isDue(shortage) || isOutgrown(slot, shortage)))),
         );
-        if (index < 0) continue;
-        slot.restore(index);
+        if (!wish) continue;
+        slot.restore(wish.shortage);
         hasRestored = true;
       }
     }
     return hasRestored;
+  }
+
+  /**
+   * A rule set that seems to fit can multiply others' rows in `classes`, so that they are refused with
+   * it in every pass. Here they come back one at a time, smallest first, and displace nothing.
+   */
+  #restoreSingly(slots: readonly Slot[]): void {
+    const waiting = wishesOf(slots).filter(({ shortage }) =>
+      this.#options.tables.hasChanged(shortage.table),
+    );
+    const trials = [...groupBy(waiting, ({ shortage }) => shortage.set)]
+      .map(([set, wishes]) => ({
+        wishes,
+        audited: Number(isAudited(set.list)),
+        need: this.#accounts.needOf(wishes, 'classes', slots),
+      }))
+      .sort((a, b) => a.audited - b.audited || a.need - b.need);
+    // A failed trial is costly, so it ends the moves, and the trials of that namespace's larger sets.
+    const failed = new Set<string>();
+    for (const { wishes, audited } of trials) {
+      const keyOf = ({ slot, shortage }: Wish): string =>
+        `${ownerOf(slot)} ${shortage.table} ${audited}`;
+      const tried = wishes.filter((wish) => !failed.has(keyOf(wish)));
+      const undos = tried.map(({ slot, shortage }) => slot.restore(shortage));
+      const undo = (): void => {
+        for (const each of undos.reverse()) each();
+      };
+      const isUndone = this.#fit(slots, undo, failed.size > 0 ? 0 : MAX_MOVES);
+      if (isUndone) for (const wish of tried) failed.add(keyOf(wish));
+    }
   }
 
   /** The tables that have refused rules, and have changed in this update. */

@@ -70,10 +70,16 @@ export class Slot {
     this.#enter(this.#after(this.#step, shortage));
   }
 
-  /** Goes back to a step that was refused. */
-  restore(index: number): void {
-    const [first] = this.refused.splice(index);
+  /** Goes back to the step with this shortage, if it is still refused. The result undoes that. */
+  restore(shortage: Shortage): () => void {
+    const [step, refused] = [this.#step, [...this.refused]];
+    const index = refused.findIndex((each) => each.shortage === shortage);
+    const [first] = index < 0 ? [] : this.refused.splice(index);
     if (first) this.#enter(first.step);
+    return () => {
+      this.refused.splice(0, Infinity, ...refused);
+      this.#enter(step);
+    };
   }
 
   /** Call at the end of each update: the current rules become the last good ones. */

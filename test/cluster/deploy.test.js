@@ -167,12 +167,14 @@ await t.test(
   async (t) => {
     const [blocking, ranges] = geoBlocking({ block: ['192.0.2.0/24'] });
     for (const object of [blocking, ranges]) object.metadata.namespace = 'kube-system';
-    const isBlocking = async () => (await node.json('status')).geoblocking !== null;
+    // Each agent discovers the kind on its own backoff, and only one that has a list can keep it.
+    const allAgents = async (test) =>
+      (await Promise.all(nodes.map((each) => each.json('status')))).every(test);
     const visit = (expected) => cluster.check(t, [[expected, OUTSIDE[0], to, 'tcp/443']]);
     await visit('pass');
     await plane.install('geoblocking.configMaps={ranges}');
     await until('the kind is served', () => plane.apply(blocking, ranges).catch(() => false));
-    await until('it is in force', isBlocking);
+    await until('it is in force', () => allAgents(({ geoblocking }) => geoblocking !== null));
     await visit('drop');
 
     const badList = await plane.apply({ ...ranges, data: { block: '192.0.2/24' } });
@@ -195,7 +197,7 @@ await t.test(
     await visit('drop');
 
     await plane.delete(blocking);
-    await until('it has ended', async () => !(await isBlocking()));
+    await until('it has ended', () => allAgents(({ geoblocking }) => geoblocking === null));
     await visit('pass');
   },
 );

@@ -128,6 +128,8 @@ export class KubeNode {
     return until(`${this.name}'s agent is ready`, async () => {
       this.agent.assertRunning();
       return (await this.probe()) === 200;
+    }).catch((error) => {
+      throw new Error(`${error.message}\n${this.agent.output.slice(-1500)}`);
     });
   }
 

@@ -19,6 +19,7 @@ import { Cluster, OUTSIDE } from './support/cluster.js';
 import { pathOf } from './support/control-plane.js';
 import { inProject } from './support/daemon.js';
 import { DAEMON_SET } from './support/kube-node.js';
+import { untilGeoblocking } from './support/workloads.js';
 
 const CHART = inProject('deploy/helm/bitfence');
 const cluster = await Cluster.start(t, { values: null });
@@ -167,14 +168,12 @@ await t.test(
   async (t) => {
     const [blocking, ranges] = geoBlocking({ block: ['192.0.2.0/24'] });
     for (const object of [blocking, ranges]) object.metadata.namespace = 'kube-system';
-    // Each agent discovers the kind on its own backoff, and only one that has a list can keep it.
-    const allAgents = async (test) =>
-      (await Promise.all(nodes.map((each) => each.json('status')))).every(test);
     const visit = (expected) => cluster.check(t, [[expected, OUTSIDE[0], to, 'tcp/443']]);
     await visit('pass');
     await plane.install('geoblocking.configMaps={ranges}');
     await until('the kind is served', () => plane.apply(blocking, ranges).catch(() => false));
-    await until('it is in force', () => allAgents(({ geoblocking }) => geoblocking !== null));
+    // Each agent discovers the kind on its own backoff, and only one that has a list can keep it.
+    await untilGeoblocking(nodes, 'it is in force', (list) => list !== null);
     await visit('drop');
 
     const badList = await plane.apply({ ...ranges, data: { block: '192.0.2/24' } });
@@ -197,7 +196,7 @@ await t.test(
     await visit('drop');
 
     await plane.delete(blocking);
-    await until('it has ended', () => allAgents(({ geoblocking }) => geoblocking === null));
+    await untilGeoblocking(nodes, 'it has ended', (list) => list === null);
     await visit('pass');
   },
 );

@@ -11,8 +11,8 @@ import {
   LONG_LEASE,
   named,
   runPod,
+  untilGeoblocking,
   untilLeading,
-  untilSeen,
 } from './workloads.js';
 
 export const HOME = 'kyma-system';
@@ -49,12 +49,7 @@ export async function startGeoCluster(t) {
         'tcp/80',
       ]),
     );
-  const enforces = (what, test) =>
-    untilSeen(what, async () =>
-      (await Promise.all(nodes.map((node) => node.json('status')))).every(({ geoblocking }) =>
-        test(geoblocking),
-      ),
-    );
+  const enforces = (what, test) => untilGeoblocking(nodes, what, test);
   const enforcesVersion = (version) =>
     enforces(`nodes have ${version}`, (list) =>
       list?.lists.some((each) => each.version === version),

@@ -90,6 +90,14 @@ export function untilSeen(what, condition) {
   });
 }
 
+/** Waits until the `geoblocking` field of every node's status passes `test`. */
+export function untilGeoblocking(nodes, what, test) {
+  return untilSeen(what, async () => {
+    const statuses = await Promise.all(nodes.map((node) => node.json('status')));
+    return statuses.every(({ geoblocking }) => test(geoblocking));
+  });
+}
+
 /** A minimal CRD for another project's kind, which accepts any fields. */
 export function definitionOf({ apiVersion, kind }) {
   const [group, name] = apiVersion.split('/');

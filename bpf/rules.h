@@ -105,6 +105,8 @@ struct rule_set {
 	 */
 	__u32 cidr_lists[MAX_SHARED_LISTS];
 	__u32 port_lists[MAX_SHARED_LISTS];
+	/* Domain names are always in shared lists. */
+	__u32 name_lists[MAX_SHARED_LISTS];
 };
 
 struct peer {
@@ -161,6 +163,31 @@ struct port_key {
 };
 
 /*
+ * A domain name, written so that its parent domains are prefixes of it: backwards, in lower case,
+ * and padded with zeros. In place of dots, the first byte of each label has LABEL_START set. That
+ * leaves at most 250 bytes, which fit in a trie's key. A character that no rule can have is '?'.
+ */
+struct domain_name {
+	__u8 bytes[252];
+} __attribute__((aligned(4)));
+
+#define LABEL_START 0x80
+
+/* An exact name's prefix includes a zero byte. A wildcard's includes one more LABEL_START bit. */
+struct name_key {
+	__u32 prefix_length;
+	__u32 list;
+	struct domain_name name;
+};
+
+struct name_row {
+	/* `classes` translates this id to the rules with this pattern, or with a wider one. */
+	__u32 class_id;
+	/* A hash of the pattern, which stays the same when the list changes. */
+	__u32 pattern;
+};
+
+/*
  * Each table has twice `rows` entries, to hold the next epoch's rows beside the current ones. Only
  * `peers`, which is updated in place, may fill all of them.
  */
@@ -180,6 +207,7 @@ POLICY_TABLE(class_parts, BPF_MAP_TYPE_HASH, 262144, __u32, struct class_parts);
 POLICY_TABLE(named_ports, BPF_MAP_TYPE_HASH, 32768, struct named_port_key, struct bitmap);
 POLICY_TABLE(cidrs, BPF_MAP_TYPE_LPM_TRIE, 131072, struct cidr_key, struct bitmap);
 POLICY_TABLE(ports, BPF_MAP_TYPE_LPM_TRIE, 131072, struct port_key, struct bitmap);
+POLICY_TABLE(names, BPF_MAP_TYPE_LPM_TRIE, 131072, struct name_key, struct name_row);
 POLICY_TABLE(rule_counters, BPF_MAP_TYPE_PERCPU_HASH, 32768, __u64, __u64);
 
 /* Which matching rules are counted and reported. */

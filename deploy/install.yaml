@@ -264,6 +264,11 @@ spec:
                                   type: array
                                   minItems: 1
                                   items: { type: string, pattern: '^[A-Za-z]{2}$' }
+                                domainNames:
+                                  description: For rules that Allow or Log. Each is a name, or "*." and a domain.
+                                  type: array
+                                  minItems: 1
+                                  items: { type: string, maxLength: 254, pattern: '^(\*\.)?([A-Za-z0-9_-]+\.)*[A-Za-z0-9_-]+\.?$' }
                                 workloads:
                                   description: A selector over attributes, such as k8s:ns, k8s:sa and k8s:label:NAME.
                                   type: object
@@ -853,6 +858,7 @@ spec:
             - { name: BITFENCE_AUDIT, value: "off" }
             - { name: BITFENCE_LOG_LEVEL, value: info }
             - { name: BITFENCE_GEOBLOCKING_NAMESPACE, value: "kube-system" }
+            - { name: BITFENCE_DNS_MIN_TTL, value: "120" }
             - { name: BITFENCE_STARTUP_TAINT, value: "bitfence.dev/not-ready" }
             - { name: BITFENCE_CNI_PLUGIN, value: "on" }
             - { name: BITFENCE_CNI_CONF_DIR, value: /run/host/cni-conf }

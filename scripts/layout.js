@@ -38,6 +38,7 @@ function enumCodec(type) {
 
 function structCodec(type) {
   if (type.name === 'address') return 'c.address';
+  if (type.name === 'domain_name') return `c.domainName(${type.size})`;
   if (type.name === 'bitmap') return `c.bitmap(${type.size})`;
   const fields = type.members
     .filter(({ name }) => !['padding', 'reserved', 'lock'].includes(name))

@@ -20,6 +20,7 @@ import { isSiteKind } from '../model/parse-object.js';
 import { policyWarningsIn } from '../model/policy-warnings.js';
 import type { Change } from '../model/store/cluster.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
+import type { DnsOptions } from '../policy/resolvers.js';
 import type { BlocklistSync } from './blocklist-sync.js';
 import type { CniInstaller, CniOptions } from './cni/install.js';
 import { CniServer } from './cni/server.js';
@@ -41,6 +42,7 @@ export interface AgentOptions extends InterfaceOptions, DaemonOptions, LoweringO
   readonly cniSocket: string | undefined;
   readonly cni: CniOptions | undefined;
   readonly earlyDrop: boolean;
+  readonly dns: DnsOptions;
   /** Whether to watch the cluster's Peers and PeerSlices. */
   readonly sites: boolean;
   readonly mapSizes: MapSizes;

@@ -150,6 +150,17 @@ export const namedPortKey = c.struct(12, {
   port: [10, c.be16],
 });
 
+export const nameRow = c.struct(8, {
+  classId: [0, c.u32],
+  pattern: [4, c.u32],
+});
+
+export const nameKey = c.struct(260, {
+  prefixLength: [0, c.u32],
+  list: [4, c.u32],
+  name: [8, c.domainName(252)],
+});
+
 export const node = c.struct(20, {
   ingress: [0, versioned],
 });
@@ -220,7 +231,7 @@ export const rule = c.struct(16, {
   policy: [12, c.u32],
 });
 
-export const ruleSet = c.struct(16992, {
+export const ruleSet = c.struct(17024, {
   words: [0, c.u8],
   otherProtocols: [1, action],
   usesClasses: [2, c.bool],
@@ -239,6 +250,7 @@ export const ruleSet = c.struct(16992, {
   rules: [544, c.array(rule, 1024)],
   cidrLists: [16928, c.array(c.u32, 8)],
   portLists: [16960, c.array(c.u32, 8)],
+  nameLists: [16992, c.array(c.u32, 8)],
 });
 
 export const serverPort = c.struct(24, {
@@ -415,6 +427,7 @@ export const MAPS = {
   monitoredUntil: { name: 'monitored_until', key: c.u32, value: c.u64, rows: 1 },
   monitors: { name: 'monitors', key: c.u32, value: monitor, rows: 8 },
   namedPorts: { name: 'named_ports', key: namedPortKey, value: c.bitmap(128), rows: 65536 },
+  names: { name: 'names', key: nameKey, value: nameRow, rows: 262144 },
   nodeAddresses: { name: 'node_addresses', key: c.address, value: c.u8, rows: 262144 },
   nodeRules: { name: 'node_rules', key: c.u32, value: node, rows: 1 },
   notes: { name: 'notes', key: noteKey, value: noteChunk, rows: 65536 },

@@ -20,7 +20,7 @@ export function formatPeer(peer: RulePeer): string {
     case 'countries':
       return `countries ${peer.countries.join(', ')}`;
     case 'domainNames':
-      return `domain names ${peer.domainNames.join(', ')} (not supported, so they match nothing)`;
+      return `domain names ${peer.domainNames.join(', ')}`;
     case 'nodes':
       return selected('nodes', peer.nodes);
     case 'workloads':

@@ -23,6 +23,13 @@ status: {}
 ---
 apiVersion: bitfence.dev/v1alpha1
 kind: AccessPolicy
+metadata: { name: names }
+spec:
+  subject: { workloads: {} }
+  egress: { rules: [{ action: Allow, peers: [{ domainNames: [example.com, '*.example.com'] }] }] }
+---
+apiVersion: bitfence.dev/v1alpha1
+kind: AccessPolicy
 metadata: { name: nodes }
 spec:
   subject:

@@ -227,11 +227,9 @@ t.test('a peer that is not supported fails closed, and is reported', async (t) =
   const cluster = clusterOf([...PODS, admin([], { egress })]);
   t.match(answer(cluster, 'default/client', '192.0.2.1'), {
     verdict: 'deny',
-    steps: [{ misses: [{ peers: /example.com \(not supported/ }] }],
+    steps: [{ misses: [{ peers: /domain names example.com$/ }] }],
   });
-  t.match(policyWarningsIn(cluster, new Map()), [
-    { field: 'spec.egress[0].to[0].domainNames', policies: ['ClusterNetworkPolicy admin'] },
-  ]);
+  t.same(policyWarningsIn(cluster, new Map()), []);
 });
 
 t.test('a Deny or Pass by domain name is an error, and on a cluster denies all', async (t) => {

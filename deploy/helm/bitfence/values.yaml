@@ -17,6 +17,13 @@ otherProtocols: allow
 earlyDrop: true
 # Report what would be dropped, and drop nothing.
 audit: false
+# For rules with domainNames.
+dns:
+  # Resolvers whose answers grant addresses, besides kube-system/kube-dns and NodeLocal DNSCache.
+  # Each is an address, or a Service as NAMESPACE/NAME.
+  resolvers: []
+  # An answer's addresses are granted for its TTL, and for at least this many seconds.
+  minTTL: 120
 logLevel: info
 # The capacities of BPF maps, such as {conntrack: 1048576}.
 mapSizes: {}

@@ -39,6 +39,11 @@ function parseHops(text: string): number {
   throw new InvalidArgumentError('Write a number from 0 to 99.');
 }
 
+function parseTtl(text: string): number {
+  if (/^\d{1,5}$/.test(text)) return Number(text);
+  throw new InvalidArgumentError('Write a number of seconds, from 0 to 99999.');
+}
+
 function addDaemonOptions(command: Command, own: readonly Option[]): void {
   const shared = [
     countryDbOption(),
@@ -118,6 +123,16 @@ function addAgent(program: Command): void {
       'drop denied connections to pods on the uplink, before routing',
       ['on', 'off'],
     ),
+    listOption(
+      '--dns-resolver <resolver>',
+      'an address or NAMESPACE/SERVICE whose DNS answers count for domainNames, besides kube-system/kube-dns and NodeLocal DNSCache (repeatable)',
+    ),
+    new Option(
+      '--dns-min-ttl <seconds>',
+      "the least time for which a DNS answer's addresses are granted",
+    )
+      .argParser(parseTtl)
+      .default(120),
     listOption('--map-size <name=rows>', 'the capacity of a map, as "maps" names it (repeatable)'),
     secondsOption('--report-seconds <seconds>', "how often geoblocking's counts are reported", 300),
   ]);

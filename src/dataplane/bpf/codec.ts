@@ -84,6 +84,31 @@ export function chars(size: number): Codec<string> {
   };
 }
 
+const LABEL_START = 0x80;
+
+/** `struct domain_name` in bpf/rules.h. A wildcard's `*` is stored as a label with no characters. */
+export function domainName(size: number): Codec<string> {
+  return {
+    size,
+    read(bytes, at) {
+      const labels: string[] = [];
+      for (const byte of bytes.subarray(at, at + size)) {
+        if (byte === 0) break;
+        const character = byte === LABEL_START ? '*' : String.fromCharCode(byte & ~LABEL_START);
+        labels.push(character + (byte & LABEL_START ? '' : (labels.pop() ?? '')));
+      }
+      return labels.reverse().join('.');
+    },
+    write(bytes, at, name) {
+      for (let index = name.length - 1, next = at; index >= 0; index--) {
+        if (name[index] === '.') continue;
+        const start = (name[index + 1] ?? '.') === '.' ? LABEL_START : 0;
+        bytes.writeUInt8(start | (name[index] === '*' ? 0 : name.charCodeAt(index)), next++);
+      }
+    },
+  };
+}
+
 export function octets(size: number): Codec<Buffer> {
   return {
     size,

@@ -1,5 +1,8 @@
 /** The compiler's tables, as rows of the maps in bpf/rules.h. */
+import { createHash } from 'node:crypto';
+
 import { isIPv4 } from '../../net/address.js';
+import { wildcardDomain } from '../../net/domain-name.js';
 import type { Rows } from '../../policy/compiler/blocks.js';
 import type { PeerDelta } from '../../policy/compiler/classes.js';
 import type { Delta } from '../../policy/compiler/ref-counted-map.js';
@@ -15,6 +18,7 @@ import { always, fromNextEpoch } from './versioned.js';
 /** The bits of a trie's key that come before the address or the port, and must always match. */
 export const CIDR_KEY_BITS = 32;
 export const PORT_KEY_BITS = 48;
+const NAME_KEY_BITS = 32;
 /** Encoding all of a cluster's peers at once would raise the agent's peak memory. */
 const PEERS_AT_ONCE = 1024;
 
@@ -24,6 +28,17 @@ function cidrKey({ ruleSet, prefix }: Rows['cidrs']): KeyOf<'cidrs'> {
 
 function portKey({ ruleSet, protocol, port, length }: Rows['ports']): KeyOf<'ports'> {
   return { prefixLength: PORT_KEY_BITS + length, ruleSet, protocol, port };
+}
+
+function nameKey({ list, pattern }: Rows['names']): KeyOf<'names'> {
+  const domain = wildcardDomain(pattern);
+  const characters = (domain ?? pattern).replaceAll('.', '').length;
+  const prefixLength = NAME_KEY_BITS + 8 * characters + (domain === undefined ? 8 : 1);
+  return { prefixLength, list, name: pattern };
+}
+
+function nameRow({ classId, pattern }: Rows['names']): RowOf<'names'> {
+  return { classId, pattern: createHash('sha256').update(pattern).digest().readUInt32BE() };
 }
 
 function namedPortKey({ classId, protocol, port }: Rows['namedPorts']): KeyOf<'namedPorts'> {
@@ -47,6 +62,7 @@ function ruleSetRow(set: Rows['ruleSets']): RowOf<'ruleSets'> {
     usesLists: set.lists.cidrs.length + set.lists.ports.length > 0,
     cidrLists: set.lists.cidrs,
     portLists: set.lists.ports,
+    nameLists: set.lists.names,
     upperTiers: set.upperTiers,
     views: viewsOf(set.list).map((view) => ({
       rules: bitsOf(rules, view.has),
@@ -76,6 +92,7 @@ export async function addRows(maps: Maps, deltas: TableDeltas): Promise<void> {
   await maps.ruleCounters.set(counters.map((key) => [key, 0n]));
   await maps.cidrs.set(deltas.cidrs.added.map((row) => [cidrKey(row), row.rules]));
   await maps.ports.set(deltas.ports.added.map((row) => [portKey(row), row.rules]));
+  await maps.names.set(deltas.names.added.map((row) => [nameKey(row), nameRow(row)]));
   await maps.classes.set(deltas.classes.added.map((row) => [row, row.rules]));
   await maps.namedPorts.set(
     deltas.namedPorts.added.map((row) => [namedPortKey(row), BigInt(row.names)]),
@@ -89,6 +106,7 @@ export async function removeRows(maps: Maps, deltas: TableDeltas): Promise<void>
   await maps.classParts.delete(idsOf(deltas.classParts));
   await maps.namedPorts.delete(deltas.namedPorts.removed.map(namedPortKey));
   await maps.classes.delete(deltas.classes.removed);
+  await maps.names.delete(deltas.names.removed.map(nameKey));
   await maps.ports.delete(deltas.ports.removed.map(portKey));
   await maps.cidrs.delete(deltas.cidrs.removed.map(cidrKey));
   await maps.ruleCounters.delete(deltas.ruleCounters.removed);

@@ -17,7 +17,12 @@ export async function sweep(maps: Maps, epoch: number): Promise<number> {
   const liveCounters = new Set(rows.flatMap(({ rules }) => rules.map(({ counter }) => counter)));
   const lists: ListCache = new Map();
   for (const id of liveSets) readRules(maps, id, lists);
-  const shared = rows.flatMap((row) => [row.upperTiers, ...row.cidrLists, ...row.portLists]);
+  const shared = rows.flatMap((row) => [
+    row.upperTiers,
+    ...row.cidrLists,
+    ...row.portLists,
+    ...row.nameLists,
+  ]);
   const liveLists = new Set([...lists.keys(), ...shared.filter(Boolean)]);
 
   const liveClasses = new Set(classes.map((value) => inForce(value, epoch)));
@@ -30,6 +35,8 @@ export async function sweep(maps: Maps, epoch: number): Promise<number> {
     for (const [{ ruleSet }, classId] of await map.entries())
       if (liveLists.has(ruleSet)) liveClasses.add(Number(classId));
   }
+  for (const [{ list }, { classId }] of await maps.names.entries())
+    if (liveLists.has(list)) liveClasses.add(classId);
 
   const keep = async <Key>(
     map: { keys(): Promise<Key[]>; delete(keys: Key[]): Promise<void> },
@@ -50,6 +57,7 @@ export async function sweep(maps: Maps, epoch: number): Promise<number> {
   await keep(maps.classParts, (id) => liveClasses.has(id));
   await keep(maps.cidrs, ({ ruleSet }) => isLive(ruleSet));
   await keep(maps.ports, ({ ruleSet }) => isLive(ruleSet));
+  await keep(maps.names, ({ list }) => isLive(list));
   await keep(maps.ruleCounters, (counter) => liveCounters.has(counter));
   await keep(maps.notes, ({ kind, id }) => kind !== 'rule_set' || isLive(id));
   await keep(maps.ruleSets, (id) => liveSets.has(id));

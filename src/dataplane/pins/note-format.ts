@@ -8,6 +8,7 @@ import type { BlocklistSummary } from '../../geo/cache/entry.js';
 import { cidrPeer } from '../../model/kinds/network-policy.js';
 import type { Selector } from '../../model/selector.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
+import { validPatterns } from '../../net/domain-name.js';
 import type { Prefix } from '../../net/prefix.js';
 import type { ListEntry, Note } from '../../policy/compiler/blocks.js';
 import type { Item } from '../../policy/rule-keys.js';
@@ -207,7 +208,8 @@ function loadPeer(peer: StoredPeer): RulePeer {
   if ('workloads' in peer) return { type: 'workloads', workloads: peer.workloads };
   if ('nodes' in peer) return { type: 'nodes', nodes: peer.nodes };
   if ('countries' in peer) return { type: 'countries', countries: peer.countries };
-  return { type: 'domainNames', domainNames: peer.domainNames };
+  // Before pin format 4, names were stored as they were written.
+  return { type: 'domainNames', domainNames: validPatterns(peer.domainNames) };
 }
 
 function storeSelector(selector: Selector): StoredSelector {

@@ -38,6 +38,7 @@ export const MAP_ROLES = {
   installedAt: 'derived',
   lastEndpoint: 'derived',
   namedPorts: 'derived',
+  names: 'derived',
   nodeAddresses: 'derived',
   nodeRules: 'derived',
   notes: 'derived',

@@ -5,18 +5,26 @@ import { attributeSelector } from '../schema/attributes.js';
 import { countryCode } from '../schema/country.js';
 import {
   cidr,
+  domainPattern,
   envelope,
   exactlyOne,
   list,
   nonEmptyList,
   priorityUpTo,
+  refuse,
   ruleName,
 } from '../schema/fields.js';
 import type { PolicyWarning } from '../schema/issues.js';
 import { MODE_ANNOTATION, modeOf, scopeWarnings } from '../schema/mode.js';
 import { selector } from '../schema/selector.js';
-import { cidrPeer, type Direction, policyPort } from './network-policy.js';
-import type { Action, OrderedPeer, OrderedPolicy, OrderedRule } from './ordered-policy.js';
+import { cidrPeer, type Direction, DIRECTIONS, policyPort } from './network-policy.js';
+import {
+  type Action,
+  namesIn,
+  type OrderedPeer,
+  type OrderedPolicy,
+  type OrderedRule,
+} from './ordered-policy.js';
 
 const PRIORITY = { default: 1000, max: 1_000_000 };
 
@@ -33,6 +41,9 @@ const workloads = attributeSelector.transform((workloads) => ({
 const peer = exactlyOne<OrderedPeer[]>({
   cidrs: nonEmptyList(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
   countries: nonEmptyList(countryCode).transform((countries) => [{ type: 'countries', countries }]),
+  domainNames: nonEmptyList(domainPattern).transform((domainNames) => [
+    { type: 'domainNames', domainNames },
+  ]),
   workloads: workloads.transform((set) => [set]),
 });
 
@@ -79,6 +90,20 @@ function nodeWarnings(ingress: DirectionSpec): PolicyWarning[] {
   return warnings;
 }
 
+/** Names cannot stop a flow, since a pod can dial an address that it has never looked up. */
+function misplacedNames(written: DirectionSpec, name: Direction): PolicyWarning[] {
+  return (written?.rules ?? []).flatMap(({ action, peers = [] }, index) =>
+    peers.flatMap((peer, at) => {
+      const mayHaveNames = name === 'egress' && (action === 'Allow' || action === 'Log');
+      if (mayHaveNames || namesIn(peer).length === 0) return [];
+      return {
+        path: [name, 'rules', index, 'peers', at, 'domainNames'],
+        message: 'only an egress rule with the action Allow or Log can have domain names',
+      };
+    }),
+  );
+}
+
 function namesNamespaces(subject: OrderedPolicy['subject']): boolean {
   return (
     subject.type === 'workloads' &&
@@ -105,7 +130,15 @@ const spec = z
   .refine(({ subject, sourceRanges }) => !sourceRanges || namesNamespaces(subject), {
     path: ['sourceRanges'],
     error: `needs a subject of workloads that names their namespaces with ${NAMESPACE_KEY}: anyone could give a pod the other attributes`,
-  });
+  })
+  .superRefine(
+    (written, context) => {
+      const errors = DIRECTIONS.flatMap((name) => misplacedNames(written[name], name));
+      for (const { path, message } of errors) refuse(context, [...path], message);
+    },
+    // An invalid peer has not been transformed.
+    { when: ({ issues }) => issues.length === 0 },
+  );
 
 export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin'>> = z
   .strictObject({ ...envelope, spec })

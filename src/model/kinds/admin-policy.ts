@@ -2,6 +2,7 @@
 import { z } from 'zod';
 
 import { quote } from '../../errors/problem.js';
+import { patternFault, validPatterns } from '../../net/domain-name.js';
 import { PORT_PROTOCOLS, type PortProtocol } from '../../net/protocol.js';
 import { isRecord } from '../../source/object.js';
 import {
@@ -13,6 +14,7 @@ import {
   portNumber,
   priorityUpTo,
   protocol as exactProtocol,
+  refuse,
   ruleName,
   section,
   text,
@@ -30,7 +32,7 @@ import {
 } from './network-policy.js';
 import {
   type Action,
-  matchOf,
+  namesIn,
   type OrderedKind,
   type OrderedPeer,
   type OrderedPolicy,
@@ -57,19 +59,20 @@ const egressPeers = {
   ...podSets,
   networks: nonEmptyList(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
   nodes: selector.transform((nodes): OrderedPeer => ({ type: 'nodes', nodes })),
+  // As written. The CRDs admit some invalid names, which must not void the whole policy.
   domainNames: nonEmptyList(text).transform((domainNames): OrderedPeer => ({
     type: 'domainNames',
     domainNames,
   })),
 };
 
+type PeerChoices = Readonly<Record<string, z.ZodType<OrderedPeer | OrderedPeer[]>>>;
+
 /** Field names that are probably typos, not newer peer types. An API server would prune them. */
 const LIKELY_TYPO = /^(namespace|pod|node|network|domain|cidr|ip)(s|selector|name|names|block)?$/i;
 
 /** A peer with no known field is parsed as `unknown`, which fails closed as the API specifies. */
-function peerOf(
-  choices: Readonly<Record<string, z.ZodType<OrderedPeer | OrderedPeer[]>>>,
-): z.ZodType<OrderedPeer | OrderedPeer[] | 'unknown'> {
+function peerOf(choices: PeerChoices): z.ZodType<OrderedPeer | OrderedPeer[] | 'unknown'> {
   const isUnknown = (value: unknown): boolean =>
     isRecord(value) &&
     !Object.keys(value).some((field) => Object.hasOwn(choices, field) || LIKELY_TYPO.test(field));
@@ -136,9 +139,10 @@ const PEER_FIELDS = { ingress: 'from', egress: 'to' } as const;
 function rulesOf(
   actions: Readonly<Record<string, Action>>,
   [portsField, entry]: [string, z.ZodType<Ports>],
+  destinations: PeerChoices = egressPeers,
 ): Record<Direction, z.ZodType<RuleSpec[]>> {
   const schemaOf = (direction: Direction): z.ZodType<RuleSpec[]> => {
-    const peers = nonEmptyList(peerOf(direction === 'ingress' ? podSets : egressPeers));
+    const peers = nonEmptyList(peerOf(direction === 'ingress' ? podSets : destinations));
     const rule = z.strictObject({
       name: ruleName,
       action: z.enum(Object.keys(actions)).transform((name) => actions[name]),
@@ -160,19 +164,25 @@ function rulesOf(
   return { ingress: schemaOf('ingress'), egress: schemaOf('egress') };
 }
 
+function withValidNames(peer: OrderedPeer): OrderedPeer {
+  return peer.type === 'domainNames'
+    ? { ...peer, domainNames: validPatterns(peer.domainNames) }
+    : peer;
+}
+
 function readRule({ peers, ports, ...rule }: RuleSpec, field: OrderedRule['field']): OrderedRule {
   const known = peers.filter((peer) => peer !== 'unknown');
-  // A peer that matches nothing, such as a domain name, fails closed only if the rule allows.
-  const matchesNothing = (peer: OrderedPeer): boolean => Object.keys(matchOf(peer)).length === 0;
-  const failsOpen = rule.action !== 'allow' && known.flat().some(matchesNothing);
-  if (known.length === peers.length && !failsOpen)
-    return { ...rule, field, peers: known.flat(), ports: ports?.flat() ?? 'any' };
+  // Names cannot stop a flow, since a pod can dial an address that it has never looked up.
+  const failsOpen = rule.action !== 'allow' && namesIn(known.flat()).length > 0;
+  if (known.length === peers.length && !failsOpen) {
+    const valid = known.flat().map(withValidNames);
+    return { ...rule, field, peers: valid, ports: ports?.flat() ?? 'any' };
+  }
   return rule.action === 'allow'
     ? { ...rule, field, peers: [], ports: 'any' }
     : { ...rule, field, action: 'deny', peers: 'any', ports: 'any' };
 }
 
-const NAMES_IGNORED = { message: 'domain names are not supported, so this peer matches nothing' };
 const NAMES_INVALID = {
   message:
     'a Deny or Pass rule cannot have domain names: use networks; on a cluster this rule denies everything',
@@ -192,10 +202,16 @@ function warningsOf(
     }
     if (Array.isArray(peer)) return peer.flatMap((each) => labelWarnings(each, path));
     if (peer.type !== 'domainNames') return labelWarnings(peer, path);
-    return {
-      path: [...path, 'domainNames'],
-      ...(action === 'allow' ? NAMES_IGNORED : NAMES_INVALID),
-    };
+    if (action !== 'allow') return { path: [...path, 'domainNames'], ...NAMES_INVALID };
+    return nameErrors(peer.domainNames, [...path, 'domainNames']);
+  });
+}
+
+function nameErrors(names: readonly string[], path: PolicyWarning['path']): PolicyWarning[] {
+  return names.flatMap((name, index) => {
+    const fault = patternFault(name);
+    if (fault === undefined) return [];
+    return { path: [...path, index], message: `${quote(name)} ${fault}`, isError: true };
   });
 }
 
@@ -276,11 +292,23 @@ export const adminNetworkPolicy = policyOf(
     .transform((spec) => ({ ...spec, tier: 'admin' as const })),
 );
 
+const baselinePeers = {
+  ...egressPeers,
+  domainNames: z
+    .unknown()
+    .transform((_, context) =>
+      refuse(context, [], 'this kind has no domain names: use an AdminNetworkPolicy'),
+    ),
+};
+
 /** This kind has no priority, and is evaluated last. */
 export const baselineAdminNetworkPolicy = policyOf(
   'BaselineAdminNetworkPolicy',
   z
-    .strictObject({ subject, ...rulesOf({ Allow: 'allow', Deny: 'deny' }, ['ports', portEntry]) })
+    .strictObject({
+      subject,
+      ...rulesOf({ Allow: 'allow', Deny: 'deny' }, ['ports', portEntry], baselinePeers),
+    })
     .transform((spec) => ({ ...spec, tier: 'baseline' as const, priority: MAX_PRIORITY + 1 })),
 ).refine(({ name }) => name === 'default', {
   path: ['metadata', 'name'],

@@ -40,15 +40,17 @@ export type OrderedPeer =
   | NodeSet
   | PodSet
   | { readonly type: 'countries'; readonly countries: readonly string[] }
+  /** Exact names and wildcards, in canonical form. */
   | { readonly type: 'domainNames'; readonly domainNames: readonly string[] };
 
 /** The peers that are matched by class: the agent works out which addresses they select. */
 export type Selection = PodSet | NodeSet;
 
-/** What the datapath matches a peer by. A peer with none of these matches no traffic. */
+/** What the datapath matches a peer by. */
 export interface PeerMatch {
   readonly block?: IpBlock;
   readonly countries?: readonly string[];
+  readonly names?: readonly string[];
   readonly selection?: Selection;
 }
 
@@ -63,7 +65,7 @@ export function matchOf(peer: OrderedPeer): PeerMatch {
     case 'workloads':
       return { selection: peer };
     case 'domainNames':
-      return {};
+      return { names: peer.domainNames };
   }
 }
 
@@ -73,6 +75,10 @@ export function blocksIn(peers: readonly OrderedPeer[]): IpBlock[] {
 
 export function countriesIn(peers: readonly OrderedPeer[]): string[] {
   return peers.flatMap((peer) => matchOf(peer).countries ?? []);
+}
+
+export function namesIn(peers: readonly OrderedPeer[]): string[] {
+  return peers.flatMap((peer) => matchOf(peer).names ?? []);
 }
 
 /** The peer's selectors on attributes. Only these can select another site's workloads. */

@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { quote } from '../../errors/problem.js';
 import { parseAddress } from '../../net/address.js';
 import { parseCidr } from '../../net/cidr.js';
+import { canonicalName, patternFault } from '../../net/domain-name.js';
 import type { PortProtocol } from '../../net/protocol.js';
 import { isRecord } from '../../source/object.js';
 
@@ -95,6 +96,11 @@ export function textLike(pattern: RegExp, what: string): z.ZodType<string> {
 
 export const address = parsedText(parseAddress, 'an IP address');
 export const cidr = parsedText(parseCidr, 'a CIDR');
+
+export const domainPattern = text.transform((input, context) => {
+  const fault = patternFault(input);
+  return fault ? refuse(context, [], `${quote(input)} ${fault}`) : canonicalName(input);
+});
 
 export function wholeNumber(min: number, max: number, what: string): z.ZodType<number> {
   return z.number().refine((value) => Number.isInteger(value) && value >= min && value <= max, {

@@ -1,6 +1,7 @@
 /** The tables, and the blocks of rows that are added to them and removed as a whole. */
 import type { Item } from '../rule-keys.js';
 import type { RuleList } from '../rules.js';
+import type { NameRow } from './name-lists.js';
 import type { Bitmap, CidrRow, PortRow } from './tries.js';
 
 export type ListField = 'peers' | 'ports';
@@ -29,7 +30,7 @@ export interface RuleSetRow {
   /** The id of the matcher for the upper tiers if other rule sets can share it, or else 0. */
   readonly upperTiers: number;
   /** The ids of the shared lists that have rows. */
-  readonly lists: Readonly<Record<'cidrs' | 'ports', readonly number[]>>;
+  readonly lists: Readonly<Record<'cidrs' | 'ports' | 'names', readonly number[]>>;
   /** Which tables have rows under its own id, or under `upperTiers`. */
   readonly uses: Readonly<Record<'terms' | 'portNames' | 'cidrs' | 'ports', boolean>>;
   readonly usesCountries: boolean;
@@ -44,6 +45,7 @@ export interface Rows {
   ruleCounters: bigint;
   cidrs: CidrRow & { readonly ruleSet: number };
   ports: PortRow & { readonly ruleSet: number };
+  names: NameRow;
   notes: Note;
   classes: { readonly ruleSet: number; readonly classId: number; readonly rules: Bitmap };
   classParts: {
@@ -58,7 +60,14 @@ export interface Rows {
 export type TableName = keyof Rows;
 
 /** The tables whose size depends on the rules alone, and those in which only peers have rows. */
-export const RULE_TABLES = ['ruleSets', 'ruleCounters', 'cidrs', 'ports', 'notes'] as const;
+export const RULE_TABLES = [
+  'ruleSets',
+  'ruleCounters',
+  'cidrs',
+  'ports',
+  'names',
+  'notes',
+] as const;
 export const PEER_TABLES = ['classParts', 'namedPorts'] as const;
 export const TABLE_NAMES: readonly TableName[] = [...RULE_TABLES, 'classes', ...PEER_TABLES];
 

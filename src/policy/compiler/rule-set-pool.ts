@@ -9,6 +9,7 @@ import { digest, itemKey, itemsKey, listKey } from '../rule-keys.js';
 import { isUpperTier, peersOf, portsOf, type Rule, type RuleList } from '../rules.js';
 import { type Block, blockOf, type ListEntry, type ListField, type Note } from './blocks.js';
 import type { Enforced } from './fallback.js';
+import { NameLists } from './name-lists.js';
 import {
   CLOSED,
   counterOf,
@@ -61,9 +62,11 @@ export class RuleSetPool {
   readonly #sets = new Map<string, RuleSet>();
   readonly #lists = new Map<string, { list: SharedList; blocks: Block[] }>();
   readonly #matchers = new Map<string, Matcher>();
+  readonly #names: NameLists;
 
   constructor(options: PoolOptions) {
     this.#options = options;
+    this.#names = new NameLists(options.nextId);
   }
 
   get(list: Enforced): RuleSet {
@@ -77,6 +80,7 @@ export class RuleSetPool {
     const before = this.#sets.size;
     for (const [key, set] of this.#sets) if (!sets.has(set)) this.#sets.delete(key);
     if (this.#sets.size === before) return;
+    this.#names.retain(new Set([...sets].flatMap(({ lists }) => lists.names)));
     const used = new Set<unknown>(
       [...sets].flatMap(({ matchers, blocks }) => [...matchers, ...(blocks.get('notes') ?? [])]),
     );
@@ -97,7 +101,9 @@ export class RuleSetPool {
       rules.map((rule, bit) => (ports.entries.has(bit) ? [] : portsOf(rule))),
     );
     const countries = countryRows(rules);
-    const classes = [...countries, ...failClosedRows(rules), ...peers.classes, ...ports.classes];
+    const names = this.#names.of(rules, (rule) => this.#groupOf(rule));
+    const ofLists = [...peers.classes, ...ports.classes, ...names.classes];
+    const classes = [...countries, ...failClosedRows(rules), ...ofLists];
     const matchers = this.#matchersOf(rules, { id, namespace });
 
     const own: Block[] = [
@@ -107,7 +113,13 @@ export class RuleSetPool {
       blockOf('classes', id, classes, ([classId, bits]) => ({ ruleSet: id, classId, rules: bits })),
       this.#noteBlock({ id, list, shared: { peers: peers.entries, ports: ports.entries } }),
     ].map((block) => ({ ...block, isClusterWide }));
-    const blocks = [...own, ...rules.map(counterBlock), ...peers.blocks, ...ports.blocks];
+    const blocks = [
+      ...own,
+      ...rules.map(counterBlock),
+      ...peers.blocks,
+      ...ports.blocks,
+      ...names.blocks,
+    ];
     const set: RuleSet = {
       id,
       list,
@@ -115,7 +127,7 @@ export class RuleSetPool {
       anyPort: bitsOf(rules, (rule) => rule.ports === 'any'),
       matchers,
       upperTiers: matchers[1]?.id ?? 0,
-      lists: { cidrs: [...peers.ids], ports: [...ports.ids] },
+      lists: { cidrs: [...peers.ids], ports: [...ports.ids], names: names.ids },
       uses: {
         terms: matchers.some(({ terms }) => terms.length > 0),
         portNames: matchers.some(({ portNames }) => portNames.length > 0),

@@ -45,7 +45,7 @@ export const OPEN: RuleSet = {
   anyPort: 0n,
   upperTiers: 0,
   matchers: [],
-  lists: { cidrs: [], ports: [] },
+  lists: { cidrs: [], ports: [], names: [] },
   uses: { terms: false, portNames: false, cidrs: false, ports: false },
   usesCountries: false,
   blocks: new Map(),

@@ -87,7 +87,7 @@ export function compileList(
 }
 
 /** The bitmap that each class of a list has in a rule set. `bits` has the number of each item. */
-export function translate(list: SharedList, bits: readonly number[]): ClassRow[] {
+export function translate(list: Pick<SharedList, 'classes'>, bits: readonly number[]): ClassRow[] {
   // Most items are neighbours in the rule set too, and so move by the same distance.
   const masks = new Map<number, Bitmap>();
   for (const [index, bit] of bits.entries())

@@ -63,6 +63,13 @@ properties:
                 type: array
                 minItems: 1
                 items: { type: string, pattern: '^[A-Za-z]{2}$' }
+              {{- if eq . "egress" }}
+              domainNames:
+                description: For rules that Allow or Log. Each is a name, or "*." and a domain.
+                type: array
+                minItems: 1
+                items: { type: string, maxLength: 254, pattern: '^(\*\.)?([A-Za-z0-9_-]+\.)*[A-Za-z0-9_-]+\.?$' }
+              {{- end }}
               workloads:
                 description: A selector over attributes, such as k8s:ns, k8s:sa and k8s:label:NAME.
                 {{- include "bitfence.selectorSchema" . | nindent 16 }}
@@ -139,8 +146,8 @@ spec:
                     nodes:
                       description: A selector over the labels of nodes.
                       {{- include "bitfence.selectorSchema" . | nindent 22 }}
-                ingress: {{- include "bitfence.directionSchema" . | nindent 18 }}
-                egress: {{- include "bitfence.directionSchema" . | nindent 18 }}
+                ingress: {{- include "bitfence.directionSchema" "ingress" | nindent 18 }}
+                egress: {{- include "bitfence.directionSchema" "egress" | nindent 18 }}
                 sourceRanges:
                   description: CIDRs from which the pods may send, besides their own addresses. The subject must name its namespaces with k8s:ns.
                   type: array

@@ -97,6 +97,14 @@ spec:
             {{- with .Values.uplinks }}
             - { name: BITFENCE_UPLINK, value: {{ join "," . | quote }} }
             {{- end }}
+            {{- /* "helm upgrade --reuse-values" from an earlier chart has no dns value. */}}
+            {{- $dns := .Values.dns | default dict }}
+            {{- with $dns.resolvers }}
+            - { name: BITFENCE_DNS_RESOLVER, value: {{ join "," . | quote }} }
+            {{- end }}
+            {{- if hasKey $dns "minTTL" }}
+            - { name: BITFENCE_DNS_MIN_TTL, value: {{ $dns.minTTL | int | quote }} }
+            {{- end }}
             {{- with .Values.mapSizes }}
             {{- $sizes := list }}
             {{- range $name, $rows := . }}

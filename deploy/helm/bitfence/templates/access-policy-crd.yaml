@@ -68,7 +68,7 @@ properties:
                 description: For rules that Allow or Log. Each is a name, or "*." and a domain.
                 type: array
                 minItems: 1
-                items: { type: string, maxLength: 254, pattern: '^(\*\.)?([A-Za-z0-9_-]+\.)*[A-Za-z0-9_-]+\.?$' }
+                items: { type: string, pattern: '^(\*\.)?([A-Za-z0-9_-]+\.)*[A-Za-z0-9_-]+\.?$' }
               {{- end }}
               workloads:
                 description: A selector over attributes, such as k8s:ns, k8s:sa and k8s:label:NAME.

@@ -64,7 +64,19 @@ function hasAttributes(objects, { matchLabels = {}, matchExpressions = [] }, pod
   );
 }
 
-function selects(objects, entry, address) {
+/** A wildcard's star stands for one or more whole labels. */
+function fits(pattern, name) {
+  const [wanted, labels] = [pattern, name].map((text) =>
+    text.toLowerCase().split('.').filter(Boolean),
+  );
+  if (wanted[0] !== '*') return wanted.join() === labels.join();
+  return (
+    labels.length >= wanted.length &&
+    labels.slice(1 - wanted.length).join() === wanted.slice(1).join()
+  );
+}
+
+function selects(objects, entry, address, names = []) {
   const [[field, value]] = Object.entries(entry);
   const pod = podWith(objects, address);
   const within = (cidrs) => cidrs.some((cidr) => inCidr(address, cidr));
@@ -74,7 +86,7 @@ function selects(objects, entry, address) {
     workloads: () => hasAttributes(objects, value, pod),
     networks: () => within(value),
     cidrs: () => within(value),
-    domainNames: () => false,
+    domainNames: () => value.some((pattern) => names.some((name) => fits(pattern, name))),
     countries: () =>
       !isInCluster(objects, address) &&
       within(Object.keys(COUNTRIES).filter((cidr) => value.includes(COUNTRIES[cidr]))),
@@ -114,7 +126,7 @@ function askTier(objects, policies, type, flow, onLog) {
     for (const { action, ...rule } of rules) {
       const peers = rule.peers ?? rule.from ?? rule.to;
       const ports = rule.ports ?? rule.protocols;
-      if (peers && !peers.some((peer) => selects(objects, peer, other))) continue;
+      if (peers && !peers.some((peer) => selects(objects, peer, other, flow.names))) continue;
       if (ports && !ports.some((port) => hasPort(objects, port, flow))) continue;
       if (action === 'Pass') return undefined;
       if (action !== 'Log') return action === 'Deny' ? 'Deny' : 'Allow';
@@ -153,7 +165,7 @@ const withoutRules = (object, type) =>
 /**
  * One end's verdict, whether an audited policy would drop the flow, and how many Log rules match.
  * It models only one way to exceed the limit on rules: by NetworkPolicy alone, with no last good
- * rules.
+ * rules. `flow.names` are the names under which the sender has looked up `flow.to`.
  */
 export function decide(objects, type, flow) {
   let logs = 0;

@@ -21,6 +21,7 @@ import {
   NAMESPACES,
   oneOf,
   anyPolicy,
+  PATTERNS,
   port,
   portName,
   PORTS,
@@ -72,30 +73,39 @@ const padded = (rule, filler) =>
     .tuple(fc.oneof(fc.constant(0), oneOf([0, 61, 62, 63, 64, 126])), few(rule, 4))
     .map(([padding, drawn]) => [...fillers(padding, filler), ...drawn]);
 
-const accessRules = record(
-  {
-    defaultAction: oneOf(['Deny', 'Allow', 'Next', 'Next']),
-    rules: padded(
-      record(
-        {
-          action: oneOf(['Allow', 'Deny', 'Pass', 'Log']),
-          peers: some(
-            fc.oneof(
-              record({ cidrs }),
-              record({ countries: some(oneOf(['DE', 'FR', 'JP'])) }),
-              record({ workloads: attributes }),
+const namedPeer = record({ domainNames: some(oneOf(PATTERNS), 3) });
+
+/** Only a rule that allows or logs can have domain names. */
+const isValid = ({ action, to, peers = to }) =>
+  ['Accept', 'Allow', 'Log'].includes(action) || !peers?.some(({ domainNames }) => domainNames);
+
+const accessRulesWith = (...morePeers) =>
+  record(
+    {
+      defaultAction: oneOf(['Deny', 'Allow', 'Next', 'Next']),
+      rules: padded(
+        record(
+          {
+            action: oneOf(['Allow', 'Deny', 'Pass', 'Log']),
+            peers: some(
+              fc.oneof(
+                record({ cidrs }),
+                record({ countries: some(oneOf(['DE', 'FR', 'JP'])) }),
+                record({ workloads: attributes }),
+                ...morePeers,
+              ),
             ),
-          ),
-          ports: some(port),
-        },
-        'peers',
-        'ports',
+            ports: some(port),
+          },
+          'peers',
+          'ports',
+        ).filter(isValid),
+        (port) => ({ action: 'Deny', ports: [{ port }] }),
       ),
-      (port) => ({ action: 'Deny', ports: [{ port }] }),
-    ),
-  },
-  'defaultAction',
-);
+    },
+    'defaultAction',
+  );
+const accessRules = accessRulesWith();
 const head = { priority: index(3), mode: oneOf(['Enforce', 'Enforce', 'Audit']) };
 const anyAccessPolicy = fc
   .tuple(
@@ -108,7 +118,7 @@ const anyAccessPolicy = fc
             ...head,
             subject: record({ workloads: attributes }),
             ingress: accessRules,
-            egress: accessRules,
+            egress: accessRulesWith({ arbitrary: namedPeer, weight: 2 }),
           },
           'ingress',
           'egress',
@@ -123,24 +133,20 @@ const podSets = [
   record({ namespaces: selector }),
   record({ pods: record({ namespaceSelector: selector, podSelector: selector }) }),
 ];
-const PEERS = {
-  from: fc.oneof(...podSets),
-  to: fc.oneof(
-    ...podSets,
-    record({ networks: cidrs }),
-    record({ nodes: selector }),
-    fc.constant({ domainNames: ['*.example.com'] }),
-  ),
-};
+const destinations = [...podSets, record({ networks: cidrs }), record({ nodes: selector })];
 
-const isValid = ({ action, to = [] }) =>
-  ['Accept', 'Allow'].includes(action) || !to.some(({ domainNames }) => domainNames);
-
-function adminSpec(actions, field, entry, filler) {
+function adminSpec(
+  actions,
+  field,
+  entry,
+  filler,
+  morePeers = [{ arbitrary: namedPeer, weight: 2 }],
+) {
+  const peers = { from: fc.oneof(...podSets), to: fc.oneof(...destinations, ...morePeers) };
   const rules = (side) =>
     padded(
       record(
-        { action: oneOf(actions), [side]: some(PEERS[side]), [field]: some(entry) },
+        { action: oneOf(actions), [side]: some(peers[side]), [field]: some(entry) },
         field,
       ).filter(isValid),
       (port) => ({ action: 'Deny', [side]: [{ namespaces: {} }], [field]: [filler(port)] }),
@@ -158,8 +164,8 @@ const portEntry = fc.oneof(
   fc.tuple(protocol, range).map(([protocol, ends]) => ({ portRange: { protocol, ...ends } })),
   record({ namedPort: portName }),
 );
-const older = (actions) =>
-  adminSpec(actions, 'ports', portEntry, (port) => ({ portNumber: { port } }));
+const older = (actions, morePeers) =>
+  adminSpec(actions, 'ports', portEntry, (port) => ({ portNumber: { port } }), morePeers);
 
 const anyAdminPolicy = fc.oneof(
   fc
@@ -178,7 +184,7 @@ const anyAdminPolicy = fc.oneof(
     'admin',
     adminPolicy('p0', spec),
   ]),
-  record(older(['Allow', 'Deny'])).map((spec) => [
+  record(older(['Allow', 'Deny'], [])).map((spec) => [
     'baseline',
     { ...adminPolicy('default', spec), kind: 'BaselineAdminNetworkPolicy' },
   ]),
@@ -205,10 +211,38 @@ const anyNodePolicy = record({
   ingress: accessRules,
 }).map((spec) => ['for nodes', accessPolicy('nodes', spec)]);
 
+/** The usual use of names: rules for many pods, between Deny rules for addresses. */
+export const anyNamesPolicy = fc
+  .tuple(
+    index(2),
+    record({
+      ...head,
+      subject: record({ workloads: rarely(fc.constant({}), attributes) }),
+      egress: record({
+        defaultAction: oneOf(['Deny', 'Deny', 'Next']),
+        rules: some(
+          fc.oneof(
+            {
+              weight: 3,
+              arbitrary: record({
+                action: rarely(fc.constant('Allow'), fc.constant('Log')),
+                peers: some(namedPeer),
+                ports: fc.oneof(fc.constant(undefined), some(port, 3)),
+              }),
+            },
+            record({ action: oneOf(['Deny', 'Pass']), peers: some(record({ cidrs }), 1) }),
+          ),
+          4,
+        ),
+      }),
+    }),
+  )
+  .map(([n, spec]) => [`names ${n}`, accessPolicy(`names${n}`, spec)]);
+
 export const anyTieredPolicy = fc.oneof(
-  anyAccessPolicy,
-  sometimesAudited(anyAdminPolicy),
-  sometimesAudited(anyPolicy),
+  { arbitrary: fc.oneof({ arbitrary: anyAccessPolicy, weight: 2 }, anyNamesPolicy), weight: 4 },
+  { arbitrary: sometimesAudited(anyAdminPolicy), weight: 3 },
+  { arbitrary: sometimesAudited(anyPolicy), weight: 3 },
 );
 
 export const anyTieredHistory = historyOf({

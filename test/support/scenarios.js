@@ -27,6 +27,27 @@ export const BLOCKS = {
   'fd00:244::/32': ['fd00:244:2::/64', 'fd00:244:1::2/127'],
 };
 
+/** Names that pods look up, and patterns that match some of them, in the spellings that rules take. */
+export const NAMES = [
+  'example.com',
+  'api.example.com',
+  'www.example.com',
+  'eu.api.example.com',
+  'a.b.api.example.com',
+  'badexample.com',
+  'example.org',
+  'files.example.net',
+];
+export const PATTERNS = [
+  '*.example.com',
+  '*.API.example.com.',
+  '*.example.net',
+  'example.com',
+  'Api.Example.Com',
+  'eu.api.example.com.',
+  'example.org',
+];
+
 export const oneOf = (values) => fc.constantFrom(...values);
 export const few = (item, maxLength) => fc.array(item, { maxLength });
 export const someOf = (fields) => fc.record(fields, { requiredKeys: [], noNullPrototype: true });
@@ -135,6 +156,14 @@ export const anyFlow = fc
     protocol,
     port,
   }));
+
+/** The names under which a pod has looked up one address. */
+export const anyNames = fc.uniqueArray(oneOf(NAMES), { maxLength: 3 });
+
+/** A flow whose sender has looked up the destination's address under `names`. */
+export const anyNamedFlow = fc
+  .tuple(anyFlow, anyNames)
+  .map(([flow, names]) => ({ ...flow, names }));
 
 /**
  * A cluster's objects, at first and after each batch of edits. Each part is drawn as [slot,

@@ -19,7 +19,7 @@ import {
 } from '../support/objects.js';
 import { inCidr } from '../support/reference.js';
 import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
-import { anyFlow, anyHistory } from '../support/scenarios.js';
+import { anyHistory, anyNamedFlow } from '../support/scenarios.js';
 import { anyTieredHistory } from '../support/scenarios-tiers.js';
 
 const ask = (from, to, port, ...flags) =>
@@ -37,7 +37,8 @@ for (const [name, histories] of Object.entries({
   'every kind': anyTieredHistory,
 })) {
   t.test(`explain agrees with the reference on random clusters: ${name}`, async (t) => {
-    const flows = fc.sample(anyFlow, { seed: 2, numRuns: 200 });
+    const flows = fc.sample(anyNamedFlow, { seed: 2, numRuns: 200 });
+    let byName = 0;
     const property = fc.property(histories, ([objects]) => {
       const cluster = clusterOf(objects);
       const [snapshot, ends] = [
@@ -49,12 +50,15 @@ for (const [name, histories] of Object.entries({
         const { verdict, steps } = explain(snapshot, {
           ...flow,
           from,
-          to,
+          to: { ...to, names: flow.names },
           protocol: flow.protocol.toLowerCase(),
         });
         const isFromOwnNode = from.node !== undefined && from.node === to.pod?.node;
         const evaluations = ['Egress', ...(isFromOwnNode ? [] : ['Ingress'])].map((type) =>
           decide(objects, type, flow),
+        );
+        byName += Number(
+          evaluations[0].allowed !== decide(objects, 'Egress', { ...flow, names: [] }).allowed,
         );
         assert.deepEqual(
           [verdict === 'allow', steps.some(({ reason }) => reason === 'audited')],
@@ -64,6 +68,7 @@ for (const [name, histories] of Object.entries({
       }
     });
     t.doesNotThrow(() => fc.assert(property, { seed: 2, numRuns: 40, endOnFailure: true }));
+    t.equal(byName > 0, histories === anyTieredHistory, `a name decides ${byName} times`);
   });
 }
 

@@ -24,6 +24,7 @@ import {
   viewsOf,
 } from '../../policy/rules.js';
 import type { Flow, FlowEndpoint } from './flow-endpoints.js';
+import { coversName } from './names.js';
 import { holdsAnyHost, holdsUnscheduledPods } from './unscheduled-pods.js';
 
 /** A rule, and where it is written. */
@@ -197,7 +198,7 @@ export function coversEnd(snapshot: EvaluationScope, peer: RulePeer, end: FlowEn
       );
     }
     case 'domainNames':
-      return false;
+      return end.names?.some((name) => coversName(peer.domainNames, name)) ?? false;
   }
 }
 

@@ -31,6 +31,8 @@ export interface FlowEndpoint {
   readonly node?: string;
   /** Set for a Service that was given by name. */
   readonly service?: Service;
+  /** For a destination: the names under which the sender has looked it up, in canonical form. */
+  readonly names?: readonly string[];
   /** Set for an address outside the cluster, if a country database is loaded. */
   readonly country?: string | null;
   /** Set for a pod by `withAttributes`, for display. */

@@ -14,7 +14,8 @@ CLUSTER := build/cluster
 # The last release of each earlier pin format.
 COMMIT_v1 := fef188d
 COMMIT_v2 := 7da260e
-RELEASED := $(patsubst %,build/released/%/dist/cli/main.js,v1 v2)
+COMMIT_v3 := c351093
+RELEASED := $(patsubst %,build/released/%/dist/cli/main.js,v1 v2 v3)
 C_SOURCES := $(wildcard bpf/*.[ch] native/* cni/*.c bench/*.[ch])
 
 # Node's own headers if it came with them; otherwise node-gyp downloads them.
@@ -92,6 +93,7 @@ soak: build
 	@$(AS_ROOT) env SEED=$(SEED) SCALE=$(SCALE) node test/soak/soak.test.js
 
 test-fuzz: build build/asan/bitfence-cni
+	@scripts/install-packages.sh python3-dnspython
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; SEED=$(SEED) RUNS=$(RUNS) $(BIN)/tap $(if $(RUNS),--timeout=0) test/fuzz/*.test.js'
 
 test-asan: build build/asan/$(ADDON)

@@ -19,6 +19,12 @@
 /* One load, which the compiler may neither split nor repeat. */
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
 
+#define UNUSED __attribute__((unused))
+
+/* What a callback of bpf_loop() returns. */
+#define LOOP_CONTINUE 0
+#define LOOP_BREAK 1
+
 /* Marks a kernel type of which only the fields in use are declared. libbpf relocates them. */
 #define KERNEL_TYPE __attribute__((preserve_access_index))
 

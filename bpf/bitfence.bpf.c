@@ -87,7 +87,7 @@ int service_netfilter(struct bpf_nf_ctx *context)
 
 /* Not attached to a hook: the agent runs it periodically. */
 SEC("syscall")
-int gc_flows(__attribute__((unused)) void *context)
+int gc_flows(UNUSED void *context)
 {
 	gc_run();
 	return 0;
@@ -117,9 +117,11 @@ struct {
 	struct trace_request trace_request;
 	struct trace_result trace_result;
 	enum counter_limit counter_limit;
+	enum dns_event dns_event;
 	enum flow_timeout flow_timeout;
 	enum geo_shape geo_shape;
 	enum geo_slot geo_slot;
+	enum grant_limit grant_limit;
 	enum hook hook;
 	enum monitor_limit monitor_limit;
 	enum policy_limit policy_limit;

@@ -93,6 +93,8 @@ struct flow {
 	bool has_handshake;
 	/* Always zero. Room for a new field, so that adding one does not change the size. */
 	__u8 reserved[1];
+	/* In monotonic nanoseconds. A grant that was live then goes on serving the flow. */
+	__u64 opened_at;
 };
 
 #define FLOW_TABLE(name, rows)                       \
@@ -226,6 +228,7 @@ static __always_inline void ct_begin(struct flow *flow, const struct packet *pac
 				     enum direction direction)
 {
 	ct_touch(flow);
+	flow->opened_at = flow->opened_at ?: flow->seen_at;
 	ct_advance_state(flow, packet, direction);
 }
 

@@ -27,7 +27,9 @@ struct endpoint {
 	char veth[16];
 	/* The CNI plugin reported which pod this veth belongs to. */
 	bool cni_confirmed;
-	__u8 padding[7];
+	__u8 padding[3];
+	/* For a pod's second veth, the id of its first. Otherwise 0. */
+	__u32 primary;
 };
 
 /* Keyed by the ifindex of the host-side veth. */
@@ -54,6 +56,12 @@ static __always_inline bool endpoint_owns(const struct endpoint *endpoint,
 	return address_equal(address, &endpoint->ipv4) ? address->low :
 	       address_equal(address, &endpoint->ipv6) ? address->high | address->low :
 							 false;
+}
+
+/* An id that all of a pod's endpoints share. */
+static __always_inline __u32 endpoint_pod(const struct endpoint *endpoint)
+{
+	return endpoint->primary ?: endpoint->id;
 }
 
 static __always_inline const struct endpoint *endpoint_at(const struct address *address)

@@ -12,6 +12,7 @@
 
 #include "conntrack.h"
 #include "endpoint.h"
+#include "grant_gc.h"
 #include "inbound.h"
 #include "quota.h"
 
@@ -88,8 +89,6 @@ static long gc_quota_flow(void *table, const struct flow_key *key, struct flow *
 	return 0;
 }
 
-#define UNUSED __attribute__((unused))
-
 /* A flow that opens during the count may be counted twice, so a quota never holds too few. */
 static long gc_begin_count(UNUSED void *map, UNUSED const __u32 *index, struct quota *quota,
 			   UNUSED void *context)
@@ -120,4 +119,5 @@ static __always_inline void gc_run(void)
 	bpf_for_each_map_elem(&inbound_fill, gc_begin_count, NULL, 0);
 	bpf_for_each_map_elem(&inbound, gc_inbound_flow, &now, 0);
 	bpf_for_each_map_elem(&inbound_fill, gc_end_count, NULL, 0);
+	gc_grants(&now);
 }

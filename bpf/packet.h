@@ -40,8 +40,13 @@ struct packet {
 	/* Offsets in the frame: the next header to read, and the packet's end by its IP header. */
 	__u32 cursor;
 	__u32 end;
-	/* TCP only: the sequence number of a SYN or RST, else the acknowledgement number. */
-	__u32 tcp_number;
+	union {
+		/* TCP only: the sequence number of a SYN or RST, else the acknowledgement number.
+		 */
+		__u32 tcp_number;
+		/* A later fragment only: where in the datagram it belongs, in bytes. */
+		__u32 fragment_offset;
+	};
 	enum role role;
 	enum fragment_part fragment;
 	/* Also true of an IPv6 atomic fragment, whose `fragment` is FRAGMENT_NONE. */

@@ -103,11 +103,12 @@ static __always_inline const void *parse_read(const struct frame *frame,
 	return frame_read(frame, packet->cursor, buffer, size);
 }
 
-static __always_inline void parse_fragment(struct packet *packet, __u32 id, bool later, bool more)
+static __always_inline void parse_fragment(struct packet *packet, __u32 id, __u32 offset, bool more)
 {
 	packet->fragment_id = id;
+	packet->fragment_offset = offset;
 	packet->has_fragment_header = true;
-	packet->fragment = later ? FRAGMENT_LATER : more ? FRAGMENT_FIRST : FRAGMENT_NONE;
+	packet->fragment = offset ? FRAGMENT_LATER : more ? FRAGMENT_FIRST : FRAGMENT_NONE;
 }
 
 /*
@@ -138,8 +139,8 @@ static __always_inline enum parsed parse_ipv4(const struct frame *frame, struct 
 	fragment = bpf_ntohs(ip->frag_off);
 	if (fragment & (IPV4_FRAGMENT_OFFSET | IPV4_MORE_FRAGMENTS))
 		/* IPv4 fragment ids are unique only within one protocol. */
-		parse_fragment(packet, ip->protocol << 16 | ip->id, fragment & IPV4_FRAGMENT_OFFSET,
-			       true);
+		parse_fragment(packet, ip->protocol << 16 | ip->id,
+			       8 * (fragment & IPV4_FRAGMENT_OFFSET), true);
 
 	if (ip->ihl < 5 || !parse_length(packet, packet->cursor, bpf_ntohs(ip->tot_len)))
 		return PARSED_MALFORMED;

@@ -7,6 +7,7 @@
 
 #include "conntrack.h"
 #include "deferral.h"
+#include "dns.h"
 #include "endpoint.h"
 #include "fast_parse.h"
 #include "flow_cache.h"
@@ -297,8 +298,9 @@ static __always_inline enum reason pod_filter_parsed(const struct frame *frame,
 		.sender = sender_of(frame, direction,
 				    parsed == PARSED_IP && !packet.has_fragment_header),
 	};
+	bool is_dns = parsed == PARSED_IP && dns_inspect(frame, &packet, direction, pod.epoch);
 	struct flow *flow = parsed == PARSED_IP ? pod_find_flow(&pod, &packet, &key) : NULL;
-	bool is_cacheable = packet.role == ROLE_DATA;
+	bool is_cacheable = packet.role == ROLE_DATA && !is_dns;
 	enum reason reason;
 
 	if (flow && (packet.role == ROLE_ACCEPT || packet.role == ROLE_RESET))

@@ -22,8 +22,12 @@ struct pod_context {
 static __always_inline struct policy_context *
 pod_policy_begin(const struct pod_context *pod, const struct flow_key *key, enum direction opened)
 {
-	return policy_begin(pod->scratch, key, opened,
-			    endpoint_rule_set(pod->endpoint, opened, pod->epoch), pod->epoch);
+	struct policy_context *policy =
+		policy_begin(pod->scratch, key, opened,
+			     endpoint_rule_set(pod->endpoint, opened, pod->epoch), pod->epoch);
+
+	policy->pod = endpoint_pod(pod->endpoint);
+	return policy;
 }
 
 /* Starts `scratch->new_flow` as a flow that the packet opens and that this epoch allows. */
@@ -57,9 +61,13 @@ static __always_inline enum reason pod_evaluate_flow(const struct pod_context *p
 		policy->port = flow->backend_port;
 		policy->is_hairpin = endpoint_owns(pod->endpoint, &flow->backend);
 	}
+	policy->opened_at = flow->opened_at;
 	policy->counting = counting;
 	policy->skips_audit = flow->audited;
 	reason = policy_evaluate(pod->scratch);
+	/* The time by which a new flow's grants were judged. One may expire a moment later. */
+	if (!flow->opened_at)
+		flow->opened_at = policy->opened_at;
 	if (reason == REASON_AUDITED)
 		flow->audited = true;
 	return reason;

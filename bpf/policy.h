@@ -139,6 +139,50 @@ __noinline int policy_add_parts(struct scratch *scratch, const struct rule_set *
 	return 0;
 }
 
+/* Adds the rules that match the name of the grant in `scratch->grant_key`, if it serves the flow.
+ */
+__noinline int policy_add_grant(struct scratch *scratch, const struct rule_set *set)
+{
+	struct grant *grant = scratch ? bpf_map_lookup_elem(&grants, &scratch->grant_key) : NULL;
+
+	if (!grant || !set || !grant_serves(grant, scratch->policy.opened_at))
+		return 0;
+	scratch->grant_created_at = grant->created_at;
+	barrier();
+	scratch->name_key.name = grant->name;
+	/* If the grant was evicted meanwhile, its memory may have held another grant's name. */
+	grant = bpf_map_lookup_elem(&grants, &scratch->grant_key);
+	if (!grant || grant->created_at != scratch->grant_created_at ||
+	    !grant_serves(grant, scratch->policy.opened_at))
+		return 0;
+	if (scratch->policy.counting != COUNTING_NOTHING)
+		grant->is_used = true;
+	for (__u64 i = 0; i < MAX_SHARED_LISTS && set->name_lists[i]; i++) {
+		const struct name_row *row = name_match(&scratch->name_key, set->name_lists[i]);
+
+		if (row)
+			bitmap_add(&scratch->by_peer,
+				   policy_by_class(&scratch->policy, scratch->policy.rule_set,
+						   row->class_id));
+	}
+	return 0;
+}
+
+/* The same for every name under which the pod has looked up the peer's address. */
+static __always_inline void policy_add_grants(struct scratch *scratch, const struct rule_set *set)
+{
+	__u32 ways = grant_ways(&scratch->policy.pod);
+
+	scratch->grant_key.address = scratch->policy.peer;
+	scratch->grant_key.pod = scratch->policy.pod;
+	if (!scratch->policy.opened_at)
+		scratch->policy.opened_at = bpf_ktime_get_ns();
+	for (__u32 way = 0; way < MAX_GRANT_WAYS && way < ways; way++) {
+		scratch->grant_key.way = way;
+		policy_add_grant(scratch, set);
+	}
+}
+
 static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scratch,
 							     const struct rule_set *set)
 {
@@ -155,7 +199,8 @@ static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scr
 					  by_class :
 					  policy_by_port_name(policy, class_id);
 	}
-	if (class_id & CLASS_COMPOUND || set->uses_lists || set->upper_tiers) {
+	if (class_id & CLASS_COMPOUND || set->uses_lists || set->upper_tiers ||
+	    set->name_lists[0]) {
 		__builtin_memset(&scratch->by_peer, 0, sizeof(scratch->by_peer));
 		__builtin_memset(&scratch->by_port, 0, sizeof(scratch->by_port));
 		bitmap_add(&scratch->by_peer, by_class);
@@ -167,6 +212,8 @@ static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scr
 				   policy_by_class(policy, set->upper_tiers, class_id));
 		if (set->uses_lists)
 			policy_add_lists(scratch, set);
+		if (set->name_lists[0])
+			policy_add_grants(scratch, set);
 		by_class = &scratch->by_peer;
 		by_name = &scratch->by_port;
 	}

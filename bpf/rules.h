@@ -222,6 +222,9 @@ enum counting {
 struct policy_context {
 	struct address subject;
 	struct address peer;
+	/* When the flow opened, or 0 if it is new. With `pod`, this selects the peer's grants. */
+	__u64 opened_at;
+	__u32 pod;
 	__u32 rule_set;
 	__u32 epoch;
 	__be16 port;

@@ -18,6 +18,7 @@
 
 #include "conntrack.h"
 #include "event.h"
+#include "grants.h"
 #include "reports.h"
 #include "rules.h"
 
@@ -31,6 +32,10 @@ struct scratch {
 	/* The union of several rows: of a compound class's parts, and of shared lists. */
 	struct bitmap by_peer;
 	struct bitmap by_port;
+	/* One of the peer's grants, and a copy of its name. */
+	struct grant_key grant_key;
+	__u64 grant_created_at;
+	struct name_key name_key;
 	/* The conntrack entry of a flow that is being opened. */
 	struct flow new_flow;
 	/* In slot 0: the flow that a veth last deferred to netfilter. It outlasts its packet. */

@@ -5,6 +5,7 @@ import { addGateway, GatewayMaps } from '../dataplane/maps/gateway-maps.js';
 import { writeExempt } from '../dataplane/maps/geo-maps.js';
 import { importFlows, importServiceFlows } from '../dataplane/maps/import-flows.js';
 import { NODE_SUBJECT } from '../dataplane/maps/node-maps.js';
+import { ResolverMaps } from '../dataplane/maps/resolver-maps.js';
 import { SourceRangeMap } from '../dataplane/maps/source-range-map.js';
 import type { Problem } from '../errors/problem.js';
 import { bareNode, type Node } from '../model/kinds/namespace-node.js';
@@ -14,6 +15,7 @@ import { CLOSED, OPEN } from '../policy/compiler/rule-set.js';
 import { EarlyDrops } from '../policy/early-drop.js';
 import { exemptRanges, movesExemptions } from '../policy/geo-exemptions.js';
 import type { Scope } from '../policy/pod-sets.js';
+import type { DnsOptions } from '../policy/resolvers.js';
 import type { Lowering, Subject } from '../policy/rules.js';
 import { sourceRangesOf } from '../policy/source-ranges.js';
 import type { BlocklistSync } from './blocklist-sync.js';
@@ -29,6 +31,7 @@ export interface EnforcerDeps extends Scope {
   readonly countryTableSync: CountryTableSync;
   readonly earlyDrop: boolean;
   readonly audit: boolean;
+  readonly dns: DnsOptions;
   readonly attachServiceHooks: () => Promise<void>;
 }
 
@@ -38,6 +41,7 @@ interface Pipeline {
   readonly compiler: Compiler;
   readonly committer: Committer;
   readonly gateways: GatewayMaps;
+  readonly resolvers: ResolverMaps;
   readonly sourceRanges: SourceRangeMap;
 }
 
@@ -73,6 +77,7 @@ export class Enforcer {
     const changes = [...objectChanges, ...podChanges];
     const update = this.#compile(pipeline, changes);
     const hasNewExemptions = await this.#writeExemptions(changes, isFirst);
+    await pipeline.resolvers.write(cluster, changes);
     const plan = this.#plan(update);
     const hasNewSources = await pipeline.sourceRanges.write(plan.endpoints, (pod) =>
       sourceRangesOf(this.#deps, pod),
@@ -85,19 +90,21 @@ export class Enforcer {
     this.problems = [
       ...update.problems,
       ...pipeline.sourceRanges.problems,
+      ...(usesNames(update) ? pipeline.resolvers.problems(cluster) : []),
       ...this.#unenforced(plan),
     ];
     this.#pipeline = pipeline;
   }
 
   async #start(): Promise<Pipeline> {
-    const { cluster, site, lower, maps } = this.#deps;
+    const { cluster, site, lower, maps, dns } = this.#deps;
     const committer = await Committer.adopt(maps);
     const compiler = new Compiler({ cluster, site, lower, ...committer.compilerOptions() });
     return {
       compiler,
       committer,
       gateways: new GatewayMaps(maps),
+      resolvers: new ResolverMaps(maps, dns),
       sourceRanges: new SourceRangeMap(maps),
     };
   }
@@ -206,6 +213,10 @@ function alreadyRunning({ endpoints }: CommitPlan, committer: Committer): Endpoi
     .filter(({ egress }) => egress !== OPEN)
     .map(({ endpoint }) => endpoint)
     .filter(({ id, ambiguous, cniConfirmed }) => !ambiguous && !cniConfirmed && !known.has(id));
+}
+
+function usesNames({ assignments }: Update): boolean {
+  return [...assignments.values()].some(({ egress }) => egress.lists.names.length > 0);
 }
 
 function usesCountries({ assignments }: Update): boolean {

@@ -3,7 +3,12 @@ import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
 import { DaemonMetrics } from '../daemon/metrics.js';
 import { capacityOf, mapFill, RETIRED_MAP, SIZABLE_MAPS } from '../dataplane/bpf/load.js';
 import type { Maps } from '../dataplane/bpf/map.js';
-import { overflowedFlows, packetCounts, ruleCounts } from '../dataplane/inspect/counters.js';
+import {
+  dnsCounts,
+  overflowedFlows,
+  packetCounts,
+  ruleCounts,
+} from '../dataplane/inspect/counters.js';
 import type { AgentStatus } from '../dataplane/maps/agent-status.js';
 
 const SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
@@ -77,6 +82,30 @@ export function registerKernelMetrics(
     collect(): void {
       this.reset();
       for (const [map, flows] of Object.entries(overflowedFlows(maps))) this.inc({ map }, flows);
+    },
+  });
+
+  new Counter({
+    name: 'bitfence_dns_answers_total',
+    help: 'The DNS answers to pods that have rules with domain names, by what became of them.',
+    labelNames: ['result'],
+    registers,
+    async collect(): Promise<void> {
+      const { answers } = await dnsCounts(maps);
+      this.reset();
+      for (const [result, count] of Object.entries(answers)) this.inc({ result }, count);
+    },
+  });
+
+  new Counter({
+    name: 'bitfence_lost_grants_total',
+    help: 'The addresses of allowed names that were evicted while in use, or could not be stored.',
+    labelNames: ['reason'],
+    registers,
+    async collect(): Promise<void> {
+      const { lostGrants } = await dnsCounts(maps);
+      this.reset();
+      for (const [reason, count] of Object.entries(lostGrants)) this.inc({ reason }, count);
     },
   });
 

@@ -23,7 +23,7 @@ export const sender = c.enumeration(1, { other: 0, node: 1, self: 2 });
 
 export const quotaTier = c.enumeration(1, { any: 0, connected: 1, listed: 2 });
 
-export const flow = c.struct(64, {
+export const flow = c.struct(72, {
   seenAt: [0, c.u64],
   seenTick: [8, c.u32],
   allowedIn: [12, c.u32],
@@ -45,6 +45,7 @@ export const flow = c.struct(64, {
   isAccepted: [60, c.bool],
   quotaTier: [61, quotaTier],
   hasHandshake: [62, c.bool],
+  openedAt: [64, c.u64],
 });
 
 export const flowKey = c.struct(48, {
@@ -59,6 +60,33 @@ export const flowKey = c.struct(48, {
 export const counter = c.struct(16, {
   packets: [0, c.u64],
   bytes: [8, c.u64],
+});
+
+export const dnsBuffer = c.struct(18448, {
+  start: [0, c.u32],
+  gapless: [4, c.u32],
+  end: [8, c.u32],
+  present: [16, c.octets(2048)],
+  bytes: [2064, c.octets(16384)],
+});
+
+export const podRowKey = c.struct(8, {
+  pod: [0, c.u32],
+  place: [4, c.u32],
+});
+
+export const wait = c.struct(16, {
+  tag: [0, c.u64],
+  tick: [8, c.u32],
+  value: [12, c.u32],
+});
+
+export const waitSet = c.struct(256, {
+  waits: [0, c.array(wait, 16)],
+});
+
+export const waitPage = c.struct(3840, {
+  sets: [0, c.array(waitSet, 15)],
 });
 
 export const version = c.struct(8, {
@@ -83,6 +111,7 @@ export const endpoint = c.struct(512, {
   uid: [420, c.chars(68)],
   veth: [488, c.chars(16)],
   cniConfirmed: [504, c.bool],
+  primary: [508, c.u32],
 });
 
 export const flowCacheEntry = c.struct(64, {
@@ -114,6 +143,31 @@ export const gateway = c.struct(16, {
 export const prefixKey = c.struct(24, {
   prefixLength: [0, c.u32],
   address: [8, c.address],
+});
+
+export const grantOwner = c.struct(280, {
+  seenAt: [0, c.u64],
+  isBusy: [8, c.u32],
+  ways: [12, c.u32],
+  slots: [16, c.array(c.u32, 2)],
+  buffers: [24, waitSet],
+});
+
+export const grantKey = c.struct(24, {
+  address: [0, c.address],
+  pod: [16, c.u32],
+  way: [20, c.u32],
+});
+
+export const grant = c.struct(288, {
+  createdAt: [0, c.u64],
+  answeredAt: [8, c.u64],
+  expiresAt: [16, c.u64],
+  pattern: [24, c.u32],
+  place: [28, c.u32],
+  isUsed: [32, c.bool],
+  wasUsed: [33, c.bool],
+  name: [36, c.domainName(252)],
 });
 
 export const quota = c.struct(12, {
@@ -369,6 +423,19 @@ export const FIRST_DROP_REASON = 32;
 export const REASONS_PER_HOOK = 64;
 export const MAX_HOOKS = 8;
 
+export const dnsEvent = c.enumeration(4, {
+  granted: 0,
+  unmatched: 1,
+  empty: 2,
+  untrusted: 3,
+  unsolicited: 4,
+  malformed: 5,
+  too_long: 6,
+  incomplete: 7,
+  evicted: 8,
+  no_room: 9,
+});
+
 export const TIMEOUT_ESTABLISHED = 432000;
 export const TIMEOUT_TRANSIENT = 120;
 export const TIMEOUT_CLOSED = 10;
@@ -378,6 +445,9 @@ export const GEO_NODE_BITS = 6;
 export const GEO_MAX_DEPTH = 20;
 
 export const geoSlot = c.enumeration(4, { enforced: 0, audited: 1 });
+
+export const MAX_GRANT_WAYS = 64;
+export const GRANT_RETENTION = 300;
 
 export const MAX_MONITORS = 8;
 export const MONITOR_BUCKETS = 256;
@@ -409,6 +479,11 @@ export const MAPS = {
   conntrack: { name: 'conntrack', key: flowKey, value: flow, rows: 262144 },
   counters: { name: 'counters', key: c.u32, value: counter, rows: 512 },
   countries: { name: 'countries', key: c.u32, value: c.u32, rows: 1 },
+  dnsBuffers: { name: 'dns_buffers', key: podRowKey, value: dnsBuffer, rows: 4096 },
+  dnsCounters: { name: 'dns_counters', key: c.u32, value: c.u64, rows: 16 },
+  dnsMinTtl: { name: 'dns_min_ttl', key: c.u32, value: c.u32, rows: 1 },
+  dnsScratch: { name: 'dns_scratch', key: c.u32, value: c.array(c.u64, 2408), rows: 1 },
+  dnsWaits: { name: 'dns_waits', key: podRowKey, value: waitPage, rows: 32768 },
   endpoints: { name: 'endpoints', key: c.u32, value: endpoint, rows: 4096 },
   epoch: { name: 'epoch', key: c.u32, value: c.u32, rows: 1 },
   flowCache: { name: 'flow_cache', key: c.u32, value: flowCacheEntry, rows: 2048 },
@@ -417,6 +492,10 @@ export const MAPS = {
   geo: { name: 'geo', key: c.u32, value: c.u32, rows: 2 },
   geoExempt: { name: 'geo_exempt', key: prefixKey, value: c.u8, rows: 131072 },
   gracePeriod: { name: 'grace_period', key: c.u32, value: c.u32, rows: 1 },
+  grantOwners: { name: 'grant_owners', key: c.u32, value: grantOwner, rows: 4096 },
+  grantPool: { name: 'grant_pool', key: c.u32, value: c.u32, rows: 1 },
+  grantSlots: { name: 'grant_slots', key: podRowKey, value: grantKey, rows: 131072 },
+  grants: { name: 'grants', key: grantKey, value: grant, rows: 131072 },
   inbound: { name: 'inbound', key: flowKey, value: flow, rows: 65536 },
   inboundFill: { name: 'inbound_fill', key: c.u32, value: inboundFill, rows: 1 },
   installedAt: { name: 'installed_at', key: c.u32, value: c.u64, rows: 1 },
@@ -440,9 +519,11 @@ export const MAPS = {
   quotaPools: { name: 'quota_pools', key: c.u32, value: quotaPool, rows: 2 },
   quotas: { name: 'quotas', key: c.u32, value: quota, rows: 36864 },
   reports: { name: 'reports', key: reportKey, value: c.u64, rows: 4096 },
+  resolvers: { name: 'resolvers', key: c.address, value: c.u32, rows: 16384 },
   ruleCounters: { name: 'rule_counters', key: c.u64, value: c.u64, rows: 65536 },
   ruleSets: { name: 'rule_sets', key: c.u32, value: ruleSet, rows: 4096 },
-  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 89), rows: 8 },
+  scratch: { name: 'scratch', key: c.u32, value: c.array(c.u64, 128), rows: 8 },
   serverPorts: { name: 'server_ports', key: serverPort, value: c.u64, rows: 16384 },
   sourceRanges: { name: 'source_ranges', key: sourceKey, value: sourceRange, rows: 65536 },
+  zeros: { name: 'zeros', key: c.u32, value: c.array(c.u64, 2400), rows: 1 },
 };

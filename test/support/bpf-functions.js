@@ -54,10 +54,15 @@ function depthOf(code) {
     else if (operation === ADD && copies.delete(target)) frame = Math.max(frame, -constant);
     else if (operation !== LOAD_WIDE && [target, source].includes(FRAME_POINTER))
       frame = Math.max(frame, -offset);
-    else if (operation === CALL && source === 1) {
-      const entry = (referred.get(at)?.start ?? at) + 8 * (constant + 1);
+    else if (
+      (operation === CALL && source === 1) ||
+      (operation === LOAD_WIDE && referred.has(at))
+    ) {
+      // A callback's address is loaded, to be passed to a helper.
+      const offset = operation === CALL ? 8 * (constant + 1) : constant;
+      const entry = (referred.get(at)?.start ?? at) + offset;
       const callee = functions.find(({ start }) => start === entry);
-      // The other calls are to the kernel's own functions.
+      // The other calls are to the kernel's own functions, and the other loads are of maps.
       if (callee) deepest = Math.max(deepest, depthOf(callee));
     }
   }

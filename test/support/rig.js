@@ -53,8 +53,9 @@ export class Rig {
   store = new ManifestStore();
 
   /** `lower` may wrap the lowering. The other options go to `snapshotOf`. */
-  static async create({ sizes = {}, countryDb = [], lower = (plain) => plain, ...rest } = {}) {
+  static async create({ sizes = {}, countryDb = [], lower = (plain) => plain, dns, ...rest } = {}) {
     const rig = new Rig();
+    rig.dns = { resolvers: [], minTtl: 120, ...dns };
     const pins = new Pins(`${PRIVATE_BPFFS}/rig${++rigs}`);
     await pins.claim();
     Object.assign(rig, await load(pins, sizes), { pins });
@@ -87,6 +88,7 @@ export class Rig {
       blocklistSync,
       countryTableSync,
       earlyDrop: true,
+      dns: this.dns,
     });
   }
 

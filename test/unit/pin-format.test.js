@@ -58,9 +58,11 @@ for (let version = 1; version < PIN_VERSION; version++) {
         t.not(MAP_ROLES[map], 'control', `${name} is migrated`);
         after.value = before.value;
       } else if (before.value?.fields) {
-        // Reserved bytes are zero, so new fields may take their place.
+        // Reserved bytes and final padding are zero, so new fields may take their place.
         const fields = Object.keys(old.types[old.maps[name].value].fields);
-        const kept = fields.includes('reserved') ? fields.indexOf('reserved') : undefined;
+        const kept = ['reserved', 'padding'].includes(fields.at(-1))
+          ? fields.length - 1
+          : undefined;
         for (const { value } of [before, after]) value.fields = value.fields.slice(0, kept);
       }
       t.strictSame(before, after, name);

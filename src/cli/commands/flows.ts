@@ -1,4 +1,5 @@
 import { type FlowState, flowState } from '../../dataplane/inspect/flow-state.js';
+import { grantsAt, lookedUp, podIdOf } from '../../dataplane/inspect/grants.js';
 import { quote, UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
@@ -12,6 +13,8 @@ interface FlowEnd {
   readonly pod: string | null;
   readonly address: string;
   readonly port: number;
+  /** For the end that a pod dialled: the name under which the pod looked the address up. */
+  readonly name?: string | null;
 }
 
 interface FlowView extends FlowState {
@@ -31,7 +34,8 @@ export async function flowViews(
   { maps }: Pinned,
   name: 'conntrack' | 'outbound' | 'inbound',
 ): Promise<FlowView[]> {
-  const pods = new Map((await maps.endpoints.entries()).map(([, { id, pod }]) => [id, pod]));
+  const endpoints = new Map((await maps.endpoints.entries()).map(([, row]) => [row.id, row]));
+  const owners = new Set(await maps.grantOwners.keys());
   const endOf = (address: Address, port: number): FlowEnd => ({
     pod: maps.peers.get(address)?.pod ?? null,
     address: formatAddress(address),
@@ -41,17 +45,20 @@ export async function flowViews(
 
   return (await maps[name].entries())
     .flatMap(([key, flow]) => {
-      const pod = name === 'conntrack' ? pods.get(flow.endpoint) : null;
+      const endpoint = name === 'conntrack' ? endpoints.get(flow.endpoint) : undefined;
+      const pod = name === 'conntrack' ? endpoint?.pod : null;
       const state = flowState(flow, key.protocol, now);
       if (pod === undefined || !state) return [];
       const [local, remote] = [endOf(key.local, key.localPort), endOf(key.remote, key.remotePort)];
       const [from, to] = flow.opened === 'egress' ? [local, remote] : [remote, local];
+      const mayHaveName = flow.opened === 'egress' && endpoint && owners.has(podIdOf(endpoint));
+      const grants = mayHaveName ? grantsAt(maps, endpoint, key.remote) : [];
       return {
         pod,
         direction: flow.opened,
         protocol: protocolName(key.protocol),
         from,
-        to,
+        to: { ...to, name: lookedUp(grants, flow.openedAt).name },
         backend: flow.isDnat ? endOf(flow.backend, flow.backendPort) : null,
         ...state,
       };
@@ -62,8 +69,10 @@ export async function flowViews(
 }
 
 export function flowTable(views: readonly FlowView[]): string[] {
-  const describe = ({ pod, address, port }: FlowEnd): string =>
-    `${address.includes(':') ? `[${address}]` : address}:${port}${pod ? ` (${pod})` : ''}`;
+  const describe = ({ pod, address, port, name }: FlowEnd): string => {
+    const names = [name, pod].filter(Boolean).join(', ');
+    return `${address.includes(':') ? `[${address}]` : address}:${port}${names && ` (${names})`}`;
+  };
   return table([
     ['POD', 'DIRECTION', 'PROTOCOL', 'FROM', 'TO', 'STATE', 'IDLE'],
     ...views.map(({ pod, direction, protocol, from, to, backend, state, idleSeconds }) => [

@@ -15,7 +15,14 @@ import { indent, table } from '../output/print.js';
 import type { Pinned } from '../pinned.js';
 import { endpointViews } from './endpoints.js';
 
-export const BITMAP_MAPS = ['rule_sets', 'classes', 'cidrs', 'ports', 'named_ports'] as const;
+export const BITMAP_MAPS = [
+  'rule_sets',
+  'classes',
+  'cidrs',
+  'ports',
+  'named_ports',
+  'names',
+] as const;
 type BitmapMap = (typeof BITMAP_MAPS)[number];
 
 const MAX_CELL = 200;
@@ -56,7 +63,7 @@ async function readClasses({ maps, epoch }: Pinned): Promise<(id: number) => str
     });
 }
 
-/** The rows of `cidrs`, `ports` and `named_ports`, as the kernel has them. */
+/** The rows of `cidrs`, `ports`, `named_ports` and `names`, as the kernel has them. */
 async function readLookups({ maps }: Pinned, describe: (id: number) => string): Promise<Row[]> {
   return [
     ...(await maps.cidrs.entries()).map(([key, bits]): Row => {
@@ -71,6 +78,12 @@ async function readLookups({ maps }: Pinned, describe: (id: number) => string): 
       const port = `${describePorts(key.protocol, key.port)} of ${describe(key.classId)}`;
       return ['named_ports', key.ruleSet, port, bits];
     }),
+    ...(await maps.names.entries()).map(([key, row]): Row => [
+      'names',
+      key.list,
+      key.name,
+      BigInt(row.classId),
+    ]),
   ];
 }
 
@@ -114,6 +127,7 @@ async function readRows(pinned: Pinned): Promise<Row[]> {
       ...(lookups.get(id) ?? []),
       ...set.cidrLists.filter(Boolean).flatMap((list) => ofList('cidrs', list)),
       ...set.portLists.filter(Boolean).flatMap((list) => ofList('ports', list)),
+      ...set.nameLists.filter(Boolean).flatMap((list) => ofList('names', list)),
       ...translate(set.usesNamedPorts ? names : []).filter(([, , , bits]) => bits !== 0n),
     ];
   });

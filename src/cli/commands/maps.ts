@@ -15,6 +15,7 @@ import { openPinned, type Pinned } from '../pinned.js';
 import { endpointTable, endpointViews } from './endpoints.js';
 import { flowTable, flowViews } from './flows.js';
 import { BITMAP_MAPS, ruleSetLines, ruleSetViews } from './maps-bitmaps.js';
+import { grantTable, grantViews } from './maps-grants.js';
 
 interface Decoded {
   readonly rows: readonly object[];
@@ -41,6 +42,13 @@ const DECODERS: Readonly<Record<string, (pinned: Pinned) => Promise<Decoded> | D
   conntrack: async (pinned) => shown(await flowViews(pinned, 'conntrack'), flowTable),
   outbound: async (pinned) => shown(await flowViews(pinned, 'outbound'), flowTable),
   inbound: async (pinned) => shown(await flowViews(pinned, 'inbound'), flowTable),
+  grants: async (pinned) => shown(await grantViews(pinned), grantTable),
+  resolvers: async ({ maps }) =>
+    plain(
+      (await maps.resolvers.keys())
+        .sort((a, b) => Number(a - b))
+        .map((address) => ({ address: formatAddress(address) })),
+    ),
   counters: async ({ maps }) => plain(await packetCounts(maps)),
   rule_counters: async ({ maps }) => plain(await ruleCounts(maps)),
   reports: async ({ maps }) =>
@@ -49,6 +57,7 @@ const DECODERS: Readonly<Record<string, (pinned: Pinned) => Promise<Decoded> | D
         ...report,
         fromPod: report.fromPod ?? '',
         toPod: report.toPod ?? '',
+        toName: report.toName ?? '',
         port: report.port ?? 0,
         by: report.by ?? '',
       })),
@@ -105,5 +114,10 @@ export async function maps(name: string | undefined, options: PinOptions): Promi
   const ruleSets = await ruleSetViews(pinned, name);
   const sizes = (await mapFill(pinned.maps)).filter((map) => map.name === (name ?? map.name));
   const fill = plain(sizes);
-  print(options, { ruleSets, maps: sizes }, () => [...ruleSetLines(ruleSets), ...fill.lines()]);
+  const grants = name === undefined ? await grantViews(pinned) : undefined;
+  print(options, { ruleSets, maps: sizes, grants }, () => [
+    ...ruleSetLines(ruleSets),
+    ...(grants?.length ? [...grantTable(grants), ''] : []),
+    ...fill.lines(),
+  ]);
 }

@@ -1,5 +1,5 @@
 import { attachedHooks } from '../../dataplane/bpf/hooks.js';
-import { packetCounts, ruleCounts } from '../../dataplane/inspect/counters.js';
+import { dnsCounts, packetCounts, ruleCounts } from '../../dataplane/inspect/counters.js';
 import { nodeRuleSet } from '../../dataplane/maps/node-maps.js';
 import { readRules, readStatus } from '../../dataplane/maps/notes.js';
 import { inForce } from '../../dataplane/maps/versioned.js';
@@ -40,6 +40,7 @@ export async function status(options: PinOptions): Promise<void> {
     peers: note?.peers ?? [],
     nodeIngress: directionView(nodeRules, readRules(maps, nodeRules)),
     geoblocking: note?.geoblocking ?? null,
+    dns: await dnsCounts(maps),
     counters: (await packetCounts(maps)).filter(({ packets }) => packets > 0),
     rules: await ruleCounts(maps),
     problems: note?.problems ?? [],
@@ -72,6 +73,8 @@ export async function status(options: PinOptions): Promise<void> {
         `${name}: ${state === 'current' ? plural(workloads, 'workload') : 'expired, or not yet heard'}`,
       ]),
       ...describeGeo(data.geoblocking),
+      ...describeCounts('DNS answers', data.dns.answers),
+      ...describeCounts('Lost grants', data.dns.lostGrants),
       ['Problems', data.problems.length === 0 ? 'none' : String(data.problems.length)],
     ]),
     ...indent(data.problems.map(formatProblem)),
@@ -85,6 +88,14 @@ function section<Field extends string>(rows: Record<Field, Cell>[], fields: Fiel
   const heading = fields.map((field) => field.toUpperCase());
   const cells = rows.map((row) => fields.map((field) => row[field]));
   return rows.length === 0 ? [] : ['', ...table([heading, ...cells])];
+}
+
+/** One line with the counts that are not zero, if there are any. */
+function describeCounts(label: string, counts: Readonly<Record<string, number>>): Cell[][] {
+  const parts = Object.entries(counts)
+    .filter(([, count]) => count > 0)
+    .map(([name, count]) => `${count.toLocaleString('en')} ${name}`);
+  return parts.length > 0 ? [[label, parts.join(', ')]] : [];
 }
 
 const STANDINGS = {

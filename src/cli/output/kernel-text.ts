@@ -1,5 +1,6 @@
 /** Formats the kernel's verdicts as text, for `explain --live` and `monitor`. */
 import type { Flow } from '../../analysis/explain/flow-endpoints.js';
+import type { LookedUp } from '../../dataplane/inspect/grants.js';
 import type { LiveEvaluation } from '../../dataplane/inspect/live-node.js';
 import type { Cause } from '../../dataplane/inspect/rule-names.js';
 import type { VerdictEnd, VerdictView } from '../../dataplane/inspect/verdicts.js';
@@ -49,9 +50,14 @@ function describeReason(reason: LiveEvaluation['reason'], cause: Partial<Cause>)
   }
 }
 
-function describeVerdictEnd({ address, port, pod, country }: VerdictEnd): string {
+function describeVerdictEnd(end: VerdictEnd & Partial<LookedUp>): string {
+  const { address, port, pod, country, name, nameExpired } = end;
   const host = address?.includes(':') && port !== null ? `[${address}]` : (address ?? '?');
   const socket = port === null ? host : `${host}:${port}`;
+  if (name) {
+    const details = [socket, pod ?? country, nameExpired && 'lookup expired'].filter(Boolean);
+    return `${name} (${details.join(', ')})`;
+  }
   return pod ? `${pod} (${socket})` : `${socket}${country ? ` (${country})` : ''}`;
 }
 

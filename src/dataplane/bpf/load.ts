@@ -12,7 +12,14 @@ import type { MapLayout } from './codec.js';
 import { BpfMap, type LoadedMaps, type Maps } from './map.js';
 
 /** The maps whose size an operator may choose. */
-export const SIZABLE_MAPS = [...TABLE_NAMES, 'peers', 'conntrack', 'outbound', 'inbound'] as const;
+export const SIZABLE_MAPS = [
+  ...TABLE_NAMES,
+  'peers',
+  'conntrack',
+  'outbound',
+  'inbound',
+  'grants',
+] as const;
 export type MapSizes = Partial<Record<(typeof SIZABLE_MAPS)[number], number>>;
 
 /**
@@ -70,6 +77,8 @@ export async function load(pins: Pins, sizes: MapSizes): Promise<Loaded> {
   for (const name of SIZABLE_MAPS) {
     if (sizes[name]) maxEntries[mapName(name)] = sizes[name] * headroom(name);
   }
+  // Each grant has one slot.
+  if (sizes.grants) maxEntries[MAPS.grantSlots.name] = sizes.grants;
   pins.makeFolders();
   const pinned = Object.values(pins.openPinned());
   const reused = Object.fromEntries(pinned.map(({ layout, fd }) => [layout.name, fd]));

@@ -104,5 +104,6 @@ export class AbsentMap<Key, Value> extends BpfMap<Key, Value> {
   override get = (): undefined => undefined;
   override count = (): Promise<number> => Promise.resolve(0);
   override keys = (): Promise<Key[]> => Promise.resolve([]);
+  override entriesPerCpu = (): Promise<[Key, Value[]][]> => Promise.resolve([]);
   override entries = (): Promise<[Key, Value][]> => Promise.resolve([]);
 }

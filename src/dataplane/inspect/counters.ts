@@ -5,6 +5,7 @@ import { MAX_RULES, type RuleLabel, type RuleList, ruleName } from '../../policy
 import type { ValueOf } from '../bpf/codec.js';
 import type { Maps } from '../bpf/map.js';
 import {
+  dnsEvent,
   FIRST_DROP_REASON,
   hook,
   QUOTA_CONNTRACK,
@@ -33,6 +34,21 @@ const sum = (values: readonly bigint[]): number => Number(values.reduce((a, b) =
 
 function entriesOf<Name extends string>(numbers: Readonly<Record<Name, number>>): [Name, number][] {
   return Object.entries(numbers) as [Name, number][];
+}
+
+type DnsEvent = ValueOf<typeof dnsEvent>;
+type GrantLoss = Extract<DnsEvent, 'evicted' | 'no_room'>;
+
+/** What became of the answers to pods with name rules, and of the grants that a rule needed. */
+export async function dnsCounts(maps: Maps): Promise<{
+  answers: Record<Exclude<DnsEvent, GrantLoss>, number>;
+  lostGrants: Record<GrantLoss, number>;
+}> {
+  const perCpu = new Map(await maps.dnsCounters.entriesPerCpu());
+  const { evicted, no_room, ...answers } = Object.fromEntries(
+    entriesOf(dnsEvent.numbers).map(([name, index]) => [name, sum(perCpu.get(index) ?? [])]),
+  ) as Record<DnsEvent, number>;
+  return { answers, lostGrants: { evicted, no_room } };
 }
 
 /** The counts for every hook and reason, summed over CPUs. */

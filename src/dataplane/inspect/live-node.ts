@@ -10,6 +10,7 @@ import type { AgentStatus } from '../maps/agent-status.js';
 import { addressesOf } from '../maps/endpoint-maps.js';
 import { readStatus } from '../maps/notes.js';
 import type { Pins } from '../pins/pins.js';
+import { endpointOf, grantsAt, podIdOf } from './grants.js';
 import { type Cause, RuleNames } from './rule-names.js';
 import { openTraceProgram, type TraceRequest, type TraceResult } from './trace.js';
 
@@ -60,6 +61,25 @@ export class LiveNode {
     if (address === undefined || ifindex === undefined) return undefined;
     const row = this.#maps.endpoints.get(ifindex);
     return row && addressesOf(row).includes(address) ? { pod: row.pod, ifindex } : undefined;
+  }
+
+  /** The names for which the pod at `from` has a live grant of `to`. */
+  namesOf(from: Address, to: Address): string[] {
+    const now = process.hrtime.bigint();
+    return grantsAt(this.#maps, endpointOf(this.#maps, from), to)
+      .filter(({ expiresAt }) => expiresAt > now)
+      .map(({ name }) => name);
+  }
+
+  /** The addresses for which the pod at `from` has a live grant under a name, the newest first. */
+  async addressesOf(from: Address, name: string): Promise<Address[]> {
+    const endpoint = endpointOf(this.#maps, from);
+    const now = process.hrtime.bigint();
+    return (await this.#maps.grants.entries())
+      .filter(([{ pod }]) => endpoint && pod === podIdOf(endpoint))
+      .filter(([, grant]) => grant.name === name && grant.expiresAt > now)
+      .sort(([, a], [, b]) => Number(b.answeredAt - a.answeredAt))
+      .map(([{ address }]) => address);
   }
 
   /** The node's addresses are known only while the node has rules of its own. */

@@ -5,6 +5,7 @@ import { isPortProtocol, protocolName } from '../../net/protocol.js';
 import { type RuleList, ruleName } from '../../policy/rules.js';
 import type { KeyOf, Maps } from '../bpf/map.js';
 import { type ListCache, readRules } from '../maps/notes.js';
+import { endpointOf, grantsAt, lookedUp } from './grants.js';
 
 export interface Report {
   readonly kind: KeyOf<'reports'>['kind'];
@@ -13,6 +14,8 @@ export interface Report {
   readonly fromPod?: string;
   readonly to: string;
   readonly toPod?: string;
+  /** The name under which the sender looked up `to`, if it has rules with names. */
+  readonly toName?: string;
   readonly protocol: string;
   readonly port?: number;
   /** The rule, or the NetworkPolicies that isolate the pod. Unset if the rule set is gone. */
@@ -28,6 +31,7 @@ export function decodeReports(maps: Maps, rows: readonly [KeyOf<'reports'>, bigi
   return rows.map(([{ kind, direction, subject, peer, ...key }, times]) => {
     const [from, to] = direction === 'ingress' ? [peer, subject] : [subject, peer];
     const protocol = protocolName(key.protocol);
+    const grants = direction === 'egress' ? grantsAt(maps, endpointOf(maps, from), to) : [];
     return {
       kind,
       direction,
@@ -35,6 +39,7 @@ export function decodeReports(maps: Maps, rows: readonly [KeyOf<'reports'>, bigi
       fromPod: podAt(from),
       to: formatAddress(to),
       toPod: podAt(to),
+      toName: lookedUp(grants, process.hrtime.bigint()).name ?? undefined,
       protocol,
       port: isPortProtocol(protocol) ? key.port : undefined,
       by: causeOf(lists.get(key.ruleSet), key.rule),

@@ -3,6 +3,7 @@ import type { Direction } from '../../model/kinds/network-policy.js';
 import { type Address, formatAddress } from '../../net/address.js';
 import { protocolName } from '../../net/protocol.js';
 import type { Maps } from '../bpf/map.js';
+import { grantsAt, type LookedUp, lookedUp, NOT_LOOKED_UP } from './grants.js';
 import type { KernelEvent, Outcome } from './monitor-slot.js';
 import type { RuleNames } from './rule-names.js';
 
@@ -24,7 +25,7 @@ export interface VerdictView {
   readonly protocol: string | null;
   /** For a revoked flow, the end that opened it, whichever way the packet went. */
   readonly from: VerdictEnd;
-  readonly to: VerdictEnd;
+  readonly to: VerdictEnd & LookedUp;
   /** If `to` is a Service: the backend that it was translated to. */
   readonly backend: VerdictEnd | null;
   readonly policies: readonly string[];
@@ -54,12 +55,12 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
   };
 
   // The veth identifies the pod, whatever address the packet claims.
-  const owner = hook === 'uplink' ? undefined : maps.endpoints.get(event.ifindex)?.pod;
+  const endpoint = hook === 'uplink' ? undefined : maps.endpoints.get(event.ifindex);
   const packetDirection = hook === 'pod_ingress' || hook === 'uplink' ? 'ingress' : 'egress';
   const source = [tuple.source, tuple.sourcePort] as const;
   const destination = [tuple.destination, tuple.destinationPort] as const;
   const [near, far] = packetDirection === 'egress' ? [source, destination] : [destination, source];
-  const [local, remote] = [await endOf(...near, owner), await endOf(...far)];
+  const [local, remote] = [await endOf(...near, endpoint?.pod), await endOf(...far)];
 
   const direction = hasMatch ? match.direction : packetDirection;
   const isDnat =
@@ -70,6 +71,8 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
   const cause = hasMatch
     ? rules.causeOf(match, reason === 'audited' ? 'audited' : 'enforced')
     : undefined;
+  const isDialled = direction === 'egress' && hasAddresses;
+  const name = isDialled ? lookedUp(grantsAt(maps, endpoint, far[0]), event.at) : NOT_LOOKED_UP;
   const age = Number(process.hrtime.bigint() - event.at) / 1e6;
   return {
     time: new Date(Date.now() - age).toISOString(),
@@ -79,7 +82,12 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
     stage: isGeo ? 'geoblocking' : hook === 'uplink' && !local.pod ? 'node' : direction,
     protocol: hasAddresses ? protocolName(tuple.protocol) : null,
     from: direction === 'egress' ? local : remote,
-    to: direction === 'egress' ? remote : local,
+    to: {
+      ...(direction === 'egress' ? remote : local),
+      ...name,
+      // A revoked flow opened earlier, so the expiry of its grant is not why it is dropped.
+      ...(reason === 'revoked_flow' && { nameExpired: false }),
+    },
     backend: isDnat ? await endOf(match.peer, match.port) : null,
     policies: isGeo && geoPolicy ? [geoPolicy] : (cause?.policies ?? []),
     rule: cause?.rule ?? null,

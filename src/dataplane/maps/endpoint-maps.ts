@@ -98,20 +98,30 @@ export class EndpointMaps {
 
   /** Writes the rule sets for the next epoch. True if any row changed. */
   async write(plans: readonly EndpointPlan[], epoch: number): Promise<boolean> {
+    const endpoints = plans.map(({ endpoint }) => endpoint);
     const changed = plans
-      .map((plan) => [plan.endpoint.veth.ifindex, this.#rowOf(plan, epoch)] as const)
+      .map(
+        (plan) =>
+          [
+            plan.endpoint.veth.ifindex,
+            this.#rowOf(plan, epoch, primaryOf(plan.endpoint, endpoints)),
+          ] as const,
+      )
       .filter(([ifindex, row]) => !isDeepStrictEqual(row, this.rows.get(ifindex)));
     const lastId = Math.max(0, ...changed.map(([, { id }]) => id));
     if (lastId > (this.#maps.lastEndpoint.get(0) ?? 0))
       await this.#maps.lastEndpoint.set([[0, lastId]]);
     await this.#maps.endpoints.setInPlace(changed);
     for (const [ifindex, row] of changed) this.rows.set(ifindex, row);
-    const endpoints = plans.map(({ endpoint }) => endpoint);
     await this.#veths.write(byAddress(endpoints, ({ ifindex }) => ifindex));
     return changed.length > 0;
   }
 
-  #rowOf({ endpoint, ingress, egress, earlyDrop }: EndpointPlan, epoch: number): EndpointRow {
+  #rowOf(
+    { endpoint, ingress, egress, earlyDrop }: EndpointPlan,
+    epoch: number,
+    primary: number,
+  ): EndpointRow {
     const { id, veth, pod, cniConfirmed } = endpoint;
     const existing = this.rows.get(veth.ifindex);
     const before = existing?.id === id ? existing : undefined;
@@ -131,8 +141,15 @@ export class EndpointMaps {
       uid: pod.uid,
       veth: veth.name,
       cniConfirmed,
+      primary,
     };
   }
+}
+
+/** For a secondary endpoint, the id of the pod's first one, whose grants it shares. Otherwise 0. */
+function primaryOf({ veth, isSecondary }: Endpoint, all: readonly Endpoint[]): number {
+  if (!isSecondary) return 0;
+  return all.find((other) => !other.isSecondary && other.veth.netns === veth.netns)?.id ?? 0;
 }
 
 /** A row for each pod address. If an old pod and a new one share one, the new pod's row is last. */

@@ -3,7 +3,7 @@ import type { MapLayout } from '../bpf/codec.js';
 import { MAPS } from '../layout.js';
 
 /** Raise it when a pinned map, a link's name or a note changes. CONTRIBUTING.md has the steps. */
-export const PIN_VERSION = 3;
+export const PIN_VERSION = 4;
 
 /**
  * What happens to each map when another release takes over.
@@ -15,9 +15,11 @@ export const PIN_VERSION = 3;
  * - `state` is written by the programs, and cannot be rebuilt. A migration copies it.
  */
 export const MAP_ROLES = {
+  dnsScratch: 'scratch',
   flowCache: 'scratch',
   gracePeriod: 'scratch',
   scratch: 'scratch',
+  zeros: 'scratch',
 
   auditAll: 'control',
   monitorBuckets: 'control',
@@ -30,6 +32,7 @@ export const MAP_ROLES = {
   classes: 'derived',
   classParts: 'derived',
   countries: 'derived',
+  dnsMinTtl: 'derived',
   endpoints: 'derived',
   epoch: 'derived',
   gateways: 'derived',
@@ -46,6 +49,7 @@ export const MAP_ROLES = {
   peers: 'derived',
   podVeths: 'derived',
   ports: 'derived',
+  resolvers: 'derived',
   ruleSets: 'derived',
   sourceRanges: 'derived',
 
@@ -56,12 +60,19 @@ export const MAP_ROLES = {
   inboundFill: 'state',
   serverPorts: 'state',
   fragments: 'state',
+  grantOwners: 'state',
+  grants: 'state',
+  grantSlots: 'state',
+  grantPool: 'state',
+  dnsWaits: 'state',
+  dnsBuffers: 'state',
   overflowSlots: 'state',
   quotas: 'state',
   quotaPools: 'state',
   ruleCounters: 'state',
   reports: 'state',
   counters: 'state',
+  dnsCounters: 'state',
 } as const satisfies Record<MapName, 'scratch' | 'control' | 'derived' | 'state'>;
 
 export type MapName = keyof typeof MAPS;
@@ -93,14 +104,34 @@ interface OldMap {
 /** A value that has since gained fields at its end, for which zero is right. */
 const shorter = (size: number): OldValue => ({ size, upgrade: (old, value) => old.copy(value) });
 
+const ABSENT = { isAbsent: true } as const;
+
+const V3 = {
+  dnsBuffers: ABSENT,
+  dnsCounters: ABSENT,
+  dnsMinTtl: ABSENT,
+  dnsWaits: ABSENT,
+  grantOwners: ABSENT,
+  grantPool: ABSENT,
+  grants: ABSENT,
+  grantSlots: ABSENT,
+  names: ABSENT,
+  resolvers: ABSENT,
+  conntrack: { value: shorter(64) },
+  inbound: { value: shorter(64) },
+  outbound: { value: shorter(64) },
+  ruleSets: { value: shorter(16_992) },
+} as const;
+
 const V2 = {
-  classParts: { isAbsent: true },
-  inboundFill: { isAbsent: true },
-  serverPorts: { isAbsent: true },
-  sourceRanges: { isAbsent: true },
+  ...V3,
+  classParts: ABSENT,
+  inboundFill: ABSENT,
+  serverPorts: ABSENT,
+  sourceRanges: ABSENT,
   // It had no tiers. The first garbage collection counts the flows again.
-  quotas: { isAbsent: true },
-  outbound: { defaultRows: 65_536 },
+  quotas: ABSENT,
+  outbound: { ...V3.outbound, defaultRows: 65_536 },
   peers: { value: shorter(120) },
   ruleSets: { value: shorter(16_928) },
 } as const;
@@ -117,6 +148,7 @@ export const OLD_FORMATS: Readonly<Record<number, Partial<Record<PinnedMapName, 
     quotaPools: { name: 'pools' },
   },
   2: V2,
+  3: V3,
 };
 
 export function isAbsentIn(version: number, map: PinnedMapName): boolean {

@@ -139,14 +139,13 @@ __noinline int policy_add_parts(struct scratch *scratch, const struct rule_set *
 	return 0;
 }
 
-/* Adds the rules that match the name of the grant in `scratch->grant_key`, if it serves the flow.
- */
-__noinline int policy_add_grant(struct scratch *scratch, const struct rule_set *set)
+/* Copies the name of the grant in `scratch->grant_key`, if that grant serves the flow. */
+static __always_inline bool policy_read_grant(struct scratch *scratch)
 {
-	struct grant *grant = scratch ? bpf_map_lookup_elem(&grants, &scratch->grant_key) : NULL;
+	struct grant *grant = bpf_map_lookup_elem(&grants, &scratch->grant_key);
 
-	if (!grant || !set || !grant_serves(grant, scratch->policy.opened_at))
-		return 0;
+	if (!grant || !grant_serves(grant, scratch->policy.opened_at))
+		return false;
 	scratch->grant_created_at = grant->created_at;
 	barrier();
 	scratch->name_key.name = grant->name;
@@ -154,10 +153,22 @@ __noinline int policy_add_grant(struct scratch *scratch, const struct rule_set *
 	grant = bpf_map_lookup_elem(&grants, &scratch->grant_key);
 	if (!grant || grant->created_at != scratch->grant_created_at ||
 	    !grant_serves(grant, scratch->policy.opened_at))
-		return 0;
+		return false;
 	if (scratch->policy.counting != COUNTING_NOTHING)
 		grant->is_used = true;
-	for (__u64 i = 0; i < MAX_SHARED_LISTS && set->name_lists[i]; i++) {
+	return true;
+}
+
+static long policy_add_name(__u32 way, struct scratch **context)
+{
+	struct scratch *scratch = *context;
+	const struct rule_set *set;
+
+	scratch->grant_key.way = way;
+	set = policy_read_grant(scratch) ?
+		      bpf_map_lookup_elem(&rule_sets, &scratch->policy.rule_set) :
+		      NULL;
+	for (__u64 i = 0; set && i < MAX_SHARED_LISTS && set->name_lists[i]; i++) {
 		const struct name_row *row = name_match(&scratch->name_key, set->name_lists[i]);
 
 		if (row)
@@ -165,22 +176,17 @@ __noinline int policy_add_grant(struct scratch *scratch, const struct rule_set *
 				   policy_by_class(&scratch->policy, scratch->policy.rule_set,
 						   row->class_id));
 	}
-	return 0;
+	return LOOP_CONTINUE;
 }
 
-/* The same for every name under which the pod has looked up the peer's address. */
-static __always_inline void policy_add_grants(struct scratch *scratch, const struct rule_set *set)
+/* Adds the rules that match any name under which the pod has looked up the peer's address. */
+static __always_inline void policy_add_names(struct scratch *scratch)
 {
-	__u32 ways = grant_ways(&scratch->policy.pod);
+	struct policy_context *policy = &scratch->policy;
 
-	scratch->grant_key.address = scratch->policy.peer;
-	scratch->grant_key.pod = scratch->policy.pod;
-	if (!scratch->policy.opened_at)
-		scratch->policy.opened_at = bpf_ktime_get_ns();
-	for (__u32 way = 0; way < MAX_GRANT_WAYS && way < ways; way++) {
-		scratch->grant_key.way = way;
-		policy_add_grant(scratch, set);
-	}
+	policy->opened_at = policy->opened_at ?: bpf_ktime_get_ns();
+	scratch->grant_key = (struct grant_key){ .address = policy->peer, .pod = policy->pod };
+	bpf_loop(grant_ways(&policy->pod), policy_add_name, &scratch, 0);
 }
 
 static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scratch,
@@ -213,7 +219,7 @@ static __always_inline struct policy_rows policy_lookup_rows(struct scratch *scr
 		if (set->uses_lists)
 			policy_add_lists(scratch, set);
 		if (set->name_lists[0])
-			policy_add_grants(scratch, set);
+			policy_add_names(scratch);
 		by_class = &scratch->by_peer;
 		by_name = &scratch->by_port;
 	}

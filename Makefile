@@ -100,11 +100,11 @@ test-asan: build build/asan/$(ADDON)
 	@scripts/install-packages.sh g++
 	@$(AS_ROOT) test/asan/run.sh
 
-GENERATORS := build/bulk build/exchange build/dial build/probe build/flood
+GENERATORS := build/bulk build/exchange build/dial build/probe build/flood build/lookup build/lookup-dial
 # These need Go and take long to build, so only the benchmarks that use them ask for them.
 PEER_TOOLS := $(if $(filter connections reaction,$(or $(ONLY),reaction)),build/tools/helm build/tools/kube-network-policies)
 
-bench: build build/bench.bpf.o $(GENERATORS) $(PEER_TOOLS)
+bench: build build/bench.bpf.o $(GENERATORS) $(PEER_TOOLS) $(NAME_TOOLS)
 	@scripts/install-packages.sh nftables iptables ipset wrk openssl
 	@$(AS_ROOT) node bench/run.js $(ONLY)
 
@@ -183,7 +183,7 @@ build/asan/bitfence-cni: cni/bitfence-cni.c | packages
 	@mkdir -p $(@D)
 	@gcc -O1 $(SANITIZE) $< -ljansson -o $@
 
-$(GENERATORS): build/%: bench/%.c bench/pairs.h | packages
+$(GENERATORS): build/%: bench/%.c bench/pairs.h bench/dns.h | packages
 	@mkdir -p build
 	@$(CLANG) -O2 -Wall -Wextra -Werror $< -o $@
 

@@ -6,7 +6,7 @@ import { Agent } from '../test/support/agent.js';
 import { nft } from '../test/support/lab.js';
 import { service } from '../test/support/objects.js';
 import { ApiServer } from './api-server.js';
-import { median, ratio } from './measure.js';
+import { perSecond, ratio } from './measure.js';
 import { addNat, buildNodes, generate, VIP } from './nodes.js';
 import { KNP, obstacle, packetsQueued, startKnp } from './peers/kube-network-policies.js';
 import { rulesetOf } from './peers/nftables.js';
@@ -21,7 +21,6 @@ const EXCHANGES = { runs: 20, rounds: 24 };
 /** Few enough that no contestant's conntrack table fills over all the measurements. */
 const DIALS = { runs: 10, rounds: 24 };
 
-const perSecond = (rates) => Math.round(median(rates)).toLocaleString('en');
 const share = (rates, bare) => ratio(rates, bare).value.toFixed(3);
 
 /** Asserts that each counter rises by `perBurst` a burst, so no traffic bypassed the policy. */

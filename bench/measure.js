@@ -28,3 +28,5 @@ export function ratio(numerators, denominators) {
 }
 
 export const ns = (samples) => `${median(samples).toFixed(0)} ns`;
+
+export const perSecond = (rates) => Math.round(median(rates)).toLocaleString('en');

@@ -53,12 +53,13 @@ export const pairOf = (name) => [
   SERVER[0],
 ];
 
-/** Each node's rate, round by round. Each run of the generator has a server port of its own. */
-export function generate(generator, names, { runs, rounds }) {
+/** Each node's rate, round by round. Without `fixedPort`, each run has a server port of its own. */
+export function generate(generator, names, options) {
+  const { runs, rounds, leading = [], fixedPort, pair = pairOf } = options;
   const lines = Array.from({ length: runs }, () =>
     execFileSync(
       inProject(`build/${generator}`),
-      [`${rounds}`, `${port++}`, ...names.flatMap(pairOf)],
+      [...leading, `${rounds}`, `${fixedPort ?? port++}`, ...names.flatMap(pair)],
       { encoding: 'utf8', timeout: 120_000 },
     )
       .trim()

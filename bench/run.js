@@ -17,6 +17,7 @@ const BENCHMARKS = {
   geo: ['geo', 'geo'],
   'first-packet': ['first-packet', 'firstPacket'],
   ordered: ['ordered', 'ordered'],
+  names: ['names', 'names'],
   'list-load': ['list-load', 'listLoad'],
   authz: ['authz', 'authz'],
   requests: ['authz', 'requests'],
@@ -31,7 +32,7 @@ function report({ measure, missing, ratio, atLeast, atMost, detail }) {
     return row(measure, 'not measured', '', '', [missing, detail ?? []].flat().join('; '));
   const { value, low, high } = ratio;
   const isMet = value >= (atLeast ?? 0) && value <= (atMost ?? Infinity);
-  const target = atLeast ? `at least ${atLeast}` : atMost && `at most ${atMost}`;
+  const target = atLeast ? `at least ${atLeast}` : atMost !== undefined && `at most ${atMost}`;
   row(
     measure,
     value.toPrecision(3),

@@ -11,6 +11,7 @@ ip address add 10.0.0.254/24 dev lan
 echo 0 >/proc/sys/net/ipv4/ip_forward
 for number in $(seq "$MAX_NODES"); do ip route add "10.244.$number.0/24" via "10.0.0.$number"; done
 
+PATH=$PATH:/run/config supervise outside.sh
 supervise etcd --data-dir=/run/etcd
 supervise kube-apiserver \
   --etcd-servers=http://127.0.0.1:2379 \

@@ -24,6 +24,14 @@ data:
     .:53 {
         errors
         ready
+        # Nothing is forwarded. The hosts are those of outside.sh, and the control plane.
+        hosts /dev/null example.com example.net {
+            203.0.113.9 files.example.net
+            203.0.113.10 api.example.com
+            203.0.113.11 images.storage.example.com
+            203.0.113.12 backups.storage.example.com
+            10.0.0.254 stranger.storage.example.com
+        }
         kubernetes cluster.local in-addr.arpa
     }
 ---

@@ -8,7 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 import t from '../support/isolated-tap.js';
 import { commandsIn, patternOf } from './support/blocks.js';
-import { inProject } from './support/daemon.js';
+import { Daemon, inProject } from './support/daemon.js';
 import { startShop } from './support/shop-cluster.js';
 
 /**
@@ -22,6 +22,7 @@ const VARYING = [
   /\d\d:\d\d:\d\d\.\d{3}/,
   /[\d,]+ IPv\d ranges/,
   /geo_audited \d+ \d+/,
+  /\bin \d+s\b/,
 ];
 /** The lifecycle test runs these commands. Here `startShop` replaces them. */
 const SETUP = /^(make cluster|export PATH=)/;
@@ -29,6 +30,7 @@ const CHANGES = /^kubectl (apply|delete|annotate|patch|label) /;
 const TIMEOUT_MS = 180_000;
 
 const shell = await startShop(t);
+new Daemon([inProject('scripts/cluster/outside.sh')]);
 
 async function run(command) {
   const script = `set -o pipefail; exec 2>&1; ${command}`;
@@ -74,7 +76,9 @@ async function follow(t, { file, text, command, shown = '' }) {
   sinceChange = isChange ? [] : [...sinceChange, command];
 }
 
-for (const name of readdirSync(inProject('docs/guides')))
+// Arguments choose guides: node test/cluster/guides.test.js default-deny.md
+const chosen = process.argv.slice(2);
+for (const name of chosen.length > 0 ? chosen : readdirSync(inProject('docs/guides')))
   await t.test(`docs/guides/${name} prints what it shows`, { bail: true }, async (t) => {
     for (const step of commandsIn(readFileSync(inProject(`docs/guides/${name}`), 'utf8')))
       await follow(t, step);

@@ -16,7 +16,7 @@ COMMIT_v1 := fef188d
 COMMIT_v2 := 7da260e
 COMMIT_v3 := c351093
 RELEASED := $(patsubst %,build/released/%/dist/cli/main.js,v1 v2 v3)
-C_SOURCES := $(wildcard bpf/*.[ch] native/* cni/*.c bench/*.[ch])
+C_SOURCES := $(wildcard bpf/*.[ch] native/* cni/*.c bench/*.[ch] test/cluster/resolvers/*.c)
 
 # Node's own headers if it came with them; otherwise node-gyp downloads them.
 NODE_PREFIX = $(shell node -p 'path.resolve(process.execPath, "../..")')
@@ -70,8 +70,8 @@ test-package: build
 test-authz: build build/bench.bpf.o build/tools/helm build/tools/envoy build/tools/istio-check
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap test/authz/*.test.js'
 
-test-cluster: stage build/tools/helm build/tools/crds
-	@scripts/install-packages.sh nftables iptables containernetworking-plugins graphviz openssl tinyproxy-bin microsocks busybox-static curl jq
+test-cluster: stage build/tools/helm build/tools/crds build/lookup-musl build/lookup-go
+	@scripts/install-packages.sh bind9-dnsutils nftables iptables containernetworking-plugins graphviz openssl tinyproxy-bin microsocks busybox-static curl jq
 	@$(AS_ROOT) sh -c 'trap "rm -rf .tap" EXIT; $(BIN)/tap test/cluster/*.test.js'
 
 test-lifecycle: images build/images/bitfence-next.tar
@@ -103,6 +103,7 @@ test-asan: build build/asan/$(ADDON)
 GENERATORS := build/bulk build/exchange build/dial build/probe build/flood build/lookup build/lookup-dial
 # These need Go and take long to build, so only the benchmarks that use them ask for them.
 PEER_TOOLS := $(if $(filter connections reaction,$(or $(ONLY),reaction)),build/tools/helm build/tools/kube-network-policies)
+NAME_TOOLS := $(if $(filter names,$(or $(ONLY),names)),build/tools/helm $(lastword $(RELEASED)))
 
 bench: build build/bench.bpf.o $(GENERATORS) $(PEER_TOOLS) $(NAME_TOOLS)
 	@scripts/install-packages.sh nftables iptables ipset wrk openssl
@@ -115,7 +116,7 @@ lint: $(MODULES) dist/cli/main.js
 	$(BIN)/prettier --log-level warn --check .
 	clang-format --dry-run --Werror $(C_SOURCES)
 	shellcheck scripts/*.sh scripts/cluster/*.sh vagrant/*.sh test/vm/*.sh test/vm/init test/conformance/build.sh test/conformance/bash .ci/run
-	@! gofmt -l test/conformance test/authz/istio | grep .
+	@! gofmt -l test/conformance test/authz/istio test/cluster/resolvers | grep .
 
 format: $(MODULES)
 	@scripts/install-packages.sh clang-format
@@ -219,6 +220,15 @@ build/tools/kube-network-policies: bench/peers/go.mod bench/peers/go.sum
 	@echo "Building kube-network-policies, with Go"
 	@cd bench/peers && go build -trimpath -buildvcs=false -ldflags '-s -w' -o ../../$@ sigs.k8s.io/kube-network-policies/cmd
 	@touch $@
+
+build/lookup-musl: test/cluster/resolvers/lookup.c
+	@scripts/install-packages.sh musl-tools
+	@mkdir -p build
+	@musl-gcc -O2 -Wall -Wextra -Werror -static $< -o $@
+
+# Without cgo, so that it has only Go's own resolver.
+build/lookup-go: test/cluster/resolvers/lookup.go
+	@CGO_ENABLED=0 go build -o $@ $<
 
 build/tools/crds: scripts/fetch-crds.sh
 	@scripts/fetch-crds.sh

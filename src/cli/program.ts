@@ -52,15 +52,21 @@ const explain = program
   .summary('say whether a connection or a request is allowed, and by which rule')
   .description(
     'Say whether a connection is allowed, which rule decides at each end, and why the rules before it miss. ' +
-      'An end is NAMESPACE/POD, NAMESPACE/KIND/WORKLOAD, a node or an address; --to also takes NAMESPACE/service/NAME. Needs no root.',
+      'An end is NAMESPACE/POD, NAMESPACE/KIND/WORKLOAD, a node or an address; --to also takes NAMESPACE/service/NAME or a domain name. Needs no root.',
   )
   .addOption(filesOption())
   .option('--from <end>', 'who opens the connection')
   .option('--to <end>', 'who receives it')
+  .option(
+    '--name <name>',
+    'a domain name under which --from has looked up --to (repeatable)',
+    collect,
+  )
   .option('--port <port>', 'such as 443, 53/udp or 9000/sctp; or icmp')
   .addOption(
     new Option('--url <url>', 'ask about an HTTP request from --from instead').conflicts([
       'to',
+      'name',
       'port',
       'batch',
     ]),
@@ -71,6 +77,7 @@ const explain = program
     new Option('--batch', 'answer JSON Lines from stdin, one line out for each').conflicts([
       'from',
       'to',
+      'name',
       'port',
     ]),
   )
@@ -87,6 +94,7 @@ const explain = program
     examples(
       'bitfence explain -f examples/ --from shop/web --to shop/db --port 5432',
       'bitfence explain --from shop/deployment/web --to shop/service/db --port 5432',
+      'bitfence explain --from shop/deployment/api --to api.github.com --port 443',
       'bitfence explain -f examples/ --from 198.51.100.7 --url https://app.example.com/admin',
       `echo '{"from":"192.0.2.9","to":"10.244.1.10","protocol":"tcp","port":443}' |`,
       '  bitfence explain -f examples/ --batch',

@@ -1,5 +1,6 @@
 /** The agent's compiler, run once for a node, with its rows as plain data. */
 import type { Snapshot } from '../analysis/explain/explain.js';
+import { formatPeersBriefly, patternsOf } from '../analysis/explain/names.js';
 import { quote, UserError } from '../errors/problem.js';
 import { suggestion } from '../errors/suggest.js';
 import { codeOfTag } from '../geo/formats/country-rows.js';
@@ -13,8 +14,8 @@ import { type Capacities, type Rows, TABLE_NAMES } from '../policy/compiler/bloc
 import type { PeerClass } from '../policy/compiler/class-pool.js';
 import { Compiler } from '../policy/compiler/compiler.js';
 import { CLOSED, countryRows, OPEN, RESERVED } from '../policy/compiler/rule-set.js';
-import { cidrRows, portRows } from '../policy/compiler/tries.js';
-import { formatPeers, formatPorts } from '../policy/rule-text.js';
+import { bitOf, cidrRows, portRows } from '../policy/compiler/tries.js';
+import { formatPorts } from '../policy/rule-text.js';
 import { peersOf, portsOf, ruleName, type Subject } from '../policy/rules.js';
 import type * as Public from './types.js';
 
@@ -105,6 +106,10 @@ function describe(set: Rows['ruleSets'], compiled: Compiled): Public.RuleSet {
       })),
     )
     .filter(({ rules }) => rules !== 0n);
+  const patterns = new Map<string, bigint>();
+  for (const [index, rule] of set.list.rules.entries())
+    for (const pattern of patternsOf(rule))
+      patterns.set(pattern, (patterns.get(pattern) ?? 0n) | bitOf(index));
   return {
     id: set.id,
     rules: set.list.rules.map((rule) => ({
@@ -112,7 +117,7 @@ function describe(set: Rows['ruleSets'], compiled: Compiled): Public.RuleSet {
       action: rule.action,
       tier: rule.tier,
       audited: rule.audited,
-      peers: formatPeers(rule),
+      peers: formatPeersBriefly(rule),
       ports: formatPorts(rule),
     })),
     isolatedBy: set.list.isolatedBy,
@@ -127,6 +132,7 @@ function describe(set: Rows['ruleSets'], compiled: Compiled): Public.RuleSet {
       cidr: formatPrefix(prefix),
       bitmap: hex(rules),
     })),
+    domainNames: [...patterns].map(([pattern, rules]) => ({ pattern, bitmap: hex(rules) })),
     ports: portRows(set.list.rules.map(portsOf)).map(({ protocol, port, length, rules }) => ({
       protocol: protocolOf(protocol),
       first: port,

@@ -47,8 +47,10 @@ export type Protocol = 'tcp' | 'udp' | 'sctp';
 export type Connection = {
   /** `NAMESPACE/POD`, `NAMESPACE/KIND/WORKLOAD`, a node or an address. */
   readonly from: string;
-  /** The same forms as `from`, or `NAMESPACE/service/NAME`. */
+  /** The same forms as `from`, `NAMESPACE/service/NAME` or a domain name. */
   readonly to: string;
+  /** The domain names under which the sender has looked up `to`. */
+  readonly names?: readonly string[];
 } & ({ readonly protocol?: Protocol; readonly port: number } | { readonly protocol: 'icmp' });
 
 export interface Explanation {
@@ -62,11 +64,22 @@ export interface Explanation {
   /** Set where the destination is translated: the Service, or the pod with the host port. */
   readonly frontend?: string;
   readonly backends?: readonly Pick<Explanation, 'verdict' | 'to' | 'port' | 'steps'>[];
+  /** For a domain name: the addresses at which it gets the other verdict, if there are any. */
+  readonly dependsOnAddress?: readonly {
+    readonly verdict: Verdict;
+    readonly blocks: readonly { readonly cidr: string; readonly except: readonly string[] }[];
+    readonly countries?: readonly string[];
+    readonly exceptCountries?: readonly string[];
+  }[];
+  /** A rule allows the connection by name, but the sender's rules let it reach no DNS server. */
+  readonly lacksDns?: true;
 }
 
 export interface End {
   readonly name: string;
   readonly address: string | null;
+  /** For a destination: the names under which it was looked up, in lower case with no final dot. */
+  readonly names?: readonly string[];
   /** For an address outside the cluster, if a policy names countries or `countryDb` is given. */
   readonly country?: string | null;
   /** For a pod. */
@@ -91,6 +104,8 @@ export interface Ruling {
     readonly missed: 'peer' | 'port';
     readonly peers: string;
     readonly ports: string;
+    /** The rule would match if the sender had looked the address up under one of its names. */
+    readonly needsLookup?: true;
   })[];
   readonly logged?: readonly Citation[];
   readonly passed?: readonly Citation[];
@@ -157,6 +172,8 @@ export interface RuleSet {
   readonly countries: readonly { readonly country: string; readonly bitmap: Bitmap }[];
   /** Of the rows that hold an address, only the longest prefix counts. */
   readonly cidrs: readonly { readonly cidr: string; readonly bitmap: Bitmap }[];
+  /** Every row counts whose pattern matches a name under which the pod has looked the address up. */
+  readonly domainNames: readonly { readonly pattern: string; readonly bitmap: Bitmap }[];
   /** Of the rows that hold a port, only the narrowest counts. */
   readonly ports: readonly {
     readonly protocol: Protocol;

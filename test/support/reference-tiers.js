@@ -65,7 +65,7 @@ function hasAttributes(objects, { matchLabels = {}, matchExpressions = [] }, pod
 }
 
 /** A wildcard's star stands for one or more whole labels. */
-function fits(pattern, name) {
+export function fits(pattern, name) {
   const [wanted, labels] = [pattern, name].map((text) =>
     text.toLowerCase().split('.').filter(Boolean),
   );

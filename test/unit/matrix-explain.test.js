@@ -1,9 +1,12 @@
 // Compares the JSON of the matrix and the diff, read as a user would read it, with `explain`.
+import assert from 'node:assert/strict';
+
 import fc from 'fast-check';
 import t from 'tap';
 
 import { explain } from '../../dist/analysis/explain/explain.js';
 import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
+import { explainName } from '../../dist/analysis/explain/unknown-address.js';
 import { diffOf, isDifferent, matrixOf } from '../../dist/analysis/reachability/matrix.js';
 import { getOrCreate } from '../../dist/model/multimap.js';
 import { formatAddress, isIPv4 } from '../../dist/net/address.js';
@@ -13,9 +16,14 @@ import { parseCidr } from '../../dist/net/cidr.js';
 import { contains } from '../../dist/net/prefix.js';
 import { rangeOf } from '../../dist/net/range.js';
 import { isOfCluster } from '../../dist/policy/geo-exemptions.js';
-import { clusterOf, snapshotOf } from '../support/objects.js';
-import { anyHistory, BLOCKS, PORTS } from '../support/scenarios.js';
-import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
+import { accessPolicy, clusterOf, snapshotOf } from '../support/objects.js';
+import { fits } from '../support/reference-tiers.js';
+import { anyHistory, BLOCKS, NAMES, PORTS } from '../support/scenarios.js';
+import {
+  anyHistoryPastLimit,
+  anyNamesPolicy,
+  anyTieredHistory,
+} from '../support/scenarios-tiers.js';
 import { seeded } from '../support/random.js';
 
 const SEED = Number(process.env.SEED ?? 1);
@@ -87,12 +95,16 @@ function endsIn(snapshot) {
 
 function holds(described, end, isBlockedIn) {
   const { members, blocks, countries, exceptCountries = [], geoblockedIn } = described;
+  const { domainName, exceptDomainNames = [] } = described;
+  const isNamed = (pattern) => end.names?.some((name) => fits(pattern, name));
+  if (domainName ? !isNamed(domainName) || exceptDomainNames.some(isNamed) : end.names)
+    return false;
   if (members) return members.includes(end.name) || members.includes(formatAddress(end.address));
   const inside = (text) => contains(parseCidr(text), end.address);
   const country = countryOf(end.address);
   return (
     !(end.pod ?? end.node) &&
-    blocks.some(({ cidr, except }) => inside(cidr) && !except.some(inside)) &&
+    (blocks?.some(({ cidr, except }) => inside(cidr) && !except.some(inside)) ?? true) &&
     (countries?.includes(country) ?? true) &&
     !exceptCountries.includes(country) &&
     (!isBlockedIn || isBlockedIn.join() === (geoblockedIn ?? ''))
@@ -250,4 +262,112 @@ t.test('the diff lists a flow exactly if explain changes its verdict', (t) => {
   fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true });
   for (const [what, count] of Object.entries(seen)) t.ok(count > 0, `${what}: ${count} times`);
   t.end();
+});
+
+/** Flows from each pod to some outside addresses, each of which it has looked up under one name. */
+function* namedFlowsOf({ inside, outside }, random) {
+  for (const from of inside.filter(({ pod }) => pod)) {
+    const reachable = outside.filter(({ address }) => isIPv4(address) === isIPv4(from.address));
+    for (const name of NAMES) {
+      const to = { ...random.pick(reachable), names: [name] };
+      for (const [protocol, port] of servicesOf(random)) yield { from, to, protocol, port };
+    }
+  }
+}
+
+/** The connections that cover a flow by its name, and those that cover it by its address alone. */
+const covering = (ends, connections, { from, to, protocol, port }) =>
+  [to, { ...to, names: undefined }].map((end) =>
+    onPort(between(ends, connections, from, end), protocol, port),
+  );
+
+/** `check` gets two versions of a cluster, which differ in a policy with names. */
+function checkNames(t, seen, check) {
+  const random = seeded(SEED);
+  const named = anyNamesPolicy.map(([, { spec }]) =>
+    accessPolicy('first', { ...spec, priority: 0, mode: 'Enforce' }),
+  );
+  const property = fc.property(anyTieredHistory, named, named, ([objects], ...policies) =>
+    check(
+      policies.map((policy) => snapshotWith([...objects, policy], [], 'allow')),
+      random,
+    ),
+  );
+  fc.assert(property, { seed: SEED, numRuns: Math.ceil(RUNS / 2), endOnFailure: true });
+  for (const [what, count] of Object.entries(seen)) t.ok(count > 0, `${what}: ${count} times`);
+  t.end();
+}
+
+t.test('the matrix lists what a domain name reaches, as explain finds it', (t) => {
+  const seen = { byName: 0, nested: 0, deny: 0, someAddresses: 0 };
+  checkNames(t, seen, ([, snapshot], random) => {
+    const { ends, connections } = matrixOf(snapshot, { icmp: true });
+    seen.someAddresses += ends.filter(({ domainName, blocks }) => domainName && blocks).length;
+    const labelsOf = ({ to }) => {
+      const { domainName } = ends.find(({ name }) => name === to);
+      return domainName.startsWith('*') ? domainName.split('.').length : Infinity;
+    };
+    for (const flow of namedFlowsOf(endsIn(snapshot), random)) {
+      const { verdict, steps } = explain(snapshot, flow);
+      const [named, unnamed] = covering(ends, connections, flow);
+      const narrowest = named.filter((one) =>
+        named.every((other) => labelsOf(other) <= labelsOf(one)),
+      );
+      assert.deepEqual(
+        (named.length > 0 ? narrowest : unnamed).map(({ egress }) => egress?.name),
+        verdict === 'allow' ? [steps[0].rule?.name] : [],
+        `${describe(flow)} as ${flow.to.names}`,
+      );
+      seen.byName += Number(named.length > unnamed.length);
+      seen.nested += Number(named.length > 1);
+      seen.deny += Number(verdict === 'deny');
+    }
+  });
+});
+
+t.test('the diff lists a domain name exactly if explain changes its verdict', (t) => {
+  const seen = { opened: 0, closed: 0, excepted: 0 };
+  checkNames(t, seen, (snapshots, random) => {
+    const diff = diffOf(...snapshots, { icmp: true });
+    seen.excepted += diff.ends.filter(({ exceptDomainNames }) => exceptDomainNames).length;
+    const later = new EndpointResolver(snapshots[1].cluster);
+    for (const flow of namedFlowsOf(endsIn(snapshots[0]), random)) {
+      const from = later.at(flow.from.address);
+      const before = explain(snapshots[0], flow).verdict;
+      const after = explain(snapshots[1], { ...flow, from }).verdict;
+      for (const [change, verdict] of [
+        ['opened', 'allow'],
+        ['closed', 'deny'],
+      ]) {
+        const [named, unnamed] = covering(diff.ends, diff[change], flow);
+        const isChanged = before !== after && after === verdict;
+        assert(
+          isChanged ? named.length + unnamed.length > 0 : named.length === 0,
+          `${describe(flow)} as ${flow.to.names}: ${before}, then ${after}`,
+        );
+        seen[change] += named.length;
+      }
+    }
+  });
+});
+
+t.test('explain of a name alone lists exactly the addresses that get the other verdict', (t) => {
+  const seen = { same: 0, other: 0 };
+  checkNames(t, seen, ([, snapshot], random) => {
+    for (const flow of namedFlowsOf(endsIn(snapshot), random)) {
+      if (random() > 0.2) continue;
+      const { names } = flow.to;
+      const { verdict, dependsOnAddress = [] } = explainName(snapshot, {
+        ...flow,
+        to: { name: names[0], names },
+      });
+      const isListed = dependsOnAddress.some((area) => holds(area, { address: flow.to.address }));
+      assert.equal(
+        isListed,
+        explain(snapshot, flow).verdict !== verdict,
+        `${describe(flow)} as ${names}`,
+      );
+      seen[isListed ? 'other' : 'same']++;
+    }
+  });
 });

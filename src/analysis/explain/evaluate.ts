@@ -9,7 +9,7 @@ import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import { isOfCluster } from '../../policy/geo-exemptions.js';
 import { coversPod, type Scope } from '../../policy/pod-sets.js';
 import { effectOf } from '../../policy/rule-keys.js';
-import { formatPeers, formatPorts } from '../../policy/rule-text.js';
+import { formatPorts } from '../../policy/rule-text.js';
 import {
   coversAddress,
   indexAfter,
@@ -24,7 +24,7 @@ import {
   viewsOf,
 } from '../../policy/rules.js';
 import type { Flow, FlowEndpoint } from './flow-endpoints.js';
-import { coversName } from './names.js';
+import { coversName, formatPeersBriefly, patternsOf } from './names.js';
 import { holdsAnyHost, holdsUnscheduledPods } from './unscheduled-pods.js';
 
 /** A rule, and where it is written. */
@@ -41,6 +41,8 @@ export interface Miss extends RuleRef {
   readonly missed: 'peer' | 'port';
   readonly peers: string;
   readonly ports: string;
+  /** The rule would match if the sender had looked the address up under one of its names. */
+  readonly needsLookup?: true;
 }
 
 export interface Evaluation {
@@ -138,6 +140,7 @@ function walk(
     return { rule: ruleRefOf(snapshot, rule), ...(equalRules.length > 0 && { equalRules }) };
   };
 
+  const isUnnamed = !peer.names && !peer.pod;
   let next = 0;
   for (const [index, rule] of list.rules.entries()) {
     if (index < next || !has(rule)) continue;
@@ -150,8 +153,9 @@ function walk(
       trace.misses.push({
         ...ruleRef,
         missed,
-        peers: formatPeers(rule),
+        peers: formatPeersBriefly(rule),
         ports: formatPorts(rule),
+        ...(portMatches && isUnnamed && patternsOf(rule).length > 0 && { needsLookup: true }),
       });
     } else if (rule.action === 'deny') {
       return { verdict: 'deny', reason: 'deny_rule', ...decidedBy(rule), ...trace };

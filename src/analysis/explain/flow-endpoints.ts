@@ -1,6 +1,6 @@
 /** The two ends of a connection, from the names that a user gives them. */
 import { quote, UserError } from '../../errors/problem.js';
-import { suggestion } from '../../errors/suggest.js';
+import { closest, suggestion } from '../../errors/suggest.js';
 import {
   hasOwnNetwork,
   type Pod,
@@ -17,9 +17,11 @@ import {
   isIPv4,
   parseAddress,
 } from '../../net/address.js';
+import { canonicalName, patternFault, wildcardDomain } from '../../net/domain-name.js';
 import { parsePrefix } from '../../net/prefix.js';
 import type { PortProtocol } from '../../net/protocol.js';
 import { WORKLOAD_KINDS } from '../../source/kinds.js';
+import { serviceNamed } from './names.js';
 
 export interface FlowEndpoint {
   readonly name: string;
@@ -58,6 +60,15 @@ export function addressesOfPod(cluster: Cluster, pod: Pod): readonly Address[] {
   return node?.addresses ?? [];
 }
 
+/** The canonical form of a name that a pod can look up. */
+export function parseDomainName(text: string): string {
+  const name = canonicalName(text);
+  const fault =
+    patternFault(text) ?? (wildcardDomain(name) && 'is a wildcard: give one name that it matches');
+  if (fault) throw new UserError(`${quote(text)} ${fault}`);
+  return name;
+}
+
 export class EndpointResolver {
   readonly #cluster: Cluster;
   readonly #nodesByAddress = new Map<string, string>();
@@ -74,11 +85,16 @@ export class EndpointResolver {
 
   /**
    * Each text is an address, a node, `ns/pod` or `ns/kind/name`. A `site:` prefix names another
-   * site's workload. Picks an address family that both endpoints have.
+   * site's workload, and the destination may be a domain name. Picks an address family that both
+   * endpoints have.
    */
   resolve(fromText: string, toText: string): [from: FlowEndpoint, to: FlowEndpoint] {
     const from = this.#find(fromText);
-    const to = this.#find(toText, from.pod);
+    if (from.names)
+      throw new UserError(
+        `${quote(fromText)} is not a node, and a domain name can only be the destination: give the sender's address`,
+      );
+    const to = this.#inCluster(this.#find(toText, from.pod));
     if (from.service) throw new UserError(`${from.name} is a Service, and opens no connections`);
     const pick = ({ addresses, ...end }: Candidate, ipv4: boolean): FlowEndpoint => ({
       ...end,
@@ -116,10 +132,10 @@ export class EndpointResolver {
     if (!text.includes('/')) {
       const node = this.#cluster.find('Node', text);
       if (node) return { name: text, node: text, addresses: node.addresses };
-      const hint = this.#suggest(text) || '; write a pod as NAMESPACE/NAME';
-      throw new UserError(`${quote(text)} is not an address or a node${hint}`);
+      return this.#findDomain(text);
     }
 
+    if (text.includes('://')) throw new UserError(`${quote(text)} is a URL: give only its host`);
     const pod = this.#findPod(text, sender);
     if (parsePrefix(text)) throw new UserError(`${quote(text)} is a range: give one address in it`);
     if (!pod) throw new UserError(`no Pod is, or belongs to, ${quote(text)}${this.#suggest(text)}`);
@@ -127,6 +143,41 @@ export class EndpointResolver {
     const name = podName(pod);
     const addresses = addressesOfPod(this.#cluster, pod);
     return hasOwnNetwork(pod) ? { name, pod, addresses } : { name, node: pod.node, addresses };
+  }
+
+  /** A text that looks like a mistyped address, node or pod is a domain name only with a final dot. */
+  #findDomain(text: string): Candidate {
+    const refusal = `${quote(text)} is not an address or a node`;
+    // No top-level domain begins with a digit.
+    if (!/\.(\D[^.]*)?$/.test(text) || /(^|\.)\d[^.]*\.$/.test(text))
+      throw new UserError(refusal + (this.#suggest(text) || '; write a pod as NAMESPACE/NAME'));
+    const name = parseDomainName(text);
+    const meant = text.endsWith('.') ? undefined : this.#mistypedAs(text);
+    if (meant === undefined) return { name, names: [name], addresses: [] };
+    throw new UserError(`${refusal}; did you mean ${meant}? For the domain name, add a final dot`);
+  }
+
+  #mistypedAs(text: string): string | undefined {
+    const asPod = text.replace('.', '/');
+    if (this.#findPod(asPod, undefined)) return asPod;
+    const node = closest(
+      text,
+      [...this.#cluster.all('Node')].map(({ name }) => name),
+    );
+    // Other hosts of the nodes' domain differ from a node in few letters too.
+    const [own = '', theirs = ''] = [text, node ?? ''].map((name) => name.split('.')[0]);
+    return own === theirs || closest(own, [theirs]) ? node : undefined;
+  }
+
+  /** A name of the cluster's own DNS zone does not lead outside. */
+  #inCluster(end: Candidate): Candidate {
+    if (!end.names || !/\.(svc|cluster\.local)$/.test(end.name)) return end;
+    const named = serviceNamed(end.name);
+    const service = named && this.#cluster.find('Service', named.name, named.namespace);
+    if (service?.addresses.length) return { ...end, service, addresses: service.addresses };
+    throw new UserError(
+      `the address of ${end.name} is not known: give its Service, pod or address as the destination, and the name beside it (--name)`,
+    );
   }
 
   #findPod(text: string, sender: Pod | undefined): Pod | undefined {

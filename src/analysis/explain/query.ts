@@ -3,17 +3,24 @@ import { quote, UserError } from '../../errors/problem.js';
 import { attributesOf } from '../../model/attributes.js';
 import { formatAddress } from '../../net/address.js';
 import { isPortProtocol } from '../../net/protocol.js';
+import { memoize } from '../../policy/memoize.js';
+import { ruleName } from '../../policy/rules.js';
 import { isRecord } from '../../source/object.js';
+import { DnsAccess } from '../reachability/dns-access.js';
+import { explain, explainService, type ServiceExplanation, type Snapshot } from './explain.js';
 import {
-  explain,
-  explainService,
-  type Explanation,
-  type ServiceExplanation,
-  type Snapshot,
-} from './explain.js';
-import type { EndpointResolver, Flow, FlowEndpoint } from './flow-endpoints.js';
+  type EndpointResolver,
+  type Flow,
+  type FlowEndpoint,
+  parseDomainName,
+} from './flow-endpoints.js';
+import { matchesByName } from './names.js';
+import { explainName, isOnlyNamed, type NameExplanation } from './unknown-address.js';
 
-export type QueryResult = Explanation | ServiceExplanation;
+export type QueryResult = (NameExplanation | ServiceExplanation) & {
+  /** A rule allows the flow by name, but the sender's rules let it reach no DNS server. */
+  readonly lacksDns?: true;
+};
 
 function refuse(field: string, expected: string, found: unknown): never {
   throw new UserError([{ field, message: `expected ${expected}, found ${quote(found)}` }]);
@@ -21,11 +28,12 @@ function refuse(field: string, expected: string, found: unknown): never {
 
 export function parseQuery(snapshot: Snapshot, resolver: EndpointResolver, query: unknown): Flow {
   if (!isRecord(query)) refuse('connection', 'an object with from, to, protocol and port', query);
-  const { from: fromText, to: toText, protocol: given = 'tcp', port } = query;
+  const { from: fromText, to: toText, protocol: given = 'tcp', port, names = [] } = query;
   if (typeof fromText !== 'string') refuse('from', 'an address or a name', fromText);
   if (typeof toText !== 'string') refuse('to', 'an address or a name', toText);
   const resolved = resolver.resolve(fromText, toText);
-  const [from, to] = [withCountry(snapshot, resolved[0]), withCountry(snapshot, resolved[1])];
+  const from = withCountry(snapshot, resolved[0]);
+  const to = withNames(withCountry(snapshot, resolved[1]), names);
 
   const protocol = typeof given === 'string' ? given.toLowerCase() : '';
   if (protocol === 'icmp') return { from, to, protocol, port: 0 };
@@ -35,6 +43,13 @@ export function parseQuery(snapshot: Snapshot, resolver: EndpointResolver, query
   return { from, to, protocol, port };
 }
 
+function withNames(end: FlowEndpoint, given: unknown): FlowEndpoint {
+  if (!Array.isArray(given) || !given.every((name) => typeof name === 'string'))
+    refuse('names', 'a list of domain names', given);
+  const names = [...new Set([...(end.names ?? []), ...given.map(parseDomainName)])];
+  return names.length > 0 ? { ...end, names } : end;
+}
+
 function withCountry({ countryOf }: Snapshot, end: FlowEndpoint): FlowEndpoint {
   const { address, pod, node, service } = end;
   if (!countryOf || address === undefined || (pod ?? node ?? service)) return end;
@@ -42,7 +57,26 @@ function withCountry({ countryOf }: Snapshot, end: FlowEndpoint): FlowEndpoint {
 }
 
 export function runQuery(snapshot: Snapshot, resolver: EndpointResolver, flow: Flow): QueryResult {
-  return explainService(snapshot, resolver, flow) ?? explain(snapshot, flow);
+  const found = isOnlyNamed(flow.to)
+    ? explainName(snapshot, flow)
+    : (explainService(snapshot, resolver, flow) ?? explain(snapshot, flow));
+  return !('backends' in found) && lacksDns(snapshot, flow, found)
+    ? { ...found, lacksDns: true }
+    : found;
+}
+
+const dnsAccessOf = memoize((snapshot: Snapshot) => new DnsAccess(snapshot));
+
+function lacksDns(
+  snapshot: Snapshot,
+  { from, to: { names } }: Flow,
+  { verdict, steps }: QueryResult,
+): boolean {
+  if (!names || !from.pod || verdict === 'deny') return false;
+  const list = snapshot.lower(from.pod, 'egress');
+  const deciding = list?.rules.find((rule) => ruleName(rule) === steps[0]?.rule?.name);
+  if (!list || !deciding || !matchesByName(deciding, names)) return false;
+  return dnsAccessOf(snapshot).of(list) === 'none';
 }
 
 /** Adds the attributes of each pod among the flow's endpoints and backends. */
@@ -61,10 +95,11 @@ export function withAttributes(
   ];
 }
 
-export function endToJson({ name, address, country, attributes }: FlowEndpoint): object {
+export function endToJson({ name, address, names, country, attributes }: FlowEndpoint): object {
   return {
     name,
     address: address === undefined ? null : formatAddress(address),
+    names,
     country,
     attributes,
   };
@@ -73,7 +108,8 @@ export function endToJson({ name, address, country, attributes }: FlowEndpoint):
 export function resultToJson({ from, to, protocol, port }: Flow, found: QueryResult): object {
   const { verdict, steps } = found;
   const common = { verdict, from: endToJson(from), to: endToJson(to), protocol, port, steps };
-  if (!('backends' in found)) return common;
+  if (!('backends' in found))
+    return { ...common, dependsOnAddress: found.dependsOnAddress, lacksDns: found.lacksDns };
   const backends = found.backends.map((backend) => ({ ...backend, to: endToJson(backend.to) }));
   return { ...common, frontend: found.frontend, backends };
 }

@@ -8,6 +8,7 @@ import {
 import type { OrderedPolicy } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, workloadName } from '../../model/kinds/pod.js';
 import { getOrCreate } from '../../model/multimap.js';
+import type { Resolver } from '../../policy/resolvers.js';
 import { listKey } from '../../policy/rule-keys.js';
 import type { RuleList, Subject } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
@@ -22,14 +23,19 @@ export interface RuleListUse {
   readonly subjects: Subject[];
 }
 
-export interface LintContext extends Snapshot {
+export interface LintOptions {
   /** Whether the objects are those of a whole cluster, rather than of one repository. */
   readonly isWhole: boolean;
+  /** As for `agent --dns-resolver`. */
+  readonly dnsResolvers?: readonly Resolver[];
+}
+
+export interface LintContext extends Snapshot, LintOptions {
   readonly policies: readonly Policy[];
   readonly uses: readonly RuleListUse[];
 }
 
-export function lintContextOf(snapshot: Snapshot, isWhole: boolean): LintContext {
+export function lintContextOf(snapshot: Snapshot, options: LintOptions): LintContext {
   const { cluster } = snapshot;
   const uses = new Map<string, RuleListUse>();
   const pods = [...cluster.all('Pod')].filter(hasOwnNetwork);
@@ -42,7 +48,7 @@ export function lintContextOf(snapshot: Snapshot, isWhole: boolean): LintContext
     }
   }
   const policies = [...cluster.orderedPolicies(), ...cluster.all('NetworkPolicy')];
-  return { ...snapshot, isWhole, policies, uses: [...uses.values()] };
+  return { ...snapshot, ...options, policies, uses: [...uses.values()] };
 }
 
 /** `field` is under `spec`. */

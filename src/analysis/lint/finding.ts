@@ -11,6 +11,9 @@ export const CODES = [
   'rule-limit',
   'caveat',
   'foreign-policy',
+  'untrusted-dns',
+  'wide-wildcard',
+  'service-name',
 ] as const;
 
 export interface LintFinding extends Problem {

@@ -4,8 +4,15 @@ import { applyRuleLimit } from '../../policy/compiler/fallback.js';
 import { mergeEqualRules } from '../../policy/rule-keys.js';
 import { MAX_RULES } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
-import { type LintContext, lintContextOf, nameSubjects, warning } from './context.js';
+import {
+  type LintContext,
+  lintContextOf,
+  type LintOptions,
+  nameSubjects,
+  warning,
+} from './context.js';
 import { lintDns } from './dns.js';
+import { lintDomainNames } from './domain-names.js';
 import type { LintFinding } from './finding.js';
 import { lintDashes } from './or-for-and.js';
 import { lintSelectors } from './selectors.js';
@@ -13,11 +20,17 @@ import { lintShadows } from './shadowed-rules.js';
 
 const NEAR_LIMIT = 0.8 * MAX_RULES;
 
-export function lint(snapshot: Snapshot, { isWhole }: Pick<LintContext, 'isWhole'>): LintFinding[] {
-  const context = lintContextOf(snapshot, isWhole);
-  return [lintSelectors, lintShadows, lintDns, lintDashes, lintTypes, lintLimits].flatMap((each) =>
-    each(context),
-  );
+export function lint(snapshot: Snapshot, options: LintOptions): LintFinding[] {
+  const context = lintContextOf(snapshot, options);
+  return [
+    lintSelectors,
+    lintShadows,
+    lintDns,
+    lintDomainNames,
+    lintDashes,
+    lintTypes,
+    lintLimits,
+  ].flatMap((each) => each(context));
 }
 
 function lintTypes({ cluster }: LintContext): LintFinding[] {

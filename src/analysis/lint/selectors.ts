@@ -19,7 +19,7 @@ import { sitesMatching } from '../../policy/remote-ranges.js';
 import { formatPeer } from '../../policy/rule-text.js';
 import { peersOf, portsOf, type Rule } from '../../policy/rules.js';
 import { type LintContext, type Policy, warning } from './context.js';
-import { selectsResolver } from './dns.js';
+import { selectsResolver } from '../reachability/dns-access.js';
 import type { LintFinding } from './finding.js';
 
 export function lintSelectors(context: LintContext): LintFinding[] {

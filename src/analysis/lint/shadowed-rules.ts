@@ -1,6 +1,6 @@
 /** Rules that never decide, whichever pods exist, because other rules match all their traffic. */
 import { NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
-import { DIRECTIONS } from '../../model/kinds/network-policy.js';
+import { cidrPeer, DIRECTIONS } from '../../model/kinds/network-policy.js';
 import { meets, type Requirement, type Selector } from '../../model/selector.js';
 import { encloses } from '../../net/prefix.js';
 import { writtenRules } from '../../policy/lowering.js';
@@ -14,6 +14,8 @@ import {
   type RulePeer,
 } from '../../policy/rules.js';
 import { keyOf } from '../../source/object.js';
+import { coversName } from '../explain/names.js';
+import { ROOTS } from '../reachability/external-addresses.js';
 import {
   ALL_PORTS,
   exceptPorts,
@@ -25,6 +27,7 @@ import { type LintContext, warning } from './context.js';
 import type { LintFinding } from './finding.js';
 
 const MAX_NAMED = 3;
+const WHOLE_FAMILIES = Object.values(ROOTS).map((root) => cidrPeer(root));
 
 export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
   const used = new Set(uses.flatMap(({ list }) => policiesOf(list)));
@@ -76,18 +79,34 @@ function shadowsOn(rule: Rule, index: number, rules: readonly Rule[]): Rule[] {
   return coveringRules(rule, others);
 }
 
+/**
+ * Splits what a rule's peers match into parts, each given as peers that all hold it. A name has a
+ * part for each address family. "Any peer" is a part that no peer holds.
+ */
+function* partsOf({ peers }: Rule): Generator<readonly RulePeer[]> {
+  if (peers === 'any') yield [];
+  else
+    for (const peer of peers) {
+      if (peer.type !== 'domainNames') yield [peer];
+      else
+        for (const name of peer.domainNames)
+          for (const family of WHOLE_FAMILIES) yield [{ ...peer, domainNames: [name] }, family];
+    }
+}
+
 function coveringRules(rule: Rule, others: readonly Rule[]): Rule[] {
   const covering = new Set<Rule>();
   const asked =
     rule.ports === 'any'
       ? [...ALL_PORTS, ...ICMP]
       : intersectPorts(setOfPorts(rule.ports, []), ALL_PORTS);
-  for (const peer of rule.peers === 'any' ? (['any'] as const) : rule.peers) {
+  for (const part of partsOf(rule)) {
     let [ports, names] = [asked, portsOf(rule).filter((port) => 'name' in port)];
     for (const other of others) {
+      if (ports.length + names.length === 0) break;
       if (
         other.peers !== 'any' &&
-        (peer === 'any' || !other.peers.some((own) => includes(own, peer)))
+        !other.peers.some((own) => part.some((peer) => includes(own, peer)))
       )
         continue;
       const taken =
@@ -137,7 +156,10 @@ function includes(outer: RulePeer, inner: RulePeer): boolean {
         isImpliedBy(asSelector(outer.namespaces), asSelector(inner.namespaces))
       );
     case 'domainNames':
-      return false;
+      return (
+        inner.type === 'domainNames' &&
+        inner.domainNames.every((name) => coversName(outer.domainNames, name))
+      );
   }
 }
 

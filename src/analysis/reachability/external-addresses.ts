@@ -9,15 +9,25 @@ import {
   EMPTY_SET,
   firstWithin,
   FULL_SET,
+  has,
   intersection,
   setOfPrefixes,
   union,
 } from '../../net/address-set.js';
-import { ALL_IPV4, contains, type Prefix, prefixOf } from '../../net/prefix.js';
+import { wordsOf } from '../../net/address-words.js';
+import {
+  ALL_IPV4,
+  contains,
+  encloses,
+  formatPrefix,
+  type Prefix,
+  prefixOf,
+} from '../../net/prefix.js';
 import { rangeOf } from '../../net/range.js';
 import type { Family } from '../../net/range-list.js';
 import { exemptRanges, isOfCluster } from '../../policy/geo-exemptions.js';
-import type { RulePeer } from '../../policy/rules.js';
+import { memoize } from '../../policy/memoize.js';
+import { coversAddress, type Rule, type RulePeer } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
 import { prefixKey } from './profiles.js';
 
@@ -26,6 +36,11 @@ export interface Area {
   readonly blocks: readonly IpBlock[];
   readonly countries?: readonly string[];
   readonly exceptCountries?: readonly string[];
+}
+
+/** An area as the JSON outputs have it. */
+export interface AreaText extends Omit<Area, 'blocks'> {
+  readonly blocks: readonly { readonly cidr: string; readonly except: readonly string[] }[];
 }
 
 /** Equal answers have equal keys. */
@@ -44,7 +59,72 @@ interface AreaResult<Answer> extends Keyed<Answer> {
   readonly condition: Omit<Area, 'blocks'>;
 }
 
-const ROOTS: Readonly<Record<Family, Prefix>> = { ipv4: ALL_IPV4, ipv6: prefixOf(0n, 0) };
+export const ROOTS: Readonly<Record<Family, Prefix>> = { ipv4: ALL_IPV4, ipv6: prefixOf(0n, 0) };
+
+/** 2000::/3 is the only part of IPv6 from which public addresses are given out. */
+const PUBLIC_ROOTS = { ...ROOTS, ipv6: prefixOf(1n << 125n, 3) };
+
+export function isWholeFamily({ cidr, except }: IpBlock): boolean {
+  return (
+    except.length === 0 && cidr.length === ROOTS[isIPv4(cidr.address) ? 'ipv4' : 'ipv6'].length
+  );
+}
+
+export function textOfArea({ blocks, countries, exceptCountries }: Area): AreaText {
+  const texts = blocks.map(({ cidr, except }) => ({
+    cidr: formatPrefix(cidr),
+    except: except.map(formatPrefix),
+  }));
+  return { blocks: texts, countries, exceptCountries };
+}
+
+/** An area in words. `everywhere` is the word for all addresses of both families. */
+export function describeArea(
+  { blocks, countries, exceptCountries }: AreaText,
+  everywhere: string,
+  list = (texts: readonly string[]): string => texts.join(', '),
+): string {
+  const isEverywhere = blocks.filter(({ cidr }) => cidr.endsWith('/0')).length === 2;
+  const roots = blocks.filter(({ cidr }) => isEverywhere && cidr.endsWith('/0'));
+  const shown = [
+    ...(isEverywhere ? [{ cidr: everywhere, except: roots.flatMap(({ except }) => except) }] : []),
+    ...blocks.filter((block) => !roots.includes(block)),
+  ];
+  return [
+    list(
+      shown.map(({ cidr, except }) => (except.length > 0 ? `${cidr} (not ${list(except)})` : cidr)),
+    ),
+    countries && `in ${countries.join(', ')}`,
+    exceptCountries && `not in ${exceptCountries.join(', ')}`,
+  ]
+    .filter(Boolean)
+    .join(' ');
+}
+
+const placesOf = memoize((peers: readonly RulePeer[]) => {
+  const blocks = blocksIn(peers);
+  const whole = blocks.flatMap(({ cidr, except }) => (except.length === 0 ? cidr : []));
+  return {
+    addresses: setOfPrefixes(whole),
+    withHoles: blocks.filter(({ except }) => except.length > 0),
+    countries: countriesIn(peers),
+  };
+});
+
+/** Whether a rule's peers match an address outside the cluster that has not been looked up. */
+export function matchesOutside(
+  { peers }: Rule,
+  address: Address,
+  country: string | undefined,
+): boolean {
+  if (peers === 'any') return true;
+  const { addresses, withHoles, countries } = placesOf(peers);
+  return (
+    countries.some((code) => code === country) ||
+    withHoles.some((block) => coversAddress(block, address)) ||
+    has(addresses, wordsOf(address))
+  );
+}
 
 /** The blocklist that a snapshot enforces. `withEmbedded` adds its 6to4 and NAT64 forms. */
 export function geoblocked({ geo, audit }: Snapshot): AddressSet {
@@ -111,12 +191,33 @@ export class ExternalAddresses {
       for (const [key, except] of open) if (!here.has(key)) except.push(node.prefix);
       for (const inner of node.inner) visit(inner, here);
     };
-    const prefixes = blocksIn(peers).flatMap(({ cidr, except }) => [cidr, ...except]);
+    const prefixes = prefixesIn(peers);
     for (const family of families) visit(nest(ROOTS[family], prefixes), new Map());
     return [...found.values()].map(({ blocks, condition, answer }) => ({
       area: { blocks, ...condition },
       answer,
     }));
+  }
+
+  /** An address of the largest area that the peers' CIDRs distinguish, in none of their countries. */
+  typical(peers: readonly RulePeer[], family: Family): Address | undefined {
+    const region = this.#region(undefined, [...new Set(countriesIn(peers))].sort());
+    const sizeOf = ({ prefix }: PrefixNode): number => 2 ** (128 - prefix.length);
+    let best: { address?: Address; size: number } = { size: -1 };
+    const visit = (node: PrefixNode): void => {
+      const size = node.inner.reduce((left, inner) => left - sizeOf(inner), sizeOf(node));
+      const address = size > best.size ? sample(node, region) : undefined;
+      if (address !== undefined) best = { address, size };
+      node.inner.forEach(visit);
+    };
+    const root = PUBLIC_ROOTS[family];
+    visit(
+      nest(
+        root,
+        prefixesIn(peers).filter((prefix) => encloses(root, prefix)),
+      ),
+    );
+    return best.address;
   }
 
   /** The addresses in the country `code`; without one, those in none of `codes`. */
@@ -127,6 +228,10 @@ export class ExternalAddresses {
         : intersection(this.#addresses, this.#addressesOf?.(code) ?? EMPTY_SET),
     );
   }
+}
+
+function prefixesIn(peers: readonly RulePeer[]): Prefix[] {
+  return blocksIn(peers).flatMap(({ cidr, except }) => [cidr, ...except]);
 }
 
 function nest(root: Prefix, prefixes: readonly Prefix[]): PrefixNode {

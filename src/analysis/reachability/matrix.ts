@@ -9,11 +9,14 @@ import type { Family } from '../../net/range-list.js';
 import type { Rule } from '../../policy/rules.js';
 import { type RuleRef, ruleRefOf } from '../explain/evaluate.js';
 import type { Snapshot } from '../explain/explain.js';
+import { briefList } from '../explain/names.js';
 import type { EndpointGroup } from './endpoint-groups.js';
-import { geoblocked } from './external-addresses.js';
-import { exceptPorts, type PortSet, type PortSpan, spansOf, unionPorts } from './port-set.js';
+import { type AreaText, describeArea, geoblocked, textOfArea } from './external-addresses.js';
+import type { NamedDestination } from './name-classes.js';
+import { exceptPorts, type PortSpan, spansOf } from './port-set.js';
 import {
   type AllowedPorts,
+  allPortsOf,
   type EndpointPair,
   reachabilityOf,
   type ReachabilityOptions,
@@ -23,14 +26,14 @@ import {
 export const MAX_CONNECTIONS = 250_000;
 const MAX_LISTED_CIDRS = 100;
 
-export interface MatrixEndpoint {
+export interface MatrixEndpoint extends Partial<AreaText> {
   readonly name: string;
-  readonly kind: EndpointGroup['kind'] | 'outside';
+  readonly kind: EndpointGroup['kind'] | 'outside' | 'domainName';
   readonly namespace?: string;
   readonly members?: readonly string[];
-  readonly blocks?: readonly { readonly cidr: string; readonly except: readonly string[] }[];
-  readonly countries?: readonly string[];
-  readonly exceptCountries?: readonly string[];
+  /** For `domainName`: an exact name or a wildcard, less the patterns in `exceptDomainNames`. */
+  readonly domainName?: string;
+  readonly exceptDomainNames?: readonly string[];
   /** In a diff: the only version that has this endpoint, and the only one that geoblocks it. */
   readonly onlyIn?: Version;
   readonly geoblockedIn?: Version;
@@ -128,7 +131,7 @@ function subtractPorts(
   allowedPorts: readonly AllowedPorts[],
   others: readonly AllowedPorts[],
 ): AllowedPorts[] {
-  const theirs = others.reduce<PortSet>((all, { ports }) => unionPorts(all, ports), []);
+  const theirs = allPortsOf(others);
   return allowedPorts
     .map((allowed) => ({ ...allowed, ports: exceptPorts(allowed.ports, theirs) }))
     .filter(({ ports }) => ports.length > 0);
@@ -147,6 +150,8 @@ function blockedOnlyBy(blocking: Snapshot, other: Snapshot): CidrList {
 class MatrixBuilder {
   readonly #groups = new Set<EndpointGroup>();
   readonly #regions = new Map<string, MatrixEndpoint>();
+  readonly #names = new Map<Region, string>();
+  readonly #counts = new Map<string, number>();
   readonly #ruleRefs = new Map<Rule, RuleRef>();
   #count = 0;
 
@@ -174,9 +179,16 @@ class MatrixBuilder {
       this.#groups.add(end);
       return end.name;
     }
-    const described = describeRegion(end);
-    this.#regions.set(described.name, described);
-    return described.name;
+    return getOrCreate(this.#names, end, () => {
+      const described = describeRegion(end);
+      // The name of a domain's end may be shortened, and so be that of another.
+      const key = end.named ? JSON.stringify(described) : described.name;
+      return getOrCreate(this.#regions, key, () => {
+        const count = (this.#counts.get(described.name) ?? 0) + 1;
+        this.#counts.set(described.name, count);
+        return count > 1 ? { ...described, name: `${described.name} #${count}` } : described;
+      }).name;
+    });
   }
 
   ends(inOrder: readonly EndpointGroup[]): MatrixEndpoint[] {
@@ -194,27 +206,21 @@ class MatrixBuilder {
 }
 
 function describeRegion(region: Region): MatrixEndpoint {
-  const { blockedIn, countries, exceptCountries } = region;
-  const blocks = region.blocks.map(({ cidr, except }) => ({
-    cidr: formatPrefix(cidr),
-    except: except.map(formatPrefix),
-  }));
-  const isEverywhere = blocks.filter(({ cidr }) => cidr.endsWith('/0')).length === 2;
-  const roots = blocks.filter(({ cidr }) => isEverywhere && cidr.endsWith('/0'));
-  const shown = [
-    ...(isEverywhere ? [{ cidr: 'outside', except: roots.flatMap(({ except }) => except) }] : []),
-    ...blocks.filter((block) => !roots.includes(block)),
-  ];
+  const { blockedIn, named, isAnywhere } = region;
+  const area = textOfArea(region);
+  if (named) return describeNamed(named, isAnywhere ? undefined : area);
   const geoblockedIn = VERSIONS[blockedIn ?? -1];
+  const change = geoblockedIn ? ` ${geoblockedIn === 'new' ? 'newly' : 'formerly'} geoblocked` : '';
+  return { name: describeArea(area, 'outside') + change, kind: 'outside', ...area, geoblockedIn };
+}
+
+function describeNamed({ pattern, except }: NamedDestination, area?: AreaText): MatrixEndpoint {
   const name = [
-    shown
-      .map(({ cidr, except }) => (except.length > 0 ? `${cidr} (not ${except.join(', ')})` : cidr))
-      .join(', '),
-    countries && `in ${countries.join(', ')}`,
-    exceptCountries && `not in ${exceptCountries.join(', ')}`,
-    geoblockedIn && `${geoblockedIn === 'new' ? 'newly' : 'formerly'} geoblocked`,
-  ]
-    .filter(Boolean)
-    .join(' ');
-  return { name, kind: 'outside', blocks, countries, exceptCountries, geoblockedIn };
+    // The final dot keeps a name of one label apart from ends such as `nodes`.
+    pattern.includes('.') ? pattern : `${pattern}.`,
+    ...(except.length > 0 ? [`(not ${briefList(except)})`] : []),
+    ...(area ? [`at ${describeArea(area, 'any address', briefList)}`] : []),
+  ].join(' ');
+  const exceptDomainNames = except.length > 0 ? except : undefined;
+  return { name, kind: 'domainName', domainName: pattern, exceptDomainNames, ...area };
 }

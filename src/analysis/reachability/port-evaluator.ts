@@ -51,7 +51,11 @@ export class PortEvaluator {
 
   /** `named` are the destination's ports. */
   grants(covers: (peer: RulePeer) => boolean, named: readonly NamedPort[]): readonly Grant[] {
-    const matches = ({ peers }: Rule): boolean => peers === 'any' || peers.some(covers);
+    return this.grantsBy(({ peers }) => peers === 'any' || peers.some(covers), named);
+  }
+
+  /** `matches` says whether a rule's peers match. */
+  grantsBy(matches: (rule: Rule) => boolean, named: readonly NamedPort[] = []): readonly Grant[] {
     let key = this.#hasPortNames ? JSON.stringify(named) : '';
     this.rules.forEach((rule, index) => {
       if (matches(rule)) key += ` ${index}`;

@@ -1,7 +1,7 @@
 /** Sets of ports, over all protocols at once. */
 import type { PortRange } from '../../model/kinds/network-policy.js';
 import type { NamedPort } from '../../model/kinds/pod.js';
-import type { Port } from '../../policy/rules.js';
+import type { Port, Rule } from '../../policy/rules.js';
 import type { Flow } from '../explain/flow-endpoints.js';
 
 /** Sorted pairs of a start and an exclusive end. Each protocol has its own range of numbers. */
@@ -16,7 +16,7 @@ const PROTOCOLS = ['tcp', 'udp', 'sctp', 'icmp'] as const;
 const PROTOCOL_STRIDE = 2 ** 17;
 const LAST_PORT = 65535;
 
-function setOfSpan({ protocol, first, last }: PortSpan): PortSet {
+export function setOfSpan({ protocol, first, last }: PortSpan): PortSet {
   const base = PROTOCOLS.indexOf(protocol) * PROTOCOL_STRIDE;
   return [base + first, base + last + 1];
 }
@@ -54,6 +54,11 @@ export function setOfPorts(ports: readonly Port[], named: readonly NamedPort[]):
     )
     .map(setOfSpan)
     .reduce(unionPorts, []);
+}
+
+/** The ports that a rule matches at a destination without named ports, port 0 included. */
+export function portsOfRule({ ports }: Rule): PortSet {
+  return ports === 'any' ? [0, PROTOCOLS.length * PROTOCOL_STRIDE] : setOfPorts(ports, []);
 }
 
 export function spansOf(set: PortSet): PortSpan[] {

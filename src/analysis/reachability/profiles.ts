@@ -9,15 +9,10 @@ import { getOrCreate } from '../../model/multimap.js';
 import { type Address, addressKey, isIPv4 } from '../../net/address.js';
 import { type Prefix, prefixOf } from '../../net/prefix.js';
 import type { Family } from '../../net/range-list.js';
+import { memoize } from '../../policy/memoize.js';
 import { listKey } from '../../policy/rule-keys.js';
 import { isPodSet, matchesNamespace, matchesPod } from '../../policy/pod-sets.js';
-import {
-  peersOf,
-  portsOf,
-  type RuleList,
-  type RulePeer,
-  type Subject,
-} from '../../policy/rules.js';
+import { portsOf, type RuleList, type RulePeer, type Subject } from '../../policy/rules.js';
 import { coversEnd } from '../explain/evaluate.js';
 import type { Snapshot } from '../explain/explain.js';
 import type { FlowEndpoint } from '../explain/flow-endpoints.js';
@@ -120,6 +115,14 @@ class PortEvaluators {
   readonly #snapshot: Snapshot;
   readonly #asked: PortSet;
   readonly #evaluators = new Map<string, PortEvaluator>();
+  readonly #shared = memoize((peers: readonly RulePeer[]) =>
+    peers.map((peer) => {
+      const key = JSON.stringify(peer, (_, value: unknown) =>
+        typeof value === 'bigint' ? addressKey(value) : value,
+      );
+      return getOrCreate(this.peers, key, () => peer);
+    }),
+  );
 
   constructor(snapshot: Snapshot, asked: PortSet) {
     this.#snapshot = snapshot;
@@ -140,14 +143,8 @@ class PortEvaluators {
   }
 
   #withSharedPeers(list: RuleList): RuleList {
-    const share = (peer: RulePeer): RulePeer => {
-      const key = JSON.stringify(peer, (_, value: unknown) =>
-        typeof value === 'bigint' ? addressKey(value) : value,
-      );
-      return getOrCreate(this.peers, key, () => peer);
-    };
     const rules = list.rules.map((rule) =>
-      rule.peers === 'any' ? rule : { ...rule, peers: peersOf(rule).map(share) },
+      rule.peers === 'any' ? rule : { ...rule, peers: this.#shared(rule.peers) },
     );
     return { ...list, rules };
   }

@@ -2,12 +2,11 @@
 import { UserError } from '../../errors/problem.js';
 import { suggestion } from '../../errors/suggest.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
-import { matchOf } from '../../model/kinds/ordered-policy.js';
 import { getOrCreate } from '../../model/multimap.js';
 import { type AddressSet, difference, intersection } from '../../net/address-set.js';
 import { withEmbedded } from '../../net/embedded-ipv4.js';
 import type { Family } from '../../net/range-list.js';
-import { coversAddress, peersOf, type Rule, ruleName, type RulePeer } from '../../policy/rules.js';
+import { peersOf, type Rule, ruleName, type RulePeer } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
 import { type EndpointGroup, endpointGroupsOf } from './endpoint-groups.js';
 import {
@@ -15,9 +14,19 @@ import {
   ExternalAddresses,
   externalAddressesOf,
   geoblocked,
+  isWholeFamily,
+  matchesOutside,
 } from './external-addresses.js';
+import { NameClasses, type NamedDestination } from './name-classes.js';
 import type { Grant, PortEvaluator } from './port-evaluator.js';
-import { ALL_PORTS, ICMP, intersectPorts, type PortSet } from './port-set.js';
+import {
+  ALL_PORTS,
+  ICMP,
+  intersectPorts,
+  type PortSet,
+  portsOfRule,
+  unionPorts,
+} from './port-set.js';
 import { FAMILIES, membersOf, type Profile } from './profiles.js';
 
 /** Ports that both endpoints allow, and the rule that allows them at each, if they need one. */
@@ -28,6 +37,10 @@ export interface AllowedPorts extends Partial<Readonly<Record<Direction, Rule>>>
 export interface Region extends Area {
   /** If the versions' geoblocking differs: the index of the version that drops these addresses. */
   readonly blockedIn?: number;
+  /** Set if the region is only the addresses that the sender has looked up under these names. */
+  readonly named?: NamedDestination;
+  /** For names: the area has every address that the sender can dial. */
+  readonly isAnywhere?: boolean;
 }
 
 export interface EndpointPair {
@@ -162,6 +175,7 @@ function keyOfAllowed(versions: AllowedByVersion): string {
 /** The pairs of an endpoint group and a region of addresses outside the cluster. */
 class ExternalPairs {
   readonly #ids = new Map<PortEvaluator | undefined, number>();
+  readonly #nameClasses = new NameClasses();
   readonly #known = new Map<string, [Region, AllowedByVersion][]>();
   readonly #zones: Readonly<
     Record<Direction, { outside: ExternalAddresses; blockedIn?: number }[]>
@@ -194,6 +208,7 @@ class ExternalPairs {
     const { families } = group;
     return getOrCreate(this.#known, [direction, ...families, ...ids].join(), () => [
       ...this.#partition(evaluators, families, direction),
+      ...this.#names(evaluators, families),
     ]).map(([region, allowedPorts]) =>
       direction === 'egress'
         ? { from: group, to: region, allowedPorts }
@@ -201,22 +216,51 @@ class ExternalPairs {
     );
   }
 
+  /**
+   * A name can only allow, so it has pairs just for the ports of the rules that match it. On other
+   * ports its addresses are like any others.
+   */
+  *#names(
+    evaluators: readonly (PortEvaluator | undefined)[],
+    families: readonly Family[],
+  ): Generator<[Region, AllowedByVersion]> {
+    const isDiff = evaluators.length > 1;
+    for (const { rules, destinations } of this.#nameClasses.of(rulesOf(evaluators))) {
+      for (const [area, allowedPorts] of this.#partition(evaluators, families, 'egress', rules)) {
+        const ports = allowedPorts.map((allowed) => allPortsOf(allowed).join());
+        // A diff would otherwise visit every unchanged name of every workload.
+        if (isDiff && new Set(ports).size === 1) continue;
+        const isAnywhere =
+          !(area.countries ?? area.exceptCountries) &&
+          area.blocks.filter(isWholeFamily).length === families.length;
+        // What a wildcard allows holds for all its names. What changes for it may not.
+        for (const { pattern, except } of destinations)
+          yield [
+            { ...area, isAnywhere, named: { pattern, except: isDiff ? except : [] } },
+            allowedPorts,
+          ];
+      }
+    }
+  }
+
+  /** `named` are the rules that match by name. If it is given, only their ports are considered. */
   *#partition(
     evaluators: readonly (PortEvaluator | undefined)[],
     families: readonly Family[],
     direction: Direction,
+    named?: ReadonlySet<Rule>,
   ): Generator<[Region, AllowedByVersion]> {
-    const peers = evaluators.flatMap((evaluator) => evaluator?.rules ?? []).flatMap(peersOf);
+    const wanted = named && [...named].map(portsOfRule).reduce(unionPorts);
+    const within = (ports: PortSet): PortSet => (wanted ? intersectPorts(ports, wanted) : ports);
+    const peers = rulesOf(evaluators).flatMap(peersOf);
     for (const { outside, blockedIn } of this.#zones[direction]) {
       const found = outside.partition(peers, families, (address, country) => {
-        const covers = (peer: RulePeer): boolean => {
-          const { block, countries = [] } = matchOf(peer);
-          return block ? coversAddress(block, address) : countries.some((code) => code === country);
-        };
+        const matches = (rule: Rule): boolean =>
+          Boolean(named?.has(rule)) || matchesOutside(rule, address, country);
         const answer = evaluators.map((evaluator, version) =>
-          (evaluator && version !== blockedIn ? evaluator.grants(covers, []) : []).map(
-            ({ ports, rule }): AllowedPorts => ({ ports, [direction]: rule }),
-          ),
+          (evaluator && version !== blockedIn ? evaluator.grantsBy(matches) : [])
+            .map(({ ports, rule }): AllowedPorts => ({ ports: within(ports), [direction]: rule }))
+            .filter(({ ports }) => ports.length > 0),
         );
         return { answer, key: keyOfAllowed(answer) };
       });
@@ -225,4 +269,12 @@ class ExternalPairs {
           yield [{ ...area, blockedIn }, allowedPorts];
     }
   }
+}
+
+function rulesOf(evaluators: readonly (PortEvaluator | undefined)[]): Rule[] {
+  return evaluators.flatMap((evaluator) => evaluator?.rules ?? []);
+}
+
+export function allPortsOf(allowed: readonly AllowedPorts[]): PortSet {
+  return allowed.reduce<PortSet>((all, { ports }) => unionPorts(all, ports), []);
 }

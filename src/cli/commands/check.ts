@@ -4,6 +4,7 @@ import { formatProblem, type Problem, quote, UserError } from '../../errors/prob
 import { suggestion } from '../../errors/suggest.js';
 import type { LoadedObjects } from '../../offline/objects.js';
 import { requireValid, snapshotOf } from '../../offline/snapshot.js';
+import { parseResolver, type Resolver } from '../../policy/resolvers.js';
 import { POLICY_KINDS } from '../../source/kinds.js';
 import type { OutputOptions } from '../flags/common.js';
 import { loadObjects, settingsOf, type SnapshotFlags } from '../load.js';
@@ -14,6 +15,7 @@ import { foreignPolicies } from './check-foreign.js';
 export interface CheckFlags extends OutputOptions, SnapshotFlags {
   readonly strict?: boolean;
   readonly ignore?: readonly string[];
+  readonly dnsResolver?: readonly string[];
 }
 
 export async function check(flags: CheckFlags): Promise<void> {
@@ -24,8 +26,12 @@ export async function check(flags: CheckFlags): Promise<void> {
       `--ignore: ${quote(unknown)} is no warning's code${suggestion(unknown, CODES)}`,
     );
 
+  const dnsResolvers = (flags.dnsResolver ?? []).map(resolverOf);
   const loaded = await loadObjects(flags, true);
-  const findings = [...(await findingsIn(loaded, flags)), ...(await foreignIn(loaded))]
+  const findings = [
+    ...(await findingsIn(loaded, flags, dnsResolvers)),
+    ...(await foreignIn(loaded)),
+  ]
     .filter(({ severity, code }) => severity === 'error' || !ignore.includes(code))
     .sort(byLocation);
   const errors = findings.filter(({ severity }) => severity === 'error').length;
@@ -49,8 +55,18 @@ export async function check(flags: CheckFlags): Promise<void> {
   );
 }
 
+function resolverOf(text: string): Resolver {
+  const resolver = parseResolver(text.trim());
+  if (resolver !== undefined) return resolver;
+  throw new UserError(`--dns-resolver: ${quote(text)} is neither an address nor NAMESPACE/SERVICE`);
+}
+
 /** Manifests with errors are not linted: the missing objects would cause false warnings. */
-async function findingsIn(loaded: LoadedObjects, flags: CheckFlags): Promise<LintFinding[]> {
+async function findingsIn(
+  loaded: LoadedObjects,
+  flags: CheckFlags,
+  dnsResolvers: readonly Resolver[],
+): Promise<LintFinding[]> {
   const asFinding =
     (severity: LintFinding['severity'], code: LintFinding['code']) =>
     (problem: Problem): LintFinding => ({ severity, code, ...problem });
@@ -66,7 +82,7 @@ async function findingsIn(loaded: LoadedObjects, flags: CheckFlags): Promise<Lin
     return [
       ...errors,
       ...snapshot.warnings.map(warning),
-      ...lint(snapshot, { isWhole: !isOnFiles }),
+      ...lint(snapshot, { isWhole: !isOnFiles, dnsResolvers }),
     ];
   } catch (error) {
     if (!(error instanceof UserError)) throw error;

@@ -39,6 +39,7 @@ export interface ExplainFlags extends PinOptions, SnapshotFlags {
   readonly header?: readonly string[];
   readonly from?: string;
   readonly to?: string;
+  readonly name?: readonly string[];
   readonly port?: string;
   readonly batch?: true;
   readonly live?: true;
@@ -66,7 +67,13 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
     isWithinCluster: ![from, to].some(mayLeadOutside),
   });
   const isIcmp = /^icmp$/i.test(service);
-  const query = { from, to, protocol: isIcmp ? service : protocol, port: Number(port) };
+  const query = {
+    from,
+    to,
+    names: flags.name,
+    protocol: isIcmp ? service : protocol,
+    port: Number(port),
+  };
   const resolver = new EndpointResolver(snapshot.cluster);
   const asked = parseQuery(snapshot, resolver, query);
   const found = runQuery(snapshot, resolver, asked);
@@ -116,7 +123,7 @@ async function answerBatch(snapshot: Snapshot, node: LiveNode | undefined): Prom
   }
 }
 
-/** True for an address, a Service or a node: the backend behind a port can be any address. */
+/** True for an address, a domain name, a Service or a node: the backend behind a port can be any address. */
 function mayLeadOutside(text: string): boolean {
   return !text.includes('/') || /\/(services?|svc)\//i.test(text);
 }

@@ -23,6 +23,10 @@ export function addAnalysisCommands(program: Command): void {
     filesOption(),
     new Option('--strict', 'end with status 1 if there is a warning'),
     listOption('--ignore <code>', `leave out one of ${CODES.join(', ')} (repeatable)`),
+    listOption(
+      '--dns-resolver <resolver>',
+      "the agent's, for rules with domain names (repeatable)",
+    ),
     outputOption(),
   ])
     .summary('validate policies, and find those that do not do what was meant')

@@ -1,9 +1,13 @@
 /** Formats an explanation as text. */
 import type { Backend } from '../../analysis/explain/backends.js';
 import type { Evaluation, Miss, RuleRef } from '../../analysis/explain/evaluate.js';
-import type { Explanation, ServiceExplanation, Step } from '../../analysis/explain/explain.js';
+import type { ServiceExplanation, Step } from '../../analysis/explain/explain.js';
 import type { Flow, FlowEndpoint } from '../../analysis/explain/flow-endpoints.js';
+import { briefList } from '../../analysis/explain/names.js';
+import type { QueryResult } from '../../analysis/explain/query.js';
 import type { Relay } from '../../analysis/explain/relays.js';
+import { isOnlyNamed } from '../../analysis/explain/unknown-address.js';
+import { describeArea } from '../../analysis/reachability/external-addresses.js';
 import { countryName } from '../../model/schema/country.js';
 import { formatAddress } from '../../net/address.js';
 import { MAX_RULES } from '../../policy/rules.js';
@@ -54,7 +58,13 @@ export function describePort({ protocol, port }: Flow): string {
   return protocol === 'icmp' ? protocol : `${port}/${protocol}`;
 }
 
-export function describeEnd({ name, address, country }: FlowEndpoint): string {
+export function describeEnd(end: FlowEndpoint): string {
+  const names = end.names?.filter((name) => name !== end.name) ?? [];
+  const place = isOnlyNamed(end) ? end.name : describePlace(end);
+  return names.length > 0 ? `${place} as ${briefList(names)}` : place;
+}
+
+function describePlace({ name, address, country }: FlowEndpoint): string {
   if (country) return `${name} (${country}, ${countryName(country)})`;
   const text = address === undefined ? 'no address' : formatAddress(address);
   return text === name ? name : `${name} (${text})`;
@@ -70,7 +80,13 @@ export function placeOf(ruleRef: RuleRef | undefined): string {
 
 function describeMiss(miss: Miss): string[] {
   const wanted = miss.missed === 'peer' ? miss.peers : miss.ports;
-  return [`${miss.name}${placeOf(miss)}`, `  wrong ${miss.missed}: it is for ${wanted}`];
+  const hint =
+    '  it would match if the pod had looked the address up under one of those names (see --name)';
+  return [
+    `${miss.name}${placeOf(miss)}`,
+    `  wrong ${miss.missed}: it is for ${wanted}`,
+    ...(miss.needsLookup ? [hint] : []),
+  ];
 }
 
 function describeTrail({ logged = [], passed = [], misses = [] }: Evaluation): string[] {
@@ -137,14 +153,45 @@ function describeBackends(flow: Flow, { frontend, backends }: ServiceExplanation
   ];
 }
 
-export function describeExplanation(
-  flow: Flow,
-  explanation: Explanation | ServiceExplanation,
-): string[] {
+/** What the verdict on a flow with domain names assumes. */
+function describeNames({ from, to }: Flow, found: QueryResult): string[] {
+  if (!to.names) return [];
+  if ('backends' in found) {
+    return [
+      `Rules apply to the address of a backend, which ${from.name} has not looked up. For a headless Service, give one of its pods as --to.`,
+    ];
+  }
+  const { dependsOnAddress: others = [], lacksDns } = found;
+  const areas = others.map(
+    (area) => `${area.verdict} at ${describeArea(area, 'any address', briefList)}`,
+  );
+  return [
+    ...(isOnlyNamed(to)
+      ? [
+          `The address of ${to.name} is not known, and is taken to be a public one outside the cluster.`,
+        ]
+      : []),
+    ...(areas.length > 0
+      ? [
+          `The verdict depends on the address. To ask about one, give --to ADDRESS --name ${to.name}.`,
+          ...indent(areas),
+        ]
+      : []),
+    ...(lacksDns
+      ? [
+          `This cannot work yet: no rule allows ${from.name} to reach DNS on 53/udp, so it cannot look the name up.`,
+        ]
+      : []),
+  ];
+}
+
+export function describeExplanation(flow: Flow, explanation: QueryResult): string[] {
   const { verdict, steps } = explanation;
+  const notes = describeNames(flow, explanation);
   return [
     `${verdict.toUpperCase()}  ${describeEnd(flow.from)} -> ${describeEnd(flow.to)}  ${describePort(flow)}`,
     ...('backends' in explanation ? describeBackends(flow, explanation) : describeSteps(steps)),
+    ...(notes.length > 0 ? ['', ...notes] : []),
     ...describeAttributes(flow.from),
     ...(flow.to.pod === flow.from.pod ? [] : describeAttributes(flow.to)),
   ];

@@ -42,6 +42,8 @@ export function notesOnEnds({ ends }: Pick<Matrix, 'ends'>): string[] {
   const notes = {
     assumed: 'A name in brackets stands for pods that a policy selects and these manifests lack.',
     remote: 'SITE:NAMESPACE/NAME runs in another site, whose own policies are not shown.',
+    domainName:
+      'A domain name stands for the outside addresses that the sender has looked up under it.',
   };
   return Object.entries(notes).flatMap(([kind, note]) =>
     ends.some((end) => end.kind === kind) ? note : [],

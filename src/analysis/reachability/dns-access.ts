@@ -2,6 +2,7 @@
 import { blocksIn, matchOf } from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, pod, type Pod } from '../../model/kinds/pod.js';
 import { serves } from '../../model/kinds/service.js';
+import { getOrCreate } from '../../model/multimap.js';
 import { type Selector, selects } from '../../model/selector.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { type Address, IPV4_BASE } from '../../net/address.js';
@@ -12,6 +13,7 @@ import {
   resolverAddresses,
   servicesAmong,
 } from '../../policy/resolvers.js';
+import { listKey } from '../../policy/rule-keys.js';
 import { peersOf, portsOf, type Rule, type RuleList, type RulePeer } from '../../policy/rules.js';
 import { coversEnd, type EvaluationScope } from '../explain/evaluate.js';
 import type { FlowEndpoint } from '../explain/flow-endpoints.js';
@@ -79,7 +81,10 @@ const endOf = (server: Pod): FlowEndpoint => ({
   address: server.addresses[0],
 });
 
+type Access = 'trusted' | 'untrusted' | 'none';
+
 export class DnsAccess {
+  readonly #known = new Map<string, Access>();
   readonly #scope: EvaluationScope;
   readonly #pods: readonly FlowEndpoint[];
   readonly #trustedPods: readonly FlowEndpoint[];
@@ -110,7 +115,11 @@ export class DnsAccess {
     this.#given = given.flatMap((resolver) => (typeof resolver === 'object' ? [] : at(resolver)));
   }
 
-  of(list: RuleList): 'trusted' | 'untrusted' | 'none' {
+  of(list: RuleList): Access {
+    return getOrCreate(this.#known, listKey(list), () => this.#judge(list));
+  }
+
+  #judge(list: RuleList): Access {
     const reaches = (end: FlowEndpoint): boolean => {
       const ports = end.pod?.ports ?? [];
       const { port } =

@@ -42,27 +42,35 @@ export class NameClasses {
   }
 }
 
+/** Each pattern of a list, with the wildcards that cover it, from the widest down. */
+const withWider = memoize((patterns: readonly string[]) =>
+  patterns.map((pattern) => ({ pattern, wider: patternsMatching(pattern).slice(1).reverse() })),
+);
+
 function classesOf(lists: readonly (readonly string[])[]): Class[] {
-  const written = new Map<string, { indexes: number[]; except: string[] }>();
+  const written = new Map<string, { indexes: number[]; except: string[]; wider: string[] }>();
   for (const [index, patterns] of lists.entries())
-    for (const pattern of patterns)
-      getOrCreate(written, pattern, () => ({ indexes: [], except: [] })).indexes.push(index);
+    for (const { pattern, wider } of withWider(patterns))
+      getOrCreate(written, pattern, () => ({ indexes: [], except: [], wider })).indexes.push(index);
 
   const classes = new Map<string, Class>();
-  for (const [pattern, { except }] of written) {
-    const matching = new Set<number>();
-    const chain = patternsMatching(pattern).flatMap((each) => written.get(each) ?? []);
-    // From the widest pattern down to this one, noting how many rules match each.
-    const counts = chain.reverse().map(({ indexes }) => {
-      for (const index of indexes) matching.add(index);
-      return matching.size;
-    });
-    chain.forEach((wider, at) => {
-      if (counts[at] !== matching.size) wider.except.push(pattern);
-    });
-    const indexes = [...matching].sort((a, b) => a - b);
+  for (const [pattern, own] of written) {
+    let indexes: readonly number[] = [];
+    const wildcards: { except: string[]; count: number }[] = [];
+    for (const each of own.wider) {
+      const wildcard = written.get(each);
+      if (!wildcard) continue;
+      indexes = merge(indexes, wildcard.indexes);
+      wildcards.push({ except: wildcard.except, count: indexes.length });
+    }
+    indexes = merge(indexes, own.indexes);
+    for (const { except, count } of wildcards) if (count < indexes.length) except.push(pattern);
     const found = getOrCreate(classes, indexes.join(), () => ({ indexes, destinations: [] }));
-    found.destinations.push({ pattern, except });
+    found.destinations.push({ pattern, except: own.except });
   }
   return [...classes.values()];
+}
+
+function merge(a: readonly number[], b: readonly number[]): readonly number[] {
+  return a.length === 0 ? b : [...new Set([...a, ...b])].sort((x, y) => x - y);
 }

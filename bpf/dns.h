@@ -45,23 +45,24 @@ static __always_inline bool dns_load(void *context, enum frame_kind kind, __u32 
 				     bpf_skb_load_bytes(context, offset, to, size));
 }
 
-/* Copies the packet's next bytes, up to `limit` of them, to `lookup.message`. */
+/* Copies the packet's next piece to `lookup.message`. Of one that is too long, only the start. */
 static __always_inline bool dns_load_next(void *context, enum frame_kind kind,
-					  struct dns_work *work, __u64 limit)
+					  struct dns_work *work)
 {
 	__u64 size = work->end - work->offset;
 	__u32 offset = work->offset;
 
 	if (offset >= work->end)
 		return false;
-	if (size > limit)
-		size = limit;
-	barrier_var(size);
-	if (!size)
-		return false;
+	if (size > work->stride)
+		size = work->stride;
 	work->lookup.message.size = size;
 	work->offset += size;
-	return dns_load(context, kind, offset, work->lookup.message.bytes, size);
+	barrier_var(size);
+	if (size > DNS_MAX_MESSAGE)
+		size = DNS_MAX_MESSAGE;
+	barrier_var(size);
+	return size && dns_load(context, kind, offset, work->lookup.message.bytes, size);
 }
 
 struct dns_loop {
@@ -69,18 +70,20 @@ struct dns_loop {
 	void *context;
 };
 
-/* Handles the next complete message, or else buffers the next piece of the packet. */
+/* Handles the next datagram or complete message, or else buffers the next piece of the packet. */
 static __always_inline long dns_step(struct dns_loop *loop, enum frame_kind kind)
 {
 	struct dns_work *work = container_of(loop->grants.lookup, struct dns_work, lookup);
 
-	if (work->is_whole || dns_next_message(work)) {
-		dns_handle(&loop->grants, work->direction);
-		return LOOP_CONTINUE;
+	if (work->is_whole || !dns_next_message(work)) {
+		if (!dns_load_next(loop->context, kind, work))
+			return LOOP_BREAK;
+		if (!work->is_whole) {
+			dns_add_piece(work);
+			return LOOP_CONTINUE;
+		}
 	}
-	if (!dns_load_next(loop->context, kind, work, DNS_PIECE))
-		return LOOP_BREAK;
-	dns_add_piece(work);
+	dns_handle(&loop->grants, work->direction);
 	return LOOP_CONTINUE;
 }
 
@@ -94,8 +97,8 @@ static long dns_xdp_step(UNUSED __u32 step, struct dns_loop *loop)
 	return dns_step(loop, FRAME_XDP);
 }
 
-/* Loads the message of a datagram that has no further fragments. */
-static __always_inline bool dns_load_datagram(void *context, enum frame_kind kind,
+/* Finds the payload of a datagram that is not fragmented. An offload may have joined several. */
+static __always_inline bool dns_open_datagram(void *context, enum frame_kind kind,
 					      struct dns_work *work)
 {
 	__u32 end;
@@ -109,7 +112,8 @@ static __always_inline bool dns_load_datagram(void *context, enum frame_kind kin
 	if (end < work->end)
 		work->end = end;
 	work->offset += UDP_HEADER_SIZE;
-	return dns_load_next(context, kind, work, DNS_MAX_MESSAGE + 1);
+	work->stride = (kind == FRAME_SKB ? ((struct __sk_buff *)context)->gso_size : 0) ?: ~0U;
+	return work->offset < work->end;
 }
 
 /* Reads a packet that dns_begin() has accepted. */
@@ -120,7 +124,7 @@ static __always_inline int dns_read(void *context, enum frame_kind kind)
 
 	if (!work)
 		return 0;
-	if (work->is_whole && !dns_load_datagram(context, kind, work)) {
+	if (work->is_whole && !dns_open_datagram(context, kind, work)) {
 		dns_count_answer(work, DNS_EVENT_MALFORMED);
 		return 0;
 	}
@@ -137,8 +141,7 @@ static __always_inline int dns_read(void *context, enum frame_kind kind)
 	dns_lock(&loop.grants);
 	if (work->is_whole || ((work->is_udp || dns_open_segment(work)) &&
 			       dns_open_buffer(work, loop.grants.owner))) {
-		bpf_loop(work->is_whole ? 1 : MAX_STEPS,
-			 kind == FRAME_XDP ? dns_xdp_step : dns_skb_step, &loop, 0);
+		bpf_loop(MAX_STEPS, kind == FRAME_XDP ? dns_xdp_step : dns_skb_step, &loop, 0);
 		if (!work->is_whole)
 			dns_close_buffer(work, loop.grants.owner);
 	}
@@ -166,9 +169,11 @@ static __always_inline bool dns_inspect(const struct frame *frame, const struct 
 	if (likely(!may_be_dns(packet, direction)))
 		return false;
 	interest = dns_begin(packet, frame->ifindex, epoch, direction);
-	if (interest == DNS_INTEREST_TRUSTED && frame->kind == FRAME_XDP)
+	if (interest != DNS_INTEREST_TRUSTED)
+		return interest != DNS_INTEREST_NONE;
+	if (frame->kind == FRAME_XDP)
 		dns_read_xdp(frame->context);
-	else if (interest == DNS_INTEREST_TRUSTED)
+	else if (direction == DIRECTION_EGRESS || !dns_is_masqueraded(frame->context, packet))
 		dns_read_skb(frame->context);
-	return interest != DNS_INTEREST_NONE;
+	return true;
 }

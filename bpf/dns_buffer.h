@@ -118,7 +118,7 @@ static __always_inline bool buffer_take(struct dns_buffer *buffer, struct dns_me
 					bool is_udp)
 {
 	struct buffer_loop loop = { buffer, message };
-	__u32 total;
+	__u32 total, held;
 
 	bpf_loop(DNS_WINDOW, buffer_advance_step, &loop, 0);
 	message->cursor = is_udp ? 8 : 2;
@@ -129,8 +129,11 @@ static __always_inline bool buffer_take(struct dns_buffer *buffer, struct dns_me
 	if (message->size <= DNS_MAX_MESSAGE && buffer->gapless - buffer->start < total)
 		return false;
 
-	bpf_loop(total < DNS_WINDOW ? total : DNS_WINDOW, buffer_take_step, &loop, 0);
-	buffer->gapless = buffer->start += message->cursor + message->size;
+	held = buffer->end - buffer->start;
+	bpf_loop(total < held ? total : held, buffer_take_step, &loop, 0);
+	buffer->start += message->cursor + message->size;
+	if ((__s32)(buffer->gapless - buffer->start) < 0)
+		buffer->gapless = buffer->start;
 	if ((__s32)(buffer->end - buffer->start) < 0)
 		buffer->end = buffer->start;
 	return true;

@@ -16,7 +16,7 @@ enum dns_event {
 	DNS_EVENT_UNSOLICITED,
 	DNS_EVENT_MALFORMED,
 	DNS_EVENT_TOO_LONG,
-	/* A TCP segment or a fragment cannot be reassembled. */
+	/* A TCP segment belongs to no known stream, or an unfinished message is given up. */
 	DNS_EVENT_INCOMPLETE,
 	/* These two count addresses that a rule allows: a grant was evicted, or was never stored.
 	 */

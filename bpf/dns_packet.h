@@ -2,8 +2,9 @@
 /* Which packets are read as DNS, and the working state of one such packet. */
 #pragma once
 
+#include "dns_buffer.h"
 #include "dns_lookup.h"
-#include "parse.h"
+#include "netfilter.h"
 
 /* The trusted resolvers. */
 struct {
@@ -25,6 +26,8 @@ struct dns_work {
 	__u32 offset;
 	__u32 end;
 	__u32 position;
+	/* How many bytes are read at a time. */
+	__u32 stride;
 	/* The position of the stream's next message. */
 	__u32 start;
 	/* The place of the stream's row in `dns_buffers`. */
@@ -98,6 +101,7 @@ __noinline enum dns_interest dns_begin(const struct packet *packet, __u32 ifinde
 	work->offset = packet->cursor;
 	work->end = packet->end;
 	work->position = packet->fragment == FRAGMENT_LATER ? packet->fragment_offset : 0;
+	work->stride = DNS_PIECE;
 	work->start = 0;
 	resolver = ingress ? &packet->tuple.source : &packet->tuple.destination;
 	if (!bpf_map_lookup_elem(&resolvers, resolver)) {
@@ -117,6 +121,27 @@ __noinline enum dns_interest dns_begin(const struct packet *packet, __u32 ifinde
 				       hash_add(work->lookup.connection, direction)) |
 		       1;
 	return DNS_INTEREST_TRUSTED;
+}
+
+/*
+ * Whether SNAT gave a packet its source. A resolver's answer is a reply, whose source is one that
+ * the pod dialled. But where a resolver has an address of the node, a pod could send an answer to
+ * itself through a Service, and masquerading would give that the resolver's address.
+ */
+__noinline int dns_is_masqueraded(struct __sk_buff *skb, const struct packet *packet)
+{
+	__u64 connection = netfilter_connection(bpf_cast_to_kern_ctx(skb));
+	struct tuple sent;
+
+	if (!packet || netfilter_is_reply(connection))
+		return false;
+	sent = packet->tuple;
+	netfilter_undo_nat(connection, &sent);
+	if (address_equal(&sent.source, &packet->tuple.source) &&
+	    (packet->fragment == FRAGMENT_LATER || sent.source_port == packet->tuple.source_port))
+		return false;
+	dns_count(DNS_EVENT_UNTRUSTED);
+	return true;
 }
 
 /* Only answers are counted. */

@@ -2,7 +2,6 @@
 /* Follows DNS over TCP and in fragments: finds the buffer of a packet, and its place there. */
 #pragma once
 
-#include "dns_buffer.h"
 #include "dns_packet.h"
 
 /* Fragments wait for the rest of their datagram for this many jiffies: at least a second. */
@@ -61,8 +60,8 @@ __noinline int dns_open_buffer(struct dns_work *work, struct grant_owner *owner)
 	buffer = bpf_map_lookup_elem(&dns_buffers, key);
 	if (!buffer || wait->tag != work->stream || buffer->start != work->start ||
 	    (work->is_udp && (__u32)bpf_jiffies64() - wait->tick > FRAGMENT_TICKS)) {
-		if (buffer)
-			bpf_map_delete_elem(&dns_buffers, key);
+		if (buffer && !bpf_map_delete_elem(&dns_buffers, key))
+			dns_count(DNS_EVENT_INCOMPLETE);
 		buffer = row_or_zeros(&dns_buffers, key);
 		if (!buffer) {
 			dns_count_answer(work, DNS_EVENT_INCOMPLETE);

@@ -55,7 +55,9 @@ struct grant_writer {
 	struct choice empty_way;
 	struct choice similar_way;
 	struct choice any_way;
-	struct choice any_slot;
+	/* Among the slots that were tried: those whose grants flows hold, and the others. */
+	struct choice held_slot;
+	struct choice other_slot;
 };
 
 static __always_inline void choice_offer(struct choice *choice, __u32 number, __u64 rank)
@@ -145,13 +147,27 @@ __noinline int grant_try_slot(struct grant_writer *writer, __u32 slots)
 		grant_delete(key, grant, expires_at);
 		return true;
 	}
-	choice_offer(&writer->any_slot, grant->place, grant_rank(grant, writer->row.answered_at));
+	choice_offer(grant_is_held(grant) ? &writer->held_slot : &writer->other_slot, grant->place,
+		     grant_rank(grant, writer->row.answered_at));
 	return false;
+}
+
+/*
+ * A grant that flows hold is evicted last. But only the GC releases grants, so while the agent is
+ * down most come to be held, and the rest are those that the pod is just about to use.
+ */
+static __always_inline const struct choice *grant_victim(const struct grant_writer *writer)
+{
+	const struct choice *held = &writer->held_slot, *other = &writer->other_slot;
+
+	return !other->count || (held->count > other->count && other->rank & RANK_LIVE) ? held :
+											  other;
 }
 
 /* Adds a slot, or else frees the best one that was tried. False if the pod can have none. */
 __noinline int grant_make_slot(struct grant_writer *writer, struct grant_owner *owner)
 {
+	const struct choice *victim;
 	const struct grant_key *key;
 	enum grant_share share;
 
@@ -163,12 +179,13 @@ __noinline int grant_make_slot(struct grant_writer *writer, struct grant_owner *
 		grant_pool_add(1);
 		return true;
 	}
-	writer->slot.place = writer->any_slot.number;
-	key = writer->any_slot.count ? bpf_map_lookup_elem(&grant_slots, &writer->slot) : NULL;
+	victim = grant_victim(writer);
+	writer->slot.place = victim->number;
+	key = victim->count ? bpf_map_lookup_elem(&grant_slots, &writer->slot) : NULL;
 	if (!key)
 		return false;
 	grant_evict(key);
-	grant_count_eviction(writer->any_slot.rank);
+	grant_count_eviction(victim->rank);
 	return true;
 }
 
@@ -178,7 +195,7 @@ static __always_inline bool grant_find_slot(struct grant_writer *writer, struct 
 	__u32 slots = *slots_of(owner, share_of(&writer->row));
 
 	writer->slot.pod = writer->key.pod;
-	writer->any_slot.count = 0;
+	writer->held_slot.count = writer->other_slot.count = 0;
 	for (int tries = 0; slots && tries < SLOT_TRIES; tries++)
 		if (grant_try_slot(writer, slots))
 			return true;

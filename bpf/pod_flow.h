@@ -74,16 +74,25 @@ static __always_inline enum reason pod_evaluate_flow(const struct pod_context *p
 }
 
 /*
- * Whether policy allows a tracked flow in this epoch. A flow is evaluated once in each epoch. While
- * a monitor runs, a denied flow is evaluated again, without counting, so that the event names the
- * rule.
+ * Whether a flow that this epoch has denied must be evaluated again: a lookup can grant its address
+ * without a new epoch, and a monitor's event must name the rule. Not inlined, so that it adds
+ * nothing to its caller's stack frame.
  */
+__noinline int denial_needs_review(__u32 rule_set)
+{
+	const struct rule_set *set = rule_set_of(rule_set);
+
+	return (set && set->name_lists[0]) || monitor_clock();
+}
+
+/* Whether policy allows a tracked flow. A flow's verdict is counted once in each epoch. */
 static __always_inline bool pod_still_allows(const struct pod_context *pod,
 					     const struct flow_key *key, struct flow *flow)
 {
 	if (flow->allowed_in == pod->epoch)
 		return true;
-	if (flow->denied_in == pod->epoch && !is_monitored())
+	if (flow->denied_in == pod->epoch &&
+	    !denial_needs_review(endpoint_rule_set(pod->endpoint, flow->opened, pod->epoch)))
 		return false;
 	if (reason_drops(pod_evaluate_flow(pod, key, flow,
 					   flow->denied_in == pod->epoch ? COUNTING_NOTHING :

@@ -482,7 +482,7 @@ export const MAPS = {
   dnsBuffers: { name: 'dns_buffers', key: podRowKey, value: dnsBuffer, rows: 4096 },
   dnsCounters: { name: 'dns_counters', key: c.u32, value: c.u64, rows: 16 },
   dnsMinTtl: { name: 'dns_min_ttl', key: c.u32, value: c.u32, rows: 1 },
-  dnsScratch: { name: 'dns_scratch', key: c.u32, value: c.array(c.u64, 2408), rows: 1 },
+  dnsScratch: { name: 'dns_scratch', key: c.u32, value: c.array(c.u64, 2410), rows: 1 },
   dnsWaits: { name: 'dns_waits', key: podRowKey, value: waitPage, rows: 32768 },
   endpoints: { name: 'endpoints', key: c.u32, value: endpoint, rows: 4096 },
   epoch: { name: 'epoch', key: c.u32, value: c.u32, rows: 1 },

@@ -41,7 +41,10 @@ const range = (length, make) => Array.from({ length }, (_, n) => make(n));
 const addressAt = (n) => `198.${18 + (n >> 16)}.${(n >> 8) & 0xff}.${n & 0xff}`;
 const flood = (by, name, count) =>
   by.lookUpAll(
-    range(count / 100, (batch) => [`n${batch}.${name}`, range(100, (n) => addressAt(100 * batch + n))]),
+    range(count / 100, (batch) => [
+      `n${batch}.${name}`,
+      range(100, (n) => addressAt(100 * batch + n)),
+    ]),
   );
 
 /** Opens a connection. The result tells whether packets still pass in both directions. */
@@ -49,10 +52,11 @@ async function connect(from, address) {
   const port = freshPort();
   await from.send(address, tcp(port, 443));
   await from.receive(address, tcp(443, port, TCP.SYN | TCP.ACK));
-  const isOpen = async () => [
-    ...(await from.send(address, tcp(port, 443, TCP.ACK))),
-    ...(await from.receive(address, tcp(443, port, TCP.ACK))),
-  ].every(Boolean);
+  const isOpen = async () =>
+    [
+      ...(await from.send(address, tcp(port, 443, TCP.ACK))),
+      ...(await from.receive(address, tcp(443, port, TCP.ACK))),
+    ].every(Boolean);
   if (!(await isOpen())) throw new Error(`${address} is not reached`);
   return isOpen;
 }
@@ -123,11 +127,28 @@ t.test('an open connection outlives its grant, until its name is removed', async
   t.notOk(await isOpen());
 });
 
+t.test('a lookup restores a flow that a new policy has revoked', async (t) => {
+  await apply(
+    [],
+    accessPolicy('open', {
+      priority: 1,
+      subject: { workloads: {} },
+      egress: { defaultAction: 'Allow' },
+    }),
+  );
+  const isOpen = await connect(client, ADDRESS);
+  await allow('a.test');
+  t.notOk(await isOpen());
+  await client.lookUp('a.test', [ADDRESS]);
+  t.ok(await isOpen());
+});
+
 t.test('one address has several names, each with its own rules', async (t) => {
   const names = range(MAX_GRANT_WAYS, (n) => `n${n}.test`);
   await apply(names.map((name, n) => [[name], 1000 + n]));
   const open = async () =>
-    (await Promise.all(names.map((_, n) => client.reaches(ADDRESS, 1000 + n)))).filter(Boolean).length;
+    (await Promise.all(names.map((_, n) => client.reaches(ADDRESS, 1000 + n)))).filter(Boolean)
+      .length;
   await client.lookUpAll(names.slice(0, 40).map((name) => [name, [ADDRESS]]));
   await client.lookUpAll(range(200, (n) => [`other${n}.test`, [ADDRESS]]));
   t.equal(await open(), 40, 'names that no rule has displace none');
@@ -167,6 +188,19 @@ t.test("one pod's lookups evict no other pod's grants, without the agent's help"
   t.ok(rig.maps.grantPool.get(0) >= (await rig.maps.grants.count()), 'each grant has a slot');
 });
 
+t.test('without the GC, a pod whose share is full still gets its new addresses', async (t) => {
+  const used = range(4000, addressAt);
+  await flood(client, 'wide.test', used.length);
+  await client.reaches(used);
+  let reached = 0;
+  for (let round = 0; round < 100; round++) {
+    const addresses = range(20, (n) => addressAt(used.length + 20 * round + n));
+    await client.lookUp('a.test', addresses);
+    reached += await client.reaches(addresses);
+  }
+  t.equal(reached, 2000);
+});
+
 t.test("names that no rule has evict none of the pod's grants", async (t) => {
   const own = range(100, (n) => `2001:db8::${n + 1}`);
   await client.lookUp('b.test', own.slice(0, 50));
@@ -201,7 +235,10 @@ t.test('a granted address gains nothing else', async (t) => {
   const denial = accessPolicy('first', {
     priority: 1,
     subject: { workloads: {} },
-    egress: { defaultAction: 'Next', rules: [{ action: 'Deny', peers: [{ cidrs: [`${OTHER}/32`] }] }] },
+    egress: {
+      defaultAction: 'Next',
+      rules: [{ action: 'Deny', peers: [{ cidrs: [`${OTHER}/32`] }] }],
+    },
   });
   await apply([[['a.test'], 443]], denial, ...geoBlocking({ block: ['203.0.113.0/24'] }));
   await client.lookUp('a.test', [ADDRESS, OTHER]);

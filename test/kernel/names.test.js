@@ -2,7 +2,7 @@
 import { parseAddress } from '../../dist/net/address.js';
 import { allowingNames, answer, framed, query, record, TYPE } from '../support/dns.js';
 import { counted, datagram, DnsPod, freshPort, RESOLVER } from '../support/dns-rig.js';
-import { PROTOCOL, segment, tcp, TCP } from '../support/frames.js';
+import { frame, PROTOCOL, segment, tcp, TCP } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
 import { addressesOf, node, pod, service } from '../support/objects.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
@@ -135,7 +135,14 @@ t.test("the cluster's DNS and the given resolvers are trusted, as they change", 
   t.match(rig.enforcer.problems, [{ message: /there is no Service "dns\/own"/ }]);
   await rig.apply(objects);
   t.same(rig.enforcer.problems, []);
-  for (const resolver of [GIVEN, '10.96.0.10', 'fd00:96::10', '10.96.0.11', '10.244.2.1', '10.244.2.2'])
+  for (const resolver of [
+    GIVEN,
+    '10.96.0.10',
+    'fd00:96::10',
+    '10.96.0.11',
+    '10.244.2.1',
+    '10.244.2.2',
+  ])
     t.ok(await trusts(resolver), resolver);
   for (const resolver of ['10.96.0.12', '10.244.2.3', '10.244.2.4', '192.0.2.53'])
     t.notOk(await trusts(resolver), resolver);
@@ -171,6 +178,16 @@ t.test('an answer that cannot be read passes, grants nothing and is counted', as
     );
     t.same([moved, await client.reaches(address)], [{ [result]: 1 }, 0], what);
   }
+});
+
+t.test('datagrams that an offload has joined are each read', async (t) => {
+  const [port, all] = [freshPort(), many(3)];
+  const queries = [1, 2].map((id) => query(NAME, id));
+  const answers = [answer(queries[0], all.slice(1)), answer(queries[1], all.slice(0, 1))];
+  await client.send(RESOLVER, ...queries.map((each) => datagram(port, 53, each)));
+  const joined = frame(RESOLVER, addressesOf(1)[0], datagram(53, port, answers.flat()));
+  await rig.run('pod_ingress_tc', 'pod1', [joined], { gsoSize: answers[0].length });
+  t.equal(await client.reaches(all), 3);
 });
 
 const piecesOf = (bytes, size) =>
@@ -254,6 +271,14 @@ t.test('an answer over the size limit is skipped, and the stream goes on', async
   t.same(await counted(rig, () => deliver(piecesOf(stream, 1448))), { granted: 2, too_long: 1 });
   for (const [n, expected] of [935, 0, 1].entries())
     t.equal(await client.reaches(lists[n]), expected);
+});
+
+t.test('an unfinished answer that is given up is counted', async (t) => {
+  const start = [{ at: 0, data: framed(answer(query(NAME), [fresh()])).slice(0, 9) }];
+  const moved = await counted(rig, async () => {
+    for (let n = 0; n < 20; n++) await (await overTcp([]))(start);
+  });
+  t.same([moved, await rig.maps.dnsBuffers.count()], [{ incomplete: 4 }, 16]);
 });
 
 t.test('nothing is recorded for a pod without name rules', async (t) => {

@@ -115,3 +115,16 @@ export function resolve(server, name, type = 'A') {
   resolver.setServers([server]);
   return resolver.resolve(name, type);
 }
+
+/** Sends a query, and then an answer to it from the own port 53. Returns where that came from. */
+export async function answerSelf({ asked, resolver, forged, via }) {
+  const [client, server] = [createSocket('udp4'), createSocket('udp4')];
+  await Promise.all([once(client.bind(), 'listening'), once(server.bind(53), 'listening')]);
+  await new Promise((sent) => client.send(Buffer.from(asked), 53, resolver, sent));
+  server.send(Buffer.from(forged), client.address().port, via);
+  const [, { address, port }] = await once(client, 'message', {
+    signal: AbortSignal.timeout(60_000),
+  });
+  for (const socket of [client, server]) socket.close();
+  return [address, port];
+}

@@ -120,11 +120,12 @@ export class Rig {
   }
 
   /** Whether each frame passes a program on an interface, and the time that the kernel measured. */
-  async run(program, device, frames, { fromNode = false } = {}) {
+  async run(program, device, frames, { fromNode = false, gsoSize = 0 } = {}) {
     const { ifindex } = this.interfaces.topology.links.find(({ name }) => name === device);
     const isXdp = program.endsWith('xdp');
     // struct xdp_md and struct __sk_buff.
-    const context = Buffer.alloc(isXdp ? 24 : 44);
+    const context = Buffer.alloc(isXdp ? 24 : 180);
+    if (gsoSize) context.writeUInt32LE(gsoSize, 176);
     context.writeUInt32LE(ifindex, isXdp ? 12 : 40);
     if (!isXdp && !fromNode) context.writeUInt32LE(LOOPBACK, 36);
     const { results, nanoseconds } = await addon().testRun(this.programs[program], frames, context);

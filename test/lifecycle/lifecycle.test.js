@@ -7,6 +7,7 @@ import { attempt, inProject, run, until } from '../../scripts/cluster/programs.j
 import t from '../support/isolated-tap.js';
 import { geo, requestPolicy } from '../support/objects.js';
 import { agentOn, linksOf, tracesOn } from './support/inspect.js';
+import { Names, withoutAgents } from './support/names.js';
 import { NAMESPACE, policy, senderPod, serverPolicy, Streams } from './support/streams.js';
 
 const IMAGE = `localhost/bitfence:${JSON.parse(readFileSync(inProject('package.json'))).version}`;
@@ -15,6 +16,7 @@ const UNTOUCHED = { all: ['allowed', 'answers'], none: DENIED };
 
 const cluster = new Cluster(inProject('build/clusters/lifecycle'));
 const streams = new Streams(cluster);
+const names = new Names(cluster);
 const make = (action) =>
   attempt([process.execPath, inProject('scripts/cluster/main.js'), action, cluster.home]);
 const step = (name, body) => t.test(name, { bail: true, timeout: 600_000 }, body);
@@ -50,6 +52,12 @@ await step('the agent runs with four capabilities', async (t) => {
   t.equal(BigInt(`0x${mask}`), (1n << 1n) | (1n << 12n) | (1n << 38n) | (1n << 39n));
 });
 
+await step('a pod reaches the names in its rule, and no others', async (t) => {
+  await names.restrict();
+  t.notOk(await names.reaches('203.0.113.10', 'drop'), 'not an address before its lookup');
+  t.ok(await names.reaches('api.example.com', 'pass'), 'a name in the rule');
+});
+
 await step('a rolling upgrade to a changed BPF object', async (t) => {
   await cluster.importImage(inProject('build/images/bitfence-next.tar'));
   const before = linksOf(second);
@@ -71,6 +79,19 @@ await step('a rolling upgrade to a changed BPF object', async (t) => {
     [],
     'and none of the old ones runs',
   );
+});
+
+await step('names work across the upgrade, and while the agents are gone', async (t) => {
+  t.ok(await names.reaches('203.0.113.10', 'pass'), 'a grant from before the upgrade holds');
+  t.ok(await names.reaches('images.storage.example.com', 'pass'), 'the new programs grant');
+
+  await withoutAgents(cluster, async () => {
+    t.notOk(await names.reaches('203.0.113.12', 'drop'), 'no address is reached before its lookup');
+    t.ok(await names.reaches('backups.storage.example.com', 'pass'), 'a first lookup grants');
+    t.notOk(await names.reaches('files.example.net', 'drop'), 'a name in no rule does not');
+  });
+  t.ok(await names.reaches('203.0.113.12', 'pass'), 'the next agent keeps that grant');
+  await names.lift();
 });
 
 await step('SIGKILL to every agent', async (t) => {
@@ -177,8 +198,8 @@ async function uninstall(t, healthy) {
   t.same(healthy.flatMap(tracesOn), [], 'no pin and no CNI entry is left');
 
   const kinds = 'daemonsets,deployments,jobs,leases,services,serviceaccounts,roles,clusterroles';
-  const names = await cluster.kubectl('get', kinds, '--namespace=kube-system', '--output=name');
-  t.notMatch(names, /bitfence|ip-auth/, 'nor is any object');
+  const left = await cluster.kubectl('get', kinds, '--namespace=kube-system', '--output=name');
+  t.notMatch(left, /bitfence|ip-auth/, 'nor is any object');
   const { items } = await cluster.get('geoblockings', '--all-namespaces');
   t.match(items[0].status, { state: 'Warning', description: /^Not enforced/, inForce: undefined });
 

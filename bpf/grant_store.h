@@ -272,10 +272,12 @@ static __always_inline __u32 grant_choose_way(const struct grant_writer *writer,
 /* Adds the row in `writer->key`, or moves the grant that is there, to `writer->slot`. */
 __noinline int grant_put(struct grant_writer *writer, enum renewal renewal)
 {
+	struct grant_key *slot = writer ? row_or_zeros(&grant_slots, &writer->slot) : NULL;
 	struct grant *grant;
 
-	if (!writer || bpf_map_update_elem(&grant_slots, &writer->slot, &writer->key, BPF_ANY))
+	if (!slot)
 		return false;
+	*slot = writer->key;
 	grant = bpf_map_lookup_elem(&grants, &writer->key);
 	if (grant && renewal == RENEWAL_NEEDS_SLOT) {
 		grant->place = writer->slot.place;

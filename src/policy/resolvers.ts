@@ -1,4 +1,5 @@
 /** The DNS resolvers whose answers grant addresses to pods that have rules with domain names. */
+import { quote, UserError } from '../errors/problem.js';
 import { hasOwnNetwork } from '../model/kinds/pod.js';
 import { serves } from '../model/kinds/service.js';
 import { DNS_LABEL } from '../model/schema/fields.js';
@@ -23,10 +24,16 @@ export const CLUSTER_DNS: ServiceName = { namespace: 'kube-system', name: 'kube-
 /** 169.254.20.10, where Kubernetes' own manifest for NodeLocal DNSCache is usually set to listen. */
 const NODE_LOCAL_DNS = IPV4_BASE + 0xa9fe_140an;
 
-export function parseResolver(text: string): Resolver | undefined {
+/** Reads one value of `--dns-resolver`. */
+export function parseResolver(given: string): Resolver {
+  const text = given.trim();
   const [namespace = '', name = '', ...rest] = text.split('/');
   const isService = rest.length === 0 && DNS_LABEL.test(namespace) && /^[a-z]/.test(name);
-  return isService && DNS_LABEL.test(name) ? { namespace, name } : parseAddress(text);
+  const resolver = isService && DNS_LABEL.test(name) ? { namespace, name } : parseAddress(text);
+  if (resolver !== undefined) return resolver;
+  throw new UserError(
+    `--dns-resolver: ${quote(given)} is neither an address nor NAMESPACE/SERVICE`,
+  );
 }
 
 export function servicesAmong(resolvers: readonly Resolver[]): ServiceName[] {

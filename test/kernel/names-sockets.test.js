@@ -120,6 +120,15 @@ t.test('the commands name the addresses that the pod looked up', async (t) => {
     [...VIPS, ...BACKEND, NODE_LOCAL].sort(),
   );
 
+  const live = (to) => {
+    const flags = ['--live', '-f', agent.folder, '--pin-dir', PIN_DIR, '--port=443'];
+    return bitfence(['explain', ...flags, '--from=default/client', `--to=${to}`]);
+  };
+  for (const to of ['api.example.com', allowed[0]])
+    t.match(live(to), { status: 0, stdout: /api\.example\.com.*: the same as the manifests/s }, to);
+  t.match(live(denied[0]), { status: 1, stdout: /files\.example\.net.*: the same as/s });
+  t.match(live('never.example.com').stdout, /has no live lookup of never\.example\.com/);
+
   const { answers } = agent.json('status').dns;
   t.equal(answers.unmatched, 2);
   t.match(agent.text('status'), /DNS answers +\d+ granted, 2 unmatched/);

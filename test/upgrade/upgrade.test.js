@@ -26,6 +26,7 @@ import {
   addressesOf,
   app,
   block,
+  clusterPolicy,
   geoBlocking,
   isolating,
   node,
@@ -237,8 +238,9 @@ const TUNED = [
 ];
 /** The pin format, the old agent's flags, the new one's further flags, and the rows of `outbound`. */
 const UPGRADES = [
-  ...FORMATS.filter((each) => each !== PREVIOUS).map((each) => [each, [], [], 262_144]),
-  [PREVIOUS, [], ['--map-size=outbound=300000'], 300_000],
+  [1, [], [], 262_144],
+  [2, [], ['--map-size=outbound=300000'], 300_000],
+  [PREVIOUS, [], [], 262_144],
   [PREVIOUS, TUNED, [], 8192],
 ];
 for (const [format, flags, newFlags, outbound] of UPGRADES) {
@@ -289,6 +291,32 @@ for (const [format, flags, newFlags, outbound] of UPGRADES) {
     },
   );
 }
+
+t.test('a name rule that v3 stored, and could not enforce, works after the upgrade', async (t) => {
+  const [DNS, RESOLVER] = [new URL('../support/dns.js', import.meta.url), '10.244.1.1'];
+  const agent = await startReleased(t, 3);
+  const egress = [
+    { action: 'Accept', to: [{ domainNames: ['API.example.com.'] }] },
+    { action: 'Deny', to: [{ networks: [`${OUTSIDE[0]}/32`] }] },
+  ];
+  const names = clusterPolicy('names', {
+    tier: 'Admin',
+    priority: 1,
+    subject: { namespaces: {} },
+    egress,
+  });
+  await agent.apply([...objects('client'), names]);
+  await lab.call(RESOLVER, DNS, 'serve', RESOLVER);
+  await lab.call(RESOLVER, DNS, 'setName', 'api.example.com', OUTSIDE);
+  const afterLookup = async (expected) => {
+    await lab.call(GUEST[0], DNS, 'resolve', RESOLVER, 'api.example.com');
+    await lab.check(t, [[expected, GUEST[0], OUTSIDE[0], 'tcp/443']]);
+  };
+  await afterLookup('drop');
+  await agent.process.stop();
+  await agent.launch([`--dns-resolver=${RESOLVER}`]);
+  await afterLookup('pass');
+});
 
 t.test('a crash after any step of the migration is safe', async (t) => {
   // With XDP, the agent has the most to do afterwards: it replaces tc links on the pods' veths too.

@@ -10,7 +10,8 @@ vm=$PWD/build/vm
 # slow here.
 if [ $# -eq 0 ] && [ "${SAMPLE:-}" = 1 ]; then
   for name in kernel/services kernel/differential kernel/sockets-xdp vm/ipvs vm/sctp kernel/verifier \
-    kernel/addon kernel/flows kernel/monitor kernel/pod-packets kernel/uplink-packets kernel/takeover; do
+    kernel/addon kernel/flows kernel/monitor kernel/pod-packets kernel/uplink-packets kernel/takeover \
+    kernel/names; do
     set -- "$@" "test/$name.test.js"
   done
 fi

@@ -6,7 +6,7 @@ import type { AttachMode } from '../../dataplane/bpf/hooks.js';
 import { type MapSizes, RETIRED_MAP, SIZABLE_MAPS } from '../../dataplane/bpf/load.js';
 import { quote, UserError } from '../../errors/problem.js';
 import { mapName } from '../../policy/compiler/tables.js';
-import { parseResolver, type Resolver } from '../../policy/resolvers.js';
+import { parseResolver } from '../../policy/resolvers.js';
 import type { CniFlags } from '../flags/common.js';
 import { loweringOptionsOf, type PolicyFlags } from '../flags/policy.js';
 import { untilTerminated } from '../signals.js';
@@ -49,21 +49,11 @@ export async function agent(flags: AgentFlags): Promise<void> {
       uplinkHook: flags.uplinkHook === 'auto' ? 'auto' : mode(flags.uplinkHook),
       earlyDrop: flags.earlyDrop === 'on',
       sites: flags.sites ?? false,
-      dns: { resolvers: parseResolvers(flags.dnsResolver ?? []), minTtl: flags.dnsMinTtl },
+      dns: { resolvers: (flags.dnsResolver ?? []).map(parseResolver), minTtl: flags.dnsMinTtl },
       mapSizes: parseMapSizes(flags.mapSize ?? []),
     },
     untilTerminated(),
   );
-}
-
-function parseResolvers(texts: readonly string[]): Resolver[] {
-  return texts.map((text) => {
-    const resolver = parseResolver(text.trim());
-    if (resolver !== undefined) return resolver;
-    throw new UserError(
-      `--dns-resolver: ${quote(text)} is neither an address nor NAMESPACE/SERVICE`,
-    );
-  });
 }
 
 function parseMapSizes(settings: readonly string[]): MapSizes {

@@ -26,7 +26,7 @@ export async function check(flags: CheckFlags): Promise<void> {
       `--ignore: ${quote(unknown)} is no warning's code${suggestion(unknown, CODES)}`,
     );
 
-  const dnsResolvers = (flags.dnsResolver ?? []).map(resolverOf);
+  const dnsResolvers = (flags.dnsResolver ?? []).map(parseResolver);
   const loaded = await loadObjects(flags, true);
   const findings = [
     ...(await findingsIn(loaded, flags, dnsResolvers)),
@@ -53,12 +53,6 @@ export async function check(flags: CheckFlags): Promise<void> {
       [/^warning/g, 'yellow'],
     ],
   );
-}
-
-function resolverOf(text: string): Resolver {
-  const resolver = parseResolver(text.trim());
-  if (resolver !== undefined) return resolver;
-  throw new UserError(`--dns-resolver: ${quote(text)} is neither an address nor NAMESPACE/SERVICE`);
 }
 
 /** Manifests with errors are not linted: the missing objects would cause false warnings. */

@@ -9,6 +9,7 @@ import {
   locationOf,
   type PathHook,
 } from '../../analysis/explain/flow-path.js';
+import { isOnlyNamed } from '../../analysis/explain/unknown-address.js';
 import type { LiveEvaluation, LiveNode, LiveQuery } from '../../dataplane/inspect/live-node.js';
 import type { Verdict } from '../../model/kinds/ordered-policy.js';
 
@@ -33,6 +34,26 @@ export interface Live extends Comparison {
   readonly node: string;
   readonly agent: 'running' | 'stopped';
   readonly backends?: readonly (Backend & Comparison)[];
+  /** The flow's domain names for which its sender, a pod of this node, has no live grant. */
+  readonly notLookedUp?: readonly string[];
+}
+
+/** Completes the destination from the sender's grants: a name's address, and an address's names. */
+export async function withLookups(node: LiveNode | undefined, flow: Flow): Promise<Flow> {
+  const { from, to } = flow;
+  if (!node || from.address === undefined) return flow;
+  const [name] = isOnlyNamed(to) ? (to.names ?? []) : [];
+  const address = name === undefined ? to.address : await node.addressOf(from.address, name);
+  if (address === undefined) return flow;
+  const names = [...new Set([...(to.names ?? []), ...node.namesOf(from.address, address)])];
+  return names.length > 0 ? { ...flow, to: { ...to, address, names } } : flow;
+}
+
+function notLookedUp(node: LiveNode, { from, to }: Flow): Pick<Live, 'notLookedUp'> {
+  if (from.address === undefined || !node.endpointAt(from.address)) return {};
+  const granted = to.address === undefined ? [] : node.namesOf(from.address, to.address);
+  const names = (to.names ?? []).filter((name) => !granted.includes(name));
+  return names.length > 0 ? { notLookedUp: names } : {};
 }
 
 export async function compareLive(
@@ -43,6 +64,7 @@ export async function compareLive(
   const about = {
     node: node.status.node,
     agent: node.isAgentRunning ? 'running' : 'stopped',
+    ...notLookedUp(node, flow),
   } as const;
   if (!('backends' in explanation))
     return { ...about, ...(await compare(node, flow, undefined, explanation.steps)) };

@@ -25,7 +25,7 @@ import type { Highlights } from '../output/colour.js';
 import { describeExplanation, describeRelay } from '../output/explain-text.js';
 import { describeLive } from '../output/kernel-text.js';
 import { print } from '../output/print.js';
-import { compareLive, type Comparison, type Live } from './explain-live.js';
+import { compareLive, type Comparison, type Live, withLookups } from './explain-live.js';
 
 const HIGHLIGHTS: Highlights = [
   [/^ALLOW\b/g, 'green'],
@@ -75,7 +75,7 @@ export async function explainCommand(flags: ExplainFlags): Promise<void> {
     port: Number(port),
   };
   const resolver = new EndpointResolver(snapshot.cluster);
-  const asked = parseQuery(snapshot, resolver, query);
+  const asked = await withLookups(node, parseQuery(snapshot, resolver, query));
   const found = runQuery(snapshot, resolver, asked);
   const [flow, explanation] = withAttributes(snapshot, asked, found);
   const live = node && (await compareLive(node, flow, found));
@@ -104,7 +104,7 @@ async function answerBatch(snapshot: Snapshot, node: LiveNode | undefined): Prom
     if (text.trim() === '') continue;
     let reply: object;
     try {
-      const flow = parseQuery(snapshot, resolver, JSON.parse(text.trim()));
+      const flow = await withLookups(node, parseQuery(snapshot, resolver, JSON.parse(text.trim())));
       const found = runQuery(snapshot, resolver, flow);
       const live = node && (await compareLive(node, flow, found));
       reply = toJson(snapshot, flow, found, live);

@@ -115,6 +115,9 @@ export function describeLive(flow: Flow, live: Live, source: string): string[] {
           ]),
         )
       : lines(steps)),
+    ...(live.notLookedUp
+      ? ['', `${flow.from.name} has no live lookup of ${live.notLookedUp.join(', ')} on record.`]
+      : []),
     ...(differs && agent === 'stopped'
       ? ['', 'The agent is stopped, so the kernel keeps its last policy.']
       : []),

@@ -71,15 +71,16 @@ export class LiveNode {
       .map(({ name }) => name);
   }
 
-  /** The addresses for which the pod at `from` has a live grant under a name, the newest first. */
-  async addressesOf(from: Address, name: string): Promise<Address[]> {
+  /** The address of its own family that the pod at `from` last got for a name, if still granted. */
+  async addressOf(from: Address, name: string): Promise<Address | undefined> {
     const endpoint = endpointOf(this.#maps, from);
     const now = process.hrtime.bigint();
-    return (await this.#maps.grants.entries())
+    const [newest] = (await this.#maps.grants.entries())
       .filter(([{ pod }]) => endpoint && pod === podIdOf(endpoint))
+      .filter(([{ address }]) => isIPv4(address) === isIPv4(from))
       .filter(([, grant]) => grant.name === name && grant.expiresAt > now)
-      .sort(([, a], [, b]) => Number(b.answeredAt - a.answeredAt))
-      .map(([{ address }]) => address);
+      .sort(([, a], [, b]) => Number(b.answeredAt - a.answeredAt));
+    return newest?.[0].address;
   }
 
   /** The node's addresses are known only while the node has rules of its own. */

@@ -1,7 +1,6 @@
 /** The tables, and the blocks of rows that are added to them and removed as a whole. */
 import type { Item } from '../rule-keys.js';
 import type { RuleList } from '../rules.js';
-import type { NameRow } from './name-lists.js';
 import type { Bitmap, CidrRow, PortRow } from './tries.js';
 
 export type ListField = 'peers' | 'ports';
@@ -45,7 +44,8 @@ export interface Rows {
   ruleCounters: bigint;
   cidrs: CidrRow & { readonly ruleSet: number };
   ports: PortRow & { readonly ruleSet: number };
-  names: NameRow;
+  /** `classId` stands for the rules that have this pattern or a wider one. */
+  names: { readonly list: number; readonly pattern: string; readonly classId: number };
   notes: Note;
   classes: { readonly ruleSet: number; readonly classId: number; readonly rules: Bitmap };
   classParts: {

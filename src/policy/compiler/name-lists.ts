@@ -5,19 +5,12 @@ import { patternsMatching } from '../../net/domain-name.js';
 import { memoize } from '../memoize.js';
 import { digest } from '../rule-keys.js';
 import { peersOf, type Rule, type RulePeer } from '../rules.js';
-import { type Block, blockOf } from './blocks.js';
+import { type Block, blockOf, type Rows } from './blocks.js';
 import { type ClassRow, MAX_SHARED_LISTS, type Numbered, translate } from './shared-lists.js';
 import { type Bitmap, bitOf } from './tries.js';
 
 /** Each list costs a lookup for each name, so groups with fewer names than this go into one list. */
 const MANY_NAMES = 64;
-
-export interface NameRow {
-  readonly list: number;
-  readonly pattern: string;
-  /** Stands for the rules that have this pattern or a wider one. `classes` translates it. */
-  readonly classId: number;
-}
 
 interface NameList {
   readonly id: number;
@@ -80,7 +73,7 @@ export class NameLists {
         for (const pattern of patterns) own.set(pattern, (own.get(pattern) ?? 0n) | bitOf(index));
 
       const classes = new Map<string, ClassRow>();
-      const rows = [...own.keys()].map((pattern): NameRow => {
+      const rows = [...own.keys()].map((pattern): Rows['names'] => {
         // A lookup finds only the most specific pattern, so each inherits from the wider ones.
         const bits = patternsMatching(pattern).reduce(
           (sum, each) => sum | (own.get(each) ?? 0n),

@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import { noteRows } from '../../dist/dataplane/maps/notes.js';
 import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { parseAddress } from '../../dist/net/address.js';
+import { patternsMatching } from '../../dist/net/domain-name.js';
 import { prefixOf } from '../../dist/net/prefix.js';
 import { PORT_PROTOCOLS } from '../../dist/net/protocol.js';
 import { TABLE_NAMES } from '../../dist/policy/compiler/blocks.js';
@@ -20,6 +21,7 @@ export const CAPACITIES = {
   ruleCounters: 32_768,
   cidrs: 131_072,
   ports: 131_072,
+  names: 131_072,
   notes: 32_768,
   classes: 131_072,
   classParts: 262_144,
@@ -32,6 +34,7 @@ const KEYS = {
   ruleCounters: String,
   cidrs: ({ ruleSet, prefix }) => `${ruleSet} ${prefix.address} ${prefix.length}`,
   ports: ({ ruleSet, protocol, port, length }) => `${ruleSet} ${protocol} ${port} ${length}`,
+  names: ({ list, pattern }) => `${list} ${pattern}`,
   notes: ({ id }) => id,
   classes: ({ ruleSet, classId }) => `${ruleSet} ${classId}`,
   classParts: ({ id }) => id,
@@ -117,8 +120,11 @@ export class Compiling {
     return update;
   }
 
-  /** The steps of bpf/policy.h for a pod's flow with `peer`, an address that is in no country. */
-  allows(pod, direction, peer, port, protocol = 'tcp') {
+  /**
+   * The steps of bpf/policy.h for a pod's flow with `peer`, an address that is in no country. The pod
+   * has looked up that address under `names`.
+   */
+  allows(pod, direction, peer, port, protocol = 'tcp', names = []) {
     const set = this.#update.assignments.get(this.#ids.get(pod))[direction];
     if (set === OPEN || set === CLOSED) return set === OPEN;
     const [address, number] = [parseAddress(peer), PORT_PROTOCOLS[protocol]];
@@ -137,6 +143,12 @@ export class Compiling {
     const isUnknown = id === RESERVED.unplaced;
     let byPeer = set.anyPeer | longest('cidrs', 128, (n) => ({ prefix: prefixOf(address, n) }));
     for (const part of selections) byPeer |= ofClass(part) | ofClass(part, set.upperTiers);
+    for (const list of set.lists.names) {
+      for (const name of names) {
+        const rows = patternsMatching(name).map((pattern) => get('names', { list, pattern }));
+        byPeer |= ofClass(rows.find(Boolean)?.classId);
+      }
+    }
     const named = get('namedPorts', { classId: ports, protocol: number, port });
     const byPort =
       set.anyPort |

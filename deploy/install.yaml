@@ -182,6 +182,15 @@ spec:
                               minProperties: 1
                               maxProperties: 1
                               properties:
+                                addressGroups:
+                                  description: The names of AddressGroups.
+                                  type: array
+                                  minItems: 1
+                                  items: { type: string }
+                                apiServer:
+                                  description: Write {}. The backends of the Service default/kubernetes; on egress, only on their own ports.
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
                                 cidrs:
                                   type: array
                                   minItems: 1
@@ -255,6 +264,15 @@ spec:
                               minProperties: 1
                               maxProperties: 1
                               properties:
+                                addressGroups:
+                                  description: The names of AddressGroups.
+                                  type: array
+                                  minItems: 1
+                                  items: { type: string }
+                                apiServer:
+                                  description: Write {}. The backends of the Service default/kubernetes; on egress, only on their own ports.
+                                  type: object
+                                  x-kubernetes-preserve-unknown-fields: true
                                 cidrs:
                                   type: array
                                   minItems: 1
@@ -301,6 +319,79 @@ spec:
                   type: array
                   minItems: 1
                   items: { type: string, format: cidr }
+            status:
+              type: object
+              x-kubernetes-preserve-unknown-fields: true
+
+---
+# Source: bitfence/templates/address-group-crd.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: addressgroups.bitfence.dev
+  labels:
+    app.kubernetes.io/name: bitfence
+    app.kubernetes.io/instance: "bitfence"
+    app.kubernetes.io/version: "0.4.0"
+  annotations:
+    # Deleting the CRD would delete every AddressGroup.
+    helm.sh/resource-policy: keep
+spec:
+  group: bitfence.dev
+  scope: Cluster
+  names: { kind: AddressGroup, listKind: AddressGroupList, plural: addressgroups, singular: addressgroup }
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources: { status: {} }
+      additionalPrinterColumns:
+        - { name: State, type: string, jsonPath: .status.state }
+        - { name: Prefixes, type: integer, jsonPath: .status.list.prefixes }
+        - { name: Age, type: date, jsonPath: .metadata.creationTimestamp }
+        - { name: Description, type: string, jsonPath: .status.description }
+      schema:
+        openAPIV3Schema:
+          description: An address list that AccessPolicies refer to by name.
+          type: object
+          required: [spec]
+          properties:
+            spec:
+              type: object
+              x-kubernetes-preserve-unknown-fields: true
+              x-kubernetes-validations:
+                - rule: has(self.configMap) != has(self.feed)
+                  message: needs exactly one of configMap, feed
+              properties:
+                configMap:
+                  description: A key of a ConfigMap in one of the namespaces for geoblocking.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                  required: [namespace, name, key]
+                  properties:
+                    namespace: { type: string }
+                    name: { type: string }
+                    key: { type: string }
+                feed:
+                  description: A list that the controller downloads.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                  required: [url]
+                  properties:
+                    url: { type: string, pattern: '^[Hh][Tt][Tt][Pp][Ss]?://' }
+                    refreshInSeconds: { type: integer, minimum: 1, maximum: 604800, default: 3600 }
+                services:
+                  description: Of a cloud's list, only the entries of these services.
+                  type: array
+                  nullable: true
+                  minItems: 1
+                  items: { type: string }
+                regions:
+                  description: Of a cloud's list, only the entries in these regions.
+                  type: array
+                  nullable: true
+                  minItems: 1
+                  items: { type: string }
             status:
               type: object
               x-kubernetes-preserve-unknown-fields: true
@@ -494,10 +585,10 @@ rules:
     resources: [geoblockings/status]
     verbs: [patch]
   - apiGroups: [bitfence.dev]
-    resources: [accesspolicies, requestpolicies]
+    resources: [accesspolicies, addressgroups, requestpolicies]
     verbs: [list, watch]
   - apiGroups: [bitfence.dev]
-    resources: [accesspolicies/status, requestpolicies/status]
+    resources: [accesspolicies/status, addressgroups/status, requestpolicies/status]
     verbs: [patch]
   # Limited by name and not by namespace, since Istio's namespace may not exist yet.
   - apiGroups: [security.istio.io]
@@ -569,7 +660,7 @@ rules:
     verbs: [list, watch]
   # RequestPolicies are read only by "explain".
   - apiGroups: [bitfence.dev]
-    resources: [accesspolicies, requestpolicies]
+    resources: [accesspolicies, addressgroups, requestpolicies]
     verbs: [list, watch]
   # The agent watches only the API server's EndpointSlices. "explain", in its pod, lists them all.
   - apiGroups: [discovery.k8s.io]

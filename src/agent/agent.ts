@@ -14,11 +14,13 @@ import { inForce } from '../dataplane/maps/versioned.js';
 import { encodeStatus } from '../dataplane/pins/note-format.js';
 import type { Pins } from '../dataplane/pins/pins.js';
 import { messageOf, type Problem } from '../errors/problem.js';
+import type { GroupLoader } from '../geo/groups/loader.js';
 import type { GeoReconciler } from '../geo/reconciler.js';
 import { podName } from '../model/kinds/pod.js';
 import { isSiteKind } from '../model/parse-object.js';
 import { policyWarningsIn } from '../model/policy-warnings.js';
 import type { Change } from '../model/store/cluster.js';
+import { addressProblems } from '../policy/address-problems.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { DnsOptions } from '../policy/resolvers.js';
 import type { BlocklistSync } from './blocklist-sync.js';
@@ -53,6 +55,8 @@ export interface AgentOptions extends InterfaceOptions, DaemonOptions, LoweringO
 interface Deps {
   readonly source: ObjectSource;
   readonly geoReconciler: GeoReconciler;
+  /** Only with manifests. On a cluster, each AddressGroup's status has its list. */
+  readonly groupLoader: GroupLoader | undefined;
   readonly blocklistSync: BlocklistSync;
   readonly countryTableSync: CountryTableSync;
   readonly interfaces: Interfaces;
@@ -138,6 +142,7 @@ export class Agent {
       log.info({ endpoints: interfaces.endpoints.length, uplinks }, 'enforcing');
 
       geoReconciler.onChange = countryTableSync.database.onChange = this.#wake;
+      if (this.#deps.groupLoader) this.#deps.groupLoader.onChange = this.#wake;
       source.follow(signal, this.#wake);
       this.#wake();
       for (let scannedAt = performance.now(); !signal.aborted;) {
@@ -170,6 +175,8 @@ export class Agent {
       ...source.take().filter(({ before, after }) => !isSiteKind((after ?? before)?.kind)),
       ...source.cluster.refreshSites(),
     ];
+    this.#deps.groupLoader?.refresh();
+    changes.push(...(this.#deps.groupLoader?.apply() ?? []));
     // Warnings cite lines, and a policy can move within a file without producing a change.
     const isPodChurn =
       !this.#options.paths &&
@@ -249,6 +256,7 @@ export class Agent {
         .map(podName),
       problems: [
         ...source.problems,
+        ...addressProblems(source.cluster),
         ...geoReconciler.problems,
         blocklistSync.failure,
         countryTableSync.problem,

@@ -4,6 +4,7 @@ import { resolve } from 'node:path';
 
 import type { Logger } from 'pino';
 
+import { registerAddressMetrics } from '../daemon/address-metrics.js';
 import { serveAdmin } from '../daemon/admin-server.js';
 import { checkGeoOptions, openGeo } from '../daemon/geo.js';
 import { registerGeoMetrics } from '../daemon/geo-metrics.js';
@@ -19,7 +20,11 @@ import { readStatus } from '../dataplane/maps/notes.js';
 import { loadAndMigrate } from '../dataplane/pins/migration.js';
 import { Pins } from '../dataplane/pins/pins.js';
 import { messageOf, type Problem, quote } from '../errors/problem.js';
+import { defaultCacheDir } from '../geo/cache/file.js';
 import { CountryDb } from '../geo/country-db.js';
+import { GroupFiles } from '../geo/groups/files.js';
+import { GroupLoader } from '../geo/groups/loader.js';
+import { rulesFailingClosed } from '../policy/address-problems.js';
 import { API_SERVER_SLICES, PEER_SLICES, PEERS, RESOURCES } from '../source/kube/resources.js';
 import type { FileContents } from '../source/manifests/documents.js';
 import { Agent, type AgentOptions } from './agent.js';
@@ -35,6 +40,8 @@ import { StartupTaint } from './startup-taint.js';
 import { uplinkProblems } from './uplinks.js';
 
 const REMEDY = 'if that is meant, run "bitfence detach" first';
+/** How long a starting agent waits for the feeds of AddressGroups. */
+const FEED_WAIT_MS = 10_000;
 
 export interface StartOptions extends AgentOptions {
   /** The key of a taint to remove from the node once the agent is ready. */
@@ -67,9 +74,16 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   let agent: Agent | undefined;
   const isReady = (): boolean => agent?.isReady ?? false;
   let lacksBlocklist = (): boolean => false;
-  // Only the probe waits for a first blocklist. The start-up taint and new pods do not.
-  const probe = (query: URLSearchParams): boolean =>
-    isReady() && (query.get('exclude') === 'geoblocking' || !lacksBlocklist());
+  // Only the probe waits for a first blocklist or group. The start-up taint and new pods do not.
+  const probe = (query: URLSearchParams): boolean => {
+    const excluded = query.getAll('exclude');
+    const lacksAddresses = !options.audit && rulesFailingClosed(source.cluster).size > 0;
+    return (
+      isReady() &&
+      (excluded.includes('geoblocking') || !lacksBlocklist()) &&
+      (excluded.includes('addresses') || !lacksAddresses)
+    );
+  };
   const server = await serveAdmin(options.adminListen, probe, metrics.registry);
   const ended = new AbortController();
   const signal = AbortSignal.any([stopped, ended.signal]);
@@ -78,6 +92,18 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const geo = openGeo(options, { cluster: source.cluster, origin: input, sender }, signal);
   const { geoReconciler, service } = geo;
   registerGeoMetrics(metrics.registry, () => geo);
+  registerAddressMetrics(metrics.registry, source.cluster);
+  const groupLoader = isOnFiles
+    ? new GroupLoader(
+        {
+          cluster: source.cluster,
+          namespaces: options.geoblockingNamespaces,
+          files: new GroupFiles(options.cacheDir ?? defaultCacheDir(), input.paths),
+          warn: sender.warn,
+        },
+        signal,
+      )
+    : undefined;
   const kernelMode = inForce?.standing === 'closed' ? undefined : inForce?.mode;
   const { client, events } = isOnFiles ? {} : input;
   const gaps = new GapReporter({ node, log, registry: metrics.registry, events });
@@ -86,8 +112,9 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     client && key ? new StartupTaint({ node, key, client, isReady, log, metrics }) : undefined;
   try {
     if (isOnFiles) {
-      await geoReconciler.start(kernelMode);
-      throwIfAny(geoReconciler.state.errors);
+      await Promise.all([geoReconciler.start(kernelMode), groupLoader?.start(FEED_WAIT_MS)]);
+      throwIfAny([...geoReconciler.state.errors, ...(groupLoader?.mistakes ?? [])]);
+      groupLoader?.apply();
     }
     await pins.claim();
     // From here on, new pods wait for this agent.
@@ -107,6 +134,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
     agent = new Agent(options, {
       source,
       geoReconciler,
+      groupLoader,
       interfaces: new Interfaces(options, new Hooks(pins, programs), prior),
       blocklistSync,
       countryTableSync: new CountryTableSync(new CountryDb(ownDatabases(options)), maps),

@@ -27,7 +27,11 @@ const identity = z.object({ name: z.string(), uid: z.string(), generation: z.num
 
 interface Stored extends ApiObject {
   readonly accepted: StatusCondition;
+  /** The version that is in force, if any. */
+  readonly object: ClusterObject | undefined;
 }
+
+type Conditions = (key: string, object: ClusterObject | undefined) => readonly StatusCondition[];
 
 function acceptance(object: ClusterObject | undefined): StatusCondition {
   const accepted = { type: TYPE, level: 'Ready', reason: 'Accepted', holds: true } as const;
@@ -44,10 +48,14 @@ function acceptance(object: ClusterObject | undefined): StatusCondition {
 function read(stored: ApiObject): Stored {
   const { object, problems } = readApiObject(stored);
   const errors = formatErrors(problems);
-  if (errors === undefined) return { ...stored, accepted: acceptance(object) };
+  if (errors === undefined) return { ...stored, object, accepted: acceptance(object) };
   const fallback = lastGoodSpecOf(stored) ? 'the last good version stays' : 'its hosts are closed';
   const message = `${object ? fallback : 'it is not enforced'}: ${errors}`;
-  return { ...stored, accepted: { type: TYPE, level: 'Error', reason: 'Invalid', message } };
+  return {
+    ...stored,
+    object,
+    accepted: { type: TYPE, level: 'Error', reason: 'Invalid', message },
+  };
 }
 
 function lastGoodSpecOf({ value: { status } }: ApiObject): unknown {
@@ -69,17 +77,12 @@ export class PolicyStatuses {
   readonly #client: ApiClient;
   readonly #resource: Resource;
   readonly #log: Logger;
-  readonly #conditions: (key: string) => readonly StatusCondition[];
+  readonly #conditions: Conditions;
   readonly #queue = new WorkQueue();
   readonly wake = this.#queue.wake;
 
-  /** `conditions` returns a policy's further conditions, given its key. */
-  constructor(
-    client: ApiClient,
-    resource: Resource,
-    log: Logger,
-    conditions: (key: string) => readonly StatusCondition[] = () => [],
-  ) {
+  /** `conditions` returns a policy's further conditions. */
+  constructor(client: ApiClient, resource: Resource, log: Logger, conditions: Conditions) {
     this.#client = client;
     this.#resource = resource;
     this.#log = log;
@@ -113,7 +116,7 @@ export class PolicyStatuses {
   }
 
   async #write(stored: Stored): Promise<void> {
-    const status = statusOf(stored, this.#conditions(stored.key));
+    const status = statusOf(stored, this.#conditions(stored.key, stored.object));
     if (isDeepStrictEqual(status, stored.value.status)) return;
     const { name, uid } = identity.parse(stored.value.metadata);
     await patchStatus(this.#client, { ...this.#resource, name }, uid, status);

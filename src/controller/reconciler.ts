@@ -15,6 +15,7 @@ import type { ApiClient } from '../source/kube/client.js';
 import { getObject, isOurs } from '../source/kube/objects.js';
 import { ACCESS_POLICIES, REQUEST_POLICIES } from '../source/kube/resources.js';
 import { keyOf } from '../source/object.js';
+import { groupConditions, GroupStatuses } from './address-groups.js';
 import { cleanUp } from './cleanup.js';
 import type { StatusCondition } from './conditions.js';
 import { relayGeoCounts } from './geo-counts.js';
@@ -54,10 +55,15 @@ export class Reconciler {
   /** The namespaces of ip-auth and of the cache when the others were last cleaned up. */
   #cleanedUpFor: string | undefined;
   readonly #requestStatuses: PolicyStatuses;
+  readonly #accessStatuses: PolicyStatuses;
+  readonly #groupStatuses: GroupStatuses;
   /** By a RequestPolicy's key. */
   #requestConditions = new Map<string, readonly StatusCondition[]>();
   #relay: { uid: string; stop: AbortController } | undefined;
-  readonly wake = this.#queue.wake;
+
+  readonly wake = (): void => {
+    for (const loop of [this.#queue, this.#groupStatuses, this.#accessStatuses]) loop.wake();
+  };
 
   constructor(options: ControllerOptions, deps: Deps) {
     this.#options = options;
@@ -76,14 +82,22 @@ export class Reconciler {
       deps.log,
       (key) => this.#requestConditions.get(key) ?? [pending],
     );
+    this.#accessStatuses = new PolicyStatuses(
+      deps.client,
+      ACCESS_POLICIES,
+      deps.log,
+      (_, policy) =>
+        policy?.kind === 'AccessPolicy' ? groupConditions(deps.source.cluster, policy) : [],
+    );
+    this.#groupStatuses = new GroupStatuses(options.geoblockingNamespaces, deps);
   }
 
   async run(signal: AbortSignal): Promise<void> {
-    const { client, log } = this.#deps;
     await Promise.all([
       this.#loop(signal),
       this.#requestStatuses.run(signal),
-      new PolicyStatuses(client, ACCESS_POLICIES, log).run(signal),
+      this.#accessStatuses.run(signal),
+      this.#groupStatuses.run(signal),
     ]);
   }
 

@@ -16,7 +16,13 @@ import { credentialsOfSecret } from '../model/kinds/secret.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { LeaderElector } from '../source/kube/leader-election.js';
 import { getObject } from '../source/kube/objects.js';
-import { GEO_BLOCKINGS, REQUEST_POLICIES, SECRETS } from '../source/kube/resources.js';
+import {
+  ADDRESS_GROUPS,
+  GEO_BLOCKINGS,
+  REQUEST_POLICIES,
+  SECRETS,
+} from '../source/kube/resources.js';
+import { configMapsOfGroups } from './address-groups.js';
 import { type ControllerOptions, Reconciler } from './reconciler.js';
 
 const LEASE_NAME = 'bitfence-controller';
@@ -44,7 +50,8 @@ export async function runController(
   const { registry } = metrics;
   checkGeoOptions(options, true);
   const { source, client: baseClient } = await openCluster(options, {
-    resources: [GEO_BLOCKINGS, REQUEST_POLICIES],
+    resources: [GEO_BLOCKINGS, REQUEST_POLICIES, ADDRESS_GROUPS],
+    extras: (cluster) => configMapsOfGroups(cluster, options.geoblockingNamespaces),
     log,
     metrics,
   });

@@ -30,7 +30,7 @@ const withStatus = z.object({
     uid: z.string(),
     generation: z.number(),
   }),
-  status: z.looseObject({ lastGoodSpec: z.unknown().optional() }),
+  status: z.looseObject({ lastGoodSpec: z.unknown().optional(), list: z.unknown().optional() }),
 });
 
 export interface UninstallOptions {
@@ -76,7 +76,7 @@ export async function uninstallController(
   await client.json({ method: 'DELETE', path: lease }).catch(unlessStatus(404));
 }
 
-/** Keeps the last good spec, which a later install enforces in place of a bad one. */
+/** Keeps the last good spec or list, which a later install enforces in place of a bad one. */
 async function markUninstalled(client: ApiClient, resource: Resource): Promise<void> {
   const objects: ApiObject[] = [];
   // With sites turned off, RBAC forbids their kinds, both here and in the controller.
@@ -85,8 +85,8 @@ async function markUninstalled(client: ApiClient, resource: Resource): Promise<v
     const { data } = withStatus.safeParse(value);
     if (!data) continue;
     const { name, namespace, uid, generation } = data.metadata;
-    const { lastGoodSpec } = data.status;
-    const status = { ...commonStatus(UNINSTALLED, [], generation, data.status), lastGoodSpec };
+    const kept = { lastGoodSpec: data.status.lastGoodSpec, list: data.status.list };
+    const status = { ...commonStatus(UNINSTALLED, [], generation, data.status), ...kept };
     await patchStatus(client, { ...resource, namespace, name }, uid, status).catch(
       unlessStatus(404),
     );

@@ -6,6 +6,7 @@ import { CountryDb, sourceProblems } from '../geo/country-db.js';
 import { Downloader } from '../geo/download/downloader.js';
 import { ListService, type ReadSecret } from '../geo/download/list-service.js';
 import { GeoReconciler } from '../geo/reconciler.js';
+import type { GeoBlocking } from '../model/kinds/geoblocking.js';
 import type { Cluster } from '../model/store/cluster.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { FROM_CONTROLLER, type GeoOptions } from './options.js';
@@ -54,7 +55,9 @@ export function openGeo(options: GeoOptions, deps: GeoDeps, signal: AbortSignal)
     readSecret &&
     new ListService(sender?.component ?? '', readSecret, sender?.warn ?? (() => undefined));
   const downloader =
-    service && (isOnFiles || origin.isController) ? new Downloader(cache, service) : undefined;
+    service && (isOnFiles || origin.isController)
+      ? new Downloader<GeoBlocking>({ cache, service })
+      : undefined;
   const countryDb =
     options.countryDb.join() === FROM_CONTROLLER ? undefined : new CountryDb(options.countryDb);
 

@@ -119,7 +119,7 @@ export function compile(input: CompileInput): Compiled | CompileError {
   return { blocked, lists: counts, warnings };
 }
 
-function inspect(set: AddressSet): Omit<ListStats, 'entries' | 'skipped'> {
+export function inspect(set: AddressSet): Omit<ListStats, 'entries' | 'skipped'> {
   const [inner, outer] = [difference(set, PUBLIC), difference(set, PRIVATE)];
   return {
     publicIPv4: outer.ipv4.reduce((sum, edge, index) => sum + (index % 2 ? edge : -edge), 0),

@@ -5,14 +5,25 @@ import { Worker } from 'node:worker_threads';
 import type { Compiled, CompileError, CompileInput } from './compile.js';
 import type { DatabaseFile } from './formats/country-files.js';
 import type { CountryTable } from './formats/country-rows.js';
+import type { GroupInput, ParsedGroup } from './groups/read.js';
 
-export type Job = { readonly input: CompileInput } | { readonly files: readonly DatabaseFile[] };
+export type Job =
+  | { readonly input: CompileInput }
+  | { readonly group: GroupInput }
+  | { readonly files: readonly DatabaseFile[] };
 
 export function compileInWorker(
   input: CompileInput,
   signal: AbortSignal,
 ): Promise<Compiled | CompileError> {
   return run({ input }, signal);
+}
+
+export function readGroupInWorker(
+  group: GroupInput,
+  signal: AbortSignal,
+): Promise<ParsedGroup | CompileError> {
+  return run({ group }, signal);
 }
 
 export function readCountriesInWorker(

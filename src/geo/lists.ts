@@ -21,18 +21,15 @@ export function ownLists(cluster: Cluster, policy: GeoBlocking): NamedList[] | P
     const message = `there is no ConfigMap ${quote(name)} in ${policy.namespace}`;
     return { ...policy.origin.locate(['spec', 'ipRange', 'configMap']), message };
   }
-  const { origin, misplacedLists } = configMap;
-  if (
-    misplacedLists.length > 0 ||
-    (configMap.allow === undefined && configMap.block === undefined)
-  ) {
+  const { origin, misplacedLists, values } = configMap;
+  if (misplacedLists.length > 0 || (!values.has('allow') && !values.has('block'))) {
     const message = 'lists are read from the keys "block" and "allow" of data or binaryData';
     return { ...origin.locate(misplacedLists[0] ?? ['data']), message };
   }
 
   const lists: NamedList[] = [];
   for (const action of ['allow', 'block'] as const) {
-    const content = configMap[action];
+    const content = values.get(action);
     if (content === undefined || content === null) continue;
     if (typeof content !== 'string' && !(content instanceof Uint8Array))
       return { ...origin.locate(['data', action]), message: `expected text: write "${action}: |"` };

@@ -6,6 +6,7 @@ import { KIND_NAMES, type KindName, KINDS, kindsWith } from '../source/kinds.js'
 import type { RawObject } from '../source/manifests/documents.js';
 import { isRecord, keyOf } from '../source/object.js';
 import { accessPolicy } from './kinds/access-policy.js';
+import { addressGroup } from './kinds/address-group.js';
 import {
   adminNetworkPolicy,
   baselineAdminNetworkPolicy,
@@ -37,6 +38,7 @@ export const SCHEMAS = {
   NetworkPolicy: located(networkPolicy),
   GeoBlocking: located(geoBlocking),
   AccessPolicy: located(accessPolicy),
+  AddressGroup: located(addressGroup),
   RequestPolicy: located(requestPolicy),
   ClusterNetworkPolicy: located(clusterNetworkPolicy),
   AdminNetworkPolicy: located(adminNetworkPolicy),
@@ -150,7 +152,8 @@ function kindMeant(name: string, { value: { apiVersion, spec } }: RawObject): Ki
   const group = groupOf(apiVersion);
   const named = KIND_NAMES.find((kind) => kind.toLowerCase() === name.toLowerCase());
   if (named && group && group === groupOfKind(named)) return named;
-  if (isSiteKind(named)) return String(apiVersion).startsWith('bitfence') ? named : undefined;
+  if (isSiteKind(named) || named === 'AddressGroup')
+    return String(apiVersion).startsWith('bitfence') ? named : undefined;
   const has = (fields: readonly string[]): boolean =>
     isRecord(spec) && fields.some((field) => field in spec);
   const isForRequests = has(['hosts']) && has(['authorization', 'authorizers', 'jwt']);

@@ -20,6 +20,7 @@ import { ManifestStore } from '../model/store/manifest-store.js';
 import { resourcesFor } from '../request/needs.js';
 import { type ApiClient, statusOf } from '../source/kube/client.js';
 import {
+  ADDRESS_GROUPS,
   ENDPOINT_SLICES,
   oneConfigMap,
   PEER_SLICES,
@@ -106,8 +107,10 @@ export async function objectsFromCluster(
       if (listed) warnings.push(...versionProblems(listed.served));
     } catch (cause) {
       // A cluster that does not use sites grants nobody permission to list these kinds.
-      if (SITE_RESOURCES.includes(resource) && statusOf(cause) === 403) {
-        const message = `other sites are left out: you may not list ${resource.plural}`;
+      // A role that was written for an earlier release lacks AddressGroups.
+      if ([...SITE_RESOURCES, ADDRESS_GROUPS].includes(resource) && statusOf(cause) === 403) {
+        const what = resource === ADDRESS_GROUPS ? 'address groups' : 'other sites';
+        const message = `${what} are left out: you may not list ${resource.plural}`;
         if (await isServed(client, resource).catch(() => false)) warnings.push({ message });
         return;
       }

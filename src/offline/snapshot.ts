@@ -7,6 +7,8 @@ import { namesCountries } from '../model/kinds/ordered-policy.js';
 import { principalsOf } from '../model/kinds/request-policy.js';
 import { policyWarningsIn } from '../model/policy-warnings.js';
 import type { Prefix } from '../net/prefix.js';
+import { addressProblems } from '../policy/address-problems.js';
+import { assumeApiServer, ASSUMPTION } from '../policy/assumed-api-server.js';
 import { type LoweringOptions, lowerPolicies } from '../policy/lowering.js';
 import type { LoadedObjects, ProgressListener } from './objects.js';
 
@@ -45,12 +47,22 @@ export async function snapshotOf(
 ): Promise<Snapshot & { readonly warnings: readonly Problem[] }> {
   const { cluster } = loaded;
   cluster.refreshSites();
+  if (!hints.isRequest && cluster.all('AddressGroup').size > 0) {
+    onProgress?.('Loading address groups');
+    await (await import('./address-groups.js')).loadGroups(loaded, options);
+  }
+  const isAssumed = 'paths' in loaded.origin && assumeApiServer([cluster]);
   const snapshot = { ...lowering, cluster, podRanges, lower: lowerPolicies(cluster, lowering) };
   const warnings = [
     ...loaded.warnings,
     ...(hints.isRequest
       ? []
-      : [...policyWarningsIn(cluster, lowering.site), ...ambiguousBlockWarnings(snapshot)]),
+      : [
+          ...policyWarningsIn(cluster, lowering.site),
+          ...addressProblems(cluster),
+          ...(isAssumed && !hints.isWithinCluster ? [{ message: ASSUMPTION }] : []),
+          ...ambiguousBlockWarnings(snapshot),
+        ]),
   ];
   if (skipsGeoblocking) cluster.clear('GeoBlocking');
 

@@ -47,6 +47,8 @@ export class EarlyDrops {
     switch (peer.type) {
       case 'cidr':
         return this.#coversNode(peer);
+      case 'addresses':
+        return this.#addresses.some((address) => peer.prefixes?.has(address));
       case 'countries':
       case 'nodes':
         return true;

@@ -6,6 +6,7 @@ import { selects } from '../model/selector.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { keyOf } from '../source/object.js';
 import { memoize } from './memoize.js';
+import { addressResolver } from './named-addresses.js';
 import { isolatingPolicies, rulesOfNetworkPolicy } from './network-policy.js';
 import { coversPod, type Scope } from './pod-sets.js';
 import { withRemoteRanges } from './remote-ranges.js';
@@ -38,11 +39,13 @@ export function lowerPolicies(cluster: Cluster, options: LoweringOptions): Lower
     );
   const written = { ingress: writtenIn('ingress'), egress: writtenIn('egress') };
   const nameOf = memoize((policy: Policy) => keyOf(policy));
+  const withAddresses = addressResolver(cluster);
 
   return (subject, direction) => {
     if (subject.kind === 'Pod' && subject.remote) return undefined;
     const lower = (policy: Policy): Rule[] =>
       written[direction](policy)
+        .flatMap(withAddresses)
         .flatMap((rule) => withRemoteRanges({ cluster, site }, rule))
         // A port name refers to the destination: the subject on ingress, each peer on egress.
         .map((rule) =>

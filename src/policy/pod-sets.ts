@@ -15,6 +15,7 @@ export function isPodSet(peer: OrderedPeer): peer is PodSet {
     case 'pods':
     case 'workloads':
       return true;
+    case 'addresses':
     case 'cidr':
     case 'countries':
     case 'domainNames':

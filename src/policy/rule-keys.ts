@@ -36,6 +36,8 @@ export function itemKey(item: Item): string {
   switch (item.type) {
     case 'cidr':
       return [prefixKey(item.cidr), ...item.except.map(prefixKey).sort()].join();
+    case 'addresses':
+      return `addresses ${JSON.stringify([item.group, item.prefixes?.hash, item.failsClosed])}`;
     case 'pods': {
       const { namespaces, pods } = item;
       const where = typeof namespaces === 'string' ? namespaces : selectorKey(namespaces);

@@ -1,4 +1,5 @@
 /** A rule's peers and ports, in words. */
+import type { NamedAddresses } from '../model/kinds/ordered-policy.js';
 import { formatSelector, type Selector } from '../model/selector.js';
 import { formatPrefix } from '../net/prefix.js';
 import type { Port, Rule, RulePeer } from './rules.js';
@@ -11,12 +12,27 @@ function selected(noun: string, selector: Selector): string {
   return selector.length === 0 ? `all ${noun}` : `${noun} ${formatSelector(selector)}`;
 }
 
+export function nameOfAddresses({ group }: NamedAddresses): string {
+  return group === null ? 'the API server' : `address group ${group}`;
+}
+
+function formatAddresses(peer: NamedAddresses): string {
+  const { group, prefixes, failsClosed } = peer;
+  const name = nameOfAddresses(peer);
+  if (failsClosed) return `any address, since those of ${name} are unknown`;
+  if (!prefixes) return `${name} (addresses unknown)`;
+  if (group !== null) return `${name} (${prefixes.size} prefix${prefixes.size === 1 ? '' : 'es'})`;
+  return `${name} (${prefixes.prefixes().map(formatPrefix).join(', ') || 'not on these ports'})`;
+}
+
 export function formatPeer(peer: RulePeer): string {
   switch (peer.type) {
     case 'cidr': {
       const except = peer.except.map(formatPrefix).join(', ');
       return `${formatPrefix(peer.cidr)}${except && ` except ${except}`}`;
     }
+    case 'addresses':
+      return formatAddresses(peer);
     case 'countries':
       return `countries ${peer.countries.join(', ')}`;
     case 'domainNames':

@@ -111,11 +111,11 @@ export function ruleName({ policy, field, name }: RuleLabel): string {
 
 const NONE: readonly never[] = [];
 
-export function peersOf(rule: Rule): readonly RulePeer[] {
+export function peersOf(rule: Pick<Rule, 'peers'>): readonly RulePeer[] {
   return rule.peers === 'any' ? NONE : rule.peers;
 }
 
-export function portsOf(rule: Rule): readonly Port[] {
+export function portsOf(rule: Pick<Rule, 'ports'>): readonly Port[] {
   return rule.ports === 'any' ? NONE : rule.ports;
 }
 

@@ -58,6 +58,14 @@ const REGISTRY = {
     hasStatus: true,
   },
   AccessPolicy: { ...BITFENCE, ...ORDERED, plural: 'accesspolicies', hasStatus: true },
+  AddressGroup: {
+    ...BITFENCE,
+    plural: 'addressgroups',
+    scope: 'Cluster',
+    role: 'inventory',
+    isWatched: true,
+    hasStatus: true,
+  },
   RequestPolicy: {
     ...BITFENCE,
     plural: 'requestpolicies',

@@ -201,7 +201,7 @@ await t.test('the upstream kinds work once they are installed, tier by tier', as
   await plane.delete(tenants, ...policies);
 });
 
-await t.test('node peers follow labels, and domain names cause an Event', async (t) => {
+await t.test('node peers follow labels, and domain names are accepted', async (t) => {
   const policy = clusterPolicy('egress', {
     tier: 'Baseline',
     priority: 1,
@@ -211,10 +211,8 @@ await t.test('node peers follow labels, and domain names cause an Event', async 
       { action: 'Deny', to: [{ nodes: { matchLabels: { role: 'edge' } } }] },
     ],
   });
-  t.match(await plane.eventOn((await apply(policy)).metadata), {
-    type: 'Warning',
-    note: /domainNames: domain names are not supported/,
-  });
+  await apply(policy);
+  t.notMatch(nodes[1].agent.output, /domainNames/, 'there is no warning');
   await cluster.check(t, rows('pass', client.addresses, nodes[0].addresses, 22));
   await plane.patch('/api/v1/nodes/node-1', { metadata: { labels: { role: 'edge' } } });
   await until('the node is denied', async () =>
@@ -350,6 +348,6 @@ await t.test('nodes that deny everything stay in their cluster', async (t) => {
 
 await t.test('the server accepts the examples', async (t) => {
   await plane.apply(namespace('payments'));
-  for (const name of ['access-policies.yaml', 'cluster-policies.yaml'])
+  for (const name of ['access-policies.yaml', 'address-groups.yaml', 'cluster-policies.yaml'])
     await t.resolves(plane.apply(...objectsIn(`examples/${name}`)), name);
 });

@@ -15,7 +15,12 @@ spec:
     rules:
       - name: first
         action: Deny
-        peers: [{ cidrs: [192.0.2.0/24] }, { countries: [DE] }, { workloads: *workloads }]
+        peers:
+          - { cidrs: [192.0.2.0/24] }
+          - { countries: [DE] }
+          - { workloads: *workloads }
+          - { addressGroups: [cloud] }
+          - { apiServer: {} }
         ports: [{ protocol: UDP, port: 1, endPort: 65535 }]
   egress: *direction
   sourceRanges: [198.51.100.0/24]
@@ -36,6 +41,21 @@ spec:
     nodes:
       matchLabels: { zone: a }
       matchExpressions: [{ key: pool, operator: In, values: [edge] }]
+---
+apiVersion: bitfence.dev/v1alpha1
+kind: AddressGroup
+metadata: { name: cloud }
+spec:
+  feed: { url: 'https://lists.example.com/ip-ranges.json', refreshInSeconds: 60 }
+  services: [S3]
+  regions: [eu-west-1]
+status: {}
+---
+apiVersion: bitfence.dev/v1alpha1
+kind: AddressGroup
+metadata: { name: partners }
+spec:
+  configMap: { namespace: kube-system, name: lists, key: partners }
 ---
 apiVersion: geoblocking.kyma-project.io/v1alpha1
 kind: GeoBlocking

@@ -53,7 +53,7 @@ sites:
     annotations: {}
 
 accessPolicy:
-  # Turn off if another release has installed the AccessPolicy CRD.
+  # Turn off if another release has installed the AccessPolicy and AddressGroup CRDs.
   installCRD: true
 
 requestPolicy:
@@ -89,9 +89,10 @@ geoblocking:
   # Turn off if Kyma, or another release, has installed the GeoBlocking CRD.
   installCRD: true
   # The namespaces in which a GeoBlocking takes effect, such as [kyma-system]. Defaults to the
-  # release's namespace. Agents can read ConfigMaps only in these namespaces.
+  # release's namespace. Agents can read ConfigMaps only in these namespaces, and an AddressGroup's
+  # ConfigMap must be in one of them.
   namespaces: []
-  # If not empty, agents can read only the ConfigMaps with these names.
+  # If not empty, agents and the controller can read only the ConfigMaps with these names.
   configMaps: []
   # The Secrets in those namespaces that a gbService may name. The controller can read no others.
   secrets: [gb-secret]

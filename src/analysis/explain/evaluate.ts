@@ -194,6 +194,10 @@ export function coversEnd(snapshot: EvaluationScope, peer: RulePeer, end: FlowEn
     case 'cidr':
       if (address !== undefined) return coversAddress(peer, address);
       return pod ? holdsUnscheduledPods(snapshot, peer) === 'all' : holdsAnyHost(peer);
+    case 'addresses':
+      return address === undefined
+        ? peer.failsClosed === true
+        : peer.prefixes?.has(address) === true;
     case 'countries': {
       if (address === undefined) return false;
       const country = snapshot.countryOf?.(address);

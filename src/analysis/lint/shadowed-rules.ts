@@ -138,6 +138,8 @@ function includes(outer: RulePeer, inner: RulePeer): boolean {
       );
       return coversPrefix({ cidr: outer.cidr, except }, inner.cidr);
     }
+    case 'addresses':
+      return inner.type === 'addresses' && inner.group === outer.group;
     case 'countries':
       return (
         inner.type === 'countries' &&

@@ -10,7 +10,9 @@ import type { Selector } from '../../model/selector.js';
 import { formatAddress, parseAddress } from '../../net/address.js';
 import { validPatterns } from '../../net/domain-name.js';
 import type { Prefix } from '../../net/prefix.js';
+import { PrefixSet } from '../../net/prefix-set.js';
 import type { ListEntry, Note } from '../../policy/compiler/blocks.js';
+import { withoutNamed } from '../../policy/compiler/shared-lists.js';
 import type { Item } from '../../policy/rule-keys.js';
 import type { Port, Rule, RuleLabel, RuleList, RulePeer } from '../../policy/rules.js';
 import type { AgentStatus } from '../maps/agent-status.js';
@@ -34,6 +36,8 @@ type StoredPeer =
   | { namespaces: string | StoredSelector; pods: StoredSelector }
   | { workloads: StoredSelector }
   | { nodes: StoredSelector }
+  /** Since pin format 4. `prefixes` has one CIDR on each line. A null group is the API server. */
+  | { group: string | null; prefixes?: string; failsClosed?: boolean }
   | { countries: Strings }
   | { domainNames: Strings };
 
@@ -60,6 +64,8 @@ interface StoredLabel {
 
 interface StoredRule extends StoredLabel {
   peers: StoredPeer[] | 'any' | StoredEntry;
+  /** More peers, each an AddressGroup or the API server. Since pin format 4. */
+  named?: StoredEntry[];
   tier: 'access' | 'admin' | 'network' | 'baseline';
   ports: StoredPort[] | 'any' | StoredEntry;
 }
@@ -118,7 +124,13 @@ export function encodeNote(note: Note): string {
   const { rules, copies, otherProtocols, isolatedBy, auditedBy } = note.list;
   const { peers, ports } = note.shared;
   const stored: StoredRuleList = {
-    rules: rules.map((rule, bit) => storeRule(rule, peers.get(bit), ports.get(bit))),
+    rules: rules.map((rule, bit) => {
+      const named = note.named?.get(bit)?.map(({ list, index }) => ({ list, index }));
+      return {
+        ...storeRule(named ? withoutNamed(rule) : rule, peers.get(bit), ports.get(bit)),
+        named,
+      };
+    }),
     copies: copies?.length ? copies.map(storeLabel) : undefined,
     otherProtocols,
     isolatedBy,
@@ -150,8 +162,10 @@ export function decodeRules(
   const rules: Rule[] = [];
   for (const rule of stored.rules) {
     const [peers, ports] = [load(rule.peers, loadPeer), load(rule.ports, loadPort)];
-    if (!peers || !ports) return undefined;
-    rules.push({ ...storeLabel(rule), tier: rule.tier, peers, ports });
+    const named = (rule.named ?? []).map((entry) => load(entry, loadPeer));
+    if (!peers || !ports || !named.every((each) => Array.isArray(each))) return undefined;
+    const all = peers === 'any' || named.length === 0 ? peers : [...peers, ...named.flat()];
+    rules.push({ ...storeLabel(rule), tier: rule.tier, peers: all, ports });
   }
   const { copies, otherProtocols, isolatedBy, auditedBy } = stored;
   return { rules, copies: copies?.map(storeLabel), otherProtocols, isolatedBy, auditedBy };
@@ -183,6 +197,12 @@ function storePeer(peer: RulePeer): StoredPeer {
   switch (peer.type) {
     case 'cidr':
       return { cidr: storePrefix(peer.cidr), except: peer.except.map(storePrefix) };
+    case 'addresses':
+      return {
+        group: peer.group,
+        prefixes: peer.prefixes?.toString(),
+        failsClosed: peer.failsClosed,
+      };
     case 'pods': {
       const { namespaces, pods } = peer;
       return {
@@ -204,6 +224,10 @@ function storePeer(peer: RulePeer): StoredPeer {
 /** A stored peer has no tag, so its fields tell its type. */
 function loadPeer(peer: StoredPeer): RulePeer {
   if ('cidr' in peer) return cidrPeer(loadPrefix(peer.cidr), peer.except.map(loadPrefix));
+  if ('group' in peer) {
+    const prefixes = peer.prefixes === undefined ? undefined : PrefixSet.parse(peer.prefixes);
+    return { type: 'addresses', group: peer.group, prefixes, failsClosed: peer.failsClosed };
+  }
   if ('pods' in peer) return { type: 'pods', namespaces: peer.namespaces, pods: peer.pods };
   if ('workloads' in peer) return { type: 'workloads', workloads: peer.workloads };
   if ('nodes' in peer) return { type: 'nodes', nodes: peer.nodes };

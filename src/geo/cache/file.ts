@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 
 import { codeOf, messageOf } from '../../errors/problem.js';
 import type { GeoBlocking } from '../../model/kinds/geoblocking.js';
@@ -25,14 +25,39 @@ export function defaultCacheDir(): string {
   return join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'bitfence');
 }
 
+/** Programs share a file only if they read the same manifests. */
+export function cacheFile(
+  folder: string,
+  prefix: string,
+  manifests: readonly string[],
+  names: readonly string[],
+): string {
+  const paths = manifests.map((path) => resolve(path)).sort();
+  return join(folder, `${prefix}-${sha256(JSON.stringify([paths, ...names])).slice(0, 16)}`);
+}
+
+/** A reader sees the whole of the old content, or of the new. */
+export async function replaceFile(
+  file: string,
+  parts: readonly (string | Buffer)[],
+): Promise<void> {
+  const draft = join(dirname(file), `.${randomUUID()}`);
+  await mkdir(dirname(file), { recursive: true, mode: 0o700 });
+  try {
+    await writeFile(draft, parts, { mode: 0o600, flush: true });
+    await rename(draft, file);
+  } finally {
+    await rm(draft, { force: true });
+  }
+}
+
 export class FileCache implements ListCache {
   readonly #folder: string;
-  readonly #manifests: string[];
+  readonly #manifests: readonly string[];
 
-  /** Programs share a file only if they read the same manifests. */
   constructor(folder: string, manifests: readonly string[]) {
     this.#folder = folder;
-    this.#manifests = manifests.map((path) => resolve(path)).sort();
+    this.#manifests = manifests;
   }
 
   /** The file is the record: it is written whole, and only for a list that was put in force. */
@@ -71,14 +96,7 @@ export class FileCache implements ListCache {
 
   async #replace(policy: Named, entry: CacheEntry): Promise<void> {
     const { index, body } = await encode(entry);
-    const draft = join(this.#folder, `.${randomUUID()}`);
-    await mkdir(this.#folder, { recursive: true, mode: 0o700 });
-    try {
-      await writeFile(draft, [`${JSON.stringify(index)}\n`, body], { mode: 0o600, flush: true });
-      await rename(draft, this.#fileOf(policy));
-    } finally {
-      await rm(draft, { force: true });
-    }
+    await replaceFile(this.#fileOf(policy), [`${JSON.stringify(index)}\n`, body]);
   }
 
   remove(policy: Named): Promise<void> {
@@ -86,7 +104,6 @@ export class FileCache implements ListCache {
   }
 
   #fileOf({ namespace, name }: Named): string {
-    const hash = sha256(JSON.stringify([this.#manifests, namespace, name]));
-    return join(this.#folder, `lists-${hash.slice(0, 16)}`);
+    return cacheFile(this.#folder, 'lists', this.#manifests, [namespace, name]);
   }
 }

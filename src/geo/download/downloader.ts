@@ -1,4 +1,4 @@
-/** Refreshes a GeoBlocking's downloaded lists. A bad download never replaces a good version. */
+/** Refreshes an object's downloaded lists. A bad download never replaces a good version. */
 import { isDeepStrictEqual } from 'node:util';
 
 import { messageOf } from '../../errors/problem.js';
@@ -8,7 +8,8 @@ import {
   type RemoteList,
 } from '../../model/kinds/geoblocking.js';
 import { backoffs, pause } from '../../source/backoff.js';
-import { type Download, type ListCache, sha256 } from '../cache/entry.js';
+import { type Download, sha256 } from '../cache/entry.js';
+import type { CompileError, ListStats } from '../compile.js';
 import { MAX_LIST_BYTES } from '../formats/limits.js';
 import { compileInWorker } from '../jobs.js';
 import { describeListError } from '../lists.js';
@@ -43,18 +44,41 @@ interface Task {
   failure?: string;
 }
 
-export class Downloader {
+/** A GeoBlocking or an AddressGroup. */
+export interface DownloadOwner extends Pick<GeoBlocking, 'uid' | 'accepted'> {
+  readonly kind: string;
+  readonly spec:
+    { readonly remotes: readonly RemoteList[]; readonly service?: unknown } | undefined;
+}
+
+type Inspect = (
+  content: Uint8Array,
+  list: RemoteList,
+  signal: AbortSignal,
+) => Promise<ListStats | CompileError | undefined>;
+
+interface Deps<Owner> {
+  readonly cache: { read(owner: Owner): Promise<{ downloads: readonly Download[] } | undefined> };
+  readonly service?: ListService;
+  /** Validates a download. By default it is read as a part of a blocklist. */
+  readonly inspect?: Inspect;
+}
+
+const inspectBlocklist: Inspect = async (content, { action }, signal) => {
+  const compiled = await compileInWorker({ lists: [{ action, isOwn: false, content }] }, signal);
+  return 'message' in compiled ? compiled : compiled.lists[0];
+};
+
+export class Downloader<Owner extends DownloadOwner = GeoBlocking> {
   /** The last good version of each list, by id. */
   readonly lastGood = new Map<string, Download>();
   readonly counts: Record<CheckResult, number> = { success: 0, failure: 0, unchanged: 0 };
   onChange: (() => void) | undefined;
-  readonly #cache: ListCache;
-  readonly #service: ListService;
+  readonly #deps: Deps<Owner>;
   readonly #tasks = new Map<string, Task>();
 
-  constructor(cache: ListCache, service: ListService) {
-    this.#cache = cache;
-    this.#service = service;
+  constructor(deps: Deps<Owner>) {
+    this.#deps = deps;
   }
 
   get isPending(): boolean {
@@ -66,7 +90,7 @@ export class Downloader {
   }
 
   /** Starts and stops downloads to match the policy. Undefined stops them all. */
-  follow(policy: GeoBlocking | undefined): void {
+  follow(policy: Owner | undefined): void {
     const wanted = new Map(policy?.spec?.remotes.map((list) => [idOf(list), list]));
     const settingsOf = (list?: RemoteList): unknown =>
       list && [
@@ -89,7 +113,7 @@ export class Downloader {
     }
   }
 
-  async #refreshLoop(policy: GeoBlocking, list: RemoteList, task: Task): Promise<void> {
+  async #refreshLoop(policy: Owner, list: RemoteList, task: Task): Promise<void> {
     const { signal } = task.stop;
     const id = idOf(list);
     // A check time far in the future comes from a wrong clock, so the check is due at once.
@@ -98,7 +122,7 @@ export class Downloader {
       return age < -list.refreshMs ? 0 : list.refreshMs - age;
     };
     for (let retries: Generator<number, never> | undefined; ;) {
-      const cached = await this.#cache.read(policy).catch(() => undefined);
+      const cached = await this.#deps.cache.read(policy).catch(() => undefined);
       if (signal.aborted) return;
       const stored = cached?.downloads.find((download) => download.id === id);
       if (stored && stored.checkedAt > (this.lastGood.get(id)?.checkedAt ?? 0))
@@ -117,11 +141,7 @@ export class Downloader {
   }
 
   /** Returns the error message if the download failed. */
-  async #check(
-    policy: GeoBlocking,
-    list: RemoteList,
-    signal: AbortSignal,
-  ): Promise<string | undefined> {
+  async #check(policy: Owner, list: RemoteList, signal: AbortSignal): Promise<string | undefined> {
     const id = idOf(list);
     const before = this.lastGood.get(id);
     const outcome = await this.#download(policy, list, before, signal).catch(messageOf);
@@ -133,19 +153,27 @@ export class Downloader {
     const result = error ? 'failure' : after?.bytes === before?.bytes ? 'unchanged' : 'success';
     this.counts[result]++;
     if (list.isFromService)
-      this.#service.post({ type: 'list', result, listVersion: after?.version ?? null, error });
+      this.#deps.service?.post({
+        type: 'list',
+        result,
+        listVersion: after?.version ?? null,
+        error,
+      });
     return error;
   }
 
   async #download(
-    { accepted }: GeoBlocking,
+    { kind, accepted }: Owner,
     list: RemoteList,
     before: Download | undefined,
     signal: AbortSignal,
   ): Promise<Download> {
     const headers: Record<string, string> = before?.etag ? { 'if-none-match': before.etag } : {};
     const options = { url: list.url, headers, maxBytes: MAX_LIST_BYTES, signal };
-    const answer = await (list.isFromService ? this.#service.request(options) : request(options));
+    const { service, inspect = inspectBlocklist } = this.#deps;
+    const answer = await (list.isFromService && service
+      ? service.request(options)
+      : request(options));
     const { status, bytes } = answer;
     const refuse = (why: string): Error => new Error(`${redact(list.url)}: ${why}`);
     const checkedAt = Date.now();
@@ -154,14 +182,13 @@ export class Downloader {
     const etag = headerOf(answer, 'etag') ?? '';
     if (before && bytes.equals(before.bytes)) return { ...before, etag, checkedAt };
 
-    const lists = [{ action: list.action, isOwn: false, content: bytes }];
-    const compiled = await compileInWorker({ lists }, signal);
-    if ('message' in compiled) throw refuse(describeListError(compiled));
-    const { entries = 0, publicIPv4 = 0, hash = '' } = compiled.lists[0] ?? {};
+    const stats = await inspect(bytes, list, signal);
+    if (stats && 'message' in stats) throw refuse(describeListError(stats));
+    const { entries = 0, publicIPv4 = 0, hash = '' } = stats ?? {};
     const suspicion = suspiciousChange({ entries, publicIPv4 }, before);
     if (suspicion && !accepted.includes(hash))
       throw refuse(
-        `${suspicion}; if that is meant, annotate the GeoBlocking with ${ACCEPT_ANNOTATION}=${hash}`,
+        `${suspicion}; if that is meant, annotate the ${kind} with ${ACCEPT_ANNOTATION}=${hash}`,
       );
     const version = headerOf(answer, 'x-list-version') ?? hash;
     const id = idOf(list);

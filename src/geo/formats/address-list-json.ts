@@ -1,19 +1,22 @@
-/** Lists in JSON: Spamhaus's lines, AWS's ip-ranges.json, Kyma's format, and plain arrays. */
+/** Lists in JSON: Spamhaus's lines, the ranges of clouds, Kyma's format, and plain arrays. */
 import { quote } from '../../errors/problem.js';
 import type { ListAction } from '../../model/kinds/geoblocking.js';
+import { parsePrefix } from '../../net/prefix.js';
 import { FileError, lineAt } from '../../source/manifests/file-error.js';
 import { countKeys, repeatedKeys, scanJson } from '../../source/manifests/json-scan.js';
 import { JsonText } from '../../source/manifests/json-text.js';
 import { isRecord } from '../../source/object.js';
 import { MAX_LIST_ENTRIES } from './limits.js';
+import type { Labels } from './selection.js';
 import { forEachLine, ListError } from './unpack.js';
 
-type Add = (item: unknown, line: number) => void;
+export type Add = (item: unknown, line: number, labels?: Labels) => void;
 type LineOf = (value: unknown) => number;
 
-const AWS_FIELDS = new Map([
-  ['prefixes', 'ip_prefix'],
-  ['ipv6_prefixes', 'ipv6_prefix'],
+/** The arrays in the lists of AWS and Google, and the fields of an entry that hold a prefix. */
+const PREFIX_FIELDS = new Map([
+  ['prefixes', ['ip_prefix', 'ipv4Prefix', 'ipv6Prefix']],
+  ['ipv6_prefixes', ['ipv6_prefix']],
 ]);
 /** JSON.parse keeps only the last of two equal keys, and would silently lose addresses. */
 const REPEATED = 'a key is given twice';
@@ -42,7 +45,7 @@ export function readJsonList(text: string, add: Add, action: ListAction): boolea
       throw new ListError('is a list to block, and the action is Allow');
     for (const item of value) readArrayItem(item, add, lineOf);
   } else if (isRecord(value)) {
-    readAws(value, add, lineOf);
+    ('verifiable_password_authentication' in value ? readGitHub : readCloud)(value, add, lineOf);
   } else if (/^\s*(\[\s*)?\{/.test(text)) {
     const problem = new JsonText('', text).parse();
     if ('message' in problem) throw new ListError(problem.message, problem.line);
@@ -97,16 +100,29 @@ function readArrayItem(item: unknown, add: Add, lineOf: LineOf): void {
     throw new ListError('expected an object with "network" and "policy"', line);
 }
 
-function readAws(value: Record<string, unknown>, add: Add, lineOf: LineOf): void {
+function readCloud(value: Record<string, unknown>, add: Add, lineOf: LineOf): void {
   if (!Array.isArray(value.prefixes))
     throw new ListError('is JSON, but not a list of addresses', 1);
   for (const [name, items] of Object.entries(value)) {
-    const field = AWS_FIELDS.get(name);
-    if (!field) continue;
+    const fields = PREFIX_FIELDS.get(name);
+    if (!fields) continue;
     for (const item of [items].flat()) {
-      const prefix = isRecord(item) ? item[field] : item;
-      add(prefix, lineOf(prefix));
+      const entry = isRecord(item) ? item : {};
+      const prefixes = fields.filter((field) => field in entry).map((field) => entry[field]);
+      const labels = { services: entry.service, regions: entry.region ?? entry.scope };
+      for (const prefix of prefixes.length > 0 ? prefixes : [item])
+        add(prefix, lineOf(prefix), labels);
     }
+  }
+}
+
+/** GitHub's "meta" has an array of CIDRs for each service, beside arrays of keys. */
+function readGitHub(value: Record<string, unknown>, add: Add, lineOf: LineOf): void {
+  const isPrefix = (item: unknown): boolean =>
+    typeof item === 'string' && Boolean(parsePrefix(item));
+  for (const [services, items] of Object.entries(value)) {
+    if (!Array.isArray(items) || !items.some(isPrefix)) continue;
+    for (const item of items) add(item, lineOf(item), { services });
   }
 }
 

@@ -1,10 +1,12 @@
 /** Parses an address list, detecting the format by content. One bad entry fails the whole list. */
 import { quote } from '../../errors/problem.js';
+import type { ListFilter } from '../../model/kinds/address-group.js';
 import type { ListAction } from '../../model/kinds/geoblocking.js';
 import { newRange, scanRange } from '../../net/address-words.js';
 import { type RangeList, RangeListBuilder } from '../../net/range-list.js';
-import { readJsonList } from './address-list-json.js';
+import { type Add, readJsonList } from './address-list-json.js';
 import { MAX_LIST_BYTES, MAX_LIST_ENTRIES } from './limits.js';
+import { Selection } from './selection.js';
 import { forEachLine, ListError, textOf } from './unpack.js';
 
 /** A YAML list folded into one line, so that a comment hides the items after it. */
@@ -13,8 +15,18 @@ const FOLDED = /^(?=[^\n]*\n?$)[^#]*#.*\S +- [\da-f]*[.:]/i;
 const SPARE = newRange();
 
 /** Each range's tag is its line. Throws a ListError. */
-export function parseList(content: string | Uint8Array, action: ListAction = 'block'): RangeList {
-  const text = textOf(content, MAX_LIST_BYTES);
+export function parseList(
+  content: string | Uint8Array,
+  action: ListAction = 'block',
+  filter: ListFilter = {},
+): RangeList {
+  const selection = new Selection(filter);
+  const list = readEntries(textOf(content, MAX_LIST_BYTES), action, selection);
+  selection.check();
+  return list;
+}
+
+function readEntries(text: string, action: ListAction, selection: Selection): RangeList {
   const list = new RangeListBuilder();
   const range = newRange();
   const keep = (line: number): void => {
@@ -22,10 +34,10 @@ export function parseList(content: string | Uint8Array, action: ListAction = 'bl
     if (list.count > MAX_LIST_ENTRIES)
       throw new ListError(`a list holds at most ${MAX_LIST_ENTRIES} entries`, line);
   };
-  const add = (item: unknown, line: number): void => {
+  const add: Add = (item, line, labels) => {
     if (typeof item !== 'string' || scanRange(item, 0, range) !== item.length)
       throw new ListError(`${quote(item)} is not an address, a CIDR or a range`, line);
-    keep(line);
+    if (selection.has(labels)) keep(line);
   };
 
   if (readJsonList(text, add, action)) return list.finish();

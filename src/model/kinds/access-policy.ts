@@ -10,6 +10,7 @@ import {
   exactlyOne,
   list,
   nonEmptyList,
+  objectName,
   priorityUpTo,
   refuse,
   ruleName,
@@ -20,6 +21,7 @@ import { selector } from '../schema/selector.js';
 import { cidrPeer, type Direction, DIRECTIONS, policyPort } from './network-policy.js';
 import {
   type Action,
+  namedIn,
   namesIn,
   type OrderedPeer,
   type OrderedPolicy,
@@ -39,6 +41,10 @@ const workloads = attributeSelector.transform((workloads) => ({
 }));
 
 const peer = exactlyOne<OrderedPeer[]>({
+  addressGroups: nonEmptyList(objectName).transform((names) =>
+    [...new Set(names)].map((group) => ({ type: 'addresses', group })),
+  ),
+  apiServer: z.strictObject({}).transform(() => [{ type: 'addresses', group: null }]),
   cidrs: nonEmptyList(cidr).transform((cidrs) => cidrs.map((cidr) => cidrPeer(cidr))),
   countries: nonEmptyList(countryCode).transform((countries) => [{ type: 'countries', countries }]),
   domainNames: nonEmptyList(domainPattern).transform((domainNames) => [
@@ -84,6 +90,8 @@ function nodeWarnings(ingress: DirectionSpec): PolicyWarning[] {
       warnings.push({ path: ['spec', 'ingress', 'rules', index, field], message });
     if (peers.flat().some((each) => each.type === 'workloads'))
       warn('peers', "workloads decide nothing here: the cluster's pods always reach its nodes");
+    if (namedIn(peers.flat()).some(({ group }) => group === null))
+      warn('peers', 'apiServer decides nothing here: the API server always reaches the nodes');
     if (ports.some((each) => 'name' in each))
       warn('ports', 'a node has no named ports, so a name matches nothing');
   }

@@ -221,6 +221,7 @@ function labelSelectorsOf(peer: OrderedPeer): Selector[] {
       return [peer.namespaces, peer.pods].filter((each) => typeof each !== 'string');
     case 'nodes':
       return [peer.nodes];
+    case 'addresses':
     case 'cidr':
     case 'countries':
     case 'domainNames':

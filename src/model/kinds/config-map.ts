@@ -6,7 +6,7 @@ import { metadata, section } from '../schema/fields.js';
 /** The ConfigMap, in a GeoBlocking's namespace, in which the controller caches the lists. */
 export const CACHE_NAME = 'ip-range-list-cache';
 
-/** Most ConfigMaps are unrelated, so their data is validated only when a GeoBlocking names one. */
+/** Most ConfigMaps are unrelated, so their data is validated only when a list is read from one. */
 export interface ConfigMap {
   readonly kind: 'ConfigMap';
   readonly namespace: string;
@@ -14,8 +14,8 @@ export interface ConfigMap {
   readonly origin: Origin;
   /** Fields that look like address lists, but are not at `data.allow` or `data.block`. */
   readonly misplacedLists: readonly FieldPath[];
-  readonly allow: unknown;
-  readonly block: unknown;
+  /** Of `data` and `binaryData` together. */
+  readonly values: ReadonlyMap<string, unknown>;
   /** The value of the key `jwks`, or else of the first key, if it looks like a JWKS. */
   readonly jwks: string | undefined;
   /** Set only for the ConfigMap named `CACHE_NAME`. */
@@ -45,8 +45,10 @@ export const configMap: z.ZodType<Omit<ConfigMap, 'origin'>> = z
     kind: 'ConfigMap',
     namespace: metadata.namespace,
     name: metadata.name,
-    allow: 'allow' in data ? data.allow : decoded(binaryData.allow),
-    block: 'block' in data ? data.block : decoded(binaryData.block),
+    values: new Map([
+      ...Object.entries(binaryData).map(([key, value]) => [key, decoded(value)] as const),
+      ...Object.entries(data),
+    ]),
     jwks: keySetIn(data),
     index: metadata.name === CACHE_NAME ? data.index : undefined,
     misplacedLists: [

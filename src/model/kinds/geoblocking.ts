@@ -83,14 +83,14 @@ export interface GeoBlocking {
 }
 
 /** The error never quotes the URL, which may contain an API key. */
-const url = z
+export const listUrl = z
   .string()
   .refine(
     (value) => /^https?:\/\/\S+$/i.test(value) && URL.canParse(value),
     'expected an http or https URL',
   );
 
-const refreshInSeconds = wholeNumber(
+export const refreshInSeconds = wholeNumber(
   1,
   REFRESH_SECONDS.max,
   `from 1 to ${REFRESH_SECONDS.max} seconds`,
@@ -117,7 +117,7 @@ const feeds = z
   .array(
     z.strictObject({
       name: objectName,
-      url,
+      url: listUrl,
       action: z.enum(['Block', 'Allow']).nullish(),
       refreshInSeconds,
     }),
@@ -133,11 +133,11 @@ const feeds = z
 const gbService = z
   .strictObject({
     secret: objectName,
-    tokenUrl: url,
-    ipRange: z.strictObject({ url, refreshInSeconds }).nullish(),
+    tokenUrl: listUrl,
+    ipRange: z.strictObject({ url: listUrl, refreshInSeconds }).nullish(),
     events: z
       .strictObject({
-        url,
+        url: listUrl,
         lobId: text.nullish(),
         productId: text.nullish(),
         systemId: text.nullish(),
@@ -195,7 +195,8 @@ const spec = specFields
     };
   });
 
-const identity = z.object({
+/** The fields beside the spec, in a kind that has downloads. */
+export const listOwner = z.object({
   metadata: metadata.extend({
     uid: text.nullish(),
     creationTimestamp: text.nullish(),
@@ -205,8 +206,12 @@ const identity = z.object({
   status: z.unknown().optional(),
 });
 
+export function acceptedHashes({ annotations }: z.output<typeof listOwner>['metadata']): string[] {
+  return annotations[ACCEPT_ANNOTATION]?.split(/[\s,]+/) ?? [];
+}
+
 function build(
-  { metadata, status }: z.output<typeof identity>,
+  { metadata, status }: z.output<typeof listOwner>,
   geoSpec?: GeoSpec,
 ): Omit<GeoBlocking, 'origin'> {
   return {
@@ -216,17 +221,17 @@ function build(
     uid: metadata.uid ?? '',
     createdAt: metadata.creationTimestamp ?? '',
     generation: metadata.generation ?? 0,
-    accepted: metadata.annotations[ACCEPT_ANNOTATION]?.split(/[\s,]+/) ?? [],
+    accepted: acceptedHashes(metadata),
     spec: geoSpec,
     status,
   };
 }
 
 export const geoBlocking: z.ZodType<Omit<GeoBlocking, 'origin'>> = z
-  .strictObject({ ...envelope, ...identity.shape, spec })
+  .strictObject({ ...envelope, ...listOwner.shape, spec })
   .transform((fields) => build(fields, fields.spec));
 
-export const unreadableGeoBlocking = identity.transform((fields) => build(fields));
+export const unreadableGeoBlocking = listOwner.transform((fields) => build(fields));
 
 const enforced = z.object({ inForce: z.object({ mode: z.enum(['Enforce', 'Audit']) }) });
 

@@ -1,6 +1,7 @@
 /** The common form of AccessPolicy and the upstream kinds, whose rules are ordered. */
 import type { FieldPath, Origin } from '../../errors/problem.js';
 import type { Prefix } from '../../net/prefix.js';
+import type { PrefixSet } from '../../net/prefix-set.js';
 import { kindsWith } from '../../source/kinds.js';
 import type { PolicyWarning } from '../schema/issues.js';
 import type { Selector } from '../selector.js';
@@ -31,12 +32,24 @@ export interface NodeSet {
   readonly nodes: Selector;
 }
 
+/** An AddressGroup, or the API server. */
+export interface NamedAddresses {
+  readonly type: 'addresses';
+  /** Null for the API server. */
+  readonly group: string | null;
+  /** Set by lowering. Without it, the peer matches nothing. */
+  readonly prefixes?: PrefixSet;
+  /** The addresses are unknown, and `prefixes` has all that there are. */
+  readonly failsClosed?: boolean;
+}
+
 /**
  * Code that depends on a peer's type switches on `type` with no default case, or calls a function
  * that does, such as `matchOf`. A new type then fails to compile until each switch handles it.
  */
 export type OrderedPeer =
   | CidrPeer
+  | NamedAddresses
   | NodeSet
   | PodSet
   | { readonly type: 'countries'; readonly countries: readonly string[] }
@@ -49,6 +62,7 @@ export type Selection = PodSet | NodeSet;
 /** What the datapath matches a peer by. */
 export interface PeerMatch {
   readonly block?: IpBlock;
+  readonly prefixes?: PrefixSet;
   readonly countries?: readonly string[];
   readonly names?: readonly string[];
   readonly selection?: Selection;
@@ -58,6 +72,8 @@ export function matchOf(peer: OrderedPeer): PeerMatch {
   switch (peer.type) {
     case 'cidr':
       return { block: peer };
+    case 'addresses':
+      return { prefixes: peer.prefixes };
     case 'countries':
       return { countries: peer.countries };
     case 'nodes':
@@ -73,6 +89,10 @@ export function blocksIn(peers: readonly OrderedPeer[]): IpBlock[] {
   return peers.flatMap((peer) => matchOf(peer).block ?? []);
 }
 
+export function namedIn(peers: readonly OrderedPeer[]): NamedAddresses[] {
+  return peers.filter((peer) => peer.type === 'addresses');
+}
+
 export function countriesIn(peers: readonly OrderedPeer[]): string[] {
   return peers.flatMap((peer) => matchOf(peer).countries ?? []);
 }
@@ -86,6 +106,7 @@ export function attributeSelectorsOf(peer: OrderedPeer): Selector[] {
   switch (peer.type) {
     case 'workloads':
       return [peer.workloads];
+    case 'addresses':
     case 'cidr':
     case 'countries':
     case 'domainNames':
@@ -102,6 +123,11 @@ export interface OrderedRule {
   readonly action: Action;
   readonly peers: readonly OrderedPeer[] | 'any';
   readonly ports: readonly (PortRange | PortName)[] | 'any';
+}
+
+/** Whether a flow could be wrongly allowed if the rule matched too little. */
+export function stopsFlows({ action }: Pick<OrderedRule, 'action'>): boolean {
+  return action === 'deny' || action === 'pass';
 }
 
 export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {

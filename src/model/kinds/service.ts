@@ -2,6 +2,8 @@
 import { z } from 'zod';
 
 import { type Address, parseAddress } from '../../net/address.js';
+import { prefixOf } from '../../net/prefix.js';
+import { PrefixSet } from '../../net/prefix-set.js';
 import type { PortProtocol } from '../../net/protocol.js';
 import {
   address,
@@ -57,6 +59,24 @@ export function serves({ namespace, selector }: Service, pod: Pod): boolean {
 
 export function isApiServer({ namespace, service }: EndpointSlice): boolean {
   return namespace === 'default' && service === 'kubernetes';
+}
+
+/** The backends of the `kubernetes` Service. */
+export interface ApiServer {
+  readonly prefixes: PrefixSet;
+  readonly ports: readonly number[];
+}
+
+/** Undefined if none of the slices has an address of the API server. */
+export function apiServerIn(slices: Iterable<EndpointSlice>): ApiServer | undefined {
+  const own = [...slices].filter((slice) => isApiServer(slice) && slice.endpoints.length > 0);
+  if (own.length === 0) return undefined;
+  const endpoints = own.flatMap((slice) => slice.endpoints);
+  const ports = own.flatMap((slice) => slice.ports).flatMap(({ port }) => port ?? []);
+  return {
+    prefixes: PrefixSet.of(endpoints.map(({ address }) => prefixOf(address))),
+    ports: [...new Set(ports)].sort((a, b) => a - b),
+  };
 }
 
 const frontendAddress = z.preprocess(

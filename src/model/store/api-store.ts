@@ -1,6 +1,7 @@
 import { type FieldPath, formatField, type Origin, type Problem } from '../../errors/problem.js';
 import type { Json } from '../../source/kube/client.js';
 import { type ApiObject, metadataOf } from '../../source/kube/resources.js';
+import { unreadableAddressGroup } from '../kinds/address-group.js';
 import { unreadableGeoBlocking } from '../kinds/geoblocking.js';
 import { type ClusterObject, parseObject } from '../parse-object.js';
 import { isMetadataField } from '../schema/fields.js';
@@ -9,6 +10,14 @@ import { failClosedSpec } from './fail-closed.js';
 import { intern } from './interning.js';
 
 const MAX_PROBLEMS_PER_OBJECT = 5;
+
+/** The kinds whose last good state is a compiled list, which outlasts an invalid spec. */
+const WITHOUT_SPEC = new Map<unknown, typeof unreadableGeoBlocking | typeof unreadableAddressGroup>(
+  [
+    ['GeoBlocking', unreadableGeoBlocking],
+    ['AddressGroup', unreadableAddressGroup],
+  ],
+);
 
 /** The `involvedObject` of an Event. */
 export interface ObjectReference {
@@ -58,8 +67,9 @@ export function readApiObject({ key, value: whole }: ApiObject): ParsedApiObject
   if (object && !('origin' in object)) return { object };
 
   const failClosedObject = (): ClusterObject | undefined => {
-    if (kind === 'GeoBlocking') {
-      const { data } = unreadableGeoBlocking.safeParse({ ...whole, metadata });
+    const unreadable = WITHOUT_SPEC.get(kind);
+    if (unreadable) {
+      const { data } = unreadable.safeParse({ ...whole, metadata });
       return data && { ...data, origin };
     }
     const spec = failClosedSpec(whole, problems ?? []);
@@ -90,9 +100,8 @@ export class ApiStore {
 
   apply(parsed: ReadonlyMap<string, ParsedApiObject | undefined>): Change[] {
     return [...parsed].flatMap(([key, { object, problems, isClosed, reference } = {}]) => {
-      // A GeoBlocking's last good state is its compiled blocklist, which is kept elsewhere.
       const hasLastGood =
-        this.cluster.get(key) && !this.#fallbacks.has(key) && object?.kind !== 'GeoBlocking';
+        this.cluster.get(key) && !this.#fallbacks.has(key) && !WITHOUT_SPEC.has(object?.kind);
       if (reference) this.references.set(key, reference);
       else this.references.delete(key);
       if (problems) this.#problems.set(key, problems);

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { type Address, addressKey } from '../../net/address.js';
 import type { KindName } from '../../source/kinds.js';
 import { keyOf } from '../../source/object.js';
+import type { GroupState } from '../kinds/address-group.js';
 import { NAMESPACE_NAME_LABEL, type Node } from '../kinds/namespace-node.js';
 import type { NetworkPolicy } from '../kinds/network-policy.js';
 import {
@@ -12,7 +13,13 @@ import {
   type OrderedPolicy,
 } from '../kinds/ordered-policy.js';
 import { hasOwnNetwork, type Pod, podName } from '../kinds/pod.js';
-import { serves, type Service } from '../kinds/service.js';
+import {
+  type ApiServer,
+  apiServerIn,
+  isApiServer,
+  serves,
+  type Service,
+} from '../kinds/service.js';
 import { Multimap, SmallMultimap } from '../multimap.js';
 import type { ClusterObject } from '../parse-object.js';
 import type { Labels } from '../schema/fields.js';
@@ -33,6 +40,8 @@ export type CniAssignment = Pick<Pod, 'kind' | 'namespace' | 'name' | 'uid' | 'a
 export class Cluster {
   /** As of the last `refreshSites`. */
   readonly remotes = new RemoteSites();
+  /** The last addresses seen. An API server leaves its EndpointSlice while it restarts. */
+  apiServer: ApiServer | undefined;
   readonly #objects = new Map<string, ClusterObject>();
   readonly #byKind = new Multimap<ClusterObject>();
   readonly #revisions = new Map<KindName, number>();
@@ -51,6 +60,9 @@ export class Cluster {
     string,
     { assignment: CniAssignment; published: ClusterObject | undefined }
   >();
+
+  /** By object key. With manifests, this takes the place of each AddressGroup's status. */
+  readonly #groupStates = new Map<string, GroupState>();
 
   get size(): number {
     return this.#objects.size;
@@ -163,15 +175,19 @@ export class Cluster {
     });
   }
 
+  setGroupState(name: string, state: GroupState): Change | undefined {
+    const key = keyOf({ kind: 'AddressGroup', name });
+    this.#groupStates.set(key, state);
+    return this.put(key, this.#objects.get(key));
+  }
+
   /** Sets or removes an object. Returns undefined if nothing but its origin has changed. */
   put(key: string, object: ClusterObject | undefined): Change | undefined {
     const held = this.#cniAssignments.get(key);
     if (held) held.published = object;
     const before = this.#objects.get(key);
-    const after: ClusterObject | undefined =
-      object?.kind === 'Pod' && held?.assignment.uid === object.uid
-        ? { ...object, addresses: held.assignment.addresses, cniConfirmed: true }
-        : object;
+    const after = object && this.#withLocalState(key, object);
+    if (!object) this.#groupStates.delete(key);
     const isSame = isDeepStrictEqual(before, after);
     if (isSame && !(after && 'origin' in after)) return undefined;
 
@@ -179,7 +195,17 @@ export class Cluster {
     if (after) this.#index(after, 'add');
     if (after) this.#objects.set(key, after);
     else this.#objects.delete(key);
+    if ([before, after].some((each) => each?.kind === 'EndpointSlice' && isApiServer(each)))
+      this.apiServer = apiServerIn(this.all('EndpointSlice')) ?? this.apiServer;
     return isSame ? undefined : { before, after };
+  }
+
+  #withLocalState(key: string, object: ClusterObject): ClusterObject {
+    if (object.kind === 'AddressGroup') return { ...object, ...this.#groupStates.get(key) };
+    const { assignment } = this.#cniAssignments.get(key) ?? {};
+    return object.kind === 'Pod' && assignment?.uid === object.uid
+      ? { ...object, addresses: assignment.addresses, cniConfirmed: true }
+      : object;
   }
 
   #index(object: ClusterObject, operation: 'add' | 'delete'): void {

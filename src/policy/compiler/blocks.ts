@@ -18,6 +18,8 @@ export type Note =
       readonly list: RuleList;
       /** By rule number. */
       readonly shared: Readonly<Record<ListField, ReadonlyMap<number, ListEntry>>>;
+      /** By rule number: its AddressGroups and the API server, which `shared` never has. */
+      readonly named?: ReadonlyMap<number, readonly ListEntry[]>;
     }
   | { readonly id: number; readonly items: readonly (readonly Item[])[] };
 

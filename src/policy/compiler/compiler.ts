@@ -1,9 +1,10 @@
 import type { Problem } from '../../errors/problem.js';
 import { type Direction, DIRECTIONS } from '../../model/kinds/network-policy.js';
 import { isOrderedKind } from '../../model/kinds/ordered-policy.js';
-import { serves } from '../../model/kinds/service.js';
+import { isApiServer, serves } from '../../model/kinds/service.js';
 import { getOrCreate, groupBy } from '../../model/multimap.js';
 import { selects } from '../../model/selector.js';
+import type { ClusterObject } from '../../model/parse-object.js';
 import type { Change } from '../../model/store/cluster.js';
 import { replicaKey } from '../lowering.js';
 import type { Scope } from '../pod-sets.js';
@@ -149,6 +150,10 @@ function canFreeClassRows({ before, after }: Change): boolean {
   return before !== undefined || after?.kind === 'Namespace';
 }
 
+function givesAddresses(object: ClusterObject): boolean {
+  return object.kind === 'AddressGroup' || (object.kind === 'EndpointSlice' && isApiServer(object));
+}
+
 /** Which subjects must be lowered again. Only ordered policies select by namespace or Service. */
 function affectedBy(
   changes: readonly Change[],
@@ -156,6 +161,7 @@ function affectedBy(
 ): (subject: Subject) => boolean {
   const objects = changes.flatMap(({ before, after }) => [before ?? [], after ?? []].flat());
   if (objects.some(({ kind }) => isOrderedKind(kind) || kind === 'Peer')) return () => true;
+  if (hasOrdered && objects.some(givesAddresses)) return () => true;
   const byNamespace = groupBy(objects, (object) => {
     if (object.kind === 'NetworkPolicy') return object.namespace;
     if (!hasOrdered) return undefined;

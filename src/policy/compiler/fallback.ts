@@ -2,6 +2,8 @@
  * Which rules are in force for a subject when those that its policies ask for do not fit. A fallback
  * only ever leaves out Allow and Log rules, or parts of them, so it never allows what they deny.
  */
+import { intersection as inBoth } from '../../net/address-set.js';
+import { PrefixSet } from '../../net/prefix-set.js';
 import { memoize } from '../memoize.js';
 import { effectOf, type Item, itemKey, labelKey, mergeEqualRules } from '../rule-keys.js';
 import {
@@ -122,9 +124,18 @@ function narrowTo(rules: readonly Rule[], before: readonly Rule[]): Rule[] {
 const intersection = memoize((items: readonly Item[]) =>
   memoize((others: readonly Item[]) => {
     const keys = new Set(others.map(itemKey));
-    return items.filter((item) => keys.has(itemKey(item)));
+    return items.flatMap((item) => (keys.has(itemKey(item)) ? item : stillListed(item, others)));
   }),
 );
+
+/** If the item is an AddressGroup that has changed: the addresses that are in both versions. */
+function stillListed(item: Item, before: readonly Item[]): Item[] {
+  if (!('group' in item)) return [];
+  const old = before.find((each) => 'group' in each && each.group === item.group);
+  if (!item.prefixes || !old || !('group' in old) || !old.prefixes) return [];
+  const prefixes = new PrefixSet(inBoth(item.prefixes.addresses, old.prefixes.addresses));
+  return [{ ...item, prefixes }];
+}
 
 function common<Items extends readonly Item[] | 'any'>(items: Items, others: Items): Items {
   if (items === 'any') return others;

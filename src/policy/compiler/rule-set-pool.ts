@@ -22,14 +22,16 @@ import {
 } from './rule-set.js';
 import {
   chooseLists,
+  chooseNamedLists,
   compileList,
   lengthOf,
-  type Numbered,
+  MAX_SHARED_LISTS,
   type SharedList,
   translate,
+  withoutNamed,
 } from './shared-lists.js';
 import { termsIn } from './terms.js';
-import { type Bitmap, bitsOf, cidrRows, portRows } from './tries.js';
+import { type Bitmap, bitOf, bitsOf, cidrRows, portRows } from './tries.js';
 
 /** A shared matcher costs each new flow more lookups, so fewer terms stay in their rule set. */
 const MANY_TERMS = 8;
@@ -41,11 +43,16 @@ export interface PoolOptions {
 }
 
 /** What one field of a rule set's rules has in shared lists. */
-interface Sharing {
-  readonly entries: Map<number, ListEntry>;
+interface Sharing<Entry = ListEntry> {
+  /** By rule number. */
+  readonly entries: Map<number, Entry>;
   readonly ids: Set<number>;
   readonly blocks: Set<Block>;
   readonly classes: Map<number, Bitmap>;
+}
+
+function noSharing<Entry>(): Sharing<Entry> {
+  return { entries: new Map(), ids: new Set(), blocks: new Set(), classes: new Map() };
 }
 
 const subjectKey = memoize((policy: NetworkPolicy | OrderedPolicy) =>
@@ -95,14 +102,16 @@ export class RuleSetPool {
     // A policy's key is "NetworkPolicy NAMESPACE/NAME".
     const namespace = (list.isolatedBy[0] ?? list.auditedBy[0])?.split(/[ /]/)[1];
     const isClusterWide = namespace === undefined;
-    const [peers, ports] = [this.#share(rules, 'peers'), this.#share(rules, 'ports')];
-    const cidrs = cidrRows(rules.map((rule, bit) => (peers.entries.has(bit) ? [] : peersOf(rule))));
+    const [named, plain] = [this.#shareNamed(rules), rules.map(withoutNamed)];
+    const peers = this.#share(plain, 'peers', MAX_SHARED_LISTS - named.ids.size);
+    const ports = this.#share(rules, 'ports', MAX_SHARED_LISTS);
+    const cidrs = cidrRows(plain.map((rule, bit) => (peers.entries.has(bit) ? [] : peersOf(rule))));
     const numbers = portRows(
       rules.map((rule, bit) => (ports.entries.has(bit) ? [] : portsOf(rule))),
     );
     const countries = countryRows(rules);
     const names = this.#names.of(rules, (rule) => this.#groupOf(rule));
-    const ofLists = [...peers.classes, ...ports.classes, ...names.classes];
+    const ofLists = [...named.classes, ...peers.classes, ...ports.classes, ...names.classes];
     const classes = [...countries, ...failClosedRows(rules), ...ofLists];
     const matchers = this.#matchersOf(rules, { id, namespace });
 
@@ -111,11 +120,17 @@ export class RuleSetPool {
       blockOf('cidrs', id, cidrs, (row) => ({ ...row, ruleSet: id })),
       blockOf('ports', id, numbers, (row) => ({ ...row, ruleSet: id })),
       blockOf('classes', id, classes, ([classId, bits]) => ({ ruleSet: id, classId, rules: bits })),
-      this.#noteBlock({ id, list, shared: { peers: peers.entries, ports: ports.entries } }),
+      this.#noteBlock({
+        id,
+        list,
+        shared: { peers: peers.entries, ports: ports.entries },
+        named: named.entries,
+      }),
     ].map((block) => ({ ...block, isClusterWide }));
     const blocks = [
       ...own,
       ...rules.map(counterBlock),
+      ...named.blocks,
       ...peers.blocks,
       ...ports.blocks,
       ...names.blocks,
@@ -127,7 +142,7 @@ export class RuleSetPool {
       anyPort: bitsOf(rules, (rule) => rule.ports === 'any'),
       matchers,
       upperTiers: matchers[1]?.id ?? 0,
-      lists: { cidrs: [...peers.ids], ports: [...ports.ids], names: names.ids },
+      lists: { cidrs: [...named.ids, ...peers.ids], ports: [...ports.ids], names: names.ids },
       uses: {
         terms: matchers.some(({ terms }) => terms.length > 0),
         portNames: matchers.some(({ portNames }) => portNames.length > 0),
@@ -158,15 +173,32 @@ export class RuleSetPool {
     return [matcherOf(own, all.slice(upper.length), all), shared];
   }
 
-  #share(rules: readonly Rule[], field: ListField): Sharing {
-    const sharing: Sharing = {
-      entries: new Map(),
-      ids: new Set(),
-      blocks: new Set(),
-      classes: new Map(),
-    };
-    for (const members of chooseLists(rules, field, (rule) => this.#groupOf(rule))) {
-      const { list, blocks } = this.#listOf(members, field);
+  #shareNamed(rules: readonly Rule[]): Sharing<ListEntry[]> {
+    const sharing = noSharing<ListEntry[]>();
+    for (const uses of chooseNamedLists(rules)) {
+      const items = uses.map(({ peer }) => ({ peers: [peer], ports: [], tier: 'access' as const }));
+      const { list, blocks } = this.#listOf(items, 'peers');
+      for (const [index, { bits }] of uses.entries()) {
+        const mask = bits.reduce((sum, bit) => sum | bitOf(bit), 0n);
+        for (const bit of bits)
+          getOrCreate(sharing.entries, bit, () => []).push({ list: list.id, index });
+        for (const [id, members] of list.classes)
+          if (members & bitOf(index))
+            sharing.classes.set(id, (sharing.classes.get(id) ?? 0n) | mask);
+      }
+      sharing.ids.add(list.id);
+      for (const block of blocks) sharing.blocks.add(block);
+    }
+    return sharing;
+  }
+
+  #share(rules: readonly Rule[], field: ListField, room: number): Sharing {
+    const sharing = noSharing<ListEntry>();
+    for (const members of chooseLists(rules, field, (rule) => this.#groupOf(rule), room)) {
+      const { list, blocks } = this.#listOf(
+        members.map(([, rule]) => rule),
+        field,
+      );
       // Each of the list's classes takes a row in each rule set, so sharing may save too little.
       if (2 * list.classes.length > lengthOf(members, field)) continue;
       const bits = members.map(([bit]) => bit);
@@ -180,8 +212,10 @@ export class RuleSetPool {
     return sharing;
   }
 
-  #listOf(members: Numbered[], field: ListField): { list: SharedList; blocks: Block[] } {
-    const rules = members.map(([, rule]) => rule);
+  #listOf(
+    rules: readonly Pick<Rule, ListField | 'tier'>[],
+    field: ListField,
+  ): { list: SharedList; blocks: Block[] } {
     const isClusterWide = rules.every(({ tier }) => tier !== 'network');
     const key = digest([field, `${isClusterWide}`, ...rules.map((rule) => itemsKey(rule[field]))]);
     return getOrCreate(this.#lists, key, () => {

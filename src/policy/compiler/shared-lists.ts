@@ -1,7 +1,8 @@
 /** Long lists of peers or ports, which are compiled and stored once for all their rule sets. */
-import { blocksIn } from '../../model/kinds/ordered-policy.js';
+import { blocksIn, matchOf } from '../../model/kinds/ordered-policy.js';
 import { getOrCreate, groupBy } from '../../model/multimap.js';
 import { memoize } from '../memoize.js';
+import { itemKey } from '../rule-keys.js';
 import { peersOf, type Port, portsOf, type Rule, type RulePeer } from '../rules.js';
 import { type Block, blockOf, type ListField } from './blocks.js';
 import { type Bitmap, bitOf, cidrRows, portPrefixes, portRows } from './tries.js';
@@ -49,10 +50,11 @@ export function chooseLists(
   rules: readonly Rule[],
   field: ListField,
   groupOf: (rule: Rule) => string,
+  room: number,
 ): Numbered[][] {
   const total = (members: readonly Numbered[]): number => lengthOf(members, field);
   const candidates = [...rules.entries()].filter(([, rule]) => lengthIn(rule, field) > 0);
-  if (total(candidates) <= LONG_LIST) return [];
+  if (room === 0 || total(candidates) <= LONG_LIST) return [];
   const groups = groupBy(
     candidates,
     ([, rule]) => `${Number(lengthIn(rule, field) > LONG_LIST)} ${groupOf(rule)}`,
@@ -60,12 +62,51 @@ export function chooseLists(
   const long = [...groups.values()]
     .filter((members) => total(members) > LONG_LIST)
     .sort((a, b) => total(b) - total(a));
-  const rest = long.splice(MAX_SHARED_LISTS - 1).flat();
-  return rest.length > 0 ? [...long, rest] : long;
+  return mergeBeyond(room, long);
+}
+
+/** Makes one group of the last ones, so that there are at most `room`. */
+function mergeBeyond<Member>(room: number, groups: readonly Member[][]): Member[][] {
+  const rest = groups.slice(room - 1).flat();
+  return [...groups.slice(0, room - 1), ...(rest.length > 0 ? [rest] : [])];
+}
+
+/** An AddressGroup or the API server, and the rules of a rule set that name it. */
+export interface NamedUse {
+  readonly peer: RulePeer;
+  readonly bits: readonly number[];
+}
+
+const sizeOfNamed = (peer: RulePeer): number => matchOf(peer).prefixes?.size ?? 0;
+
+/** Named addresses have shared lists of their own, whatever else their rules have. */
+export const splitNamed = memoize((peers: readonly RulePeer[]) => {
+  const named = peers.filter((peer) => sizeOfNamed(peer) > 0);
+  return { named, rest: named.length > 0 ? peers.filter((peer) => !named.includes(peer)) : peers };
+});
+
+export const withoutNamed = memoize((rule: Rule): Rule =>
+  rule.peers === 'any' ? rule : { ...rule, peers: splitNamed(rule.peers).rest },
+);
+
+/** One list for each name. If there are too many, the smallest are copied into one. */
+export function chooseNamedLists(rules: readonly Rule[]): NamedUse[][] {
+  const all = rules.flatMap((rule, bit) =>
+    splitNamed(peersOf(rule)).named.map((peer) => ({ key: itemKey(peer), peer, bit })),
+  );
+  const uses = new Map<string, { peer: RulePeer; bits: number[] }>();
+  for (const { key, peer, bit } of all)
+    getOrCreate(uses, key, () => ({ peer, bits: [] })).bits.push(bit);
+  const largestFirst = [...uses]
+    .sort(
+      ([a, one], [b, other]) => sizeOfNamed(other.peer) - sizeOfNamed(one.peer) || (a < b ? -1 : 1),
+    )
+    .map(([, use]) => [use]);
+  return mergeBeyond(MAX_SHARED_LISTS, largestFirst);
 }
 
 export function compileList(
-  rules: readonly Rule[],
+  rules: readonly Pick<Rule, ListField>[],
   field: ListField,
   nextId: () => number,
 ): SharedList {

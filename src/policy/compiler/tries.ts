@@ -1,5 +1,6 @@
 /** A rule list's address blocks and port ranges, as rows for longest-prefix matching. */
-import { blocksIn } from '../../model/kinds/ordered-policy.js';
+import { cidrPeer } from '../../model/kinds/network-policy.js';
+import { blocksIn, namedIn } from '../../model/kinds/ordered-policy.js';
 import { addressKey } from '../../net/address.js';
 import { ALL_IPV4, encloses, type Prefix } from '../../net/prefix.js';
 import { PORT_PROTOCOLS } from '../../net/protocol.js';
@@ -48,9 +49,18 @@ export function bitsOf(rules: readonly Rule[], test: (rule: Rule) => boolean): B
 
 /** `lists` has the peers of each rule. */
 export function cidrRows(lists: readonly (readonly RulePeer[])[]): CidrRow[] {
+  const ofNamed = (peers: readonly RulePeer[]): RulePeer[] =>
+    namedIn(peers).flatMap(
+      ({ prefixes }) => prefixes?.prefixes().map((each) => cidrPeer(each)) ?? [],
+    );
   return nest(
     lists.flatMap((peers, rule) =>
-      blocksIn(peers).map(({ cidr, except }) => ({ rule, prefix: cidr, except, exclusions: 1 })),
+      blocksIn([...peers, ...ofNamed(peers)]).map(({ cidr, except }) => ({
+        rule,
+        prefix: cidr,
+        except,
+        exclusions: 1,
+      })),
     ),
   );
 }

@@ -50,6 +50,7 @@ export const ENDPOINT_SLICES = resourceOf('EndpointSlice');
 export const NETWORK_POLICIES = resourceOf('NetworkPolicy');
 export const GEO_BLOCKINGS = resourceOf('GeoBlocking');
 export const ACCESS_POLICIES = resourceOf('AccessPolicy');
+export const ADDRESS_GROUPS = resourceOf('AddressGroup');
 export const REQUEST_POLICIES = resourceOf('RequestPolicy');
 export const PEERS = resourceOf('Peer');
 export const PEER_SLICES = resourceOf('PeerSlice');

@@ -54,6 +54,15 @@ properties:
             minProperties: 1
             maxProperties: 1
             properties:
+              addressGroups:
+                description: The names of AddressGroups.
+                type: array
+                minItems: 1
+                items: { type: string }
+              apiServer:
+                description: Write {}. The backends of the Service default/kubernetes; on egress, only on their own ports.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               cidrs:
                 type: array
                 minItems: 1

@@ -38,10 +38,10 @@ rules:
     resources: [geoblockings/status]
     verbs: [patch]
   - apiGroups: [bitfence.dev]
-    resources: [accesspolicies, requestpolicies]
+    resources: [accesspolicies, addressgroups, requestpolicies]
     verbs: [list, watch]
   - apiGroups: [bitfence.dev]
-    resources: [accesspolicies/status, requestpolicies/status]
+    resources: [accesspolicies/status, addressgroups/status, requestpolicies/status]
     verbs: [patch]
   # Limited by name and not by namespace, since Istio's namespace may not exist yet.
   - apiGroups: [security.istio.io]

@@ -26,7 +26,7 @@ rules:
     verbs: [list, watch]
   # RequestPolicies are read only by "explain".
   - apiGroups: [bitfence.dev]
-    resources: [accesspolicies, requestpolicies]
+    resources: [accesspolicies, addressgroups, requestpolicies]
     verbs: [list, watch]
   {{- if .Values.sites.enabled }}
   - apiGroups: [bitfence.dev]

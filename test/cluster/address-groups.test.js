@@ -105,7 +105,7 @@ await t.test('the controller alone downloads a feed, up to the limits', async (t
   await conditionOn(plane, GROUP, 'Loaded', 'Loaded', /^50000 prefixes$/);
   await untilRule(/partners \(50000 prefixes\)/);
   await outside(t, 'pass', 'drop');
-  const explain = ['explain', '--from=web', `--to=${OUTSIDE[1]}`, '--port=80'];
+  const explain = ['explain', '--from=default/web', `--to=${OUTSIDE[1]}`, '--port=80'];
   t.match(bitfence([...explain, `--kubeconfig=${plane.kubeconfig}`]), {
     stdout: /^DENY/,
     stderr: /^$/,

@@ -202,7 +202,7 @@ t.test('check and explain', async (t) => {
 
   const explain = (to, port) =>
     ask(
-      ['explain', '--from=web', `--to=${to}`, `--port=${port}`],
+      ['explain', '--from=default/web', `--to=${to}`, `--port=${port}`],
       [...objects, allowing(groups('cloud'), API_SERVER)],
     );
   t.match(explain('100.0.0.2', 80).stdout, /^ALLOW/);
@@ -219,7 +219,7 @@ t.test('check and explain', async (t) => {
 t.test('the library', async (t) => {
   const objects = [...WEB, ...listed('cloud', ['192.0.2.0/24']), allowing(groups('cloud'))];
   const policies = await load({ paths: [saved(t.testdir(), 'all.yaml', objects)] });
-  const verdictTo = (to) => policies.explain({ from: 'web', to, port: 80 }).verdict;
+  const verdictTo = (to) => policies.explain({ from: 'default/web', to, port: 80 }).verdict;
   t.same([verdictTo('192.0.2.1'), verdictTo('192.0.3.1')], ['allow', 'deny']);
   const [{ rules, cidrs }] = policies.compile('node-1').ruleSets;
   t.equal(rules[0].peers, 'address group cloud (1 prefix)');

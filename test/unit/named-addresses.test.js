@@ -31,7 +31,7 @@ const rule = (action, peers, ...ports) => ({ action, peers, ports });
 const egress = (rules, defaultAction = 'Deny', name = 'web') =>
   accessPolicy(name, { subject: workload(name), egress: { rules, defaultAction } });
 function compiled(objects, capacities) {
-  const compiling = new Compiling(capacities);
+  const compiling = new Compiling({ names: 0, ...capacities });
   compiling.update = compiling.apply([WEB, ...objects]);
   compiling.reaches = (...flow) => compiling.allows('default/web', 'egress', ...flow);
   compiling.problems = () => addressProblems(compiling.store.cluster).map(({ message }) => message);

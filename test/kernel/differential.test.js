@@ -2,18 +2,28 @@ import assert from 'node:assert/strict';
 
 import fc from 'fast-check';
 
+import { explain } from '../../dist/analysis/explain/explain.js';
+import { EndpointResolver } from '../../dist/analysis/explain/flow-endpoints.js';
 import { readRules } from '../../dist/dataplane/maps/notes.js';
 import { inForce } from '../../dist/dataplane/maps/versioned.js';
 import { addAddress, ip, UPLINK } from '../../dist/demo/network.js';
+import { namesIn } from '../../dist/model/kinds/ordered-policy.js';
 import { getOrCreate } from '../../dist/model/multimap.js';
+import { formatAddress } from '../../dist/net/address.js';
+import { applyRuleLimit } from '../../dist/policy/compiler/fallback.js';
 import { digest } from '../../dist/policy/rule-keys.js';
+import { peersOf } from '../../dist/policy/rules.js';
+import { answer, query } from '../support/dns.js';
+import { datagram, RESOLVER } from '../support/dns-rig.js';
 import { frame, sctp, tcp, TCP, udp } from '../support/frames.js';
 import t from '../support/isolated-tap.js';
-import { podWith } from '../support/reference.js';
+import { addressesOf } from '../support/objects.js';
+import { seeded } from '../support/random.js';
+import { inCidr, podWith } from '../support/reference.js';
 import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
 import { writeCountries } from '../support/ranges.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
-import { anyFlow, anyHistory, LOCAL_PODS } from '../support/scenarios.js';
+import { anyFlow, anyHistory, LOCAL_PODS, NAMES } from '../support/scenarios.js';
 import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
 import { anyWideHistory } from '../support/scenarios-wide.js';
 
@@ -24,12 +34,57 @@ addSilentVeths(LOCAL_PODS);
 const NODE_ADDRESSES = ['10.0.0.1', 'fd00::1'];
 ip(undefined, ...NODE_ADDRESSES.map((address) => addAddress(address, UPLINK)));
 const rig = await Rig.create({
+  // No grant expires during the test, however slow the machine.
+  dns: { minTtl: 86_400 },
   site: SITE,
   countryDb: [writeCountries('/run/countries.csv', COUNTRIES)],
 });
 t.teardown(() => rig.countryTableSync.database.stop());
 let counts;
 let lastPort = 0;
+const random = seeded(SEED);
+/** For each veth, its pod and the grants that this pod must have: the names of each address. */
+const grants = new Map();
+
+const vethOf = (pod) => `pod${Number(pod.metadata.name.slice(3)) + 1}`;
+const ownerOf = ({ metadata }) => [metadata.namespace, metadata.name, metadata.uid].join();
+
+function hasNameRules({ metadata: { namespace, name } }) {
+  const { lower, cluster } = rig.snapshot;
+  const { list } = applyRuleLimit(lower(cluster.find('Pod', name, namespace), 'egress'));
+  return list.rules?.some((rule) => namesIn(peersOf(rule)).length > 0);
+}
+
+/**
+ * Each local pod looks up two names, and is given some of its flows' destinations. A pod records the
+ * answers only while it has a rule with names, and keeps them until another pod has its veth.
+ */
+async function lookUp(objects) {
+  const pods = Array.from({ length: LOCAL_PODS }, (_, n) =>
+    podWith(objects, addressesOf(n + 1)[0]),
+  ).filter(Boolean);
+
+  for (const pod of pods) {
+    const [veth, owner] = [vethOf(pod), ownerOf(pod)];
+    const [own, isRecorded] = [pod.status.podIPs[0].ip, hasNameRules(pod)];
+    const lookups = [1, 2].map((id) => {
+      const name = random.pick(NAMES);
+      const addresses = Array.from({ length: 10 }, () => random.pick(FLOWS).to);
+      return { name, addresses, asked: query(name, id) };
+    });
+    const queries = lookups.map(({ asked }) => frame(own, RESOLVER, datagram(1500, 53, asked)));
+    const answers = lookups.map(({ asked, addresses }) =>
+      frame(RESOLVER, own, datagram(53, 1500, answer(asked, addresses))),
+    );
+    await rig.run(random.pick(['pod_egress_tc', 'pod_egress_xdp']), veth, queries);
+    await rig.run('pod_ingress_tc', veth, answers, { fromNode: true });
+
+    if (grants.get(veth)?.owner !== owner) grants.set(veth, { owner, known: new Map() });
+    const { known } = grants.get(veth);
+    for (const { name, addresses } of isRecorded ? lookups : [])
+      for (const address of addresses) getOrCreate(known, address, () => new Set()).add(name);
+  }
+}
 
 /**
  * Each time that one of the flows crosses a local pod's veth or reaches the node. The source ports
@@ -42,9 +97,9 @@ function crossingsIn(objects) {
         return { flow, type, owner: 'node', ...decide(objects, type, flow) };
       const pod = podWith(objects, type === 'Egress' ? flow.from : flow.to);
       if (pod?.spec.nodeName !== 'node-1') return [];
-      const veth = `pod${Number(pod.metadata.name.slice(3)) + 1}`;
-      const owner = [pod.metadata.namespace, pod.metadata.name, pod.metadata.uid].join();
-      return { flow, type, veth, owner, ...decide(objects, type, flow) };
+      const [veth, owner] = [vethOf(pod), ownerOf(pod)];
+      const names = [...((type === 'Egress' && grants.get(veth).known.get(flow.to)) || [])];
+      return { flow, type, veth, owner, names, ...decide(objects, type, { ...flow, names }) };
     }),
   );
 }
@@ -85,6 +140,33 @@ async function checkNewFlows(crossings) {
       assert.ok(!allowed, `the uplink dropped what the veth allows: ${JSON.stringify(crossing)}`);
       counts.early++;
     }
+  }
+}
+
+function countryOf(address) {
+  return Object.entries(COUNTRIES).find(([cidr]) => inCidr(formatAddress(address), cidr))?.[1];
+}
+
+/** `explain` agrees on the flows to addresses that were looked up. Counts what the names decided. */
+function checkExplained(objects, crossings) {
+  const ends = new EndpointResolver(rig.store.cluster);
+  for (const crossing of crossings.filter(({ names }) => names?.length > 0)) {
+    const { flow, names, allowed, audited } = crossing;
+    const [from, to] = ends.resolve(flow.from, flow.to);
+    const { verdict, reason } = explain(
+      { ...rig.snapshot, countryOf },
+      { ...flow, from, to: { ...to, names }, protocol: flow.protocol.toLowerCase() },
+    ).steps.find(({ stage }) => stage === 'egress');
+    assert.deepEqual(
+      [verdict === 'allow', reason === 'audited'],
+      [allowed, audited],
+      `explain ${JSON.stringify(crossing)}`,
+    );
+
+    const allowsWith = (names) => decide(objects, 'Egress', { ...flow, names }).allowed;
+    const ofAll = [...grants.values()].flatMap(({ known }) => [...(known.get(flow.to) ?? [])]);
+    if (!allowed) counts["another pod's name"] += Number(allowsWith(ofAll));
+    else if (!allowsWith([])) counts[to.pod ? 'pod by name' : 'address by name']++;
   }
 }
 
@@ -158,9 +240,9 @@ async function tables({ maps }, { isCrowded }) {
 
   const rows = [(await maps.notes.keys()).length, ...(await maps.ruleCounters.keys())];
   for (const [id, set] of await maps.ruleSets.entries()) {
-    const { cidrLists, portLists, upperTiers, rules, ...rest } = set;
+    const { cidrLists, portLists, nameLists, upperTiers, rules, ...rest } = set;
     refer(id, readRules(maps, id));
-    for (const [at, list] of [upperTiers, ...cidrLists, ...portLists].entries())
+    for (const [at, list] of [upperTiers, ...cidrLists, ...portLists, ...nameLists].entries())
       refer(list, named(id), at);
     rows.push([named(id), rest, rules.filter(({ counter }) => counter)]);
   }
@@ -179,6 +261,8 @@ async function tables({ maps }, { isCrowded }) {
       else refer(Number(value), key);
     }
   }
+  for (const [{ list, ...key }, { classId, pattern }] of await maps.names.entries())
+    refer(classId, named(list), key, pattern);
   for (const [{ ruleSet, classId }, bits] of await maps.classes.entries()) {
     const row = [named(ruleSet), named(classId), bits];
     if (!isCrowded) rows.push(row);
@@ -199,13 +283,18 @@ async function countSharedRows({ maps }) {
 }
 
 async function replay(history, options) {
-  for (const table of [rig.maps.conntrack, rig.maps.inbound])
+  const { conntrack, inbound, grants: granted, grantOwners, grantPool } = rig.maps;
+  for (const table of [conntrack, inbound, granted, grantOwners])
     await table.delete(await table.keys());
+  await grantPool.set([[0, 0]]);
+  grants.clear();
   let earlier = [];
   for (const objects of history) {
     await rig.apply(objects);
     await countSharedRows(rig);
+    await lookUp(objects);
     const crossings = crossingsIn(objects);
+    checkExplained(objects, crossings);
     await checkOpenFlows(earlier, crossings);
     await rig.reports();
     await checkNewFlows(crossings);
@@ -217,18 +306,21 @@ async function replay(history, options) {
   rig.restart();
   await rig.apply(history.at(-1));
   assert.deepEqual(await tables(rig, options), incremental);
+  await checkNewFlows(earlier.filter(({ names }) => names?.length > 0));
 }
 
 const RUNS = Number(process.env.RUNS ?? 50);
 const COMMON = ['allow', 'deny', 'revoked', 'early'];
 const SHARED = ['CIDR list', 'port list', 'upper tiers', 'named ports', 'many parts'];
+const TIERED = ['audited', 'logged', 'node allow', 'node deny'];
+const NAMED = ['address by name', 'pod by name', "another pod's name"];
 
 for (const [name, histories, outcomes, numRuns = RUNS] of [
   // This comes first, while no pod has last good rules to fall back on.
   ['past the limit on rules', anyHistoryPastLimit, ['allow', 'deny'], Math.ceil(RUNS / 10)],
   ['NetworkPolicy', anyHistory, COMMON],
   ['wide selectors and long lists', anyWideHistory, [...COMMON, ...SHARED], Math.ceil(RUNS / 2)],
-  ['every kind', anyTieredHistory, [...COMMON, 'audited', 'logged', 'node allow', 'node deny']],
+  ['every kind', anyTieredHistory, [...COMMON, ...TIERED, ...NAMED]],
 ]) {
   await t.test(name, async (t) => {
     counts = Object.fromEntries(outcomes.map((outcome) => [outcome, 0]));

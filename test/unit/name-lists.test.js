@@ -99,6 +99,16 @@ t.test('when the names do not fit, the largest rule set keeps its last good ones
   t.same(open(), [true, false, true, true]);
 });
 
+t.test('a list of names that outgrows the map keeps the names that it had', async (t) => {
+  const node = new Compiling({ names: 100 });
+  node.apply([...PODS, allowing('app-0', hosts(10))]);
+  node.apply([...PODS, allowing('app-0', hosts(200).slice(1))]);
+  t.same(
+    [0, 1, 10].map((n) => reaches(node, 'app-0', `host-${n}.example.com`)),
+    [false, true, false],
+  );
+});
+
 t.test('a new pod whose names do not fit is closed, and audited names go first', async (t) => {
   const node = new Compiling({ names: 100 });
   const { problems } = node.apply([

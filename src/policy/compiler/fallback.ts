@@ -128,8 +128,13 @@ const intersection = memoize((items: readonly Item[]) =>
   }),
 );
 
-/** If the item is an AddressGroup that has changed: the addresses that are in both versions. */
+/** Of a list of names or an AddressGroup that has changed: the entries that are in both versions. */
 function stillListed(item: Item, before: readonly Item[]): Item[] {
+  if ('domainNames' in item) {
+    const old = new Set(before.flatMap((each) => ('domainNames' in each ? each.domainNames : [])));
+    const domainNames = item.domainNames.filter((name) => old.has(name));
+    return domainNames.length > 0 ? [{ ...item, domainNames }] : [];
+  }
   if (!('group' in item)) return [];
   const old = before.find((each) => 'group' in each && each.group === item.group);
   if (!item.prefixes || !old || !('group' in old) || !old.prefixes) return [];

@@ -24,7 +24,11 @@ import { COUNTRIES, decide, SITE } from '../support/reference-tiers.js';
 import { writeCountries } from '../support/ranges.js';
 import { addSilentVeths, Rig } from '../support/rig.js';
 import { anyFlow, anyHistory, LOCAL_PODS, NAMES } from '../support/scenarios.js';
-import { anyHistoryPastLimit, anyTieredHistory } from '../support/scenarios-tiers.js';
+import {
+  anyGroupHistory,
+  anyHistoryPastLimit,
+  anyTieredHistory,
+} from '../support/scenarios-tiers.js';
 import { anyWideHistory } from '../support/scenarios-wide.js';
 
 const SEED = Number(process.env.SEED ?? 1);
@@ -321,6 +325,12 @@ for (const [name, histories, outcomes, numRuns = RUNS] of [
   ['NetworkPolicy', anyHistory, COMMON],
   ['wide selectors and long lists', anyWideHistory, [...COMMON, ...SHARED], Math.ceil(RUNS / 2)],
   ['every kind', anyTieredHistory, [...COMMON, ...TIERED, ...NAMED]],
+  [
+    'address groups',
+    anyGroupHistory,
+    ['allow', 'deny', 'logged', 'CIDR list'],
+    Math.ceil(RUNS / 3),
+  ],
 ]) {
   await t.test(name, async (t) => {
     counts = Object.fromEntries(outcomes.map((outcome) => [outcome, 0]));

@@ -1,4 +1,6 @@
 // Builders for AddressGroups, and for the peers that name addresses.
+import { storeList } from '../../dist/model/kinds/address-group.js';
+import { PrefixSet } from '../../dist/net/prefix-set.js';
 
 export const addressGroup = (name, spec) => ({
   apiVersion: 'bitfence.dev/v1alpha1',
@@ -17,6 +19,14 @@ export const listed = (name, entries, namespace = 'kube-system') => [
     data: { list: entries.map((entry) => `${entry}\n`).join('') },
   },
 ];
+
+/** The same, with the status that the controller would give the group. */
+export function loaded(name, cidrs) {
+  const [group, configMap] = listed(name, cidrs);
+  const facts = { source: '', etag: '', entries: 0, publicIPv4: 0, checkedAt: 0, updatedAt: 0 };
+  const list = storeList({ ...facts, prefixes: PrefixSet.parse(cidrs.join('\n')) });
+  return [{ ...group, status: { list } }, configMap];
+}
 
 export const groups = (...addressGroups) => ({ addressGroups });
 export const API_SERVER = { apiServer: {} };

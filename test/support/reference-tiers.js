@@ -76,6 +76,33 @@ export function fits(pattern, name) {
   );
 }
 
+/** Undefined if there is no such group. */
+function cidrsOfGroup(objects, name) {
+  const named = (kind, wanted) =>
+    ofKind(objects, kind).find(({ metadata }) => metadata.name === wanted);
+  const source = named('AddressGroup', name)?.spec.configMap;
+  return source && named('ConfigMap', source.name).data[source.key].trim().split('\n');
+}
+
+const apiServerSlices = (objects) =>
+  ofKind(objects, 'EndpointSlice').filter(({ metadata }) => metadata.name === 'kubernetes');
+
+function isUnknown(objects, { addressGroups = [], apiServer }) {
+  if (apiServer) return apiServerSlices(objects).length === 0;
+  return addressGroups.some((name) => !cidrsOfGroup(objects, name));
+}
+
+/** On egress, the API server has only its own ports. The Service's port stands for them. */
+function isOnPorts(objects, peer, ports, type, flow) {
+  const has = (asked) => !ports || ports.some((port) => hasPort(objects, port, asked));
+  if (!peer?.apiServer || type === 'Ingress') return has(flow);
+  if (flow.protocol !== 'TCP') return false;
+  const own = apiServerSlices(objects).flatMap((slice) => slice.ports.map(({ port }) => port));
+  return (
+    own.length === 0 || (own.includes(flow.port) && (has(flow) || has({ ...flow, port: 443 })))
+  );
+}
+
 function selects(objects, entry, address, names = []) {
   const [[field, value]] = Object.entries(entry);
   const pod = podWith(objects, address);
@@ -86,6 +113,11 @@ function selects(objects, entry, address, names = []) {
     workloads: () => hasAttributes(objects, value, pod),
     networks: () => within(value),
     cidrs: () => within(value),
+    addressGroups: () => within(value.flatMap((name) => cidrsOfGroup(objects, name) ?? [])),
+    apiServer: () =>
+      apiServerSlices(objects).some(({ endpoints }) =>
+        endpoints.some(({ addresses }) => addresses.includes(address)),
+      ),
     domainNames: () => value.some((pattern) => names.some((name) => fits(pattern, name))),
     countries: () =>
       !isInCluster(objects, address) &&
@@ -126,11 +158,19 @@ function askTier(objects, policies, type, flow, onLog) {
     for (const { action, ...rule } of rules) {
       const peers = rule.peers ?? rule.from ?? rule.to;
       const ports = rule.ports ?? rule.protocols;
-      if (peers && !peers.some((peer) => selects(objects, peer, other, flow.names))) continue;
-      if (ports && !ports.some((port) => hasPort(objects, port, flow))) continue;
+      const onPort = (peers ?? [undefined]).filter((peer) =>
+        isOnPorts(objects, peer, ports, type, flow),
+      );
+      const matching = onPort.filter((peer) => !peer || selects(objects, peer, other, flow.names));
+      if (matching.length === 0) {
+        const stops = action === 'Deny' || action === 'Pass';
+        if (stops && onPort.some((peer) => isUnknown(objects, peer))) return 'Deny';
+        continue;
+      }
       if (action === 'Pass') return undefined;
       if (action !== 'Log') return action === 'Deny' ? 'Deny' : 'Allow';
-      onLog();
+      // On egress, the API server is a rule of its own.
+      new Set(matching.map((peer) => type === 'Egress' && Boolean(peer?.apiServer))).forEach(onLog);
     }
     if (defaultAction !== 'Next') return defaultAction;
   }

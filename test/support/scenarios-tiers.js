@@ -1,6 +1,7 @@
 // Random policies of the ordered kinds, and the objects that only they look at.
 import fc from 'fast-check';
 
+import { API_SERVER, apiServerSlice, groups, loaded } from './address-groups.js';
 import {
   accessPolicy,
   adminPolicy,
@@ -74,6 +75,22 @@ const padded = (rule, filler) =>
     .map(([padding, drawn]) => [...fillers(padding, filler), ...drawn]);
 
 const namedPeer = record({ domainNames: some(oneOf(PATTERNS), 3) });
+
+/** They overlap one another, the blocks, the countries and the pods. */
+export const GROUPS = {
+  wide: ['192.0.2.0/25', '198.51.100.0/24', '2001:db8::/32', '10.244.1.2/31'],
+  narrow: ['192.0.2.64/26', '192.0.2.128/26', '10.244.2.0/24'],
+  six: ['2001:db8::/48', 'fd00:244:1::/64'],
+};
+const ADDRESS_OBJECTS = [
+  ...Object.entries(GROUPS).flatMap((group) => loaded(...group)),
+  apiServerSlice(['10.0.0.2'], 443),
+].map((object, n) => fc.constant([`addresses ${n}`, object]));
+const groupName = rarely(oneOf(Object.keys(GROUPS)), fc.constant('missing'));
+const addressPeer = fc.oneof(
+  { arbitrary: some(groupName).map((names) => groups(...names)), weight: 3 },
+  fc.constant(API_SERVER),
+);
 
 /** Only a rule that allows or logs can have domain names. */
 const isValid = ({ action, to, peers = to }) =>
@@ -249,6 +266,47 @@ export const anyTieredHistory = historyOf({
   policy: anyTieredPolicy,
   others: [anyService, nodeNumbered(2)],
   lasting: [nodeNumbered(1), nodeNumbered(2), anyService, anyNodePolicy],
+});
+
+const groupRules = record({
+  defaultAction: oneOf(['Deny', 'Allow', 'Next']),
+  rules: some(
+    record(
+      {
+        action: oneOf(['Allow', 'Allow', 'Deny', 'Pass', 'Log']),
+        peers: some(
+          fc.oneof(
+            { arbitrary: addressPeer, weight: 3 },
+            record({ cidrs }),
+            record({ countries: fc.constant(['DE']) }),
+          ),
+        ),
+        ports: some(port),
+      },
+      'ports',
+    ),
+    4,
+  ),
+});
+const anyGroupPolicy = fc
+  .tuple(
+    index(2),
+    rarely(
+      record({
+        ...head,
+        subject: record({ workloads: rarely(fc.constant({}), attributes) }),
+        ingress: groupRules,
+        egress: groupRules,
+      }),
+      record({ ...head, subject: fc.constant({ nodes: {} }), ingress: groupRules }),
+    ),
+  )
+  .map(([n, spec]) => [`groups ${n}`, accessPolicy(`groups${n}`, spec)]);
+
+/** Mostly rules that name AddressGroups or the API server. */
+export const anyGroupHistory = historyOf({
+  policy: fc.oneof({ arbitrary: anyGroupPolicy, weight: 2 }, anyTieredPolicy),
+  lasting: [nodeNumbered(1), nodeNumbered(2), ...ADDRESS_OBJECTS],
 });
 
 /** A NetworkPolicy whose first rule allows everything, in both directions. */

@@ -11,8 +11,8 @@ import { load } from '../../dist/library/index.js';
 import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { PrefixSet } from '../../dist/net/prefix-set.js';
 import { addressGroup, API_SERVER, groups, listed, scattered } from '../support/address-groups.js';
-import { until } from '../support/agent.js';
-import { ask, saved } from '../support/command.js';
+import { bitfence, until } from '../support/agent.js';
+import { ask, rowsOf, saved } from '../support/command.js';
 import { ListServer } from '../support/list-server.js';
 import { accessPolicy, addressesOf, node, pod, put, workload } from '../support/objects.js';
 
@@ -214,6 +214,32 @@ t.test('check and explain', async (t) => {
     stdout: /^ALLOW/,
     stderr: /is taken to be 192.0.0.8:6443/,
   });
+});
+
+t.test('matrix and diff name a group', async (t) => {
+  const version = (size, ...peers) => [
+    ...WEB,
+    ...listed('cloud', scattered(size)),
+    allowing(...peers),
+  ];
+  const fromWeb = (result) =>
+    rowsOf(result)
+      .filter((row) => row.endsWith('egress.rules[0]'))
+      .map((row) => row.replace(/ \| AccessPolicy.*/, ''));
+  t.same(fromWeb(ask(['matrix'], version(10_000, groups('cloud'), API_SERVER))), [
+    'default/web | API server | 6443/tcp',
+    'default/web | address group cloud | all',
+  ]);
+
+  const folder = t.testdir();
+  const diff = (...versions) =>
+    fromWeb(
+      bitfence(['diff', ...versions.map((objects, n) => saved(folder, `${n}.yaml`, objects))]),
+    );
+  t.match(diff(version(10_000, groups('cloud')), version(10_001, groups('cloud'), API_SERVER)), [
+    '+ opens | default/web | API server | 6443/tcp',
+    '+ opens | default/web | address group cloud (new) not in address group cloud (old) | ',
+  ]);
 });
 
 t.test('the library', async (t) => {

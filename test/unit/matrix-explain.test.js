@@ -20,9 +20,11 @@ import { accessPolicy, clusterOf, snapshotOf } from '../support/objects.js';
 import { fits } from '../support/reference-tiers.js';
 import { anyHistory, BLOCKS, NAMES, PORTS } from '../support/scenarios.js';
 import {
+  anyGroupHistory,
   anyHistoryPastLimit,
   anyNamesPolicy,
   anyTieredHistory,
+  GROUPS,
 } from '../support/scenarios-tiers.js';
 import { seeded } from '../support/random.js';
 
@@ -102,11 +104,15 @@ function holds(described, end, isBlockedIn) {
   if (members) return members.includes(end.name) || members.includes(formatAddress(end.address));
   const inside = (text) => contains(parseCidr(text), end.address);
   const country = countryOf(end.address);
+  const { addressGroups = [], exceptAddressGroups = [] } = described;
+  const isInGroup = (name) => GROUPS[name].some(inside);
   return (
     !(end.pod ?? end.node) &&
     (blocks?.some(({ cidr, except }) => inside(cidr) && !except.some(inside)) ?? true) &&
     (countries?.includes(country) ?? true) &&
     !exceptCountries.includes(country) &&
+    addressGroups.every(isInGroup) &&
+    !exceptAddressGroups.some(isInGroup) &&
     (!isBlockedIn || isBlockedIn.join() === (geoblockedIn ?? ''))
   );
 }
@@ -169,7 +175,7 @@ const anyCase = casesOf(fc.oneof({ arbitrary: anyTieredHistory, weight: 3 }, any
 
 /** Returns how often each situation occurred. */
 function checkMatrix(cases, numRuns) {
-  const seen = { allow: 0, deny: 0, split: 0, shared: 0, family: 0, country: 0 };
+  const seen = { allow: 0, deny: 0, split: 0, shared: 0, family: 0, country: 0, group: 0 };
   const random = seeded(SEED);
   const property = fc.property(cases, ([history, list, , otherProtocols]) => {
     const snapshot = snapshotWith(history.at(-1), list, otherProtocols);
@@ -179,6 +185,7 @@ function checkMatrix(cases, numRuns) {
       ({ kind, members }) => kind === 'workload' && members.length > 1,
     ).length;
     seen.family += connections.filter(({ family }) => family).length;
+    seen.group += ends.filter((end) => end.addressGroups ?? end.exceptAddressGroups).length;
     seen.country += ends.filter((end) => end.countries ?? end.exceptCountries).length;
 
     for (const [from, to] of pairsOf(endsIn(snapshot), random)) {
@@ -204,7 +211,15 @@ function checkMatrix(cases, numRuns) {
 
 t.test('the matrix lists a flow once, with its rules, exactly if explain allows it', (t) => {
   const seen = checkMatrix(anyCase, RUNS);
-  for (const [what, count] of Object.entries(seen)) t.ok(count > 0, `${what}: ${count} times`);
+  for (const what of ['allow', 'deny', 'split', 'shared', 'family', 'country'])
+    t.ok(seen[what] > 0, `${what}: ${seen[what]} times`);
+  t.end();
+});
+
+t.test('the matrix agrees with explain on address groups', (t) => {
+  const seen = checkMatrix(casesOf(anyGroupHistory), Math.ceil(RUNS / 2));
+  for (const what of ['allow', 'deny', 'group'])
+    t.ok(seen[what] > 0, `${what}: ${seen[what]} times`);
   t.end();
 });
 
@@ -214,10 +229,10 @@ t.test('the matrix agrees with explain past the limit on rules', (t) => {
   t.end();
 });
 
-t.test('the diff lists a flow exactly if explain changes its verdict', (t) => {
+function checkDiff(t, cases, numRuns) {
   const seen = { opened: 0, closed: 0, same: 0, geoblocked: 0 };
   const random = seeded(SEED);
-  const property = fc.property(anyCase, ([history, oldList, newList, otherProtocols]) => {
+  const property = fc.property(cases, ([history, oldList, newList, otherProtocols]) => {
     const snapshots = [
       snapshotWith(history[0], oldList, otherProtocols),
       snapshotWith(history.at(-1), newList, otherProtocols),
@@ -259,10 +274,18 @@ t.test('the diff lists a flow exactly if explain changes its verdict', (t) => {
       }
     }
   });
-  fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true });
+  fc.assert(property, { seed: SEED, numRuns, endOnFailure: true });
   for (const [what, count] of Object.entries(seen)) t.ok(count > 0, `${what}: ${count} times`);
   t.end();
-});
+}
+
+t.test('the diff lists a flow exactly if explain changes its verdict', (t) =>
+  checkDiff(t, anyCase, RUNS),
+);
+
+t.test('the diff agrees with explain on address groups', (t) =>
+  checkDiff(t, casesOf(anyGroupHistory), Math.ceil(RUNS / 3)),
+);
 
 /** Flows from each pod to some outside addresses, each of which it has looked up under one name. */
 function* namedFlowsOf({ inside, outside }, random) {

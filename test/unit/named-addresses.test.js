@@ -2,29 +2,19 @@
 import t from 'tap';
 
 import { decodeItems, decodeRules, encodeNote } from '../../dist/dataplane/pins/note-format.js';
-import { storeList } from '../../dist/model/kinds/address-group.js';
-import { PrefixSet } from '../../dist/net/prefix-set.js';
 import { addressProblems, rulesFailingClosed } from '../../dist/policy/address-problems.js';
 import { effectOf } from '../../dist/policy/rule-keys.js';
 import {
-  addressGroup,
   API_SERVER,
   apiServerSlice,
   groups,
+  loaded,
   scattered,
 } from '../support/address-groups.js';
 import { Compiling, range } from '../support/compiling.js';
 import { accessPolicy, addressesOf, pod, tcp, udp, workload } from '../support/objects.js';
 
-/** A group as the controller leaves it. */
-function stored(name, entries) {
-  const prefixes = PrefixSet.parse(entries.join('\n'));
-  const facts = { source: '', etag: '', entries: 0, publicIPv4: 0, checkedAt: 0, updatedAt: 0 };
-  return {
-    ...addressGroup(name, { feed: { url: 'https://lists.example.com/list' } }),
-    status: { list: storeList({ ...facts, prefixes }) },
-  };
-}
+const stored = (name, entries) => loaded(name, entries)[0];
 
 const WEB = pod('web', addressesOf(2));
 const rule = (action, peers, ...ports) => ({ action, peers, ports });

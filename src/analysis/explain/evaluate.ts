@@ -25,7 +25,7 @@ import {
 } from '../../policy/rules.js';
 import type { Flow, FlowEndpoint } from './flow-endpoints.js';
 import { coversName, formatPeersBriefly, patternsOf } from './names.js';
-import { holdsAnyHost, holdsUnscheduledPods } from './unscheduled-pods.js';
+import { holdsAnyHost, holdsUnknownAddress, holdsUnscheduledPods } from './unscheduled-pods.js';
 
 /** A rule, and where it is written. */
 export interface RuleRef {
@@ -195,9 +195,9 @@ export function coversEnd(snapshot: EvaluationScope, peer: RulePeer, end: FlowEn
       if (address !== undefined) return coversAddress(peer, address);
       return pod ? holdsUnscheduledPods(snapshot, peer) === 'all' : holdsAnyHost(peer);
     case 'addresses':
-      return address === undefined
-        ? peer.failsClosed === true
-        : peer.prefixes?.has(address) === true;
+      if (!peer.prefixes) return false;
+      if (address !== undefined) return peer.prefixes.has(address);
+      return holdsUnknownAddress(snapshot, peer.prefixes, pod !== undefined);
     case 'countries': {
       if (address === undefined) return false;
       const country = snapshot.countryOf?.(address);

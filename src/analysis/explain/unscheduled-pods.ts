@@ -4,7 +4,9 @@ import type { IpBlock } from '../../model/kinds/network-policy.js';
 import { blocksIn } from '../../model/kinds/ordered-policy.js';
 import type { Cluster } from '../../model/store/cluster.js';
 import { isIPv4 } from '../../net/address.js';
+import { difference, setOfPrefixes } from '../../net/address-set.js';
 import { encloses, formatPrefix, parsePrefix, type Prefix } from '../../net/prefix.js';
+import type { PrefixSet } from '../../net/prefix-set.js';
 import { writtenRules } from '../../policy/lowering.js';
 import { coversPrefix, peersOf } from '../../policy/rules.js';
 
@@ -27,6 +29,12 @@ function rangesOf({ cluster, podRanges }: PodNetwork): readonly Prefix[] {
 /** Whether the block covers all private ranges, and so a node whose address is unknown. */
 export function holdsAnyHost(block: IpBlock): boolean {
   return PRIVATE.every((range) => coversPrefix(block, range));
+}
+
+/** Whether the set has every address that a pod could get, or else a node. */
+export function holdsUnknownAddress(network: PodNetwork, set: PrefixSet, isPod: boolean): boolean {
+  const left = difference(setOfPrefixes(isPod ? rangesOf(network) : PRIVATE), set.addresses);
+  return left.ipv4.length + left.ipv6.length === 0;
 }
 
 export function holdsUnscheduledPods(network: PodNetwork, block: IpBlock): 'all' | 'some' | 'none' {

@@ -7,6 +7,7 @@ import {
   attributeSelectorsOf,
   blocksIn,
   matchOf,
+  namedIn,
   type PodSet,
   type Selection,
 } from '../../model/kinds/ordered-policy.js';
@@ -69,10 +70,11 @@ function mayBeRemote(context: LintContext, set: Selection): boolean {
   return attributeSelectorsOf(set).some((selector) => sitesMatching(context, selector).length > 0);
 }
 
-/** One entry may expand to several blocks, so the index of a peer after a block is unreliable. */
+/** One entry may expand to several blocks or groups, so the index of a later peer is unreliable. */
 function pathOfPeer(policy: Policy, rule: Rule, index: number): FieldPath {
+  const earlier = peersOf(rule).slice(0, index);
   const isInPlace =
-    policy.kind === 'NetworkPolicy' || blocksIn(peersOf(rule).slice(0, index)).length === 0;
+    policy.kind === 'NetworkPolicy' || blocksIn(earlier).length + namedIn(earlier).length === 0;
   const side = rule.field[0] === 'ingress' ? 'from' : 'to';
   return [
     ...rule.field,

@@ -63,8 +63,8 @@ function resolversIn(cluster: Cluster): readonly Pod[] {
 function mayNameResolver(context: EvaluationScope, rule: Rule, isUnscheduled: boolean): boolean {
   const isNamed = intersectPorts(setOfPorts(portsOf(rule), []), udpPort(DNS.port)).length > 0;
   const mayBe = (peer: RulePeer): boolean => {
-    const { block, selection } = matchOf(peer);
-    if (!block) return isNamed && selection?.type === 'nodes';
+    const { block, selection, prefixes } = matchOf(peer);
+    if (!block) return isNamed && (selection?.type === 'nodes' || Boolean(prefixes?.size));
     if (block.cidr.length === 0 || block.cidr.length === ALL_IPV4.length) return false;
     return (
       isNamed ||

@@ -1,6 +1,6 @@
 /** Partitions the addresses outside the cluster as finely as one subject's rules require. */
 import type { IpBlock } from '../../model/kinds/network-policy.js';
-import { blocksIn, countriesIn } from '../../model/kinds/ordered-policy.js';
+import { blocksIn, countriesIn, namedIn } from '../../model/kinds/ordered-policy.js';
 import { getOrCreate, groupBy } from '../../model/multimap.js';
 import { type Address, isIPv4 } from '../../net/address.js';
 import {
@@ -29,10 +29,18 @@ import { exemptRanges, isOfCluster } from '../../policy/geo-exemptions.js';
 import { memoize } from '../../policy/memoize.js';
 import { coversAddress, type Rule, type RulePeer } from '../../policy/rules.js';
 import type { Snapshot } from '../explain/explain.js';
+import {
+  conditionsFor,
+  type Group,
+  type GroupCondition,
+  groupsIn,
+  type Zone,
+  zonesOf,
+} from './group-zones.js';
 import { prefixKey } from './profiles.js';
 
 /** The addresses that meet every condition, except the cluster's own. */
-export interface Area {
+export interface Area extends GroupCondition {
   readonly blocks: readonly IpBlock[];
   readonly countries?: readonly string[];
   readonly exceptCountries?: readonly string[];
@@ -70,17 +78,18 @@ export function isWholeFamily({ cidr, except }: IpBlock): boolean {
   );
 }
 
-export function textOfArea({ blocks, countries, exceptCountries }: Area): AreaText {
+export function textOfArea(area: Area): AreaText {
+  const { blocks, countries, exceptCountries, addressGroups, exceptAddressGroups } = area;
   const texts = blocks.map(({ cidr, except }) => ({
     cidr: formatPrefix(cidr),
     except: except.map(formatPrefix),
   }));
-  return { blocks: texts, countries, exceptCountries };
+  return { blocks: texts, countries, exceptCountries, addressGroups, exceptAddressGroups };
 }
 
 /** An area in words. `everywhere` is the word for all addresses of both families. */
 export function describeArea(
-  { blocks, countries, exceptCountries }: AreaText,
+  { blocks, countries, exceptCountries, addressGroups, exceptAddressGroups }: AreaText,
   everywhere: string,
   list = (texts: readonly string[]): string => texts.join(', '),
 ): string {
@@ -90,10 +99,13 @@ export function describeArea(
     ...(isEverywhere ? [{ cidr: everywhere, except: roots.flatMap(({ except }) => except) }] : []),
     ...blocks.filter((block) => !roots.includes(block)),
   ];
+  const where = list(
+    shown.map(({ cidr, except }) => (except.length > 0 ? `${cidr} (not ${list(except)})` : cidr)),
+  );
+  const groups = addressGroups && `address group ${addressGroups.join(' and ')}`;
   return [
-    list(
-      shown.map(({ cidr, except }) => (except.length > 0 ? `${cidr} (not ${list(except)})` : cidr)),
-    ),
+    groups && where === everywhere ? groups : `${where}${groups ? ` in ${groups}` : ''}`,
+    exceptAddressGroups && `not in address group ${exceptAddressGroups.join(' or ')}`,
     countries && `in ${countries.join(', ')}`,
     exceptCountries && `not in ${exceptCountries.join(', ')}`,
   ]
@@ -108,6 +120,7 @@ const placesOf = memoize((peers: readonly RulePeer[]) => {
     addresses: setOfPrefixes(whole),
     withHoles: blocks.filter(({ except }) => except.length > 0),
     countries: countriesIn(peers),
+    named: namedIn(peers),
   };
 });
 
@@ -118,9 +131,10 @@ export function matchesOutside(
   country: string | undefined,
 ): boolean {
   if (peers === 'any') return true;
-  const { addresses, withHoles, countries } = placesOf(peers);
+  const { addresses, withHoles, countries, named } = placesOf(peers);
   return (
     countries.some((code) => code === country) ||
+    named.some(({ prefixes }) => prefixes?.has(address)) ||
     withHoles.some((block) => coversAddress(block, address)) ||
     has(addresses, wordsOf(address))
   );
@@ -146,6 +160,8 @@ export class ExternalAddresses {
   readonly #addresses: AddressSet;
   readonly #addressesOf: Snapshot['addressesOf'];
   readonly #regions = new Map<string, AddressSet>();
+  /** By the labels and hashes of the groups. */
+  readonly #zones = new Map<string, (Zone & { part: ExternalAddresses })[]>();
 
   constructor(addresses: AddressSet, addressesOf: Snapshot['addressesOf']) {
     this.#addresses = addresses;
@@ -158,6 +174,41 @@ export class ExternalAddresses {
     families: readonly Family[],
     ask: (address: Address, country: string | undefined) => Keyed<Answer>,
   ): { area: Area; answer: Answer }[] {
+    const groups = groupsIn(peers);
+    if (groups.length === 0) return this.#partition(peers, families, ask);
+    const zones = this.#zonesOf(groups);
+    const found = zones.flatMap((zone) =>
+      zone.part.#partition(peers, families, ask).map((result) => {
+        const area = withIdleFamily(result.area, zone, families);
+        return { ...result, area, zone, key: result.key + JSON.stringify(textOfArea(area)) };
+      }),
+    );
+    return [...groupBy(found, ({ key }) => key).values()].flatMap(([first, ...rest]) => {
+      if (!first) return [];
+      const { area, answer } = first;
+      const own = [first, ...rest].map(({ zone }) => zone);
+      return conditionsFor(own, area.blocks, { zones, groups }).map((condition) => ({
+        area: { ...area, ...condition },
+        answer,
+      }));
+    });
+  }
+
+  #zonesOf(groups: readonly Group[]): (Zone & { part: ExternalAddresses })[] {
+    return getOrCreate(this.#zones, groups.map(({ label, hash }) => label + hash).join(), () =>
+      zonesOf(this.#addresses, groups).map((zone) => ({
+        ...zone,
+        part: new ExternalAddresses(zone.addresses, this.#addressesOf),
+      })),
+    );
+  }
+
+  /** By CIDRs and countries alone. */
+  #partition<Answer>(
+    peers: readonly RulePeer[],
+    families: readonly Family[],
+    ask: (address: Address, country: string | undefined) => Keyed<Answer>,
+  ): (Keyed<Answer> & { area: Area })[] {
     const codes = [...new Set(countriesIn(peers))].sort();
     const resultsAt = (node: PrefixNode): AreaResult<Answer>[] => {
       const asked = [...codes, undefined].flatMap((code) => {
@@ -193,15 +244,19 @@ export class ExternalAddresses {
     };
     const prefixes = prefixesIn(peers);
     for (const family of families) visit(nest(ROOTS[family], prefixes), new Map());
-    return [...found.values()].map(({ blocks, condition, answer }) => ({
+    return [...found.values()].map(({ blocks, condition, key, answer }) => ({
       area: { blocks, ...condition },
+      key,
       answer,
     }));
   }
 
-  /** An address of the largest area that the peers' CIDRs distinguish, in none of their countries. */
+  /** An address of the largest area that the peers' CIDRs distinguish, in no country or group of theirs. */
   typical(peers: readonly RulePeer[], family: Family): Address | undefined {
-    const region = this.#region(undefined, [...new Set(countriesIn(peers))].sort());
+    const region = groupsIn(peers).reduce(
+      (left, { addresses }) => difference(left, addresses),
+      this.#region(undefined, [...new Set(countriesIn(peers))].sort()),
+    );
     const sizeOf = ({ prefix }: PrefixNode): number => 2 ** (128 - prefix.length);
     let best: { address?: Address; size: number } = { size: -1 };
     const visit = (node: PrefixNode): void => {
@@ -217,7 +272,9 @@ export class ExternalAddresses {
         prefixesIn(peers).filter((prefix) => encloses(root, prefix)),
       ),
     );
-    return best.address;
+    const withoutGroups = peers.filter(({ type }) => type !== 'addresses');
+    const mayRetry = best.address === undefined && withoutGroups.length < peers.length;
+    return mayRetry ? this.typical(withoutGroups, family) : best.address;
   }
 
   /** The addresses in the country `code`; without one, those in none of `codes`. */
@@ -228,6 +285,14 @@ export class ExternalAddresses {
         : intersection(this.#addresses, this.#addressesOf?.(code) ?? EMPTY_SET),
     );
   }
+}
+
+/** A zone with addresses of one family is the same with all of the other, and has a shorter name. */
+function withIdleFamily(area: Area, { addresses }: Zone, families: readonly Family[]): Area {
+  const idle = families.find((family) => addresses[family].length === 0);
+  if (!idle || !area.blocks.some(isWholeFamily)) return area;
+  const root = { cidr: ROOTS[idle], except: [] };
+  return { ...area, blocks: idle === 'ipv4' ? [root, ...area.blocks] : [...area.blocks, root] };
 }
 
 function prefixesIn(peers: readonly RulePeer[]): Prefix[] {

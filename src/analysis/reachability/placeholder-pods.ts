@@ -9,6 +9,7 @@ import { pod, type Pod } from '../../model/kinds/pod.js';
 import type { ClusterObject } from '../../model/parse-object.js';
 import { formatSelector, type Selector, selects } from '../../model/selector.js';
 import type { Cluster } from '../../model/store/cluster.js';
+import { assumeApiServer } from '../../policy/assumed-api-server.js';
 import { subjectOf, writtenRules } from '../../policy/lowering.js';
 import { coversPod, isPodSet, membersOfSet, type Scope } from '../../policy/pod-sets.js';
 import { peersOf } from '../../policy/rules.js';
@@ -18,6 +19,7 @@ const MAX_PLACEHOLDERS = 200;
 
 /** Adds the same placeholders to every version of the cluster. */
 export function addPlaceholderPods(scopes: readonly Scope[]): void {
+  assumeApiServer(scopes.map(({ cluster }) => cluster));
   const objects = new Map(scopes.flatMap(missingFrom).map((object) => [keyOf(object), object]));
   for (const { cluster } of scopes)
     for (const [key, object] of objects) if (!cluster.get(key)) cluster.put(key, object);

@@ -2,7 +2,12 @@
 import { attributesOf } from '../../model/attributes.js';
 import type { Node } from '../../model/kinds/namespace-node.js';
 import type { Direction } from '../../model/kinds/network-policy.js';
-import { blocksIn, matchOf } from '../../model/kinds/ordered-policy.js';
+import {
+  blocksIn,
+  matchOf,
+  type NamedAddresses,
+  namedIn,
+} from '../../model/kinds/ordered-policy.js';
 import { hasOwnNetwork, type NamedPort, type Pod, podName } from '../../model/kinds/pod.js';
 import { isApiServer } from '../../model/kinds/service.js';
 import { getOrCreate } from '../../model/multimap.js';
@@ -155,6 +160,7 @@ class Profiler {
   readonly #snapshot: Snapshot;
   readonly #evaluators: PortEvaluators;
   readonly #peers: readonly RulePeer[];
+  readonly #named: readonly NamedAddresses[];
   readonly #portNames: ReadonlySet<string>;
   readonly #prefixes: ReadonlySet<string>;
   readonly #lengths: readonly number[];
@@ -167,6 +173,7 @@ class Profiler {
     this.#snapshot = snapshot;
     this.#evaluators = evaluators;
     this.#peers = [...evaluators.peers.values()];
+    this.#named = namedIn(this.#peers);
     const ports = [...evaluators.ids.keys()].flatMap(({ rules }) => rules).flatMap(portsOf);
     this.#portNames = new Set(ports.flatMap((port) => ('name' in port ? port.name : [])));
     const prefixes = blocksIn(this.#peers).flatMap(({ cidr, except }) => [cidr, ...except]);
@@ -215,8 +222,14 @@ class Profiler {
     const isNode =
       address === undefined ? !end.pod : this.#snapshot.cluster.nodesAt(address).size > 0;
     if (isNode) return this.#where(covers);
-    const key = address === undefined ? 'none' : `${isIPv4(address)} ${this.#innermost(address)}`;
+    const key = address === undefined ? 'none' : this.#placeOf(address);
     return getOrCreate(this.#peersByPrefix, key, () => this.#where(covers));
+  }
+
+  /** Equal for addresses that are in the same CIDRs and groups. */
+  #placeOf(address: Address): string {
+    const inNamed = this.#named.map(({ prefixes }) => Number(prefixes?.has(address) ?? false));
+    return `${isIPv4(address)} ${this.#innermost(address)} ${inNamed.join('')}`;
   }
 
   #innermost(address: Address): string {

@@ -232,6 +232,7 @@ class ExternalPairs {
         if (isDiff && new Set(ports).size === 1) continue;
         const isAnywhere =
           !(area.countries ?? area.exceptCountries) &&
+          !(area.addressGroups ?? area.exceptAddressGroups) &&
           area.blocks.filter(isWholeFamily).length === families.length;
         // What a wildcard allows holds for all its names. What changes for it may not.
         for (const { pattern, except } of destinations)

@@ -9,7 +9,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   podSelector:
     matchLabels: { app.kubernetes.io/part-of: bitfence }
@@ -29,7 +29,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 ---
 # Source: bitfence/templates/ip-auth.yaml
 apiVersion: v1
@@ -40,7 +40,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 ---
 # Source: bitfence/templates/rbac.yaml
 apiVersion: v1
@@ -51,7 +51,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 ---
 # Source: bitfence/templates/access-policy-crd.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -61,7 +61,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
   annotations:
     # Deleting the CRD would delete every AccessPolicy.
     helm.sh/resource-policy: keep
@@ -332,7 +332,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
   annotations:
     # Deleting the CRD would delete every AddressGroup.
     helm.sh/resource-policy: keep
@@ -405,7 +405,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
   annotations:
     # Deleting the CRD would delete every GeoBlocking.
     helm.sh/resource-policy: keep
@@ -477,7 +477,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
   annotations:
     # Deleting the CRD would delete every RequestPolicy.
     helm.sh/resource-policy: keep
@@ -576,7 +576,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - apiGroups: [geoblocking.kyma-project.io]
     resources: [geoblockings]
@@ -623,7 +623,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - apiGroups: [geoblocking.kyma-project.io]
     resources: [geoblockings]
@@ -647,7 +647,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - apiGroups: ['']
     resources: [namespaces, nodes, pods, services]
@@ -681,7 +681,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - { apiGroups: [''], resources: [nodes], verbs: [patch] }
 ---
@@ -693,7 +693,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-controller }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -707,7 +707,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-ip-auth }
 subjects:
   - { kind: ServiceAccount, name: ip-auth, namespace: "kube-system" }
@@ -720,7 +720,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -733,7 +733,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: bitfence-startup-taint }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -748,7 +748,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -767,7 +767,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -803,7 +803,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -818,7 +818,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lease }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -833,7 +833,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-controller }
 subjects:
   - { kind: ServiceAccount, name: bitfence-controller, namespace: "kube-system" }
@@ -848,7 +848,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: bitfence-lists }
 subjects:
   - { kind: ServiceAccount, name: bitfence, namespace: "kube-system" }
@@ -865,7 +865,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   selector:
     matchLabels:
@@ -881,7 +881,7 @@ spec:
       labels:
         app.kubernetes.io/name: bitfence
         app.kubernetes.io/instance: "bitfence"
-        app.kubernetes.io/version: "0.4.0"
+        app.kubernetes.io/version: "0.5.0"
       annotations:
         kubectl.kubernetes.io/default-container: agent
     spec:
@@ -898,7 +898,7 @@ spec:
       initContainers:
         # Mounts in the node's namespace: a mount in the pod's would vanish with all its pins.
         - name: mount-bpffs
-          image: "localhost/bitfence:0.4.0"
+          image: "localhost/bitfence:0.5.0"
           imagePullPolicy: IfNotPresent
           command:
             - sh
@@ -930,7 +930,7 @@ spec:
             - { name: node-namespaces, mountPath: /run/host/ns, readOnly: true }
       containers:
         - name: agent
-          image: "localhost/bitfence:0.4.0"
+          image: "localhost/bitfence:0.5.0"
           imagePullPolicy: IfNotPresent
           args: [agent]
           # Environment variables, not flags, so that "detach" and "status" in this pod get them.
@@ -1020,7 +1020,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   replicas: 1
   selector:
@@ -1043,7 +1043,7 @@ spec:
       
       containers:
         - name: controller
-          image: "localhost/bitfence:0.4.0"
+          image: "localhost/bitfence:0.5.0"
           imagePullPolicy: IfNotPresent
           args:
             - controller
@@ -1054,7 +1054,7 @@ spec:
             - --istio-namespace=istio-system
             - --istio-config=istio
             - --istio-gateway=istio-ingressgateway
-            - "--image=localhost/bitfence:0.4.0"
+            - "--image=localhost/bitfence:0.5.0"
           ports:
             - { name: admin, containerPort: 9643 }
           readinessProbe:
@@ -1090,7 +1090,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   matchConstraints:
     resourceRules:
@@ -1111,7 +1111,7 @@ spec:
         !has(variables.pod.hostNetwork) && !has(variables.pod.hostPID) && !has(variables.pod.hostIPC)
     - message: ip-auth runs "bitfence authz" alone, without privileges
       expression: >-
-        variables.pod.containers.all(c, c.image == "localhost/bitfence:0.4.0" &&
+        variables.pod.containers.all(c, c.image == "localhost/bitfence:0.5.0" &&
         c.args[0] == 'authz' && !has(c.command) &&
         c.?env.orValue([]).all(e, e.name in ['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY'] && !has(e.valueFrom)) &&
         !has(c.envFrom) && !has(c.lifecycle) && !has(c.startupProbe) && has(c.readinessProbe.httpGet) &&
@@ -1130,7 +1130,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec:
   matchConstraints:
     resourceRules:
@@ -1163,7 +1163,7 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec: { policyName: bitfence-ip-auth, validationActions: [Deny] }
 
 ---
@@ -1175,5 +1175,5 @@ metadata:
   labels:
     app.kubernetes.io/name: bitfence
     app.kubernetes.io/instance: "bitfence"
-    app.kubernetes.io/version: "0.4.0"
+    app.kubernetes.io/version: "0.5.0"
 spec: { policyName: bitfence-startup-taint, validationActions: [Deny] }

@@ -70,6 +70,8 @@ export interface Explanation {
     readonly blocks: readonly { readonly cidr: string; readonly except: readonly string[] }[];
     readonly countries?: readonly string[];
     readonly exceptCountries?: readonly string[];
+    readonly addressGroups?: readonly string[];
+    readonly exceptAddressGroups?: readonly string[];
   }[];
   /** A rule allows the connection by name, but the sender's rules let it reach no DNS server. */
   readonly lacksDns?: true;

@@ -21,7 +21,8 @@ import {
 } from '../support/released.js';
 import { SOCKETS } from '../support/traffic.js';
 
-const [CLIENT, WEB] = [2, 3].map((n) => addressesOf(n)[0]);
+const DNS = new URL('../support/dns.js', import.meta.url);
+const [CLIENT, WEB, CALLER] = [2, 3, 4].map((n) => addressesOf(n)[0]);
 const [VIP, BLOCKED, ABROAD, OUTSIDE] = ['10.96.0.10', '203.0.113.7', '198.51.100.7', '192.0.2.7'];
 const COUNTRIES = ['--country-db', COUNTRIES_FILE];
 const ADMIN_PORTS = { agent: 9641, controller: 9643 };
@@ -58,6 +59,7 @@ async function daemonFacts(daemon, port) {
 const lab = new Lab(t, [BLOCKED, ABROAD, OUTSIDE]);
 lab.addPod('client', addressesOf(2));
 lab.addPod('web', addressesOf(3));
+lab.addPod('caller', addressesOf(4));
 nft(`table ip proxy { chain services { type nat hook prerouting priority dstnat;
   ip daddr ${VIP} dnat to ${WEB}; }; }`);
 
@@ -79,6 +81,7 @@ await t.test('the agent and the node commands keep their metrics, maps and JSON'
   const agent = await Agent.start(releasedObjects(), [
     ...COUNTRIES,
     '--site-name=us',
+    `--dns-resolver=${OUTSIDE}`,
     `--admin-listen=127.0.0.1:${ADMIN_PORTS.agent}`,
     ...sizes.map(({ name, capacity }) => `--map-size=${name}=${capacity}`),
   ]);
@@ -93,9 +96,13 @@ await t.test('the agent and the node commands keep their metrics, maps and JSON'
   const [monitor, limited] = await Promise.all(
     [COUNTRIES, ['--rate', '1']].map((flags) => Monitor.start(t, PIN_DIR, '-ojson', ...flags)),
   );
+  await lab.call(OUTSIDE, DNS, 'serve', OUTSIDE);
+  await lab.call(OUTSIDE, DNS, 'setName', 'api.example.com', [OUTSIDE]);
+  await lab.call(CALLER, DNS, 'resolve', OUTSIDE, 'api.example.com');
   // These stay open, so that their flows cannot time out before they are listed.
   await lab.converse('tcp', CLIENT, WEB, { via: VIP });
   await lab.converse('tcp', CLIENT, OUTSIDE);
+  await lab.converse('tcp', CALLER, OUTSIDE);
   await lab.converse('tcp', OUTSIDE, WEB);
   await lab.converse('tcp', OUTSIDE, '10.0.0.1');
   await lab.converse('tcp', '10.0.0.1', OUTSIDE);

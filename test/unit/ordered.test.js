@@ -309,7 +309,10 @@ t.test('a mistake is refused, and its field is named', async (t) => {
     [allowing({ peer: [] }), 'rules[0].peer: unknown field'],
     [allowing({ peers: [] }), 'rules[0].peers: is empty'],
     [allowing({ peers: null }), 'rules[0].peers: expected a list'],
-    [allowing({ peers: [{}] }), 'peers[0]: needs exactly one of cidrs, countries, workloads'],
+    [
+      allowing({ peers: [{}] }),
+      'peers[0]: needs exactly one of addressGroups, apiServer, cidrs, countries, domainNames',
+    ],
     [
       allowing({ peers: [{ cidrs: ['10.0.0.0/8'], countries: ['DE'] }] }),
       'peers[0]: needs exactly one',

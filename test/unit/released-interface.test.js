@@ -38,6 +38,8 @@ const CONNECTIONS = [
   ['203.0.113.7', 'shop/web', 80],
   ['198.51.100.7', 'shop/web', 80],
   ['192.0.2.7', 'node-1', 22],
+  ['shop/caller', 'api.example.com', 443],
+  ['shop/caller', '192.0.2.7', 443],
 ].map(([from, to, port]) => ({ from, to, port, protocol: 'tcp' }));
 
 const OVER_LIMIT = policy('shop/large', {
@@ -89,7 +91,8 @@ t.test('released commands and flags keep their names, choices and defaults', asy
 t.test('explain keeps its JSON fields', async (t) => {
   const folder = t.testdir();
   const explain = (...args) => json(['explain', ...INPUT, ...args]);
-  const connection = (to, port) => explain('--from', 'shop/client', '--to', to, '--port', port);
+  const connection = (to, port, from = 'shop/client') =>
+    explain('--from', from, '--to', to, '--port', port);
   const request = (from, url) => explain('--from', from, '--url', url);
   const overLimit = { from: 'shop/web', to: 'shop/no-veth', protocol: 'udp', port: 53 };
   const batch = run(
@@ -97,7 +100,11 @@ t.test('explain keeps its JSON fields', async (t) => {
     [...CONNECTIONS, overLimit, {}].map((line) => JSON.stringify(line)).join('\n'),
   );
   const outputs = {
-    explain: [connection('shop/web', '81'), connection('shop/service/web', '80')],
+    explain: [
+      connection('shop/web', '81'),
+      connection('shop/service/web', '80'),
+      connection('api.example.com', '443', 'shop/caller'),
+    ],
     'explain --batch': batch
       .trim()
       .split('\n')
@@ -117,7 +124,11 @@ t.test('explain keeps its JSON fields', async (t) => {
 t.test('matrix, diff and render keep their JSON fields', async (t) => {
   const folder = t.testdir();
   const objects = releasedObjects();
-  const kept = objects.filter(({ kind }) => !/^(NetworkPolicy|ConfigMap|Deployment)$/.test(kind));
+  const kept = objects.filter(
+    ({ kind, metadata }) =>
+      !/^(NetworkPolicy|ConfigMap|Deployment)$/.test(kind) &&
+      !(kind === 'AccessPolicy' && metadata.name === 'caller'),
+  );
   const changed = saved(folder, 'changed.yaml', [
     ...kept,
     { ...objects.find(({ kind }) => kind === 'ConfigMap'), data: { block: '- 192.0.2.0/25' } },

@@ -1,5 +1,5 @@
 // Loading AddressGroups: formats, limits, failures, the cache, and the commands that need no node.
-import { readdirSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import t from 'tap';
@@ -8,6 +8,7 @@ import { GroupFiles } from '../../dist/geo/groups/files.js';
 import { GroupLoader } from '../../dist/geo/groups/loader.js';
 import { readGroup } from '../../dist/geo/groups/read.js';
 import { load } from '../../dist/library/index.js';
+import { addressGroup as groupSchema } from '../../dist/model/kinds/address-group.js';
 import { ManifestStore } from '../../dist/model/store/manifest-store.js';
 import { PrefixSet } from '../../dist/net/prefix-set.js';
 import { addressGroup, API_SERVER, groups, listed, scattered } from '../support/address-groups.js';
@@ -165,6 +166,26 @@ t.test('a feed is refreshed, checked and cached', async (t) => {
   await third.end();
   writeFileSync(join(folder, readdirSync(folder)[0]), '{"format":2}');
   t.match((await started(t, folder, [feed(1)])).state(), { list: undefined, failure: /\/feed: / });
+});
+
+t.test('a list in format 1 opens whole, from the cache and from a status', async (t) => {
+  const folder = join(import.meta.dirname, '../fixtures/released/groups');
+  const list = JSON.parse(readFileSync(join(folder, readdirSync(folder)[0]), 'utf8'));
+  const group = { ...listed('partners', [])[0], status: { list } };
+  for (const { prefixes, ...facts } of [
+    await new GroupFiles(folder, ['/etc/bitfence']).read('partners'),
+    groupSchema.parse(group).loaded,
+  ]) {
+    t.same(String(prefixes).trim().split('\n'), ['198.51.100.0/24', '2001:db8:7::/48']);
+    t.strictSame(facts, {
+      source: '0123456789abcdef',
+      etag: '"v1"',
+      entries: 2,
+      publicIPv4: 256,
+      checkedAt: Date.UTC(2027, 0, 1),
+      updatedAt: Date.UTC(2026, 11, 31),
+    });
+  }
 });
 
 const WEB = [node(1), pod('web', addressesOf(2))];

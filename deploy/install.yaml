@@ -200,6 +200,11 @@ spec:
                                   type: array
                                   minItems: 1
                                   items: { type: string, pattern: '^[A-Za-z]{2}$' }
+                                domainNames:
+                                  description: For egress rules that Allow or Log. Each is a name, or "*." and a domain.
+                                  type: array
+                                  maxItems: 0
+                                  items: { type: string, maxLength: 254, pattern: '^(\*\.)?([\w-]{1,63}\.)*[A-Za-z][\w-]{0,62}\.?$' }
                                 workloads:
                                   description: A selector over attributes, such as k8s:ns, k8s:sa and k8s:label:NAME.
                                   type: object
@@ -247,6 +252,10 @@ spec:
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                         required: [action]
+                        # Only a rule that allows or logs can have domain names.
+                        anyOf:
+                          - properties: { action: { enum: [Allow, Log] } }
+                          - properties: { peers: { items: { properties: { domainNames: { maxItems: 0 } } } } }
                         properties:
                           name: { type: string, maxLength: 100 }
                           action:
@@ -283,10 +292,10 @@ spec:
                                   minItems: 1
                                   items: { type: string, pattern: '^[A-Za-z]{2}$' }
                                 domainNames:
-                                  description: For rules that Allow or Log. Each is a name, or "*." and a domain.
+                                  description: For egress rules that Allow or Log. Each is a name, or "*." and a domain.
                                   type: array
                                   minItems: 1
-                                  items: { type: string, pattern: '^(\*\.)?([A-Za-z0-9_-]+\.)*[A-Za-z0-9_-]+\.?$' }
+                                  items: { type: string, maxLength: 254, pattern: '^(\*\.)?([\w-]{1,63}\.)*[A-Za-z][\w-]{0,62}\.?$' }
                                 workloads:
                                   description: A selector over attributes, such as k8s:ns, k8s:sa and k8s:label:NAME.
                                   type: object

@@ -289,7 +289,17 @@ await t.test(
 await t.test(
   'the server refuses what its schema can, and a stored typo widens no access',
   async (t) => {
+    const naming = (action, ...domainNames) =>
+      accessPolicy('names', {
+        subject: workload('nobody'),
+        egress: { rules: [{ action, peers: [{ cidrs: ['192.0.2.0/24'] }, { domainNames }] }] },
+      });
     for (const [object, message] of [
+      [naming('Deny', 'example.com'), /peers\[1\].domainNames: Too many/],
+      [naming('Pass', 'example.com'), /peers\[1\].domainNames: Too many/],
+      [naming('Allow', 'example.com', '203.0.113.11'), /domainNames\[1\].*should match/],
+      [naming('Allow', `${'a'.repeat(64)}.example.com`), /should match/],
+      [guard({ peers: [{ domainNames: ['example.com'] }] }), /domainNames: Too many/],
       [guard({ action: 'Accept' }), /Unsupported value/],
       [guard({ peers: [] }), /at least 1 items/],
       [guard({ peers: [{ cidrs: ['nonsense'] }] }), /must be of type cidr/],
@@ -298,6 +308,9 @@ await t.test(
     ]) {
       await t.rejects(plane.apply(object), message, String(message));
     }
+    const valid = naming('Log', '*.Example.com.', '_sip._tcp.3com.xn--p1ai', 'intranet');
+    await t.resolves(plane.apply(valid));
+    await plane.delete(valid);
 
     const good = await plane.json('GET', pathOf(guard()));
     await plane.json('PUT', pathOf(guard()), { ...good, spec: guard({ peers: null }).spec });

@@ -37,6 +37,12 @@ properties:
       type: object
       x-kubernetes-preserve-unknown-fields: true
       required: [action]
+      {{- if eq . "egress" }}
+      # Only a rule that allows or logs can have domain names.
+      anyOf:
+        - properties: { action: { enum: [Allow, Log] } }
+        - properties: { peers: { items: { properties: { domainNames: { maxItems: 0 } } } } }
+      {{- end }}
       properties:
         name: { type: string, maxLength: 100 }
         action:
@@ -72,13 +78,11 @@ properties:
                 type: array
                 minItems: 1
                 items: { type: string, pattern: '^[A-Za-z]{2}$' }
-              {{- if eq . "egress" }}
               domainNames:
-                description: For rules that Allow or Log. Each is a name, or "*." and a domain.
+                description: For egress rules that Allow or Log. Each is a name, or "*." and a domain.
                 type: array
-                minItems: 1
-                items: { type: string, pattern: '^(\*\.)?([A-Za-z0-9_-]+\.)*[A-Za-z0-9_-]+\.?$' }
-              {{- end }}
+                {{ if eq . "egress" }}minItems: 1{{ else }}maxItems: 0{{ end }}
+                items: { type: string, maxLength: 254, pattern: '^(\*\.)?([\w-]{1,63}\.)*[A-Za-z][\w-]{0,62}\.?$' }
               workloads:
                 description: A selector over attributes, such as k8s:ns, k8s:sa and k8s:label:NAME.
                 {{- include "bitfence.selectorSchema" . | nindent 16 }}

@@ -1,4 +1,4 @@
-# The API may reach the cluster's API server and its partners, and no other address outside.
+# The API may reach its partners, and no other address outside.
 apiVersion: bitfence.dev/v1alpha1
 kind: AddressGroup
 metadata: { name: partners }
@@ -22,7 +22,6 @@ spec:
     workloads: { matchLabels: { 'k8s:ns': shop, 'k8s:label:app': api } }
   egress:
     rules:
-      - { name: kubernetes, action: Allow, peers: [{ apiServer: {} }] }
       - name: partners
         action: Allow
         peers: [{ addressGroups: [partners] }]

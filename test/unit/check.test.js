@@ -187,6 +187,12 @@ cases('a shadowed rule', {
     /^shadowed-rule spec.ingress\[0\]: this rule never .*guard/,
   ],
   'not by a tier that passes': [[admin('Pass'), into({ from: [app('web')] })]],
+  'not by a Deny that a Pass skips': [
+    [
+      ordered([{ action: 'Pass', ports: [tcp(80)] }, { action: 'Deny' }]),
+      into({ from: [app('web')] }),
+    ],
+  ],
   'not by an audited one': [[audited(admin('Deny')), into({ from: [app('web')] })]],
   'not if one subject escapes': [
     [

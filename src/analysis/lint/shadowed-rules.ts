@@ -1,6 +1,7 @@
 /** Rules that never decide, whichever pods exist, because other rules match all their traffic. */
 import { NAMESPACE_NAME_LABEL } from '../../model/kinds/namespace-node.js';
 import { cidrPeer, DIRECTIONS } from '../../model/kinds/network-policy.js';
+import type { Tier } from '../../model/kinds/ordered-policy.js';
 import { meets, type Requirement, type Selector } from '../../model/selector.js';
 import { encloses } from '../../net/prefix.js';
 import { writtenRules } from '../../policy/lowering.js';
@@ -66,9 +67,12 @@ export function lintShadows({ policies, uses }: LintContext): LintFinding[] {
 
 /** The rules that together match all that this rule matches, or [] if it is not shadowed. */
 function shadowsOn(rule: Rule, index: number, rules: readonly Rule[]): Rule[] {
+  // A flow that an earlier tier passes skips the rest of that tier, and may reach this rule.
+  const passing = new Set<Tier>();
   const others = rules.filter((other, at) => {
     if (at === index || other.action === 'log' || (other.audited && !rule.audited)) return false;
-    if (at < index) return other.action !== 'pass' || other.tier === rule.tier;
+    if (other.action === 'pass' && other.tier !== rule.tier) passing.add(other.tier);
+    if (at < index) return !passing.has(other.tier);
     // NetworkPolicies have no order. Of two equivalent rules, only the later one is reported.
     return (
       rule.tier === 'network' &&

@@ -146,8 +146,14 @@ t.test('lookups work while the agent is down, and their grants outlast its resta
   await agent.launch();
   await lab.check(t, rows('pass', CLIENT, hosts(9)));
   t.equal(await talk.answers(), 'pass');
+  await lookUp('later.example.net', hosts(1));
+  const monitor = await Monitor.start(t, PIN_DIR, '-o', 'json');
   await agent.apply(objects('late.example.com'));
   t.equal(await talk.answers('drop'), 'drop', 'removing the name cuts the connection');
+  const cut = () =>
+    monitor.events.find(({ reason, to }) => reason === 'revoked_flow' && to.port === talk.port);
+  await until('the monitor has the cut', cut);
+  t.equal(cut().to.name, 'n0.example.com', 'by the name that it was opened under');
   await agent.apply(objects('*.example.com'));
 });
 

@@ -72,7 +72,19 @@ export async function decodeVerdict(lookup: NameLookup, event: KernelEvent): Pro
     ? rules.causeOf(match, reason === 'audited' ? 'audited' : 'enforced')
     : undefined;
   const isDialled = direction === 'egress' && hasAddresses;
-  const name = isDialled ? lookedUp(grantsAt(maps, endpoint, far[0]), event.at) : NOT_LOOKED_UP;
+  const revoked =
+    reason === 'revoked_flow'
+      ? maps.conntrack.get({
+          ifindex: event.ifindex,
+          protocol: tuple.protocol,
+          local: near[0],
+          localPort: near[1],
+          remote: far[0],
+          remotePort: far[1],
+        })
+      : undefined;
+  const openedAt = revoked?.openedAt ?? event.at;
+  const name = isDialled ? lookedUp(grantsAt(maps, endpoint, far[0]), openedAt) : NOT_LOOKED_UP;
   const age = Number(process.hrtime.bigint() - event.at) / 1e6;
   return {
     time: new Date(Date.now() - age).toISOString(),

@@ -71,13 +71,14 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   if (earlier && isOnFiles) throwIfAny(lostManifests(earlier, input.paths, input.files));
   const inForce = earlier?.geoblocking ?? null;
 
+  const scope = { cluster: source.cluster, site: options.site };
   let agent: Agent | undefined;
   const isReady = (): boolean => agent?.isReady ?? false;
   let lacksBlocklist = (): boolean => false;
   // Only the probe waits for a first blocklist or group. The start-up taint and new pods do not.
   const probe = (query: URLSearchParams): boolean => {
     const excluded = query.getAll('exclude');
-    const lacksAddresses = !options.audit && rulesFailingClosed(source.cluster).size > 0;
+    const lacksAddresses = !options.audit && rulesFailingClosed(scope, node).size > 0;
     return (
       isReady() &&
       (excluded.includes('geoblocking') || !lacksBlocklist()) &&
@@ -92,7 +93,7 @@ export async function runAgent(options: StartOptions, stopped: AbortSignal): Pro
   const geo = openGeo(options, { cluster: source.cluster, origin: input, sender }, signal);
   const { geoReconciler, service } = geo;
   registerGeoMetrics(metrics.registry, () => geo);
-  registerAddressMetrics(metrics.registry, source.cluster);
+  registerAddressMetrics(metrics.registry, scope, node);
   const groupLoader = isOnFiles
     ? new GroupLoader(
         {

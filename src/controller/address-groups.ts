@@ -11,6 +11,7 @@ import { type AddressGroup, storeList } from '../model/kinds/address-group.js';
 import type { OrderedPolicy } from '../model/kinds/ordered-policy.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { faultOf, referencesOf } from '../policy/address-problems.js';
+import { countPrefixes } from '../policy/rule-text.js';
 import type { ApiClient } from '../source/kube/client.js';
 import { ADDRESS_GROUPS, oneConfigMap, type Resource } from '../source/kube/resources.js';
 import { keyOf } from '../source/object.js';
@@ -100,7 +101,7 @@ export class GroupStatuses {
     const failure = invalid ?? state.failure;
     // Each write goes to every agent, so a check that finds nothing new is not recorded.
     const loaded = state.loaded && { ...state.loaded, checkedAt: state.loaded.updatedAt };
-    const message = failure ?? `${loaded?.prefixes.size ?? 0} prefixes`;
+    const message = failure ?? countPrefixes(loaded?.prefixes.size ?? 0);
     const condition: StatusCondition =
       failure === undefined
         ? { type: 'Loaded', level: 'Ready', reason: 'Loaded', message }

@@ -1,10 +1,11 @@
 import type { Registry } from 'prom-client';
 
-import type { Cluster } from '../model/store/cluster.js';
 import { referencesIn, rulesFailingClosed } from '../policy/address-problems.js';
+import type { Scope } from '../policy/pod-sets.js';
 import { registerMetric, type Sample } from './metrics.js';
 
-export function registerAddressMetrics(registry: Registry, cluster: Cluster): void {
+export function registerAddressMetrics(registry: Registry, scope: Scope, node: string): void {
+  const { cluster } = scope;
   const groups = (): Set<string> =>
     new Set([
       ...[...cluster.all('AddressGroup')].map(({ name }) => name),
@@ -35,8 +36,8 @@ export function registerAddressMetrics(registry: Registry, cluster: Cluster): vo
   registerMetric(
     registry,
     'bitfence_rules_failing_closed',
-    'Enforced Deny and Pass rules that deny every address, since those that they name are unknown.',
+    'Deny and Pass rules that deny every address on this node, since those that they name are unknown.',
     [],
-    () => [[{}, rulesFailingClosed(cluster).size]],
+    () => [[{}, rulesFailingClosed(scope, node).size]],
   );
 }

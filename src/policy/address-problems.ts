@@ -11,8 +11,10 @@ import {
 } from '../model/kinds/ordered-policy.js';
 import type { Cluster } from '../model/store/cluster.js';
 import { keyOf } from '../source/object.js';
+import { appliesOn } from './lowering.js';
 import { memoize } from './memoize.js';
 import { apiServerPorts, prefixesOfPeer } from './named-addresses.js';
+import type { Scope } from './pod-sets.js';
 
 export interface Reference {
   readonly policy: OrderedPolicy;
@@ -30,17 +32,21 @@ export function referencesIn(cluster: Cluster): Reference[] {
   return cluster.orderedPolicies().flatMap(referencesOf);
 }
 
-/** The enforced rules that deny every address, because the ones that they name are unknown. */
-export function rulesFailingClosed(cluster: Cluster): Set<OrderedRule> {
+/** The rules that deny every address on a node, because the ones that they name are unknown. */
+export function rulesFailingClosed(scope: Scope, node: string): Set<OrderedRule> {
+  const { cluster } = scope;
   const failing = referencesIn(cluster).filter(
     ({ policy, rule, peer }) =>
-      !policy.audited && stopsFlows(rule) && !prefixesOfPeer(cluster, peer),
+      !policy.audited &&
+      stopsFlows(rule) &&
+      !prefixesOfPeer(cluster, peer) &&
+      appliesOn(scope, policy, node),
   );
   return new Set(failing.map(({ rule }) => rule));
 }
 
 /** Why a peer has no addresses, and what its rule does instead. Undefined if the peer has some. */
-export function faultOf(cluster: Cluster, { rule, peer }: Reference): string | undefined {
+export function faultOf(cluster: Cluster, { policy, rule, peer }: Reference): string | undefined {
   const { apiServer } = cluster;
   if (peer.group === null && apiServer) {
     if (rule.field[0] !== 'egress' || apiServerPorts(apiServer, rule.ports).length > 0) return;
@@ -48,20 +54,21 @@ export function faultOf(cluster: Cluster, { rule, peer }: Reference): string | u
     return `the rule's ports do not include TCP ${ports}, so apiServer matches nothing`;
   }
   if (prefixesOfPeer(cluster, peer)) return undefined;
-  const effect = stopsFlows(rule) ? 'the rule denies every address' : 'that peer matches nothing';
-  return `${whyUnknown(cluster, peer)}, so ${effect}`;
-}
-
-function whyUnknown(cluster: Cluster, { group }: NamedAddresses): string {
-  if (group === null) return 'no EndpointSlice of the Service default/kubernetes has an address';
-  if (cluster.find('AddressGroup', group)) return `AddressGroup ${group} has not loaded`;
+  const denial = `the rule ${policy.audited ? 'would deny' : 'denies'} every address`;
+  const effect = stopsFlows(rule) ? denial : 'that peer matches nothing';
+  const { group } = peer;
+  if (group === null)
+    return `no EndpointSlice of the Service default/kubernetes has an address, so ${effect}`;
+  if (cluster.find('AddressGroup', group))
+    return `AddressGroup ${group} has not loaded, so ${effect}`;
   const names = [...cluster.all('AddressGroup')].map(({ name }) => name);
-  return `there is no AddressGroup ${quote(group)}${suggestion(group, names)}`;
+  return `there is no AddressGroup ${quote(group)}, so ${effect}${suggestion(group, names)}`;
 }
 
 export function addressProblems(cluster: Cluster): Problem[] {
-  const ofGroups = [...cluster.all('AddressGroup')].flatMap(({ origin, failure }) =>
-    failure === undefined ? [] : { ...origin.locate(['spec']), message: failure },
+  // A group whose spec is invalid is reported as any invalid object is.
+  const ofGroups = [...cluster.all('AddressGroup')].flatMap(({ origin, spec, failure }) =>
+    failure === undefined || !spec ? [] : { ...origin.locate(['spec']), message: failure },
   );
   const ofRules = new Map<string, Problem>();
   for (const reference of referencesIn(cluster)) {

@@ -97,6 +97,14 @@ export function subjectOf(policy: Policy): OrderedPolicy['subject'] {
     : policy.subject;
 }
 
+/** Whether a policy selects a node, or any of the node's pods. */
+export function appliesOn(scope: Scope, policy: OrderedPolicy, node: string): boolean {
+  const { subject } = policy;
+  if (subject.type === 'nodes')
+    return selects(subject.nodes, scope.cluster.find('Node', node)?.labels ?? new Map());
+  return [...scope.cluster.podsOn(node)].some((pod) => coversPod(scope, subject, pod));
+}
+
 function isSubjectOf(scope: Scope, { subject: set }: OrderedPolicy, subject: Subject): boolean {
   if (set.type === 'nodes') return subject.kind === 'Node' && selects(set.nodes, subject.labels);
   return subject.kind === 'Pod' && coversPod(scope, set, subject);

@@ -16,12 +16,16 @@ export function nameOfAddresses({ group }: NamedAddresses): string {
   return group === null ? 'the API server' : `address group ${group}`;
 }
 
+export function countPrefixes(count: number): string {
+  return `${count} prefix${count === 1 ? '' : 'es'}`;
+}
+
 function formatAddresses(peer: NamedAddresses): string {
   const { group, prefixes, failsClosed } = peer;
   const name = nameOfAddresses(peer);
   if (failsClosed) return `any address, since those of ${name} are unknown`;
   if (!prefixes) return `${name} (addresses unknown)`;
-  if (group !== null) return `${name} (${prefixes.size} prefix${prefixes.size === 1 ? '' : 'es'})`;
+  if (group !== null) return `${name} (${countPrefixes(prefixes.size)})`;
   return `${name} (${prefixes.prefixes().map(formatPrefix).join(', ') || 'not on these ports'})`;
 }
 

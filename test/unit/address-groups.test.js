@@ -208,7 +208,7 @@ t.test('check and explain', async (t) => {
   t.match(ask(['check', '--strict'], [...objects, allowing(groups('clod'))]), {
     status: 1,
     stdout:
-      /stdin:\d+: spec.egress.rules\[0\].peers: there is no AddressGroup "clod"; did you mean cloud/,
+      /stdin:\d+: spec.egress.rules\[0\].peers: there is no AddressGroup "clod", so .*; did you mean cloud/,
   });
   t.match(ask(['check'], listed('bad', ['192.0.2.1', '192.0.2.300'])), {
     status: 2,

@@ -122,7 +122,7 @@ t.test('a group that is missing, or has not loaded, fails closed', async (t) => 
   const unloaded = { ...stored('late', []), status: undefined };
   const known = { cidrs: ['192.0.2.0/24'] };
   for (const [objects, why] of [
-    [[stored('later', [])], /^there is no AddressGroup "late"; did you mean later\?, so /],
+    [[stored('later', [])], /^there is no AddressGroup "late", so .*; did you mean later\?$/],
     [[unloaded], /^AddressGroup late has not loaded, so /],
   ]) {
     const outcomeOf = (action, defaultAction) => {
@@ -135,7 +135,10 @@ t.test('a group that is missing, or has not loaded, fails closed', async (t) => 
         ['2001:db8::1', 80],
         ['198.51.100.1', 81],
       ];
-      return [...flows.map((flow) => reaches(...flow)), rulesFailingClosed(store.cluster).size];
+      const failing = (node) =>
+        rulesFailingClosed({ cluster: store.cluster, site: new Map() }, node).size;
+      t.equal(failing('node-2'), 0, 'a node with no such pod is not affected');
+      return [...flows.map((flow) => reaches(...flow)), failing('node-1')];
     };
     t.same(outcomeOf('Allow', 'Deny'), [true, false, false, false, 0]);
     t.same(outcomeOf('Log', 'Allow'), [true, true, true, true, 0]);

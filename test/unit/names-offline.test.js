@@ -33,6 +33,7 @@ const SHOP = [
   pod('db', addressesOf(2)),
   service('db', ['10.96.0.7'], [[443, 443]], { selector: { app: 'db' } }),
   service('peers', ['None'], [[443, 443]], { selector: { app: 'db' } }),
+  service('pay', [], [], { type: 'ExternalName', externalName: 'pay.example.com' }),
 ];
 const MANY = Array.from({ length: 10_000 }, (_, n) => `host${n}.example.com`);
 
@@ -69,8 +70,10 @@ t.test('explain takes a domain name, or an address with names', async (t) => {
     'x.api.github.com': 'deny',
     'db.example.com': 'deny',
     'intranet.': 'deny',
+    'pay.default.svc.cluster.local': 'allow',
   }))
     t.equal(to(name).verdict, verdict, name);
+  t.throws(() => to('db.default'), /did you mean db.default.svc.cluster.local/);
   t.equal(to('n2.example.com').to.address, '10.0.0.2', 'a Node of that name wins');
   t.equal(to('203.0.113.9', { names: ['x.org', 'API.github.com'] }).verdict, 'allow');
   t.match(to('203.0.113.9'), { verdict: 'deny', steps: [{ misses: [{ needsLookup: true }] }] });
@@ -279,6 +282,17 @@ t.test('check finds names that cannot work, or that match too much', async (t) =
       [/^service-name .*: db.default.svc.cluster.local: /],
     ],
     [
+      'Services under a wildcard, and by short names',
+      shop(allow(['*.default.svc.cluster.local', 'db.default', 'x.y.svc', 'x.default']), DNS),
+      [/^service-name .*: \*.default.svc.cluster.local: /, /: db.default, x.y.svc: .* short name/],
+    ],
+    [
+      'a Service whose cluster IP is not in the manifests',
+      [service('new', [], [[80, 80]]), ...shop(allow(['new.default.svc.cluster.local']), DNS)],
+      [/^service-name/],
+    ],
+    ['an ExternalName Service', shop(allow(['pay.default.svc.cluster.local']), DNS), []],
+    [
       'names under earlier rules',
       shop(GITHUB, allow(['x.org']), allow(['*.s3.amazonaws.com', 'x.org']), DNS),
       [/^shadowed-rule .*rules\[2\]: this rule adds nothing/],
@@ -305,6 +319,15 @@ t.test('check finds names that cannot work, or that match too much', async (t) =
   }
 
   const check = (resolver) => ask(['check', '--strict', '--dns-resolver', resolver], external);
+  const named = shop(
+    allow(['x.org'], 'https'),
+    allow(['a.peers.default.svc.cluster.local'], 'https'),
+    DNS,
+  );
+  t.match(
+    ask(['check'], named).stdout,
+    /rules\[0\]: only pods have named ports.*\n+0 errors and 1 warning/,
+  );
   t.match(check('192.0.2.53'), { status: 0 });
   t.match(check('192.0.2.54'), { status: 1, stdout: /\[untrusted-dns\]/ });
   t.match(check('dns.example.com'), { status: 2, stderr: /--dns-resolver: "dns.example.com"/ });

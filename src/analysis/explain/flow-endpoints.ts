@@ -160,6 +160,9 @@ export class EndpointResolver {
   #mistypedAs(text: string): string | undefined {
     const asPod = text.replace('.', '/');
     if (this.#findPod(asPod, undefined)) return asPod;
+    const [service, namespace] = /^([^.]+)\.([^.]+)$/.exec(text)?.slice(1) ?? [];
+    if (service && this.#cluster.find('Service', service, namespace))
+      return `${text}.svc.cluster.local`;
     const node = closest(
       text,
       [...this.#cluster.all('Node')].map(({ name }) => name),
@@ -169,11 +172,12 @@ export class EndpointResolver {
     return own === theirs || closest(own, [theirs]) ? node : undefined;
   }
 
-  /** A name of the cluster's own DNS zone does not lead outside. */
+  /** A name of the cluster's own DNS zone leads outside only for an ExternalName Service. */
   #inCluster(end: Candidate): Candidate {
     if (!end.names || !/\.(svc|cluster\.local)$/.test(end.name)) return end;
     const named = serviceNamed(end.name);
     const service = named && this.#cluster.find('Service', named.name, named.namespace);
+    if (service?.resolvesTo === 'externalName') return end;
     if (service?.addresses.length) return { ...end, service, addresses: service.addresses };
     throw new UserError(
       `the address of ${end.name} is not known: give its Service, pod or address as the destination, and the name beside it (--name)`,

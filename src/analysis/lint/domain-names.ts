@@ -1,9 +1,9 @@
 /** Domain names that match far more than was meant, or that cannot match at all. */
 import { getPublicSuffix } from 'tldts-icann';
 
-import { wildcardDomain } from '../../net/domain-name.js';
+import { patternsMatching, wildcardDomain } from '../../net/domain-name.js';
 import { writtenRules } from '../../policy/lowering.js';
-import { briefList, patternsOf, serviceNamed } from '../explain/names.js';
+import { briefList, patternsOf } from '../explain/names.js';
 import { type LintContext, warning } from './context.js';
 import type { LintFinding } from './finding.js';
 
@@ -14,11 +14,13 @@ function isWide(pattern: string): boolean {
 }
 
 export function lintDomainNames({ cluster }: LintContext): LintFinding[] {
-  const hasClusterIp = (pattern: string): boolean => {
-    const named = serviceNamed(pattern);
-    const service = named && cluster.find('Service', named.name, named.namespace);
-    return service !== undefined && service.addresses.length > 0;
-  };
+  const services = [...cluster.all('Service')];
+  const ofClusterIps = new Set(
+    services
+      .filter(({ resolvesTo }) => resolvesTo === 'clusterIp')
+      .flatMap(({ name, namespace }) => patternsMatching(`${name}.${namespace}.svc.cluster.local`)),
+  );
+  const shortNames = new Set(services.map(({ name, namespace }) => `${name}.${namespace}`));
   const checks = [
     [
       'wide-wildcard',
@@ -27,8 +29,13 @@ export function lintDomainNames({ cluster }: LintContext): LintFinding[] {
     ],
     [
       'service-name',
-      hasClusterIp,
+      (pattern: string) => ofClusterIps.has(pattern),
       "the name of a Service with a cluster IP matches nothing, because rules apply to the backend's address; select the Service's pods instead",
+    ],
+    [
+      'service-name',
+      (pattern: string) => shortNames.has(pattern) || pattern.endsWith('.svc'),
+      "a Service's short name matches nothing, because a pod asks for the whole name, which ends in .svc.cluster.local",
     ],
   ] as const;
   return cluster.orderedPolicies().flatMap((policy) =>

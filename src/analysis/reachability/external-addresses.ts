@@ -103,8 +103,10 @@ export function describeArea(
     shown.map(({ cidr, except }) => (except.length > 0 ? `${cidr} (not ${list(except)})` : cidr)),
   );
   const groups = addressGroups && `address group ${addressGroups.join(' and ')}`;
+  // "0.0.0.0/0 in address group x" would read as every address.
+  const family = { [everywhere]: '', '0.0.0.0/0': ' (IPv4)', '::/0': ' (IPv6)' }[where];
   return [
-    groups && where === everywhere ? groups : `${where}${groups ? ` in ${groups}` : ''}`,
+    groups && family !== undefined ? groups + family : `${where}${groups ? ` in ${groups}` : ''}`,
     exceptAddressGroups && `not in address group ${exceptAddressGroups.join(' or ')}`,
     countries && `in ${countries.join(', ')}`,
     exceptCountries && `not in ${exceptCountries.join(', ')}`,

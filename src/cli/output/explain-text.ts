@@ -81,7 +81,7 @@ export function placeOf(ruleRef: RuleRef | undefined): string {
 function describeMiss(miss: Miss): string[] {
   const wanted = miss.missed === 'peer' ? miss.peers : miss.ports;
   const hint =
-    '  it would match if the pod had looked the address up under one of those names (see --name)';
+    '  it would match if the pod had looked the address up under one of those names, and within the TTL (see --name)';
   return [
     `${miss.name}${placeOf(miss)}`,
     `  wrong ${miss.missed}: it is for ${wanted}`,

@@ -26,6 +26,7 @@ import {
   type OrderedPeer,
   type OrderedPolicy,
   type OrderedRule,
+  portNameWarnings,
 } from './ordered-policy.js';
 
 const PRIORITY = { default: 1000, max: 1_000_000 };
@@ -156,6 +157,7 @@ export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin
       message: 'is ignored: set spec.mode',
     };
     const message = 'has neither ingress nor egress, so it does nothing';
+    const rules = { ingress: readRules(ingress, 'ingress'), egress: readRules(egress, 'egress') };
     return {
       kind: 'AccessPolicy',
       name: metadata.name,
@@ -163,11 +165,12 @@ export const accessPolicy: z.ZodType<Omit<OrderedPolicy<'AccessPolicy'>, 'origin
       priority: priority ?? PRIORITY.default,
       audited: mode === 'Audit',
       subject,
-      rules: { ingress: readRules(ingress, 'ingress'), egress: readRules(egress, 'egress') },
+      rules,
       ...(sourceRanges && mode !== 'Audit' && { sourceRanges }),
       warnings: [
         ...(modeOf(metadata).audited && mode !== 'Audit' ? [ignored] : []),
         ...scopeWarnings(metadata),
+        ...portNameWarnings(rules.egress),
         ...(ingress || egress || sourceRanges ? [] : [{ path: ['spec'], message }]),
         ...(sourceRanges && mode === 'Audit' ? [AUDITED_RANGES] : []),
         ...(subject.type === 'nodes' ? nodeWarnings(ingress) : []),

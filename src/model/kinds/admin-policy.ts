@@ -38,6 +38,7 @@ import {
   type OrderedPolicy,
   type OrderedRule,
   type PodSet,
+  portNameWarnings,
 } from './ordered-policy.js';
 
 const MAX_PRIORITY = 1000;
@@ -249,6 +250,7 @@ function policyOf<Kind extends OrderedKind>(
     const ofRules = DIRECTIONS.flatMap((direction) =>
       spec[direction].flatMap((rule, index) => warningsOf(rule, direction, index)),
     );
+    const rules = { ingress: read('ingress'), egress: read('egress') };
     return {
       kind,
       name: metadata.name,
@@ -256,12 +258,13 @@ function policyOf<Kind extends OrderedKind>(
       priority: spec.priority,
       audited,
       subject: spec.subject,
-      rules: { ingress: read('ingress'), egress: read('egress') },
+      rules,
       warnings: [
         ...warnings,
         ...scopeWarnings(metadata),
         ...labelWarnings(spec.subject, ['spec', 'subject']),
         ...ofRules,
+        ...portNameWarnings(rules.egress),
       ],
     };
   });

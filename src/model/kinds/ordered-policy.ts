@@ -130,6 +130,19 @@ export function stopsFlows({ action }: Pick<OrderedRule, 'action'>): boolean {
   return action === 'deny' || action === 'pass';
 }
 
+/** For the rules that have only names outside the cluster, and yet name a port. */
+export function portNameWarnings(rules: readonly OrderedRule[]): PolicyWarning[] {
+  const isOutside = (peer: OrderedPeer): boolean =>
+    peer.type === 'domainNames' && !peer.domainNames.some((name) => name.endsWith('.local'));
+  return rules
+    .filter(({ peers }) => peers !== 'any' && peers.length > 0 && peers.every(isOutside))
+    .filter(({ ports }) => ports !== 'any' && ports.some((port) => 'name' in port))
+    .map(({ field }) => ({
+      path: ['spec', ...field],
+      message: "only pods have named ports: for a domain name, give the port's number",
+    }));
+}
+
 export interface OrderedPolicy<Kind extends OrderedKind = OrderedKind> {
   readonly kind: Kind;
   readonly name: string;

@@ -5,6 +5,7 @@ import { type Address, parseAddress } from '../../net/address.js';
 import { prefixOf } from '../../net/prefix.js';
 import { PrefixSet } from '../../net/prefix-set.js';
 import type { PortProtocol } from '../../net/protocol.js';
+import { isRecord } from '../../source/object.js';
 import {
   address,
   type Labels,
@@ -35,6 +36,8 @@ export interface Service {
   readonly namespace: string;
   readonly name: string;
   readonly labels: Labels;
+  /** What its DNS name leads to. A manifest need not give the cluster IP. */
+  readonly resolvesTo: 'clusterIp' | 'pods' | 'externalName';
   /** Its cluster IPs, then its external and load balancer IPs. A headless Service has none. */
   readonly addresses: readonly Address[];
   readonly ports: readonly ServicePort[];
@@ -99,17 +102,28 @@ const servicePort = z
     targetPort: targetPort === undefined || targetPort === '' ? port.port : targetPort,
   }));
 
+/** Runs first, because `frontendAddress` reads "None" as it reads a missing address. */
+function withDnsTarget(spec: unknown): unknown {
+  if (!isRecord(spec)) return spec;
+  if (spec.type === 'ExternalName') return { ...spec, resolvesTo: 'externalName' };
+  return { ...spec, resolvesTo: spec.clusterIP === 'None' ? 'pods' : 'clusterIp' };
+}
+
 export const service: z.ZodType<Service> = z
   .object({
     metadata,
-    spec: section(
-      z.object({
-        clusterIP: frontendAddress,
-        clusterIPs: list(frontendAddress),
-        externalIPs: list(frontendAddress),
-        ports: list(servicePort),
-        selector: textMap(),
-      }),
+    spec: z.preprocess(
+      withDnsTarget,
+      section(
+        z.object({
+          resolvesTo: z.enum(['clusterIp', 'pods', 'externalName']).default('clusterIp'),
+          clusterIP: frontendAddress,
+          clusterIPs: list(frontendAddress),
+          externalIPs: list(frontendAddress),
+          ports: list(servicePort),
+          selector: textMap(),
+        }),
+      ),
     ),
     status: section(
       z.object({
@@ -125,6 +139,7 @@ export const service: z.ZodType<Service> = z
       namespace: metadata.namespace,
       name: metadata.name,
       labels: metadata.labels,
+      resolvesTo: spec.resolvesTo,
       // In the kernel's table, :: stands for every address of the node.
       addresses: [...new Set(addresses)].filter((entry): entry is Address => Boolean(entry)),
       ports: spec.ports,

@@ -1,7 +1,7 @@
 // Random policies whose rows rule sets share: wide selectors of many shapes, long lists and copies.
 import fc from 'fast-check';
 
-import { adminPolicy, block, policy } from './objects.js';
+import { adminPolicy, block, node, policy } from './objects.js';
 import {
   few,
   historyOf,
@@ -82,6 +82,10 @@ const anyWideAdminPolicy = fc
 
 export const anyWideHistory = historyOf({
   policy: fc.oneof({ arbitrary: anyWidePolicy, weight: 4 }, anyWideAdminPolicy, anyTieredPolicy),
-  lasting: upTo(4, () => anyWidePolicy),
+  // The reference needs the Nodes, for the tiered policies whose subject is a node.
+  lasting: [
+    ...upTo(4, () => anyWidePolicy),
+    ...[1, 2].map((n) => fc.constant([`node ${n}`, node(n)])),
+  ],
   spaces: SPACES,
 });

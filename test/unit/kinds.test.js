@@ -28,6 +28,8 @@ const DIFFERENCES = [
   // The compiler has its own limit on rules.
   'AccessPolicy.spec.egress.rules: only the CRD has maxItems',
   'AccessPolicy.spec.ingress.rules: only the CRD has maxItems',
+  // The test's long text is one label, and a label has a lower limit than a name.
+  'AccessPolicy.spec.egress.rules.*.peers.*.domainNames.*: the schema is stricter than maxLength',
   // The object's status reports the missing field.
   'GeoBlocking.spec.ipRange.configMap: only the schema requires it',
   // These bound what the API server stores, and manifests may exceed them.
@@ -210,8 +212,10 @@ t.test('the CRDs and the schemas agree on fields, enums, defaults and limits', a
             differences.add(name + difference);
         }
       }
-      // The schema refuses `cel` whatever its value, and so does a rule of the CRD.
+      // The schema refuses these whatever their value, and so does the CRD.
       unvisited.delete('RequestPolicy.spec.authorization.rules.*.cel');
+      for (const below of ['', '.*'])
+        unvisited.delete(`AccessPolicy.spec.ingress.rules.*.peers.*.domainNames${below}`);
       t.same([...unvisited], [], `the schema and every-field.yaml have each field of ${kind}`);
     }
   t.same([...differences].sort(), DIFFERENCES.toSorted());

@@ -133,7 +133,9 @@ await t.test('the examples are applied', async (t) => {
   new Daemon([process.execPath, BITFENCE, 'controller', `--kubeconfig=${plane.kubeconfig}`]);
   await until(
     'the controller has written',
-    () => kubectl(['get', 'geoblockings,accesspolicies', '-A']).match(/ Ready /g)?.length === 3,
+    () =>
+      kubectl(['get', 'geoblockings,accesspolicies,addressgroups', '-A']).match(/ Ready /g)
+        ?.length === 5,
   );
   const agent = new AgentProcess([
     '-f',
@@ -152,7 +154,7 @@ await t.test('the examples are applied', async (t) => {
     await matrixOf('-n shop --ruled -f examples'),
     'the cluster is as its manifests',
   );
-  t.match(await run('bitfence check --strict'), { status: 0, output: '12 policies are valid' });
+  t.match(await run('bitfence check --strict'), { status: 0, output: '13 policies are valid' });
 });
 
 const pages = [

@@ -74,7 +74,12 @@ t.test('the examples', async (t) => {
   await page.getByRole('button', { name: 'shop/api' }).click();
   t.same(
     await drawn(),
-    ['shop/api to kube-system/dns', 'shop/api to shop/db', 'shop/web to shop/api'],
+    [
+      'shop/api to address group partners',
+      'shop/api to kube-system/dns',
+      'shop/api to shop/db',
+      'shop/web to shop/api',
+    ],
     'a click keeps one end',
   );
   t.same(errors, []);
